@@ -1,0 +1,1 @@
+"""Admit and enforce slices on a software-defined-radio testbed."""

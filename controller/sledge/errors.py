@@ -1,0 +1,49 @@
+"""Every error that sledge raises on purpose. Each says where, what, and what to do next."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from difflib import get_close_matches
+
+KeyPath = tuple[str | int, ...]
+
+
+class SledgeError(Exception):
+    """The root of them all."""
+
+
+class HostError(SledgeError):
+    """A host could not be reached, lacks something, or failed a step."""
+
+
+@dataclass(frozen=True)
+class Mistake:
+    """One thing wrong with a user's input, at the keys that lead to it."""
+
+    path: KeyPath
+    cause: str
+    file: str = ""
+    line: int | None = None
+
+    def __str__(self) -> str:
+        place = self.file if self.line is None else f"{self.file}:{self.line}"
+        keys = "".join(f"[{k}]" if isinstance(k, int) else f".{k}" for k in self.path)
+        return ": ".join(filter(None, [place, keys.removeprefix("."), self.cause]))
+
+
+class InputError(SledgeError):
+    """Bad input, found before anything was touched."""
+
+    def __init__(self, *mistakes: Mistake | str) -> None:
+        self.mistakes = tuple(Mistake((), m) if isinstance(m, str) else m for m in mistakes)
+        super().__init__(*self.mistakes)
+
+    def __str__(self) -> str:
+        return "\n".join(map(str, self.mistakes))
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """A sentence to append to an error about an unknown `word`, or nothing."""
+    known = sorted(choices)
+    if close := get_close_matches(word, known, n=1, cutoff=0.5):
+        return f' Did you mean "{close[0]}"?'
+    return f" Choose from: {', '.join(known)}." if 0 < len(known) <= 12 else ""

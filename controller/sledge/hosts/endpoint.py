@@ -1,0 +1,39 @@
+"""Where a machine is, and the byte pipe to a command that runs on it."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+LOCAL = "local"
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    """One login. What is left as None comes from OpenSSH's own configuration."""
+
+    host: str
+    """An ssh alias, `[user@]name[:port]` (an IPv6 address in brackets), or `local`."""
+    python: str = "python3"
+    config: str | None = None
+    user: str | None = None
+    port: int | None = None
+    identity_file: str | None = None
+    known_hosts: str | None = None
+    jump: str | None = None
+    timeout: float = 15.0
+    """Seconds allowed for logging in, and for silence from a host that should be answering."""
+
+
+class Pipe(Protocol):
+    """The standard streams of one running command. One thread may read while another writes."""
+
+    def read(self) -> bytes:
+        """Wait for some of its output. Empty once the command, link or pipe has ended."""
+
+    def write(self, data: bytes) -> None:
+        """Send all of `data`, or raise OSError within the endpoint's timeout."""
+
+    def complaint(self) -> str:
+        """The end of what it wrote to standard error."""
+
+    def close(self) -> None:
+        """End its input and free the link. Never blocks for long, and wakes a waiting `read`."""
