@@ -1,0 +1,25 @@
+"""The Edge Slicing Problem, its solvers and its verifier.
+
+Importing this package loads no numerical library: each is loaded by the solve that needs it.
+"""
+
+from sledge.esp.problem import Device, Grant, Mode, Node, Problem, Request
+from sledge.esp.shortfall import Shortfall, explain, loads
+from sledge.esp.solution import Algorithm, Solution
+from sledge.esp.verifier import VerificationError, verify
+
+__all__ = [
+    "Algorithm",
+    "Device",
+    "Grant",
+    "Mode",
+    "Node",
+    "Problem",
+    "Request",
+    "Shortfall",
+    "Solution",
+    "VerificationError",
+    "explain",
+    "loads",
+    "verify",
+]

@@ -1,0 +1,239 @@
+"""The problem file, once parsed: every mistake is reported at the keys that lead to it."""
+
+import math
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, fields, is_dataclass
+from typing import Any, NoReturn, TypeVar
+
+from sledge.errors import InputError, KeyPath, Mistake, suggest
+from sledge.esp.problem import Device, Grant, Mode, Node, Problem, Request
+
+T = TypeVar("T")
+
+_MOST_MISTAKES = 20
+_SMALLEST, _LARGEST = 1e-30, 1e30  # so that no product or ratio leaves the range of a float
+
+
+@dataclass(slots=True)
+class _At:
+    """A piece of the document, and the way to it."""
+
+    data: Any
+    path: KeyPath = ()
+
+    def fail(self, cause: str) -> NoReturn:
+        raise InputError(Mistake(self.path, cause))
+
+    def expected(self, what: str) -> NoReturn:
+        shapes: dict[type, str] = {dict: "a mapping", list: "a list", type(None): "nothing"}
+        self.fail(f"expected {what}, found {shapes.get(type(self.data)) or repr(self.data)[:40]}")
+
+    def get(self, key: str, default: object = None) -> "_At":
+        value = self.data.get(key)
+        return _At(default if value is None else value, (*self.path, key))
+
+    def record(self, required: Sequence[str], optional: Sequence[str] = ()) -> None:
+        if not isinstance(self.data, Mapping):
+            self.expected(f"a mapping with {', '.join(required)}")
+        for key in self.data:
+            if key not in required and key not in optional:
+                hint = suggest(str(key), [*required, *optional])
+                self.get(str(key)).fail(f"unknown key.{hint}")
+        for key in required:
+            if key not in self.data:
+                self.fail(f'"{key}" is missing')
+
+    def items(self) -> list["_At"]:
+        if not isinstance(self.data, list | tuple):
+            self.expected("a list")
+        return [_At(item, (*self.path, i)) for i, item in enumerate(self.data)]
+
+    def each(self, read: Callable[["_At"], T], key: Callable[[T], str] = str) -> tuple[T, ...]:
+        """Read a list whose items have distinct `key`s, and report all the bad ones at once."""
+        found: dict[str, T] = {}
+        mistakes: list[Mistake] = []
+        for item in self.items():
+            try:
+                value = read(item)
+                if key(value) in found:
+                    named = isinstance(item.data, Mapping) and "name" in item.data
+                    (item.get("name") if named else item).fail(f'"{key(value)}" is repeated')
+                found[key(value)] = value
+            except InputError as error:
+                mistakes += error.mistakes
+                if len(mistakes) >= _MOST_MISTAKES:
+                    break
+        if mistakes:
+            raise InputError(*mistakes)
+        return tuple(found.values())
+
+    def table(
+        self, read: Callable[["_At"], T], noun: str, known: Collection[str] | None = None
+    ) -> dict[str, T]:
+        if not isinstance(self.data, Mapping):
+            self.expected(f"a mapping by {noun}")
+        table = {}
+        for key, value in self.data.items():
+            at = _At(key, (*self.path, str(key)))
+            table[at.name() if known is None else at.choice(noun, known)] = read(
+                _At(value, at.path)
+            )
+        return table
+
+    def name(self) -> str:
+        if type(self.data) is int or (isinstance(self.data, str) and self.data):
+            return str(self.data)
+        self.expected("a name")
+
+    def choice(self, noun: str, known: Collection[str]) -> str:
+        if (name := self.name()) not in known:
+            self.fail(f'there is no {noun} "{name}".{suggest(name, known)}')
+        return name
+
+    def amount(self) -> float:
+        number = self.data
+        if isinstance(number, str):  # YAML 1.1 reads 1e6 as text
+            try:
+                number = float(number)
+            except ValueError:
+                self.expected("a number")
+        if isinstance(number, bool) or not isinstance(number, int | float):
+            self.expected("a number")
+        if not 0 <= number < math.inf:
+            self.expected("a finite number that is not negative")
+        if number and not _SMALLEST <= number <= _LARGEST:
+            self.expected(f"0 or a number from {_SMALLEST:g} to {_LARGEST:g}")
+        return number
+
+    def positive(self) -> float:
+        return self.amount() or self.expected("a number above zero")
+
+    def count(self) -> int:
+        number = self.amount()
+        return int(number) if number == int(number) else self.expected("a whole number")
+
+    def size(self) -> int:
+        return self.count() or self.expected("a number above zero")
+
+    def flag(self) -> bool:
+        return self.data if isinstance(self.data, bool) else self.expected("true or false")
+
+    def one_for_each(self, names: Sequence[str], noun: str) -> list["_At"]:
+        if len(items := self.items()) != len(names):
+            self.fail(
+                f"expected {len(names)} {noun}, one for each of {', '.join(names)}, "
+                f"and found {len(items)}"
+            )
+        return items
+
+    def amounts(self, names: Sequence[str]) -> tuple[float, ...]:
+        row = self.data
+        # Most of a large file is such rows, which are not worth a path for every number.
+        if type(row) is list and len(row) == len(names) and all(map(_ordinary, row)):
+            return tuple(row)
+        return tuple(item.amount() for item in self.one_for_each(names, "numbers"))
+
+
+def _ordinary(number: Any) -> bool:
+    return type(number) in (int, float) and (_SMALLEST <= number <= _LARGEST or number == 0)
+
+
+def read(data: object) -> Problem:
+    at = _At(data)
+    at.record(
+        ["resources", "nodes", "requests"], ["version", "types", "clusters", "steps", "pools"]
+    )
+    if at.get("version", 1).amount() != 1:
+        at.get("version").expected("version 1")
+    resources = at.get("resources").each(_At.name) or at.get("resources").fail("name at least one")
+    types = at.get("types", resources).each(_At.name) or at.get("types").fail("name at least one")
+    steps = at.get("steps", {}).table(_At.positive, "type", types)
+    pools = at.get("pools", {}).table(_At.count, "pool")
+    nodes = at.get("nodes", []).each(lambda node: _node(node, resources, types), _name)
+    clusters = {*at.get("clusters", []).each(_At.name), *(node.cluster for node in nodes)}
+    requests = at.get("requests", []).each(lambda r: _request(r, types, clusters, pools), _name)
+    return Problem(resources, types, nodes, requests, steps, pools)
+
+
+def _name(named: Node | Device | Request) -> str:
+    return named.name
+
+
+def _node(at: _At, resources: Sequence[str], types: Sequence[str]) -> Node:
+    at.record(["name", "cluster", "capacity", "collateral"], ["devices", "barred"])
+    rows = at.get("collateral").one_for_each(resources, "rows")
+    return Node(
+        at.get("name").name(),
+        at.get("cluster").name(),
+        at.get("capacity").amounts(resources),
+        tuple(row.amounts(types) for row in rows),
+        at.get("devices", []).each(lambda device: _device(device, resources, types), _name),
+        frozenset(at.get("barred", []).each(lambda type: type.choice("type", types))),
+    )
+
+
+def _device(at: _At, resources: Sequence[str], types: Sequence[str]) -> Device:
+    def mode(at: _At) -> Mode:
+        at.record(["type", "grains"], ["idle", "seats"])
+        return Mode(
+            at.get("type").choice("type", types),
+            tuple(grain.size() for grain in at.get("grains").items()),
+            at.get("idle", {}).table(_At.amount, "resource", resources),
+            at.get("seats", 1).size(),
+        )
+
+    at.record(["name", "modes"])
+    return Device(at.get("name").name(), at.get("modes").each(mode, lambda mode: mode.type))
+
+
+def _request(
+    at: _At, types: Sequence[str], clusters: Collection[str], pools: Collection[str]
+) -> Request:
+    at.record(["name", "type", "demand"], ["value", "claims", "running", "pinned"])
+    return Request(
+        at.get("name").name(),
+        at.get("type").choice("type", types),
+        at.get("value").amount() if "value" in at.data else 1,
+        at.get("demand").table(_At.amount, "cluster", clusters),
+        at.get("claims", {}).table(_At.count, "pool", pools),
+        tuple(map(_grant, at.get("running", []).items())),
+        at.get("pinned", False).flag(),
+    )
+
+
+def _grant(at: _At) -> Grant:
+    at.record(["node", "amount"], ["device", "grains"])
+    device = at.get("device")
+    return Grant(
+        at.get("node").name(),
+        at.get("amount").amount(),
+        None if device.data is None else device.name(),
+        tuple(grain.size() for grain in at.get("grains", []).items()),
+    )
+
+
+def write(problem: Problem) -> dict[str, Any]:
+    document = {"version": 1, **_plain(problem)}
+    if problem.types == problem.resources:
+        del document["types"]
+    if not all(problem.clusters.values()):
+        document["clusters"] = list(problem.clusters)
+    return document
+
+
+def _plain(value: Any) -> Any:
+    """`value` as JSON would hold it, without the optional keys that say nothing."""
+    if isinstance(value, tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, frozenset):
+        return sorted(value)
+    if isinstance(value, Mapping):
+        return dict(value)
+    if is_dataclass(value):
+        defaults = {
+            f.name: f.default_factory() if callable(f.default_factory) else f.default
+            for f in fields(value)
+        }
+        held = {key: getattr(value, key) for key in defaults}
+        return {key: _plain(item) for key, item in held.items() if item != defaults[key]}
+    return value

@@ -1,0 +1,190 @@
+"""An Edge Slicing Problem: what the nodes can carry, and what is asked of them."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from decimal import Decimal
+from functools import cached_property
+from typing import Any, Self
+
+# The relative error that sums of floats are forgiven: 0.1 + 0.2 cores fit in 0.3.
+TOLERANCE = 1e-9
+
+
+@dataclass(frozen=True, slots=True)
+class Mode:
+    """One role of a device."""
+
+    type: str
+    grains: tuple[int, ...]  # the sizes of its indivisible pieces
+    idle: Mapping[str, float] = field(default_factory=dict)  # burnt once any request uses it
+    seats: int = 1  # the most requests that may share it
+
+
+@dataclass(frozen=True, slots=True)
+class Device:
+    """Hardware that is in one mode at a time. Its name is unique within its node."""
+
+    name: str
+    modes: tuple[Mode, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Node:
+    """An edge node. One unit of type t takes `collateral[z][t]` of resource z."""
+
+    name: str
+    cluster: str
+    capacity: tuple[float, ...]
+    collateral: tuple[tuple[float, ...], ...]
+    devices: tuple[Device, ...] = ()
+    barred: frozenset[str] = frozenset()  # the types that it cannot serve
+
+    def modes(self, type: str) -> dict[str, Mode]:
+        """The mode in which each device would serve `type`, by the device's name."""
+        return {d.name: mode for d in self.devices for mode in d.modes if mode.type == type}
+
+
+@dataclass(frozen=True, slots=True)
+class Grant:
+    """What a request holds in one place. On a device, `amount` is the sum of `grains`."""
+
+    node: str
+    amount: float
+    device: str | None = None
+    grains: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class Request:
+    """A slice, admitted whole or not at all."""
+
+    name: str
+    type: str
+    value: float
+    demand: Mapping[str, float]  # by cluster
+    claims: Mapping[str, int] = field(default_factory=dict)  # by pool
+    running: tuple[Grant, ...] = ()
+    pinned: bool = False
+
+    @property
+    def protected(self) -> bool:
+        """A pin keeps a running request. It does not get a new one admitted."""
+        return self.pinned and bool(self.running)
+
+
+Grants = Mapping[str, tuple[Grant, ...]]  # by admitted request
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The whole question. `from_dict` checks what it is given, while `of` trusts its caller."""
+
+    resources: tuple[str, ...]
+    types: tuple[str, ...]
+    nodes: tuple[Node, ...]
+    requests: tuple[Request, ...]
+    steps: Mapping[str, float] = field(default_factory=dict)  # the granularity of a type
+    pools: Mapping[str, int] = field(default_factory=dict)  # counts shared by all clusters
+
+    @classmethod
+    def of(
+        cls,
+        resources: Iterable[str],
+        types: Iterable[str],
+        nodes: Iterable[Node],
+        requests: Iterable[Request],
+        steps: Mapping[str, float] | None = None,
+        pools: Mapping[str, int] | None = None,
+    ) -> Self:
+        return cls(
+            tuple(resources),
+            tuple(types),
+            tuple(nodes),
+            tuple(requests),
+            dict(steps or {}),
+            dict(pools or {}),
+        )
+
+    @staticmethod
+    def from_dict(data: object) -> "Problem":
+        """Read a parsed problem file, or raise an InputError with the keys of each mistake."""
+        from sledge.esp.document import read
+
+        return read(data)
+
+    def to_dict(self) -> dict[str, Any]:
+        from sledge.esp.document import write
+
+        return write(self)
+
+    def with_running(self, grants: Grants) -> Self:
+        """The same problem once `grants` have been enforced."""
+        requests = (replace(r, running=grants.get(r.name, ())) for r in self.requests)
+        return replace(self, requests=tuple(requests))
+
+    def with_unit_values(self) -> Self:
+        """The problem of admitting as many requests as possible."""
+        return replace(self, requests=tuple(replace(r, value=1) for r in self.requests))
+
+    @cached_property
+    def node(self) -> Mapping[str, Node]:
+        return {node.name: node for node in self.nodes}
+
+    @cached_property
+    def request(self) -> Mapping[str, Request]:
+        return {request.name: request for request in self.requests}
+
+    @cached_property
+    def clusters(self) -> Mapping[str, list[Node]]:
+        """The nodes of every cluster, including one that is asked for and has none."""
+        members: dict[str, list[Node]] = {}
+        for node in self.nodes:
+            members.setdefault(node.cluster, []).append(node)
+        for request in self.requests:
+            for cluster in request.demand:
+                members.setdefault(cluster, [])
+        return members
+
+    @cached_property
+    def device_types(self) -> frozenset[str]:
+        """The types that are served only through devices."""
+        return frozenset(m.type for n in self.nodes for d in n.devices for m in d.modes)
+
+    def servers(self, cluster: str, type: str) -> list[Node]:
+        """The nodes of `cluster` that could serve `type`."""
+        nodes = [node for node in self.clusters[cluster] if type not in node.barred]
+        return [node for node in nodes if node.modes(type)] if type in self.device_types else nodes
+
+    def rates(self, node: Node, type: str) -> list[float]:
+        """How much of each resource one unit of `type` takes on `node`."""
+        column = self.types.index(type)
+        return [row[column] for row in node.collateral]
+
+    def step(self, type: str) -> float | None:
+        """What every grant of `type` is a multiple of, or None if any amount will do."""
+        return 1 if type in self.device_types else self.steps.get(type)
+
+    def needs(self, request: Request) -> dict[str, float]:
+        """The demand, rounded up to whole steps, in each cluster where there is any."""
+        asked = {cluster: amount for cluster, amount in request.demand.items() if amount > 0}
+        if step := self.step(request.type):
+            return {k: multiple(steps_to_cover(amount, step), step) for k, amount in asked.items()}
+        return asked
+
+    def worth(self, admitted: Iterable[str]) -> Decimal:
+        """The total value, in decimal so that 0.1 and 0.2 are worth exactly 0.3."""
+        return sum((Decimal(str(self.request[name].value)) for name in admitted), Decimal())
+
+
+def multiple(count: int, step: float) -> float:
+    """`count` steps, as a person would write it: 0.07, not 0.07000000000000001."""
+    return plain(count * Decimal(str(step)))
+
+
+def plain(number: Decimal) -> float:
+    return int(number) if number == int(number) else float(number)
+
+
+def steps_to_cover(amount: float, step: float) -> int:
+    return math.ceil(amount / step * (1 - 1e-14))

@@ -1,0 +1,58 @@
+"""The answer to a problem."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal
+
+from sledge.esp.problem import Grants
+
+Algorithm = Literal["o-esp", "v-esp", "dc-esp", "coupling-blind"]
+Status = Literal["optimal", "feasible", "overprovisioned"]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What an algorithm hands over, yet to be verified."""
+
+    grants: Grants
+    bound: float | None = None
+    proven: bool = False
+    details: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Solution:
+    algorithm: Algorithm
+    status: Status
+    value: float
+    bound: float | None  # proven to be at least the true optimum
+    seconds: float
+    grants: Grants
+    details: Mapping[str, Any] = field(default_factory=dict)  # what only this algorithm reports
+
+    @property
+    def admitted(self) -> tuple[str, ...]:
+        return tuple(self.grants)
+
+    @cached_property
+    def allocation(self) -> dict[str, dict[str, float]]:
+        """How much each admitted request holds on each node, over all of the node's devices."""
+        allocation: dict[str, dict[str, float]] = {}
+        for name, grants in self.grants.items():
+            shares = allocation[name] = {}
+            for grant in grants:
+                shares[grant.node] = shares.get(grant.node, 0) + grant.amount
+        return allocation
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "algorithm": self.algorithm,
+            "status": self.status,
+            "value": self.value,
+            "bound": self.bound,
+            "seconds": round(self.seconds, 6),
+            **self.details,
+            "admitted": list(self.admitted),
+            "allocation": self.allocation,
+        }

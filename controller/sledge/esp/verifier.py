@@ -1,0 +1,97 @@
+"""Check an allocation against its problem by plain arithmetic, trusting no solver."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import islice
+
+from sledge.errors import SledgeError
+from sledge.esp.ledger import Ledger, total
+from sledge.esp.problem import TOLERANCE, Grant, Grants, Problem, Request
+from sledge.esp.solution import Solution
+
+
+class VerificationError(SledgeError):
+    """An allocation breaks its problem's rules, and must not be enforced."""
+
+
+def verify(problem: Problem, solution: Solution) -> None:
+    """Raise a VerificationError unless `solution` is feasible and worth what it says."""
+    found = list(islice(faults(problem, solution.grants), 5))
+    if not found and not math.isclose(solution.value, worth := problem.worth(solution.grants)):
+        found = [f"its value is given as {solution.value} and adds up to {worth}"]
+    if found:
+        raise VerificationError(
+            f"The {solution.algorithm} allocation cannot be used: {'; '.join(found)}."
+        )
+
+
+def faults(problem: Problem, grants: Grants) -> Iterator[str]:
+    """Every way in which `grants` are infeasible."""
+    malformed = [f"there is no request {name}" for name in grants if name not in problem.request]
+    for request in problem.requests:
+        if request.name in grants:
+            malformed += request_faults(problem, request, grants[request.name])
+    yield from malformed or _overuse(Ledger(problem, grants))
+
+
+def request_faults(problem: Problem, request: Request, grants: Sequence[Grant]) -> Iterator[str]:
+    """What is wrong with one request's grants, whoever else is admitted."""
+    parts = defaultdict(list)
+    for grant in grants:
+        if node := problem.node.get(grant.node):
+            parts[node.cluster].append(grant)
+        else:
+            yield f"{request.name} is on {grant.node}, which does not exist"
+    needs = problem.needs(request)
+    for cluster in {**needs, **parts}:
+        for fault in part_faults(problem, request.type, needs.get(cluster, 0), parts[cluster]):
+            yield f"{request.name} in {cluster} {fault}"
+
+
+def part_faults(problem: Problem, type: str, need: float, grants: Sequence[Grant]) -> Iterator[str]:
+    """What keeps `grants`, all in one cluster, from being exactly what meets `need` there."""
+    step = problem.step(type)
+    on_devices = type in problem.device_types
+    for grant in grants:
+        node = problem.node[grant.node]
+        if not 0 < grant.amount < math.inf:
+            yield f"holds {grant.amount} on {node.name}"
+        elif type in node.barred:
+            yield f"is on {node.name}, which cannot serve {type}"
+        elif on_devices:
+            mode = node.modes(type).get(grant.device or "")
+            if mode is None:
+                yield f"is on no device of {node.name} that serves {type}"
+            elif grant.amount != sum(grant.grains) or Counter(grant.grains) - Counter(mode.grains):
+                yield f"holds {grant.amount:g} on {node.name}, which its grains do not make up"
+        elif grant.device is not None or grant.grains:
+            yield f"holds a device of {node.name}, and {type} uses none"
+        elif step and not math.isclose(grant.amount / step, round(grant.amount / step)):
+            yield f"holds {grant.amount:g} on {node.name}, which is no multiple of {step:g}"
+    if len({(grant.node, grant.device) for grant in grants}) < len(grants):
+        yield "holds two grants in one place"
+    held = total(grants)
+    slack = step / 2 if step else need * TOLERANCE
+    smallest = min((size for grant in grants for size in grant.grains), default=1)
+    if not need - slack <= held <= need + smallest - 1 + slack:
+        yield f"needs {need:.12g} and holds {held:.12g}"
+
+
+def _overuse(ledger: Ledger) -> Iterator[str]:
+    problem = ledger.problem
+    for name, used in ledger.used.items():
+        for z, capacity in enumerate(problem.node[name].capacity):
+            if used[z] > capacity * (1 + TOLERANCE):
+                yield f"{name} uses {used[z]:.12g} of {capacity:.12g} {problem.resources[z]}"
+    for (name, device), users in ledger.users.items():
+        mode = problem.node[name].modes(users[0][0].type)[device]
+        if any(request.type != mode.type for request, _ in users):
+            yield f"{device} of {name} is in two modes"
+        elif len(users) > mode.seats:
+            yield f"{device} of {name} has {len(users)} users and {mode.seats} seats"
+        elif Counter(g for _, grant in users for g in grant.grains) - Counter(mode.grains):
+            yield f"{device} of {name} gives out grains that it does not have"
+    for pool, claimed in ledger.claimed.items():
+        if claimed > problem.pools.get(pool, 0):
+            yield f"{claimed} of {problem.pools.get(pool, 0)} {pool} are claimed"
