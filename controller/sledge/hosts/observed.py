@@ -1,0 +1,59 @@
+"""What a host reports."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from sledge.hosts.units import Unit
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Something wrong with a unit. A restart is the cure for a fatal one."""
+
+    message: str
+    fatal: bool = False
+
+
+@dataclass(frozen=True)
+class Tail:
+    """The last whole lines of a file (up to 8 kB), and the seconds since it was written to."""
+
+    text: str
+    age: float
+
+
+@dataclass(frozen=True)
+class Usage:
+    cpu_seconds: float = 0
+    memory_bytes: int = 0
+    throttled_seconds: float = 0
+
+
+@dataclass(frozen=True)
+class Observed:
+    """A unit as it is now: with the quota that Docker has, and the files that are on disk."""
+
+    unit: Unit
+    running: bool
+    findings: tuple[Finding, ...] = ()
+    usage: Usage | None = None
+    """Only when the observation is a sample."""
+    tails: Mapping[str, Tail] = field(default_factory=dict)
+    """A process's watched files by relative path, or a container's output as `stdout`."""
+
+    @property
+    def healthy(self) -> bool:
+        return self.running and not any(finding.fatal for finding in self.findings)
+
+
+@dataclass(frozen=True)
+class Load:
+    """A machine's counters at one moment. `busy` and `total` are seconds, for each CPU."""
+
+    at: float
+    busy: tuple[float, ...]
+    total: tuple[float, ...]
+    memory_used: int
+    memory_total: int
+    disk_free: int
+    disk_total: int

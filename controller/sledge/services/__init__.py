@@ -1,0 +1,15 @@
+"""The kinds of slice. A new one is a module here and a line in the registry."""
+
+from collections.abc import Mapping
+
+from sledge.services.service import Metric, Offer, Sample, Service, Situation
+from sledge.services.transcode import Transcode
+
+SERVICES: Mapping[str, Service] = {
+    service.name: service
+    for service in [
+        Transcode(),
+    ]
+}
+
+__all__ = ["SERVICES", "Metric", "Offer", "Sample", "Service", "Situation"]

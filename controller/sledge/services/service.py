@@ -1,0 +1,126 @@
+"""What a service tells the controller. Every method is a pure function of its arguments."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Literal
+
+from sledge.errors import Mistake
+from sledge.esp import Grant
+from sledge.hosts import Cpus, Files, Finding, Imitation, Need, Observed, Unit
+from sledge.testbed import Machine, Measure, Node, Section, Slice, Testbed
+
+
+@dataclass(frozen=True)
+class Offer:
+    """What a node can give of a service, and what one unit of it costs there by default."""
+
+    cores: float = 0
+    storage: float = 0
+    idle_cores: float = 0
+    """Burnt by each radio that serves it, whatever its load."""
+    grains: tuple[int, ...] = ()
+    """For a radio service: the indivisible pieces that each radio gives."""
+    seats: int = 1
+    """For a radio service: how many slices one radio can carry."""
+
+
+@dataclass(frozen=True)
+class Situation:
+    """What a service decides from."""
+
+    testbed: Testbed
+    running: Sequence[Unit] = ()
+    """Its own units, as the hosts report them."""
+    lost: frozenset[str] = frozenset()
+    """The nodes, and other machines, that are out of service."""
+    occupied: frozenset[str] = frozenset()
+    """What processes on lost machines may still occupy."""
+
+
+@dataclass(frozen=True)
+class Metric:
+    name: str
+    help: str
+    kind: Literal["gauge", "counter"] = "gauge"
+
+    def __call__(self, value: float, **labels: str) -> "Sample":
+        return Sample(self, labels, value)
+
+
+@dataclass(frozen=True)
+class Sample:
+    metric: Metric
+    labels: Mapping[str, str]
+    value: float
+
+
+class Service(ABC):
+    """One kind of slice: its keys, its cost, its units, its health and its samples."""
+
+    name: ClassVar[str]
+    measure: ClassVar[Measure]
+    """The unit of its demands and allocations."""
+    step: ClassVar[float | None] = None
+    """The smallest amount that a node can grant, or None for a service that radios give."""
+    slice_kind: ClassVar[type[Slice]]
+    section: ClassVar[type[Section] | None] = None
+    imitations: ClassVar[Mapping[str, Imitation]] = {}
+    """How its programs behave on the mock, by name."""
+
+    @abstractmethod
+    def offer(self, testbed: Testbed, node: str) -> Offer | None:
+        """None if the node cannot serve it. Radios without its role are passed over anyway."""
+
+    @abstractmethod
+    def units(self, situation: Situation, grants: Mapping[str, Sequence[Grant]]) -> Iterator[Unit]:
+        """The units that give each of its admitted slices exactly its grants.
+
+        The same grants, with the result as `running`, must give the same units again.
+        """
+
+    def mistakes(self, testbed: Testbed) -> Iterator[Mistake]:
+        """What is wrong across the keys of a testbed, each of which is valid alone."""
+        yield from ()
+
+    def machines(self, testbed: Testbed) -> Mapping[str, Machine]:
+        """Machines besides the nodes that it runs units on, by names that no node has."""
+        return {}
+
+    def pools(self, situation: Situation) -> Mapping[str, int]:
+        """What its slices share across the testbed, such as channels, and how many there are.
+
+        Names read well in a sentence: "WiFi channels", "subscriber ue1".
+        """
+        return {}
+
+    def claims(self, testbed: Testbed, name: str) -> Mapping[str, int]:
+        """What a slice takes from the pools when it is admitted."""
+        return {}
+
+    def overlap(self, old: Files, new: Files) -> Files:
+        """The files that grant only what both do. Hosts pass through them, to shrink first."""
+        return new
+
+    def needs(self, testbed: Testbed, machine: str) -> Iterator[Need]:
+        """What a node, or another of its machines, must have to run it."""
+        yield from ()
+
+    def findings(self, observed: Observed, others: Sequence[Observed]) -> Iterator[Finding]:
+        """What a unit's watched files show to be wrong. `others` are all the service's units."""
+        yield from ()
+
+    def samples(self, observed: Sequence[Observed]) -> Iterator[Sample]:
+        """Its own metrics, labelled at least by slice and node."""
+        yield from ()
+
+    def remarks(self, testbed: Testbed, name: str, units: Sequence[Unit]) -> Mapping[str, str]:
+        """What every output says of a slice that these units serve, such as its address."""
+        return {}
+
+
+def usable_cpus(machine: Machine) -> Cpus:
+    """All of a machine's CPUs but the reserved ones."""
+    if isinstance(machine, Node):
+        return Cpus(machine.usable_cores[0], machine.usable_cores[-1])
+    return Cpus(machine.reserved_cores)

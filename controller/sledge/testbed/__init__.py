@@ -1,0 +1,25 @@
+"""Files to validated, immutable values, with units."""
+
+from sledge.testbed.document import Document, read_document, read_text
+from sledge.testbed.fields import Model, Scope
+from sledge.testbed.model import Collateral, Machine, Node, Radio, Section, Slice, Ssh, Testbed
+from sledge.testbed.quantities import Measure
+from sledge.testbed.reader import Reader
+
+__all__ = [
+    "Collateral",
+    "Document",
+    "Machine",
+    "Measure",
+    "Model",
+    "Node",
+    "Radio",
+    "Reader",
+    "Scope",
+    "Section",
+    "Slice",
+    "Ssh",
+    "Testbed",
+    "read_document",
+    "read_text",
+]

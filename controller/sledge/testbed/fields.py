@@ -1,0 +1,143 @@
+"""The kinds of value that a file can hold, for the models here and in each service."""
+
+import re
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationInfo,
+    model_validator,
+)
+
+from sledge.errors import suggest
+from sledge.testbed import quantities
+from sledge.testbed.quantities import Measure
+
+GIPS_PER_CORE = 200 / 6
+
+
+@dataclass
+class Scope:
+    """What reading a value can depend on. Validators find it in `info.context`."""
+
+    folder: Path = Path()
+    gips_per_core: float = GIPS_PER_CORE
+    names: defaultdict[str, set[str]] = field(default_factory=lambda: defaultdict(set))
+    """The names declared so far, by kind."""
+    suggestions: dict[str, str] = field(default_factory=dict)
+    """For each unknown key met, what may have been meant: pydantic's error does not say."""
+
+
+class Model(BaseModel):
+    """A frozen mapping from a file. Unknown keys are errors, and an empty value is left out."""
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", hide_input_in_errors=True, defer_build=True
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _drop_empty_values(cls, data: Any, info: ValidationInfo) -> Any:
+        if not isinstance(data, dict):
+            return data
+        known = cls.model_fields
+        for key in data.keys() - known:
+            scope_of(info).suggestions[key] = suggest(key, known)
+        return {key: value for key, value in data.items() if value is not None or key not in known}
+
+
+def scope_of(info: ValidationInfo) -> Scope:
+    return info.context if isinstance(info.context, Scope) else Scope()
+
+
+def matching(pattern: str, description: str) -> AfterValidator:
+    """Text that matches `pattern`. The error never quotes it, so this suits secrets too."""
+
+    def check(text: str) -> str:
+        if not re.fullmatch(pattern, text):
+            raise ValueError(f"should be {description}")
+        return text
+
+    return AfterValidator(check)
+
+
+def declares(kind: str) -> AfterValidator:
+    """A name that later values can refer to."""
+
+    def record(name: str, info: ValidationInfo) -> str:
+        scope_of(info).names[kind].add(name)
+        return name
+
+    return AfterValidator(record)
+
+
+def refers_to(kind: str) -> AfterValidator:
+    """A name that was declared earlier. Sections are read first, then nodes, then slices."""
+
+    def check(name: str, info: ValidationInfo) -> str:
+        known = scope_of(info).names[kind]
+        if name not in known:
+            raise ValueError(f'there is no {kind} "{name}".{suggest(name, known)}')
+        return name
+
+    return AfterValidator(check)
+
+
+def measured(measure: Measure) -> BeforeValidator:
+    return _typed(lambda typed, _: measure.parse(typed))
+
+
+def _typed(parse: Callable[[object, ValidationInfo], float]) -> BeforeValidator:
+    return BeforeValidator(parse, json_schema_input_type=float | str)
+
+
+def _cores(typed: object, info: ValidationInfo) -> float:
+    spellings = {**quantities.CORES.spellings, "gips": 1 / scope_of(info).gips_per_core}
+    return replace(quantities.CORES, spellings=spellings).parse(typed)
+
+
+def _local_path(path: str, info: ValidationInfo) -> str:
+    return str((scope_of(info).folder / Path(path).expanduser()).absolute())
+
+
+def _known_version(version: int) -> int:
+    if version != 1:
+        raise ValueError(f"is {version}, and this sledge-ctl reads version 1 only")
+    return version
+
+
+ANY_CASE = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
+"""For enumerated values."""
+ONE_OR_MANY = BeforeValidator(lambda items: [items] if isinstance(items, str) else items)
+"""For lists, so that a single item needs no brackets."""
+
+Name = Annotated[
+    str,
+    matching(
+        r"[A-Za-z0-9][A-Za-z0-9_.-]{0,62}",
+        "a name of up to 63 letters, digits, dots, dashes and underscores, "
+        "starting with a letter or digit",
+    ),
+]
+"""Safe as a file name and in a container's name."""
+Text = Annotated[str, matching(r"[^\x00-\x1f\x7f-\x9f\ud800-\udfff]{1,1024}", "one line of text")]
+LocalPath = Annotated[Text, AfterValidator(_local_path)]
+"""A path on the controller, relative to the file that names it."""
+
+Number = Annotated[float, measured(quantities.NUMBER)]
+Count = Annotated[int, Field(ge=0), measured(quantities.COUNT)]
+Cores = Annotated[float, _typed(_cores)]
+Megabytes = Annotated[float, measured(quantities.MEGABYTES)]
+Seconds = Annotated[float, measured(quantities.SECONDS)]
+BitRate = Annotated[float, measured(quantities.BIT_RATE)]
+Hertz = Annotated[float, measured(quantities.HERTZ)]
+Cluster = Annotated[str, refers_to("cluster")]
+Version = Annotated[Count, AfterValidator(_known_version)]

@@ -1,0 +1,182 @@
+"""A testbed as validated, immutable values. Each service adds a Section and a kind of Slice."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar, cast
+
+from pydantic import Field, field_validator, model_validator
+
+from sledge.testbed.fields import (
+    ANY_CASE,
+    GIPS_PER_CORE,
+    ONE_OR_MANY,
+    Cluster,
+    Cores,
+    Count,
+    LocalPath,
+    Megabytes,
+    Model,
+    Name,
+    Number,
+    Scope,
+    Seconds,
+    Text,
+    Version,
+    declares,
+    matching,
+    refers_to,
+)
+
+
+_DEFAULT_ROLES = {"x310": ("lte",), "n210": ("wifi",)}
+_HOST = r"(\w[\w.@-]*@)?(\w[\w.-]*|\[[0-9A-Fa-f:.]+\])(:\d{1,5})?"
+
+Port = Annotated[Count, Field(ge=1, le=65535)]
+
+
+class Ssh(Model):
+    config: LocalPath | None = None
+    user: Annotated[str, matching(r"\w[\w.@\\-]*", "a user name")] | None = None
+    port: Port | None = None
+    identity_file: LocalPath | None = None
+    known_hosts: LocalPath | None = None
+    jump: Annotated[str, matching(f"{_HOST}(,{_HOST})*", "[user@]name[:port],...")] | None = None
+    timeout: Annotated[Seconds, Field(gt=0, le=600)] = 15
+
+
+class Radio(Model):
+    model: Annotated[Literal["x310", "n210", "virtual"], ANY_CASE]
+    address: Name = "virtual"
+    """Its IP address. For a virtual radio, any name that no other radio of its node has."""
+    roles: Annotated[
+        tuple[Annotated[str, refers_to("radio role"), ANY_CASE], ...], ONE_OR_MANY
+    ] = ()
+    clock: Annotated[Literal["internal", "external", "gpsdo"], ANY_CASE] = "internal"
+    """The source of frequency and time. An OctoClock is `external`."""
+
+    @model_validator(mode="after")
+    def _has_address(self) -> Self:
+        if not self.virtual and "address" not in self.model_fields_set:
+            raise ValueError("needs an address. Without one, UHD takes whichever radio answers")
+        return self
+
+    @property
+    def virtual(self) -> bool:
+        return self.model == "virtual"
+
+    @property
+    def claims(self) -> tuple[str, ...]:
+        """What the process that drives it must have to itself on its machine."""
+        return () if self.virtual else (f"radio {self.address}",)
+
+    def serves(self, service: str) -> bool:
+        return service in (self.roles or _DEFAULT_ROLES.get(self.model, ()))
+
+
+class Collateral(Model):
+    """What one unit of a service takes besides itself. What is left out keeps its default."""
+
+    cores: Cores | None = None
+    storage: Megabytes | None = None
+    idle_cores: Cores | None = None
+    """What a radio's stack burns as soon as it runs."""
+
+
+class Machine(Model):
+    """Anything that sledge logs in to."""
+
+    host: Annotated[str, matching(_HOST, "an ssh alias, [user@]name[:port], or local")]
+    ssh: Ssh = Field(default_factory=Ssh)
+    python: Text = "python3"
+    workdir: Text | None = None
+    reserved_cores: Count = 1
+
+
+class Node(Machine):
+    cluster: Annotated[Text, declares("cluster")]
+    cores: Annotated[Count, Field(ge=1, le=4096)]
+    first_core: Count = 0
+    """Where its cores begin, for nodes that share a machine."""
+    storage: Megabytes | None = None
+    radios: tuple[Radio, ...] = ()
+    collateral: Mapping[Annotated[str, refers_to("service"), ANY_CASE], Collateral] = {}
+    position: tuple[Number, Number] | None = None
+
+    @model_validator(mode="after")
+    def _has_a_core_left(self) -> Self:
+        if self.reserved_cores >= self.cores:
+            raise ValueError(
+                f"reserves {self.reserved_cores} of its {self.cores} cores, which leaves none. "
+                "Lower reserved_cores"
+            )
+        return self
+
+    @property
+    def usable_cores(self) -> range:
+        """The reserved cores come first, since the kernel favours CPU 0."""
+        return range(self.first_core + self.reserved_cores, self.first_core + self.cores)
+
+    def radio(self, address: str | None) -> Radio:
+        return next(radio for radio in self.radios if radio.address == address)
+
+
+class Section(Model):
+    """A service's settings, under its name. Every key has a default, and a node may override it."""
+
+    key: ClassVar[str]
+    testbed_wide: ClassVar[frozenset[str]] = frozenset()
+    """The keys that a node may not override."""
+
+
+class Slice(Model):
+    """A tenant's request. Each service narrows `demand` to its own unit, and adds its own keys."""
+
+    service: Annotated[str, ANY_CASE]
+    tenant: Text = "default"
+    value: Annotated[Number, Field(gt=0)] = 1
+    demand: Mapping[Cluster, float]
+    preemptible: bool = True
+
+    @field_validator("demand")
+    @classmethod
+    def _asks_for_something(cls, demand: Mapping[str, float]) -> Mapping[str, float]:
+        if not any(demand.values()):
+            raise ValueError("asks for nothing. Give an amount for at least one cluster")
+        return {cluster: amount for cluster, amount in demand.items() if amount}
+
+
+class Heading(Model):
+    """The keys at the top of a testbed file that belong to no service."""
+
+    version: Version
+    name: Name
+    gips_per_core: Annotated[Number, Field(gt=0)] = GIPS_PER_CORE
+    ssh: Ssh = Field(default_factory=Ssh)
+    nodes: Mapping[str, Any]
+    slices: Mapping[str, Any] = {}
+
+
+AnySection = TypeVar("AnySection", bound=Section)
+AnySlice = TypeVar("AnySlice", bound=Slice)
+
+
+@dataclass(frozen=True)
+class Testbed:
+    __test__ = False  # pytest collects classes whose names start with "Test"
+
+    name: str
+    ssh: Ssh
+    nodes: Mapping[str, Node]
+    slices: Mapping[str, Slice]
+    sections: Mapping[tuple[str, str | None], Section]
+    """By key and by the node that overrides it, or None for the testbed's own."""
+    scope: Scope = field(compare=False, repr=False)
+    """For reading further slices against this testbed."""
+
+    def settings(self, section: type[AnySection], node: str | None = None) -> AnySection:
+        """A service's settings, with the node's overrides."""
+        found = self.sections.get((section.key, node)) or self.sections[section.key, None]
+        return cast(AnySection, found)
+
+    def slices_of(self, kind: type[AnySlice]) -> dict[str, AnySlice]:
+        return {name: each for name, each in self.slices.items() if isinstance(each, kind)}

@@ -1,0 +1,142 @@
+"""From plain data to a Testbed, gathering every mistake on the way."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+
+from pydantic import TypeAdapter, ValidationError
+from pydantic_core import ErrorDetails
+
+from sledge.errors import InputError, KeyPath, Mistake, suggest
+from sledge.testbed.fields import Model, Name, Scope
+from sledge.testbed.model import Heading, Node, Section, Slice, Testbed
+
+AnyModel = TypeVar("AnyModel", bound=Model)
+
+_NAME: TypeAdapter[str] = TypeAdapter(Name)
+_CAUSES = {
+    "missing": "is missing",
+    "model_type": "should be a mapping of keys to values",
+    "dict_type": "should be a mapping of keys to values",
+    "tuple_type": "should be a list",
+    "string_type": "should be a single value",
+    "bool_parsing": "should be true or false",
+    "bool_type": "should be true or false",
+}
+
+
+@dataclass
+class Reader:
+    """Reads parts of one file. A part with mistakes comes back as None, and they are kept."""
+
+    scope: Scope
+    kinds: Mapping[str, type[Slice]]
+    """The kind of slice for each service."""
+    mistakes: list[Mistake] = field(default_factory=list)
+
+    def read(self, model: type[AnyModel], data: Any, path: KeyPath) -> AnyModel | None:
+        try:
+            return model.model_validate({} if data is None else data, context=self.scope)
+        except ValidationError as error:
+            self.mistakes += (self._worded(each, path) for each in error.errors())
+        except InputError as error:  # from another file, which this part names
+            self.mistakes += error.mistakes
+        return None
+
+    def slices(self, data: Any, path: KeyPath) -> dict[str, Slice]:
+        read = {name: self.slice(body, (*path, name)) for name, body in self._named(data, path)}
+        return {name: each for name, each in read.items() if each}
+
+    def slice(self, data: Any, path: KeyPath) -> Slice | None:
+        if not isinstance(data, dict):
+            self.mistakes.append(Mistake(path, _CAUSES["dict_type"]))
+            return None
+        service = str(data.get("service") or "").strip().lower()
+        if service in self.kinds:
+            return self.read(self.kinds[service], data, path)
+        problem = f'there is no service "{service}".' if service else "is missing."
+        self.mistakes.append(Mistake((*path, "service"), problem + suggest(service, self.kinds)))
+        return None
+
+    def testbed(self, data: Any, sections: Sequence[type[Section]]) -> Testbed | None:
+        """The testbed with those of its slices that are sound, if all the rest of it is."""
+        if not isinstance(data, dict):
+            cause = "is not a testbed file, which has the keys version, name and nodes"
+            self.mistakes.append(Mistake((), cause))
+            return None
+        keys = {section.key for section in sections}
+        heading = self._read_around(Heading, data, (), keys)
+        if heading:
+            self.scope.gips_per_core = heading.gips_per_core
+        shared = {kind: self.read(kind, data.get(kind.key), (kind.key,)) for kind in sections}
+        settings: dict[tuple[str, str | None], Section] = {
+            (kind.key, None): section for kind, section in shared.items() if section
+        }
+        nodes = {}
+        for name, body in self._named(data.get("nodes"), ("nodes",)):
+            if node := self._read_around(Node, body, ("nodes", name), keys):
+                nodes[name] = node
+            for kind in sections:
+                if shared[kind] and isinstance(body, dict) and body.get(kind.key) is not None:
+                    path = ("nodes", name, kind.key)
+                    if own := self._override(kind, data.get(kind.key), body[kind.key], path):
+                        settings[kind.key, name] = own
+        self.mistakes += _radio_mistakes(nodes)
+        sound = not self.mistakes
+        slices = self.slices(data.get("slices"), ("slices",))
+        if not (heading and sound):
+            return None
+        scope = replace(self.scope, suggestions={})
+        return Testbed(heading.name, heading.ssh, nodes, slices, settings, scope)
+
+    def _read_around(
+        self, model: type[AnyModel], data: Any, path: KeyPath, sections: set[str]
+    ) -> AnyModel | None:
+        """Read a mapping apart from the services' sections in it, and the x- keys for anchors."""
+        if isinstance(data, dict):
+            data = {k: v for k, v in data.items() if k not in sections and not k.startswith("x-")}
+        return self.read(model, data, path)
+
+    def _override(
+        self, kind: type[Section], shared: Any, own: Any, path: KeyPath
+    ) -> Section | None:
+        if not isinstance(own, dict):
+            return self.read(kind, own, path)
+        for key in sorted(kind.testbed_wide & own.keys()):
+            cause = f"belongs to the whole testbed. Move it to the top-level {kind.key} section"
+            self.mistakes.append(Mistake((*path, key), cause))
+        own = {key: value for key, value in own.items() if key not in kind.testbed_wide}
+        return self.read(kind, {**(shared or {}), **own}, path)
+
+    def _named(self, data: Any, path: KeyPath) -> Iterator[tuple[str, Any]]:
+        if data is not None and not isinstance(data, dict):
+            self.mistakes.append(Mistake(path, _CAUSES["dict_type"]))
+            return
+        for name, body in (data or {}).items():
+            try:
+                _NAME.validate_python(name)
+            except ValidationError as error:
+                self.mistakes += (self._worded(each, (*path, name)) for each in error.errors())
+            yield name, body
+
+    def _worded(self, error: ErrorDetails, path: KeyPath) -> Mistake:
+        path = (*path, *(key for key in error["loc"] if key != "[key]"))
+        if error["type"] == "extra_forbidden":
+            return Mistake(path, "is not a known key." + self.scope.suggestions[str(path[-1])])
+        message = error["msg"].removeprefix("Value error, ").removeprefix("Input ")
+        return Mistake(path, _CAUSES.get(error["type"], message))
+
+
+def _radio_mistakes(nodes: Mapping[str, Node]) -> Iterator[Mistake]:
+    # Radios on different hosts often share a factory address, each on its own cable.
+    owners: dict[tuple[str, str], str] = {}
+    for name, node in nodes.items():
+        for index, radio in enumerate(node.radios):
+            path = ("nodes", name, "radios", index)
+            place = (f"node {name}" if radio.virtual else node.host, radio.address)
+            if place in owners:
+                cause = f"{radio.address} is already a radio of {owners[place]}"
+                yield Mistake((*path, "address"), cause)
+            owners[place] = name
+            if radio.virtual and not radio.roles:
+                yield Mistake(path, "is virtual, so it needs its roles, such as [lte]")
