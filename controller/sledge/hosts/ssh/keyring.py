@@ -1,0 +1,127 @@
+"""The keys to offer a host, in order, and what to tell the operator if none gets in."""
+
+import shlex
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+
+import paramiko
+from paramiko.pkey import PublicBlob
+
+from sledge.hosts.ssh.agent import Agent
+from sledge.hosts.ssh.deadline import Deadline
+from sledge.hosts.ssh.keys import PrivateKey, PublicKey, load_key
+from sledge.hosts.ssh.route import Route
+
+Signer = Callable[[bytes, str], bytes]
+
+
+class Identity(paramiko.PKey):
+    """A key or certificate and whatever signs for it, in the shape that paramiko logs in with."""
+
+    def __init__(self, public: PublicKey, sign: Signer, origin: str) -> None:
+        self.public = public
+        self.origin = origin
+        self.public_blob = PublicBlob(public.kind, public.blob)
+        self._sign = sign
+
+    def sign_ssh_data(self, data: bytes, algorithm: str | None = None) -> paramiko.Message:
+        return paramiko.Message(self._sign(data, algorithm or self.public.kind))
+
+
+class Keyring:
+    """Lazy: when the first key file gets in, nothing else is read and no agent is asked."""
+
+    def __init__(self, route: Route, deadline: Deadline) -> None:
+        self._route = route
+        self._agent = Agent(route.agent, deadline) if route.agent else None
+        self._held: list[PublicKey] | None = None
+        self._offered: dict[PublicKey, str] = {}
+        self._obstacles: list[str] = []
+
+    def __iter__(self) -> Iterator[Identity]:
+        for identity in self._identities():
+            if identity.public not in self._offered:
+                self._offered[identity.public] = identity.origin
+                yield identity
+
+    def explain_refusal(self) -> str:
+        user = self._route.user
+        if tried := ", ".join(dict.fromkeys(self._offered.values())):
+            cause = f"it accepted no key for user {user} (tried {tried})."
+            remedy = "Check ssh.user, or install your key there with ssh-copy-id."
+        else:
+            cause = f"there is no key to log in with as {user}."
+            remedy = "Name one in ssh.identity_file, or load one with ssh-add."
+        return " ".join([cause, *(dict.fromkeys(self._obstacles) or [remedy])])
+
+    def _identities(self) -> Iterator[Identity]:
+        # Named keys go first, or a well-stocked agent would use up the host's MaxAuthTries.
+        for file in self._route.identity_files:
+            yield from self._from_file(file)
+        if not self._route.identities_only:
+            for key in self._agent_keys():
+                sign = partial(self._sign_by_agent, key)
+                yield from self._with_certificates(key, sign, "ssh-agent's keys")
+
+    def _from_file(self, file: Path) -> Iterator[Identity]:
+        try:
+            key = load_key(file.read_bytes())
+        except (FileNotFoundError, NotADirectoryError):
+            key = None
+        except OSError as error:
+            self._obstacles.append(f"Make {file} readable ({error.strerror}).")
+            return
+        certificate = Path(f"{str(file).removesuffix('.pub')}-cert.pub")
+        if isinstance(key, PrivateKey):
+            yield from self._with_certificates(key.public, key.sign, str(file), certificate)
+            return
+        public = (key and key.public) or _read_public(Path(f"{file}.pub"))
+        if public and public in self._agent_keys():
+            sign = partial(self._sign_by_agent, public)
+            yield from self._with_certificates(public, sign, str(file), certificate)
+            for held in self._agent_keys():
+                if held.certifies(public):
+                    yield Identity(held, sign, str(file))
+        elif key:
+            add = shlex.join(["ssh-add", str(file).removesuffix(".pub")])
+            self._obstacles.append(f"{file} {key.why}: load it into ssh-agent with `{add}`.")
+
+    def _with_certificates(
+        self, key: PublicKey, sign: Signer, origin: str, *beside: Path
+    ) -> Iterator[Identity]:
+        for file in (*self._route.certificate_files, *beside):
+            if (certificate := _read_public(file)) and certificate.certifies(key):
+                yield Identity(certificate, sign, str(file))
+        yield Identity(key, sign, origin)
+
+    def _agent_keys(self) -> list[PublicKey]:
+        if self._held is None:
+            try:
+                self._held = self._agent.keys() if self._agent else []
+            except OSError as error:
+                self._held = []
+                self._obstacles.append(
+                    f"The ssh-agent at {self._route.agent} does not answer "
+                    f"({error.strerror or error}): start it again."
+                )
+        return self._held
+
+    def _sign_by_agent(self, key: PublicKey, data: bytes, algorithm: str) -> bytes:
+        assert self._agent
+        try:
+            return self._agent.sign(key, data, algorithm)
+        except OSError as error:
+            self._obstacles.append(
+                f"ssh-agent did not sign with {key} ({error.strerror or error}): "
+                "unlock or confirm that key."
+            )
+            # Raising would end the connection. The host refuses this, and the next key is tried.
+            return b"unsigned"
+
+
+def _read_public(file: Path) -> PublicKey | None:
+    try:
+        return PublicKey.parse(file.read_text(encoding="utf-8", errors="replace"))
+    except OSError:
+        return None

@@ -1,0 +1,178 @@
+"""One SSH connection: greet the host, check its key, log in, and open channels."""
+
+import logging
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any, cast
+
+import paramiko
+from paramiko.common import OPEN_FAILED_ADMINISTRATIVELY_PROHIBITED
+from paramiko.packet import Packetizer
+from paramiko.ssh_exception import IncompatiblePeer
+
+from sledge.errors import HostError
+from sledge.hosts.ssh.deadline import Deadline
+from sledge.hosts.ssh.keyring import Keyring
+from sledge.hosts.ssh.keys import CERTIFICATE, PublicKey
+from sledge.hosts.ssh.known_hosts import KnownHost
+from sledge.hosts.ssh.route import Route
+from sledge.hosts.ssh.wire import BROKEN, Wire
+
+CHEAPEST_KEX = "curve25519-sha256@libssh.org"
+CIPHERS = ("aes128-gcm@openssh.com", "aes256-gcm@openssh.com", "aes128-ctr", "aes256-ctr")
+TRUSTED_SILENCE_SECONDS = 1.0
+
+# paramiko logs a traceback for each failure that it also raises.
+_log = logging.getLogger(f"{__name__}.paramiko")
+_log.addHandler(logging.NullHandler())
+_log.propagate = False
+
+
+class TurnedAwayError(HostError):
+    """Dropped before the login began, as a busy sshd does. Worth another try."""
+
+
+class _Packetizer(Packetizer):
+    def start_handshake(self, timeout: float) -> None:
+        """Do without paramiko's timer, which outlives a failed login and delays our exit."""
+
+
+class _Transport(paramiko.Transport):
+    host_key_algorithms: Sequence[str] = ()
+
+    @property
+    def preferred_keys(self) -> Sequence[str]:
+        # paramiko's own always ranks certificates last, so a host would never show one.
+        return self.host_key_algorithms
+
+
+class Link:
+    def __init__(self, wire: Wire, route: Route) -> None:
+        self._wire = wire
+        self._route = route
+        self._transport = _Transport(cast(Any, wire), packetizer_class=_Packetizer)
+        self._transport.set_log_channel(_log.name)
+
+    def log_in(self, deadline: Deadline) -> None:
+        with self._step(deadline, "finish the login", "Check that its sshd is healthy"):
+            known = KnownHost(self._route)
+            self._exchange_keys(known, deadline)
+            key = self._transport.get_remote_server_key()
+            certificate = PublicKey(key.public_blob.key_blob) if key.public_blob else None
+            known.verify(PublicKey(key.asbytes()), certificate)
+            self._authenticate(Keyring(self._route, deadline))
+
+    def run(self, command: bytes, deadline: Deadline) -> paramiko.Channel:
+        with self._step(deadline, "start the command", "Check its load and its login scripts"):
+            try:
+                channel = self._transport.open_session()
+            except paramiko.ChannelException:
+                raise HostError(
+                    "it accepted the login but allows no session. Set its MaxSessions to 1 or more."
+                ) from None
+            channel.exec_command(command)
+            return channel
+
+    def forward(self, to: Route, deadline: Deadline) -> Wire:
+        """A wire to another host. A failure here leaves this link up, as others share it."""
+        try:
+            channel = self._transport.open_channel(
+                "direct-tcpip", (to.hostname, to.port), ("127.0.0.1", 0), timeout=deadline.left
+            )
+        except BROKEN as error:
+            if not self._transport.is_active():
+                raise TurnedAwayError("it dropped the connection. Check its sshd's log.") from None
+            if deadline.passed:
+                raise deadline.missed(
+                    f"it did not reach {to.address}", "Check that both are up"
+                ) from None
+            if getattr(error, "code", None) == OPEN_FAILED_ADMINISTRATIVELY_PROHIBITED:
+                raise HostError(
+                    f"it may not forward to {to.address}. "
+                    "Allow that with AllowTcpForwarding and PermitOpen in its sshd_config."
+                ) from None
+            raise HostError(
+                f"it cannot connect to {to.address}. "
+                "Check that this host is up, and that the gateway knows it by that name."
+            ) from None
+        return Wire(channel, deadline.seconds)
+
+    def answers(self, deadline: Deadline) -> bool:
+        """Whether the host is still there: a reboot or a NAT can drop a link without a word."""
+        if time.monotonic() - self._wire.heard_at > TRUSTED_SILENCE_SECONDS:
+            with Deadline(deadline.left / 2).enforced(self.close), suppress(*BROKEN):
+                self._transport.global_request("keepalive@openssh.com")
+        return self._transport.is_active()
+
+    def close(self) -> None:
+        self._wire.close()
+        if self._transport.is_alive():
+            self._transport.join(1)
+
+    @contextmanager
+    def _step(self, deadline: Deadline, goal: str, remedy: str) -> Iterator[None]:
+        """Bound a step by the deadline. If it fails, close the link and raise a HostError."""
+        try:
+            with deadline.enforced(self._wire.close):
+                yield
+        except BaseException as error:
+            late = deadline.passed
+            self.close()
+            if not isinstance(error, Exception):
+                raise
+            if late:
+                raise deadline.missed(f"{self._route.address} did not {goal}", remedy) from None
+            if isinstance(error, HostError):
+                raise
+            # Not only BROKEN: paramiko passes on whatever its parsers raise on a bad packet.
+            raise HostError(
+                f"{self._route.address} did not {goal} ({str(error) or 'connection lost'}). "
+                "See its sshd's log."
+            ) from error
+
+    def _exchange_keys(self, known: KnownHost, deadline: Deadline) -> None:
+        transport = self._transport
+        options = transport.get_security_options()
+        options.kex = sorted(options.kex, key=lambda name: name != CHEAPEST_KEX)
+        options.ciphers = CIPHERS
+        plain = [name for name in options.key_types if not name.endswith(CERTIFICATE)]
+        transport.host_key_algorithms = known.prefer(plain)
+        transport.banner_timeout = transport.auth_timeout = deadline.seconds
+        try:
+            transport.start_client()
+        except IncompatiblePeer as error:
+            raise HostError(
+                f"its sshd shares no algorithm with sledge ({error}). "
+                "Upgrade it, or restore the default algorithms in its sshd_config."
+            ) from None
+        except BROKEN:
+            if transport.remote_version:
+                raise
+            self._wire.close()
+            raise self._wire.fault() or TurnedAwayError(
+                f"{self._route.address} keeps closing the connection before the login. "
+                "Check that it is an sshd that admits this machine, and raise its MaxStartups."
+            ) from None
+
+    def _authenticate(self, keyring: Keyring) -> None:
+        wanted: Sequence[str] = ["publickey"]
+        for identity in keyring:
+            try:
+                wanted = self._transport.auth_publickey(self._route.user, identity)
+            except paramiko.BadAuthenticationType as error:
+                wanted = error.allowed_types
+            except BROKEN:
+                if not self._transport.is_active():
+                    raise HostError(
+                        f"it hung up during the login: {keyring.explain_refusal()} If its "
+                        "MaxAuthTries ran out, name the right key in ssh.identity_file."
+                    ) from None
+            if self._transport.is_authenticated():
+                return
+            if "publickey" not in wanted:
+                raise HostError(
+                    f"it asks for {' or '.join(wanted)}, and sledge logs in with keys only. "
+                    f"Let {self._route.user} log in there with a key alone."
+                )
+        raise HostError(keyring.explain_refusal())

@@ -1,0 +1,57 @@
+"""The standard streams of a command that runs over a link."""
+
+import os
+from collections.abc import Callable, Sequence
+
+from sledge.hosts.ssh.deadline import Deadline
+from sledge.hosts.ssh.link import Link
+from sledge.hosts.ssh.tail import Tail
+from sledge.hosts.ssh.wire import BROKEN
+
+PACKET_BYTES = 32_000
+
+
+class SshPipe:
+    """Owns its link, and closes it when closed."""
+
+    def __init__(self, link: Link, argv: Sequence[str], deadline: Deadline) -> None:
+        self._link = link
+        self._channel = link.run(os.fsencode(" ".join(map(_quote, argv))), deadline)
+        self._channel.settimeout(deadline.seconds)
+        self._stderr = Tail(lambda: _receive(self._channel.recv_stderr))
+
+    def read(self) -> bytes:
+        return _receive(self._channel.recv)
+
+    def write(self, data: bytes) -> None:
+        try:
+            # In pieces, because sendall copies all that is left after each packet.
+            for start in range(0, len(data), PACKET_BYTES):
+                self._channel.sendall(data[start : start + PACKET_BYTES])
+        except TimeoutError:
+            raise TimeoutError("the host has stopped reading") from None
+        except BROKEN:
+            raise BrokenPipeError("the connection is closed") from None
+
+    def complaint(self) -> str:
+        if self._channel.eof_received or self._channel.closed:
+            self._stderr.wait(1)
+        return str(self._stderr)
+
+    def close(self) -> None:
+        self._link.close()
+
+
+def _receive(recv: Callable[[int], bytes]) -> bytes:
+    while True:
+        try:
+            return recv(1 << 20)
+        except TimeoutError:
+            continue  # A channel has one timeout for both directions, and ours is for writes.
+        except BROKEN:
+            return b""
+
+
+def _quote(word: str) -> str:
+    # Always, unlike shlex.quote: zsh expands a bare `=name`.
+    return "'" + word.replace("'", r"'\''") + "'"

@@ -1,0 +1,24 @@
+"""Drain a stream, so that its writer never stalls, and keep its end."""
+
+import threading
+from collections.abc import Callable
+
+KEPT_BYTES = 8192
+
+
+class Tail:
+    def __init__(self, read: Callable[[], bytes]) -> None:
+        self._kept = b""
+        self._thread = threading.Thread(target=self._drain, args=[read], daemon=True)
+        self._thread.start()
+
+    def _drain(self, read: Callable[[], bytes]) -> None:
+        while data := read():
+            self._kept = (self._kept + data)[-KEPT_BYTES:]
+
+    def wait(self, seconds: float) -> None:
+        """Give the stream this long to end."""
+        self._thread.join(seconds)
+
+    def __str__(self) -> str:
+        return self._kept.decode(errors="replace").strip()

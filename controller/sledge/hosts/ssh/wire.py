@@ -1,0 +1,168 @@
+"""What carries a connection: a TCP socket, a gateway's channel or a ProxyCommand."""
+
+import os
+import re
+import signal
+import socket
+import subprocess
+import threading
+import time
+from collections.abc import Sequence
+from concurrent.futures import Future
+from contextlib import suppress
+from typing import Any
+
+import paramiko
+
+from sledge.errors import HostError
+from sledge.hosts.ssh.deadline import Deadline
+from sledge.hosts.ssh.route import Route
+from sledge.hosts.ssh.tail import Tail
+
+BROKEN = (OSError, EOFError, paramiko.SSHException)
+"""The ways in which paramiko reports a lost connection."""
+
+PROXY_GRACE_SECONDS = 0.25
+
+
+class Wire:
+    """A socket for paramiko. Closing it, from any thread, ends every wait on the connection."""
+
+    def __init__(self, stream: socket.socket | paramiko.Channel, timeout: float) -> None:
+        stream.settimeout(timeout)
+        self._stream = stream
+        self._closing = threading.Lock()
+        self._closed = False
+        self.heard_at = time.monotonic()
+
+    def settimeout(self, seconds: float) -> None:
+        """Ignored: paramiko asks to wake ten times a second, only to see if it was closed."""
+
+    def recv(self, size: int) -> bytes:
+        try:
+            data = self._stream.recv(size)
+        except TimeoutError as error:
+            if error.errno is None:  # Our own timeout. With a number, TCP has given up.
+                raise
+            return b""
+        except BROKEN:
+            return b""
+        self.heard_at = time.monotonic()
+        return data
+
+    def send(self, data: bytes) -> int:
+        try:
+            return self._stream.send(data)
+        except TimeoutError:
+            # paramiko would retry for ever, and half a packet cannot be taken back.
+            self.close()
+            raise EOFError from None
+
+    def close(self) -> None:
+        with self._closing:
+            if not self._closed:
+                self._closed = True
+                self._release()
+
+    def fault(self) -> HostError | None:
+        """Once closed: what went wrong with the wire itself, if that is known."""
+        return None
+
+    def _release(self) -> None:
+        if isinstance(self._stream, socket.socket):
+            with suppress(OSError):
+                self._stream.shutdown(socket.SHUT_RDWR)
+        with suppress(*BROKEN):
+            self._stream.close()
+
+
+class ProxyWire(Wire):
+    """The standard streams of a ProxyCommand."""
+
+    def __init__(self, command: str, timeout: float) -> None:
+        self._command = command
+        ours, theirs = socket.socketpair()
+        with theirs:
+            try:
+                # In a session of its own it cannot prompt, and Ctrl-C leaves it up for a rollback.
+                self._process = subprocess.Popen(
+                    [os.environ.get("SHELL") or "/bin/sh", "-c", f"exec {command}"],
+                    stdin=theirs.fileno(),
+                    stdout=theirs.fileno(),
+                    stderr=subprocess.PIPE,
+                    bufsize=0,
+                    start_new_session=True,
+                )
+            except OSError as error:
+                ours.close()
+                raise HostError(f"cannot start its ProxyCommand ({error}). Check $SHELL.") from None
+        self._stderr = Tail(self._read_stderr)
+        super().__init__(ours, timeout)
+
+    def fault(self) -> HostError | None:
+        said = "; ".join(str(self._stderr).splitlines()[-3:])
+        turned_away = re.search("exchange_identification|reset by peer|Broken pipe", said)
+        if self._process.returncode <= 0 or turned_away:
+            return None
+        return HostError(
+            f"its ProxyCommand failed: {said or f'exit status {self._process.returncode}'}. "
+            f"Check that `{self._command}` works without a prompt."
+        )
+
+    def _read_stderr(self) -> bytes:
+        assert self._process.stderr
+        if not (data := self._process.stderr.read(65536)):
+            self._process.stderr.close()
+        return data
+
+    def _release(self) -> None:
+        super()._release()
+        self._stderr.wait(PROXY_GRACE_SECONDS)
+        with suppress(OSError):
+            os.killpg(self._process.pid, signal.SIGKILL)
+        self._process.wait()
+
+
+def connect(route: Route, deadline: Deadline) -> Wire:
+    """Open a TCP connection to the first of the host's addresses that answers."""
+    addresses = _look_up(route, deadline)
+    failure = OSError()
+    for tried, (family, kind, protocol, _, address) in enumerate(addresses):
+        try:
+            with socket.socket(family, kind, protocol) as attempt:
+                attempt.settimeout(deadline.left / (len(addresses) - tried))
+                attempt.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                attempt.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+                attempt.connect(address)
+                return Wire(attempt.dup(), deadline.seconds)
+        except OSError as error:
+            failure = error
+    if isinstance(failure, TimeoutError):
+        raise deadline.missed(f"{route.address} did not answer", "Check that it is up")
+    raise HostError(
+        f"cannot connect to {route.address} ({failure.strerror}). "
+        "Check that it is up and that sshd listens on that port."
+    )
+
+
+def _look_up(route: Route, deadline: Deadline) -> Sequence[Any]:
+    answer: Future[Sequence[Any]] = Future()
+
+    def ask() -> None:
+        try:
+            found = socket.getaddrinfo(route.hostname, route.port, route.family, socket.SOCK_STREAM)
+            answer.set_result(found)
+        except (OSError, UnicodeError) as error:
+            answer.set_exception(error)
+
+    # The resolver takes no timeout and cannot be interrupted, only left behind.
+    threading.Thread(target=ask, daemon=True).start()
+    try:
+        return answer.result(deadline.left)
+    except TimeoutError:
+        raise deadline.missed(f"{route.hostname} was not resolved", "Check your DNS") from None
+    except (OSError, UnicodeError):
+        raise HostError(
+            f"the name {route.hostname} does not resolve. "
+            "Check its spelling, or give it a HostName in your ssh configuration."
+        ) from None
