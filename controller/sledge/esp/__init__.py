@@ -3,6 +3,7 @@
 Importing this package loads no numerical library: each is loaded by the solve that needs it.
 """
 
+from sledge.esp.algorithms import solve
 from sledge.esp.problem import Device, Grant, Mode, Node, Problem, Request
 from sledge.esp.shortfall import Shortfall, explain, loads
 from sledge.esp.solution import Algorithm, Solution
@@ -21,5 +22,6 @@ __all__ = [
     "VerificationError",
     "explain",
     "loads",
+    "solve",
     "verify",
 ]

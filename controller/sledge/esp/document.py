@@ -81,9 +81,9 @@ class _At:
         return table
 
     def name(self) -> str:
-        if type(self.data) is int or (isinstance(self.data, str) and self.data):
-            return str(self.data)
-        self.expected("a name")
+        if isinstance(self.data, bool) or not isinstance(self.data, int | str) or self.data == "":
+            self.expected("a name")
+        return str(self.data)
 
     def choice(self, noun: str, known: Collection[str]) -> str:
         if (name := self.name()) not in known:

@@ -1,0 +1,137 @@
+"""A mixed-integer program whose objectives are met one after another, on PuLP and HiGHS."""
+
+import math
+from collections.abc import Iterable, Sequence
+from decimal import Decimal
+from typing import Any, TypeAlias
+
+import highspy
+import pulp
+
+from sledge.esp.budget import Budget
+
+Linear: TypeAlias = Any  # a PuLP variable or expression, whose classes differ between 3 and 4
+
+_OPTIONS = {
+    "mip_rel_gap": 0.0,
+    "mip_abs_gap": 0.5,  # every objective is a whole number
+    # At the default of 1e-6, a request for a million steps could be one short.
+    "mip_feasibility_tolerance": 1e-9,
+    # These cost more than the whole search on programs of a testbed's size.
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_allow_restart": False,
+}
+_BASE = 10_000  # weights up to this are told apart exactly, well within the tolerances
+
+
+class Program:
+    """Always holds a feasible point: each variable is born with its value there."""
+
+    def __init__(self) -> None:
+        self._lp = pulp.LpProblem("esp", pulp.LpMinimize)
+        self._point: dict[str, float] = {}
+
+    def variable(self, upper: float, start: float, *, whole: bool = True) -> Linear:
+        name = f"x{len(self._point):07}"
+        self._point[name] = start
+        return self._lp.add_variable(name, 0, upper, "Integer" if whole else "Continuous")
+
+    def require(self, constraint: Linear) -> None:
+        self._lp += constraint
+
+    def value(self, linear: Linear) -> float:
+        linear = total([linear])
+        terms = (factor * self._point[variable.name] for variable, factor in linear.items())
+        return math.fsum([linear.constant, *terms])
+
+    def minimise(self, cost: Linear, budget: Budget, *, effort: int | None = None) -> int:
+        """Bring down a whole, non-negative `cost` and hold it there. Return a proven floor."""
+        floor = self._search(cost, budget, effort)
+        self.require(cost <= round(self.value(cost)))
+        return floor
+
+    def minimise_exactly(self, terms: Sequence[tuple[Decimal, Linear]], budget: Budget) -> Decimal:
+        """`minimise` a weighted sum of 0-1 terms, however far apart the weights are.
+
+        No solver tells 1e12 from 1e12 + 1e-3, so the weights are taken four digits at a time.
+        Lower digits can still outweigh a small loss in the higher ones: that loss is carried over.
+        """
+        unit = Decimal(1).scaleb(min(int(weight.as_tuple().exponent) for weight, _ in terms))
+        weights = [int(weight / unit) for weight, _ in terms]
+        divisor = math.gcd(*weights) or 1
+        weights = [weight // divisor for weight in weights]
+        place = 1
+        while max(weights) >= place * _BASE:
+            place *= _BASE
+        settled, carry = 0, total([])
+        while True:
+            digits = (w // place % _BASE * x for w, (_, x) in zip(weights, terms, strict=True))
+            cost = total([_BASE * carry, *digits])
+            if place == 1:
+                return (settled + self.minimise(cost, budget)) * divisor * unit
+            floor = self._search(cost, budget)
+            settled += floor * place
+            reached = sum(
+                w * round(self.value(x)) for w, (_, x) in zip(weights, terms, strict=True)
+            )
+            carry = self.variable((reached - settled) // place, round(self.value(cost)) - floor)
+            self.require(cost == floor + carry)
+            place //= _BASE
+
+    def _search(self, cost: Linear, budget: Budget, effort: int | None = None) -> int:
+        reached = round(self.value(cost))
+        if not reached or budget.spent:
+            return 0
+        self._lp.setObjective(cost - cost.constant)
+        solver = _Highs(self._point, budget, effort)
+        self._lp.solve(solver)
+        if solver.found:
+            before, self._point = self._point, self._point | solver.found
+            if round(self.value(cost)) >= reached:
+                self._point = before
+        floor = min(max(0, solver.floor + cost.constant), round(self.value(cost)))
+        return math.ceil(floor - 1e-3)
+
+
+class _Highs(pulp.HiGHS):  # type: ignore[misc]
+    """Adds what PuLP 3 and 4 do not both offer: a warm start, an interrupt and the bound."""
+
+    def __init__(self, start: dict[str, float], budget: Budget, effort: int | None) -> None:
+        super().__init__(msg=False, **_OPTIONS)
+        self.start, self.budget, self.effort = start, budget, effort
+        self.found: dict[str, float] = {}
+        self.floor = -math.inf
+
+    def callSolver(self, lp: Any, **_: Any) -> None:  # noqa: N802
+        highs, variables = lp.solverModel, lp.variables()
+        start = highspy.HighsSolution()
+        start.col_value = [self.start.get(variable.name, 0) for variable in variables]
+        highs.setSolution(start)
+        run(highs, self.budget, self.effort)
+        info = highs.getInfo()
+        if info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible:
+            self.floor = info.mip_dual_bound
+            for variable, x in zip(variables, highs.getSolution().col_value, strict=True):
+                self.found[variable.name] = round(x) if variable.cat == "Integer" else x
+
+
+def run(highs: highspy.Highs, budget: Budget, effort: int | None = None) -> None:
+    """Run HiGHS until it is done, the budget is spent or it has tried `effort` branches."""
+
+    def poll(event: Any) -> None:
+        # HiGHS has a limit on branches of its own, whose status PuLP 3 does not know.
+        if budget.spent or (effort and event.data_out.mip_node_count >= effort):
+            event.interrupt()
+
+    highs.setOptionValue("time_limit", budget.left)
+    if budget.stop or effort:
+        highs.cbMipInterrupt.subscribe(poll)
+    highs.run()
+    highs.clearCallbacks()
+
+
+def total(terms: Iterable[Linear]) -> Linear:
+    return pulp.lpSum(terms)

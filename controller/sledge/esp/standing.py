@@ -1,0 +1,46 @@
+"""What already runs, and how much of it can simply stay."""
+
+from collections.abc import Iterable
+
+from sledge.esp.ledger import Ledger
+from sledge.esp.problem import Grant, Grants, Problem, Request
+from sledge.esp.verifier import part_faults, request_faults
+
+
+def held(problem: Problem, grants: Iterable[Grant], cluster: str) -> list[Grant]:
+    """Those of `grants` that are on a node of `cluster`."""
+    nodes = problem.node
+    return [g for g in grants if g.node in nodes and nodes[g.node].cluster == cluster]
+
+
+def intact(problem: Problem, request: Request, cluster: str, need: float) -> list[Grant]:
+    """What `request` runs on in `cluster` if that is exactly what it needs, or else nothing."""
+    grants = held(problem, request.running, cluster)
+    return [] if any(part_faults(problem, request.type, need, grants)) else grants
+
+
+def by_priority(requests: Iterable[Request]) -> list[Request]:
+    return sorted(requests, key=lambda r: (not r.protected, -r.value, not r.running, r.name))
+
+
+def salvage(problem: Problem, proposed: Grants) -> Ledger:
+    """As much of `proposed` as is valid and fits together, in order of priority."""
+    ledger = Ledger(problem)
+    for request in by_priority(problem.request[name] for name in proposed):
+        grants = proposed[request.name]
+        if not any(request_faults(problem, request, grants)) and ledger.accepts(request, grants):
+            ledger.enter(request, grants)
+    return ledger
+
+
+def standing(problem: Problem) -> Ledger:
+    """The requests that can go on exactly as they run now."""
+    return salvage(problem, {request.name: request.running for request in problem.requests})
+
+
+def fill(ledger: Ledger) -> Grants:
+    """Admit whatever still fits, in order of priority."""
+    for request in by_priority(ledger.problem.requests):
+        if request.name not in ledger.grants and (grants := ledger.find_room(request)) is not None:
+            ledger.enter(request, grants)
+    return ledger.grants
