@@ -4,11 +4,13 @@ from collections.abc import Mapping
 
 from sledge.services.service import Metric, Offer, Sample, Service, Situation
 from sledge.services.transcode import Transcode
+from sledge.services.wifi import Wifi
 
 SERVICES: Mapping[str, Service] = {
     service.name: service
     for service in [
         Transcode(),
+        Wifi(),
     ]
 }
 

@@ -1,0 +1,5 @@
+"""wifi: point-to-point 802.11 links from GNU Radio, each on its own channel to its own client."""
+
+from sledge.services.wifi.service import Wifi
+
+__all__ = ["Wifi"]

@@ -1,0 +1,57 @@
+"""802.11a/g on the air: where its channels lie, and how long its frames take."""
+
+import math
+from dataclasses import dataclass
+
+from sledge.services.wifi.programs.records import MTU
+
+FREQUENCIES = (
+    {n: (2407 + 5 * n) * 1e6 for n in range(1, 14)}
+    | {14: 2484e6}
+    | {n: (5000 + 5 * n) * 1e6 for n in range(34, 185)}
+)
+"""The centre of each channel."""
+BITS_PER_SYMBOL = {
+    "bpsk_1_2": 24,
+    "bpsk_3_4": 36,
+    "qpsk_1_2": 48,
+    "qpsk_3_4": 72,
+    "qam16_1_2": 96,
+    "qam16_3_4": 144,
+    "qam64_2_3": 192,
+    "qam64_3_4": 216,
+}
+FULL_FRAME = MTU + 14
+"""In bytes, as the shaper counts it: with the Ethernet header."""
+
+_SYMBOL_SAMPLES = 80
+_PREAMBLE_SYMBOLS = 5
+_SERVICE_AND_TAIL_BITS = 22
+_MAC_AND_LLC_BYTES = 36
+
+
+def overlap(channel: int, other: int, width: float) -> bool:
+    return abs(FREQUENCIES[channel] - FREQUENCIES[other]) < width
+
+
+@dataclass(frozen=True)
+class Waveform:
+    sample_rate: float
+    encoding: str
+    pad_front: int
+    pad_tail: int
+
+    def samples(self, packet_bytes: int) -> int:
+        bits = _SERVICE_AND_TAIL_BITS + 8 * (packet_bytes + _MAC_AND_LLC_BYTES)
+        symbols = _PREAMBLE_SYMBOLS + math.ceil(bits / BITS_PER_SYMBOL[self.encoding])
+        return self.pad_front + _SYMBOL_SAMPLES * symbols + self.pad_tail
+
+    @property
+    def capacity(self) -> float:
+        """The bit/s of full frames sent back to back."""
+        return 8 * FULL_FRAME * self.sample_rate / self.samples(MTU)
+
+    @property
+    def least_charge(self) -> int:
+        """The bytes of a full frame that take as long as an empty one does."""
+        return math.ceil(FULL_FRAME * self.samples(0) / self.samples(MTU))

@@ -1,0 +1,15 @@
+"""The cores that a transceiver burns, as measured with ZMQ in place of a radio."""
+
+_PER_SAMPLE = 0.7 / 10e6
+_PER_BIT_SENT = 0.4 / 1e6
+_PER_BIT_RECEIVED = 0.75 / 1e6
+
+
+def listening_cores(sample_rate: float, virtual: bool) -> float:
+    """A virtual radio has no samples between frames."""
+    return 0.0 if virtual else sample_rate * _PER_SAMPLE
+
+
+def traffic_cores(sent: float, received: float) -> float:
+    """For rates in bit/s."""
+    return sent * _PER_BIT_SENT + received * _PER_BIT_RECEIVED

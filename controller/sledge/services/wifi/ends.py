@@ -1,0 +1,146 @@
+"""The two transceivers of a link. They are one program, with the addresses swapped."""
+
+from dataclasses import asdict, replace
+
+from sledge.hosts import Command, Health, Process, Share, Sign, Symptom
+from sledge.services.service import usable_cpus
+from sledge.services.usrp import device_args
+from sledge.services.wifi.air import FREQUENCIES
+from sledge.services.wifi.links import Link, occupancy
+from sledge.services.wifi.programs.records import Interface, Phy, Traffic, Usrp
+from sledge.services.wifi.settings import SERVICE, WifiSection, settings_on
+from sledge.services.wifi.shipping import program_files, python
+from sledge.testbed import Machine, Radio, Testbed
+
+TRANSCEIVER = "wifi transceiver"
+
+_MODULES = ("flowgraph", "radios", "stack", "tap", "transceiver")
+# Otherwise UHD writes a letter for each overflow and never ends the line. GNU Radio counts them.
+_ENVIRONMENT = {"UHD_LOG_FASTPATH_DISABLE": "1"}
+_SYMPTOMS = (
+    Symptom(
+        r"thread_body_wrapper :error:",
+        "A thread of the flowgraph has died, so the link carries nothing until it is restarted.",
+    ),
+    Symptom(
+        r"ModuleNotFoundError|ImportError",
+        "GNU Radio's WiFi modules are not all there. Check wifi.interpreter, wifi.environment "
+        "and wifi.phy_folder.",
+    ),
+    Symptom(r"std::bad_alloc", "GNU Radio has too little shared memory. Raise kernel.shmmax."),
+    Symptom(
+        r"Expected FPGA compatibility number",
+        "The radio's FPGA image does not match this host's UHD. Load it with uhd_image_loader.",
+    ),
+    Symptom(
+        r"failed to lock to \w+ source",
+        "The radio has no reference. Check the 10 MHz cable, or set its clock to internal.",
+    ),
+    Symptom(
+        r"The radio cannot take a",
+        "Choose wifi.channels and a wifi.sample_rate that the radio's daughterboard covers.",
+    ),
+    Symptom(
+        r"overflows occurred",
+        "The host does not keep up with the radio, so frames are lost. Lower wifi.sample_rate, "
+        "or change wifi.lo_offset.",
+        fatal=False,
+    ),
+    Symptom(
+        r"underflows occurred",
+        "The host feeds the radio too slowly, so frames are cut short. Lower wifi.sample_rate.",
+        fatal=False,
+    ),
+    Symptom(
+        r"message buffer overflowing",
+        "Packets come faster than the flowgraph can send them. Lower wifi.rate.",
+        fatal=False,
+    ),
+)
+
+
+def access_point(testbed: Testbed, link: Link) -> Process:
+    node = testbed.nodes[link.node]
+    unit = _transceiver(testbed, link, link.node, node, node.radio(link.radio))
+    return replace(unit, shares=(Share(link.slice, 1, link.radio, (1,)),))
+
+
+def client_end(testbed: Testbed, link: Link) -> Process:
+    """Its TAP is in a namespace, or two ends on one machine would skip the radio."""
+    client = testbed.settings(WifiSection).clients[link.client]
+    unit = _transceiver(testbed, link, link.client, client, client.radio)
+    removal = Command(("ip", "netns", "delete", link.client_interface), root=True)
+    return replace(unit, teardown=(removal,))
+
+
+def inside(namespace: str, *argv: str) -> Command:
+    return Command(("ip", "netns", "exec", namespace, *argv), root=True)
+
+
+def _transceiver(
+    testbed: Testbed, link: Link, name: str, machine: Machine, radio: Radio
+) -> Process:
+    settings = settings_on(testbed, name)
+    waveform = settings.waveform(radio.virtual)
+    shaping = (settings.shaped_rate(radio.virtual), waveform.least_charge)
+    near, far = link.access_point_address, link.client_address
+    if name == link.client:
+        interface = Interface(link.client_interface, link.client_interface, far, near, *shaping)
+    else:
+        interface = Interface(link.access_point_interface, None, near, far, *shaping)
+    phy = Phy(settings.phy_folder, FREQUENCIES[link.channel], **asdict(waveform))
+    return Process(
+        node=name,
+        name=link.unit_name("wifi"),
+        service=SERVICE,
+        group=link.unit_name("wifi"),
+        note=asdict(link),
+        program=TRANSCEIVER,
+        command=Command(
+            python(settings.interpreter, "-m", "programs.transceiver"),
+            env=_ENVIRONMENT | dict(settings.environment),
+            root=True,
+        ),
+        files={
+            **program_files(*_MODULES),
+            **interface.as_files(),
+            **phy.as_files(),
+            **({} if radio.virtual else _usrp(radio, settings).as_files()),
+        },
+        cpus=usable_cpus(machine),
+        claims=(*radio.claims, f"interface {interface.name}"),
+        occupies=(occupancy(link.channel),),
+        health=_health(link, interface, radio),
+        watch=(Traffic.FILE,),
+    )
+
+
+def _usrp(radio: Radio, settings: WifiSection) -> Usrp:
+    # The oscillator's leak keeps the frame detector firing, unless it lies outside the channel.
+    outside = settings.sample_rate / 2 + 1e6
+    lo_offset = outside if settings.lo_offset is None else settings.lo_offset
+    return Usrp(device_args(radio), radio.clock, settings.tx_gain, settings.rx_gain, lo_offset)
+
+
+def _health(link: Link, interface: Interface, radio: Radio) -> Health:
+    # Nothing retries a lost frame, so it asks until one answer comes. Bound to the TAP, it can
+    # never leave by the default route.
+    ping = ("ping", "-nq", "-c1", "-i0.2", "-w3", "-I", interface.name, interface.peer)
+    absent = Symptom(
+        r"No devices found|Failed to claim device",
+        f"Is the {radio.model.upper()} at {radio.address} powered and free?",
+    )
+    advice = (
+        "Is the host short of CPU?"
+        if radio.virtual
+        else "Check the antennas, wifi.tx_gain and wifi.rx_gain, or try a lower wifi.encoding."
+    )
+    return Health(
+        signs=(Sign("transceiver running"),),
+        symptoms=(absent, *_SYMPTOMS),
+        probe=inside(interface.namespace, *ping) if interface.namespace else Command(ping),
+        probe_failure=(
+            f"No ping crosses between {link.node} and {link.client} on channel {link.channel}. "
+            + advice
+        ),
+    )

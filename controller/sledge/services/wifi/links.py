@@ -1,0 +1,125 @@
+"""Which channel and which client each granted radio gets."""
+
+import zlib
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from ipaddress import IPv4Network
+from typing import NamedTuple, Self, TypeVar
+
+from sledge.esp import Grant
+from sledge.hosts import Unit
+from sledge.services.service import Situation
+from sledge.services.wifi.air import FREQUENCIES, overlap
+from sledge.services.wifi.settings import WifiSection, WifiSlice
+
+Choice = TypeVar("Choice")
+
+_ADDRESSES = IPv4Network("198.18.0.0/15")  # set aside for test networks, so no site routes it
+_SUBNET_SIZE = 4
+
+
+class Seat(NamedTuple):
+    """A radio that a slice was granted."""
+
+    slice: str
+    node: str
+    radio: str | None
+
+
+@dataclass(frozen=True)
+class Link:
+    """Every unit of a link has this as its note."""
+
+    testbed: str
+    slice: str
+    node: str
+    radio: str | None
+    channel: int
+    client: str
+
+    @classmethod
+    def of(cls, unit: Unit) -> Self:
+        return cls(**unit.note)
+
+    @property
+    def seat(self) -> Seat:
+        return Seat(self.slice, self.node, self.radio)
+
+    @property
+    def access_point_address(self) -> str:
+        return str(_ADDRESSES[_SUBNET_SIZE * self._subnet + 1])
+
+    @property
+    def client_address(self) -> str:
+        return str(_ADDRESSES[_SUBNET_SIZE * self._subnet + 2])
+
+    @property
+    def access_point_interface(self) -> str:
+        return f"sledge-ap{self._subnet}"
+
+    @property
+    def client_interface(self) -> str:
+        """Also the name of its network namespace."""
+        return f"sledge-cl{self._subnet}"
+
+    @property
+    def _subnet(self) -> int:
+        """Distinct within a testbed. Between two, a rare clash is caught by the units' claims."""
+        subnets = _ADDRESSES.num_addresses // _SUBNET_SIZE
+        return (zlib.crc32(self.testbed.encode()) + self.channel) % subnets
+
+    def unit_name(self, part: str) -> str:
+        return f"{part}-{self.slice}-ch{self.channel}"
+
+
+def occupancy(channel: int) -> str:
+    return f"WiFi channel {channel}"
+
+
+def usable_channels(situation: Situation) -> list[int]:
+    """Those that no lost machine may still be transmitting on."""
+    section = situation.testbed.settings(WifiSection)
+    taken = [channel for channel in FREQUENCIES if occupancy(channel) in situation.occupied]
+    return [
+        channel
+        for channel in section.channels
+        if not any(overlap(channel, other, section.sample_rate) for other in taken)
+    ]
+
+
+def usable_clients(situation: Situation) -> list[str]:
+    clients = situation.testbed.settings(WifiSection).clients
+    return [name for name in clients if name not in situation.lost]
+
+
+def assign(situation: Situation, grants: Mapping[str, Sequence[Grant]]) -> list[Link]:
+    """A running link keeps what it has, unless another slice names its client."""
+    testbed = situation.testbed
+    slices = testbed.slices_of(WifiSlice)
+    seats = sorted(Seat(name, each.node, each.device) for name in grants for each in grants[name])
+    running = [link for link in map(Link.of, situation.running) if link.seat in seats]
+
+    named = [(seat, client) for seat in seats if (client := slices[seat.slice].client)]
+    wanted = {asked.client for asked in slices.values()}
+    clients = _share_out(
+        sorted(usable_clients(situation), key=lambda client: client in wanted),
+        seats,
+        named + [(link.seat, link.client) for link in running],
+    )
+    channels = _share_out(
+        usable_channels(situation), seats, [(link.seat, link.channel) for link in running]
+    )
+    return [Link(testbed.name, *seat, channels[seat], clients[seat]) for seat in seats]
+
+
+def _share_out(
+    choices: Iterable[Choice], seats: Sequence[Seat], wishes: Iterable[tuple[Seat, Choice]]
+) -> dict[Seat, Choice]:
+    """Grant the wishes in order, then give the other seats the first of what is left."""
+    free = list(choices)
+    given: dict[Seat, Choice] = {}
+    for seat, choice in wishes:
+        if seat not in given and choice in free:
+            free.remove(choice)
+            given[seat] = choice
+    return given | {seat: free.pop(0) for seat in seats if seat not in given}

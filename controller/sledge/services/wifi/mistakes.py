@@ -1,0 +1,94 @@
+"""What can be wrong across WiFi's keys when each is valid alone."""
+
+from collections.abc import Iterator
+from itertools import combinations
+from typing import NamedTuple
+
+from sledge.errors import KeyPath, Mistake
+from sledge.services.wifi.air import overlap
+from sledge.services.wifi.settings import SERVICE, WifiSection, WifiSlice, settings_on
+from sledge.testbed import Radio, Testbed
+
+
+class _Placed(NamedTuple):
+    machine: str
+    host: str
+    radio: Radio
+    path: KeyPath
+
+
+def find_mistakes(testbed: Testbed) -> Iterator[Mistake]:
+    section = testbed.settings(WifiSection)
+    on_nodes = [
+        _Placed(name, node.host, radio, ("nodes", name, "radios", index))
+        for name, node in testbed.nodes.items()
+        for index, radio in enumerate(node.radios)
+    ]
+    on_clients = [
+        _Placed(name, client.host, client.radio, (SERVICE, "clients", name, "radio"))
+        for name, client in section.clients.items()
+    ]
+    ends = [each for each in on_nodes if each.radio.serves(SERVICE)] + on_clients
+
+    yield from _overlaps(section)
+    yield from _shared_radios(on_nodes, on_clients)
+    yield from _unpairable(ends)
+    yield from _excessive_rates(testbed, ends)
+    for name in section.clients:
+        if name in testbed.nodes:
+            cause = "is also the name of a node. Give the client a name of its own"
+            yield Mistake((SERVICE, "clients", name), cause)
+    for name, asked in testbed.slices_of(WifiSlice).items():
+        if asked.client and asked.links > 1:
+            cause = f"carries one link, and the slice asks for {asked.links}. Leave the client out"
+            yield Mistake(("slices", name, "client"), cause)
+
+
+def _overlaps(section: WifiSection) -> Iterator[Mistake]:
+    width = section.sample_rate
+    for one, other in combinations(section.channels, 2):
+        if one == other:
+            yield Mistake((SERVICE, "channels"), f"has channel {one} twice")
+        elif overlap(one, other, width):
+            cause = f"{one} and {other} overlap, since each is {width / 1e6:g} MHz wide. Drop one"
+            yield Mistake((SERVICE, "channels"), cause)
+
+
+def _shared_radios(on_nodes: list[_Placed], on_clients: list[_Placed]) -> Iterator[Mistake]:
+    owners = {(each.host, each.radio.claims): each.machine for each in on_nodes}
+    for machine, host, radio, path in on_clients:
+        if radio.claims and (host, radio.claims) in owners:
+            cause = f"{radio.address} is already a radio of {owners[host, radio.claims]}"
+            yield Mistake((*path, "address"), cause)
+        owners.setdefault((host, radio.claims), machine)
+
+
+def _unpairable(ends: list[_Placed]) -> Iterator[Mistake]:
+    """Admission counts clients, so any radio must be able to reach any client."""
+    for end in ends[1:]:
+        first = ends[0]
+        if end.radio.virtual != first.radio.virtual:
+            kind = "virtual" if first.radio.virtual else "a USRP"
+            cause = (
+                f"cannot share the air with the radio of {first.machine}, which is {kind}. "
+                "Make all of WiFi's radios virtual, or none"
+            )
+            yield Mistake(end.path, cause)
+        elif end.radio.virtual and end.host != first.host:
+            cause = f'is virtual, so it must be on the same host as {first.machine}: "{first.host}"'
+            yield Mistake(end.path, cause)
+
+
+def _excessive_rates(testbed: Testbed, ends: list[_Placed]) -> Iterator[Mistake]:
+    shared = testbed.settings(WifiSection)
+    for end in ends:
+        settings = settings_on(testbed, end.machine)
+        capacity = settings.waveform(end.radio.virtual).capacity
+        if settings.rate and settings.rate > capacity:
+            inherited = (settings.rate, settings.encoding) == (shared.rate, shared.encoding)
+            owner = end.path[:2] if end.machine in testbed.nodes else end.path[:3]
+            cause = (
+                f"is more than the {capacity // 1e4 / 100:g} Mbit/s that {settings.encoding} "
+                f"carries at {settings.sample_rate / 1e6:g} MHz. Lower it, or raise the encoding"
+            )
+            yield Mistake((*(() if inherited else owner), SERVICE, "rate"), cause)

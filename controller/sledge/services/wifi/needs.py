@@ -1,0 +1,55 @@
+"""What a node or a client must have to carry a link."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from sledge.hosts import Command, Need
+from sledge.services.needs import ROOT, TUN, program
+from sledge.services.usrp import usrp_needs
+from sledge.services.wifi.settings import WifiSlice, radios_on, settings_on
+from sledge.services.wifi.shipping import python, source
+from sledge.testbed import Testbed
+
+_PACKAGES = {"ip": "iproute2", "tc": "iproute2", "ping": "iputils-ping"}
+
+
+def find_needs(testbed: Testbed, machine: str) -> Iterator[Need]:
+    if not (radios := radios_on(testbed, machine)):
+        return
+    yield from (ROOT, TUN)
+    for name, package in _PACKAGES.items():
+        yield program(name, f"Install the package {package}.")
+    yield from _gnuradio_needs(testbed, machine, radios[0].virtual)
+    for radio in radios:
+        yield from usrp_needs(radio)
+    if machine in testbed.nodes:
+        streams = any(asked.video for asked in testbed.slices_of(WifiSlice).values())
+        for name in ("ffmpeg", "nginx"):
+            need = program(name, f"Install the package {name}, for slices that stream video.")
+            yield replace(need, essential=streams)
+
+
+def _gnuradio_needs(testbed: Testbed, machine: str, virtual: bool) -> Iterator[Need]:
+    settings = settings_on(testbed, machine)
+
+    def importing(*modules: str) -> Command:
+        arguments = ("-c", source("stack"), settings.phy_folder or "", *modules)
+        return Command(python(settings.interpreter, *arguments), settings.environment)
+
+    yield Need(
+        "GNU Radio",
+        importing("gnuradio.zeromq" if virtual else "gnuradio.uhd"),
+        "Install the package gnuradio (3.10), or set wifi.interpreter to the Python that has it.",
+    )
+    yield Need(
+        "gr-ieee802-11 and gr-foo",
+        importing("ieee802_11", "foo"),
+        "Install their maint-3.10 branches. If they are under a prefix of their own, set "
+        "PYTHONPATH and LD_LIBRARY_PATH in wifi.environment.",
+    )
+    yield Need(
+        "wifi_phy_hier",
+        importing("wifi_phy_hier"),
+        "Run `grcc -u examples/wifi_phy_hier.grc` in gr-ieee802-11 as this user, or set "
+        "wifi.phy_folder to the folder that has wifi_phy_hier.py.",
+    )

@@ -1,0 +1,43 @@
+"""What a video player decides and what its viewer sees, with no network or clock of its own."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from .records import Viewing
+
+BUFFER_SEGMENTS = 5
+_HEADROOM = 0.85
+
+
+def choose(bitrates: Sequence[int], throughput: float) -> int:
+    """The highest bitrate that fits with room to spare, or else the lowest."""
+    return max((b for b in bitrates if b <= _HEADROOM * throughput), default=min(bitrates))
+
+
+def estimate(previous: float, measured: float) -> float:
+    """Believe bad news at once and good news by halves, since a stall is the worse mistake."""
+    return min(measured, (previous + measured) / 2)
+
+
+@dataclass(frozen=True)
+class Playback:
+    """The state of the viewing when the latest segment arrived. Play starts with the first."""
+
+    arrived: float = 0
+    viewing: Viewing = Viewing(bitrate=0, buffer_seconds=0, stalls=0, stalled_seconds=0)  # noqa: RUF009
+
+    def at(self, now: float) -> Viewing:
+        then = self.viewing
+        if not then.bitrate:
+            return then
+        left = then.buffer_seconds - (now - self.arrived)
+        if left >= 0:
+            return replace(then, buffer_seconds=left)
+        return Viewing(then.bitrate, 0, then.stalls + 1, then.stalled_seconds - left)
+
+    def with_segment(self, now: float, bitrate: int, seconds: float) -> Playback:
+        viewing = self.at(now)
+        buffer = viewing.buffer_seconds + seconds
+        return Playback(now, replace(viewing, bitrate=bitrate, buffer_seconds=buffer))

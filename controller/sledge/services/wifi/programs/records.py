@@ -1,0 +1,96 @@
+"""The JSON files that pass between the controller and these programs."""
+
+from __future__ import annotations
+
+import json
+import os
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import ClassVar, TypeVar
+
+AnyRecord = TypeVar("AnyRecord", bound="Record")
+
+MTU = 1492
+"""With 8 bytes of LLC, all that the MAC block takes. One larger packet ends its thread."""
+
+
+@dataclass(frozen=True)
+class Record:
+    FILE: ClassVar[str]
+
+    @classmethod
+    def parse(cls: type[AnyRecord], text: str) -> AnyRecord:
+        return cls(**json.loads(text))
+
+    @classmethod
+    def load(cls: type[AnyRecord]) -> AnyRecord:
+        return cls.parse(Path(cls.FILE).read_text(encoding="ascii"))
+
+    def as_files(self) -> dict[str, str]:
+        return {self.FILE: json.dumps(asdict(self), indent=1) + "\n"}
+
+    def save(self) -> None:
+        """By a rename, since the controller may read at any moment."""
+        for name, text in self.as_files().items():
+            Path(f"{name}.new").write_text(text, encoding="ascii")
+            os.replace(f"{name}.new", name)
+
+
+@dataclass(frozen=True)
+class Interface(Record):
+    """The network device at one end of a link."""
+
+    FILE = "interface.json"
+
+    name: str
+    namespace: str | None
+    address: str
+    peer: str
+    rate: int
+    """In bit/s."""
+    least_charge: int
+    """The bytes that even the smallest packet counts as, for its preamble and padding."""
+
+
+@dataclass(frozen=True)
+class Phy(Record):
+    FILE = "phy.json"
+
+    folder: str | None
+    frequency: float
+    sample_rate: float
+    encoding: str
+    pad_front: int
+    pad_tail: int
+
+
+@dataclass(frozen=True)
+class Usrp(Record):
+    FILE = "usrp.json"
+
+    args: str
+    clock: str
+    tx_gain: float
+    rx_gain: float
+    lo_offset: float
+
+
+@dataclass(frozen=True)
+class Traffic(Record):
+    """What one end has received from its peer, in IP packets."""
+
+    FILE = "traffic.json"
+
+    received_bytes: int
+    bytes_per_second: float
+
+
+@dataclass(frozen=True)
+class Viewing(Record):
+    FILE = "viewing.json"
+
+    bitrate: int
+    """Of the latest segment, in bit/s."""
+    buffer_seconds: float
+    stalls: int
+    stalled_seconds: float

@@ -1,0 +1,91 @@
+"""What the controller asks of WiFi, answered by the modules beside this one."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+from sledge.errors import Mistake
+from sledge.esp import Grant
+from sledge.hosts import Finding, Need, Observed, Unit
+from sledge.services.service import Offer, Sample, Service, Situation
+from sledge.services.wifi import ends, video
+from sledge.services.wifi.costs import listening_cores, traffic_cores
+from sledge.services.wifi.imitations import IMITATIONS
+from sledge.services.wifi.links import Link, assign, usable_channels, usable_clients
+from sledge.services.wifi.mistakes import find_mistakes
+from sledge.services.wifi.needs import find_needs
+from sledge.services.wifi.reports import findings_of, samples_of
+from sledge.services.wifi.settings import SERVICE, WifiSection, WifiSlice, radios_on
+from sledge.testbed import Machine, Testbed, quantities
+
+_CHANNELS = "WiFi channels"
+_CLIENTS = "WiFi clients"
+
+
+class Wifi(Service):
+    name = SERVICE
+    measure = quantities.LINKS
+    slice_kind = WifiSlice
+    section = WifiSection
+    imitations = IMITATIONS
+
+    def offer(self, testbed: Testbed, node: str) -> Offer | None:
+        if not (radios := radios_on(testbed, node)):
+            return None
+        settings, virtual = testbed.settings(WifiSection, node), radios[0].virtual
+        rate = settings.shaped_rate(virtual)
+        return Offer(
+            # A full downlink, which a virtual client receives on this same machine.
+            cores=round(traffic_cores(sent=rate, received=rate if virtual else 0), 2),
+            storage=round(sum(settings.video.bitrates) * settings.video.length / 8e6, 1),
+            idle_cores=round(listening_cores(settings.sample_rate, virtual), 2),
+            grains=(1,),
+        )
+
+    def mistakes(self, testbed: Testbed) -> Iterator[Mistake]:
+        return find_mistakes(testbed)
+
+    def machines(self, testbed: Testbed) -> Mapping[str, Machine]:
+        return testbed.settings(WifiSection).clients
+
+    def pools(self, situation: Situation) -> Mapping[str, int]:
+        usable = usable_clients(situation)
+        each = {_client(name): int(name in usable) for name in self.machines(situation.testbed)}
+        return {_CHANNELS: len(usable_channels(situation)), _CLIENTS: len(usable), **each}
+
+    def claims(self, testbed: Testbed, name: str) -> Mapping[str, int]:
+        asked = testbed.slices_of(WifiSlice)[name]
+        named = {_client(asked.client): 1} if asked.client else {}
+        return {_CHANNELS: asked.links, _CLIENTS: asked.links, **named}
+
+    def needs(self, testbed: Testbed, machine: str) -> Iterator[Need]:
+        return find_needs(testbed, machine)
+
+    def units(self, situation: Situation, grants: Mapping[str, Sequence[Grant]]) -> Iterator[Unit]:
+        testbed = situation.testbed
+        slices = testbed.slices_of(WifiSlice)
+        for link in assign(situation, grants):
+            yield ends.access_point(testbed, link)
+            yield ends.client_end(testbed, link)
+            if slices[link.slice].video:
+                yield video.server(testbed, link)
+                yield video.player(testbed, link)
+
+    def findings(self, observed: Observed, others: Sequence[Observed]) -> Iterator[Finding]:
+        return findings_of(observed)
+
+    def samples(self, observed: Sequence[Observed]) -> Iterator[Sample]:
+        for each in observed:
+            yield from samples_of(each)
+
+    def remarks(self, testbed: Testbed, name: str, units: Sequence[Unit]) -> Mapping[str, str]:
+        links = sorted({Link.of(unit) for unit in units}, key=lambda link: link.channel)
+        columns = {
+            "channel": [str(link.channel) for link in links],
+            "client": [link.client for link in links],
+            "address": [link.access_point_address for link in links],
+            "namespace": [link.client_interface for link in links],
+        }
+        return {key: ", ".join(values) for key, values in columns.items() if values}
+
+
+def _client(name: str) -> str:
+    return f"WiFi client {name}"

@@ -1,0 +1,144 @@
+"""WiFi's keys in a testbed file."""
+
+from collections.abc import Mapping
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, Field
+
+from sledge.services.wifi.air import FREQUENCIES, Waveform
+from sledge.testbed import Machine, Model, Radio, Section, Slice, Testbed, quantities
+from sledge.testbed.fields import (
+    ANY_CASE,
+    ONE_OR_MANY,
+    BitRate,
+    Cluster,
+    Count,
+    Hertz,
+    Name,
+    Number,
+    Seconds,
+    Text,
+    declares,
+    matching,
+    measured,
+    refers_to,
+)
+
+SERVICE = "wifi"
+
+_VIRTUAL_RATE = 600e3  # what both ends can keep up on one core
+_PADDING = 10_000  # upstream's: it lets a USRP's amplifier settle, and flushes the receiver
+
+
+def _channel(number: int) -> int:
+    if number not in FREQUENCIES:
+        raise ValueError(f"there is no channel {number}. They are 1 to 14, and 34 to 184")
+    return number
+
+
+def _width(hertz: float) -> float:
+    if hertz not in (5e6, 10e6, 20e6):
+        raise ValueError("should be 5 MHz, 10 MHz or 20 MHz")
+    return hertz
+
+
+def _ladder(bitrates: tuple[float, ...]) -> tuple[int, ...]:
+    if not 1 <= len(bitrates) <= 8:
+        raise ValueError("should list 1 to 8 bitrates")
+    return tuple(sorted({int(round(bitrate, -3)) for bitrate in bitrates}))  # x264 counts kbit/s
+
+
+def _rate(bits: float) -> float:
+    if not 50e3 <= bits <= 54e6:
+        raise ValueError("should be from 50 kbit/s to 54 Mbit/s")
+    return bits
+
+
+Rate = Annotated[BitRate, AfterValidator(_rate)]
+Gain = Annotated[Number, Field(ge=0, le=1)]
+Encoding = Literal[
+    "bpsk_1_2", "bpsk_3_4", "qpsk_1_2", "qpsk_3_4",
+    "qam16_1_2", "qam16_3_4", "qam64_2_3", "qam64_3_4",
+]  # fmt: skip
+Variable = Annotated[str, matching(r"[A-Za-z_][A-Za-z0-9_]*", "the name of a variable")]
+
+
+class Station(Model):
+    """The keys that may differ from one machine to the next."""
+
+    encoding: Annotated[Encoding, ANY_CASE] = "qpsk_1_2"
+    rate: Rate | None = None
+    tx_gain: Gain = 0.75
+    rx_gain: Gain = 0.75
+    lo_offset: Annotated[Hertz, Field(le=20e6)] | None = None
+    interpreter: Annotated[Text, matching(r"[^-=][^=]*", "a program")] = "/usr/bin/python3"
+    environment: Mapping[Variable, Text] = {}
+    phy_folder: Annotated[Text, matching(r"[/~].*", "a path that starts with / or ~")] | None = None
+
+
+class Client(Machine):
+    radio: Radio
+    wifi: Station = Field(default_factory=Station)
+
+
+class Video(Model):
+    source: (
+        Annotated[Text, matching(r"/.+|https?://.+", "an absolute path on the node, or a URL")]
+        | None
+    ) = None
+    bitrates: Annotated[tuple[Rate, ...], ONE_OR_MANY, AfterValidator(_ladder)] = (
+        150_000,
+        400_000,
+        1_000_000,
+    )
+    segment: Annotated[Seconds, Field(ge=0.2, le=10)] = 2
+    length: Annotated[Seconds, Field(ge=1, le=600)] = 20
+    port: Annotated[Count, Field(ge=1024, le=65535)] = 8211
+
+
+class WifiSection(Station, Section):
+    key = SERVICE
+    testbed_wide = frozenset({"channels", "sample_rate", "clients"})
+
+    channels: Annotated[tuple[Annotated[Count, AfterValidator(_channel)], ...], ONE_OR_MANY] = (
+        1,
+        6,
+        11,
+    )
+    sample_rate: Annotated[Hertz, AfterValidator(_width)] = 10e6
+    clients: Mapping[Annotated[Name, declares("WiFi client")], Client] = {}
+    video: Video = Field(default_factory=Video)
+
+    def waveform(self, virtual: bool) -> Waveform:
+        return Waveform(self.sample_rate, self.encoding, 100 if virtual else _PADDING, _PADDING)
+
+    def shaped_rate(self, virtual: bool) -> int:
+        """By default half of the airtime: with no carrier sense, the peer needs gaps to answer."""
+        half = round(self.waveform(virtual).capacity / 2, -4)
+        return round(self.rate or (min(half, _VIRTUAL_RATE) if virtual else half))
+
+
+class WifiSlice(Slice):
+    demand: Mapping[Cluster, Annotated[float, measured(quantities.LINKS)]]
+    client: Annotated[str, refers_to("WiFi client")] | None = None
+    video: bool = False
+
+    @property
+    def links(self) -> int:
+        return round(sum(self.demand.values()))
+
+
+def settings_on(testbed: Testbed, machine: str) -> WifiSection:
+    """The section as a node or a client has overridden it."""
+    section = testbed.settings(WifiSection, machine)
+    if client := section.clients.get(machine):
+        own = {key: getattr(client.wifi, key) for key in client.wifi.model_fields_set}
+        return section.model_copy(update=own)
+    return section
+
+
+def radios_on(testbed: Testbed, machine: str) -> list[Radio]:
+    """Those of a node's or a client's radios that can carry a link."""
+    if node := testbed.nodes.get(machine):
+        return [radio for radio in node.radios if radio.serves(SERVICE)]
+    return [testbed.settings(WifiSection).clients[machine].radio]
