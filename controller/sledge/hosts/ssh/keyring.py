@@ -72,20 +72,22 @@ class Keyring:
         except OSError as error:
             self._obstacles.append(f"Make {file} readable ({error.strerror}).")
             return
-        certificate = Path(f"{str(file).removesuffix('.pub')}-cert.pub")
+        stem = str(file).removesuffix(".pub")
+        public = (key and key.public) or _read_public(Path(f"{stem}.pub"))
         if isinstance(key, PrivateKey):
-            yield from self._with_certificates(key.public, key.sign, str(file), certificate)
-            return
-        public = (key and key.public) or _read_public(Path(f"{file}.pub"))
-        if public and public in self._agent_keys():
+            public = key.public
+            sign: Signer = key.sign
+        elif public and public in self._agent_keys():
             sign = partial(self._sign_by_agent, public)
-            yield from self._with_certificates(public, sign, str(file), certificate)
-            for held in self._agent_keys():
-                if held.certifies(public):
-                    yield Identity(held, sign, str(file))
-        elif key:
-            add = shlex.join(["ssh-add", str(file).removesuffix(".pub")])
-            self._obstacles.append(f"{file} {key.why}: load it into ssh-agent with `{add}`.")
+        else:
+            if key:
+                add = shlex.join(["ssh-add", stem])
+                self._obstacles.append(f"{file} {key.why}: load it into ssh-agent with `{add}`.")
+            return
+        yield from self._with_certificates(public, sign, str(file), Path(f"{stem}-cert.pub"))
+        for held in self._agent_keys():
+            if held.certifies(public):
+                yield Identity(held, sign, str(file))
 
     def _with_certificates(
         self, key: PublicKey, sign: Signer, origin: str, *beside: Path

@@ -8,6 +8,7 @@ from typing import Any, cast
 
 import paramiko
 from paramiko.common import OPEN_FAILED_ADMINISTRATIVELY_PROHIBITED
+from paramiko.kex_curve25519 import KexCurve25519
 from paramiko.packet import Packetizer
 from paramiko.ssh_exception import IncompatiblePeer
 
@@ -19,7 +20,7 @@ from sledge.hosts.ssh.known_hosts import KnownHost
 from sledge.hosts.ssh.route import Route
 from sledge.hosts.ssh.wire import BROKEN, Wire
 
-CHEAPEST_KEX = "curve25519-sha256@libssh.org"
+CHEAPEST_KEX = ("curve25519-sha256", "curve25519-sha256@libssh.org")
 CIPHERS = ("aes128-gcm@openssh.com", "aes256-gcm@openssh.com", "aes128-ctr", "aes256-ctr")
 TRUSTED_SILENCE_SECONDS = 1.0
 
@@ -40,6 +41,9 @@ class _Packetizer(Packetizer):
 
 class _Transport(paramiko.Transport):
     host_key_algorithms: Sequence[str] = ()
+
+    # paramiko knows this exchange only by its early name, which hardened hosts often leave out.
+    _kex_info = cast(Any, paramiko.Transport)._kex_info | {"curve25519-sha256": KexCurve25519}
 
     @property
     def preferred_keys(self) -> Sequence[str]:
@@ -134,7 +138,7 @@ class Link:
     def _exchange_keys(self, known: KnownHost, deadline: Deadline) -> None:
         transport = self._transport
         options = transport.get_security_options()
-        options.kex = sorted(options.kex, key=lambda name: name != CHEAPEST_KEX)
+        options.kex = tuple(dict.fromkeys([*CHEAPEST_KEX, *options.kex]))
         options.ciphers = CIPHERS
         plain = [name for name in options.key_types if not name.endswith(CERTIFICATE)]
         transport.host_key_algorithms = known.prefer(plain)

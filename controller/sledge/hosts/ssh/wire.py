@@ -5,6 +5,7 @@ import re
 import signal
 import socket
 import subprocess
+import sys
 import threading
 import time
 from collections.abc import Sequence
@@ -22,6 +23,7 @@ from sledge.hosts.ssh.tail import Tail
 BROKEN = (OSError, EOFError, paramiko.SSHException)
 """The ways in which paramiko reports a lost connection."""
 
+BUSY = re.compile(b"Exceeded MaxStartups|Not allowed at this time")
 PROXY_GRACE_SECONDS = 0.25
 
 
@@ -34,6 +36,7 @@ class Wire:
         self._closing = threading.Lock()
         self._closed = False
         self.heard_at = time.monotonic()
+        self._greeting = b""
 
     def settimeout(self, seconds: float) -> None:
         """Ignored: paramiko asks to wake ten times a second, only to see if it was closed."""
@@ -48,6 +51,7 @@ class Wire:
         except BROKEN:
             return b""
         self.heard_at = time.monotonic()
+        self._greeting = self._greeting or data
         return data
 
     def send(self, data: bytes) -> int:
@@ -65,8 +69,11 @@ class Wire:
                 self._release()
 
     def fault(self) -> HostError | None:
-        """Once closed: what went wrong with the wire itself, if that is known."""
-        return None
+        """Once closed: why no sshd spoke, unless it may only have been busy."""
+        if not self._greeting or BUSY.match(self._greeting):
+            return None
+        said = self._greeting.splitlines()[0][:80].decode(errors="replace")
+        return HostError(f"what answers is not an sshd: it said {said!r}. Check the port.")
 
     def _release(self) -> None:
         if isinstance(self._stream, socket.socket):
@@ -74,6 +81,23 @@ class Wire:
                 self._stream.shutdown(socket.SHUT_RDWR)
         with suppress(*BROKEN):
             self._stream.close()
+
+
+class TcpWire(Wire):
+    def __init__(self, stream: socket.socket, timeout: float) -> None:
+        stream.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        stream.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        super().__init__(stream, timeout)
+        self._socket = stream
+
+    def recv(self, size: int) -> bytes:
+        data = super().recv(size)
+        if sys.platform == "linux":
+            # sshd holds a small packet back until its last is acknowledged, which Linux would
+            # put off for 40 ms. The option does not stay set.
+            with suppress(OSError):
+                self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
+        return data
 
 
 class ProxyWire(Wire):
@@ -102,8 +126,8 @@ class ProxyWire(Wire):
     def fault(self) -> HostError | None:
         said = "; ".join(str(self._stderr).splitlines()[-3:])
         turned_away = re.search("exchange_identification|reset by peer|Broken pipe", said)
-        if self._process.returncode <= 0 or turned_away:
-            return None
+        if self._process.returncode <= 0 or turned_away or self._greeting:
+            return super().fault()
         return HostError(
             f"its ProxyCommand failed: {said or f'exit status {self._process.returncode}'}. "
             f"Check that `{self._command}` works without a prompt."
@@ -131,10 +155,8 @@ def connect(route: Route, deadline: Deadline) -> Wire:
         try:
             with socket.socket(family, kind, protocol) as attempt:
                 attempt.settimeout(deadline.left / (len(addresses) - tried))
-                attempt.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                attempt.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
                 attempt.connect(address)
-                return Wire(attempt.dup(), deadline.seconds)
+                return TcpWire(attempt.dup(), deadline.seconds)
         except OSError as error:
             failure = error
     if isinstance(failure, TimeoutError):
