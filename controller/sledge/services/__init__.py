@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+from sledge.services.lte import Lte
 from sledge.services.service import Metric, Offer, Sample, Service, Situation
 from sledge.services.transcode import Transcode
 from sledge.services.wifi import Wifi
@@ -9,6 +10,7 @@ from sledge.services.wifi import Wifi
 SERVICES: Mapping[str, Service] = {
     service.name: service
     for service in [
+        Lte(),
         Transcode(),
         Wifi(),
     ]

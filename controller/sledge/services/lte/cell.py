@@ -1,0 +1,95 @@
+"""A cell: one radio's eNB and EPC, with the identity and addresses that follow from its number."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from ipaddress import IPv4Address, IPv4Network
+
+from sledge.hosts import UnitId
+from sledge.services.lte.settings import LteSection
+from sledge.testbed import Node, Radio, Testbed
+
+Place = tuple[str, str]
+"""A node, and the address of one of its radios."""
+
+_PCIS = 504
+_ADDRESSES = 512  # srsepc insists on a /24 for its subscribers, and its link to the node follows
+
+
+@dataclass(frozen=True)
+class Cell:
+    node: str
+    machine: Node
+    radio: Radio
+    settings: LteSection
+    number: int
+
+    def unit(self, part: str) -> UnitId:
+        return UnitId(self.node, f"{part}-{self.radio.address}")
+
+    @property
+    def group(self) -> str:
+        return f"lte {self.node} {self.radio.address}"
+
+    @property
+    def pci(self) -> int:
+        return self.number % _PCIS
+
+    @property
+    def id(self) -> int:
+        """Its eNB id and its tracking area, where 0 is reserved."""
+        return self.number + 1
+
+    @property
+    def subnet(self) -> IPv4Network:
+        return IPv4Network((self.settings.network[self.number * _ADDRESSES], 23))
+
+    @property
+    def subscriber_subnet(self) -> IPv4Network:
+        return next(self.subnet.subnets())
+
+    @property
+    def node_address(self) -> IPv4Address:
+        """Where the EPC finds the eNB, and where subscribers find the node."""
+        return self.subnet[257]
+
+    @property
+    def epc_address(self) -> IPv4Address:
+        return self.subnet[258]
+
+    def label(self, part: str) -> str:
+        """A name for a device or namespace, as unique on its machine as the subnet is."""
+        return f"{part}-{self.subnet.network_address.packed[:3].hex()}"
+
+
+def lte_radios(testbed: Testbed, node: str) -> list[Radio]:
+    return [radio for radio in testbed.nodes[node].radios if radio.serves("lte")]
+
+
+def places(testbed: Testbed) -> list[Place]:
+    return [(node, radio.address) for node in testbed.nodes for radio in lte_radios(testbed, node)]
+
+
+def most_cells(settings: LteSection) -> int:
+    return min(settings.network.num_addresses // _ADDRESSES, _PCIS)
+
+
+def number_cells(testbed: Testbed, running: Mapping[Place, int]) -> dict[Place, Cell]:
+    """A cell for each radio, with a PCI of its own.
+
+    A running cell keeps its number. Others draw theirs from their names, so that neither an edit
+    nor another testbed on the same machine is likely to want the same one.
+    """
+    count = testbed.settings(LteSection).network.num_addresses // _ADDRESSES
+    cells: dict[Place, Cell] = {}
+    pcis = set()
+    for place in sorted(places(testbed), key=lambda place: (place not in running, place)):
+        node, address = place
+        digest = hashlib.sha256(f"{testbed.name} {node} {address}".encode()).digest()
+        number = running.get(place, int.from_bytes(digest)) % count
+        while number % _PCIS in pcis:
+            number = (number + 1) % count
+        pcis.add(number % _PCIS)
+        machine, settings = testbed.nodes[node], testbed.settings(LteSection, node)
+        cells[place] = Cell(node, machine, machine.radio(address), settings, number)
+    return cells

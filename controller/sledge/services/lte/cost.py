@@ -1,0 +1,8 @@
+"""What a cell takes from its node, unless the node's collateral says otherwise."""
+
+GIPS_PER_BLOCK = 0.49
+MEGABYTES_PER_BLOCK = 26.178
+"""Both are from the Sl-EDGE paper's collateral matrix."""
+
+IDLE_CORES = 0.3
+"""An eNB transforms every subframe in both directions, whether or not it carries data."""

@@ -1,0 +1,68 @@
+"""What a node must have to run its cells."""
+
+from collections.abc import Iterator, Sequence
+
+from sledge.hosts import Command, Need
+from sledge.services.lte.health import SCTP_REMEDY, STOCK_REMEDY
+from sledge.services.lte.settings import LteSection
+from sledge.services.needs import ROOT, TUN, program
+from sledge.services.usrp import usrp_needs
+from sledge.testbed import Radio
+
+_OPEN_SCTP = "import socket; socket.socket(socket.AF_INET, socket.SOCK_STREAM, socket.IPPROTO_SCTP)"
+# SCOPE reports the version of the srsLTE that it forked, so only the text in the binary tells.
+# A script may wrap any of them, and is judged by what it prints as it starts.
+_IS_STACK = """
+path=$(command -v -- "$1") || exit 0
+[ "$(head -c 2 "$path")" = '#!' ] && exit 0
+if grep -qaF 'Network slicing enabled' "$path"; then found=scope
+elif grep -qaF enb_files.rb_config "$path"; then found=srsran
+elif grep -qaF enb_files.drb_config "$path"; then found=srslte
+else found='no known stack'
+fi
+[ "$found" = "$2" ] || { echo "$path is $found" >&2; exit 1; }
+"""
+
+
+def node_needs(settings: LteSection, radios: Sequence[Radio], python: str) -> Iterator[Need]:
+    yield ROOT
+    yield TUN
+    yield program("ip", "Install the package iproute2.")
+    yield program("sysctl", "Install the package procps.")
+    yield Need(
+        "namespaces",
+        Command(("unshare", "--mount", "--net", "true"), root=True),
+        "Each cell has namespaces of its own. A container needs SYS_ADMIN to make them.",
+    )
+    yield Need(
+        "SCTP",
+        Command((python, "-c", _OPEN_SCTP), env=settings.environment, root=True),
+        SCTP_REMEDY,
+    )
+    yield _binary("srsepc", settings.srsepc)
+    yield _binary("srsenb", settings.srsenb)
+    yield Need(
+        f"stack {settings.stack}",
+        Command(("sh", "-c", _IS_STACK, "sh", settings.srsenb, settings.stack), root=True),
+        STOCK_REMEDY if settings.enforced else "Set lte.stack to the stack that lte.srsenb is.",
+    )
+    if settings.subscribers and any(radio.virtual for radio in radios):
+        yield _binary("srsue", settings.srsue)
+    if settings.nat:
+        yield program("iptables", "Install the package iptables, or set lte.nat to false.")
+        yield Need(
+            "IP forwarding",
+            Command(("grep", "-qx", "1", "/proc/sys/net/ipv4/ip_forward")),
+            "Run `sysctl -w net.ipv4.ip_forward=1`, and keep it in /etc/sysctl.d.",
+        )
+    for radio in radios:
+        yield from usrp_needs(radio)
+
+
+def _binary(key: str, path: str) -> Need:
+    """Root runs it, with a PATH and rights that the login may not have."""
+    return Need(
+        f"program {path}",
+        Command(("sh", "-c", '[ -x "$(command -v -- "$1")" ]', "sh", path), root=True),
+        f"Install your build of {key} on the host, or set lte.{key} to its path.",
+    )

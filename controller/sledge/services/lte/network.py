@@ -1,0 +1,63 @@
+"""The commands that wire a cell's programs to their node, and that unwire them.
+
+srsepc binds the abstract sockets @mme_s11 and @spgw_s11, whose names are compiled in, so a network
+namespace can hold only one EPC. Each gets its own, with a veth pair to the node.
+"""
+
+from typing import NamedTuple
+
+from sledge.hosts import Command
+from sledge.services.lte.cell import Cell
+
+_MTU = 1600  # a subscriber's full packet, with the headers of GTP-U around it
+
+
+class Wiring(NamedTuple):
+    namespace: str
+    setup: tuple[Command, ...]
+    teardown: tuple[Command, ...]
+
+
+def epc_wiring(cell: Cell) -> Wiring:
+    namespace, link = cell.label("sledge-epc"), cell.label("lte")
+    setup = _as_root(
+        f"ip netns add {namespace}",
+        f"ip link add {link} mtu {_MTU} type veth peer name node mtu {_MTU} netns {namespace}",
+        f"ip address add {cell.node_address}/30 dev {link}",
+        f"ip link set {link} up",
+        f"ip -n {namespace} address add {cell.epc_address}/30 dev node",
+        f"ip -n {namespace} link set node up",
+        f"ip -n {namespace} route add default via {cell.node_address}",
+        f"ip netns exec {namespace} sysctl -qw net.ipv4.ip_forward=1",
+        f"ip route add {cell.subscriber_subnet} via {cell.epc_address}",
+        *_nat_rules(cell, link, "-I"),
+    )
+    # The link would go with its namespace, but too late for a restart to reuse the name.
+    teardown = _as_root(
+        *_nat_rules(cell, link, "-D"), f"ip link delete {link}", f"ip netns delete {namespace}"
+    )
+    return Wiring(namespace, setup, teardown)
+
+
+def ue_wiring(cell: Cell) -> Wiring:
+    """In the node's own namespace, a software UE's traffic would bypass the radio."""
+    namespace = cell.label("sledge-ue")
+    setup = _as_root(f"ip netns add {namespace}", f"ip -n {namespace} link set lo up")
+    return Wiring(namespace, setup, _as_root(f"ip netns delete {namespace}"))
+
+
+def _nat_rules(cell: Cell, link: str, action: str) -> list[str]:
+    if not cell.settings.nat:
+        return []
+    subscribers = cell.subscriber_subnet
+    # Docker sets the FORWARD chain to drop whatever is not accepted by name.
+    rules = [
+        f"-t nat {action} POSTROUTING -s {subscribers} ! -o {link} -j MASQUERADE",
+        f"{action} FORWARD -i {link} -s {subscribers} -j ACCEPT",
+        f"{action} FORWARD -o {link} -m conntrack --ctstate ESTABLISHED,RELATED -j ACCEPT",
+    ]
+    return [f"iptables -w {rule}" for rule in rules]
+
+
+def _as_root(*lines: str) -> tuple[Command, ...]:
+    return tuple(Command(tuple(line.split()), root=True) for line in lines)

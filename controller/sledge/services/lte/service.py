@@ -1,0 +1,142 @@
+"""What LTE tells the controller."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+
+from sledge.errors import KeyPath, Mistake
+from sledge.esp import Grant
+from sledge.hosts import Files, Finding, Need, Observed, Process, Unit
+from sledge.services.lte import cost, imitations, metrics
+from sledge.services.lte.carrier import BANDWIDTHS
+from sledge.services.lte.cell import Cell, Place, lte_radios, most_cells, number_cells, places
+from sledge.services.lte.needs import node_needs
+from sledge.services.lte.processes import cell_processes
+from sledge.services.lte.settings import LteSection, LteSlice
+from sledge.services.lte.slicing import TENANT_NUMBERS, Demand, Slicing, divide, slicings
+from sledge.services.lte.strays import strays
+from sledge.services.service import Offer, Sample, Service, Situation
+from sledge.testbed import Testbed, quantities
+
+
+class Lte(Service):
+    name = "lte"
+    measure = quantities.RESOURCE_BLOCKS
+    slice_kind = LteSlice
+    section = LteSection
+    imitations = {"srsepc": imitations.Epc(), "srsenb": imitations.Enb(), "srsue": imitations.Ue()}
+
+    def offer(self, testbed: Testbed, node: str) -> Offer:
+        return Offer(
+            cores=cost.GIPS_PER_BLOCK / testbed.scope.gips_per_core,
+            storage=cost.MEGABYTES_PER_BLOCK,
+            idle_cores=cost.IDLE_CORES,
+            grains=BANDWIDTHS[testbed.settings(LteSection, node).prb].groups,
+            seats=len(TENANT_NUMBERS),
+        )
+
+    def mistakes(self, testbed: Testbed) -> Iterator[Mistake]:
+        shared = testbed.settings(LteSection)
+        owners: dict[str, str] = {}
+        for name, subscriber in shared.subscribers.items():
+            if (owner := owners.setdefault(subscriber.imsi, name)) != name:
+                yield Mistake(("lte", "subscribers", name, "imsi"), f"is also the IMSI of {owner}")
+        if len(places(testbed)) > most_cells(shared):
+            cause = f"has room for {most_cells(shared)} cells, and more radios have the lte role"
+            yield Mistake(("lte", "network"), cause)
+        by_node = (_node_mistakes(testbed, node) for node in testbed.nodes)
+        yield from dict.fromkeys(mistake for mistakes in by_node for mistake in mistakes)
+
+    def pools(self, situation: Situation) -> Mapping[str, int]:
+        subscribers = situation.testbed.settings(LteSection).subscribers
+        return {f"subscriber {name}": 1 for name in subscribers}
+
+    def claims(self, testbed: Testbed, name: str) -> Mapping[str, int]:
+        return {f"subscriber {each}": 1 for each in testbed.slices_of(LteSlice)[name].subscribers}
+
+    def needs(self, testbed: Testbed, machine: str) -> Iterator[Need]:
+        if machine in testbed.nodes and (radios := lte_radios(testbed, machine)):
+            python = testbed.nodes[machine].python
+            yield from node_needs(testbed.settings(LteSection, machine), radios, python)
+
+    def units(self, situation: Situation, grants: Mapping[str, Sequence[Grant]]) -> Iterator[Unit]:
+        before = {
+            (unit.node, unit.note["radio"]): Slicing.of(unit)
+            for unit in situation.running
+            if isinstance(unit, Files)
+        }
+        cells = number_cells(situation.testbed, {at: each.cell for at, each in before.items()})
+        for place, demands in sorted(_demands(situation.testbed, grants).items()):
+            cell = cells[place]
+            slicing = divide(cell, demands, before.get(place))
+            yield slicing.unit(cell.unit("masks"), cell.group)
+            yield from cell_processes(cell, slicing, _software_ue(cell, slicing, situation.running))
+
+    def overlap(self, old: Files, new: Files) -> Files:
+        return Slicing.of(new).within(Slicing.of(old)).unit(new.id, new.group)
+
+    def findings(self, observed: Observed, others: Sequence[Observed]) -> Iterator[Finding]:
+        if observed.running and observed.tails:
+            group = observed.unit.group
+            for slicing in slicings(o.unit for o in others if o.unit.group == group).values():
+                yield from strays(slicing, observed.tails)
+
+    def samples(self, observed: Sequence[Observed]) -> Iterator[Sample]:
+        return metrics.samples(observed)
+
+    def remarks(self, testbed: Testbed, name: str, units: Sequence[Unit]) -> Mapping[str, str]:
+        request = testbed.slices_of(LteSlice).get(name)
+        remarks: dict[str, list[str]] = defaultdict(list)
+        for unit in units:
+            note = unit.note
+            if isinstance(unit, Files) and not note["enforced"]:
+                remarks["shares"].append(f"unenforced on {unit.node}")
+            elif "address" in note:
+                remarks["address"].append(f"{note['address']} on {unit.node}")
+            elif request and note.get("subscriber") in request.subscribers:
+                remarks["ue"].append(
+                    f"{note['subscriber']} in namespace {note['namespace']} on {unit.node}"
+                )
+        return {key: ", ".join(dict.fromkeys(texts)) for key, texts in remarks.items()}
+
+
+def _node_mistakes(testbed: Testbed, node: str) -> Iterator[Mistake]:
+    if not lte_radios(testbed, node):
+        return
+    settings = testbed.settings(LteSection, node)
+    if settings.earfcn is None:
+        cause = "is missing. LTE uses licensed spectrum, so give a channel that you may transmit on"
+        yield Mistake(("lte", "earfcn"), cause)
+    if not (settings.enforced or settings.accept_unenforced_shares):
+        inherited = settings.stack == testbed.settings(LteSection).stack
+        section: KeyPath = ("lte",) if inherited else ("nodes", node, "lte")
+        cause = (
+            f"{settings.stack} cannot hold a slice to its RBs. "
+            "Use scope, or add accept_unenforced_shares: true"
+        )
+        yield Mistake((*section, "stack"), cause)
+    for index, radio in enumerate(testbed.nodes[node].radios):
+        if radio.model == "n210" and radio.serves("lte"):
+            cause = "an N210 cannot serve lte: no LTE sample rate divides its 100 MHz clock"
+            yield Mistake(("nodes", node, "radios", index, "roles"), cause)
+
+
+def _demands(
+    testbed: Testbed, grants: Mapping[str, Sequence[Grant]]
+) -> dict[Place, dict[str, Demand]]:
+    subscribers, requests = testbed.settings(LteSection).subscribers, testbed.slices_of(LteSlice)
+    demands: dict[Place, dict[str, Demand]] = defaultdict(dict)
+    for name, placed in grants.items():
+        imsis = {each: subscribers[each].imsi for each in requests[name].subscribers}
+        for grant in placed:
+            demands[grant.node, str(grant.device)][name] = Demand(grant.grains, imsis)
+    return demands
+
+
+def _software_ue(cell: Cell, slicing: Slicing, running: Sequence[Unit]) -> str | None:
+    """The one subscriber that a virtual radio carries. It stays for as long as it is served."""
+    if not cell.radio.virtual:
+        return None
+    served = [name for seat in slicing.seats for name in seat.subscribers]
+    present = (u for u in running if isinstance(u, Process) and u.id == cell.unit("ue"))
+    candidates = [*(unit.note["subscriber"] for unit in present), *served]
+    return next((name for name in candidates if name in served), None)

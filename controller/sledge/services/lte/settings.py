@@ -1,0 +1,107 @@
+"""The keys of the lte section, and of an LTE slice."""
+
+from collections.abc import Mapping
+from ipaddress import IPv4Address, IPv4Network
+from pathlib import Path
+from typing import Annotated, Literal
+
+from pydantic import Field, ValidationInfo, field_validator
+
+from sledge.services.lte.carrier import BANDWIDTHS, check_carrier
+from sledge.services.lte.subscribers import Subscriber, SubscriberName, read_subscribers
+from sledge.testbed import Section, Slice, quantities
+from sledge.testbed.fields import (
+    ANY_CASE,
+    ONE_OR_MANY,
+    Cluster,
+    Count,
+    LocalPath,
+    Number,
+    Text,
+    matching,
+    measured,
+    refers_to,
+    scope_of,
+)
+
+Stack = Literal["scope", "srslte", "srsran"]
+
+ResourceBlocks = Annotated[int, measured(quantities.RESOURCE_BLOCKS)]
+Gain = Annotated[Number, Field(ge=0, le=90)]
+Program = Annotated[Text, matching(r"/.+|\w[^/]*", "an absolute path, or a name on root's PATH")]
+Variable = Annotated[str, matching(r"[A-Za-z_][A-Za-z0-9_]*", "the name of a variable")]
+DeviceArgs = Annotated[
+    str, matching(r"\w+=[\w.:]+(,\w+=[\w.:]+)*", "UHD's arguments, as key=value,key=value")
+]
+
+
+class LteSection(Section):
+    key = "lte"
+    testbed_wide = frozenset({"network", "subscribers", "subscribers_file"})
+
+    prb: ResourceBlocks = 50
+    earfcn: Count | None = None
+    mcc: Annotated[str, matching(r"[0-9]{3}", "3 digits")] = "001"
+    mnc: Annotated[str, matching(r"[0-9]{2,3}", "2 or 3 digits")] = "01"
+    apn: Annotated[str, matching(r"[A-Za-z0-9][A-Za-z0-9.-]{0,62}", "an APN")] = "internet"
+    tx_gain: Gain = 20
+    rx_gain: Gain = 20
+    device_args: DeviceArgs | None = None
+    """Added to those that name a USRP."""
+
+    stack: Annotated[Stack, ANY_CASE] = "scope"
+    accept_unenforced_shares: bool = False
+    srsenb: Program = "srsenb"
+    srsepc: Program = "srsepc"
+    srsue: Program = "srsue"
+    environment: Mapping[Variable, Text] = {}
+
+    network: IPv4Network = IPv4Network("10.192.0.0/10")
+    """Each cell takes a /23 of it."""
+    nat: bool = False
+    dns: IPv4Address | None = None
+
+    subscribers_file: LocalPath | None = None
+    subscribers: Mapping[SubscriberName, Subscriber] = Field(default={}, validate_default=True)
+    """Once read, with those of the file."""
+
+    @property
+    def enforced(self) -> bool:
+        return self.stack == "scope"
+
+    @field_validator("prb")
+    @classmethod
+    def _is_a_bandwidth(cls, prb: int) -> int:
+        if prb not in BANDWIDTHS:
+            raise ValueError(f"should be one of {', '.join(map(str, BANDWIDTHS))}")
+        return prb
+
+    @field_validator("earfcn")
+    @classmethod
+    def _lies_in_a_band(cls, earfcn: int, info: ValidationInfo) -> int:
+        if "prb" in info.data:
+            check_carrier(earfcn, info.data["prb"])
+        return earfcn
+
+    @field_validator("network")
+    @classmethod
+    def _has_room(cls, network: IPv4Network) -> IPv4Network:
+        if not 8 <= network.prefixlen <= 20:
+            raise ValueError("should have a prefix from /8 to /20")
+        return network
+
+    @field_validator("subscribers")
+    @classmethod
+    def _add_the_file(
+        cls, own: Mapping[str, Subscriber], info: ValidationInfo
+    ) -> Mapping[str, Subscriber]:
+        path = info.data.get("subscribers_file")
+        filed = read_subscribers(Path(path), scope_of(info)) if path else {}
+        if repeated := sorted(own.keys() & filed.keys()):
+            raise ValueError(f"has {', '.join(repeated)}, and so has {path}")
+        return {**filed, **own}
+
+
+class LteSlice(Slice):
+    demand: Mapping[Cluster, ResourceBlocks]
+    subscribers: Annotated[tuple[Annotated[str, refers_to("subscriber")], ...], ONE_OR_MANY] = ()
