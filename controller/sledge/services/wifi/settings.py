@@ -27,7 +27,8 @@ from sledge.testbed.fields import (
 SERVICE = "wifi"
 
 _VIRTUAL_RATE = 600e3  # what both ends can keep up on one core
-_PADDING = 10_000  # upstream's: it lets a USRP's amplifier settle, and flushes the receiver
+_USRP_PADDING = (10_000, 10_000)  # upstream's, in which the amplifier settles
+_VIRTUAL_PADDING = (100, 4000)  # with a shorter tail, a frame waits in the receiver for the next
 
 
 def _channel(number: int) -> int:
@@ -110,7 +111,8 @@ class WifiSection(Station, Section):
     video: Video = Field(default_factory=Video)
 
     def waveform(self, virtual: bool) -> Waveform:
-        return Waveform(self.sample_rate, self.encoding, 100 if virtual else _PADDING, _PADDING)
+        padding = _VIRTUAL_PADDING if virtual else _USRP_PADDING
+        return Waveform(self.sample_rate, self.encoding, *padding)
 
     def shaped_rate(self, virtual: bool) -> int:
         """By default half of the airtime: with no carrier sense, the peer needs gaps to answer."""

@@ -9,11 +9,13 @@ from .records import Viewing
 
 BUFFER_SEGMENTS = 5
 _HEADROOM = 0.85
+_NOT_STARTED = Viewing(bitrate=0, buffer_seconds=0, stalls=0, stalled_seconds=0)
 
 
-def choose(bitrates: Sequence[int], throughput: float) -> int:
-    """The highest bitrate that fits with room to spare, or else the lowest."""
-    return max((b for b in bitrates if b <= _HEADROOM * throughput), default=min(bitrates))
+def choose(bitrates: Sequence[int], throughput: float, current: int = 0) -> int:
+    """The highest bitrate that fits, or else the lowest. Only a step up needs room to spare."""
+    limit = max(_HEADROOM * throughput, min(current, throughput))
+    return max((bitrate for bitrate in bitrates if bitrate <= limit), default=min(bitrates))
 
 
 def estimate(previous: float, measured: float) -> float:
@@ -26,7 +28,7 @@ class Playback:
     """The state of the viewing when the latest segment arrived. Play starts with the first."""
 
     arrived: float = 0
-    viewing: Viewing = Viewing(bitrate=0, buffer_seconds=0, stalls=0, stalled_seconds=0)  # noqa: RUF009
+    viewing: Viewing = _NOT_STARTED
 
     def at(self, now: float) -> Viewing:
         then = self.viewing

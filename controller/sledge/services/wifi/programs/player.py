@@ -44,9 +44,9 @@ class Player:
 
     def _stream(self) -> None:
         ladder = read_ladder(self._get(self._manifest))
-        throughput, previous = 0.0, None
+        throughput, previous = 0.0, 0
         while True:
-            bitrate = choose(list(ladder), throughput)
+            bitrate = choose(list(ladder), throughput, previous)
             rung = ladder[bitrate]
             if bitrate != previous:
                 self._get(rung.initialization)

@@ -64,8 +64,10 @@ def open_virtual(graph: Any, interface: Interface, phy: Phy) -> Radio:
 
     sink = zeromq.pub_sink(gr.sizeof_gr_complex, 1, air(interface.address))
     bursts = zeromq.sub_source(gr.sizeof_gr_complex, 1, air(interface.peer))
-    # The frame detector divides by the power, and loses frames when the gaps are exact zeros.
-    noise = analog.fastnoise_source_c(analog.GR_GAUSSIAN, 1e-3)
+    bursts.set_blkd_input_timer_value(1)  # a source that found nothing would sleep for 250 ms
+    # The frame detector divides by the power. With less noise than this, its rounding errors
+    # after a frame look like the next one, and short frames are lost.
+    noise = analog.fastnoise_source_c(analog.GR_GAUSSIAN, 1e-2)
     source = blocks.add_cc()
     graph.connect(bursts, (source, 0))
     graph.connect(noise, (source, 1))

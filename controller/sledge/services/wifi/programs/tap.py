@@ -7,6 +7,7 @@ import os
 import socket
 import struct
 import subprocess
+from collections.abc import Iterator
 
 from .records import MTU, Interface
 
@@ -36,14 +37,12 @@ class Tap:
         for command in _commands(interface):
             subprocess.run(command.split(), check=True)
 
-    def fileno(self) -> int:
-        return self._fd
-
-    def take(self) -> bytes | None:
-        """The next outgoing packet as the body of an 802.11 frame, if it is one that can cross."""
-        frame = os.read(self._fd, 65536)
-        packet = frame[_ETHERNET_HEADER:]
-        return _LLC + packet if frame[12:14] == _IPV4 and len(packet) <= MTU else None
+    def outgoing(self) -> Iterator[bytes]:
+        """Each packet that can cross, as the body of an 802.11 frame."""
+        while frame := os.read(self._fd, 65536):
+            packet = frame[_ETHERNET_HEADER:]
+            if frame[12:14] == _IPV4 and len(packet) <= MTU:
+                yield _LLC + packet
 
     def deliver(self, frame: bytes) -> None:
         """Pass on an 802.11 frame if the peer sent it to us. A radio also hears all the others."""

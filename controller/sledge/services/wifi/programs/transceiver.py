@@ -5,10 +5,9 @@ from __future__ import annotations
 import contextlib
 import os
 import resource
-import select
 import signal
+import threading
 import time
-from collections.abc import Callable
 
 from .login import drop_root
 from .records import Interface, Phy, Traffic, Usrp
@@ -30,26 +29,27 @@ def main() -> None:
     from .flowgraph import Flowgraph
 
     graph = Flowgraph(tap, interface, phy, usrp)
+    threading.Thread(target=_report, args=(tap,), daemon=True).start()
     graph.start()
     try:
         signal.signal(signal.SIGTERM, signal.default_int_handler)
         print(f"transceiver running on {interface.name} at {phy.frequency / 1e6:g} MHz", flush=True)
         with contextlib.suppress(KeyboardInterrupt):
-            _forward(tap, graph.port.send)
+            for body in tap.outgoing():
+                graph.port.send(body)
     finally:
         graph.stop()
         graph.wait()
 
 
-def _forward(tap: Tap, send: Callable[[bytes], None]) -> None:
-    Traffic(0, 0).save()
+def _report(tap: Tap) -> None:
+    """In a thread of its own, so that a busy disk never holds a packet up."""
+    total, then = 0, time.monotonic() - _REPORT_SECONDS
     while True:
-        began, before = time.monotonic(), tap.received_bytes
-        while (left := began + _REPORT_SECONDS - time.monotonic()) > 0:
-            if select.select([tap], [], [], left)[0] and (body := tap.take()):
-                send(body)
-        total = tap.received_bytes
-        Traffic(total, round((total - before) / (time.monotonic() - began))).save()
+        before, total, now = total, tap.received_bytes, time.monotonic()
+        Traffic(total, round((total - before) / (now - then))).save()
+        then = now
+        time.sleep(_REPORT_SECONDS)
 
 
 if __name__ == "__main__":
