@@ -15,6 +15,10 @@ class HostError(SledgeError):
     """A host could not be reached, lacks something, or failed a step."""
 
 
+class LockedError(HostError):
+    """Another controller holds the testbed."""
+
+
 @dataclass(frozen=True)
 class Mistake:
     """One thing wrong with a user's input, at the keys that lead to it."""

@@ -1,12 +1,15 @@
 """Units, and observing and changing them over SSH, locally or on a mock."""
 
 from sledge.hosts.endpoint import LOCAL, Endpoint
+from sledge.hosts.host import Host, Site, blamed_on
 from sledge.hosts.imitation import Imitation, Scene
-from sledge.hosts.observed import Finding, Load, Observed, Tail, Usage
+from sledge.hosts.lab import Lab, Links, RealLab, in_background
+from sledge.hosts.observed import Finding, Load, Observed, Report, Tail, Usage
 from sledge.hosts.units import (
     Command,
     Container,
     Cpus,
+    DockerQuery,
     Files,
     Health,
     Need,
@@ -16,6 +19,7 @@ from sledge.hosts.units import (
     Symptom,
     Unit,
     UnitId,
+    occupies,
 )
 
 __all__ = [
@@ -23,21 +27,31 @@ __all__ = [
     "Command",
     "Container",
     "Cpus",
+    "DockerQuery",
     "Endpoint",
     "Files",
     "Finding",
     "Health",
+    "Host",
     "Imitation",
+    "Lab",
+    "Links",
     "Load",
     "Need",
     "Observed",
     "Process",
+    "RealLab",
+    "Report",
     "Scene",
     "Share",
     "Sign",
+    "Site",
     "Symptom",
     "Tail",
     "Unit",
     "UnitId",
     "Usage",
+    "blamed_on",
+    "in_background",
+    "occupies",
 ]

@@ -1,5 +1,6 @@
 """Where a machine is, and the byte pipe to a command that runs on it."""
 
+import sys
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -21,6 +22,12 @@ class Endpoint:
     jump: str | None = None
     timeout: float = 15.0
     """Seconds allowed for logging in, and for silence from a host that should be answering."""
+
+    @property
+    def interpreter(self) -> str:
+        """On this machine the default is our own Python, which is the one sure to have psutil."""
+        is_default = (self.host, self.python) == (LOCAL, Endpoint.python)
+        return sys.executable if is_default else self.python
 
 
 class Pipe(Protocol):

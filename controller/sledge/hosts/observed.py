@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from sledge.hosts.units import Unit
 
@@ -48,12 +49,34 @@ class Observed:
 
 @dataclass(frozen=True)
 class Load:
-    """A machine's counters at one moment. `busy` and `total` are seconds, for each CPU."""
+    """A machine's counters at one moment. The seconds are summed over the node's CPUs."""
 
     at: float
-    busy: tuple[float, ...]
-    total: tuple[float, ...]
+    busy_seconds: float
+    total_seconds: float
     memory_used: int
     memory_total: int
     disk_free: int
-    disk_total: int
+
+
+@dataclass(frozen=True)
+class Report:
+    """All that one exchange with a node tells."""
+
+    held_by: str | None
+    """Who has the lock, if it was tried for."""
+    machine: str
+    folder: str
+    neighbours: tuple[str, ...]
+    """The testbed's nodes that have left traces on this machine."""
+    roster: str | None
+    units: tuple[Observed, ...]
+    caches: tuple[str, ...]
+    load: Load | None
+
+
+class Claimant(NamedTuple):
+    testbed: str
+    node: str
+    unit: str
+    folder: str

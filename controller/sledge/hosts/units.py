@@ -11,6 +11,9 @@ from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, Literal, NamedTuple
 
+CPU_PERIOD = 100_000
+"""Microseconds. A container's quota is its cores times this."""
+
 
 class UnitId(NamedTuple):
     node: str
@@ -51,11 +54,19 @@ class Command:
 
 
 @dataclass(frozen=True)
+class DockerQuery:
+    """A path of the Docker engine's API to GET."""
+
+    path: str
+    timeout: float = 60
+
+
+@dataclass(frozen=True)
 class Need:
-    """Something that a host must have. It does if the command, which changes nothing, exits 0."""
+    """Something that a host must have. It does if the command, which changes nothing, succeeds."""
 
     name: str
-    command: Command
+    command: Command | DockerQuery
     remedy: str
     essential: bool = True
     """Whether `apply` checks it before starting anything. `doctor` checks them all."""
@@ -122,8 +133,13 @@ class _Unit:
     @cached_property
     def digest(self) -> str:
         """A hash of the settings that only a restart can change."""
-        settings = {k: v for k, v in asdict(self).items() if k not in self._LIVE}
+        settings = {key: value for key, value in self.plain.items() if key not in self._LIVE}
         return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:16]
+
+    @cached_property
+    def plain(self) -> dict[str, Any]:
+        """Its fields in a form that is equal before and after a trip to the host."""
+        return dict(json.loads(json.dumps(asdict(self)), parse_int=float))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -204,3 +220,7 @@ class Container(_Unit):
 
 
 Unit = Files | Process | Container
+
+
+def occupies(unit: Unit | None) -> tuple[str, ...]:
+    return unit.occupies if isinstance(unit, Process) else ()

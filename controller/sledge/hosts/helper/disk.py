@@ -1,0 +1,79 @@
+"""Reading and writing files that other programs use at the same time."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import shutil
+from pathlib import Path
+
+TAIL_BYTES = 8192
+TRIM_BYTES = 2_000_000
+
+
+def write(path: Path, text: str) -> None:
+    """Replace a file whole: srsenb segfaults on an empty mask, so it must never see a part."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{path.name}.new")
+    try:
+        with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
+            file.write(text.encode())
+        os.replace(draft, path)
+    except OSError:
+        draft.unlink(missing_ok=True)
+        raise
+
+
+def read(path: str | Path, start: int = 0) -> bytes | None:
+    """From `start`, which counts from the end if negative. None if there is no such file."""
+    try:
+        with open(path, "rb", buffering=0) as file:
+            if start:
+                file.seek(start if start > 0 else max(0, file.seek(0, os.SEEK_END) + start))
+            return file.read()
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+
+
+def text(path: str | Path) -> str | None:
+    content = read(path)
+    return None if content is None else content.decode(errors="replace")
+
+
+def last_lines(path: Path, size: int = TAIL_BYTES) -> str:
+    """The end of a file, without the line that the limit cuts."""
+    content = read(path, -size) or b""
+    if len(content) >= size:
+        content = content.partition(b"\n")[2] or content
+    return content.decode(errors="replace")
+
+
+def trim(path: Path) -> None:
+    """Move a large file's content to `<name>.1`, keeping its first line, which may be a header."""
+    older = path.with_name(f"{path.name}.1")
+    with contextlib.suppress(OSError):
+        if path.stat().st_size < TRIM_BYTES:
+            return
+        if not os.access(path, os.W_OK):  # a root program's, in a folder of ours
+            path.replace(older)
+            return
+        with path.open("r+b") as file:
+            header = file.readline(TAIL_BYTES)
+            # The copy may fail on a full disk, when cutting back matters most.
+            with contextlib.suppress(OSError), older.open("wb") as copy:
+                file.seek(-TRIM_BYTES, os.SEEK_END)
+                shutil.copyfileobj(file, copy)
+            file.truncate(len(header))
+
+
+def prune(folder: Path) -> None:
+    """Remove a folder if it is empty."""
+    with contextlib.suppress(OSError):
+        folder.rmdir()
+
+
+def children(folder: Path) -> list[Path]:
+    try:
+        return [folder / name for name in sorted(os.listdir(folder))]
+    except (FileNotFoundError, NotADirectoryError):
+        return []

@@ -1,0 +1,100 @@
+"""Judging a process by its log and its probe."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+
+from sledge.hosts.helper import disk
+from sledge.hosts.helper.system import Json, RefusedError, System
+
+
+def log_end(folder: Path, process: Json, lines: int) -> str:
+    size = min(lines * 500, disk.TRIM_BYTES)
+    text = disk.last_lines(folder / "log.1", size) + disk.last_lines(folder / "log", size)
+    for secret in process["secrets"]:
+        text = re.sub(re.escape(secret), "…", text, flags=re.IGNORECASE)
+    return "\n".join(text.splitlines()[-lines:])
+
+
+class Scan:
+    """Counts the symptoms in one run's log, reading each part of it once."""
+
+    def __init__(self, run: str, log: Path, symptoms: list[Json]) -> None:
+        self.run = run
+        self._log = log
+        self._symptoms = symptoms
+        self._offset = 0
+        self._counts = self._count(disk.read(log.with_name("log.1")) or b"")
+
+    def findings(self) -> list[Json]:
+        if self._log.exists() and self._log.stat().st_size < self._offset:  # it was cut back
+            self._offset = 0
+        lines, newline, unfinished = (disk.read(self._log, self._offset) or b"").rpartition(b"\n")
+        self._offset += len(lines + newline)
+        self._counts = [a + b for a, b in zip(self._counts, self._count(lines))]
+        totals = [a + b for a, b in zip(self._counts, self._count(unfinished))]
+        return [
+            {
+                "message": symptom["meaning"] + (f" (Seen {total} times.)" if total > 1 else ""),
+                "fatal": symptom["fatal"],
+            }
+            for symptom, total in zip(self._symptoms, totals)
+            if total
+        ]
+
+    def _count(self, content: bytes) -> list[int]:
+        text = content.decode(errors="replace")
+        return [
+            len(re.findall(each["pattern"], text, re.M)) if text else 0 for each in self._symptoms
+        ]
+
+
+def await_ready(system: System, folder: Path, process: Json) -> None:
+    health = process["health"]
+    awaited = ""
+    for _ in system.attempts(health["timeout"]):
+        _check_alive(system, folder, process)
+        if not (awaited := _awaited(system, folder, health)):
+            system.sleep(health["settle"])
+            _check_alive(system, folder, process)
+            return
+    problem = f"{process['program']} was not ready after {health['timeout']:g} s. {awaited}"
+    raise RefusedError(with_log(problem, log_end(folder, process, 15)))
+
+
+def _awaited(system: System, folder: Path, health: Json) -> str:
+    """What is still missing, if anything."""
+    for sign in health["signs"]:
+        log = folder.parent / (sign["unit"] or folder.name) / "log"
+        if not re.search(sign["pattern"], disk.text(log) or "", re.M):
+            words = sign["pattern"].replace("\\", "")
+            return f'{sign["unit"] or "It"} never said "{words}".'
+    if health["probe"] and not system.probe(health["probe"], folder):
+        return str(health["probe_failure"] or "Its probe fails.")
+    return ""
+
+
+def _check_alive(system: System, folder: Path, process: Json) -> None:
+    run = system.state(folder)  # before the log is read, so that last words are not missed
+    log = log_end(folder, process, 2000)
+    for symptom in process["health"]["symptoms"]:
+        if symptom["fatal"] and (match := re.search(f"^.*(?:{symptom['pattern']}).*$", log, re.M)):
+            problem = f'{process["program"]} failed: "{match[0].strip()}" {symptom["meaning"]}'
+            raise RefusedError(with_log(problem, log))
+    if not run.alive:
+        system.sleep(0.1)  # for the keeper to note the exit code
+        raise RefusedError(with_log(stopped(process["program"], system.state(folder).exit), log))
+
+
+def stopped(program: str, code: int | None) -> str:
+    if code is None:
+        return f"{program} is no longer running."
+    return f"{program} stopped " + (
+        f"on signal {-code}." if code < 0 else f"with exit code {code}."
+    )
+
+
+def with_log(problem: str, log: str) -> str:
+    lines = [f"    {line}" for line in log.splitlines() if line.strip()][-15:]
+    return "\n".join([problem, "  The end of its log:", *lines]) if lines else problem

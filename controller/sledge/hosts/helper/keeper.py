@@ -1,0 +1,70 @@
+"""The parent of one program: holds its claims, bounds its files, and notes how it ended."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import select
+import signal
+import socket
+import subprocess
+from pathlib import Path
+
+from sledge.hosts.helper import disk, names, processes
+from sledge.hosts.helper.system import Json
+
+_RUN = Path(processes.RUN_FILE)
+
+
+def main(order: Json) -> None:
+    """Runs in the unit's folder. Tells the helper on standard output why it could not start."""
+    claims = [socket.socket(fileno=number) for number in order["claims"]]
+    woken, waker = socket.socketpair()
+    waker.setblocking(False)
+    signal.set_wakeup_fd(waker.fileno())
+    for number in (signal.SIGCHLD, signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+        signal.signal(number, lambda *_: None)
+
+    run = {"version": 1, "boot": processes.BOOT, "keeper": _identity(os.getpid())}
+    try:
+        program = _start(order, run)
+    except OSError as error:
+        print(f"{order['argv'][0]} could not be started: {error.strerror}")
+        return
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    try:
+        # With its record gone, nobody could ever find the program again, so it is ended.
+        while program.poll() is None and _RUN.exists():
+            for ready in select.select([woken, *claims], [], [], 1)[0]:
+                if ready is not woken:
+                    names.answer(ready, order["owner"])
+                elif signal.SIGTERM in woken.recv(64):
+                    processes.end(run, order["grace"])
+            for pattern in ["log", *order["trim"]]:
+                for path in Path().glob(pattern):
+                    disk.trim(path)
+        with contextlib.suppress(OSError):
+            if _RUN.exists():
+                disk.write(_RUN, json.dumps({**run, "exit": program.returncode}))
+    finally:
+        processes.end(run, order["grace"])
+
+
+def _start(order: Json, run: Json) -> subprocess.Popen[bytes]:
+    os.sched_setaffinity(0, order["cpus"])
+    with open("log", "ab") as log:
+        program = subprocess.Popen(
+            order["argv"], env=order["env"], stdin=subprocess.DEVNULL, stdout=log, stderr=log
+        )
+    run["program"] = [program.pid, processes.birth(program.pid) or -1]
+    try:
+        disk.write(_RUN, json.dumps(run))
+    except OSError:
+        processes.end(run, 0)
+        raise
+    return program
+
+
+def _identity(pid: int) -> list[int | None]:
+    return [pid, processes.birth(pid)]

@@ -1,0 +1,49 @@
+"""Machine-wide names, for the lock and for claims on radios.
+
+Each is an abstract Unix socket. All logins see it, it leaves no file, the kernel frees it the
+moment its holder dies, and whoever connects is told who the holder is.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import errno
+import hashlib
+import socket
+
+
+def _address(name: str) -> str:
+    return "\0sledge/" + hashlib.sha256(name.encode()).hexdigest()[:32]
+
+
+def take(name: str) -> socket.socket | None:
+    """None if it is taken."""
+    listener = socket.socket(socket.AF_UNIX)
+    try:
+        listener.bind(_address(name))
+    except OSError as error:
+        listener.close()
+        if error.errno == errno.EADDRINUSE:
+            return None
+        raise
+    listener.listen()
+    return listener
+
+
+def answer(listener: socket.socket, holder: str) -> None:
+    """Wait for someone to ask, and tell them. Raises OSError once the listener is shut."""
+    with listener.accept()[0] as asker, contextlib.suppress(OSError):
+        asker.sendall(holder.encode())
+
+
+def ask(name: str) -> str | None:
+    """Who holds it: None if nobody does, and empty if the holder does not say."""
+    with socket.socket(socket.AF_UNIX) as asker:
+        asker.settimeout(2)
+        try:
+            asker.connect(_address(name))
+            return asker.recv(65536).decode(errors="replace")
+        except ConnectionError:
+            return None
+        except OSError:
+            return ""

@@ -1,0 +1,43 @@
+"""The helper's end of the connection: one JSON document a line, each request in its own thread."""
+
+from __future__ import annotations
+
+import json
+import os
+import select
+import sys
+import threading
+
+from sledge.hosts.helper.linux import Linux
+from sledge.hosts.helper.operations import Helper
+from sledge.hosts.helper.system import Json
+
+
+def main(bundle: Json) -> None:
+    """Serve until the controller hangs up or falls silent. Leaving frees the lock."""
+    helper = Helper(Linux(bundle))
+    sending = threading.Lock()
+
+    def send(line: str) -> None:
+        with sending:
+            sys.stdout.write(line + "\n")
+            sys.stdout.flush()
+
+    def answer(request: Json) -> None:
+        try:
+            reply = helper.handle(request)
+        except Exception as error:
+            reply = {"error": f"the helper failed in {request['op']}: {error!r}"}
+        send(json.dumps({"id": request["id"], **reply}))
+
+    send("\n" + bundle["greeting"])  # a login shell may have left a line unfinished
+    pending = b""
+    while select.select([0], [], [], bundle["patience"])[0] and (chunk := os.read(0, 65536)):
+        *lines, pending = (pending + chunk).split(b"\n")
+        for line in lines:
+            if line:
+                threading.Thread(target=answer, args=(json.loads(line),), daemon=True).start()
+            else:
+                send("")  # a heartbeat
+    # Every step is safe to cut off, and none may go on once the lock is another's.
+    os._exit(0)

@@ -1,0 +1,242 @@
+"""One node's part of a machine: observing its units, and changing them."""
+
+import hashlib
+import json
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+from sledge.errors import HostError
+from sledge.hosts import records
+from sledge.hosts.endpoint import Endpoint
+from sledge.hosts.helper.health import stopped
+from sledge.hosts.link import Link
+from sledge.hosts.observed import Claimant, Finding, Load, Observed, Report, Tail, Usage
+from sledge.hosts.units import Container, Cpus, Files, Need, Process, Share, Unit
+
+_STEP_SECONDS = 90
+"""Allowed for any step, on top of the waits that its unit asks for."""
+
+
+@dataclass(frozen=True)
+class Site:
+    """Where one node of one testbed keeps its units. Several may share a machine."""
+
+    testbed: str
+    node: str
+    endpoint: Endpoint
+    workdir: str | None = None
+
+    def __str__(self) -> str:
+        return f"{self.node} ({self.endpoint.host})"
+
+
+@contextmanager
+def blamed_on(site: Site) -> Iterator[None]:
+    try:
+        yield
+    except HostError as error:
+        raise HostError(f"{site}: {error}") from None
+
+
+class Host:
+    """A site over one connection. The lock ends with that connection, and so does this."""
+
+    def __init__(self, site: Site, link: Link) -> None:
+        self.site = site
+        self._link = link
+
+    @property
+    def is_connected(self) -> bool:
+        return self._link.is_open
+
+    def lock(self, holder: str) -> str:
+        """Try for the lock, and return who has it now."""
+        return str(self._ask("lock", holder=holder))
+
+    def unlock(self) -> None:
+        self._ask("unlock")
+
+    def observe(
+        self, *, holder: str | None = None, probe: bool = False, sample: Cpus | None = None
+    ) -> Report:
+        """With a `holder`, try for the lock first. With `sample`, measure those CPUs and units."""
+        seen = self._ask("observe", holder=holder, probe=probe, cpus=sample and asdict(sample))
+        with blamed_on(self.site):
+            units = [*map(_observed, seen["units"]), *map(_observed_container, seen["containers"])]
+        return Report(
+            held_by=seen["held_by"],
+            machine=seen["machine"],
+            folder=seen["folder"],
+            neighbours=tuple(seen["neighbours"]),
+            roster=seen["roster"],
+            units=tuple(sorted(units, key=lambda each: (each.unit.stage, each.unit.name))),
+            caches=tuple(seen["caches"]),
+            load=seen["load"] and Load(**seen["load"]),
+        )
+
+    def check(
+        self, needs: Sequence[Need], claims: Sequence[str] = ()
+    ) -> tuple[dict[str, str], dict[str, Claimant]]:
+        """What the check said of each need that is lacking, and who has each claim that is held."""
+        seconds = sum(need.command.timeout for need in needs)
+        found = self._ask("check", seconds, needs=[*map(asdict, needs)], claims=claims)
+        return (
+            {
+                n.name: said
+                for n, said in zip(needs, found["lacks"], strict=True)
+                if said is not None
+            },
+            {
+                claim: Claimant(*(owner.get(key, "?") for key in Claimant._fields))
+                for claim, owner in zip(claims, found["claimants"], strict=True)
+                if owner is not None
+            },
+        )
+
+    def start(self, unit: Unit) -> None:
+        match unit:
+            case Files():
+                self.update(unit)
+            case Process():
+                seconds = sum(command.timeout for command in unit.setup)
+                self._ask("start", seconds, name=unit.name, record=records.encode(unit))
+            case Container():
+                from sledge.hosts import engine  # the SDK is slow to import
+
+                labels = {
+                    "sledge.testbed": self.site.testbed,
+                    "sledge.node": self.site.node,
+                    "sledge.slice": unit.shares[0].slice,
+                    "sledge.digest": unit.digest,
+                    "sledge.unit": json.dumps(json.loads(records.encode(unit))),
+                }
+                with self._engine(unit) as exchange:
+                    engine.start(exchange, self._container(unit), unit, labels)
+
+    def await_ready(self, unit: Unit) -> None:
+        if isinstance(unit, Process):
+            self._ask("ready", unit.health.timeout, name=unit.name)
+        elif isinstance(unit, Container):
+            timeout = round(30 + 2 / unit.cores)  # starting takes CPU time, which the quota rations
+            awaited = {"program": unit.program, "sign": unit.sign, "timeout": timeout}
+            container = self._container(unit)
+            self._ask("container_ready", timeout, name=unit.name, container=container, **awaited)
+
+    def update(self, unit: Files | Container) -> None:
+        """Change files, or a container's limits, in place."""
+        if isinstance(unit, Files):
+            self._ask("write", name=unit.name, record=records.encode(unit))
+        else:
+            from sledge.hosts import engine
+
+            with self._engine(unit) as exchange:
+                engine.update(exchange, self._container(unit), unit)
+
+    def stop(self, unit: Unit) -> None:
+        """End it if it runs, and remove it."""
+        if isinstance(unit, Container):
+            from sledge.hosts import engine
+
+            with self._engine(unit) as exchange:
+                engine.remove(exchange, self._container(unit), self.site.testbed)
+        else:
+            self._ask("stop", getattr(unit, "grace", 0), name=unit.name)
+
+    def log(self, unit: Unit, lines: int) -> str:
+        if isinstance(unit, Container):
+            return str(self._ask("container_log", container=self._container(unit), lines=lines))
+        return str(self._ask("log", name=unit.name, lines=lines))
+
+    def pause(self, seconds: float) -> None:
+        """Let the machine's time pass, which costs none on the mock."""
+        self._ask("pause", seconds, seconds=seconds)
+
+    def enrol(self, roster: str) -> None:
+        self._ask("enrol", roster=roster)
+
+    def sweep(self, *, caches: Sequence[str] | None = None, purge: bool = False) -> None:
+        """Remove leftovers: with `caches`, all others, and with `purge`, all that was kept."""
+        self._ask("sweep", caches=caches, purge=purge)
+
+    def _container(self, unit: Container) -> str:
+        if adopted := unit.note.get("container"):
+            return str(adopted)
+        parts = [self.site.testbed, self.site.node, unit.name]
+        # Names can hold dashes themselves, so the hash keeps a-b, c apart from a, b-c.
+        return "-".join(["sledge", *parts, hashlib.sha256(repr(parts).encode()).hexdigest()[:6]])
+
+    @contextmanager
+    def _engine(self, unit: Container) -> Iterator[Callable[[str, str, str], tuple[int, str]]]:
+        def exchange(method: str, path: str, body: str) -> tuple[int, str]:
+            status, answer = self._call(
+                "docker", name=unit.name, method=method, path=path, body=body
+            )
+            return status, answer
+
+        with blamed_on(self.site):
+            yield exchange
+
+    def _ask(self, op: str, extra_seconds: float = 0, /, **args: Any) -> Any:
+        with blamed_on(self.site):
+            return self._call(op, extra_seconds, **args)
+
+    def _call(self, op: str, extra_seconds: float = 0, /, **args: Any) -> Any:
+        site = {"testbed": self.site.testbed, "node": self.site.node, "workdir": self.site.workdir}
+        request = {"op": op, "site": site, "args": args}
+        reply = self._link.call(request, _STEP_SECONDS + extra_seconds)
+        if "error" in reply:
+            raise HostError(reply["error"])
+        return reply["result"]
+
+
+def _observed(seen: dict[str, Any]) -> Observed:
+    unit = records.decode(seen["record"])
+    findings = [Finding(**each) for each in seen["findings"]]
+    if isinstance(unit, Files) and (edits := seen["edits"]):
+        files = {name: text for name, text in {**unit.files, **edits}.items() if text is not None}
+        unit = replace(unit, files=files)
+        findings.append(Finding(f"Changed on the host: {', '.join(edits)}.", fatal=True))
+    return Observed(
+        unit,
+        seen["running"],
+        tuple(findings),
+        Usage(**seen["usage"]) if seen.get("usage") else None,
+        {name: Tail(**tail) for name, tail in seen.get("tails", {}).items()},
+    )
+
+
+def _observed_container(seen: dict[str, Any]) -> Observed:
+    labels = seen["labels"]
+    if "sledge.unit" not in labels:  # marked as ours, so it is ours to remove
+        stray = Container(
+            node=labels["sledge.node"],
+            name=seen["name"],
+            service="",
+            shares=(Share(labels.get("sledge.slice", ""), 0),),
+            note={"container": seen["name"]},
+            image="",
+            argv=(seen["name"],),
+            cpus=Cpus(),
+        )
+        return Observed(stray, seen["running"])
+    unit = records.decode(labels["sledge.unit"])
+    assert isinstance(unit, Container)
+    # Labels never change, so the limits come from the engine.
+    findings = [] if seen["running"] else [Finding(stopped(unit.program, seen["exit"]), fatal=True)]
+    cpuset = re.fullmatch(r"(\d+)(?:-(\d+))?", seen["cpuset"])
+    if cpuset and seen["quota"] > 0 and seen["period"] > 0:
+        share = replace(unit.shares[0], amount=seen["quota"] / seen["period"])
+        cpus = Cpus(int(cpuset[1]), int(cpuset[2] or cpuset[1]))
+        unit = replace(unit, shares=(share,), cpus=cpus)
+    else:
+        findings.append(Finding("Its CPU quota or cpuset is not in force.", fatal=True))
+    return Observed(
+        unit,
+        seen["running"],
+        tuple(findings),
+        Usage(**seen["usage"]) if seen.get("usage") else None,
+        {"stdout": Tail(seen["stdout"], 0)} if "stdout" in seen else {},
+    )

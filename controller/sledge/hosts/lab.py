@@ -1,0 +1,117 @@
+"""The machines of a testbed, real or mock: the one thing that `--dry-run` swaps."""
+
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from pathlib import Path
+from typing import TYPE_CHECKING, Protocol, TypeVar
+
+from sledge.errors import HostError
+from sledge.hosts.endpoint import LOCAL, Endpoint
+from sledge.hosts.link import BOOTSTRAP, Link, PipeLink
+from sledge.hosts.local import LocalPipe
+
+if TYPE_CHECKING:
+    from sledge.hosts.ssh import Dialer
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_GLANCE = 0.1
+"""Seconds to wait for a host that is probably still down."""
+
+
+class Lab(Protocol):
+    @property
+    def simulated(self) -> bool: ...
+
+    @property
+    def state_dir(self) -> Path:
+        """Where the controller stores what it knows of these machines."""
+
+    def connect(self, endpoint: Endpoint) -> Link: ...
+
+    def close(self) -> None: ...
+
+
+def state_dir() -> Path:
+    if moved := os.environ.get("SLEDGE_STATE_DIR"):
+        return Path(moved)
+    return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state") / "sledge"
+
+
+class RealLab:
+    simulated = False
+
+    def __init__(self) -> None:
+        self._dialer: Dialer | None = None
+        self._lock = threading.Lock()
+
+    @property
+    def state_dir(self) -> Path:
+        return state_dir()
+
+    def connect(self, endpoint: Endpoint) -> Link:
+        argv = [endpoint.interpreter, "-c", BOOTSTRAP, "sledge-helper"]
+        pipe = LocalPipe(argv) if endpoint.host == LOCAL else self._ssh().open(endpoint, argv)
+        return PipeLink(pipe, endpoint)
+
+    def _ssh(self) -> "Dialer":
+        with self._lock:
+            if self._dialer is None:
+                from sledge.hosts.ssh import Dialer  # paramiko is slow to import
+
+                self._dialer = Dialer()
+            return self._dialer
+
+    def close(self) -> None:
+        if self._dialer:
+            self._dialer.close()
+
+
+class Links:
+    """One open link for each login, made when first needed and again after it is lost."""
+
+    def __init__(self, lab: Lab) -> None:
+        self._lab = lab
+        self._dials: dict[Endpoint, Future[Link]] = {}
+        self._troubles: dict[Endpoint, str] = {}
+        self._lock = threading.Lock()
+
+    def to(self, endpoint: Endpoint, *, patient: bool = True) -> Link:
+        """Unless `patient`, a host that has failed before is redialled in the background."""
+        with self._lock:
+            dial = self._dials.get(endpoint)
+            if dial and dial.done() and (dial.exception() or not dial.result().is_open):
+                self._troubles[endpoint] = str(dial.exception() or "the connection was lost")
+                dial = None
+            if dial is None:
+                dial = self._dials[endpoint] = in_background(self._lab.connect, endpoint)
+        try:
+            return dial.result(None if patient or endpoint not in self._troubles else _GLANCE)
+        except TimeoutError:
+            raise HostError(self._troubles[endpoint]) from None
+
+    def close(self) -> None:
+        while self._dials:
+            self._dials.popitem()[1].add_done_callback(_hang_up)
+
+
+def _hang_up(dial: Future[Link]) -> None:
+    if not dial.exception():
+        dial.result().close()
+
+
+def in_background(function: Callable[[Item], Result], item: Item) -> Future[Result]:
+    """Call it in a thread that, unlike an executor's, does not hold up the program's exit."""
+    future: Future[Result] = Future()
+
+    def call() -> None:
+        try:
+            future.set_result(function(item))
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=call, daemon=True).start()
+    return future

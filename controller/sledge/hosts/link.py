@@ -1,0 +1,155 @@
+"""The controller's end of the connection to a helper."""
+
+import contextlib
+import itertools
+import json
+import threading
+import time
+from concurrent.futures import Future
+from functools import cache
+from importlib.resources import files
+from typing import Any, Protocol
+
+from sledge.errors import HostError
+from sledge.hosts.endpoint import Endpoint, Pipe
+
+# Short and plain, since any login shell must pass it on. The rest arrives on standard input.
+BOOTSTRAP = 'import sys; del sys.path[0]; import json; B = json.loads(input()); exec(B["loader"])'
+_LOADER = """
+if sys.version_info < (3, 8) or sys.platform != "linux":
+    sys.exit("it runs Python %d.%d on %s" % (sys.version_info[:2] + (sys.platform,)))
+package = sys.modules["sledge.hosts.helper"] = type(sys)("sledge.hosts.helper")
+for name, source in B["modules"]:
+    module = type(sys)(package.__name__ + "." + name)
+    sys.modules[module.__name__] = module
+    setattr(package, name, module)
+    exec(compile(source, name, "exec"), vars(module))
+    if name == B["main"]:
+        module.main(B)
+        break
+"""
+_MODULES = (
+    *("system", "disk", "names", "processes", "keeper"),
+    *("cgroups", "linux", "health", "containers", "operations", "session"),
+)
+"""Each after those that it imports."""
+_GREETING = "sledge helper 1"
+
+
+class Link(Protocol):
+    """Carries requests to one machine's helper. Many threads may call at once."""
+
+    @property
+    def is_open(self) -> bool: ...
+
+    def call(self, request: dict[str, Any], timeout: float) -> dict[str, Any]: ...
+
+    def close(self) -> None: ...
+
+
+@cache
+def _bundle(patience: float) -> bytes:
+    folder = files("sledge.hosts.helper")
+    bundle = {
+        "bootstrap": BOOTSTRAP,
+        "loader": _LOADER,
+        "modules": [(name, (folder / f"{name}.py").read_text("utf-8")) for name in _MODULES],
+        "main": "session",
+        "greeting": _GREETING,
+        "patience": patience,
+    }
+    return json.dumps(bundle).encode() + b"\n"
+
+
+class PipeLink:
+    """A helper at the far end of a pipe. Heartbeats tell each side that the other has gone."""
+
+    def __init__(self, pipe: Pipe, endpoint: Endpoint) -> None:
+        self._pipe = pipe
+        self._endpoint = endpoint
+        self._ids = itertools.count()
+        self._waiting: dict[int, Future[dict[str, Any]]] = {}
+        self._sending = threading.Lock()
+        self._greeted = threading.Event()
+        self._closed = threading.Event()
+        self._why_closed = ""
+        self._heard = time.monotonic()
+        threading.Thread(target=self._listen, daemon=True).start()
+        # The helper waits longer than we do, so we have given up before our lock lapses.
+        self._send(_bundle(patience=2 * endpoint.timeout))
+        if not self._greeted.wait(endpoint.timeout):
+            self._end(f"{endpoint.python} did not start within {endpoint.timeout:g} s")
+        if not self.is_open:
+            raise HostError(self._why_closed)
+        threading.Thread(target=self._beat, daemon=True).start()
+
+    @property
+    def is_open(self) -> bool:
+        return not self._closed.is_set()
+
+    def call(self, request: dict[str, Any], timeout: float) -> dict[str, Any]:
+        number = next(self._ids)
+        reply = self._waiting[number] = Future()
+        try:
+            self._send(json.dumps({"id": number, **request}).encode() + b"\n")
+            if not self.is_open:
+                raise HostError(self._why_closed)
+            return reply.result(timeout)
+        except TimeoutError:
+            # Hanging up ends the step, which must not go on behind our back.
+            self._end(f"`{request['op']}` did not end within {timeout:g} s")
+            raise HostError(self._why_closed) from None
+        finally:
+            del self._waiting[number]
+
+    def close(self) -> None:
+        self._end("the connection has been closed")
+
+    def _send(self, line: bytes) -> None:
+        # On a broken pipe the listener learns why, and failing that the heartbeat gives up.
+        with self._sending, contextlib.suppress(OSError):
+            self._pipe.write(line)
+
+    def _listen(self) -> None:
+        pending = bytearray()
+        while chunk := self._pipe.read():
+            self._heard = time.monotonic()
+            pending += chunk
+            if b"\n" in chunk:
+                *lines, pending = pending.split(b"\n")
+                for line in lines:
+                    self._receive(line)
+        if self._greeted.is_set():
+            self._end("the connection was lost")
+        else:
+            complaint = " ".join(self._pipe.complaint().strip().splitlines()[-3:])
+            self._end(
+                f"{self._endpoint.python} did not start: {complaint or 'it said nothing'}. "
+                "The host needs Linux and Python 3.8 or newer: set `python` to its path"
+            )
+
+    def _receive(self, line: bytearray) -> None:
+        if not self._greeted.is_set():
+            if line.strip() == _GREETING.encode():
+                self._greeted.set()
+        elif line.startswith(b'{"id": '):  # a login script's background job may still print
+            reply = json.loads(line)
+            if (waiting := self._waiting.get(reply["id"])) and not waiting.done():
+                waiting.set_result(reply)
+
+    def _beat(self) -> None:
+        timeout = self._endpoint.timeout
+        while not self._closed.wait(timeout / 5):
+            if time.monotonic() - self._heard > timeout:
+                self._end(f"it has not answered for {timeout:g} s")
+            else:
+                self._send(b"\n")
+
+    def _end(self, why: str) -> None:
+        self._why_closed = self._why_closed or why
+        self._closed.set()
+        self._greeted.set()
+        for waiting in list(self._waiting.values()):
+            with contextlib.suppress(Exception):  # it has just been answered
+                waiting.set_exception(HostError(self._why_closed))
+        self._pipe.close()

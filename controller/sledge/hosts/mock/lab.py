@@ -1,0 +1,206 @@
+"""The mock as a Lab, and the faults that can be injected into it."""
+
+import json
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Any, Literal, Self, get_args
+
+from sledge.errors import HostError, InputError, suggest
+from sledge.hosts import records
+from sledge.hosts.endpoint import Endpoint
+from sledge.hosts.helper.operations import Helper
+from sledge.hosts.imitation import Imitation
+from sledge.hosts.link import Link
+from sledge.hosts.mock.state import Fault, Machine, Store, Task
+from sledge.hosts.mock.system import MockSystem
+from sledge.hosts.mock.world import World
+from sledge.hosts.units import Process
+
+Step = Literal["observe", "check", "start", "ready", "update", "stop", "any"]
+
+_STEPS = {
+    **{op: op for op in ("observe", "check", "start", "ready", "stop")},
+    "write": "update",
+    "container_ready": "ready",
+}
+_READ_ONLY = {"observe", "lock", "unlock", "log", "container_log", "pause"}
+
+
+class MockMachines:
+    """Mock hardware that keeps its state in `folder`, or in a temporary one until it is closed.
+
+    Every host that a testbed names exists, and has all that the testbed needs of it.
+    """
+
+    simulated = True
+
+    def __init__(
+        self,
+        imitations: Mapping[str, Imitation],
+        folder: str | Path | None = None,
+        clock: Callable[[], float] = time.time,
+    ) -> None:
+        self._scratch = None
+        if folder is None:
+            self._scratch = tempfile.TemporaryDirectory(prefix="sledge-mock-")
+            folder = self._scratch.name
+        self.folder = Path(folder).resolve()
+        self.state_dir = self.folder / ".controller"
+        self.clock = clock
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            self._store = Store(self.folder)
+        except OSError as error:
+            raise InputError(f"{folder}: cannot hold the mock: {error.strerror}") from None
+        self._imitations = imitations
+        self._units: dict[int, Process] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._store.close()
+        if self._scratch:
+            self._scratch.cleanup()
+
+    def connect(self, endpoint: Endpoint) -> Link:
+        with self.world(save=False) as world:
+            if not world.state.machine(endpoint.host).reachable:
+                raise HostError("cannot connect: the mock has it disconnected")
+        return _MockLink(self, endpoint.host)
+
+    def fail(
+        self,
+        step: Step,
+        *,
+        node: str = "*",
+        unit: str = "*",
+        output: str = "an injected fault",
+        times: int | None = 1,
+        skip: int = 0,
+    ) -> None:
+        """Make a step fail, `times` times or always, after letting it pass `skip` times.
+
+        `node` and `unit` are globs. At `ready`, the program prints `output` and exits.
+        """
+        if step not in get_args(Step):
+            raise InputError(f'there is no step "{step}".{suggest(step, get_args(Step))}')
+        with self.world() as world:
+            fault = Fault(step=step, node=node, unit=unit, output=output, times=times, skip=skip)
+            world.state.faults.append(fault)
+
+    def crash(self, node: str, unit: str = "*", output: str = "") -> None:
+        """End the running programs whose node and unit match these globs."""
+        with self.world() as world:
+            if not _crash(world, node, unit, output):
+                raise InputError(f'no unit "{unit}" runs on the mock node "{node}"')
+
+    def reboot(self, host: str) -> None:
+        with self.world() as world:
+            machine = world.state.machine(host)
+            world.burn(machine)
+            for task in [*machine.processes.values(), *machine.containers.values()]:
+                task.running, task.exit = False, 255 if task.record else None
+
+    def disconnect(self, host: str) -> None:
+        """Put a host out of reach. What runs on it goes on running."""
+        with self.world() as world:
+            world.state.machine(host).reachable = False
+
+    def lack(self, host: str, need: str) -> None:
+        """Take from a host one of the things that `doctor` checks, by the name that it shows."""
+        with self.world() as world:
+            world.state.machine(host).lacks.add(need)
+
+    def mend(self) -> None:
+        """Drop all pending faults, reconnect every host, and give back what it lacked."""
+        with self.world() as world:
+            world.state.faults.clear()
+            for machine in world.state.machines.values():
+                machine.reachable = True
+                machine.lacks.clear()
+
+    @contextmanager
+    def world(self, *, save: bool = True) -> Iterator[World]:
+        with self._store.open(save=save) as state:
+            yield World(state, self.folder, self.clock(), self._imitations, self._units)
+
+
+class _MockLink:
+    def __init__(self, lab: MockMachines, host: str) -> None:
+        self._lab = lab
+        self._system = MockSystem(host)
+        self._helper = Helper(self._system)
+        self.is_open = True
+
+    def call(self, request: dict[str, Any], timeout: float) -> dict[str, Any]:
+        request = json.loads(json.dumps(request))
+        reads = request["op"] in _READ_ONLY or request["args"].get("method") == "GET"
+        with self._lab.world(save=not reads) as world:
+            self._system.world = world
+            if not (self.is_open and self._system.machine.reachable):
+                self.close()
+                raise HostError("the connection was lost")
+            world.burn(self._system.machine)
+            node, unit = request["site"]["node"], request["args"].get("name", "")
+            step = _step(request)
+            fault = step and _take_fault(world.state.faults, step, node, unit)
+            if fault and not (step == "ready" and _crash(world, node, unit, fault.output)):
+                return {"error": fault.output}
+            return self._helper.handle(request)
+
+    def close(self) -> None:
+        self.is_open = False
+        self._system.release_all()
+
+
+def _step(request: dict[str, Any]) -> str | None:
+    if request["op"] != "docker":
+        return _STEPS.get(request["op"])
+    action = request["args"]["path"].partition("?")[0].rpartition("/")[2]
+    return action if action in ("start", "update", "stop") else None
+
+
+def _take_fault(faults: list[Fault], step: str, node: str, unit: str) -> Fault | None:
+    for fault in faults:
+        if fault.step in (step, "any") and _matches(node, unit, fault.node, fault.unit):
+            if fault.skip:
+                fault.skip -= 1
+                continue
+            if fault.times is not None:
+                fault.times -= 1
+                if fault.times <= 0:
+                    faults.remove(fault)
+            return fault
+    return None
+
+
+def _crash(world: World, nodes: str, units: str, output: str) -> bool:
+    crashed = False
+    for machine in world.state.machines.values():
+        for path, task, node, unit in _running(machine):
+            if _matches(node, unit, nodes, units):
+                world.burn(machine)
+                world.crash(path, task, output)
+                crashed = True
+    return crashed
+
+
+def _running(machine: Machine) -> Iterator[tuple[str, Task, str, str]]:
+    for path, task in machine.processes.items():
+        if task.running:
+            yield path, task, task.owner["node"], task.owner["unit"]
+    for name, task in machine.containers.items():
+        if task.running and task.record:
+            yield name, task, *records.decode(task.record).id
+
+
+def _matches(node: str, unit: str, nodes: str, units: str) -> bool:
+    return fnmatchcase(node, nodes) and fnmatchcase(unit, units)

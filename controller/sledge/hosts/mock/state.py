@@ -1,0 +1,109 @@
+"""What the mock remembers, in one file that several processes can share."""
+
+import fcntl
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import BaseModel, ValidationError
+
+from sledge.errors import InputError
+from sledge.hosts.helper import disk
+
+
+class Task(BaseModel):
+    """A process or a container."""
+
+    id: int
+    record: str | None = None
+    """A container's unit. A process has its own in its folder."""
+    cpus: tuple[int, ...]
+    started: float
+    running: bool = True
+    exit: int | None = None
+    cpu_seconds: float = 0
+    throttled_seconds: float = 0
+    owner: dict[str, Any] = {}
+    claims: list[str] = []
+    labels: dict[str, str] = {}
+    quota: int = 0
+    log: str = ""
+
+
+class Machine(BaseModel):
+    reachable: bool = True
+    lacks: set[str] = set()
+    programs: set[str] = {"sh", "env", "true", "python3"}
+    """What it can run: a service must name each program in a Need, as it must for a real host."""
+    processes: dict[str, Task] = {}
+    """By folder, relative to the mock's."""
+    containers: dict[str, Task] = {}
+    busy: dict[int, float] = {}
+    counted_until: float = 0
+
+
+class Fault(BaseModel):
+    step: str
+    node: str
+    unit: str
+    output: str
+    times: int | None
+    skip: int
+
+
+class State(BaseModel):
+    version: Literal[1] = 1
+    last_id: int = 1000
+    machines: dict[str, Machine] = {}
+    faults: list[Fault] = []
+
+    def machine(self, host: str) -> Machine:
+        return self.machines.setdefault(host, Machine())
+
+    def new_id(self) -> int:
+        self.last_id += 1
+        return self.last_id
+
+
+class Store:
+    def __init__(self, folder: Path) -> None:
+        self._file = folder / ".mock.json"
+        self._guard = (folder / ".mock.lock").open("a")
+        self._threads = threading.Lock()
+        self._saved = b""
+        self._state = State()
+
+    @contextmanager
+    def open(self, *, save: bool = True) -> Iterator[State]:
+        """The state, to ourselves."""
+        with self._threads:
+            fcntl.flock(self._guard, fcntl.LOCK_EX)
+            try:
+                self._load()
+                faults = [fault.model_copy() for fault in self._state.faults]
+                try:
+                    yield self._state
+                finally:
+                    if save or faults != self._state.faults:
+                        self._save()
+            finally:
+                fcntl.flock(self._guard, fcntl.LOCK_UN)
+
+    def _load(self) -> None:
+        if (saved := disk.read(self._file) or b"") != self._saved:
+            try:
+                self._state, self._saved = State.model_validate_json(saved or "{}"), saved
+            except ValidationError:
+                raise InputError(
+                    f"{self._file} is damaged, or from a newer sledge-ctl. Remove its folder"
+                ) from None
+
+    def _save(self) -> None:
+        if (text := self._state.model_dump_json()).encode() != self._saved:
+            disk.write(self._file, text)
+            self._saved = text.encode()
+
+    def close(self) -> None:
+        self._guard.close()

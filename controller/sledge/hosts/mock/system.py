@@ -1,0 +1,169 @@
+"""The imitated System: one machine of the mock, as one login sees it."""
+
+import fcntl
+import hashlib
+import re
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO
+
+from sledge.hosts.helper import disk
+from sledge.hosts.helper.system import Json, RefusedError, Run
+from sledge.hosts.mock.engine import Engine
+from sledge.hosts.mock.state import Machine, Task
+from sledge.hosts.mock.world import World
+
+_MEMORY = 32_000_000_000
+_MEMORY_PER_TASK = 100_000_000
+_DISK = 1_000_000_000_000
+_CPUS = 6
+"""For a machine whose cores the testbed does not declare."""
+
+
+class MockSystem:
+    world: World
+    """Set for each request."""
+
+    def __init__(self, host: str) -> None:
+        self.identity = host
+        self._held: dict[str, IO[str]] = {}
+
+    @property
+    def machine(self) -> Machine:
+        return self.world.state.machine(self.identity)
+
+    def folder(self, site: Json) -> Path:
+        host = re.sub(r"[^\w.@-]", "_", self.identity)
+        return self.world.folder / str(site["node"]) / f"{site['testbed']}@{host}"
+
+    def neighbours(self, site: Json) -> list[str]:
+        tasks = self.machine.processes.values()
+        return [task.owner["node"] for task in tasks if task.owner["testbed"] == site["testbed"]]
+
+    def hold(self, name: str, holder: str) -> str:
+        digest = hashlib.sha256(f"{self.identity} {name}".encode()).hexdigest()[:16]
+        path = self.world.folder / ".locks" / digest
+        path.parent.mkdir(exist_ok=True)
+        file = path.open("a")
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            file.close()
+            return path.read_text()
+        path.write_text(holder)
+        self._held[name] = file
+        return holder
+
+    def release(self, name: str) -> None:
+        if file := self._held.pop(name, None):
+            file.close()
+
+    def release_all(self) -> None:
+        for name in list(self._held):
+            self.release(name)
+
+    def claimant(self, claim: str) -> Json | None:
+        tasks = self.machine.processes.values()
+        return next((task.owner for task in tasks if task.running and claim in task.claims), None)
+
+    def lacks(self, need: Json) -> str | None:
+        if need["name"] in self.machine.lacks:
+            return "the mock was told to lack it"
+        self.machine.programs.update(w for w in need["command"].get("argv", ()) if len(w) < 256)
+        return None
+
+    def run(self, command: Json, folder: Path) -> tuple[int, str]:
+        program = command["argv"][0]
+        if command["root"] and "sudo" in self.machine.lacks:
+            return 1, "sudo: a password is required"
+        if program not in self.machine.programs and not (folder / program).is_file():
+            return 127, f"{program}: No such file or directory"
+        return 0, ""
+
+    def probe(self, command: Json, folder: Path) -> bool:
+        imitation, scene = self.world.cast(*self._task(folder))
+        return self.run(command, folder)[0] == 0 and imitation.answers(scene)
+
+    def spawn(self, process: Json, folder: Path, owner: Json) -> None:
+        code, output = self.run(process["command"], folder)
+        if code:
+            raise RefusedError(output)
+        task = self.machine.processes[self._key(folder)] = Task(
+            id=self.world.state.new_id(),
+            cpus=tuple(_numbers(process["cpus"])),
+            started=self.world.now,
+            owner=owner,
+            claims=process["claims"],
+        )
+        imitation, scene = self.world.cast(self._key(folder), task)
+        if not imitation.start(scene):
+            task.running, task.exit = False, 1
+
+    def state(self, folder: Path) -> Run:
+        task = self.machine.processes.get(self._key(folder))
+        return Run(str(task.id), task.running, task.exit) if task else Run("", alive=False)
+
+    def end(self, folder: Path, grace: float) -> None:
+        if task := self.machine.processes.pop(self._key(folder), None):
+            self.world.units.pop(task.id, None)
+
+    def remove(self, folder: Path) -> None:
+        shutil.rmtree(folder, ignore_errors=True)
+
+    def usage(self, folder: Path) -> Json:
+        return _usage(self._task(folder)[1])
+
+    def tails(self, folder: Path, globs: list[str]) -> Json:
+        if not globs:
+            return {}
+        imitation, scene = self.world.cast(*self._task(folder))
+        return {
+            name: {"text": text[-disk.TAIL_BYTES :], "age": 0}
+            for name, text in imitation.outputs(scene).items()
+        }
+
+    def engine(self, method: str, path: str, body: str = "") -> tuple[int, bytes]:
+        if "Docker" in self.machine.lacks:
+            raise ConnectionRefusedError("Connection refused")
+        return Engine(self.world, self.machine).answer(method, path, body)
+
+    def container_usage(self, pid: int) -> Json | None:
+        return next(_usage(task) for task in self.machine.containers.values() if task.id == pid)
+
+    def load(self, cpus: Json, folder: Path) -> Json:
+        numbers = _numbers(cpus)
+        tasks = [*self.machine.processes.values(), *self.machine.containers.values()]
+        return {
+            "at": self.world.now,
+            "busy_seconds": sum(self.machine.busy.get(cpu, 0) for cpu in numbers),
+            "total_seconds": self.world.now * len(numbers),
+            "memory_used": _MEMORY_PER_TASK * sum(task.running for task in tasks),
+            "memory_total": _MEMORY,
+            "disk_free": _DISK,
+        }
+
+    def sleep(self, seconds: float) -> None:
+        """Nothing on the mock needs time to settle."""
+
+    def attempts(self, seconds: float) -> Iterator[None]:
+        yield
+
+    def _key(self, folder: Path) -> str:
+        return str(folder)[len(str(self.world.folder)) + 1 :]
+
+    def _task(self, folder: Path) -> tuple[str, Task]:
+        return self._key(folder), self.machine.processes[self._key(folder)]
+
+
+def _numbers(cpus: Json) -> range:
+    last = max(cpus["first"], _CPUS - 1) if cpus["last"] is None else cpus["last"]
+    return range(cpus["first"], last + 1)
+
+
+def _usage(task: Task) -> Json:
+    return {
+        "cpu_seconds": task.cpu_seconds,
+        "throttled_seconds": task.throttled_seconds,
+        "memory_bytes": _MEMORY_PER_TASK,
+    }

@@ -1,0 +1,70 @@
+"""The mock's machines at one moment: what runs on them, and the CPU that it burns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from sledge.hosts import records
+from sledge.hosts.helper import disk
+from sledge.hosts.helper.operations import RECORD
+from sledge.hosts.imitation import Imitation, Scene
+from sledge.hosts.mock.state import Machine, State, Task
+from sledge.hosts.units import CPU_PERIOD, Container, Process
+
+
+@dataclass
+class World:
+    state: State
+    folder: Path
+    now: float
+    imitations: Mapping[str, Imitation]
+    units: dict[int, Process]
+    """The processes read so far, by task. A task's unit never changes, so this can be kept."""
+
+    @cached_property
+    def _others(self) -> tuple[Process, ...]:
+        return tuple(
+            unit
+            for machine in self.state.machines.values()
+            for path, task in machine.processes.items()
+            if task.running and (unit := self._process(path, task))
+        )
+
+    def _process(self, path: str, task: Task) -> Process | None:
+        if task.id not in self.units and (record := disk.text(self.folder / path / RECORD)):
+            unit = records.decode(record)
+            assert isinstance(unit, Process)
+            self.units[task.id] = unit
+        return self.units.get(task.id)
+
+    def cast(self, path: str, task: Task) -> tuple[Imitation, Scene]:
+        """A task's imitation, and what it sees."""
+        unit = records.decode(task.record) if task.record else self._process(path, task)
+        assert isinstance(unit, Process | Container)
+        age = self.now - task.started
+        scene = Scene(unit, self.folder / path, self.now, age, task.cpu_seconds, self._others)
+        return self.imitations.get(unit.program, Imitation()), scene
+
+    def burn(self, machine: Machine) -> None:
+        """Count the CPU time since it was last counted. Call it before changing what runs."""
+        elapsed, machine.counted_until = self.now - machine.counted_until, self.now
+        if elapsed <= 0:
+            return
+        for path, task in [*machine.processes.items(), *machine.containers.items()]:
+            if not task.running:
+                continue
+            imitation, scene = self.cast(path, task)
+            wanted = min(imitation.load(scene), len(task.cpus))
+            cores = min(wanted, task.quota / CPU_PERIOD) if task.quota > 0 else wanted
+            task.cpu_seconds += cores * elapsed
+            task.throttled_seconds += (wanted - cores) * elapsed
+            for cpu in task.cpus:
+                machine.busy[cpu] = machine.busy.get(cpu, 0) + cores * elapsed / len(task.cpus)
+
+    def crash(self, path: str, task: Task, output: str) -> None:
+        task.running, task.exit = False, 1
+        if task.record:
+            task.log += f"{output}\n"
+        else:
+            self.cast(path, task)[1].say(f"{output}\n")
