@@ -63,6 +63,8 @@ class Service(ABC):
     """The unit of its demands and allocations."""
     step: ClassVar[float | None] = None
     """The smallest amount that a node can grant, or None for a service that radios give."""
+    resource: ClassVar[Literal["cores", "storage"] | None] = None
+    """What its unit is one of, if not a piece of a radio. A node's `collateral` adds to that."""
     slice_kind: ClassVar[type[Slice]]
     section: ClassVar[type[Section] | None] = None
     imitations: ClassVar[Mapping[str, Imitation]] = {}

@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 
 from sledge.errors import Mistake
 from sledge.esp import Grant
-from sledge.hosts import Container, Imitation, Need, Observed, Scene, Share, Unit, docker_needs
+from sledge.hosts import Container, DockerQuery, Imitation, Need, Observed, Scene, Share, Unit
 from sledge.services.service import Metric, Offer, Sample, Service, Situation, usable_cpus
 from sledge.testbed import Section, Slice, Testbed, quantities
 from sledge.testbed.fields import ANY_CASE, Cluster, Cores, Name, Text, matching
@@ -74,6 +74,7 @@ class Transcode(Service):
     name = "transcode"
     measure = quantities.CORES
     step = 0.01  # the kernel's smallest quota is 1 ms, in a period of 100 ms
+    resource = "cores"
     slice_kind = TranscodeSlice
     section = TranscodeSection
     imitations = {"ffmpeg": _Ffmpeg()}
@@ -93,8 +94,10 @@ class Transcode(Service):
     def needs(self, testbed: Testbed, machine: str) -> Iterator[Need]:
         if machine in testbed.nodes:
             image = testbed.settings(TranscodeSection, machine).image
+            remedy = "Install Docker, start it, and add this login to the docker group."
+            yield Need("Docker", DockerQuery("/version"), remedy)
             remedy = f"On this host, run `docker build -t {image} deploy/ffmpeg`."
-            yield from docker_needs(image, remedy)
+            yield Need(f"image {image}", DockerQuery(f"/images/{image}/json"), remedy)
 
     def units(self, situation: Situation, grants: Mapping[str, Sequence[Grant]]) -> Iterator[Unit]:
         testbed = situation.testbed

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar, cast
 
 from pydantic import Field, field_validator, model_validator
@@ -26,7 +27,6 @@ from sledge.testbed.fields import (
     matching,
     refers_to,
 )
-
 
 _DEFAULT_ROLES = {"x310": ("lte",), "n210": ("wifi",)}
 _HOST = r"(\w[\w.@-]*@)?(\w[\w.-]*|\[[0-9A-Fa-f:.]+\])(:\d{1,5})?"
@@ -164,6 +164,7 @@ AnySlice = TypeVar("AnySlice", bound=Slice)
 class Testbed:
     __test__ = False  # pytest collects classes whose names start with "Test"
 
+    path: Path
     name: str
     ssh: Ssh
     nodes: Mapping[str, Node]

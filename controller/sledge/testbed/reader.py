@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, TypeVar
 
 from pydantic import TypeAdapter, ValidationError
@@ -58,7 +59,7 @@ class Reader:
         self.mistakes.append(Mistake((*path, "service"), problem + suggest(service, self.kinds)))
         return None
 
-    def testbed(self, data: Any, sections: Sequence[type[Section]]) -> Testbed | None:
+    def testbed(self, file: Path, data: Any, sections: Sequence[type[Section]]) -> Testbed | None:
         """The testbed with those of its slices that are sound, if all the rest of it is."""
         if not isinstance(data, dict):
             cause = "is not a testbed file, which has the keys version, name and nodes"
@@ -87,7 +88,7 @@ class Reader:
         if not (heading and sound):
             return None
         scope = replace(self.scope, suggestions={})
-        return Testbed(heading.name, heading.ssh, nodes, slices, settings, scope)
+        return Testbed(file, heading.name, heading.ssh, nodes, slices, settings, scope)
 
     def _read_around(
         self, model: type[AnyModel], data: Any, path: KeyPath, sections: set[str]

@@ -1,0 +1,229 @@
+"""The controller: all that the command line does to hosts."""
+
+import getpass
+import os
+import secrets
+import socket
+import time
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Self
+
+from sledge.control import checks, summary
+from sledge.control.admission import Policy, decide, refuse_evicting_pinned
+from sledge.control.changes import Change, compare
+from sledge.control.enforcement import ApplyError, Enforcement, Progress, undo
+from sledge.control.fleet import Fleet, Survey, machines, sites
+from sledge.control.parallel import each
+from sledge.control.results import Plan, Status
+from sledge.errors import HostError, InputError, LockedError, suggest
+from sledge.hosts import Cpus, Files, Host, Lab, Observed, RealLab, Report, Site, Unit, UnitId
+from sledge.testbed import Testbed
+
+
+class Controller:
+    """Holds one connection to each host until it is closed.
+
+    `mock` stands in for the hosts. With `hold`, the testbed's lock is kept between applies, under
+    that name. Only one thread at a time may apply or destroy, while any number observe.
+    """
+
+    def __init__(
+        self, mock: Lab | None = None, *, progress: Progress | None = None, hold: str | None = None
+    ) -> None:
+        self._lab = mock or RealLab()
+        self._fleet = Fleet(self._lab)
+        self._progress: Callable[[str], None] = progress or (lambda _: None)
+        self._hold = hold
+        self._holder = _holder(hold or "apply")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Hang up, which frees the lock. Slices go on running."""
+        self._fleet.close()
+        if isinstance(self._lab, RealLab):
+            self._lab.close()
+
+    @property
+    def simulated(self) -> bool:
+        return self._lab.simulated
+
+    @property
+    def state_dir(self) -> Path:
+        return self._lab.state_dir
+
+    def plan(self, testbed: Testbed, policy: Policy | None = None) -> Plan:
+        """Admit, and compare with the hosts. Changes nothing."""
+        policy = policy or Policy()
+        survey = self._survey(testbed, policy.without, lock=False)
+        return self._plan(survey, policy)[0]
+
+    def apply(
+        self, testbed: Testbed, policy: Policy | None = None, *, forget: Collection[str] = ()
+    ) -> Plan:
+        """Admit and enforce, all or nothing. Returns once every unit is ready.
+
+        `forget` names nodes that have left the file and will never answer again.
+        """
+        policy = policy or Policy()
+        with self._locked(testbed, policy.without) as survey:
+            survey.absent = [
+                entry
+                for entry in survey.absent
+                if survey.is_current(entry.site) or entry.site.node not in forget
+            ]
+            plan, wanted = self._plan(survey, policy)
+            if plan.changes:
+                self._progress("checking hosts")
+                checks.preflight(survey, plan.changes)
+                before = {s: [o.unit for o in units] for s, units in survey.observed.items()}
+                self._fleet.enrol(survey, {s: [*before[s], *wanted[s]] for s in wanted})
+                self._enforce(survey, plan.changes)
+            self._fleet.enrol(survey, wanted)
+            self._sweep(survey, wanted, {change.site for change in plan.changes})
+            return plan
+
+    def destroy(self, testbed: Testbed, *, purge: bool = False) -> list[Change]:
+        """Remove the testbed's units from every host that answers, then raise if any did not."""
+        with self._locked(testbed, (), probe=False) as survey:
+            changes = compare(survey.observed, {})
+            run = Enforcement(survey.hosts, self._progress, persist=True)
+            run.run(changes)
+            left: dict[Site, list[Unit]] = {}
+            for change in run.failures:
+                left.setdefault(change.site, []).append(change.unit)
+            self._fleet.enrol(survey, left)
+            unswept = each(lambda site: survey.hosts[site].sweep(purge=purge), survey.reports)[1]
+        errors = [*survey.failures.values(), *run.failures.values(), *unswept.values()]
+        if errors:
+            advice = "Units may still run there. All others were removed. Run destroy again."
+            raise HostError("\n".join([*dict.fromkeys(map(str, errors)), advice]))
+        return changes
+
+    def status(self, testbed: Testbed) -> Status:
+        return summary.status(self._survey(testbed, (), lock=False), self.simulated)
+
+    def doctor(self, testbed: Testbed) -> list[checks.Check]:
+        """What each host has and lacks. Changes nothing."""
+        return checks.doctor(self._survey(testbed, (), lock=False, probe=False))
+
+    def logs(self, testbed: Testbed, name: str, lines: int = 100) -> dict[UnitId, str]:
+        """The end of the log of each unit that serves a slice."""
+        survey = self._survey(testbed, (), lock=False, probe=False)
+        placed = {(s, o.unit.id): o.unit for s, units in survey.observed.items() for o in units}
+        served = summary.served(list(placed.values()))
+        known = {*testbed.slices, *(each for names in served.values() for each in names)}
+        if name not in known:
+            raise InputError(f'there is no slice "{name}".{suggest(name, known)}')
+        own = [
+            k
+            for k, unit in placed.items()
+            if name in served[unit.id] and not isinstance(unit, Files)
+        ]
+        if not own:
+            survey.require()
+        texts, failures = each(lambda key: survey.hosts[key[0]].log(placed[key], lines), own)
+        if failures:
+            raise HostError("\n".join(map(str, failures.values())))
+        return {unit: text for (_, unit), text in texts.items()}
+
+    def sample(self, testbed: Testbed, machine: str, *, patient: bool = True) -> Report:
+        """One machine's units and counters. Unless `patient`, one that is down fails at once."""
+        node = testbed.nodes.get(machine)
+        cpus = Cpus(node.first_core, node.usable_cores[-1]) if node else Cpus()
+        return self._fleet.host(sites(testbed)[machine], patient=patient).observe(sample=cpus)
+
+    def _survey(
+        self, testbed: Testbed, without: Collection[str], *, lock: bool, probe: bool = True
+    ) -> Survey:
+        known = machines(testbed)
+        for name in sorted({*without} - known.keys()):
+            raise InputError(f'there is no node "{name}".{suggest(name, known)}')
+        self._progress("asking hosts what runs")
+        holder = self._holder if lock else None
+        return self._fleet.survey(testbed, holder=holder, probe=probe, without=without)
+
+    @contextmanager
+    def _locked(
+        self, testbed: Testbed, without: Collection[str], probe: bool = True
+    ) -> Iterator[Survey]:
+        try:
+            yield self._survey(testbed, without, lock=True, probe=probe)
+        finally:
+            if not self._hold:
+                self._fleet.unlock()
+
+    def _plan(self, survey: Survey, policy: Policy) -> tuple[Plan, dict[Site, list[Unit]]]:
+        survey.require(policy.without)
+        self._progress("deciding")
+        situation = survey.situation(policy.without)
+        decision = decide(situation, policy)
+        refuse_evicting_pinned(situation, decision)
+        wanted: dict[Site, list[Unit]] = {site: [] for site in survey.reports}
+        for unit in decision.units:
+            wanted[survey.current[unit.node]].append(unit)
+        changes = compare(summary.assessed(survey.observed), wanted, policy.unrepaired)
+        return summary.planned(survey.testbed, decision, changes, self.simulated), wanted
+
+    def _enforce(self, survey: Survey, changes: Sequence[Change]) -> None:
+        run = Enforcement(survey.hosts, self._progress)
+        try:
+            if run.run(changes):
+                return
+        except KeyboardInterrupt as interrupt:
+            interrupt.add_note(self._undo(survey, run))
+            raise
+        causes = dict.fromkeys(map(str, run.failures.values()))
+        failed = [change.unit for change in run.failures]
+        raise ApplyError("\n".join([*causes, self._undo(survey, run)]), failed)
+
+    def _undo(self, survey: Survey, run: Enforcement) -> str:
+        def reach(site: Site) -> tuple[Host, Sequence[Observed]]:
+            host = survey.hosts[site] = self._fleet.host(site)
+            report = host.observe(holder=self._holder)
+            if report.held_by != self._holder:
+                raise LockedError(f"{site}: the lock has passed to {report.held_by}")
+            return host, report.units
+
+        errors = undo(run.touched, survey.observed, reach, self._progress)
+        if errors:
+            causes = dict.fromkeys(map(str, errors))
+            return "\n".join(["Undoing this run's changes failed in part:", *causes, _CONVERGE])
+        before = {site: [seen.unit for seen in units] for site, units in survey.observed.items()}
+        self._fleet.enrol(survey, before)
+        each(lambda site: survey.hosts[site].sweep(), {change.site for change in run.touched})
+        return "This run's changes were undone."
+
+    def _sweep(self, survey: Survey, wanted: Mapping[Site, list[Unit]], changed: set[Site]) -> None:
+        """Remove what no wanted unit uses. What a failure leaves, the next apply removes."""
+        caches = {
+            s: [u.name for u in units if getattr(u, "cache", False)] for s, units in wanted.items()
+        }
+        untidy = [
+            site
+            for site, report in survey.reports.items()
+            if site in changed
+            or not {*report.caches} <= {*caches[site]}
+            or (report.roster and not wanted[site])
+        ]
+        each(lambda site: survey.hosts[site].sweep(caches=caches[site]), untidy)
+
+
+_CONVERGE = "Once that is mended, `apply` or `destroy` will put the testbed right."
+
+
+def _holder(command: str) -> str:
+    """Who we are, for whoever is refused the lock. No two controllers have the same."""
+    try:
+        user = getpass.getuser()
+    except (KeyError, OSError):
+        user = str(os.getuid())
+    since = time.strftime("%Y-%m-%d %H:%M:%S %Z")
+    who = f"{user}@{socket.gethostname()}"
+    return f"`{command}` of {who} (PID {os.getpid()}, since {since}, run {secrets.token_hex(3)})"

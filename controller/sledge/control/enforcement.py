@@ -1,0 +1,141 @@
+"""Making changes in an order that is never over a limit, and undoing them if one fails."""
+
+import contextlib
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import groupby
+
+from sledge.control.changes import Change, compare
+from sledge.control.parallel import attempt, each
+from sledge.errors import HostError
+from sledge.hosts import Container, Files, Host, Observed, Site, Unit, occupies
+
+Progress = Callable[[str], None]
+
+
+class ApplyError(HostError):
+    """A step failed, and the run's changes were undone as far as the message says."""
+
+    def __init__(self, message: str, failed: Sequence[Unit] = ()) -> None:
+        super().__init__(message)
+        self.failed = tuple(failed)
+
+
+class _StepFailedError(Exception):
+    pass
+
+
+@dataclass
+class Enforcement:
+    """One pass over a list of changes."""
+
+    hosts: Mapping[Site, Host]
+    progress: Progress
+    persist: bool = False
+    """Go on past a failure, with whatever it does not make unsafe."""
+    occupied: set[str] = field(default_factory=set)
+    """What units that could not be stopped may still occupy."""
+    touched: list[Change] = field(default_factory=list)
+    failures: dict[Change, HostError] = field(default_factory=dict)
+
+    def run(self, changes: Sequence[Change]) -> bool:
+        """Shrink and stop, then grow and start. Tells whether every step succeeded."""
+        with contextlib.suppress(_StepFailedError):
+            self._make_room(changes)
+            crowded = {change.site for change in self.failures}
+            self.occupied.update(x for change in self.failures for x in occupies(change.old))
+            self._fill([change for change in changes if change.site not in crowded])
+        return not self.failures
+
+    def _make_room(self, changes: Sequence[Change]) -> None:
+        self._do("shrinking", self._shrink, [c for c in changes if c.shrunk])
+        leaving = [c for c in changes if c.action in ("stop", "restart")]
+        for stage in _stages(leaving, lambda change: -change.old.stage if change.old else 0):
+            self._do("stopping", self._stop, stage)
+
+    def _fill(self, changes: Sequence[Change]) -> None:
+        growing = [c for c in changes if c.action == "update" and c.shrunk != c.new]
+        self._do("updating", self._grow, growing)
+        coming = [c for c in changes if c.action in ("start", "restart")]
+        for stage in _stages(coming, lambda change: change.unit.stage):
+            self._do("starting", self._start, stage)
+            started = [c for c in stage if c not in self.failures and not isinstance(c.new, Files)]
+            self._do("waiting for", self._await, started, abandon=not self.persist)
+            # Failures get this far only in a pass that nothing undoes. No radio stays half on.
+            failed = (change for change in stage if change in self.failures)
+            each(lambda change: self.hosts[change.site].stop(change.unit), failed)
+
+    def _do(
+        self,
+        doing: str,
+        step: Callable[[Change], None],
+        changes: list[Change],
+        abandon: bool = False,
+    ) -> None:
+        if not changes:
+            return
+        names = [f"{change.node} {change.unit.name}" for change in changes]
+        more = f" and {len(names) - 3} more" if len(names) > 3 else ""
+        self.progress(f"{doing} {', '.join(names[:3])}{more}")
+        self.touched += changes
+        self.failures |= each(step, changes, abandon=abandon)[1]
+        if self.failures and not self.persist:
+            raise _StepFailedError
+
+    def _shrink(self, change: Change) -> None:
+        middle = change.shrunk
+        assert middle
+        self.hosts[change.site].update(middle)
+        if isinstance(middle, Files) and middle.settle:
+            self.hosts[change.site].pause(middle.settle)
+
+    def _stop(self, change: Change) -> None:
+        assert change.old
+        self.hosts[change.site].stop(change.old)
+
+    def _grow(self, change: Change) -> None:
+        assert isinstance(change.new, Files | Container)
+        self.hosts[change.site].update(change.new)
+
+    def _start(self, change: Change) -> None:
+        if taken := self.occupied.intersection(occupies(change.unit)):
+            raise HostError(
+                f"{change.site}: {change.unit.name} stays off: {min(taken)} may be in use"
+            )
+        self.hosts[change.site].start(change.unit)
+
+    def _await(self, change: Change) -> None:
+        self.hosts[change.site].await_ready(change.unit)
+
+
+def _stages(changes: Iterable[Change], stage: Callable[[Change], int]) -> list[list[Change]]:
+    return [list(group) for _, group in groupby(sorted(changes, key=stage), stage)]
+
+
+def undo(
+    touched: Sequence[Change],
+    before: Mapping[Site, Sequence[Observed]],
+    reach: Callable[[Site], tuple[Host, Sequence[Observed]]],
+    progress: Progress,
+) -> list[HostError]:
+    """Put back the units that a run touched, as the hosts now report them. Returns what failed."""
+    names = {(change.site, change.unit.name) for change in touched}
+    reached = each(attempt(reach), dict.fromkeys(site for site, _ in names))[0]
+    lost = {site: error for site, error in reached.items() if isinstance(error, HostError)}
+    now = {site: found for site, found in reached.items() if not isinstance(found, HostError)}
+
+    observed: dict[Site, list[Observed]] = {}
+    wanted: dict[Site, list[Unit]] = {}
+    for site, (_, units) in now.items():
+        # What the run did not touch stays as it is, even if it is broken.
+        others = [Observed(o.unit, running=True) for o in units if (site, o.unit.name) not in names]
+        own = [seen for seen in units if (site, seen.unit.name) in names]
+        earlier = [o for o in before[site] if (site, o.unit.name) in names and o.running]
+        observed[site] = [*others, *own]
+        wanted[site] = [seen.unit for seen in [*others, *earlier] if seen.unit.service]
+
+    occupied = {x for c in touched if c.site in lost for x in occupies(c.new)}
+    hosts = {site: host for site, (host, _) in now.items()}
+    back = Enforcement(hosts, lambda doing: progress(f"undoing: {doing}"), True, occupied)
+    back.run(compare(observed, wanted))
+    return [*lost.values(), *back.failures.values()]

@@ -1,0 +1,43 @@
+"""Why a slice was not admitted, in a sentence."""
+
+from sledge import esp
+from sledge.services import SERVICES
+from sledge.testbed import quantities
+
+_MEASURES = {"compute": quantities.CORES, "storage": quantities.MEGABYTES}
+_HOLDERS_NAMED = 4
+
+
+def reason(problem: esp.Problem, solution: esp.Solution, request: esp.Request) -> str:
+    lack = esp.explain(problem, solution, request.name)
+    if lack is None:
+        return f"{solution.algorithm} passed it over, though it fits. Try o-esp with no time limit"
+    free, needed = _number(lack.free), _number(lack.needed)
+    wanted = f"{needed} {'is' if needed == '1' else 'are'} needed"
+    match lack.kind:
+        case "absent":
+            return f"no node in service in {lack.cluster} can serve {lack.name}"
+        case "resource" | "grains":
+            measure = (
+                _MEASURES[lack.name] if lack.kind == "resource" else SERVICES[lack.name].measure
+            )
+            unit = measure.show(lack.free).partition(" ")[2]
+            cause = f"{lack.cluster} has {free} {unit} free and {wanted}"
+        case "pool":
+            cause = f"{lack.name}: {free} free across the testbed and {wanted}"
+        case "device":
+            cause = f"{lack.cluster} has no radio free for {lack.name}"
+        case "seats":
+            cause = f"each {lack.name} radio in {lack.cluster} carries as many slices as it can"
+    counted = lack.kind in ("resource", "grains")
+    holders = [
+        f"{name} takes {_number(amount)}" if counted else name
+        for name, amount in lack.holders[:_HOLDERS_NAMED]
+    ]
+    if len(lack.holders) > _HOLDERS_NAMED:
+        holders.append(f"and {len(lack.holders) - _HOLDERS_NAMED} more")
+    return f"{cause} ({'' if counted else 'held by '}{', '.join(holders)})" if holders else cause
+
+
+def _number(amount: float) -> str:
+    return f"{round(amount, 3):.12g}"

@@ -1,0 +1,136 @@
+"""What the controller answers: plans and statuses, for people and as JSON."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal
+
+from sledge import esp
+from sledge.control.changes import Change
+
+State = Literal["running", "degraded", "down", "unknown", "pending", "rejected", "withdrawn"]
+
+
+@dataclass(frozen=True)
+class SliceResult:
+    service: str
+    tenant: str
+    admitted: bool
+    allocation: Mapping[str, float]
+    """By node, in the service's unit."""
+    reason: str | None = None
+    evicted: bool = False
+    remarks: Mapping[str, str] = field(default_factory=dict)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "service": self.service,
+            "tenant": self.tenant,
+            "admitted": self.admitted,
+            "allocation": {node: _plain(amount) for node, amount in self.allocation.items()},
+            **({"reason": self.reason} if self.reason else {}),
+            **({"evicted": True} if self.evicted else {}),
+            **self.remarks,
+        }
+
+
+@dataclass(frozen=True)
+class Budget:
+    """How much of one thing a node has, and which slices take it."""
+
+    capacity: float
+    taken: Mapping[str, float]
+
+    @property
+    def used(self) -> float:
+        return round(sum(self.taken.values()), 6)
+
+    @property
+    def free(self) -> float:
+        return round(self.capacity - self.used, 6)
+
+
+@dataclass(frozen=True)
+class NodeResult:
+    cluster: str
+    services: tuple[str, ...]
+    budgets: Mapping[str, Budget]
+    """For `compute` (cores), `storage` (MB), and each service that its radios can give."""
+
+    def to_dict(self) -> dict[str, Any]:
+        budgets = {
+            name: {"capacity": _plain(each.capacity), "planned": _plain(each.used)}
+            for name, each in self.budgets.items()
+        }
+        return {"cluster": self.cluster, "services": list(self.services), **budgets}
+
+
+@dataclass(frozen=True)
+class Plan:
+    value: float
+    slices: Mapping[str, SliceResult]
+    nodes: Mapping[str, NodeResult]
+    changes: Sequence[Change]
+    simulated: bool
+    problem: esp.Problem = field(repr=False)
+    solution: esp.Solution = field(repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "version": 1,
+            "simulated": self.simulated,
+            "algorithm": self.solution.algorithm,
+            "status": self.solution.status,
+            "value": _plain(self.value),
+            "slices": {name: each.to_dict() for name, each in self.slices.items()},
+            "nodes": {name: each.to_dict() for name, each in self.nodes.items()},
+            "changes": [change.to_dict() for change in self.changes],
+        }
+
+
+@dataclass(frozen=True)
+class UnitStatus:
+    node: str
+    name: str
+    slices: tuple[str, ...]
+    running: bool
+    healthy: bool
+    findings: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Status:
+    slices: Mapping[str, SliceResult]
+    """With the allocation that is in force."""
+    states: Mapping[str, State]
+    units: Sequence[UnitStatus]
+    nodes: Mapping[str, str | None]
+    """For each machine, why it did not answer, or None."""
+    simulated: bool
+
+    @property
+    def healthy(self) -> bool:
+        return not any(self.nodes.values()) and all(unit.healthy for unit in self.units)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "version": 1,
+            "simulated": self.simulated,
+            "healthy": self.healthy,
+            "slices": {n: s.to_dict() | {"state": self.states[n]} for n, s in self.slices.items()},
+            "units": [asdict(unit) for unit in self.units],
+            "nodes": {
+                name: {"up": not error} | ({"error": error} if error else {})
+                for name, error in self.nodes.items()
+            },
+        }
+
+
+def by_node(amounts: Iterable[tuple[str, float]]) -> dict[str, float]:
+    totals: dict[str, float] = {}
+    for node, amount in sorted(amounts):
+        totals[node] = round(totals.get(node, 0) + amount, 6)
+    return totals
+
+
+def _plain(number: float) -> float:
+    return int(number) if number == int(number) else number

@@ -1,0 +1,170 @@
+"""From decisions and observations to what is said of each slice and node."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+
+from sledge import esp
+from sledge.control.admission import Decision, Policy, build_problem, decide
+from sledge.control.changes import Change
+from sledge.control.fleet import Survey
+from sledge.control.results import (
+    Budget,
+    NodeResult,
+    Plan,
+    SliceResult,
+    State,
+    Status,
+    UnitStatus,
+    by_node,
+)
+from sledge.hosts import Observed, Site, Unit, UnitId
+from sledge.services import SERVICES, Situation
+from sledge.testbed import Testbed
+
+
+def served(units: Iterable[Unit]) -> dict[UnitId, tuple[str, ...]]:
+    """The slices that each unit serves, through its own shares or its group's."""
+    groups = {unit.id: (unit.service, unit.group or unit.id) for unit in units}
+    slices: defaultdict[object, set[str]] = defaultdict(set)
+    for unit in units:
+        slices[groups[unit.id]].update(share.slice for share in unit.shares)
+    return {unit: tuple(sorted(slices[group])) for unit, group in groups.items()}
+
+
+def assessed(observed: Mapping[Site, Sequence[Observed]]) -> dict[Site, list[Observed]]:
+    """The units, with what their services find in their watched files."""
+    by_service = defaultdict(list)
+    for seen in (seen for units in observed.values() for seen in units):
+        by_service[seen.unit.service].append(seen)
+
+    def assess(seen: Observed) -> Observed:
+        if not (service := SERVICES.get(seen.unit.service)):
+            return seen
+        found = service.findings(seen, by_service[service.name])
+        return replace(seen, findings=(*seen.findings, *found))
+
+    return {site: [*map(assess, units)] for site, units in observed.items()}
+
+
+def planned(testbed: Testbed, decision: Decision, changes: Sequence[Change], mock: bool) -> Plan:
+    problem, solution = decision.problem, decision.solution
+    slices = _slices(testbed, decision.units)
+    for name, why in decision.reasons.items():
+        slices[name] = replace(
+            slices[name], reason=why, evicted=bool(problem.request[name].running)
+        )
+    value = round(sum(testbed.slices[name].value for name in solution.admitted), 9)
+    return Plan(value, slices, _nodes(problem, solution), changes, mock, problem, solution)
+
+
+def in_force(testbed: Testbed, units: Sequence[Unit]) -> dict[str, NodeResult]:
+    """Each node's budgets under the units that hosts report, whether or not the file has them."""
+    grants = defaultdict(list)
+    for unit in (unit for unit in units if unit.service in SERVICES):
+        for share in unit.shares:
+            grant = esp.Grant(unit.node, share.amount, share.radio, share.grains)
+            grants[share.slice, unit.service].append(grant)
+    problem = build_problem(Situation(replace(testbed, slices={})))
+    requests, placed = [], {}
+    for (name, service), held in grants.items():
+        requests.append(esp.Request(name, service, 1, {}))
+        placed[name] = tuple(grant for grant in held if _can_serve(problem, service, grant))
+    solution = esp.Solution("o-esp", "feasible", 0, None, 0, placed)
+    return _nodes(replace(problem, requests=tuple(requests)), solution)
+
+
+def _can_serve(problem: esp.Problem, service: str, grant: esp.Grant) -> bool:
+    node = problem.node.get(grant.node)
+    return node is not None and (grant.device is None or grant.device in node.modes(service))
+
+
+def _nodes(problem: esp.Problem, solution: esp.Solution) -> dict[str, NodeResult]:
+    loads = esp.loads(problem, solution)
+    nodes = {}
+    for node in problem.nodes:
+        budgets = {
+            resource: Budget(capacity, loads[node.name][resource])
+            for resource, capacity in zip(problem.resources, node.capacity, strict=True)
+            if capacity
+        }
+        for service in problem.types:
+            if modes := node.modes(service).values():
+                taken = {
+                    name: shares[node.name]
+                    for name, shares in solution.allocation.items()
+                    if node.name in shares and problem.request[name].type == service
+                }
+                budgets[service] = Budget(sum(sum(mode.grains) for mode in modes), taken)
+        services = tuple(service for service in problem.types if service not in node.barred)
+        nodes[node.name] = NodeResult(node.cluster, services, budgets)
+    return nodes
+
+
+def _slices(testbed: Testbed, units: Sequence[Unit]) -> dict[str, SliceResult]:
+    """The file's slices, and any others that these units serve."""
+    serving: dict[str, list[Unit]] = {name: [] for name in testbed.slices}
+    names = served(units)
+    for unit in units:
+        for name in names[unit.id]:
+            serving.setdefault(name, []).append(unit)
+    slices = {}
+    for name, own in serving.items():
+        asked = testbed.slices.get(name)
+        service = own[0].service if own else testbed.slices[name].service
+        known = asked is not None and asked.service == service
+        slices[name] = SliceResult(
+            service,
+            asked.tenant if asked else "",
+            admitted=bool(own),
+            allocation=by_node(
+                (u.node, s.amount) for u in own for s in u.shares if s.slice == name
+            ),
+            remarks=SERVICES[service].remarks(testbed, name, own) if known else {},
+        )
+    return slices
+
+
+def status(survey: Survey, mock: bool) -> Status:
+    testbed = survey.testbed
+    observed = [seen for units in assessed(survey.observed).values() for seen in units]
+    names = served([seen.unit for seen in observed])
+    units = [
+        UnitStatus(
+            *seen.unit.id,
+            names[seen.unit.id],
+            seen.running,
+            seen.healthy,
+            tuple(finding.message for finding in seen.findings),
+        )
+        for seen in observed
+    ]
+    slices = _slices(testbed, [seen.unit for seen in observed])
+    situation = survey.situation()
+    dark = {testbed.nodes[name].cluster for name in situation.lost & testbed.nodes.keys()}
+    waiting = not all(each.admitted for each in slices.values())
+    reasons = decide(situation, Policy()).reasons if waiting else {}
+
+    states: dict[str, State] = {}
+    for name, result in slices.items():
+        own = [unit for unit in units if name in unit.slices]
+        if name not in testbed.slices:
+            states[name] = "withdrawn"
+        elif not all(unit.healthy for unit in own):
+            states[name] = "down"
+        elif dark & _unseen(testbed, name, result):
+            states[name] = "unknown"
+        elif own:
+            states[name] = "degraded" if any(unit.findings for unit in own) else "running"
+        else:
+            states[name] = "rejected" if name in reasons else "pending"
+            slices[name] = replace(result, reason=reasons.get(name))
+    nodes = dict.fromkeys(survey.current) | {s.node: str(e) for s, e in survey.failures.items()}
+    return Status(slices, states, units, nodes, mock)
+
+
+def _unseen(testbed: Testbed, name: str, result: SliceResult) -> set[str]:
+    """The clusters in which a slice was not seen to have all that it asks for."""
+    nodes = testbed.nodes
+    held = by_node((nodes[n].cluster, x) for n, x in result.allocation.items() if n in nodes)
+    return {k for k, amount in testbed.slices[name].demand.items() if held.get(k, 0) < amount}
