@@ -1,0 +1,3 @@
+from sledge.cli import main
+
+main()

@@ -1,0 +1,68 @@
+"""The `sledge-ctl` command: its subcommands, and how errors become exit codes."""
+
+import logging
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from sledge.cli import changing, files, watching
+from sledge.cli.metrics import metrics
+from sledge.errors import InputError, SledgeError
+
+app = typer.Typer(
+    help="Admit and enforce slices of radio, storage and CPU on an SDR testbed.",
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+for command in (
+    files.validate,
+    changing.plan,
+    changing.apply,
+    changing.destroy,
+    watching.status,
+    watching.logs,
+    watching.doctor,
+    metrics,
+):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"sledge-ctl {version('sledge-ctl')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("warning: %(message)s"))
+    handler.setLevel(logging.WARNING)
+    logging.getLogger("sledge").addHandler(handler)
+    # A closed terminal or a `kill` rolls back and cleans up, as Ctrl-C does.
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        if signal.getsignal(number) is not signal.SIG_IGN:
+            signal.signal(number, signal.default_int_handler)
+    try:
+        app(prog_name="sledge-ctl")
+    except SledgeError as error:
+        from sledge.cli.output import say
+
+        say(str(error))
+        sys.exit(2 if isinstance(error, InputError) else 1)

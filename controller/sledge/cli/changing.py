@@ -1,0 +1,138 @@
+"""plan, apply and destroy."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from sledge.cli import output
+from sledge.cli.options import DryRun, File, Json, MockState, controller
+
+if TYPE_CHECKING:
+    from sledge.control import Plan, Policy
+
+Algorithm = Annotated[
+    Literal["o-esp", "v-esp", "dc-esp", "coupling-blind"],
+    typer.Option(metavar="NAME", help="o-esp (exact), v-esp or dc-esp."),
+]
+Epsilon = Annotated[float, typer.Option(help="How unlike the nodes that v-esp merges may be.")]
+TimeLimit = Annotated[
+    float | None, typer.Option(metavar="SECONDS", help="Take the best admission found by then.")
+]
+Maximise = Annotated[
+    Literal["value", "count"], typer.Option(help="The slices' total value, or their number.")
+]
+Without = Annotated[
+    list[str] | None,
+    typer.Option(metavar="NODE", help="Take a node out of service. It need not answer."),
+]
+
+
+def plan(
+    file: File,
+    check: Annotated[bool, typer.Option("--check", help="Exit 3 if there are changes.")] = False,
+    export: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the problem, for `solve`.")
+    ] = None,
+    algorithm: Algorithm = "o-esp",
+    epsilon: Epsilon = 0.1,
+    time_limit: TimeLimit = None,
+    maximise: Maximise = "value",
+    without: Without = None,
+    dry_run: DryRun = False,
+    mock_state: MockState = None,
+    as_json: Json = False,
+) -> None:
+    """Admit slices and show what apply would change."""
+    from sledge.control import load_testbed
+
+    testbed = load_testbed(file)
+    policy = _policy(algorithm, epsilon, time_limit, maximise, without)
+    with controller(dry_run, mock_state) as control:
+        result = control.plan(testbed, policy)
+    if export:
+        output.write_file(export, json.dumps(result.problem.to_dict(), indent=1) + "\n")
+    _print(result, as_json, applied=False)
+    if check and result.changes:
+        raise typer.Exit(3)
+
+
+def apply(
+    file: File,
+    algorithm: Algorithm = "o-esp",
+    epsilon: Epsilon = 0.1,
+    time_limit: TimeLimit = None,
+    maximise: Maximise = "value",
+    without: Without = None,
+    forget: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NODE", help="Stop looking for a node that has left the file."),
+    ] = None,
+    dry_run: DryRun = False,
+    mock_state: MockState = None,
+    as_json: Json = False,
+) -> None:
+    """Admit slices and make the hosts carry exactly those."""
+    from sledge.control import load_testbed
+
+    testbed = load_testbed(file)
+    policy = _policy(algorithm, epsilon, time_limit, maximise, without)
+    with controller(dry_run, mock_state, logged=True) as control:
+        result = control.apply(testbed, policy, forget=forget or ())
+    _print(result, as_json, applied=True)
+
+
+def destroy(
+    file: File,
+    purge: Annotated[
+        bool, typer.Option("--purge", help="Remove cached content and SIM counters too.")
+    ] = False,
+    dry_run: DryRun = False,
+    mock_state: MockState = None,
+    as_json: Json = False,
+) -> None:
+    """Stop and remove all that belongs to the testbed."""
+    from sledge.cli.tables import count
+    from sledge.control import load_testbed
+
+    testbed = load_testbed(file)
+    with controller(dry_run, mock_state, logged=True) as control:
+        changes = control.destroy(testbed, purge=purge)
+    if as_json:
+        listed = [change.to_dict() for change in changes]
+        output.print_json({"version": 1, "simulated": dry_run, "changes": listed})
+    else:
+        print(f"Removed {count(len(changes), 'unit')}.", *[output.SIMULATED] * dry_run)
+
+
+def _policy(
+    algorithm: Algorithm, epsilon: float, time_limit: TimeLimit, maximise: str, without: Without
+) -> "Policy":
+    from sledge.control import Policy
+
+    return Policy(algorithm, epsilon, time_limit, maximise == "count", frozenset(without or ()))
+
+
+def _print(result: "Plan", as_json: bool, *, applied: bool) -> None:
+    from sledge.cli.tables import count, print_changes, print_slices
+
+    if as_json:
+        output.print_json(result.to_dict())
+        return
+    admitted = "running" if applied else "admitted"
+    states = {
+        name: admitted if each.admitted else "evicted" if each.evicted else "rejected"
+        for name, each in result.slices.items()
+    }
+    print_slices(result.slices, states)
+    if result.changes and not applied:
+        print()
+        print_changes(result.changes)
+    proven = "" if result.solution.status == "optimal" else " (not proven optimal)"
+    print(
+        f"\n{len(result.solution.admitted)} of {count(len(states), 'slice')} admitted, "
+        f"worth {result.value:.12g}{proven}; {count(len(result.changes), 'change')} "
+        f"{'made' if applied else 'to make'}.",
+        *[output.SIMULATED] * result.simulated,
+    )

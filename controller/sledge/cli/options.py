@@ -1,0 +1,62 @@
+"""The arguments that several commands share, and the controller that they ask for."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from sledge.cli import output
+from sledge.errors import InputError
+
+if TYPE_CHECKING:
+    from sledge.control import Controller
+    from sledge.control.mock import MockLab
+
+File = Annotated[Path, typer.Argument(metavar="FILE", help="The testbed file.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
+DryRun = Annotated[bool, typer.Option("--dry-run", help="Use mock hardware, and no connection.")]
+MockState = Annotated[
+    Path | None,
+    typer.Option(metavar="DIR", help="With --dry-run: keep the mock in DIR between calls."),
+]
+
+
+def address(listen: str) -> tuple[str, int]:
+    """HOST:PORT, where no host means loopback."""
+    host, _, port = listen.rpartition(":")
+    if not (port.isascii() and port.isdigit() and int(port) < 65536):
+        raise InputError(f'--listen: "{listen}" should be HOST:PORT, such as 127.0.0.1:9640')
+    return host.strip("[]") or "127.0.0.1", int(port)
+
+
+@contextmanager
+def hardware(dry_run: bool, mock_state: Path | None) -> Iterator["MockLab | None"]:
+    """The mock, or None for real hosts."""
+    if mock_state and not dry_run:
+        raise InputError("--mock-state needs --dry-run. Without it, real hosts would be changed")
+    if not dry_run:
+        yield None
+        return
+
+    from sledge.control.mock import MockLab
+
+    with MockLab(mock_state) as mock:
+        yield mock
+
+
+@contextmanager
+def controller(
+    dry_run: bool, mock_state: Path | None, *, logged: bool = False, quiet: bool = False
+) -> Iterator["Controller"]:
+    from sledge.control import Controller
+
+    try:
+        with ExitStack() as stack:
+            mock = stack.enter_context(hardware(dry_run, mock_state))
+            progress = None if quiet else stack.enter_context(output.progress(logged=logged))
+            yield stack.enter_context(Controller(mock, progress=progress))
+    except KeyboardInterrupt as interrupt:
+        output.say("\n".join(["Interrupted.", *getattr(interrupt, "__notes__", ())]))
+        raise

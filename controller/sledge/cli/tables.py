@@ -1,0 +1,36 @@
+"""Plans and statuses as tables."""
+
+from collections.abc import Mapping, Sequence
+
+from sledge.cli.output import print_table
+from sledge.control import Change, SliceResult
+from sledge.services import SERVICES
+
+
+def print_slices(slices: Mapping[str, SliceResult], states: Mapping[str, str]) -> None:
+    if not slices:
+        print("There are no slices.")
+        return
+    print_table(
+        ("SLICE", "TENANT", "SERVICE", "STATE", "ALLOCATION"),
+        ((name, s.tenant, s.service, states[name], _allocation(s)) for name, s in slices.items()),
+    )
+
+
+def _allocation(result: SliceResult) -> str:
+    service = SERVICES.get(result.service)
+    show = service.measure.show if service else str
+    shares = ", ".join(f"{node} {show(amount)}" for node, amount in result.allocation.items())
+    remarks = "; ".join(f"{key}: {value}" for key, value in result.remarks.items())
+    return " ".join(filter(None, [result.reason or shares, remarks and f"({remarks})"]))
+
+
+def print_changes(changes: Sequence[Change]) -> None:
+    print_table(
+        ("NODE", "UNIT", "ACTION", "WHY"),
+        ((change.node, change.unit.name, change.action, change.why) for change in changes),
+    )
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number or 'no'} {noun}{'' if number == 1 else 's'}"

@@ -1,0 +1,45 @@
+"""The real Docker engine, and an image with a real ffmpeg that needs no registry."""
+
+import io
+import tarfile
+from functools import cache
+from pathlib import Path
+
+import docker
+import imageio_ffmpeg
+
+
+@cache
+def engine():
+    return docker.from_env()
+
+
+def unavailable():
+    """Why no test can use Docker here, if none can."""
+    try:
+        engine().ping()
+    except (docker.errors.DockerException, OSError) as error:
+        return f"no Docker engine answers: {error}"
+    return None
+
+
+def ffmpeg_image():
+    """The static ffmpeg that imageio-ffmpeg ships, alone in an image with no shell."""
+    binary = Path(imageio_ffmpeg.get_ffmpeg_exe())
+    repository, tag = "sledge-test-ffmpeg", imageio_ffmpeg.__version__
+    if not engine().images.list(f"{repository}:{tag}"):
+        archive = io.BytesIO()
+        with tarfile.open(fileobj=archive, mode="w", dereference=True) as tar:
+            tar.add(binary, "usr/bin/ffmpeg")
+        engine().api.import_image_from_data(archive.getvalue(), repository, tag)
+    return f"{repository}:{tag}"
+
+
+def containers(testbed):
+    labels = {"label": f"sledge.testbed={testbed}"}
+    return engine().containers.list(all=True, filters=labels, ignore_removed=True)
+
+
+def remove_containers(testbed):
+    for container in containers(testbed):
+        container.remove(force=True)
