@@ -127,6 +127,24 @@ class Problem:
         """The problem of admitting as many requests as possible."""
         return replace(self, requests=tuple(replace(r, value=1) for r in self.requests))
 
+    def within(self, cluster: str, names: Iterable[str]) -> Self:
+        """What one cluster sees: its own nodes, and what the named requests ask of them."""
+        nodes = self.clusters[cluster]
+        own = {node.name for node in nodes}
+        requests = (
+            replace(
+                request,
+                demand={cluster: request.demand[cluster]},
+                claims={},
+                running=tuple(grant for grant in request.running if grant.node in own),
+            )
+            for request in map(self.request.__getitem__, names)
+        )
+        # A type whose devices are all elsewhere must not pass for one that needs none.
+        if missing := self.device_types - replace(self, nodes=tuple(nodes)).device_types:
+            nodes = [replace(node, barred=node.barred | missing) for node in nodes]
+        return replace(self, nodes=tuple(nodes), requests=tuple(requests), pools={})
+
     @cached_property
     def node(self) -> Mapping[str, Node]:
         return {node.name: node for node in self.nodes}

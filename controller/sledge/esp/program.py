@@ -6,7 +6,7 @@ from decimal import Decimal
 from typing import Any, TypeAlias
 
 import highspy
-import pulp
+import pulp  # type: ignore[import-untyped, unused-ignore]
 
 from sledge.esp.budget import Budget
 
@@ -23,6 +23,11 @@ _OPTIONS = {
     "mip_heuristic_run_rins": False,
     "mip_heuristic_run_rens": False,
     "mip_allow_restart": False,
+    "mip_allow_cut_separation_at_nodes": False,
+    "mip_find_analytic_centre": False,
+    "mip_pool_soft_limit": 1,
+    "mip_pscost_minreliable": 0,
+    "parallel": "off",
 }
 _BASE = 10_000  # weights up to this are told apart exactly, well within the tolerances
 
@@ -36,14 +41,27 @@ class Program:
 
     def variable(self, upper: float, start: float, *, whole: bool = True) -> Linear:
         name = f"x{len(self._point):07}"
-        self._point[name] = start
+        self._point[name] = float(start)
         return self._lp.add_variable(name, 0, upper, "Integer" if whole else "Continuous")
 
     def require(self, constraint: Linear) -> None:
-        self._lp += constraint
+        if constraint.keys():
+            self._lp += constraint
+
+    def hold(self, variable: Linear) -> None:
+        """Fix `variable` at its present value."""
+        variable.lowBound = variable.upBound = self._point[variable.name]
+
+    def least(self, linear: Linear) -> float:
+        """A floor on `linear` from the bounds of its variables alone."""
+        terms = (min(factor * v.lowBound, factor * v.upBound) for v, factor in linear.items())
+        return math.fsum([linear.constant, *terms])
 
     def value(self, linear: Linear) -> float:
-        linear = total([linear])
+        if isinstance(linear, pulp.LpVariable):
+            return self._point[linear.name]
+        if isinstance(linear, int | float):
+            return linear
         terms = (factor * self._point[variable.name] for variable, factor in linear.items())
         return math.fsum([linear.constant, *terms])
 
@@ -82,9 +100,9 @@ class Program:
             place //= _BASE
 
     def _search(self, cost: Linear, budget: Budget, effort: int | None = None) -> int:
-        reached = round(self.value(cost))
-        if not reached or budget.spent:
-            return 0
+        reached, floor = round(self.value(cost)), max(0, round(self.least(cost)))
+        if reached == floor or budget.spent:
+            return floor
         self._lp.setObjective(cost - cost.constant)
         solver = _Highs(self._point, budget, effort)
         self._lp.solve(solver)
@@ -92,11 +110,11 @@ class Program:
             before, self._point = self._point, self._point | solver.found
             if round(self.value(cost)) >= reached:
                 self._point = before
-        floor = min(max(0, solver.floor + cost.constant), round(self.value(cost)))
-        return math.ceil(floor - 1e-3)
+        proven = min(max(floor, solver.floor + cost.constant), round(self.value(cost)))
+        return math.ceil(float(proven) - 1e-3)
 
 
-class _Highs(pulp.HiGHS):  # type: ignore[misc]
+class _Highs(pulp.HiGHS):  # type: ignore[misc, unused-ignore]
     """Adds what PuLP 3 and 4 do not both offer: a warm start, an interrupt and the bound."""
 
     def __init__(self, start: dict[str, float], budget: Budget, effort: int | None) -> None:
@@ -130,7 +148,7 @@ def run(highs: highspy.Highs, budget: Budget, effort: int | None = None) -> None
     if budget.stop or effort:
         highs.cbMipInterrupt.subscribe(poll)
     highs.run()
-    highs.clearCallbacks()
+    highs.cbMipInterrupt.clear()
 
 
 def total(terms: Iterable[Linear]) -> Linear:

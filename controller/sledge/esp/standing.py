@@ -4,19 +4,13 @@ from collections.abc import Iterable
 
 from sledge.esp.ledger import Ledger
 from sledge.esp.problem import Grant, Grants, Problem, Request
-from sledge.esp.verifier import part_faults, request_faults
+from sledge.esp.verifier import request_faults
 
 
 def held(problem: Problem, grants: Iterable[Grant], cluster: str) -> list[Grant]:
     """Those of `grants` that are on a node of `cluster`."""
     nodes = problem.node
     return [g for g in grants if g.node in nodes and nodes[g.node].cluster == cluster]
-
-
-def intact(problem: Problem, request: Request, cluster: str, need: float) -> list[Grant]:
-    """What `request` runs on in `cluster` if that is exactly what it needs, or else nothing."""
-    grants = held(problem, request.running, cluster)
-    return [] if any(part_faults(problem, request.type, need, grants)) else grants
 
 
 def by_priority(requests: Iterable[Request]) -> list[Request]:

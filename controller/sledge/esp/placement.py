@@ -1,0 +1,108 @@
+"""Among allocations of equal value: disturb, move, split and waste least, in that order."""
+
+from sledge.esp.budget import Budget
+from sledge.esp.ledger import total as amount_of
+from sledge.esp.model import Model
+from sledge.esp.problem import Grant, Grants, Problem
+from sledge.esp.program import Linear, total
+from sledge.esp.sharing import Grains, Part, Totals
+from sledge.esp.standing import fill, held, salvage, standing
+
+# Packing without splits is NP-hard and only a matter of neatness, so its search is bounded:
+# by size and by a count of branches, never by the clock, which keeps the plan repeatable.
+_MOST_PARTS_AT_ONCE = 16
+_MOST_SHARES = 2000
+_BRANCHES = 100
+
+
+def place(model: Model, budget: Budget) -> Grants:
+    """Finish a model whose admission objectives are met."""
+    _disturb_least(model, budget)
+    problem, grants = model.problem, model.grants()
+    running = {r.name: set(r.running) for r in problem.requests if r.running}
+    if {name: set(found) for name, found in grants.items()} != running:
+        undecided = sum(not model.program.value(part.kept) for part in model.parts)
+        if undecided <= _MOST_PARTS_AT_ONCE:
+            grants = _neaten(model, budget)
+        else:
+            grants = _cluster_by_cluster(problem, grants, budget)
+    # Requests of no value are taken in here, and an answer that leant on a tolerance is mended.
+    return fill(salvage(problem, grants))
+
+
+def _cluster_by_cluster(problem: Problem, grants: Grants, budget: Budget) -> Grants:
+    """With the admission settled, clusters no longer affect each other."""
+    placed: dict[str, tuple[Grant, ...]] = dict.fromkeys(grants, ())
+    for cluster in problem.clusters:
+        found = {name: tuple(held(problem, grants[name], cluster)) for name in grants}
+        found = {name: part for name, part in found.items() if part}
+        if found and not budget.spent:
+            found = dict(_repack(problem.within(cluster, found), found, budget))
+        for name, part in found.items():
+            placed[name] += part
+    return placed
+
+
+def _repack(problem: Problem, grants: Grants, budget: Budget) -> Grants:
+    """A better place for every request of `problem`, all of which `grants` admit."""
+    ledger = standing(problem)
+    for request in sorted(
+        problem.requests,
+        key=lambda r: (not r.running, r.type not in problem.device_types, -max(r.demand.values())),
+    ):
+        if request.name not in ledger.grants and (room := ledger.find_room(request)):
+            ledger.enter(request, room)
+    model = Model(problem, ledger.grants if len(ledger.grants) == len(grants) else grants)
+    for admitted in model.admitted.values():
+        model.program.hold(admitted)
+    _disturb_least(model, budget)
+    return _neaten(model, budget)
+
+
+def _disturb_least(model: Model, budget: Budget) -> None:
+    for group in model.groups:
+        group.allow_keeping()
+    intact = [part for part in model.parts if part.intact]
+    for part in intact:
+        model.program.require(part.kept <= part.admitted)
+    model.program.minimise(total(part.admitted - part.kept for part in intact), budget)
+
+
+def _neaten(model: Model, budget: Budget) -> Grants:
+    if len(model.parts) * max(map(len, model.problem.clusters.values()), default=0) > _MOST_SHARES:
+        return model.grants()
+    program = model.program
+    splits: list[Linear] = []
+    waste: list[Linear] = []
+    fewest_splits: list[Linear] = []
+    least_waste: list[Linear] = []
+    for group in model.groups:
+        if isinstance(group, Totals):
+            group.itemise()
+        for part in group.parts:
+            splits.append(total(part.uses.values()) - part.admitted)
+            fewest_splits.append((group.fewest_places(part) - 1) * part.admitted)
+            program.require(splits[-1] >= fewest_splits[-1])
+            if isinstance(group, Grains):
+                waste.append(group.granted(part) - part.need * part.admitted)
+                least_waste.append((group.least_granted(part) - part.need) * part.admitted)
+    for costs, floors in (
+        (map(_moves, model.parts), []),
+        (splits, fewest_splits),
+        (waste, least_waste),
+    ):
+        program.minimise(total(costs) - program.least(total(floors)), budget, effort=_BRANCHES)
+    return model.grants()
+
+
+def _moves(part: Part) -> Linear:
+    """The places where a running request must start, and those it leaves without shrinking."""
+    if not part.old:
+        return 0
+    homes = {(grant.node, grant.device) for grant in part.old}
+    arrivals = total(uses for place, uses in part.uses.items() if place not in homes)
+    if not part.intact and amount_of(part.old) > part.need:
+        return arrivals
+    return arrivals + total(
+        part.admitted - part.uses.get(place, 0) for place in sorted(homes, key=str)
+    )

@@ -1,0 +1,153 @@
+"""Seeded hardware problems small enough to try every allocation, and the code that tries them.
+
+Nothing here uses the package's ledger or verifier, so that it can judge them too.
+"""
+
+import math
+import random
+from collections import Counter
+from dataclasses import replace
+from fractions import Fraction
+from itertools import combinations, product
+
+from sledge.esp import Device, Grant, Mode, Node, Problem, Request
+
+RESOURCES = ("compute", "storage")
+TYPES = ("lte", "wifi", "transcode", "cache")
+STEPS = {"transcode": 0.5, "cache": 1}
+WIFI = Mode("wifi", (1,), {"compute": 0.5})
+
+
+def small_problem(seed, values=(1, 1, 2, 3)):
+    """A few nodes and requests. In most, some already run, as placed on a testbed that differed."""
+    rng = random.Random(seed)
+    nodes = [_node(rng, f"n{i}", rng.choice("aab")) for i in range(rng.randint(2, 3))]
+    requests = [_request(rng, f"r{i}", values) for i in range(rng.randint(3, 5))]
+    problem = Problem.of(RESOURCES, TYPES, nodes, requests, STEPS, {"channels": rng.randint(1, 2)})
+    if rng.random() < 0.3:
+        return problem
+    problem = problem.with_running(rng.choice(list(allocations(problem))))
+    requests = [
+        replace(r, demand=_demand(rng, r.type)) if rng.random() < 0.25 else r
+        for r in problem.requests
+    ]
+    nodes = [_node(rng, n.name, n.cluster) if rng.random() < 0.15 else n for n in nodes]
+    return replace(problem, nodes=tuple(nodes[rng.random() < 0.1 :]), requests=tuple(requests))
+
+
+def _node(rng, name, cluster):
+    lte = Mode("lte", (3, 3, 2), {"compute": rng.choice([0, 0.5])}, seats=rng.randint(1, 3))
+    radios = rng.choices([(lte,), (lte, WIFI), (WIFI,)], k=rng.choice([0, 1, 1, 1, 2]))
+    return Node(
+        name,
+        cluster,
+        (rng.choice([1, 1.5, 2, 3]), rng.choice([0, 4, 6])),
+        ((rng.choice([0, 0.125]), 0.25, 1, 0), (rng.choice([0, 0, 0.5]), 0, 0, 1)),
+        tuple(Device(f"radio{i}", modes) for i, modes in enumerate(radios)),
+        frozenset({"lte", "wifi"} - {mode.type for modes in radios for mode in modes}),
+    )
+
+
+def _demand(rng, type):
+    amounts = {"lte": [1, 2, 4, 6, 9], "wifi": [1], "transcode": [0.4, 1, 2], "cache": [2, 3, 5]}
+    return {k: rng.choice(amounts[type]) for k in rng.choice(["a", "a", "a", "b", "ab"])}
+
+
+def _request(rng, name, values):
+    type = rng.choices(TYPES, [3, 2, 3, 1])[0]
+    claims = {"channels": 1} if type == "wifi" else {}
+    return Request(
+        name, type, rng.choice(values), _demand(rng, type), claims, (), rng.random() < 0.2
+    )
+
+
+def options(problem, request):
+    """Every way to meet a request, with nothing to spare, if capacity were no limit."""
+    parts = [_ways(problem, request.type, k, asked) for k, asked in request.demand.items()]
+    return [sum(choice, ()) for choice in product(*parts)]
+
+
+def _ways(problem, type, cluster, asked):
+    nodes = [n for n in problem.nodes if n.cluster == cluster and type not in n.barred]
+    if type in STEPS:
+        count = math.ceil(asked / STEPS[type])
+        return [
+            tuple(Grant(n.name, c * STEPS[type]) for n, c in zip(nodes, counts, strict=True) if c)
+            for counts in product(range(count + 1), repeat=len(nodes))
+            if sum(counts) == count
+        ]
+    grains = [
+        (n.name, d, size) for n in nodes for d, m in n.modes(type).items() for size in m.grains
+    ]
+    ways = {}
+    for count in range(1, asked + 1):
+        for chosen in dict.fromkeys(combinations(grains, count)):
+            sizes = [size for *_, size in chosen]
+            if sum(sizes) - min(sizes) < asked <= sum(sizes):
+                held = {(n, d): tuple(s for *p, s in chosen if p == [n, d]) for n, d, _ in chosen}
+                ways[tuple(Grant(n, sum(s), d, s) for (n, d), s in held.items())] = None
+    return list(ways)
+
+
+def fits(problem, grants):
+    used, users, claimed = Counter(), {}, Counter()
+    for name, held in grants.items():
+        request = problem.request[name]
+        claimed.update(request.claims)
+        for grant in held:
+            for z, row in zip(RESOURCES, problem.node[grant.node].collateral, strict=True):
+                used[grant.node, z] += row[TYPES.index(request.type)] * grant.amount
+            if grant.device:
+                users.setdefault((grant.node, grant.device), []).append((request.type, grant))
+    for (node, device), sharing in users.items():
+        mode = problem.node[node].modes(sharing[0][0])[device]
+        taken = Counter(size for _, grant in sharing for size in grant.grains)
+        if {t for t, _ in sharing} != {mode.type} or len(sharing) > mode.seats:
+            return False
+        if taken - Counter(mode.grains):
+            return False
+        used.update({(node, z): idle for z, idle in mode.idle.items()})
+    return not claimed - Counter(problem.pools) and all(
+        amount <= problem.node[node].capacity[RESOURCES.index(z)]
+        for (node, z), amount in used.items()
+    )
+
+
+def allocations(problem):
+    found = [{}]
+    for request in problem.requests:
+        ways = options(problem, request)
+        extended = ({**grants, request.name: way} for grants in found for way in ways)
+        found += [grants for grants in extended if fits(problem, grants)]
+    return found
+
+
+def score(problem, grants):
+    """The priorities of an admission, in order. Less is better."""
+    out = [r for r in problem.requests if r.name not in grants]
+    placement = [0, 0, 0, 0]
+    for name, held in grants.items():
+        request = problem.request[name]
+        for cluster, asked in request.demand.items():
+            costs = _part_score(problem, request, cluster, asked, held)
+            placement = [a + b for a, b in zip(placement, costs, strict=True)]
+    return (
+        sum(r.pinned and bool(r.running) for r in out),
+        sum(Fraction(str(r.value)) for r in out),
+        sum(bool(r.running) for r in out),
+        *placement,
+    )
+
+
+def _part_score(problem, request, cluster, asked, held):
+    here = {n.name for n in problem.nodes if n.cluster == cluster}
+    old, new = ({g for g in grants if g.node in here} for grants in (request.running, held))
+    old_places, new_places = ({(g.node, g.device) for g in grants} for grants in (old, new))
+    before, after = (sum(g.amount for g in grants) for grants in (old, new))
+    could_stay = old in map(set, _ways(problem, request.type, cluster, asked)) and fits(
+        problem, {request.name: old}
+    )
+    shrinks = not could_stay and before > (after if request.type in STEPS else asked)
+    moves = len(new_places - old_places if shrinks else new_places ^ old_places) if old else 0
+    waste = 0 if request.type in STEPS else after - asked
+    return could_stay and old != new, moves, len(new) - 1, waste
