@@ -1,6 +1,8 @@
 """The real Docker engine, and an image with a real ffmpeg that needs no registry."""
 
 import io
+import re
+import subprocess
 import tarfile
 from functools import cache
 from pathlib import Path
@@ -24,13 +26,17 @@ def unavailable():
 
 
 def ffmpeg_image():
-    """The static ffmpeg that imageio-ffmpeg ships, alone in an image with no shell."""
+    """The ffmpeg that imageio-ffmpeg ships, in an image with no shell."""
     binary = Path(imageio_ffmpeg.get_ffmpeg_exe())
     repository, tag = "sledge-test-ffmpeg", imageio_ffmpeg.__version__
     if not engine().images.list(f"{repository}:{tag}"):
         archive = io.BytesIO()
         with tarfile.open(fileobj=archive, mode="w", dereference=True) as tar:
             tar.add(binary, "usr/bin/ffmpeg")
+            # Its codecs are linked in, but the C library is not.
+            linked = subprocess.run(["ldd", binary], capture_output=True, text=True).stdout
+            for library in re.findall(r"(/\S+) \(", linked):
+                tar.add(library)
         engine().api.import_image_from_data(archive.getvalue(), repository, tag)
     return f"{repository}:{tag}"
 

@@ -64,7 +64,6 @@ def doctor(
     file: File, dry_run: DryRun = False, mock_state: MockState = None, as_json: Json = False
 ) -> None:
     """Check what each host lacks, changing nothing. Exit 1 if any check fails."""
-    from sledge.cli.tables import count
     from sledge.control import load_testbed
 
     testbed = load_testbed(file)
@@ -82,6 +81,6 @@ def doctor(
             for check in (check for check in failed if check.node == node):
                 rows.append((node, "FAILED", f"{check.name}: {check.detail} {check.remedy}"))
         output.print_table(("NODE", "RESULT", "CHECKS"), rows)
-        summary = f"{count(len(failed), 'check')} of {len(checks)} failed."
-        print(f"\n{summary.capitalize()}", *[output.SIMULATED] * dry_run)
+        summary = f"{len(checks) - len(failed)} of {len(checks)} checks passed."
+        print(f"\n{summary}", *[output.SIMULATED] * dry_run)
     raise typer.Exit(1 if failed else 0)
