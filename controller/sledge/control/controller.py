@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Self
 
-from sledge.control import checks, summary
+from sledge.control import checks, summary, tally
 from sledge.control.admission import Policy, decide, refuse_evicting_pinned
 from sledge.control.changes import Change, compare
 from sledge.control.enforcement import ApplyError, Enforcement, Progress, undo
@@ -72,13 +72,17 @@ class Controller:
         `forget` names nodes that have left the file and will never answer again.
         """
         policy = policy or Policy()
-        with self._locked(testbed, policy.without) as survey:
+        with (
+            tally.counted(self.state_dir, testbed) as attempt,
+            self._locked(testbed, policy.without) as survey,
+        ):
             survey.absent = [
                 entry
                 for entry in survey.absent
                 if survey.is_current(entry.site) or entry.site.node not in forget
             ]
             plan, wanted = self._plan(survey, policy)
+            attempt.solve_seconds = plan.solution.seconds
             if plan.changes:
                 self._progress("checking hosts")
                 checks.preflight(survey, plan.changes)

@@ -7,7 +7,7 @@ from concurrent.futures import Future, wait
 from dataclasses import dataclass, replace
 from typing import Self
 
-from sledge.control import Controller, machines
+from sledge.control import Controller, machines, tally
 from sledge.errors import HostError
 from sledge.hosts import Observed, Report, in_background
 from sledge.testbed import Testbed
@@ -32,6 +32,7 @@ class Snapshot:
     testbed: Testbed
     readings: Mapping[str, Reading]
     simulated: bool
+    tally: tally.Tally
 
 
 class Sampler:
@@ -61,7 +62,8 @@ class Sampler:
         """What is known now. It never waits for a host."""
         testbed = self._testbed()
         readings = {name: self._readings.get(name, Reading()) for name in machines(testbed)}
-        return Snapshot(testbed, readings, self._controller.simulated)
+        applied = tally.read(self._controller.state_dir, testbed)
+        return Snapshot(testbed, readings, self._controller.simulated, applied)
 
     def refresh(self, timeout: float | None = None) -> None:
         """Sample each machine that is not still busy with its last sample."""

@@ -14,10 +14,21 @@ UTILIZATION = Metric(
 )
 ADMITTED = Metric("sledge_slice_admitted", "1 if the hosts have units for the slice.")
 SLICE_CPU = Metric("sledge_slice_cpu_seconds_total", "CPU time used by the slice.", "counter")
+SOLVES = Metric("sledge_solves_total", "Admissions solved by applies.", "counter")
+SOLVING = Metric("sledge_solve_seconds_total", "Time that applies spent solving.", "counter")
+LAST_SOLVE = Metric("sledge_last_solve_seconds", "How long the latest apply spent solving.")
+APPLIES = Metric("sledge_applies_total", "Applies, whether or not they succeeded.", "counter")
+APPLYING = Metric("sledge_apply_seconds_total", "Time spent in applies.", "counter")
+LAST_APPLY = Metric("sledge_last_apply_seconds", "How long the latest apply took.")
+FAILURES = Metric("sledge_apply_failures_total", "Applies that failed.", "counter")
 
 
 def samples(snapshot: Snapshot) -> Iterator[Sample]:
     yield SIMULATED(snapshot.simulated)
+    solves, applies = snapshot.tally.solves, snapshot.tally.applies
+    yield from (SOLVES(solves.count), SOLVING(solves.total), LAST_SOLVE(solves.last))
+    yield from (APPLIES(applies.count), APPLYING(applies.total), LAST_APPLY(applies.last))
+    yield FAILURES(snapshot.tally.failures)
     for name, reading in snapshot.readings.items():
         yield NODE_UP(not reading.error, node=name)
         if reading.utilization is not None:

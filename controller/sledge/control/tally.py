@@ -1,0 +1,93 @@
+"""How a testbed's applies have gone, kept on disk because another process exports it."""
+
+import fcntl
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal, Self
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from sledge.control import roster
+from sledge.errors import SledgeError
+from sledge.hosts.helper import disk
+from sledge.testbed import Testbed
+
+log = logging.getLogger(__name__)
+
+
+class Timings(BaseModel):
+    model_config = ConfigDict(frozen=True, defer_build=True)
+
+    count: int = 0
+    total: float = 0
+    last: float = 0
+
+    def plus(self, seconds: float) -> Self:
+        return type(self)(count=self.count + 1, total=self.total + seconds, last=seconds)
+
+
+class Tally(BaseModel):
+    model_config = ConfigDict(frozen=True, defer_build=True)
+
+    version: Literal[1] = 1
+    solves: Timings = Timings()
+    applies: Timings = Timings()
+    """Those that failed too."""
+    failures: int = 0
+
+
+@dataclass
+class Attempt:
+    """One apply, while it goes on."""
+
+    began: float = field(default_factory=time.monotonic)
+    solve_seconds: float | None = None
+    failed: bool = False
+
+    def added_to(self, tally: Tally) -> Tally:
+        solved = self.solve_seconds
+        return Tally(
+            solves=tally.solves if solved is None else tally.solves.plus(solved),
+            applies=tally.applies.plus(time.monotonic() - self.began),
+            failures=tally.failures + self.failed,
+        )
+
+
+def read(state_dir: Path, testbed: Testbed) -> Tally:
+    """A tally that cannot be read starts again, which Prometheus takes for a restart."""
+    try:
+        return Tally.model_validate_json(_file(state_dir, testbed).read_bytes())
+    except (OSError, ValidationError):
+        return Tally()
+
+
+@contextmanager
+def counted(state_dir: Path, testbed: Testbed) -> Iterator[Attempt]:
+    attempt = Attempt()
+    try:
+        yield attempt
+    except SledgeError:
+        attempt.failed = True
+        raise
+    finally:
+        _add(state_dir, testbed, attempt)
+
+
+def _add(state_dir: Path, testbed: Testbed, attempt: Attempt) -> None:
+    path = _file(state_dir, testbed)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        # An apply that is refused the hosts' lock is counted too, so that lock is not enough.
+        with (path.parent / ".lock").open("a") as guard:
+            fcntl.flock(guard, fcntl.LOCK_EX)
+            disk.write(path, attempt.added_to(read(state_dir, testbed)).model_dump_json())
+    except OSError as error:
+        log.warning("%s could not be written: %s", path, error.strerror)
+
+
+def _file(state_dir: Path, testbed: Testbed) -> Path:
+    return state_dir / "tallies" / roster.local_file(state_dir, testbed).name
