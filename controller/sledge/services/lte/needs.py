@@ -29,6 +29,7 @@ def node_needs(settings: LteSection, radios: Sequence[Radio], python: str) -> It
     yield TUN
     yield program("ip", "Install the package iproute2.")
     yield program("sysctl", "Install the package procps.")
+    yield program("stdbuf", "Install the package coreutils.")
     yield Need(
         "namespaces",
         Command(("unshare", "--mount", "--net", "true"), root=True),

@@ -1,0 +1,157 @@
+"""Over a real sshd, with executables that behave as the real programs do."""
+
+import shutil
+import signal
+from pathlib import Path
+
+import pytest
+
+from sledge.control import ApplyError
+from sledge.errors import HostError
+from sledge.services.lte.masks import mask_file
+from tests.lte.host import host_with
+from tests.lte.lab import VIRTUAL, X310, actions, ask, downlink, findings
+from tests.rigs.waiting import eventually
+
+STAND_INS = Path(__file__).parent / "stand_ins"
+
+
+@pytest.fixture
+def host(request, tmp_path, name, netns):
+    programs = shutil.copytree(STAND_INS, tmp_path / "sshd" / "srs programs")
+    login = getattr(request, "param", None)
+    with host_with(programs, {"PYTHONPATH": programs}, tmp_path, name, netns, login) as host:
+        yield host
+
+
+def await_downlink(host, testbed, name, blocks):
+    eventually(lambda: downlink(host.control, testbed, name) == pytest.approx(blocks * 0.68))
+
+
+def assert_nothing_runs(host):
+    assert host.pids() == {}
+    assert host.run("ip", "-brief", "link").split()[0::4] == ["lo"]
+    assert host.run("ip", "route") == ""
+
+
+@pytest.mark.parametrize("host", [None, "sudo"], indirect=True, ids=["root", "sudo"])
+def test_a_cell_starts_is_resliced_in_place_and_stops(host):
+    had_scope = Path("/root/radio_code").exists()
+    wide = host.testbed({"a": ask(42, "ue1")})
+    host.control.apply(wide)
+    await_downlink(host, wide, "a", 42)
+    pids = host.pids()
+
+    shared = host.testbed({"a": ask(24, "ue1"), "b": ask(24, "ue2")})
+    assert actions(host.control.apply(shared)) == {"masks": "update"}
+    await_downlink(host, shared, "a", 24)
+    await_downlink(host, shared, "b", 24)
+    assert host.pids() == pids
+    assert host.control.status(shared).healthy
+    assert Path("/root/radio_code").exists() == had_scope
+
+    host.control.destroy(shared)
+    assert_nothing_runs(host)
+    assert not any(Path(f"/proc/{pid}/cwd").exists() for pid in pids.values())
+
+
+def test_two_cells_share_a_machine(host):
+    testbed = host.testbed(
+        {"a": ask(50, "ue1"), "b": ask(24, "ue2")}, X310, {**X310, "address": "192.0.2.11"}
+    )
+    host.control.apply(testbed)
+    await_downlink(host, testbed, "a", 50)
+    await_downlink(host, testbed, "b", 24)
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"),
+    [
+        ("no sctp", "Could not create SCTP socket.*modprobe sctp"),
+        ("no tun", "Error initializing SP-GW.*NET_ADMIN"),
+        ("no radio", "Error initializing radio.*Is the X310 at 192.0.2.10 powered and free"),
+        ("no reference", "Could not lock reference.*10 MHz and PPS cables"),
+        ("no s1", "Failed to initiate S1.*firewall"),
+        ("wrong plmn", "S1 Setup Failure.*The EPC refused it"),
+        ("srsran", "unrecognised option.*accept_unenforced_shares"),
+    ],
+)
+def test_a_failed_start_says_why_and_leaves_nothing(host, fault, cause):
+    with pytest.raises(ApplyError, match=cause):
+        host.control.apply(host.testbed({"a": ask(24)}, environment={"FAULT": fault}))
+    assert_nothing_runs(host)
+
+
+def test_a_radio_that_fails_rolls_the_run_back(host):
+    before = host.testbed({"a": ask(42, "ue1")})
+    host.control.apply(before)
+    with pytest.raises(ApplyError, match="changes were undone"):
+        host.control.apply(host.testbed({"a": ask(24, "ue1")}, environment={"FAULT": "no radio"}))
+    await_downlink(host, before, "a", 42)
+    assert not host.control.plan(before).changes
+
+
+def test_a_stock_binary_is_told_from_scopes_before_it_starts(host):
+    binary = host.sshd.folder / "stock"
+    binary.write_bytes(Path(shutil.which("true")).read_bytes() + b"enb_files.rb_config")
+    binary.chmod(0o755)
+    with pytest.raises(HostError, match=r"(?s)stock is srsran.*accept_unenforced_shares: true"):
+        host.control.apply(host.testbed({"a": ask(24)}, srsenb=binary))
+    assert_nothing_runs(host)
+
+
+def test_an_enb_killed_by_an_empty_mask_is_repaired(host):
+    testbed = host.testbed({"a": ask(24, "ue1")})
+    host.control.apply(testbed)
+    host.file(f"units/masks-*/{mask_file(5)}").write_text("")
+    eventually(lambda: f"signal {signal.SIGSEGV:d}" in findings(host.control.status(testbed)))
+    plan = host.control.apply(testbed)
+    assert actions(plan) == {"masks": "update", "epc": "restart", "enb": "restart"}
+    await_downlink(host, testbed, "a", 24)
+
+
+def test_a_ue_left_in_another_tenants_slice_is_reported_and_moved(host):
+    before = host.testbed({"a": ask(24, "ue1"), "b": ask(12)})
+    host.control.apply(before)
+    await_downlink(host, before, "a", 24)
+
+    moved = host.testbed({"a": ask(24), "b": ask(12, "ue1")})
+    assert actions(host.control.apply(moved)) == {"masks": "update"}
+    assert "ue1 has left a, but uses its RBs" in findings(host.control.status(moved))
+    assert actions(host.control.apply(moved)) == {"epc": "restart", "enb": "restart"}
+    await_downlink(host, moved, "b", 12)
+
+
+def test_sequence_numbers_outlive_a_cell_and_its_keys_do_not(host):
+    testbed = host.testbed({"a": ask(24, "ue1")})
+    for attaches in (1, 2):
+        host.control.apply(testbed)
+        await_downlink(host, testbed, "a", 24)
+        assert host.file("units/epc-*/user_db.csv").stat().st_mode & 0o777 == 0o600
+        host.control.destroy(testbed)
+        [kept] = (path for path in host.workdir.rglob("*") if path.is_file())
+        assert kept.read_text().split()[:2] == ["001010000000001", f"{33 * attaches:012x}"]
+
+
+def test_a_software_ue_gets_a_namespace_that_routes_through_the_radio(host):
+    testbed = host.testbed({"a": ask(24, "ue1")}, VIRTUAL)
+    namespace = host.control.apply(testbed).slices["a"].remarks["ue"].split()[3]
+    eventually(lambda: "default dev lte" in host.run("ip", "-n", namespace, "route"))
+    host.control.destroy(testbed)
+    assert namespace not in host.run("ip", "netns")
+
+
+@pytest.mark.skipif(not shutil.which("iptables"), reason="iptables is not installed")
+def test_nat_needs_forwarding_and_cleans_up_after_itself(host):
+    def rules():
+        return [line for line in host.run("iptables-save").splitlines() if line.startswith("-A")]
+
+    testbed = host.testbed({"a": ask(24)}, nat=True)
+    host.run("sysctl", "-w", "net.ipv4.ip_forward=0")
+    with pytest.raises(HostError, match="ip_forward=1"):
+        host.control.apply(testbed)
+    host.run("sysctl", "-w", "net.ipv4.ip_forward=1")
+    host.control.apply(testbed)
+    assert any("MASQUERADE" in rule for rule in rules())
+    host.control.destroy(testbed)
+    assert rules() == []
