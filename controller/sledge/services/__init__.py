@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+from sledge.services.cache import Cache
 from sledge.services.lte import Lte
 from sledge.services.service import Metric, Offer, Sample, Service, Situation
 from sledge.services.transcode import Transcode
@@ -10,6 +11,7 @@ from sledge.services.wifi import Wifi
 SERVICES: Mapping[str, Service] = {
     service.name: service
     for service in [
+        Cache(),
         Lte(),
         Transcode(),
         Wifi(),

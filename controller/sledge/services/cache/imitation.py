@@ -1,0 +1,27 @@
+"""The proxy on the mock, under a steady stream of requests for an ever larger catalogue."""
+
+from collections.abc import Mapping
+
+from sledge.hosts import Imitation, Process, Scene
+from sledge.services.cache.programs.report import REPORT_FILE, Report
+
+_REQUESTS_PER_SECOND = 20
+_HIT_RATIO = 0.75
+_OBJECT_BYTES = 500_000
+
+
+class Proxy(Imitation):
+    def start(self, scene: Scene) -> bool:
+        scene.say("[notice] 1#1: start worker processes\n")
+        return True
+
+    def outputs(self, scene: Scene) -> Mapping[str, str]:
+        assert isinstance(scene.unit, Process)
+        try:
+            granted = int((scene.folder / scene.unit.command.argv[-1]).read_bytes())
+        except (OSError, ValueError):
+            return {}
+        requests = _REQUESTS_PER_SECOND * scene.age
+        hits, misses = int(requests * _HIT_RATIO), int(requests * (1 - _HIT_RATIO))
+        stored = min(misses * _OBJECT_BYTES, granted)
+        return {REPORT_FILE: Report(stored, hits, misses, origin_fails=False).encode()}

@@ -1,0 +1,75 @@
+"""nginx as a child process, which takes no object that is larger than the whole grant."""
+
+from __future__ import annotations
+
+import os
+import resource
+import select
+import shutil
+import signal
+import subprocess
+from pathlib import Path
+
+_HEADER_BYTES = 65_536
+"""More than the key and the response's headers, which nginx stores with the body."""
+
+
+class Nginx:
+    def __init__(self, folder: Path, limit: int) -> None:
+        shutil.rmtree(folder / "incoming", ignore_errors=True)
+        folder.chmod(0o711)  # for the workers, whatever the login's umask
+        _write_too_large(limit)
+        self._unfinished = b""
+        self._output, writing = os.pipe()
+        self._process = subprocess.Popen(
+            ["nginx", "-p", "./", "-c", os.path.relpath("nginx.conf", folder.resolve())],
+            cwd=folder,
+            stdout=writing,
+            stderr=writing,
+            preexec_fn=lambda: _prepare(limit),
+        )
+
+    def resize(self, limit: int) -> None:
+        """New workers take over the cache and the port, and the old finish their responses."""
+        _write_too_large(limit)
+        _limit_files(self._process.pid, limit)
+        self._process.send_signal(signal.SIGHUP)
+
+    def lines(self, timeout: float) -> list[bytes] | None:
+        """What it has logged. None once it has stopped and has no more to say."""
+        stopped = self._process.poll() is not None
+        if not select.select([self._output], [], [], timeout)[0]:
+            return None if stopped else []
+        *lines, self._unfinished = (self._unfinished + os.read(self._output, 65_536)).split(b"\n")
+        return lines
+
+
+def numbers_above(limit: int) -> str:
+    """A regular expression, since nginx cannot compare numbers."""
+    digits = str(limit)
+    as_long = [
+        rf"{digits[:place]}[{int(digit) + 1}-9]\d{{{len(digits) - place - 1}}}"
+        for place, digit in enumerate(digits)
+        if digit != "9"
+    ]
+    return "^0*(?:{})$".format("|".join([rf"[1-9]\d{{{len(digits)},}}", *as_long]))
+
+
+def _write_too_large(limit: int) -> None:
+    draft = Path("too_large.new")
+    draft.write_text(f'"~{numbers_above(limit)}" 1;\n')
+    draft.replace("too_large.conf")
+
+
+def _prepare(limit: int) -> None:
+    _limit_files(0, limit)
+    signal.signal(signal.SIGXFSZ, signal.SIG_IGN)  # so that one response fails, not the worker
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])  # until nginx can handle one
+
+
+def _limit_files(pid: int, limit: int) -> None:
+    """Only this stops a response of undeclared length, such as a live stream, filling the disk."""
+    _, hard = resource.getrlimit(resource.RLIMIT_FSIZE)
+    wanted = limit + _HEADER_BYTES
+    soft = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
+    resource.prlimit(pid, resource.RLIMIT_FSIZE, (soft, hard))

@@ -1,0 +1,90 @@
+"""The keys of the `cache` section and of a cache slice."""
+
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from ipaddress import ip_address
+from typing import Annotated
+from urllib.parse import quote
+
+from pydantic import AfterValidator, Field, ValidationInfo
+
+from sledge.errors import suggest
+from sledge.testbed import Section, Slice, Testbed
+from sledge.testbed.fields import (
+    Cluster,
+    Count,
+    Megabytes,
+    Name,
+    Seconds,
+    Text,
+    declares,
+    matching,
+    scope_of,
+)
+
+SERVICE = "cache"
+
+_ORIGIN = "cache origin"
+_HOST = r"[A-Za-z0-9][A-Za-z0-9_.-]*|\[[0-9A-Fa-f:.]+\]"
+_URL = re.compile(rf"((?i:https?)://(?:{_HOST})(?::([0-9]{{1,5}}))?)(/[^?#]*)?")
+
+
+def _url(text: str) -> str:
+    """One spelling for each URL: it ends in a slash, and has nothing that nginx would act on."""
+    match = _URL.fullmatch(text)
+    if not match or not 0 < int(match[2] or 80) < 65536:
+        raise ValueError(
+            "should be http://host[:port][/path] or the same with https, "
+            "without a password, a query or a fragment"
+        )
+    path = quote(match[3] or "", safe="/%:@!&()*+,=")
+    return f"{match[1].lower()}{path.removesuffix('/')}/"
+
+
+def _url_or_name(text: str, info: ValidationInfo) -> str:
+    if "://" in text:
+        return _url(text)
+    if text not in (names := scope_of(info).names[_ORIGIN]):
+        raise ValueError(
+            f"should be an http or https URL, or a name in cache.origins.{suggest(text, names)}"
+        )
+    return text
+
+
+def _ip_address(text: str) -> str:
+    with suppress(ValueError):
+        if "%" not in text:  # Python takes any text as an IPv6 zone
+            return str(ip_address(text))
+    raise ValueError("should be an IP address, such as 127.0.0.1 or 0.0.0.0")
+
+
+class CacheSection(Section):
+    key = SERVICE
+    testbed_wide = frozenset({"origins", "first_port"})
+
+    origins: Mapping[Annotated[Name, declares(_ORIGIN)], Annotated[Text, AfterValidator(_url)]] = {}
+    """Origins by name, so that a tenant can choose one without giving a URL."""
+    listen: Annotated[str, AfterValidator(_ip_address)] | None = None
+    address: Annotated[str, matching(_HOST, "a host name or an IP address")] | None = None
+    """What clients call the node."""
+    first_port: Annotated[Count, Field(ge=1024, le=50_000)] = 20_000
+    fresh_for: Annotated[Seconds, Field(ge=1, le=365 * 86_400)] = 3600
+    """For a response that does not say how long it may be kept."""
+    ca_file: Annotated[Text, matching("/.+", "an absolute path on the node")] = (
+        "/etc/ssl/certs/ca-certificates.crt"
+    )
+
+
+class CacheSlice(Slice):
+    demand: Mapping[Cluster, Megabytes]
+    origin: Annotated[Text, AfterValidator(_url_or_name)]
+
+
+def origin_urls(testbed: Testbed) -> dict[str, str]:
+    """By slice."""
+    named = testbed.settings(CacheSection).origins
+    return {
+        name: named.get(asked.origin, asked.origin)
+        for name, asked in testbed.slices_of(CacheSlice).items()
+    }

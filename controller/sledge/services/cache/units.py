@@ -1,0 +1,99 @@
+"""A slice's two units on a node: its grant, which changes in place, and the proxy that reads it."""
+
+from functools import cache
+from importlib import resources
+from typing import TYPE_CHECKING
+
+from sledge.hosts import Command, Files, Health, Process, Share, Sign, Symptom
+from sledge.services.cache.addresses import Address, Place
+from sledge.services.cache.programs.report import REPORT_FILE
+from sledge.services.cache.settings import SERVICE, CacheSection
+from sledge.services.service import usable_cpus
+from sledge.testbed import Testbed
+
+if TYPE_CHECKING:
+    from jinja2 import Template
+
+PROGRAM = "caching proxy"
+GRANT_FILE = "bytes"
+
+_MODULES = ("__init__", "nginx", "report", "store", "warden")
+# Only the warden starts a line like this. nginx's own lines can quote what a client sent.
+_STOPPED = "^nginx stopped: .*"
+_HEALTH = Health(
+    signs=(Sign("start worker process"),),
+    symptoms=(
+        Symptom(
+            f"{_STOPPED}Address already in use",
+            "Another program on this host has its port. Change cache.first_port.",
+        ),
+        Symptom(
+            f"{_STOPPED}Cannot assign requested address",
+            "This host does not have that address. Correct cache.listen.",
+        ),
+        Symptom(
+            f"{_STOPPED}host not found in upstream",
+            "This host cannot resolve the origin's name. Correct the origin, or the host's DNS.",
+        ),
+    ),
+)
+
+
+def grant(place: Place, megabytes: float, address: Address) -> Files:
+    return Files(
+        node=place.node,
+        name=_grant_name(place),
+        service=SERVICE,
+        shares=(Share(place.slice, megabytes),),
+        group=_proxy_name(place),
+        note={"url": address.url},
+        files={GRANT_FILE: f"{round(megabytes * 1e6)}\n"},
+        settle=1,
+    )
+
+
+def proxy(testbed: Testbed, place: Place, origin: str, address: Address) -> Process:
+    node, settings = testbed.nodes[place.node], testbed.settings(CacheSection, place.node)
+    grant_path = f"../{_grant_name(place)}/{GRANT_FILE}"
+    return Process(
+        node=place.node,
+        name=_proxy_name(place),
+        service=SERVICE,
+        stage=1,
+        group=_proxy_name(place),
+        note={"slice": place.slice, "slot": address.slot},
+        program=PROGRAM,
+        command=Command((node.python, "-B", "-m", "programs.warden", grant_path)),
+        files={
+            "nginx.conf": _template().render(origin=origin, address=address, settings=settings),
+            **{f"programs/{name}.py": _source(f"programs/{name}.py") for name in _MODULES},
+        },
+        cpus=usable_cpus(node),
+        claims=(f"port {address.port}",),
+        health=_HEALTH,
+        watch=(REPORT_FILE,),
+        cache=True,
+    )
+
+
+def _grant_name(place: Place) -> str:
+    return f"storage-{place.slice}"
+
+
+def _proxy_name(place: Place) -> str:
+    return f"cache-{place.slice}"
+
+
+@cache
+def _source(path: str) -> str:
+    return (resources.files(__package__) / path).read_text("utf-8")
+
+
+@cache
+def _template() -> "Template":
+    from jinja2 import StrictUndefined, Template
+
+    template: Template = Template(
+        _source("nginx.conf.j2"), undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    return template
