@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 from prometheus_client import CollectorRegistry, Metric
 from prometheus_client.registry import Collector
 
-from sledge.telemetry.sampler import Snapshot
 from sledge.telemetry.samples import samples
+from sledge.telemetry.snapshot import Snapshot
 
 
 class _Collector(Collector):

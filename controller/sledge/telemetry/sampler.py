@@ -2,50 +2,40 @@
 
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from concurrent.futures import Future, wait
-from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 from sledge.control import Controller, machines, tally
-from sledge.errors import HostError
-from sledge.hosts import Observed, Report, in_background
+from sledge.hosts import in_background
+from sledge.telemetry.snapshot import Reading, Snapshot
 from sledge.testbed import Testbed
 
 
-@dataclass(frozen=True)
-class Reading:
-    """The last that was heard of a machine."""
-
-    report: Report | None = None
-    error: str | None = "it has not answered yet"
-    utilization: float | None = None
-    """Of all the node's cores, the reserved ones too, since the reading before."""
-
-    @property
-    def units(self) -> tuple[Observed, ...]:
-        return self.report.units if self.report else ()
-
-
-@dataclass(frozen=True)
-class Snapshot:
-    testbed: Testbed
-    readings: Mapping[str, Reading]
-    simulated: bool
-    tally: tally.Tally
+class _Question(NamedTuple):
+    asked: float
+    answer: Future[None]
 
 
 class Sampler:
-    """Call `refresh` for one round, or enter it to have a round every `interval` seconds."""
+    """Call `refresh` for one round, or enter it to have a round every `interval` seconds.
+
+    A machine that takes more than `patience` seconds over a sample counts as down.
+    """
 
     def __init__(
-        self, controller: Controller, testbed: Callable[[], Testbed], interval: float = 1
+        self,
+        controller: Controller,
+        testbed: Callable[[], Testbed],
+        interval: float = 1,
+        patience: float = 10,
     ) -> None:
         self._controller = controller
         self._testbed = testbed
         self._interval = interval
+        self._patience = patience
         self._readings: dict[str, Reading] = {}
-        self._pending: dict[str, Future[None]] = {}
+        self._questions: dict[str, _Question] = {}
         self._stopped = threading.Event()
         self._thread = threading.Thread(target=self._repeat, daemon=True)
 
@@ -56,12 +46,12 @@ class Sampler:
     def __exit__(self, *_: object) -> None:
         self._stopped.set()
         self._thread.join()
-        wait(self._pending.values(), timeout=self._interval)
+        self._await_answers(self._interval)
 
     def snapshot(self) -> Snapshot:
         """What is known now. It never waits for a host."""
         testbed = self._testbed()
-        readings = {name: self._readings.get(name, Reading()) for name in machines(testbed)}
+        readings = {name: self._reading(name) for name in machines(testbed)}
         applied = tally.read(self._controller.state_dir, testbed)
         return Snapshot(testbed, readings, self._controller.simulated, applied)
 
@@ -69,10 +59,13 @@ class Sampler:
         """Sample each machine that is not still busy with its last sample."""
         testbed = self._testbed()
         for name in machines(testbed):
-            if name not in self._pending or self._pending[name].done():
-                self._pending[name] = in_background(lambda name: self._read(testbed, name), name)
-        for done in wait(self._pending.values(), timeout).done:
-            done.result()
+            if name not in self._questions or self._questions[name].answer.done():
+                answer = in_background(lambda name: self._read(testbed, name), name)
+                self._questions[name] = _Question(time.monotonic(), answer)
+        self._await_answers(timeout)
+
+    def _await_answers(self, timeout: float | None) -> None:
+        wait([question.answer for question in self._questions.values()], timeout)
 
     def _repeat(self) -> None:
         due = time.monotonic()
@@ -84,11 +77,14 @@ class Sampler:
         last = self._readings.get(name, Reading())
         try:
             report = self._controller.sample(testbed, name, patient=False)
-        except HostError as error:
-            self._readings[name] = replace(last, error=str(error), utilization=None)
-            return
-        before, now = last.report and last.report.load, report.load
-        utilization = last.utilization
-        if before and now and (elapsed := now.total_seconds - before.total_seconds) > 0:
-            utilization = min(max((now.busy_seconds - before.busy_seconds) / elapsed, 0), 1)
-        self._readings[name] = Reading(report, None, utilization)
+        except Exception as error:  # whatever it is, old figures must not pass for new ones
+            self._readings[name] = last.failed(str(error) or repr(error))
+        else:
+            self._readings[name] = last.followed_by(report)
+
+    def _reading(self, name: str) -> Reading:
+        question, reading = self._questions.get(name), self._readings.get(name, Reading())
+        waiting = question and not question.answer.done() and time.monotonic() - question.asked
+        if waiting and waiting > self._patience:
+            return reading.failed(f"{name}: it has not answered for {waiting:.0f} s")
+        return reading

@@ -1,0 +1,64 @@
+"""What is known of a testbed's machines at one moment."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from sledge.control.tally import Tally
+from sledge.hosts import Observed, Report
+from sledge.services import SERVICES
+from sledge.testbed import Testbed
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The last that was heard of a machine. Rates are since the report before, by its own clock."""
+
+    report: Report | None = None
+    error: str | None = "it has not answered yet"
+    utilization: float | None = None
+    """Of all the node's cores, the reserved ones too."""
+    cores: Mapping[str, float] = field(default_factory=dict)
+    """Burnt by each unit, by name."""
+
+    @property
+    def units(self) -> list[Observed]:
+        reported = self.report.units if self.report else ()
+        return [seen for seen in reported if seen.unit.service in SERVICES]
+
+    def failed(self, error: str) -> "Reading":
+        return Reading(self.report, error)
+
+    def followed_by(self, report: Report) -> "Reading":
+        before, now = self.report and self.report.load, report.load
+        if not (before and now):
+            return Reading(report, None)
+        seconds, offered = now.at - before.at, now.total_seconds - before.total_seconds
+        if seconds <= 0 or offered <= 0:  # too soon to tell, or the machine has rebooted
+            return Reading(report, None, self.utilization, self.cores)
+        busy = (now.busy_seconds - before.busy_seconds) / offered
+        burnt = {seen.unit.name: seen.usage.cpu_seconds for seen in self.units if seen.usage}
+        cores = {
+            seen.unit.name: (seen.usage.cpu_seconds - burnt[seen.unit.name]) / seconds
+            for seen in report.units
+            # A counter that fell belongs to a unit that was restarted.
+            if seen.usage and seen.usage.cpu_seconds >= burnt.get(seen.unit.name, float("inf"))
+        }
+        return Reading(report, None, min(max(busy, 0), 1), cores)
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    testbed: Testbed
+    readings: Mapping[str, Reading]
+    simulated: bool
+    tally: Tally
+
+    @property
+    def live(self) -> list[Observed]:
+        """The units of the machines that answer."""
+        return [seen for each in self.readings.values() if not each.error for seen in each.units]
+
+    @property
+    def silent(self) -> list[Observed]:
+        """The units that the other machines had when last heard. They may well still run."""
+        return [seen for each in self.readings.values() if each.error for seen in each.units]
