@@ -4,17 +4,17 @@ from dataclasses import asdict, replace
 
 from sledge.hosts import Command, Health, Process, Share, Sign, Symptom
 from sledge.services.service import usable_cpus
+from sledge.services.shipping import program_files, python
 from sledge.services.usrp import device_args
 from sledge.services.wifi.air import FREQUENCIES
 from sledge.services.wifi.links import Link, occupancy
 from sledge.services.wifi.programs.records import Interface, Phy, Traffic, Usrp
 from sledge.services.wifi.settings import SERVICE, WifiSection, settings_on
-from sledge.services.wifi.shipping import program_files, python
 from sledge.testbed import Machine, Radio, Testbed
 
 TRANSCEIVER = "wifi transceiver"
 
-_MODULES = ("flowgraph", "radios", "stack", "tap", "transceiver")
+_MODULES = ("flowgraph", "login", "radios", "records", "stack", "tap", "transceiver")
 # Otherwise UHD writes a letter for each overflow and never ends the line. GNU Radio counts them.
 _ENVIRONMENT = {"UHD_LOG_FASTPATH_DISABLE": "1"}
 _SYMPTOMS = (
@@ -69,8 +69,9 @@ def client_end(testbed: Testbed, link: Link) -> Process:
     """Its TAP is in a namespace, or two ends on one machine would skip the radio."""
     client = testbed.settings(WifiSection).clients[link.client]
     unit = _transceiver(testbed, link, link.client, client, client.radio)
-    removal = Command(("ip", "netns", "delete", link.client_interface), root=True)
-    return replace(unit, teardown=(removal,))
+    removal = Command(("ip", "netns", "delete", link.client_namespace), root=True)
+    claims = (*unit.claims, f"namespace {link.client_namespace}")
+    return replace(unit, claims=claims, teardown=(removal,))
 
 
 def inside(namespace: str, *argv: str) -> Command:
@@ -85,7 +86,7 @@ def _transceiver(
     shaping = (settings.shaped_rate(radio.virtual), waveform.least_charge)
     near, far = link.access_point_address, link.client_address
     if name == link.client:
-        interface = Interface(link.client_interface, link.client_interface, far, near, *shaping)
+        interface = Interface(link.client_interface, link.client_namespace, far, near, *shaping)
     else:
         interface = Interface(link.access_point_interface, None, near, far, *shaping)
     phy = Phy(settings.phy_folder, FREQUENCIES[link.channel], **asdict(waveform))
@@ -102,7 +103,7 @@ def _transceiver(
             root=True,
         ),
         files={
-            **program_files(*_MODULES),
+            **program_files(__package__, *_MODULES),
             **interface.as_files(),
             **phy.as_files(),
             **({} if radio.virtual else _usrp(radio, settings).as_files()),

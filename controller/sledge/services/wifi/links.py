@@ -59,8 +59,11 @@ class Link:
 
     @property
     def client_interface(self) -> str:
-        """Also the name of its network namespace."""
         return f"sledge-cl{self._subnet}"
+
+    @property
+    def client_namespace(self) -> str:
+        return f"sledge-{self.testbed}-{self.client}"
 
     @property
     def _subnet(self) -> int:

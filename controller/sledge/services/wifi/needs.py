@@ -5,9 +5,9 @@ from dataclasses import replace
 
 from sledge.hosts import Command, Need
 from sledge.services.needs import ROOT, TUN, program
+from sledge.services.shipping import python, source
 from sledge.services.usrp import usrp_needs
-from sledge.services.wifi.settings import WifiSlice, radios_on, settings_on
-from sledge.services.wifi.shipping import python, source
+from sledge.services.wifi.settings import Video, WifiSlice, radios_on, settings_on
 from sledge.testbed import Testbed
 
 _PACKAGES = {"ip": "iproute2", "tc": "iproute2", "ping": "iputils-ping"}
@@ -24,16 +24,25 @@ def find_needs(testbed: Testbed, machine: str) -> Iterator[Need]:
         yield from usrp_needs(radio)
     if machine in testbed.nodes:
         streams = any(asked.video for asked in testbed.slices_of(WifiSlice).values())
-        for name in ("ffmpeg", "nginx"):
-            need = program(name, f"Install the package {name}, for slices that stream video.")
+        for need in _video_needs(settings_on(testbed, machine).video):
             yield replace(need, essential=streams)
+
+
+def _video_needs(video: Video) -> Iterator[Need]:
+    for name in ("ffmpeg", "nginx"):
+        yield program(name, f"Install the package {name}, for slices that stream video.")
+    if video.source and video.source.startswith("/"):
+        remedy = (
+            f"Put a video that this login can read at {video.source}, or set wifi.video.source."
+        )
+        yield Need("video source", Command(("test", "-r", video.source)), remedy)
 
 
 def _gnuradio_needs(testbed: Testbed, machine: str, virtual: bool) -> Iterator[Need]:
     settings = settings_on(testbed, machine)
 
     def importing(*modules: str) -> Command:
-        arguments = ("-c", source("stack"), settings.phy_folder or "", *modules)
+        arguments = ("-c", source(__package__, "stack"), settings.phy_folder or "", *modules)
         return Command(python(settings.interpreter, *arguments), settings.environment)
 
     yield Need(

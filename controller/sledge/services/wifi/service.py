@@ -82,7 +82,6 @@ class Wifi(Service):
             "channel": [str(link.channel) for link in links],
             "client": [link.client for link in links],
             "address": [link.access_point_address for link in links],
-            "namespace": [link.client_interface for link in links],
         }
         return {key: ", ".join(values) for key, values in columns.items() if values}
 

@@ -13,11 +13,14 @@ from sledge.testbed.fields import (
     BitRate,
     Cluster,
     Count,
+    Free,
+    Granted,
     Hertz,
     Name,
     Number,
     Seconds,
     Text,
+    Variable,
     declares,
     matching,
     measured,
@@ -61,7 +64,6 @@ Encoding = Literal[
     "bpsk_1_2", "bpsk_3_4", "qpsk_1_2", "qpsk_3_4",
     "qam16_1_2", "qam16_3_4", "qam64_2_3", "qam64_3_4",
 ]  # fmt: skip
-Variable = Annotated[str, matching(r"[A-Za-z_][A-Za-z0-9_]*", "the name of a variable")]
 
 
 class Station(Model):
@@ -122,8 +124,11 @@ class WifiSection(Station, Section):
 
 class WifiSlice(Slice):
     demand: Mapping[Cluster, Annotated[float, measured(quantities.LINKS)]]
-    client: Annotated[str, refers_to("WiFi client")] | None = None
-    video: bool = False
+    client: Annotated[
+        Annotated[str, refers_to("WiFi client")] | None,
+        Granted("clients", "WiFi client", required=True),
+    ] = None
+    video: Annotated[bool, Free()] = False
 
     @property
     def links(self) -> int:

@@ -4,11 +4,11 @@ from dataclasses import asdict
 
 from sledge.hosts import Command, Health, Process, Sign, Symptom, UnitId
 from sledge.services.service import usable_cpus
+from sledge.services.shipping import program_files, python
 from sledge.services.wifi.ends import inside
 from sledge.services.wifi.links import Link
 from sledge.services.wifi.programs.records import Viewing
 from sledge.services.wifi.settings import SERVICE, Video, WifiSection
-from sledge.services.wifi.shipping import program_files, python
 from sledge.testbed import Testbed
 
 SERVER = "video server"
@@ -84,8 +84,8 @@ def player(testbed: Testbed, link: Link) -> Process:
         group=link.unit_name("wifi"),
         note=asdict(link),
         program=PLAYER,
-        command=inside(link.client_interface, *argv),
-        files=program_files("manifest", "playback", "player"),
+        command=inside(link.client_namespace, *argv),
+        files=program_files(__package__, "login", "manifest", "playback", "player", "records"),
         cpus=usable_cpus(client),
         # A new transceiver makes a new namespace, and a new server may have a new ladder.
         restarts_with=(

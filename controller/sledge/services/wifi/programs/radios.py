@@ -10,7 +10,7 @@ from gnuradio import gr
 
 from .records import Interface, Phy, Usrp
 
-_LOCK_SECONDS = 5
+_LOCK_SECONDS = 3
 
 
 class Radio(NamedTuple):

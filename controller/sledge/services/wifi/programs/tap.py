@@ -60,9 +60,13 @@ def _commands(interface: Interface) -> list[str]:
     ip, tc = "ip", "tc"
     if namespace:
         ip, tc = f"ip -n {namespace}", f"tc -n {namespace}"
-        if not os.path.exists(f"/var/run/netns/{namespace}"):
-            moving.append(f"ip netns add {namespace}")
-        moving += [f"ip link set {name} netns {namespace}", f"{ip} link set lo up"]
+        if os.path.exists(f"/var/run/netns/{namespace}"):  # from a run whose folder was wiped
+            moving.append(f"ip netns delete {namespace}")
+        moving += [
+            f"ip netns add {namespace}",
+            f"ip link set {name} netns {namespace}",
+            f"{ip} link set lo up",
+        ]
     return [
         *moving,
         f"{ip} link set {name} address {own} mtu {MTU} up",

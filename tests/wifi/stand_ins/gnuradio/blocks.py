@@ -1,0 +1,9 @@
+from gnuradio.gr import Block
+
+
+def multiply_const_cc(factor):
+    return Block()
+
+
+def add_cc():
+    return Block()

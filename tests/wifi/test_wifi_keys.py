@@ -1,0 +1,101 @@
+import pytest
+
+from sledge.errors import InputError
+from sledge.services import SERVICES
+from sledge.services.wifi.air import FREQUENCIES, Waveform
+from sledge.services.wifi.settings import settings_on
+from tests.wifi.labs import arena, link, n210
+
+VIRTUAL = {"model": "virtual", "roles": ["wifi"]}
+
+
+def client(host="v.example", radio=None, **keys):
+    return {"viewer": {"host": host, "radio": radio or n210(99), **keys}}
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"channels": [1, 2]}, "wifi.channels: 1 and 2 overlap, since each is 10 MHz wide"),
+        ({"channels": [1, 4], "sample_rate": "20 MHz"}, "1 and 4 overlap"),
+        ({"channels": [6, 6]}, "has channel 6 twice"),
+        ({"channels": [15]}, "wifi.channels[0]: there is no channel 15"),
+        ({"sample_rate": "7 MHz"}, "should be 5 MHz, 10 MHz or 20 MHz"),
+        ({"tx_gain": 30}, "wifi.tx_gain: should be less than or equal to 1"),
+        ({"rate": "4 Mbit/s"}, "wifi.rate: is more than the 2.94 Mbit/s that qpsk_1_2 carries"),
+        ({"nodes": {"edge1": {"wifi": {"rate": "4 Mbit/s"}}}}, "nodes.edge1.wifi.rate: is more"),
+        ({"clients": client(wifi={"rate": "4 Mbit/s"})}, "wifi.clients.viewer.wifi.rate: is more"),
+        ({"nodes": {"edge1": {"wifi": {"sample_rate": "5 MHz"}}}}, "belongs to the whole testbed"),
+        ({"environment": {"A=B": "c"}}, "should be the name of a variable"),
+        ({"video": {"bitrates": []}}, "should list 1 to 8 bitrates"),
+        ({"video": {"source": "clip.mp4"}}, "an absolute path on the node, or a URL"),
+        ({"clients": {"edge1": client()["viewer"]}}, "is also the name of a node"),
+        ({"clients": client("e1.example", n210(1))}, "192.0.2.1 is already a radio of edge1"),
+        ({"clients": client(radio=VIRTUAL)}, "Make all of WiFi's radios virtual, or none"),
+        (
+            {"nodes": {"edge1": {"radios": [VIRTUAL]}}, "clients": client(radio=VIRTUAL)},
+            'must be on the same host as edge1: "e1.example"',
+        ),
+        ({"slices": {"a": link(client="viewer9")}}, 'Did you mean "viewer1"?'),
+        ({"slices": {"a": link(links=2, client="viewer1")}}, "slices.a.client: carries one link"),
+        ({"slices": {"a": link(links=1.5)}}, "is not a whole number"),
+        ({"slices": {"a": link(video="/srv/clip.mp4")}}, "slices.a.video: should be true or false"),
+    ],
+)
+def test_a_mistake_is_refused_with_its_line_and_cause(tmp_path, keys, message):
+    with pytest.raises(InputError) as refusal:
+        arena(tmp_path, size=1, **keys)
+    [mistake] = refusal.value.mistakes
+    assert message in str(mistake)
+    assert mistake.line
+
+
+def test_radios_on_different_hosts_may_share_an_address(tmp_path):
+    testbed = arena(tmp_path, size=1, clients=client(radio=n210(1)))
+    assert list(SERVICES["wifi"].machines(testbed)) == ["viewer"]
+
+
+def test_narrow_channels_may_lie_closer_together(tmp_path):
+    testbed = arena(tmp_path, channels=[1, 2, 3], sample_rate="5 MHz")
+    assert settings_on(testbed, "edge1").channels == (1, 2, 3)
+
+
+def test_a_machine_overrides_only_the_keys_that_it_sets(tmp_path):
+    testbed = arena(
+        tmp_path,
+        nodes={"edge1": {"wifi": {"rx_gain": 0.1}}},
+        clients=client(wifi={"tx_gain": 0.2}),
+        tx_gain=0.5,
+        rx_gain=0.6,
+    )
+    machines = [settings_on(testbed, name) for name in ("edge1", "edge2", "viewer")]
+    assert [(m.tx_gain, m.rx_gain) for m in machines] == [(0.5, 0.1), (0.5, 0.6), (0.2, 0.6)]
+
+
+def test_channels_lie_where_802_11_puts_them():
+    assert [FREQUENCIES[n] / 1e6 for n in (1, 6, 11, 14, 178)] == [2412, 2437, 2462, 2484, 5890]
+
+
+@pytest.mark.parametrize(
+    ("encoding", "samples"), [("bpsk_1_2", 41280), ("qpsk_1_2", 20880), ("qam64_3_4", 4960)]
+)
+def test_a_full_frame_takes_the_samples_of_its_encoding(encoding, samples):
+    assert Waveform(10e6, encoding, 0, 0).samples(1492) == samples
+
+
+@pytest.mark.parametrize("encoding", ["bpsk_1_2", "qpsk_1_2", "qam64_3_4"])
+def test_the_default_rate_fits_the_air_whatever_the_size_of_the_packets(tmp_path, encoding):
+    settings = settings_on(arena(tmp_path, encoding=encoding), "edge1")
+    waveform, rate = settings.waveform(virtual=False), settings.shaped_rate(virtual=False)
+    for size in range(20, 1493):
+        packets_per_second = rate / 8 / max(size + 14, waveform.least_charge)
+        assert packets_per_second * waveform.samples(size) < waveform.sample_rate
+
+
+def test_a_wider_channel_costs_more_cpu(tmp_path):
+    narrow, wide = (
+        SERVICES["wifi"].offer(arena(tmp_path, sample_rate=width), "edge1")
+        for width in ("5 MHz", "20 MHz")
+    )
+    assert wide.idle_cores == pytest.approx(4 * narrow.idle_cores)
+    assert wide.cores > narrow.cores

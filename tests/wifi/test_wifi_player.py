@@ -1,0 +1,158 @@
+import contextlib
+import select
+import shutil
+import socket
+import socketserver
+import subprocess
+import sys
+import threading
+import time
+
+import imageio_ffmpeg
+import pytest
+
+from sledge.services.wifi import video
+from sledge.services.wifi.links import Link
+from sledge.services.wifi.programs.manifest import read_ladder
+from sledge.services.wifi.programs.playback import Playback, choose, estimate
+from sledge.services.wifi.programs.records import Viewing
+from tests.rigs.waiting import eventually
+from tests.wifi.labs import CAPTURED, arena
+
+LADDER = [150_000, 400_000, 1_000_000]
+LINK = Link("lab", "a", "edge1", "192.0.2.1", 1, "viewer1")
+
+
+@pytest.mark.parametrize(
+    ("throughput", "current", "chosen"),
+    [
+        (0, 0, 150_000),
+        (5e6, 150_000, 1_000_000),
+        (420e3, 150_000, 150_000),
+        (420e3, 400_000, 400_000),
+        (390e3, 400_000, 150_000),
+        (420e3, 1_000_000, 400_000),
+    ],
+)
+def test_only_a_step_up_needs_room_to_spare(throughput, current, chosen):
+    assert choose(LADDER, throughput, current) == chosen
+
+
+def test_the_estimate_falls_at_once_and_rises_slowly():
+    assert (estimate(1000, 200), estimate(200, 1000)) == (200, 600)
+
+
+def test_waiting_for_the_first_segment_is_not_a_stall():
+    assert Playback().at(100) == Viewing(0, 0, 0, 0)
+    assert Playback().with_segment(100, 150, 2).at(100.5) == Viewing(150, 1.5, 0, 0)
+
+
+def test_a_stall_counts_once_and_lasts_until_the_next_segment():
+    playback = Playback().with_segment(0, 400, 2)
+    assert playback.at(3) == Viewing(400, 0, 1, 1)
+    assert playback.with_segment(5, 150, 2).at(6) == Viewing(150, 1, 1, 3)
+
+
+def test_ffmpegs_manifest_gives_every_segment_of_every_rung():
+    ladder = read_ladder((CAPTURED / "dash-static.mpd").read_bytes())
+    assert list(ladder) == LADDER
+    rung = ladder[400_000]
+    assert (rung.initialization, rung.segment_seconds) == ("init-stream1.m4s", 2)
+    assert rung.segments == tuple(f"chunk-stream1-{n:05}.m4s" for n in range(1, 13))
+
+
+def test_a_live_manifest_is_refused():
+    with pytest.raises(ValueError, match="not that of a finished video"):
+        read_ladder((CAPTURED / "dash-live.mpd").read_bytes())
+
+
+class Bottleneck(socketserver.ThreadingTCPServer):
+    """A link to a port on loopback, whose `rate` in bit/s can change. It needs no root."""
+
+    daemon_threads = True
+
+    def __init__(self, port):
+        super().__init__(("127.0.0.1", 0), None)
+        self.rate, self._port = 20e6, port
+        threading.Thread(target=self.serve_forever, args=[0.05], daemon=True).start()
+
+    def finish_request(self, near, _):
+        with (
+            contextlib.suppress(OSError),
+            socket.create_connection(("127.0.0.1", self._port)) as far,
+        ):
+            near.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            while data := (source := select.select([near, far], [], [])[0][0]).recv(4096):
+                time.sleep(8 * len(data) / self.rate)
+                (far if source is near else near).sendall(data)
+
+    def __exit__(self, *_):
+        self.shutdown()
+        self.server_close()
+
+
+@contextlib.contextmanager
+def running(folder, *argv):
+    with subprocess.Popen(argv, cwd=folder) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+
+
+def unpack(unit, folder):
+    for name, text in unit.files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        if name.endswith("/"):
+            (folder / name).mkdir()
+        else:
+            (folder / name).write_text(text.replace(LINK.access_point_address, "127.0.0.1"))
+    return folder
+
+
+def ffmpeg(folder, *arguments):
+    program = shutil.which("ffmpeg") or imageio_ffmpeg.get_ffmpeg_exe()
+    subprocess.run([program, *arguments], cwd=folder, check=True)
+
+
+def test_an_operators_clip_is_looped_into_a_ladder_of_whole_segments(tmp_path):
+    clip = tmp_path / "l'été: 100% court.mp4"
+    pattern = "testsrc=size=160x120:rate=30:duration=0.7"
+    ffmpeg(tmp_path, "-loglevel", "error", "-f", "lavfi", "-i", pattern, clip)
+    keys = {"source": clip, "bitrates": ["100 kbit/s", "300 kbit/s"], "segment": 0.5, "length": 2.2}
+    server = video.server(arena(tmp_path, video=keys), LINK)
+    folder = unpack(server, tmp_path / "server")
+    ffmpeg(folder, *server.setup[0].argv[1:])
+
+    ladder = read_ladder((folder / "dash/manifest.mpd").read_bytes())
+    assert {rate: len(rung.segments) for rate, rung in ladder.items()} == {100_000: 4, 300_000: 4}
+    listed = {name for rung in ladder.values() for name in (rung.initialization, *rung.segments)}
+    assert listed == {file.name for file in folder.glob("dash/*.m4s")}
+
+
+def test_the_player_steps_down_when_nginxs_link_is_slowed_and_outlives_an_outage(tmp_path):
+    nginx = shutil.which("nginx") or shutil.which("nginx", path="/usr/sbin")
+    assert nginx, "install the package nginx"
+    with socket.create_server(("127.0.0.1", 0)) as spare:
+        port = spare.getsockname()[1]
+    testbed = arena(tmp_path, video={"segment": 0.2, "length": 1, "port": port})
+    server = video.server(testbed, LINK)
+    site = unpack(server, tmp_path / "sérveur à moi")
+    ffmpeg(site, *server.setup[0].argv[1:])
+    home = unpack(video.player(testbed, LINK), tmp_path / "player")
+
+    def seen(check):
+        report = home / Viewing.FILE
+        return eventually(lambda: report.exists() and check(Viewing.parse(report.read_text())))
+
+    with Bottleneck(port) as bottleneck:
+        url = f"http://127.0.0.1:{bottleneck.server_address[1]}/manifest.mpd"
+        with running(home, sys.executable, "-m", "programs.player", url):
+            with running(site, nginx, *server.command.argv[1:]):
+                assert seen(lambda now: now.bitrate == 1_000_000 and now.buffer_seconds > 0.5)
+                bottleneck.rate = 300e3
+                assert seen(lambda now: now.bitrate == 150_000 and now.buffer_seconds > 0.5)
+                bottleneck.rate = 20e6
+            assert seen(lambda now: now.stalls and now.buffer_seconds == 0)
+            with running(site, nginx, *server.command.argv[1:]):
+                assert seen(lambda now: now.bitrate == 1_000_000 and now.stalled_seconds > 0)

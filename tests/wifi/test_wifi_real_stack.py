@@ -1,0 +1,167 @@
+"""The real GNU Radio, gr-ieee802-11 and UHD, with no radio. `-s` shows the measured figures."""
+
+import os
+import re
+import statistics
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+from sledge import Controller
+from sledge.control import ApplyError
+from sledge.services import wifi
+from sledge.services.shipping import source
+from sledge.services.usrp import usrp_needs
+from sledge.testbed import Radio
+from tests.rigs.sshd import Sshd
+from tests.wifi.labs import behind, figures, link, n210, ping
+
+pytestmark = pytest.mark.radio
+
+INTERPRETER = "/usr/bin/python3"
+VIRTUAL = [{"model": "virtual", "roles": ["wifi"]}]
+BOTH_CORES = {"reserved_cores": 0}
+
+# No USRP block can be made without a radio, so our calls are recorded and held to its signatures.
+CHECK_UHD_CALLS = """
+import re
+from unittest import mock
+from gnuradio import gr, uhd
+from programs import radios, records
+
+real = {"source": uhd.usrp_source, "sink": uhd.usrp_sink}
+fake = {side: mock.Mock(spec=kind) for side, kind in real.items()}
+for block in fake.values():
+    block.get_samp_rate.return_value, block.get_center_freq.return_value = 10e6, 2412e6
+    block.get_mboard_sensor.return_value = uhd.sensor_value_t("Ref", True, "locked", "unlocked")
+uhd.usrp_source, uhd.usrp_sink = (mock.Mock(return_value=block) for block in fake.values())
+gr.enable_realtime_scheduling = mock.Mock(spec=gr.enable_realtime_scheduling)
+radios.open_usrp(
+    records.Usrp("type=usrp2,addr=192.0.2.1", "external", 0.75, 0.75, 6e6),
+    records.Phy(None, 2412e6, 10e6, "qpsk_1_2", 0, 0),
+)
+for side, made in zip(real, (uhd.usrp_source, uhd.usrp_sink)):
+    for name, args, _ in [("__init__", *made.call_args), *fake[side].method_calls]:
+        signatures = re.findall(name + r"\\(self: (.*)\\) ->", getattr(real[side], name).__doc__)
+        taken = [re.findall(r", \\w+: (?:\\w+\\.)*(\\w+)", s)[: len(args)] for s in signatures]
+        given = [type(arg).__name__ for arg in args]
+        print(side, name, "fits" if given in taken else f"gives {given} but takes {taken}")
+"""
+
+
+@pytest.fixture(scope="module")
+def environment():
+    found = {}
+    if prefix := os.environ.get("SLEDGE_TEST_GNURADIO"):
+        places = {"PYTHONPATH": "ieee802_11", "LD_LIBRARY_PATH": "libgnuradio-ieee802_11.so"}
+        for variable, name in places.items():
+            paths = [path.parent for path in Path(prefix).glob(f"lib*/**/{name}")]
+            found[variable] = os.pathsep.join(map(str, paths)) or prefix
+    modules = ["gnuradio.zeromq", "gnuradio.uhd", "foo", "ieee802_11", "wifi_phy_hier"]
+    if not os.path.exists(INTERPRETER):
+        pytest.skip(f"there is no {INTERPRETER}")
+    command = [INTERPRETER, "-B", "-c", source(wifi.__name__, "stack"), "", *modules]
+    done = subprocess.run(command, env=os.environ | found, capture_output=True, text=True)
+    if done.returncode:
+        cause = done.stderr.splitlines()[-1]
+        pytest.skip(f"{cause}. Set SLEDGE_TEST_GNURADIO to the prefix of gr-ieee802-11 and gr-foo")
+    return found
+
+
+@pytest.fixture
+def lab(environment, tmp_path, netns, name):
+    """A controller, and a maker of testbeds on a machine that has only its loopback."""
+    with Sshd(tmp_path / "sshd", netns=netns) as sshd, Controller() as control:
+
+        def make(slices, radios=VIRTUAL, client_radios=VIRTUAL):
+            keys = {"node": BOTH_CORES, "environment": environment}
+            return behind(sshd, name, slices, radios, client_radios, **keys)
+
+        yield control, make
+        control.destroy(make({}))
+
+
+def cpu_seconds(control, testbed):
+    return [
+        seen.usage.cpu_seconds
+        for machine in ("edge", "viewer1")
+        for seen in control.sample(testbed, machine).units
+        if seen.unit.name.startswith("wifi")
+    ]
+
+
+def cores_since(began, before, after):
+    return [
+        round((b - a) / (time.monotonic() - began), 2) for a, b in zip(before, after, strict=True)
+    ]
+
+
+@pytest.mark.parametrize("size", [56, 1464])
+def test_an_idle_virtual_link_loses_no_ping(lab, size):
+    control, make = lab
+    testbed = make({"a": link()})
+    output = ping(testbed, control.apply(testbed), "a", "-q", "-c50", "-i0.2", f"-s{size}")
+    print(output)
+    assert re.search(r"\b50 received", output)
+
+
+@pytest.mark.timeout(300)
+def test_dash_plays_across_two_real_transceivers_for_a_minute(lab):
+    control, make = lab
+    testbed = make({"a": link(video=True)})
+    passed = {check.name for check in control.doctor(testbed) if check.passed}
+    assert {"GNU Radio", "gr-ieee802-11 and gr-foo", "wifi_phy_hier"} <= passed
+    control.apply(testbed)
+    began, before, minute = time.monotonic(), cpu_seconds(control, testbed), []
+    while time.monotonic() < began + 60:
+        time.sleep(1)
+        minute.append(figures(control, testbed, "a"))
+    cores = cores_since(began, before, cpu_seconds(control, testbed))
+
+    bitrate = statistics.mean(8 * each["video_bitrate_bytes_per_second"] for each in minute)
+    buffer = statistics.mean(each["video_buffer_seconds"] for each in minute)
+    last = minute[-1]
+    print(f"\n{bitrate=:.0f} {buffer=:.1f} {cores=} {last}")
+    assert last["video_stalled_seconds_total"] < 6
+    assert buffer > 2
+    assert 8 * last["link_bytes_total downlink"] > 0.8 * 60 * bitrate > 0
+    assert control.status(testbed).states["a"] == "running"
+
+
+def test_real_uhd_finds_no_radio_and_the_run_is_undone(lab):
+    control, make = lab
+    testbed = make({"a": link()}, [n210(1)], [n210(2)])
+    failed = {check.name: check for check in control.doctor(testbed) if not check.passed}
+    assert "powered, cabled" in failed["radio 192.0.2.1"].remedy
+    with pytest.raises(ApplyError, match=r"No devices found.*Is the N210 at 192\.0\.2\.\d powered"):
+        control.apply(testbed)
+    assert not control.status(testbed).units
+
+
+def test_a_radio_that_another_program_is_talking_to_is_not_probed(environment, netns):
+    [probe] = [
+        need.command.argv
+        for need in usrp_needs(Radio(model="n210", address="127.0.0.1"))
+        if need.unless_claimed
+    ]
+    busy = (
+        "import socket, subprocess, sys\n"
+        "control = socket.socket(type=socket.SOCK_DGRAM)\n"
+        "control.connect(('127.0.0.1', 49152))\n"
+        "sys.exit(subprocess.call(sys.argv[1:]))"
+    )
+    inside = ["ip", "netns", "exec", netns]
+    alone = subprocess.run([*inside, *probe], capture_output=True, text=True)
+    shared = subprocess.run([*inside, sys.executable, "-c", busy, *probe], capture_output=True)
+    assert "No devices found" in alone.stderr
+    assert (shared.returncode, shared.stderr) == (0, b"")
+
+
+def test_every_uhd_call_fits_a_signature_of_the_real_bindings(environment):
+    home = Path(wifi.__file__).parent
+    verdicts = subprocess.check_output([INTERPRETER, "-Bc", CHECK_UHD_CALLS], cwd=home, text=True)
+    assert "sink set_center_freq fits" in verdicts
+    assert [line for line in verdicts.splitlines() if not line.endswith("fits")] == []
