@@ -5,6 +5,7 @@ from sledge.testbed.fields import Model, Scope
 from sledge.testbed.model import Collateral, Machine, Node, Radio, Section, Slice, Ssh, Testbed
 from sledge.testbed.quantities import Measure
 from sledge.testbed.reader import Reader
+from sledge.testbed.tenants import Tenant
 
 __all__ = [
     "Collateral",
@@ -19,6 +20,7 @@ __all__ = [
     "Section",
     "Slice",
     "Ssh",
+    "Tenant",
     "Testbed",
     "read_document",
     "read_text",

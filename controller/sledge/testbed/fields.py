@@ -54,6 +54,28 @@ class Model(BaseModel):
         return {key: value for key, value in data.items() if value is not None or key not in known}
 
 
+@dataclass(frozen=True)
+class Free:
+    """Marks a key of a slice that any tenant may set. An unmarked key is the operator's alone.
+
+    The key is a boolean or a Literal, or else a tenant chooses `among` these values.
+    """
+
+    among: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Granted:
+    """Marks a key of a slice that a tenant may set only to names that the operator gave it."""
+
+    key: str
+    """The list in the tenant's section."""
+    kind: str
+    """What the names are declared as."""
+    required: bool = False
+    """For a key that, left out, would let the slice take any."""
+
+
 def scope_of(info: ValidationInfo) -> Scope:
     return info.context if isinstance(info.context, Scope) else Scope()
 

@@ -27,6 +27,7 @@ from sledge.testbed.fields import (
     matching,
     refers_to,
 )
+from sledge.testbed.tenants import Tenant
 
 _DEFAULT_ROLES = {"x310": ("lte",), "n210": ("wifi",)}
 _HOST = r"(\w[\w.@-]*@)?(\w[\w.-]*|\[[0-9A-Fa-f:.]+\])(:\d{1,5})?"
@@ -154,6 +155,7 @@ class Heading(Model):
     ssh: Ssh = Field(default_factory=Ssh)
     nodes: Mapping[str, Any]
     slices: Mapping[str, Any] = {}
+    tenants: Mapping[Text, Any] = {}
 
 
 AnySection = TypeVar("AnySection", bound=Section)
@@ -173,6 +175,7 @@ class Testbed:
     """By key and by the node that overrides it, or None for the testbed's own."""
     scope: Scope = field(compare=False, repr=False)
     """For reading further slices against this testbed."""
+    tenants: Mapping[str, Tenant] = field(default_factory=dict)
 
     def settings(self, section: type[AnySection], node: str | None = None) -> AnySection:
         """A service's settings, with the node's overrides."""

@@ -11,6 +11,7 @@ from pydantic_core import ErrorDetails
 from sledge.errors import InputError, KeyPath, Mistake, suggest
 from sledge.testbed.fields import Model, Name, Scope
 from sledge.testbed.model import Heading, Node, Section, Slice, Testbed
+from sledge.testbed.tenants import Tenant, tenant_model
 
 AnyModel = TypeVar("AnyModel", bound=Model)
 
@@ -87,8 +88,14 @@ class Reader:
         slices = self.slices(data.get("slices"), ("slices",))
         if not (heading and sound):
             return None
+        tenants = self._tenants(heading.tenants) if heading.tenants else {}
         scope = replace(self.scope, suggestions={})
-        return Testbed(file, heading.name, heading.ssh, nodes, slices, settings, scope)
+        return Testbed(file, heading.name, heading.ssh, nodes, slices, settings, scope, tenants)
+
+    def _tenants(self, data: Mapping[str, Any]) -> dict[str, Tenant]:
+        model = tenant_model(self.kinds)
+        read = {name: self.read(model, body, ("tenants", name)) for name, body in data.items()}
+        return {name: each for name, each in read.items() if each}
 
     def _read_around(
         self, model: type[AnyModel], data: Any, path: KeyPath, sections: set[str]

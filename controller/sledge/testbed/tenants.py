@@ -1,0 +1,63 @@
+"""The `tenants` section: what each tenant may ask of `serve`."""
+
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, get_args
+
+from pydantic import Field, create_model, field_validator
+
+from sledge.testbed.fields import (
+    ONE_OR_MANY,
+    Count,
+    Granted,
+    Model,
+    Number,
+    Seconds,
+    refers_to,
+)
+
+
+class Tenant(Model):
+    """A tenant's limits. One that the file does not list has these defaults, and no grants."""
+
+    max_value: Annotated[Number, Field(gt=0)] = 100
+    max_slices: Count = 250
+    max_demand: Mapping[str, float] = {}
+    """By service, over all of its requests and all clusters."""
+    max_duration: Annotated[Seconds, Field(gt=0)] | None = None
+    max_rate: Annotated[Number, Field(gt=0)] = 25
+    """Calls to the API in a second."""
+    non_preemptible: bool = False
+
+    def granted(self, key: str) -> tuple[str, ...]:
+        return getattr(self, key, ())
+
+
+def tenant_model(kinds: Mapping[str, type[Model]]) -> type[Tenant]:
+    """A Tenant with a key for each grant that these kinds of slice declare, and their units."""
+    amounts: dict[str, Any] = {
+        service: (get_args(kind.model_fields["demand"].annotation)[1], None)
+        for service, kind in kinds.items()
+    }
+    grants: dict[str, Any] = {
+        grant.key: (Annotated[tuple[_declared(grant.kind), ...], ONE_OR_MANY], ())  # type: ignore[misc]
+        for grant in _grants(kinds)
+    }
+    demand = create_model("Demand", __base__=Model, **amounts)
+    as_mapping = field_validator("max_demand")(lambda caps: caps.model_dump(exclude_none=True))
+    return create_model(
+        "Tenant",
+        __base__=Tenant,
+        __validators__={"as_mapping": as_mapping},
+        max_demand=(demand, {}),
+        **grants,
+    )
+
+
+def _declared(kind: str) -> Any:
+    return Annotated[str, refers_to(kind)]
+
+
+def _grants(kinds: Mapping[str, type[Model]]) -> Iterator[Granted]:
+    for kind in kinds.values():
+        for field in kind.model_fields.values():
+            yield from (mark for mark in field.metadata if isinstance(mark, Granted))
