@@ -10,7 +10,17 @@ from sledge.esp import Grant
 from sledge.hosts import Container, DockerQuery, Imitation, Need, Observed, Scene, Share, Unit
 from sledge.services.service import Metric, Offer, Sample, Service, Situation, usable_cpus
 from sledge.testbed import Section, Slice, Testbed, quantities
-from sledge.testbed.fields import ANY_CASE, Cluster, Cores, Name, Text, matching
+from sledge.testbed.fields import (
+    ANY_CASE,
+    Cluster,
+    Cores,
+    Free,
+    Granted,
+    Name,
+    Text,
+    declares,
+    matching,
+)
 
 QUOTA = Metric("sledge_slice_cpu_quota_cores", "The CFS quota that Docker holds for the slice.")
 THROTTLED = Metric(
@@ -38,23 +48,28 @@ class TranscodeSection(Section):
     testbed_wide = frozenset({"media"})
 
     image: Annotated[str, matching(r"\w[\w.:/@-]*", "the name of an image")] = "sledge-ffmpeg"
-    media: Mapping[Name, Source] = {}
+    media: Mapping[Annotated[Name, declares("media source")], Source] = {}
     """Inputs by name, so that a tenant can choose one without giving a path."""
 
 
 class TranscodeSlice(Slice):
     demand: Mapping[Cluster, Cores]
-    input: Text | None = None
+    input: Annotated[Text | None, Granted("media", "media source")] = None
     codec: Annotated[
         Literal["h264", "h265", "hevc", "vp9", "mpeg4", "libx264", "libx265", "libvpx-vp9"],
         ANY_CASE,
+        Free(),
     ] = "h264"
     size: Annotated[
         str,
         matching(r"[1-9]\d{0,2}[02468]x[1-9]\d{0,2}[02468]", "even sides, such as 1280x720"),
         ANY_CASE,
+        # Memory grows with the frame, and no quota holds it.
+        Free(
+            among=("320x180", "320x240", "640x360", "640x480", "854x480", "1280x720", "1920x1080")
+        ),
     ] = "1280x720"
-    realtime: bool = False
+    realtime: Annotated[bool, Free()] = False
     """Keep to the input's frame rate, instead of using the whole quota."""
 
 

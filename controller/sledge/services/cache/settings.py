@@ -14,6 +14,7 @@ from sledge.testbed import Section, Slice, Testbed
 from sledge.testbed.fields import (
     Cluster,
     Count,
+    Granted,
     Megabytes,
     Name,
     Seconds,
@@ -78,7 +79,9 @@ class CacheSection(Section):
 
 class CacheSlice(Slice):
     demand: Mapping[Cluster, Megabytes]
-    origin: Annotated[Text, AfterValidator(_url_or_name)]
+    origin: Annotated[
+        Text, AfterValidator(_url_or_name), Granted("origins", _ORIGIN, required=True)
+    ]
 
 
 def origin_urls(testbed: Testbed) -> dict[str, str]:

@@ -15,6 +15,7 @@ from sledge.testbed.fields import (
     ONE_OR_MANY,
     Cluster,
     Count,
+    Granted,
     LocalPath,
     Number,
     Text,
@@ -104,4 +105,8 @@ class LteSection(Section):
 
 class LteSlice(Slice):
     demand: Mapping[Cluster, ResourceBlocks]
-    subscribers: Annotated[tuple[Annotated[str, refers_to("subscriber")], ...], ONE_OR_MANY] = ()
+    subscribers: Annotated[
+        tuple[Annotated[str, refers_to("subscriber")], ...],
+        ONE_OR_MANY,
+        Granted("subscribers", "subscriber"),
+    ] = ()
