@@ -111,7 +111,8 @@ def test_aliases_that_expand_without_end_are_refused(errors):
 
 
 def test_deep_nesting_is_refused(errors):
-    assert errors("a: " + "[" * 200_000) == ["lab.yaml:1: is nested more than 32 levels deep"]
+    assert errors("a: " + "[" * 40 + "]" * 40) == ["lab.yaml:1: is nested more than 32 levels deep"]
+    assert errors("a: " + "[" * 200_000)[0].startswith("lab.yaml:1: ")
 
 
 def test_a_huge_file_is_refused(errors):

@@ -4,11 +4,10 @@ from sledge.control.admission import Policy
 from sledge.control.changes import Change
 from sledge.control.checks import Check
 from sledge.control.controller import Controller
-from sledge.control.enforcement import ApplyError
 from sledge.control.fleet import machines
 from sledge.control.loading import load_problem, load_testbed, read_slices, with_slices
-from sledge.control.results import Budget, NodeResult, Plan, SliceResult, Status
-from sledge.control.summary import in_force, served
+from sledge.control.results import ApplyError, Budget, NodeResult, Plan, SliceResult, Status
+from sledge.control.summary import assessed, in_force, served
 from sledge.control.watched import WatchedFile
 
 __all__ = [
@@ -23,6 +22,7 @@ __all__ = [
     "SliceResult",
     "Status",
     "WatchedFile",
+    "assessed",
     "in_force",
     "load_problem",
     "load_testbed",

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 from sledge import esp
-from sledge.control.reasons import reason
+from sledge.control.reasons import Reason, reason
 from sledge.errors import InputError, Mistake
 from sledge.hosts import Unit, UnitId
 from sledge.services import SERVICES, Offer, Situation
@@ -41,7 +41,7 @@ class Decision:
     problem: esp.Problem
     solution: esp.Solution
     units: tuple[Unit, ...]
-    reasons: Mapping[str, str]
+    reasons: Mapping[str, Reason]
     """For each slice that is not admitted."""
 
 

@@ -3,15 +3,14 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import chain, combinations
 
 from sledge.control.changes import Change
-from sledge.control.fleet import Survey, machines
+from sledge.control.fleet import Survey
 from sledge.control.parallel import each
-from sledge.errors import HostError
 from sledge.hosts import Command, Need, Site
 from sledge.services import SERVICES
-from sledge.testbed import Node, Testbed
+from sledge.testbed import Testbed
 
 _CORES = """
 import os, sys
@@ -39,34 +38,35 @@ class Check:
     remedy: str = ""
 
 
-def preflight(survey: Survey, changes: Sequence[Change]) -> None:
-    """Raise unless every host has what the units about to start on it need."""
+def preflight(survey: Survey, changes: Sequence[Change]) -> dict[Change, list[str]]:
+    """What the hosts lack, for each change that cannot be made for want of it."""
     coming = defaultdict(list)
     for change in changes:
-        if change.new and change.action != "update":
-            coming[change.site].append(change.new)
+        if change.action in ("start", "restart"):
+            coming[change.site].append(change)
 
-    def check(site: Site) -> None:
-        needs = _needs(survey, site, {unit.service for unit in coming[site]})
-        claims = [claim for unit in coming[site] for claim in getattr(unit, "claims", ())]
-        checks = _run(survey, site, [need for need in needs if need.essential], claims)
-        if failed := [each for each in checks if not each.passed]:
-            raise HostError("\n".join(f"{site}: {c.name}: {c.detail} {c.remedy}" for c in failed))
+    def check(site: Site) -> dict[Change, list[str]]:
+        needs = {
+            change: [n for n in _needs(survey, site, [change.unit.service]) if n.essential]
+            for change in coming[site]
+        }
+        claims = {change: getattr(change.unit, "claims", ()) for change in coming[site]}
+        checks = _run(survey, site, _merged(chain(*needs.values())), [*chain(*claims.values())])
+        lacks = {c.name: f"{site}: {c.name}: {c.detail} {c.remedy}" for c in checks if not c.passed}
+        wants = {change: [*(n.name for n in needs[change]), *claims[change]] for change in needs}
+        return {change: [lacks[n] for n in names if n in lacks] for change, names in wants.items()}
 
-    if failures := each(check, coming)[1]:
-        raise HostError("\n".join([*map(str, failures.values()), "Nothing was changed."]))
+    results, failures = each(check, coming)
+    blocked = {c: lacks for found in results.values() for c, lacks in found.items() if lacks}
+    return blocked | {c: [str(error)] for site, error in failures.items() for c in coming[site]}
 
 
 def doctor(survey: Survey) -> list[Check]:
-    declared = machines(survey.testbed)
-
     def examine(site: Site) -> list[Check]:
         if site in survey.failures:
             raise survey.failures[site]
-        machine = declared[site.node]
-        radios = machine.radios if isinstance(machine, Node) else ()
-        claims = [claim for radio in radios for claim in radio.claims]
         needs = _needs(survey, site, _services_of(survey.testbed, site.node))
+        claims = sorted({need.unless_claimed for need in needs if need.unless_claimed})
         return [Check(site.node, "login", True), *_run(survey, site, needs, claims)]
 
     results, failures = each(examine, survey.current.values())
@@ -96,7 +96,16 @@ def _needs(survey: Survey, site: Site, services: Iterable[str]) -> list[Need]:
     needs = [*_basics(survey, site)]
     for service in sorted(services):
         needs += SERVICES[service].needs(survey.testbed, site.node)
-    return list({need.name: need for need in needs}.values())
+    return _merged(needs)
+
+
+def _merged(needs: Iterable[Need]) -> list[Need]:
+    """One of each name, which is essential if any of them is."""
+    merged: dict[str, Need] = {}
+    for need in needs:
+        if need.name not in merged or need.essential:
+            merged[need.name] = need
+    return list(merged.values())
 
 
 def _basics(survey: Survey, site: Site) -> Iterator[Need]:

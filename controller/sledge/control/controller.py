@@ -5,18 +5,19 @@ import os
 import secrets
 import socket
 import time
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import Self
 
 from sledge.control import checks, summary, tally
 from sledge.control.admission import Policy, decide, refuse_evicting_pinned
 from sledge.control.changes import Change, compare
-from sledge.control.enforcement import ApplyError, Enforcement, Progress, undo
+from sledge.control.enforcement import Enforcement, Farewell, Progress, undo
 from sledge.control.fleet import Fleet, Survey, machines, sites
 from sledge.control.parallel import each
-from sledge.control.results import Plan, Status
+from sledge.control.results import ApplyError, Plan, Status
 from sledge.errors import HostError, InputError, LockedError, suggest
 from sledge.hosts import Cpus, Files, Host, Lab, Observed, RealLab, Report, Site, Unit, UnitId
 from sledge.testbed import Testbed
@@ -30,11 +31,17 @@ class Controller:
     """
 
     def __init__(
-        self, mock: Lab | None = None, *, progress: Progress | None = None, hold: str | None = None
+        self,
+        mock: Lab | None = None,
+        *,
+        progress: Progress | None = None,
+        hold: str | None = None,
+        on_stop: Farewell | None = None,
     ) -> None:
         self._lab = mock or RealLab()
         self._fleet = Fleet(self._lab)
         self._progress: Callable[[str], None] = progress or (lambda _: None)
+        self._on_stop = on_stop
         self._hold = hold
         self._holder = _holder(hold or "apply")
 
@@ -84,11 +91,7 @@ class Controller:
             plan, wanted = self._plan(survey, policy)
             attempt.solve_seconds = plan.solution.seconds
             if plan.changes:
-                self._progress("checking hosts")
-                checks.preflight(survey, plan.changes)
-                before = {s: [o.unit for o in units] for s, units in survey.observed.items()}
-                self._fleet.enrol(survey, {s: [*before[s], *wanted[s]] for s in wanted})
-                self._enforce(survey, plan.changes)
+                self._enforce(survey, plan, wanted)
             self._fleet.enrol(survey, wanted)
             self._sweep(survey, wanted, {change.site for change in plan.changes})
             return plan
@@ -97,7 +100,7 @@ class Controller:
         """Remove the testbed's units from every host that answers, then raise if any did not."""
         with self._locked(testbed, (), probe=False) as survey:
             changes = compare(survey.observed, {})
-            run = Enforcement(survey.hosts, self._progress, persist=True)
+            run = Enforcement(survey.hosts, self._progress, self._on_stop, persist=True)
             run.run(changes)
             left: dict[Site, list[Unit]] = {}
             for change in run.failures:
@@ -110,6 +113,12 @@ class Controller:
             raise HostError("\n".join([*dict.fromkeys(map(str, errors)), advice]))
         return changes
 
+    def claim(self, testbed: Testbed, without: Collection[str] = ()) -> list[Unit]:
+        """Take the lock, to keep if this controller holds, and return the units that run."""
+        with self._locked(testbed, without, probe=False) as survey:
+            survey.require(without)
+            return [*chain(*survey.units.values())]
+
     def status(self, testbed: Testbed) -> Status:
         return summary.status(self._survey(testbed, (), lock=False), self.simulated)
 
@@ -120,7 +129,7 @@ class Controller:
     def logs(self, testbed: Testbed, name: str, lines: int = 100) -> dict[UnitId, str]:
         """The end of the log of each unit that serves a slice."""
         survey = self._survey(testbed, (), lock=False, probe=False)
-        placed = {(s, o.unit.id): o.unit for s, units in survey.observed.items() for o in units}
+        placed = {(site, unit.id): unit for site, units in survey.units.items() for unit in units}
         served = summary.served(list(placed.values()))
         known = {*testbed.slices, *(each for names in served.values() for each in names)}
         if name not in known:
@@ -175,17 +184,27 @@ class Controller:
         changes = compare(summary.assessed(survey.observed), wanted, policy.unrepaired)
         return summary.planned(survey.testbed, decision, changes, self.simulated), wanted
 
-    def _enforce(self, survey: Survey, changes: Sequence[Change]) -> None:
-        run = Enforcement(survey.hosts, self._progress)
+    def _enforce(self, survey: Survey, plan: Plan, wanted: Mapping[Site, list[Unit]]) -> None:
+        both = {site: [*units, *wanted[site]] for site, units in survey.units.items()}
+
+        def failure(changes: Collection[Change], causes: Iterable[object], end: str) -> ApplyError:
+            served = summary.served([*chain(*both.values())])
+            message = "\n".join([*dict.fromkeys(map(str, causes)), end])
+            failed = [change.unit for change in changes]
+            return ApplyError(message, plan, failed, chain(*(served[unit.id] for unit in failed)))
+
+        self._progress("checking hosts")
+        if blocked := checks.preflight(survey, plan.changes):
+            raise failure(blocked, chain(*blocked.values()), "Nothing was changed.")
+        self._fleet.enrol(survey, both)  # first, so that a kill leaves no unit unaccounted for
+        run = Enforcement(survey.hosts, self._progress, self._on_stop)
         try:
-            if run.run(changes):
-                return
+            done = run.run(plan.changes)
         except KeyboardInterrupt as interrupt:
             interrupt.add_note(self._undo(survey, run))
             raise
-        causes = dict.fromkeys(map(str, run.failures.values()))
-        failed = [change.unit for change in run.failures]
-        raise ApplyError("\n".join([*causes, self._undo(survey, run)]), failed)
+        if not done:
+            raise failure(run.failures, run.failures.values(), self._undo(survey, run))
 
     def _undo(self, survey: Survey, run: Enforcement) -> str:
         def reach(site: Site) -> tuple[Host, Sequence[Observed]]:
@@ -195,12 +214,11 @@ class Controller:
                 raise LockedError(f"{site}: the lock has passed to {report.held_by}")
             return host, report.units
 
-        errors = undo(run.touched, survey.observed, reach, self._progress)
+        errors = undo(run, survey.observed, reach)
         if errors:
             causes = dict.fromkeys(map(str, errors))
             return "\n".join(["Undoing this run's changes failed in part:", *causes, _CONVERGE])
-        before = {site: [seen.unit for seen in units] for site, units in survey.observed.items()}
-        self._fleet.enrol(survey, before)
+        self._fleet.enrol(survey, survey.units)
         each(lambda site: survey.hosts[site].sweep(), {change.site for change in run.touched})
         return "This run's changes were undone."
 

@@ -11,14 +11,10 @@ from sledge.errors import HostError
 from sledge.hosts import Container, Files, Host, Observed, Site, Unit, occupies
 
 Progress = Callable[[str], None]
+Farewell = Callable[[Unit, str], None]
+"""Is given a unit and its log, just before the stop that deletes the log."""
 
-
-class ApplyError(HostError):
-    """A step failed, and the run's changes were undone as far as the message says."""
-
-    def __init__(self, message: str, failed: Sequence[Unit] = ()) -> None:
-        super().__init__(message)
-        self.failed = tuple(failed)
+_FAREWELL_LINES = 5000
 
 
 class _StepFailedError(Exception):
@@ -31,6 +27,7 @@ class Enforcement:
 
     hosts: Mapping[Site, Host]
     progress: Progress
+    on_stop: Farewell | None = None
     persist: bool = False
     """Go on past a failure, with whatever it does not make unsafe."""
     occupied: set[str] = field(default_factory=set)
@@ -91,7 +88,11 @@ class Enforcement:
 
     def _stop(self, change: Change) -> None:
         assert change.old
-        self.hosts[change.site].stop(change.old)
+        host = self.hosts[change.site]
+        if self.on_stop and not isinstance(change.old, Files):
+            with contextlib.suppress(HostError):
+                self.on_stop(change.old, host.log(change.old, _FAREWELL_LINES))
+        host.stop(change.old)
 
     def _grow(self, change: Change) -> None:
         assert isinstance(change.new, Files | Container)
@@ -113,13 +114,12 @@ def _stages(changes: Iterable[Change], stage: Callable[[Change], int]) -> list[l
 
 
 def undo(
-    touched: Sequence[Change],
+    run: Enforcement,
     before: Mapping[Site, Sequence[Observed]],
     reach: Callable[[Site], tuple[Host, Sequence[Observed]]],
-    progress: Progress,
 ) -> list[HostError]:
     """Put back the units that a run touched, as the hosts now report them. Returns what failed."""
-    names = {(change.site, change.unit.name) for change in touched}
+    names = {(change.site, change.unit.name) for change in run.touched}
     reached = each(attempt(reach), dict.fromkeys(site for site, _ in names))[0]
     lost = {site: error for site, error in reached.items() if isinstance(error, HostError)}
     now = {site: found for site, found in reached.items() if not isinstance(found, HostError)}
@@ -134,8 +134,14 @@ def undo(
         observed[site] = [*others, *own]
         wanted[site] = [seen.unit for seen in [*others, *earlier] if seen.unit.service]
 
-    occupied = {x for c in touched if c.site in lost for x in occupies(c.new)}
+    occupied = {x for c in run.touched if c.site in lost for x in occupies(c.new)}
     hosts = {site: host for site, (host, _) in now.items()}
-    back = Enforcement(hosts, lambda doing: progress(f"undoing: {doing}"), True, occupied)
+    back = Enforcement(
+        hosts,
+        lambda doing: run.progress(f"undoing: {doing}"),
+        run.on_stop,
+        persist=True,
+        occupied=occupied,
+    )
     back.run(compare(observed, wanted))
     return [*lost.values(), *back.failures.values()]

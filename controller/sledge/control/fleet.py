@@ -71,19 +71,19 @@ class Survey:
     def observed(self) -> dict[Site, tuple[Observed, ...]]:
         return {site: report.units for site, report in self.reports.items()}
 
+    @property
+    def units(self) -> dict[Site, list[Unit]]:
+        return {site: [seen.unit for seen in units] for site, units in self.observed.items()}
+
     def is_current(self, site: Site) -> bool:
         return self.current.get(site.node) == site
 
     def situation(self, without: Collection[str] = ()) -> Situation:
         lost = {*without, *(site.node for site in self.failures if self.is_current(site))}
-        running = [
-            seen.unit
-            for site, report in self.reports.items()
-            if self.is_current(site)
-            for seen in report.units
-        ]
+        running = [u for site, units in self.units.items() if self.is_current(site) for u in units]
+        addresses = {s.node: r.address for s, r in self.reports.items() if self.is_current(s)}
         occupied = {thing for entry in self.absent for thing in entry.occupies}
-        return Situation(self.testbed, running, frozenset(lost), frozenset(occupied))
+        return Situation(self.testbed, running, frozenset(lost), frozenset(occupied), addresses)
 
     def require(self, without: Collection[str] = ()) -> None:
         """Raise unless every host in service has answered."""

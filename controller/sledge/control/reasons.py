@@ -1,5 +1,7 @@
 """Why a slice was not admitted, in a sentence."""
 
+from dataclasses import dataclass
+
 from sledge import esp
 from sledge.services import SERVICES
 from sledge.testbed import quantities
@@ -8,15 +10,24 @@ _MEASURES = {"compute": quantities.CORES, "storage": quantities.MEGABYTES}
 _HOLDERS_NAMED = 4
 
 
-def reason(problem: esp.Problem, solution: esp.Solution, request: esp.Request) -> str:
+@dataclass(frozen=True)
+class Reason:
+    cause: str
+    lost_to: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.cause} ({self.lost_to})" if self.lost_to else self.cause
+
+
+def reason(problem: esp.Problem, solution: esp.Solution, request: esp.Request) -> Reason:
     lack = esp.explain(problem, solution, request.name)
     if lack is None:
-        return f"{solution.algorithm} passed it over, though it fits. Try o-esp with no time limit"
+        return Reason(f"it fits, but {solution.algorithm} passed it over in the time it had")
     free, needed = _number(lack.free), _number(lack.needed)
     wanted = f"{needed} {'is' if needed == '1' else 'are'} needed"
     match lack.kind:
         case "absent":
-            return f"no node in service in {lack.cluster} can serve {lack.name}"
+            return Reason(f"no node in service in {lack.cluster} can serve {lack.name}")
         case "resource" | "grains":
             measure = (
                 _MEASURES[lack.name] if lack.kind == "resource" else SERVICES[lack.name].measure
@@ -36,7 +47,7 @@ def reason(problem: esp.Problem, solution: esp.Solution, request: esp.Request) -
     ]
     if len(lack.holders) > _HOLDERS_NAMED:
         holders.append(f"and {len(lack.holders) - _HOLDERS_NAMED} more")
-    return f"{cause} ({'' if counted else 'held by '}{', '.join(holders)})" if holders else cause
+    return Reason(cause, ("held by " if holders and not counted else "") + ", ".join(holders))
 
 
 def _number(amount: float) -> str:

@@ -6,6 +6,8 @@ from typing import Any, Literal
 
 from sledge import esp
 from sledge.control.changes import Change
+from sledge.errors import HostError
+from sledge.hosts import Unit
 
 State = Literal["running", "degraded", "down", "unknown", "pending", "rejected", "withdrawn"]
 
@@ -18,6 +20,8 @@ class SliceResult:
     allocation: Mapping[str, float]
     """By node, in the service's unit."""
     reason: str | None = None
+    cause: str | None = None
+    """The reason without the names of other slices."""
     evicted: bool = False
     remarks: Mapping[str, str] = field(default_factory=dict)
 
@@ -85,6 +89,19 @@ class Plan:
             "nodes": {name: each.to_dict() for name, each in self.nodes.items()},
             "changes": [change.to_dict() for change in self.changes],
         }
+
+
+class ApplyError(HostError):
+    """A check or a step failed, and the run's changes were undone as far as the message says."""
+
+    def __init__(
+        self, message: str, plan: Plan, failed: Iterable[Unit], slices: Iterable[str]
+    ) -> None:
+        super().__init__(message)
+        self.plan = plan
+        self.failed = tuple(failed)
+        self.slices = frozenset(slices)
+        """Those that the failed units serve."""
 
 
 @dataclass(frozen=True)

@@ -51,9 +51,8 @@ def planned(testbed: Testbed, decision: Decision, changes: Sequence[Change], moc
     problem, solution = decision.problem, decision.solution
     slices = _slices(testbed, decision.units)
     for name, why in decision.reasons.items():
-        slices[name] = replace(
-            slices[name], reason=why, evicted=bool(problem.request[name].running)
-        )
+        evicted = bool(problem.request[name].running)
+        slices[name] = replace(slices[name], reason=str(why), cause=why.cause, evicted=evicted)
     value = round(sum(testbed.slices[name].value for name in solution.admitted), 9)
     return Plan(value, slices, _nodes(problem, solution), changes, mock, problem, solution)
 
@@ -156,9 +155,11 @@ def status(survey: Survey, mock: bool) -> Status:
             states[name] = "unknown"
         elif own:
             states[name] = "degraded" if any(unit.findings for unit in own) else "running"
+        elif why := reasons.get(name):
+            states[name] = "rejected"
+            slices[name] = replace(result, reason=str(why), cause=why.cause)
         else:
-            states[name] = "rejected" if name in reasons else "pending"
-            slices[name] = replace(result, reason=reasons.get(name))
+            states[name] = "pending"
     nodes = dict.fromkeys(survey.current) | {s.node: str(e) for s, e in survey.failures.items()}
     return Status(slices, states, units, nodes, mock)
 

@@ -69,6 +69,7 @@ class Host:
         return Report(
             held_by=seen["held_by"],
             machine=seen["machine"],
+            address=seen["address"],
             folder=seen["folder"],
             neighbours=tuple(seen["neighbours"]),
             roster=seen["roster"],

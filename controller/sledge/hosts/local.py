@@ -22,6 +22,7 @@ class LocalPipe:
                 stdout=subprocess.PIPE,
                 stderr=self._errors,
                 start_new_session=True,
+                env={key: value for key, value in os.environ.items() if key != "SSH_CONNECTION"},
             )
         except OSError as error:
             self._errors.close()

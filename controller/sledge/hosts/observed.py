@@ -56,6 +56,7 @@ class Load:
     total_seconds: float
     memory_used: int
     memory_total: int
+    disk_used: int
     disk_free: int
 
 
@@ -66,6 +67,8 @@ class Report:
     held_by: str | None
     """Who has the lock, if it was tried for."""
     machine: str
+    address: str
+    """The address at which it took our login, which no alias or gateway hides."""
     folder: str
     neighbours: tuple[str, ...]
     """The testbed's nodes that have left traces on this machine."""

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, Literal
 
 from sledge.errors import Mistake
@@ -36,6 +36,8 @@ class Situation:
     """The nodes, and other machines, that are out of service."""
     occupied: frozenset[str] = frozenset()
     """What processes on lost machines may still occupy."""
+    addresses: Mapping[str, str] = field(default_factory=dict)
+    """For each machine that answered, the address at which it took our login."""
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """A testbed as validated, immutable values. Each service adds a Section and a kind of Slice."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar, cast
 
@@ -25,13 +25,16 @@ from sledge.testbed.fields import (
     Version,
     declares,
     matching,
+    measured,
     refers_to,
 )
+from sledge.testbed.quantities import CORES
 from sledge.testbed.tenants import Tenant
 
 _DEFAULT_ROLES = {"x310": ("lte",), "n210": ("wifi",)}
 _HOST = r"(\w[\w.@-]*@)?(\w[\w.-]*|\[[0-9A-Fa-f:.]+\])(:\d{1,5})?"
 
+WholeCores = Annotated[int, Field(le=4096), measured(replace(CORES, whole=True, example="6"))]
 Port = Annotated[Count, Field(ge=1, le=65535)]
 
 
@@ -90,12 +93,12 @@ class Machine(Model):
     ssh: Ssh = Field(default_factory=Ssh)
     python: Text = "python3"
     workdir: Text | None = None
-    reserved_cores: Count = 1
+    reserved_cores: WholeCores = 1
 
 
 class Node(Machine):
     cluster: Annotated[Text, declares("cluster")]
-    cores: Annotated[Count, Field(ge=1, le=4096)]
+    cores: Annotated[WholeCores, Field(ge=1)]
     first_core: Count = 0
     """Where its cores begin, for nodes that share a machine."""
     storage: Megabytes | None = None

@@ -16,6 +16,7 @@ from sledge.testbed.tenants import Tenant, tenant_model
 AnyModel = TypeVar("AnyModel", bound=Model)
 
 _NAME: TypeAdapter[str] = TypeAdapter(Name)
+_UNKNOWN = "is not a known key."
 _CAUSES = {
     "missing": "is missing",
     "model_type": "should be a mapping of keys to values",
@@ -103,6 +104,11 @@ class Reader:
         """Read a mapping apart from the services' sections in it, and the x- keys for anchors."""
         if isinstance(data, dict):
             data = {k: v for k, v in data.items() if k not in sections and not k.startswith("x-")}
+            # Told here, so that the suggestion for a misspelt key can be a section too.
+            known = {*model.model_fields, *sections}
+            for key in [key for key in data if key not in known]:
+                self.mistakes.append(Mistake((*path, key), _UNKNOWN + suggest(key, known)))
+                del data[key]
         return self.read(model, data, path)
 
     def _override(
@@ -130,7 +136,7 @@ class Reader:
     def _worded(self, error: ErrorDetails, path: KeyPath) -> Mistake:
         path = (*path, *(key for key in error["loc"] if key != "[key]"))
         if error["type"] == "extra_forbidden":
-            return Mistake(path, "is not a known key." + self.scope.suggestions[str(path[-1])])
+            return Mistake(path, _UNKNOWN + self.scope.suggestions[str(path[-1])])
         message = error["msg"].removeprefix("Value error, ").removeprefix("Input ")
         return Mistake(path, _CAUSES.get(error["type"], message))
 

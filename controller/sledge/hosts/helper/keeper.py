@@ -52,7 +52,6 @@ def main(order: Json) -> None:
 
 
 def _start(order: Json, run: Json) -> subprocess.Popen[bytes]:
-    os.sched_setaffinity(0, order["cpus"])
     with open("log", "ab") as log:
         program = subprocess.Popen(
             order["argv"], env=order["env"], stdin=subprocess.DEVNULL, stdout=log, stderr=log

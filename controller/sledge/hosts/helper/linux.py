@@ -24,6 +24,8 @@ _ENGINE_SECONDS = 60
 class Linux:
     def __init__(self, bundle: Json) -> None:
         self.identity = f"{socket.gethostname()} {(disk.text('/etc/machine-id') or '').strip()}"
+        connection = os.environ.get("SSH_CONNECTION", "").split()
+        self.address = connection[2] if len(connection) == 4 else "127.0.0.1"
         self._bundle = bundle
         self._held: dict[str, socket.socket] = {}
 
@@ -63,6 +65,9 @@ class Linux:
             return f"Docker does not answer: {error.strerror or error}"
         return None if status == 200 else str(json.loads(body).get("message", status))
 
+    def confine(self, cpus: Json) -> None:
+        os.sched_setaffinity(0, _numbers(cpus))  # this thread's, which its children inherit
+
     def run(self, command: Json, folder: Path) -> tuple[int, str]:
         argv, env = _launch(command)
         try:
@@ -95,7 +100,6 @@ class Linux:
             order = {
                 "argv": argv,
                 "env": env,
-                "cpus": list(_numbers(process["cpus"])),
                 "claims": claims,
                 "owner": json.dumps(owner),
                 "grace": process["grace"],
@@ -204,6 +208,7 @@ class Linux:
             "total_seconds": total,
             "memory_used": memory.total - memory.available,
             "memory_total": memory.total,
+            "disk_used": storage.used,
             "disk_free": storage.free,
         }
 

@@ -80,6 +80,7 @@ class Helper:
         return {
             "held_by": held_by,
             "machine": system.identity,
+            "address": system.address,
             "folder": str(home),
             "neighbours": sorted(filter(None, {*nodes, *system.neighbours(site)})),
             "roster": disk.text(home / "roster.json"),
@@ -169,6 +170,7 @@ class Helper:
             if process[link]:
                 (home / target).mkdir(parents=True, exist_ok=True)
                 (folder / link).symlink_to("../.." / target)
+        self._system.confine(process["cpus"])
         for command in process["setup"]:
             code, output = self._system.run(command, folder)
             if code:

@@ -25,6 +25,7 @@ class Run(NamedTuple):
 class System(Protocol):
     identity: str
     """The same for every login to one machine."""
+    address: str
 
     def folder(self, site: Json) -> Path:
         """Where a node keeps its units."""
@@ -42,6 +43,9 @@ class System(Protocol):
 
     def lacks(self, need: Json) -> str | None:
         """None if the machine has it, otherwise what the check said."""
+
+    def confine(self, cpus: Json) -> None:
+        """Keep all that this request goes on to run on these CPUs."""
 
     def run(self, command: Json, folder: Path) -> tuple[int, str]:
         """Its exit code and output."""

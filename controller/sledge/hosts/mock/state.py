@@ -60,7 +60,9 @@ class State(BaseModel):
     faults: list[Fault] = []
 
     def machine(self, host: str) -> Machine:
-        return self.machines.setdefault(host, Machine())
+        if host not in self.machines:
+            self.machines[host] = Machine()
+        return self.machines[host]
 
     def new_id(self) -> int:
         self.last_id += 1

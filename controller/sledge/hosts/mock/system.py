@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
+from sledge.hosts.endpoint import LOCAL
 from sledge.hosts.helper import disk
 from sledge.hosts.helper.system import Json, RefusedError, Run
 from sledge.hosts.mock.engine import Engine
@@ -27,6 +28,7 @@ class MockSystem:
 
     def __init__(self, host: str) -> None:
         self.identity = host
+        self.address = "127.0.0.1" if host == LOCAL else re.sub(r"^.*@|:\d+$|[][]", "", host)
         self._held: dict[str, IO[str]] = {}
 
     @property
@@ -72,6 +74,10 @@ class MockSystem:
             return "the mock was told to lack it"
         self.machine.programs.update(w for w in need["command"].get("argv", ()) if len(w) < 256)
         return None
+
+    def confine(self, cpus: Json) -> None:
+        if "cores" in self.machine.lacks:
+            raise RefusedError("its CPUs are not available")
 
     def run(self, command: Json, folder: Path) -> tuple[int, str]:
         program = command["argv"][0]
@@ -140,6 +146,7 @@ class MockSystem:
             "total_seconds": self.world.now * len(numbers),
             "memory_used": _MEMORY_PER_TASK * sum(task.running for task in tasks),
             "memory_total": _MEMORY,
+            "disk_used": 0,
             "disk_free": _DISK,
         }
 
