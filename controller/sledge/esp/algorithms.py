@@ -4,13 +4,23 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from threading import Event
+from typing import TYPE_CHECKING, get_args
 
+from sledge.errors import InputError, suggest
+from sledge.esp.blind import overlook_coupling
 from sledge.esp.budget import Budget, Progress
+from sledge.esp.exact import optimise
 from sledge.esp.problem import Grant, Grants, Problem, plain
-from sledge.esp.solution import Algorithm, Outcome, Solution
+from sledge.esp.solution import Algorithm, Outcome, Solution, Status
 from sledge.esp.standing import standing
+from sledge.esp.steady import steadily
 from sledge.esp.verifier import verify
+from sledge.esp.workers import InProcess, Workers
+
+if TYPE_CHECKING:
+    from sledge.esp.virtual import VirtualNodes
 
 
 def solve(
@@ -21,39 +31,69 @@ def solve(
     time_limit: float | None = None,
     stop: Event | None = None,
     progress: Callable[[Progress], None] | None = None,
+    virtual: "VirtualNodes | None" = None,
+    workers: Workers | None = None,
 ) -> Solution:
-    """Admit and place requests. When time is up or `stop` is set, return the best so far."""
+    """Admit and place requests. When time is up or `stop` is set, return the best so far.
+
+    V-ESP groups nodes by `epsilon`, unless it is given `virtual` nodes made earlier.
+    The cluster steps of V-ESP and DC-ESP run on `workers`, by default in this process.
+    """
+    _check_options(problem, algorithm, epsilon, time_limit, virtual)
     started = time.monotonic()
     budget = Budget(started + (math.inf if time_limit is None else time_limit), stop, progress)
-    outcome = _decide(problem, budget)
-    value = plain(problem.worth(outcome.grants))
-    solution = Solution(
-        algorithm,
-        "optimal" if outcome.proven else "feasible",
-        value,
-        value if outcome.proven else outcome.bound,
-        0,
-        _in_order(problem, outcome.grants),
-        outcome.details,
-    )
-    verify(problem, solution)
+    workers = workers or InProcess()
+    if len(running := standing(problem).grants) == len(problem.requests):
+        outcome = Outcome(running, proven=True)
+    elif algorithm == "o-esp":
+        outcome = optimise(problem, budget)
+    elif algorithm == "v-esp":
+        from sledge.esp.virtual import approximate, virtualise
+
+        virtual = virtual or virtualise(problem, epsilon, budget.portion(0.5))
+        outcome = steadily(partial(approximate, workers=workers, virtual=virtual), problem, budget)
+    elif algorithm == "dc-esp":
+        from sledge.esp.consensus import negotiate
+
+        outcome = steadily(partial(negotiate, workers=workers), problem, budget)
+    else:
+        outcome = overlook_coupling(problem, budget)
+    solution = _as_solution(problem, algorithm, outcome)
+    if solution.status != "overprovisioned":
+        budget.report("verifying", solution.value, solution.bound)
+        verify(problem, solution)
     return replace(solution, seconds=time.monotonic() - started)
 
 
-def _decide(problem: Problem, budget: Budget) -> Outcome:
-    grants = standing(problem).grants
-    if len(grants) == len(problem.requests):
-        return Outcome(grants, proven=True)
-    from sledge.esp.milp import optimise
+def _check_options(
+    problem: Problem,
+    algorithm: str,
+    epsilon: float,
+    time_limit: float | None,
+    virtual: "VirtualNodes | None",
+) -> None:
+    if algorithm not in (known := get_args(Algorithm)):
+        raise InputError(f'There is no algorithm "{algorithm}".{suggest(algorithm, known)}')
+    if not 0 <= epsilon < math.inf:
+        raise InputError(f"Epsilon is a cosine distance from 0 up, and {epsilon} is not.")
+    if time_limit is not None and not time_limit >= 0:
+        raise InputError(
+            f"The time limit is a number of seconds from 0 up, and {time_limit} is not."
+        )
+    if virtual and virtual.real != problem.nodes:
+        raise InputError("These virtual nodes stand for other nodes. Call virtualise again.")
 
-    return optimise(problem, budget)
 
-
-def _in_order(problem: Problem, grants: Grants) -> Grants:
-    """Requests in the problem's order, and each one's grants by place, however they were found."""
-
+def _as_solution(problem: Problem, algorithm: Algorithm, outcome: Outcome) -> Solution:
     def place(grant: Grant) -> tuple[str, str]:
         return grant.node, grant.device or ""
 
-    admitted = (request.name for request in problem.requests if request.name in grants)
-    return {name: tuple(sorted(grants[name], key=place)) for name in admitted}
+    admitted = [request.name for request in problem.requests if request.name in outcome.grants]
+    grants: Grants = {name: tuple(sorted(outcome.grants[name], key=place)) for name in admitted}
+    value = plain(problem.worth(grants))
+    proven = outcome.proven or len(grants) == len(problem.requests)
+    status: Status = "optimal" if proven else "feasible"
+    if outcome.details.get("overprovisioning"):
+        status = "overprovisioned"
+    bound = value if proven else outcome.bound
+    return Solution(algorithm, status, value, bound, 0, grants, outcome.details)

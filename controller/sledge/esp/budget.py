@@ -21,6 +21,10 @@ class Budget:
     stop: Event | None = None
     listener: Callable[[Progress], None] | None = None
 
+    @classmethod
+    def of(cls, seconds: float) -> Self:
+        return cls(time.monotonic() + seconds)
+
     @property
     def left(self) -> float:
         if self.stop and self.stop.is_set():
@@ -31,9 +35,20 @@ class Budget:
     def spent(self) -> bool:
         return not self.left
 
-    def reserving(self, seconds: float) -> Self:
-        """A budget that ends sooner, for a step after which there is still work to do."""
-        return replace(self, deadline=self.deadline - seconds)
+    def leaving_time_to_deal(self, nodes: int, set_up: float) -> Self:
+        """A budget for searching, which ends in time for shares to be dealt out and verified.
+
+        Both visit every node, as setting up did, so its seconds show this machine's pace.
+        """
+        return replace(self, deadline=self.deadline - min(5 * set_up, 0.02 + nodes * 150e-6))
+
+    def portion(self, fraction: float) -> Self:
+        """A budget for a step that may take only so much of the time left."""
+        return replace(self, deadline=time.monotonic() + self.left * fraction)
+
+    def __reduce__(self) -> tuple[Callable[[float], "Budget"], tuple[float]]:
+        # Another machine has another clock, and neither our event nor our listener.
+        return Budget.of, (self.left,)
 
     def report(self, stage: str, value: float | None = None, bound: float | None = None) -> None:
         if self.listener:

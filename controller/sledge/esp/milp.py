@@ -1,26 +1,53 @@
 """O-ESP for hardware: the priorities of an admission, met strictly one after another."""
 
+from collections.abc import Collection
+from dataclasses import replace
 from decimal import Decimal
 
 from sledge.esp.budget import Budget
+from sledge.esp.ledger import Ledger
 from sledge.esp.model import Model
 from sledge.esp.placement import place
-from sledge.esp.problem import Problem, plain
+from sledge.esp.problem import Grants, Problem, plain
 from sledge.esp.program import total
 from sledge.esp.solution import Outcome
-from sledge.esp.standing import fill, standing
+from sledge.esp.standing import fill, salvage, standing
 
 
 def optimise(problem: Problem, budget: Budget) -> Outcome:
     """Keep pins, then maximise value, then evict least, and then place what is admitted."""
     model = Model(problem, fill(standing(problem)))
-    program, out = model.program, {name: 1 - y for name, y in model.admitted.items()}
-    # A pin is a promise, and so it is kept even when time is up.
-    program.minimise(total(out[r.name] for r in problem.requests if r.protected), Budget())
     budget.report("admitting")
-    losses = [(Decimal(str(r.value)), out[r.name]) for r in problem.requests]
-    bound = problem.worth(problem.request) - program.minimise_exactly(losses, budget)
+    bound = _maximise(model, [r.name for r in problem.requests if r.protected], budget)
     budget.report("placing", bound=plain(bound))
-    program.minimise(total(out[r.name] for r in problem.requests if r.running), budget)
+    evictions = (1 - model.admitted[r.name] for r in problem.requests if r.running)
+    model.program.minimise(total(evictions), budget)
     grants = place(model, budget)
     return Outcome(grants, plain(bound), problem.worth(grants) >= bound)
+
+
+def most_valuable(problem: Problem, pins: Collection[str], budget: Budget) -> Grants:
+    """Keep `pins` and maximise value, with no care for where anything goes."""
+    grants = fill(Ledger(problem), first=pins)
+    if len(grants) == len(problem.requests):
+        return grants
+    model = Model(problem, grants)
+    _maximise(model, pins, budget)
+    return salvage(problem, model.grants()).grants
+
+
+def rearrange(problem: Problem, grants: Grants, budget: Budget) -> Grants:
+    """The same admission, placed so as to disturb least what already runs."""
+    admitted = tuple(request for request in problem.requests if request.name in grants)
+    model = Model(replace(problem, requests=admitted), grants)
+    model.hold_admission()
+    return place(model, budget)
+
+
+def _maximise(model: Model, pins: Collection[str], budget: Budget) -> Decimal:
+    """Return a proven bound on the value."""
+    problem, out = model.problem, {name: 1 - y for name, y in model.admitted.items()}
+    # A pin is a promise, and so it is kept even when time is up.
+    model.program.minimise(total(out[name] for name in out if name in pins), Budget())
+    losses = [(Decimal(str(r.value)), out[r.name]) for r in problem.requests]
+    return problem.worth(problem.request) - model.program.minimise_exactly(losses, budget)

@@ -33,6 +33,11 @@ class Model:
     def parts(self) -> list[Part]:
         return [part for group in self.groups for part in group.parts]
 
+    def hold_admission(self) -> None:
+        """Settle who is admitted, which leaves only the question of where."""
+        for part in self.parts:
+            self.program.hold(part.admitted)
+
     def grants(self) -> Grants:
         """The allocation at the program's present point."""
         admitted = (name for name, y in self.admitted.items() if self.program.value(y))

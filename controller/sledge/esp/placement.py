@@ -53,8 +53,7 @@ def _repack(problem: Problem, grants: Grants, budget: Budget) -> Grants:
         if request.name not in ledger.grants and (room := ledger.find_room(request)):
             ledger.enter(request, room)
     model = Model(problem, ledger.grants if len(ledger.grants) == len(grants) else grants)
-    for admitted in model.admitted.values():
-        model.program.hold(admitted)
+    model.hold_admission()
     _disturb_least(model, budget)
     return _neaten(model, budget)
 
@@ -91,7 +90,7 @@ def _neaten(model: Model, budget: Budget) -> Grants:
         (splits, fewest_splits),
         (waste, least_waste),
     ):
-        program.minimise(total(costs) - program.least(total(floors)), budget, effort=_BRANCHES)
+        program.minimise(total(costs) - program.least(total(floors)), budget, branches=_BRANCHES)
     return model.grants()
 
 

@@ -169,6 +169,11 @@ class Problem:
         """The types that are served only through devices."""
         return frozenset(m.type for n in self.nodes for d in n.devices for m in d.modes)
 
+    @cached_property
+    def continuous(self) -> bool:
+        """Whether this is the paper's own problem, where what a cluster can carry is convex."""
+        return not any(self.step(r.type) or r.claims or r.running for r in self.requests)
+
     def servers(self, cluster: str, type: str) -> list[Node]:
         """The nodes of `cluster` that could serve `type`."""
         nodes = [node for node in self.clusters[cluster] if type not in node.barred]

@@ -9,6 +9,7 @@ import highspy
 import pulp  # type: ignore[import-untyped, unused-ignore]
 
 from sledge.esp.budget import Budget
+from sledge.esp.highs import run, start_from
 
 Linear: TypeAlias = Any  # a PuLP variable or expression, whose classes differ between 3 and 4
 
@@ -27,7 +28,6 @@ _OPTIONS = {
     "mip_find_analytic_centre": False,
     "mip_pool_soft_limit": 1,
     "mip_pscost_minreliable": 0,
-    "parallel": "off",
 }
 _BASE = 10_000  # weights up to this are told apart exactly, well within the tolerances
 
@@ -65,9 +65,9 @@ class Program:
         terms = (factor * self._point[variable.name] for variable, factor in linear.items())
         return math.fsum([linear.constant, *terms])
 
-    def minimise(self, cost: Linear, budget: Budget, *, effort: int | None = None) -> int:
+    def minimise(self, cost: Linear, budget: Budget, *, branches: int | None = None) -> int:
         """Bring down a whole, non-negative `cost` and hold it there. Return a proven floor."""
-        floor = self._search(cost, budget, effort)
+        floor = self._search(cost, budget, branches)
         self.require(cost <= round(self.value(cost)))
         return floor
 
@@ -99,12 +99,12 @@ class Program:
             self.require(cost == floor + carry)
             place //= _BASE
 
-    def _search(self, cost: Linear, budget: Budget, effort: int | None = None) -> int:
+    def _search(self, cost: Linear, budget: Budget, branches: int | None = None) -> int:
         reached, floor = round(self.value(cost)), max(0, round(self.least(cost)))
         if reached == floor or budget.spent:
             return floor
         self._lp.setObjective(cost - cost.constant)
-        solver = _Highs(self._point, budget, effort)
+        solver = _Highs(self._point, budget, branches)
         self._lp.solve(solver)
         if solver.found:
             before, self._point = self._point, self._point | solver.found
@@ -117,38 +117,21 @@ class Program:
 class _Highs(pulp.HiGHS):  # type: ignore[misc, unused-ignore]
     """Adds what PuLP 3 and 4 do not both offer: a warm start, an interrupt and the bound."""
 
-    def __init__(self, start: dict[str, float], budget: Budget, effort: int | None) -> None:
+    def __init__(self, start: dict[str, float], budget: Budget, branches: int | None) -> None:
         super().__init__(msg=False, **_OPTIONS)
-        self.start, self.budget, self.effort = start, budget, effort
+        self.start, self.budget, self.branches = start, budget, branches
         self.found: dict[str, float] = {}
         self.floor = -math.inf
 
     def callSolver(self, lp: Any, **_: Any) -> None:  # noqa: N802
         highs, variables = lp.solverModel, lp.variables()
-        start = highspy.HighsSolution()
-        start.col_value = [self.start.get(variable.name, 0) for variable in variables]
-        highs.setSolution(start)
-        run(highs, self.budget, self.effort)
+        start_from(highs, [self.start.get(variable.name, 0) for variable in variables])
+        run(highs, self.budget, self.branches)
         info = highs.getInfo()
         if info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible:
             self.floor = info.mip_dual_bound
             for variable, x in zip(variables, highs.getSolution().col_value, strict=True):
                 self.found[variable.name] = round(x) if variable.cat == "Integer" else x
-
-
-def run(highs: highspy.Highs, budget: Budget, effort: int | None = None) -> None:
-    """Run HiGHS until it is done, the budget is spent or it has tried `effort` branches."""
-
-    def poll(event: Any) -> None:
-        # HiGHS has a limit on branches of its own, whose status PuLP 3 does not know.
-        if budget.spent or (effort and event.data_out.mip_node_count >= effort):
-            event.interrupt()
-
-    highs.setOptionValue("time_limit", budget.left)
-    if budget.stop or effort:
-        highs.cbMipInterrupt.subscribe(poll)
-    highs.run()
-    highs.cbMipInterrupt.clear()
 
 
 def total(terms: Iterable[Linear]) -> Linear:

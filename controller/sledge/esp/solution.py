@@ -7,7 +7,8 @@ from typing import Any, Literal
 
 from sledge.esp.problem import Grants
 
-Algorithm = Literal["o-esp", "v-esp", "dc-esp", "coupling-blind"]
+Enforceable = Literal["o-esp", "v-esp", "dc-esp"]  # the algorithms that hardware may be given to
+Algorithm = Literal[Enforceable, "coupling-blind"]
 Status = Literal["optimal", "feasible", "overprovisioned"]
 
 

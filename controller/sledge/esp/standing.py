@@ -1,6 +1,6 @@
 """What already runs, and how much of it can simply stay."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from sledge.esp.ledger import Ledger
 from sledge.esp.problem import Grant, Grants, Problem, Request
@@ -32,9 +32,9 @@ def standing(problem: Problem) -> Ledger:
     return salvage(problem, {request.name: request.running for request in problem.requests})
 
 
-def fill(ledger: Ledger) -> Grants:
+def fill(ledger: Ledger, first: Collection[str] = ()) -> Grants:
     """Admit whatever still fits, in order of priority."""
-    for request in by_priority(ledger.problem.requests):
+    for request in sorted(by_priority(ledger.problem.requests), key=lambda r: r.name not in first):
         if request.name not in ledger.grants and (grants := ledger.find_room(request)) is not None:
             ledger.enter(request, grants)
     return ledger.grants

@@ -1,0 +1,31 @@
+"""O-ESP for continuous problems, at a cost that is linear in the nodes."""
+
+import time
+
+import numpy as np
+
+from sledge.esp.budget import Budget
+from sledge.esp.fleet import Fleet, Limits
+from sledge.esp.knapsack import Knapsack
+from sledge.esp.problem import Problem
+from sledge.esp.solution import Outcome
+
+
+def optimise(problem: Problem, budget: Budget) -> Outcome:
+    budget.report("measuring clusters")
+    started = time.monotonic()
+    fleet = Fleet(problem, budget)
+    if not fleet.complete:
+        return Outcome({}, float(problem.worth(problem.request)))
+    limits = Limits(fleet)
+    values = np.array([request.value for request in problem.requests], float)
+    budget = budget.leaving_time_to_deal(len(problem.nodes), time.monotonic() - started)
+    knapsack = Knapsack(values, limits, budget)
+    chosen = knapsack.solve().copy()
+    # The search passes over requests that are worth nothing, or next to nothing beside the rest.
+    for r in np.argsort(-values, kind="stable"):
+        if not budget.spent and limits.may_add(chosen)[r]:
+            chosen[r] = True
+            chosen[r] = limits.admit(chosen)
+    budget.report("dealing out shares", knapsack.value, knapsack.bound)
+    return Outcome(fleet.grants(chosen), float(f"{knapsack.bound:.14g}"), knapsack.proven)

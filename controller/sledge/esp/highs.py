@@ -1,0 +1,29 @@
+"""Running HiGHS on a budget."""
+
+from typing import Any
+
+import highspy
+
+from sledge.esp.budget import Budget
+
+
+def run(highs: Any, budget: Budget, branches: int | None = None) -> None:
+    """Search until done, or the budget is spent, or so many `branches` have been tried."""
+
+    def poll(event: Any) -> None:
+        # HiGHS has a limit on branches of its own, whose status PuLP 3 does not know.
+        if budget.spent or (branches and event.data_out.mip_node_count >= branches):
+            event.interrupt()
+
+    highs.setOptionValue("parallel", "off")
+    highs.setOptionValue("time_limit", budget.left)
+    if budget.stop or branches:
+        highs.cbMipInterrupt.subscribe(poll)
+    highs.run()
+    highs.clearCallbacks()
+
+
+def start_from(highs: Any, point: list[float]) -> None:
+    solution = highspy.HighsSolution()
+    solution.col_value = point
+    highs.setSolution(solution)

@@ -1,0 +1,159 @@
+"""The most valuable admission within a fleet's limits, which are learnt as they are broken.
+
+Requests are decided one at a time, for a whole frontier of partial admissions at once. Any prices
+on the limits bound what a partial admission can still become, so a few linear programs prune all
+of the frontier by one matrix product. What that leaves unproven goes to branch and cut.
+"""
+
+import math
+from collections import deque
+from decimal import Decimal
+
+import numpy as np
+
+from sledge.esp.budget import Budget
+from sledge.esp.fleet import Choice, Limits
+from sledge.esp.region import SLACK, Floats
+from sledge.esp.relaxation import Relaxation
+
+_NARROW, _WIDE = 48, 16_384  # frontiers: one that finds a good admission, one that proves it best
+_WORK = 3e9  # a sweep costs about its width times the cube of the requests
+_WORTH_PRICING = 100  # the frontier above which a linear program prunes more than it costs
+_PRICE_LISTS = 96
+_ROUNDING = 1e-13  # relative, in a bound
+
+
+class Knapsack:
+    """`best` always fits, and `bound` is always proven, so a search may stop at any time."""
+
+    def __init__(self, values: Floats, limits: Limits, budget: Budget) -> None:
+        self._values = np.where(limits.possible, np.maximum(values, 0), 0)
+        self._limits, self._budget = limits, budget
+        self._noise = _ROUNDING * float(self._values.sum())
+        self._unit = _common_unit(self._values)  # a better admission is better by this at least
+        self.best: Choice = np.zeros(len(values), bool)
+        self.value = 0.0
+        self.bound = float(self._values.sum())
+
+    @property
+    def proven(self) -> bool:
+        return self.bound < self._target or self.bound <= self.value
+
+    @property
+    def _target(self) -> float:
+        return self.value + max(self._unit - self._noise, self._noise)
+
+    def solve(self, *, exactly: bool = True) -> Choice:
+        """Search to the end, or if not `exactly`, only as far as a first good admission."""
+        if not self._finished:
+            self._offer(self._values > 0)
+        if self._finished:
+            return self.best
+        relaxation = Relaxation(self._values, self._limits)
+        prices = self._price(relaxation)
+        affordable = max(1, int(_WORK / np.count_nonzero(self._values) ** 3))
+        for width in sorted({min(affordable, w) for w in (_NARROW, _WIDE)[: 1 + exactly]}):
+            if not self._finished:
+                self._sweep(relaxation, prices, width)
+        while exactly and not self._finished:
+            known = len(self._limits.rows)
+            gap = max(self._unit * 0.99, self._noise / 2)
+            relaxation.whole(self.best, gap, self._budget, self._mend, self._tighten)
+            if len(self._limits.rows) == known:
+                break
+        return self.best
+
+    @property
+    def _finished(self) -> bool:
+        return self.proven or self._budget.spent
+
+    def _offer(self, chosen: Choice) -> bool:
+        """Take `chosen` as the best if it is better and fits. Return whether it fits."""
+        if not self._limits.allow(chosen):
+            return False
+        if (value := float(self._values @ chosen)) > self.value:
+            self.best, self.value = chosen, value
+            self._budget.report("searching", value, self.bound)
+        return True
+
+    def _tighten(self, bound: float) -> None:
+        if bound < self.bound:
+            if self._unit > self._noise:
+                bound = math.floor((bound + self._noise) / self._unit + 1e-6) * self._unit
+            if (bound := max(self.value, bound)) < self.bound:
+                self.bound = bound
+                self._budget.report("searching", self.value, bound)
+
+    def _price(self, relaxation: Relaxation) -> Floats:
+        """Learn limits until the fractional optimum all but fits, and return its prices."""
+        nothing, everything = np.zeros(len(self._values)), (self._values > 0).astype(float)
+        while True:
+            fractions, prices = relaxation.fractional(nothing, everything)
+            profits = self._values - prices @ self._limits.rows
+            self._tighten(prices.sum() * (1 + SLACK) + np.maximum(profits, 0).sum())
+            if self._budget.spent or self._limits.admit(fractions / 1.001):
+                return prices
+
+    def _sweep(self, relaxation: Relaxation, prices: Floats, width: int) -> None:
+        """Decide each request in turn, keeping the `width` most promising partial admissions."""
+        values, limits = self._values, self._limits
+        costs = prices @ limits.rows[: len(prices)]
+        wanted = np.flatnonzero(values)
+        open_ = (values > 0).astype(float)
+        # Each price list is held as what every request earns under it, and what the limits cost.
+        lists = deque([(values - costs, prices.sum() * (1 + SLACK))], _PRICE_LISTS)
+        frontier, bounds, abandoned = np.zeros((1, len(values))), np.array([self.bound]), 0.0
+        for r in wanted[np.argsort(costs[wanted] / values[wanted], kind="stable")]:
+            if not len(frontier) or self._budget.spent:
+                abandoned = bounds.max(initial=abandoned)
+                break
+            open_[r] = 0
+            frontier = np.vstack([self._extend(frontier, r), frontier])
+            bounds = _bounds(frontier, open_, list(lists))
+            frontier, bounds = frontier[bounds >= self._target], bounds[bounds >= self._target]
+            if len(frontier) > _WORTH_PRICING:
+                for partial in frontier[[int(bounds.argmax()), len(frontier) // 2]]:
+                    _, prices = relaxation.fractional(partial, partial + open_)
+                    lists.append((values - prices @ limits.rows, prices.sum() * (1 + SLACK)))
+                    bounds = np.minimum(bounds, _bounds(frontier, open_, [lists[-1]]))
+            if len(frontier) > width:
+                ranked = np.argsort(-bounds, kind="stable")
+                abandoned = max(abandoned, bounds[ranked[width]])
+                frontier, bounds = frontier[ranked[:width]], bounds[ranked[:width]]
+        self._tighten(abandoned)
+
+    def _extend(self, frontier: Floats, request: int) -> Floats:
+        """Those partial admissions that can also take `request`, with it taken."""
+        rows = self._limits.rows[self._limits.rows[:, request] > 0]
+        taking: Floats = frontier[(frontier @ rows.T <= 1 + SLACK - rows[:, request]).all(axis=1)]
+        taking[:, request] = 1
+        while len(taking) and (worth := taking @ self._values).max() > self.value + self._noise / 4:
+            if self._offer(taking[worth.argmax()] > 0):
+                break
+            taking = np.delete(taking, worth.argmax(), axis=0)
+            taking = taking[(taking @ self._limits.rows.T <= 1 + SLACK).all(axis=1)]
+        return taking
+
+    def _mend(self, chosen: Choice) -> bool:
+        """Return whether `chosen` fits. If it does not, offer as much of it as does."""
+        if self._offer(chosen):
+            return True
+        self._limits.exclude(chosen)
+        chosen = chosen.copy()
+        while not self._offer(chosen) and not self._budget.spent:
+            rows = self._limits.rows
+            strain = rows[(rows @ chosen).argmax()] * chosen
+            chosen[np.argmax(strain / np.where(chosen, self._values, 1))] = False
+        return False
+
+
+def _bounds(frontier: Floats, open_: Floats, lists: list[tuple[Floats, float]]) -> Floats:
+    profits = np.array([profit for profit, _ in lists])
+    rest = np.array([cost for _, cost in lists]) + np.maximum(profits, 0) @ open_
+    return np.asarray((profits @ frontier.T + rest[:, None]).min(axis=0))
+
+
+def _common_unit(values: Floats) -> float:
+    decimals = [Decimal(str(value)).normalize() for value in values.tolist() if value]
+    exponent = min((int(number.as_tuple().exponent) for number in decimals), default=0)
+    return math.gcd(*(int(number.scaleb(-exponent)) for number in decimals)) * 10.0**exponent

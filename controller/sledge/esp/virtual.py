@@ -1,0 +1,97 @@
+"""V-ESP: solve on virtual nodes that each stand for a group of similar ones."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sledge.esp.budget import Budget
+from sledge.esp.exact import admit
+from sledge.esp.federation import Federation
+from sledge.esp.problem import Node, Problem
+from sledge.esp.region import Floats, as_arrays
+from sledge.esp.sites import Names
+from sledge.esp.solution import Outcome
+from sledge.esp.workers import Workers
+
+
+@dataclass(frozen=True)
+class VirtualNodes:
+    """What the clusters advertise. It holds for any requests, until the real nodes change."""
+
+    real: tuple[Node, ...]
+    epsilon: float
+    nodes: tuple[Node, ...]
+    members: tuple[tuple[str, ...], ...]  # the real nodes behind each virtual one
+
+
+def virtualise(problem: Problem, epsilon: float, budget: Budget | None = None) -> VirtualNodes:
+    """Steps 1 and 2. Any two nodes of a group are within a cosine distance of `epsilon`."""
+    alike: dict[tuple[str, frozenset[str]], list[Node]] = defaultdict(list)
+    for node in problem.nodes:
+        alike[node.cluster, node.barred].append(node)
+    virtual, members = [], []
+    for nodes in alike.values():
+        capacity, collateral = as_arrays(nodes, len(problem.types))
+        features = np.hstack([capacity, collateral.reshape(len(nodes), -1)])
+        for group in _groups(features, epsilon, budget or Budget()):
+            real = [nodes[d] for d in group]
+            virtual.append(_merge(real, capacity[group], collateral[group]))
+            members.append(tuple(node.name for node in real))
+    return VirtualNodes(problem.nodes, epsilon, tuple(virtual), tuple(members))
+
+
+def _groups(features: Floats, epsilon: float, budget: Budget) -> Iterator[NDArray[np.intp]]:
+    """The first node left takes all within half the angle, so no two members are further apart."""
+    # Unscaled, the cosine sees nothing but storage, whose numbers are the largest.
+    scaled = features / np.where(features.any(axis=0), features.max(axis=0), 1)
+    lengths = np.linalg.norm(scaled, axis=1, keepdims=True)
+    directions = scaled / np.where(lengths > 0, lengths, 1)
+    least_cosine = math.sqrt(max(0, 1 - epsilon / 2)) - 1e-12
+    left = np.arange(len(features))
+    while len(left) and not budget.spent:
+        near = directions @ directions[0] >= least_cosine
+        near[0] = True
+        yield left[near]
+        left, directions = left[~near], directions[~near]
+
+
+def _merge(nodes: Sequence[Node], capacity: Floats, collateral: Floats) -> Node:
+    devices = (device for node in nodes for device in node.devices)
+    return replace(
+        nodes[0],
+        capacity=tuple(capacity.sum(axis=0).tolist()),
+        collateral=tuple(map(tuple, collateral.max(axis=0).tolist())),
+        devices=tuple(replace(device, name=str(i)) for i, device in enumerate(devices)),
+    )
+
+
+def approximate(
+    problem: Problem, pins: Names, budget: Budget, workers: Workers, virtual: VirtualNodes
+) -> Outcome:
+    """Steps 3 to 5."""
+    sites = Federation(problem, pins, workers, budget)
+    budget.report("solving on virtual nodes")
+    # A quarter of the time is held back for the real nodes, without which there is no answer.
+    share = replace(sites.budget, listener=None).portion(0.75)
+    proposed = pins | admit(replace(problem, nodes=virtual.nodes), pins, share)
+    # A virtual node can pool what no real one has together, so step 4 may have to drop requests.
+    kept = proposed
+    for k, asked in enumerate(sites.asked):
+        if sites.budget.spent:
+            kept = pins
+            break
+        # A request of no value still needs a price above nothing to be kept.
+        prices = {name: sites.values[name] or math.ulp(0) for name in kept & asked}
+        kept -= asked - sites.choose({k: prices})[0]
+    admitted = sites.top_up(kept, sites.values.__getitem__)
+    details = {
+        "epsilon": virtual.epsilon,
+        "virtual_nodes": len(virtual.nodes),
+        "dropped": sorted(proposed - admitted),
+        "added": sorted(admitted - proposed),
+    }
+    return Outcome(sites.grants(admitted), details=details)
