@@ -7,8 +7,12 @@ from typing import Annotated
 
 import typer
 
-from sledge.cli import changing, files, watching
+from sledge.cli import changing, files, token, watching
+from sledge.cli.calibrate import calibrate
+from sledge.cli.inventory import inventory
 from sledge.cli.metrics import metrics
+from sledge.cli.replay import replay, report
+from sledge.cli.serve import serve
 from sledge.errors import InputError, SledgeError
 
 app = typer.Typer(
@@ -27,9 +31,15 @@ for command in (
     watching.status,
     watching.logs,
     watching.doctor,
+    inventory,
     metrics,
+    serve,
+    replay,
+    report,
+    calibrate,
 ):
     app.command()(command)
+app.add_typer(token.app, name="token")
 
 
 def _show_version(wanted: bool) -> None:

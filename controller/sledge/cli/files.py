@@ -5,14 +5,24 @@ from sledge.cli.options import File, Json
 
 
 def validate(file: File, as_json: Json = False) -> None:
-    """Check a testbed file, offline."""
+    """Check a testbed or scenario file, offline."""
     from sledge.cli.tables import count
     from sledge.control import load_testbed
+    from sledge.testbed import read_document
 
-    testbed = load_testbed(file)
+    data = read_document(file).data
+    if isinstance(data, dict) and "events" in data and "nodes" not in data:
+        from sledge.replay import load_scenario
+
+        scenario = load_scenario(file)
+        testbed = scenario.testbed
+        asked = list({name: None for step in scenario.steps for name in step.testbed.slices})
+    else:
+        testbed = load_testbed(file)
+        asked = list(testbed.slices)
     if as_json:
-        names = {"nodes": list(testbed.nodes), "slices": list(testbed.slices)}
+        names = {"nodes": list(testbed.nodes), "slices": asked}
         output.print_json({"version": 1, "valid": True, "name": testbed.name, **names})
     else:
-        nodes, slices = count(len(testbed.nodes), "node"), count(len(testbed.slices), "slice")
+        nodes, slices = count(len(testbed.nodes), "node"), count(len(asked), "slice")
         print(f"{file} is valid: {nodes} and {slices}.")

@@ -52,6 +52,7 @@ def _load(node: str, reading: Reading) -> Iterator[Sample]:
         yield BUSY(load.busy_seconds, node=node)
         yield MEMORY(load.memory_total, node=node)
         yield USED_MEMORY(load.memory_used, node=node)
+        yield USED_STORAGE(load.disk_used, node=node)
         yield FREE_STORAGE(load.disk_free, node=node)
 
 

@@ -3,9 +3,8 @@
 from collections import defaultdict
 from collections.abc import Iterator
 
-from sledge.control import served
+from sledge.control import assessed, served
 from sledge.control.fleet import sites
-from sledge.control.summary import assessed
 from sledge.hosts import UnitId
 from sledge.services import SERVICES, Metric, Sample
 from sledge.telemetry.snapshot import Snapshot

@@ -1,0 +1,121 @@
+"""What the report plots. A chart whose metrics a run never saw is left out."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from sledge.telemetry import nodes, slices
+
+_MBIT = 8 / 1e6
+
+
+@dataclass(frozen=True)
+class Panel:
+    """One metric against time. A counter is drawn as its rate."""
+
+    title: str
+    metric: str
+    scale: float = 1
+    stack_by: str | None = None
+    where: Mapping[str, str] = field(default_factory=dict)
+    lines: Mapping[str, str] = field(default_factory=dict)
+    """Further metrics to draw over it, by what the legend calls them."""
+    held: bool = False
+    """Whether a value holds from its sample on, rather than being the mean since the one before."""
+
+
+@dataclass(frozen=True)
+class Chart:
+    """The same panels for each slice or node that has a sample of the metric `of`."""
+
+    name: str
+    title: str
+    caption: str
+    each: str
+    of: str
+    panels: tuple[Panel, ...]
+
+    @property
+    def metrics(self) -> set[str]:
+        return {self.of, *(name for p in self.panels for name in (p.metric, *p.lines.values()))}
+
+
+CHARTS = (
+    Chart(
+        "lte",
+        "LTE resource blocks and throughput",
+        "The RBs in each slice's masks, stacked by node, and its downlink, stacked by UE. "
+        "Compare the paper's Fig. 13.",
+        each="slice",
+        of="sledge_slice_resource_blocks",
+        panels=(
+            Panel("RBs", "sledge_slice_resource_blocks", stack_by="node", held=True),
+            Panel(
+                "downlink (Mbit/s)",
+                "sledge_ue_throughput_bytes_per_second",
+                _MBIT,
+                stack_by="subscriber",
+                where={"direction": "downlink"},
+                held=True,
+            ),
+        ),
+    ),
+    Chart(
+        "video",
+        "Video bitrate and buffer",
+        "The rung that each player chose, and the video that it had in hand. "
+        "Compare the paper's Fig. 14.",
+        each="slice",
+        of="sledge_slice_video_buffer_seconds",
+        panels=(
+            Panel(
+                "bitrate (Mbit/s)", "sledge_slice_video_bitrate_bytes_per_second", _MBIT, held=True
+            ),
+            Panel("buffer (s)", "sledge_slice_video_buffer_seconds", held=True),
+        ),
+    ),
+    Chart(
+        "cpu",
+        "CPU by service",
+        "The cores that each service burnt, against what admission planned and the most that it "
+        "may hand out. Compare the paper's Fig. 15.",
+        each="node",
+        of=nodes.CEILING.name,
+        panels=(
+            Panel(
+                "cores",
+                nodes.USED_CORES.name,
+                stack_by="service",
+                lines={"ceiling": nodes.CEILING.name, "planned": nodes.PLANNED_CORES.name},
+            ),
+        ),
+    ),
+    Chart(
+        "transcoding",
+        "Transcoding",
+        "The cores that each job burnt against its quota, and the frames that it got for them.",
+        each="slice",
+        of="sledge_slice_cpu_quota_cores",
+        panels=(
+            Panel("cores", slices.CPU.name, lines={"quota": "sledge_slice_cpu_quota_cores"}),
+            Panel("frames a second", "sledge_slice_frames_total"),
+        ),
+    ),
+    Chart(
+        "cache",
+        "Caches",
+        "What each cache held against its grant, and the requests that it answered or passed on.",
+        each="slice",
+        of="sledge_slice_cache_granted_bytes",
+        panels=(
+            Panel(
+                "stored (MB)",
+                "sledge_slice_cache_stored_bytes",
+                1e-6,
+                lines={"granted": "sledge_slice_cache_granted_bytes"},
+                held=True,
+            ),
+            Panel("hits a second", "sledge_slice_cache_hits_total"),
+            Panel("misses a second", "sledge_slice_cache_misses_total"),
+        ),
+    ),
+)

@@ -1,0 +1,99 @@
+"""A run's inputs as files that stand alone and hold no secret."""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Self
+
+import yaml
+from pydantic import BaseModel, SecretStr
+
+from sledge.testbed import Testbed, read_document
+
+SCENARIO = "scenario.yaml"
+TESTBED = "testbed.yaml"
+
+_LOGIN_IN_URL = r"(?<=://)[^/\s]+@"
+_NOTICE = """\
+# Keys are zeros here, and URLs have no logins. That will do for the mock and for virtual radios.
+# For real SIM cards, give `replay` the original file with --testbed.
+"""
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Written from the data, not copied: a comment or an unused anchor can hold a key too."""
+
+    scenario: Mapping[str, Any]
+    testbed: Mapping[str, Any]
+    secrets: frozenset[str] = field(repr=False)
+
+    @classmethod
+    def of(cls, scenario: Mapping[str, Any], testbed: Testbed) -> Self:
+        read: dict[str, object] = {"ssh": testbed.ssh, "nodes": testbed.nodes}
+        read |= {key: section for (key, node), section in testbed.sections.items() if not node}
+        typed = dict(read_document(testbed.path).data)
+        typed.pop("slices", None)
+        portable = _portable(typed, read, testbed.scope.folder)
+        return cls({**scenario, "testbed": TESTBED}, portable, frozenset(_secrets(read)))
+
+    def files(self) -> dict[str, str]:
+        return {SCENARIO: self._dump(self.scenario), TESTBED: _NOTICE + self._dump(self.testbed)}
+
+    def scrub(self, text: str) -> str:
+        if self.secrets:
+            known = "|".join(map(re.escape, self.secrets))
+            text = re.sub(known, lambda found: "0" * len(found[0]), text, flags=re.IGNORECASE)
+        return re.sub(_LOGIN_IN_URL, "", text)
+
+    def _dump(self, data: Mapping[str, Any]) -> str:
+        return yaml.safe_dump(
+            self._scrubbed(data),
+            sort_keys=False,
+            allow_unicode=True,
+            default_flow_style=None,
+            width=100,
+        )
+
+    def _scrubbed(self, data: object) -> object:
+        match data:
+            case SecretStr():
+                return "0" * len(data)
+            case str():
+                return self.scrub(data)
+            case Mapping():
+                return {key: self._scrubbed(value) for key, value in data.items()}
+            case list() | tuple():
+                return [*map(self._scrubbed, data)]
+        return data
+
+
+def _parts(value: object) -> dict[str, Any]:
+    return dict(value) if isinstance(value, BaseModel | Mapping) else {}
+
+
+def _secrets(value: object) -> Iterator[str]:
+    if isinstance(value, SecretStr):
+        yield value.get_secret_value()
+    for part in _parts(value).values():
+        yield from _secrets(part)
+
+
+def _portable(typed: Any, read: object, folder: Path) -> Any:
+    """What was typed, made independent of its folder by what it was read as."""
+    if isinstance(typed, str) and read == str((folder / typed).absolute()):
+        return read
+    if not isinstance(typed, dict):
+        return typed
+    parts = _parts(read)
+    portable = {
+        key: _portable(value, parts.get(key), folder)
+        for key, value in typed.items()
+        if key in parts or not key.startswith("x-")
+    }
+    if isinstance(read, BaseModel):
+        # A setting `things_file` holds more of `things`, which the model has merged.
+        for key in (key for key in parts if portable.pop(f"{key}_file", None)):
+            portable[key] = read.model_dump(include={key}, exclude_none=True)[key]
+    return portable

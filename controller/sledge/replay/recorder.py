@@ -1,0 +1,130 @@
+"""Writing a run's folder as the run goes, so that whatever ends it, what was recorded is kept."""
+
+import csv
+import logging
+import os
+import platform
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
+from importlib import metadata
+from pathlib import Path
+from urllib.parse import urlencode
+
+from sledge.errors import InputError, SledgeError
+from sledge.hosts import Unit
+from sledge.replay import run
+from sledge.replay.scenario import Scenario
+from sledge.services import Sample
+
+_CONTENTS = (run.MANIFEST, run.TIMELINE, run.SAMPLES, run.REPORT, run.INPUTS, run.LOGS, run.PLOTS)
+_END_OF_LIST = "\n]\n"
+
+log = logging.getLogger(__name__)
+
+
+class Recorder:
+    """Touches nothing until `begin`."""
+
+    def __init__(self, folder: Path, scenario: Scenario, interval: float, simulated: bool) -> None:
+        self._folder = folder
+        self._inputs = scenario.inputs
+        self._manifest = run.Manifest(
+            title=scenario.title,
+            testbed=scenario.testbed.name,
+            simulated=simulated,
+            started="",
+            duration=scenario.duration,
+            sample_every=interval,
+            software=_software(),
+        )
+        self._entries = 0
+        if taken := [name for name in _CONTENTS if os.path.lexists(folder / name)]:
+            raise InputError(
+                f"{folder} already holds {taken[0]}, and a run is never overwritten. "
+                "Give --out a new folder"
+            )
+
+    def begin(self) -> None:
+        try:
+            # Of two runs that were given the same folder, only one can make this.
+            (self._folder / run.INPUTS).mkdir(parents=True)
+        except OSError as error:
+            raise InputError(f"{self._folder}: cannot hold the run: {error.strerror}") from None
+        for name, text in self._inputs.files().items():
+            self._write(Path(run.INPUTS, name), text)
+        self._write(run.TIMELINE, f"[{_END_OF_LIST}")
+        self._write(run.SAMPLES, ",".join(run.COLUMNS) + "\n")
+        self._update(started=datetime.now(UTC).isoformat(timespec="seconds"))
+
+    def end(self, troubles: Sequence[BaseException]) -> None:
+        outcome: run.Outcome = "completed"
+        if troubles:
+            outcome = "interrupted" if isinstance(troubles[0], KeyboardInterrupt) else "failed"
+        errors = tuple(self._inputs.scrub(described(each)) for each in troubles)
+        self._update(outcome=outcome, errors=errors)
+
+    def add_entry(self, entry: run.Entry) -> None:
+        """The list is whole after each entry, without being written all over again."""
+        text = self._inputs.scrub(entry.model_dump_json())
+        with _writing(self._folder / run.TIMELINE) as path, path.open("r+b") as file:
+            file.seek(-len(_END_OF_LIST), os.SEEK_END)
+            file.write(f"{',' if self._entries else ''}\n{text}{_END_OF_LIST}".encode())
+        self._entries += 1
+
+    def add_samples(self, at: float, samples: Iterable[Sample]) -> None:
+        simulated = int(self._manifest.simulated)
+        with _writing(self._folder / run.SAMPLES) as path, path.open("a", newline="") as file:
+            rows = ((f"{round(at, 3):.12g}", *_cells(each), simulated) for each in samples)
+            csv.writer(file, lineterminator="\n").writerows(rows)
+
+    def add_log(self, unit: Unit, text: str) -> None:
+        """Never fails, since the unit must be stopped all the same."""
+        heading = f"==> {unit.node} {unit.name}{' (simulated)' * self._manifest.simulated} <=="
+        name = re.sub(r"[^\w.-]", "_", f"{unit.node}.{unit.name}.log")
+        try:
+            self._write(Path(run.LOGS, name), f"{heading}\n{self._inputs.scrub(text)}\n\n", "a")
+        except SledgeError as error:
+            log.warning("%s", error)
+
+    def _update(self, **fields: object) -> None:
+        self._manifest = self._manifest.model_copy(update=fields)
+        draft = self._folder / f".{run.MANIFEST}.new"
+        with _writing(self._folder / run.MANIFEST) as path:
+            draft.write_text(self._manifest.model_dump_json(indent=2) + "\n", encoding="utf-8")
+            draft.replace(path)
+
+    def _write(self, name: str | Path, text: str, mode: str = "w") -> None:
+        with _writing(self._folder / name) as path, path.open(mode, encoding="utf-8") as file:
+            file.write(text)
+
+
+def described(trouble: BaseException) -> str:
+    said = "Interrupted." if isinstance(trouble, KeyboardInterrupt) else str(trouble)
+    return "\n".join([said, *getattr(trouble, "__notes__", ())])
+
+
+@contextmanager
+def _writing(path: Path) -> Iterator[Path]:
+    try:
+        path.parent.mkdir(exist_ok=True)
+        yield path
+    except OSError as error:
+        raise SledgeError(f"{path}: cannot be written: {error.strerror}") from None
+
+
+def _cells(sample: Sample) -> tuple[str, ...]:
+    """No cell can start a formula: names start with a letter or digit, and labels with a key."""
+    labels = dict(sample.labels)
+    node, name = labels.pop("node", ""), labels.pop("slice", "")
+    return sample.metric.name, node, name, urlencode(labels), f"{round(sample.value, 6):.15g}"
+
+
+def _software() -> dict[str, str]:
+    versions = {"python": platform.python_version(), "platform": platform.platform()}
+    required = [each for each in metadata.requires("sledge-ctl") or () if "extra ==" not in each]
+    for name in ("sledge-ctl", *(re.split(r"[^\w.-]", each)[0] for each in required)):
+        with suppress(metadata.PackageNotFoundError):
+            versions[name] = metadata.version(name)
+    return versions

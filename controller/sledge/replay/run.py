@@ -1,0 +1,146 @@
+"""A run's folder: the formats of its files, and reading them back."""
+
+import csv
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any, Literal, NamedTuple, TypeVar
+from urllib.parse import parse_qsl
+
+from pydantic import BaseModel, ConfigDict, TypeAdapter, ValidationError
+
+from sledge.errors import InputError, Mistake
+from sledge.services import SERVICES
+
+MANIFEST = "run.json"
+TIMELINE = "timeline.json"
+SAMPLES = "samples.csv"
+REPORT = "report.html"
+INPUTS, LOGS, PLOTS = "inputs", "logs", "plots"
+COLUMNS = ["at", "metric", "node", "slice", "labels", "value", "simulated"]
+
+Outcome = Literal["unfinished", "completed", "interrupted", "failed"]
+Stored = TypeVar("Stored")
+
+
+class Manifest(BaseModel):
+    model_config = ConfigDict(frozen=True, defer_build=True)
+
+    version: Literal[1] = 1
+    """Of the whole folder."""
+    title: str
+    testbed: str
+    simulated: bool
+    started: str
+    duration: float
+    sample_every: float
+    outcome: Outcome = "unfinished"
+    errors: tuple[str, ...] = ()
+    software: Mapping[str, str]
+
+
+class Entry(BaseModel):
+    """The decision at one event time."""
+
+    model_config = ConfigDict(frozen=True, defer_build=True)
+
+    at: int | float
+    late: float
+    """Seconds from `at` until the decision was in force."""
+    queued: float
+    """The part of `late` that passed before work on it began."""
+    simulated: bool
+    events: tuple[str, ...]
+    out_of_service: tuple[str, ...]
+    value: int | float
+    slices: Mapping[str, Mapping[str, Any]]
+    changes: tuple[Mapping[str, str], ...]
+
+    def allocation(self, name: str) -> str:
+        """What a slice holds, in words."""
+        held = self.slices[name]
+        show = SERVICES[held["service"]].measure.show
+        return ", ".join(f"{node} {show(amount)}" for node, amount in held["allocation"].items())
+
+
+class Series(NamedTuple):
+    labels: Mapping[str, str]
+    values: dict[float, float]
+    """By time."""
+
+
+@dataclass(frozen=True)
+class Recorded:
+    """Some metrics of a run."""
+
+    times: Sequence[float]
+    """Of every round of samples."""
+    series: Mapping[str, Sequence[Series]]
+
+    def select(self, metric: str, **labels: str) -> list[Series]:
+        found = self.series.get(metric, ())
+        return [each for each in found if labels.items() <= each.labels.items()]
+
+    def total(self, metric: str, **labels: str) -> dict[float, float]:
+        """The sum of the matching series, at the times when any of them has a value."""
+        totals: defaultdict[float, float] = defaultdict(float)
+        for each in self.select(metric, **labels):
+            for at, value in each.values.items():
+                totals[at] += value
+        return dict(totals)
+
+
+@dataclass(frozen=True)
+class Run:
+    folder: Path
+    manifest: Manifest
+    timeline: Sequence[Entry]
+
+    def samples(self, metrics: Collection[str]) -> Recorded:
+        path = self.folder / SAMPLES
+        times: set[float] = set()
+        found: defaultdict[tuple[str, ...], dict[float, float]] = defaultdict(dict)
+        number = cache(float)
+        try:
+            with path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
+                # A run that was killed may have left half of its last line.
+                rows = csv.reader(line for line in file if line.endswith("\n"))
+                try:
+                    if next(rows, None) != COLUMNS:
+                        raise ValueError
+                    for at, metric, node, name, labels, value, _ in filter(None, rows):
+                        times.add(number(at))
+                        if metric in metrics:
+                            found[metric, node, name, labels][number(at)] = float(value)
+                except (ValueError, csv.Error):
+                    cause = f"is not as replay wrote it, with the columns {','.join(COLUMNS)}"
+                    raise InputError(Mistake((), cause, str(path), rows.line_num or 1)) from None
+        except OSError as error:
+            raise _unreadable(path, error) from None
+        series = defaultdict(list)
+        for (metric, node, name, labels), values in found.items():
+            named = {"node": node, "slice": name, **dict(parse_qsl(labels))}
+            series[metric].append(Series(named, values))
+        return Recorded(sorted(times), series)
+
+
+def read_run(folder: str | Path) -> Run:
+    folder = Path(folder)
+    if not (folder / MANIFEST).exists():
+        raise InputError(f"{folder} is not a recorded run. Make one with `replay --out`")
+    return Run(folder, _read(folder / MANIFEST, Manifest), _read(folder / TIMELINE, list[Entry]))
+
+
+def _read(path: Path, kind: type[Stored]) -> Stored:
+    try:
+        return TypeAdapter(kind).validate_json(path.read_bytes())
+    except OSError as error:
+        raise _unreadable(path, error) from None
+    except ValidationError:
+        raise InputError(f"{path} is damaged, or from a newer sledge-ctl") from None
+
+
+def _unreadable(path: Path, error: OSError) -> InputError:
+    return InputError(f"{path}: cannot be read: {error.strerror}")

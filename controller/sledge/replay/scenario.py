@@ -1,0 +1,185 @@
+"""Scenario files: timed events, read into the testbed that is wanted at each of their times."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import groupby
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from sledge.control import Policy, load_testbed, machines, read_slices
+from sledge.control.admission import decide, refuse_evicting_pinned
+from sledge.errors import InputError, KeyPath, Mistake, suggest
+from sledge.hosts import Unit
+from sledge.replay.inputs import Inputs
+from sledge.services import Situation
+from sledge.testbed import Model, Reader, Scope, Slice, Testbed, read_document
+from sledge.testbed.fields import ONE_OR_MANY, LocalPath, Seconds, Text, Version
+
+Names = Annotated[tuple[Text, ...], ONE_OR_MANY]
+
+
+class _Heading(Model):
+    version: Version
+    title: Text | None = None
+    testbed: LocalPath
+    duration: Annotated[Seconds, Field(gt=0)]
+    sample_every: Annotated[Seconds, Field(ge=0.1)] | None = None
+    events: tuple[Any, ...]
+
+
+class _Event(Model):
+    at: Seconds
+    withdraw: Names = ()
+    submit: Mapping[str, Any] = {}
+    recover: Names = ()
+    fail: Names = ()
+
+
+@dataclass(frozen=True)
+class Step:
+    """What is asked for once all the events of one time have happened."""
+
+    at: float
+    testbed: Testbed
+    without: frozenset[str] = frozenset()
+    events: tuple[str, ...] = ()
+    """In words, such as "submit ls1, tc1"."""
+
+    @property
+    def policy(self) -> Policy:
+        return Policy(without=self.without)
+
+
+@dataclass(frozen=True)
+class Scenario:
+    title: str
+    testbed: Testbed
+    """Without slices."""
+    duration: float
+    sample_every: float | None
+    steps: Sequence[Step]
+    inputs: Inputs = field(repr=False)
+
+
+def load_scenario(path: str | Path, testbed: str | Path | None = None) -> Scenario:
+    """Read and check all of a scenario, offline. `testbed` stands in for the file that it names."""
+    document = read_document(Path(path))
+    data = document.data
+    if not isinstance(data, dict) or ("nodes" in data and "events" not in data):
+        cause = "is not a scenario file, which has the keys version, testbed, duration and events"
+        document.refuse([Mistake((), cause)])
+    data = {key: value for key, value in data.items() if not key.startswith("x-")}
+    reader = Reader(Scope(folder=document.path.parent), kinds={})
+    heading = reader.read(_Heading, data, ())
+    if heading and not (testbed or Path(heading.testbed).exists()):
+        cause = f"there is no file {heading.testbed}. Give its path from this file's folder"
+        reader.mistakes.append(Mistake(("testbed",), cause))
+    if not heading or reader.mistakes:
+        document.refuse(reader.mistakes)
+    assert heading
+
+    empty = replace(load_testbed(testbed or heading.testbed), slices={})
+    script = _Script(empty, reader)
+    steps = list(script.steps(heading))
+    document.refuse(reader.mistakes)
+    document.refuse(script.impossibilities(steps))
+    title = heading.title or document.path.stem
+    inputs = Inputs.of(data | {"title": title}, empty)
+    return Scenario(title, empty, heading.duration, heading.sample_every, steps, inputs)
+
+
+class _Script:
+    """Follows the events in order of time, and leaves their mistakes with the reader."""
+
+    def __init__(self, testbed: Testbed, reader: Reader) -> None:
+        self._testbed = testbed
+        self._reader = reader
+        self._requests: dict[str, Slice | None] = {}
+        """One with mistakes is None, so that its withdrawal is not a second mistake."""
+        self._failed: set[str] = set()
+        self._paths: dict[float, KeyPath] = {}
+
+    def steps(self, heading: _Heading) -> Iterator[Step]:
+        if not heading.events:
+            self._refuse(("events",), "is empty, so there is nothing to play")
+        paths = [("events", index) for index in range(len(heading.events))]
+        read = {path: self._reader.read(_Event, heading.events[path[1]], path) for path in paths}
+        events = sorted((event.at, path, event) for path, event in read.items() if event)
+        if len(events) < len(paths):  # what follows an unreadable event cannot be judged
+            return
+        for at, together in groupby(events, key=lambda each: each[0]):
+            said: list[str] = []
+            for _, path, event in together:
+                if at > heading.duration:
+                    cause = f"is after the end, at {heading.duration:g} s. Raise duration"
+                    self._refuse((*path, "at"), cause)
+                self._paths[at] = path
+                said += self._follow(event, path)
+            slices = {name: each for name, each in self._requests.items() if each}
+            wanted = replace(self._testbed, slices=slices)
+            yield Step(at, wanted, frozenset(self._failed), tuple(said))
+
+    def impossibilities(self, steps: Sequence[Step]) -> Iterator[Mistake]:
+        """Rehearse the admissions, if one could be refused: no event may evict a pinned slice."""
+        if all(each.preemptible for step in steps for each in step.testbed.slices.values()):
+            return
+        running: Sequence[Unit] = ()
+        for step in steps:
+            situation = Situation(step.testbed, running, step.without)
+            decision = decide(situation, step.policy)
+            try:
+                refuse_evicting_pinned(situation, decision)
+            except InputError as error:
+                for each in error.mistakes:
+                    yield Mistake(self._paths[step.at], f"{each.path[-1]} {each.cause}")
+                return
+            running = decision.units
+
+    def _follow(self, event: _Event, path: KeyPath) -> list[str]:
+        actions = {
+            "withdraw": self._withdraw,
+            "submit": lambda name, path: self._submit(name, event.submit[name], path[:-1]),
+            "recover": self._recover,
+            "fail": self._fail,
+        }
+        said = []
+        for verb, act in actions.items():
+            if names := getattr(event, verb):
+                said.append(f"{verb} {', '.join(names)}")
+            for name in names:
+                act(name, (*path, verb, name))
+        if not said:
+            self._refuse(path, f"does nothing. Give it one of {', '.join(actions)}")
+        both = {*event.withdraw} & {*event.submit} | {*event.fail} & {*event.recover}
+        for name in sorted(both):
+            self._refuse(path, f"does two opposite things to {name}. Keep one of them")
+        return said
+
+    def _submit(self, name: str, body: Any, path: KeyPath) -> None:
+        self._requests[name] = None
+        try:
+            self._requests |= read_slices(self._testbed, {name: body}, path)
+        except InputError as error:
+            self._reader.mistakes += error.mistakes
+
+    def _withdraw(self, name: str, path: KeyPath) -> None:
+        if name not in self._requests:
+            self._refuse(path, f"is not submitted at that time.{suggest(name, self._requests)}")
+        self._requests.pop(name, None)
+
+    def _fail(self, name: str, path: KeyPath) -> None:
+        if name in self._failed:
+            self._refuse(path, "has already failed at that time")
+        elif name not in (known := machines(self._testbed)):
+            self._refuse(path, f"is not a node of the testbed.{suggest(name, known)}")
+        self._failed.add(name)
+
+    def _recover(self, name: str, path: KeyPath) -> None:
+        if name not in self._failed:
+            self._refuse(path, f"has not failed at that time.{suggest(name, self._failed)}")
+        self._failed.discard(name)
+
+    def _refuse(self, path: KeyPath, cause: str) -> None:
+        self._reader.mistakes.append(Mistake(path, cause))
