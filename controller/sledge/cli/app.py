@@ -24,7 +24,9 @@ app = typer.Typer(
 )
 
 for command in (
+    files.init,
     files.validate,
+    files.schema,
     changing.plan,
     changing.apply,
     changing.destroy,

@@ -1,0 +1,83 @@
+"""token create, list and revoke."""
+
+import time
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from sledge.cli import output
+from sledge.cli.options import File, Json
+
+if TYPE_CHECKING:
+    from sledge.server.tokens import Bearer
+
+app = typer.Typer(help="Create, list and revoke the tokens of `serve`.", no_args_is_help=True)
+
+
+@app.command()
+def create(
+    file: File,
+    tenant: Annotated[str, typer.Argument(metavar="TENANT")],
+    operator: Annotated[
+        bool, typer.Option("--operator", help="Let it see everything, and end any request.")
+    ] = False,
+    as_json: Json = False,
+) -> None:
+    """Print a new bearer token. It cannot be shown again."""
+    from sledge.control import load_testbed
+    from sledge.server.tokens import Tokens
+
+    testbed = load_testbed(file)
+    with Tokens(testbed.name) as tokens:
+        token = tokens.create(tenant, operator=operator)
+        bearer = tokens.bearer(token)
+    if testbed.tenants and tenant not in testbed.tenants and not operator:
+        output.say(f"warning: {tenant} is not among the file's tenants, so it has the defaults")
+    if as_json and bearer:
+        output.print_json({"version": 1, "token": token, **_described(bearer)})
+    else:
+        print(token)
+
+
+@app.command("list")
+def list_(file: File, as_json: Json = False) -> None:
+    """Show whose tokens there are."""
+    from sledge.control import load_testbed
+    from sledge.server.tokens import Tokens
+
+    with Tokens(load_testbed(file).name) as tokens:
+        listed = [_described(bearer) for bearer in tokens.bearers()]
+    if as_json:
+        output.print_json({"version": 1, "tokens": listed})
+    elif listed:
+        rows = ([*each.values()] for each in listed)
+        output.print_table(("ID", "TENANT", "ROLE", "CREATED"), rows)
+    else:
+        print("There are no tokens.")
+
+
+@app.command()
+def revoke(
+    file: File,
+    id: Annotated[str, typer.Argument(metavar="ID", help="As `token list` shows it.")],
+    as_json: Json = False,
+) -> None:
+    """Make a token useless at once. Its tenant's slices stay."""
+    from sledge.control import load_testbed
+    from sledge.server.tokens import Tokens
+
+    with Tokens(load_testbed(file).name) as tokens:
+        bearer = tokens.revoke(id)
+    if as_json:
+        output.print_json({"version": 1, "revoked": _described(bearer)})
+    else:
+        print(f"Revoked {bearer.id}, a token of {bearer.tenant}.")
+
+
+def _described(bearer: "Bearer") -> dict[str, str]:
+    return {
+        "id": bearer.id,
+        "tenant": bearer.tenant,
+        "role": "operator" if bearer.operator else "tenant",
+        "created_at": time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(bearer.created_at)),
+    }

@@ -1,0 +1,69 @@
+"""SQLite files that are private, durable, and know which schema they have."""
+
+import sqlite3
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from sledge.errors import SledgeError
+
+SCHEMA_VERSION = 1
+
+
+class StorageError(SledgeError):
+    """The controller's own state could not be read or written."""
+
+
+class Database:
+    """One connection, which any thread may use."""
+
+    def __init__(self, path: Path, schema: str) -> None:
+        self._path = path
+        self._lock = threading.Lock()
+        with self._blamed():
+            path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if not path.exists():
+                path.touch(mode=0o600)  # SQLite gives its journal the same mode
+            self._connection = sqlite3.connect(path, check_same_thread=False)
+            try:
+                self._prepare(schema)
+            except BaseException:
+                self._connection.close()
+                raise
+
+    def _prepare(self, schema: str) -> None:
+        [version] = self._connection.execute("PRAGMA user_version").fetchone()
+        if version > SCHEMA_VERSION:
+            raise StorageError(
+                f"{self._path} has schema version {version}, and this sledge-ctl reads up to "
+                f"{SCHEMA_VERSION}. Upgrade sledge-ctl"
+            )
+        # With FULL, a commit is on the disk before anyone is told of it.
+        self._connection.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;")
+        if version == 0:
+            self._connection.executescript(
+                f"BEGIN IMMEDIATE; {schema}; PRAGMA user_version = {SCHEMA_VERSION}; COMMIT;"
+            )
+
+    def close(self) -> None:
+        with self._lock:
+            self._connection.close()
+
+    @contextmanager
+    def transaction(self) -> Iterator[sqlite3.Connection]:
+        with self._lock, self._blamed(), self._connection:
+            yield self._connection
+
+    def rows(self, query: str, *parameters: object) -> list[Any]:
+        with self.transaction() as connection:
+            return connection.execute(query, parameters).fetchall()
+
+    @contextmanager
+    def _blamed(self) -> Iterator[None]:
+        try:
+            yield
+        except (sqlite3.Error, OSError) as error:
+            cause = getattr(error, "strerror", None) or error
+            raise StorageError(f"{self._path}: {cause}") from None

@@ -1,0 +1,194 @@
+"""One decision, enforced in such a way that no slice and no edit can hold up the others.
+
+An apply is all or nothing. When one fails, whatever is to blame is left out and it is made again:
+a slice that does not run is set aside, while a change to what runs is refused.
+"""
+
+import time
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+
+from sledge.control import ApplyError, Controller, Plan, Policy, machines
+from sledge.errors import InputError
+from sledge.server.backoff import Backoff
+from sledge.server.records import Request, Standing, Trouble
+from sledge.server.terms import Terms
+from sledge.server.watch import Sighting
+from sledge.testbed import Testbed
+
+_BOLD_TRIES = 3
+"""After so many failures, a slice is tried only where it disturbs no other."""
+_KEPT = "It runs on as before"
+
+
+@dataclass
+class Setbacks:
+    """The slices that could not be started, and when each is tried again."""
+
+    backoff: Backoff[str]
+    troubles: dict[str, Trouble] = field(default_factory=dict)
+
+    def strike(self, name: str, trouble: Trouble) -> None:
+        self.backoff.strike(name, time.monotonic())
+        self.troubles[name] = trouble
+
+    def forgive(self, names: Iterable[str]) -> None:
+        for name in names:
+            self.backoff.forgive(name)
+            self.troubles.pop(name, None)
+
+
+@dataclass
+class Decider:
+    """Used once. After `enforce`, its fields tell what came of each request and of the edit."""
+
+    controller: Controller
+    policy: Policy
+    sighting: Sighting
+    setbacks: Setbacks
+    before: Mapping[str, Standing]
+    last_terms: Terms
+    terms: Terms
+    """Those of an edit of the file, or else `last_terms`."""
+    requests: dict[str, Request]
+    aside: set[str] = field(default_factory=set)
+    refusals: dict[str, Trouble] = field(default_factory=dict)
+    edit_error: str | None = None
+    errors: list[str] = field(default_factory=list)
+
+    def enforce(self) -> Plan:
+        """Raises SledgeError if nothing that can be left out is to blame."""
+        self.aside = set(self.setbacks.troubles)
+        self._guard_pins()
+        self._choose_retries()
+        while True:
+            try:
+                return self.controller.apply(self.wanted(), self._policy())
+            except ApplyError as error:
+                if not self._blame(error):
+                    raise
+                self.errors.append(str(error))
+
+    def tenants_requests(self) -> list[Request]:
+        """Without those whose names the file has taken."""
+        return [r for r in self.requests.values() if r.name not in self.terms.testbed.slices]
+
+    def asked(self) -> Testbed:
+        """The testbed with the file's slices and the requests that are allowed."""
+        testbed = self.terms.testbed
+        allowed, _ = self.terms.sort(self.tenants_requests())
+        return replace(testbed, slices={**testbed.slices, **allowed})
+
+    def wanted(self) -> Testbed:
+        asked = self.asked()
+        return replace(asked, slices={n: s for n, s in asked.slices.items() if n not in self.aside})
+
+    def _policy(self) -> Policy:
+        known = machines(self.terms.testbed)
+        return replace(self.policy, without=self.sighting.lost.intersection(known))
+
+    def _guard_pins(self) -> None:
+        """Refuse the edit, and each change, for which a non-preemptible slice would have to go."""
+        slices = self.wanted().slices
+        changes = {n: self.requests[n] for n in self._changed(slices) if not slices[n].preemptible}
+        self.requests |= {name: self._as_running(name) for name in changes}
+        if self.terms is not self.last_terms and (why := self._broken_pin()):
+            self._refuse_edit(why)
+        for name, change in changes.items():
+            self.requests[name] = change
+            if why := self._broken_pin():
+                reason = f"it is not preemptible, and what it now asks for does not fit. {_KEPT}"
+                self._refuse(name, Trouble(reason, why))
+
+    def _broken_pin(self) -> str | None:
+        wanted = self.wanted()
+        if all(each.preemptible for each in wanted.slices.values()):
+            return None
+        try:
+            plan = self.controller.plan(wanted, self._policy())
+        except InputError as error:
+            return str(error)
+        # The controller lets one go wherever its cluster has lost a node, even another's.
+        for name, result in plan.slices.items():
+            if result.evicted and not wanted.slices[name].preemptible and self._is_intact(name):
+                return f"{name} is running and not preemptible, but no longer fits: {result.reason}"
+        return None
+
+    def _choose_retries(self) -> None:
+        backoff = self.setbacks.backoff
+        for name in sorted(self.aside - backoff.waiting(time.monotonic())):
+            self.aside.remove(name)
+            if backoff.strikes(name) >= _BOLD_TRIES and self._disturbs_others():
+                self._set_aside([name], self.setbacks.troubles[name])
+
+    def _disturbs_others(self) -> bool:
+        plan = self.controller.plan(self.wanted(), self._policy())
+        return any(
+            self._runs(name) and result.allocation != self.before[name].allocation
+            for name, result in plan.slices.items()
+        )
+
+    def _blame(self, error: ApplyError) -> bool:
+        """Leave out the likeliest cause of a failure, and tell whether there was one."""
+        assert error.plan
+        failed = {unit.id for unit in error.failed}
+        if any(c.action == "stop" and c.unit.id in failed for c in error.plan.changes):
+            return False
+        nodes = sorted({unit.node for unit in failed})
+        for node in nodes:  # this raises if the host has gone, which is no slice's fault
+            self.controller.sample(self.terms.testbed, node, patient=False)
+
+        slices = self.wanted().slices
+        victims = error.slices & slices.keys()
+        clusters = {cluster for name in victims for cluster in slices[name].demand}
+        # A running slice may have failed only because it was moved to make room for one of these.
+        neighbours = [n for n in error.plan.solution.admitted if clusters & {*slices[n].demand}]
+        was_broken = bool(failed & self.sighting.broken.keys())
+        cause = f"could not be started on {', '.join(nodes)}"
+        trouble = Trouble(f"it {cause}, and will be tried again", str(error))
+        for suspects in [victims] if was_broken else [victims, neighbours]:
+            if newcomers := [name for name in suspects if not self._runs(name)]:
+                self._set_aside(newcomers, trouble)
+                return True
+            if changed := self._changed(suspects):
+                for name in changed:
+                    self._refuse(name, Trouble(f"the change {cause}. {_KEPT}", str(error)))
+                return True
+        if self.terms is not self.last_terms and not was_broken:
+            self._refuse_edit(str(error))
+            return True
+        self._set_aside(victims, trouble)
+        return bool(victims)
+
+    def _set_aside(self, names: Collection[str], trouble: Trouble) -> None:
+        self.aside.update(names)
+        for name in names:
+            self.setbacks.strike(name, trouble)
+
+    def _refuse(self, name: str, trouble: Trouble) -> None:
+        self.requests[name] = self._as_running(name)
+        self.refusals[name] = trouble
+
+    def _refuse_edit(self, why: str) -> None:
+        self.terms, self.edit_error = self.last_terms, why
+
+    def _runs(self, name: str) -> bool:
+        return name in self.before and self.before[name].admitted
+
+    def _is_intact(self, name: str) -> bool:
+        return self._runs(name) and self.sighting.lost.isdisjoint(self.before[name].allocation)
+
+    def _changed(self, names: Collection[str]) -> list[str]:
+        """Those of these slices that run as one version of a request, and now have another."""
+        return [
+            request.name
+            for request in self.tenants_requests()
+            if request.name in names
+            and self._runs(request.name)
+            and (standing := self.before[request.name]).is_of(request)
+            and standing.request != request.keys
+        ]
+
+    def _as_running(self, name: str) -> Request:
+        standing = self.before[name]
+        return Request(name, standing.tenant, standing.request, standing.expires_at)

@@ -1,0 +1,107 @@
+"""The JSON documents of the API."""
+
+from typing import Any, Literal, Self
+
+from pydantic import BaseModel, Field
+
+from sledge.server.loop import ControlLoop
+from sledge.server.offers import NodeOffer, ServiceOffer
+from sledge.server.records import Decision, Event, Standing
+from sledge.server.terms import Key, open_keys
+from sledge.services import SERVICES
+from sledge.testbed import Tenant
+
+Health = Literal["ok", "degraded", "stalled"]
+
+
+class Problem(BaseModel):
+    detail: str = Field(description="A line for each mistake: where, what, and what to do.")
+
+
+class Document(BaseModel):
+    version: Literal[1] = 1
+    simulated: bool = Field(description="Whether the figures come from mock hardware.")
+
+
+class Tenancy(Document):
+    testbed: str
+    tenant: str
+    operator: bool
+    max_value: float
+    max_slices: int
+    max_duration: float | None = Field(default=None, description="In seconds.")
+    max_rate: float
+    non_preemptible: bool
+    services: dict[str, ServiceOffer]
+
+
+class Nodes(Document):
+    nodes: dict[str, NodeOffer]
+
+
+class Slices(Document):
+    slices: dict[str, Standing]
+
+
+class Events(Document):
+    events: list[Event]
+    last: int = Field(description="What to give as `after` next time.")
+
+
+class Decisions(Document):
+    decisions: list[Decision]
+
+
+class Liveness(Document):
+    status: Health
+
+
+class Status(Liveness):
+    file_error: str | None = None
+    stall: str | None = Field(default=None, description="Why nothing can be decided now.")
+    machines: dict[str, str] = Field(description="Why each that does not answer does not.")
+
+    @classmethod
+    def of(cls, loop: ControlLoop) -> Self:
+        seen, stall, file_error = loop.sighting, loop.stall, loop.edits.error
+        degraded = seen.errors or seen.lost or file_error
+        return cls(
+            simulated=loop.controller.simulated,
+            status="stalled" if stall and not seen.silent else "degraded" if degraded else "ok",
+            file_error=file_error,
+            stall=stall.detail if stall else None,
+            machines=dict(seen.errors),
+        )
+
+
+def slice_body() -> dict[str, Any]:
+    """For OpenAPI: the body of a PUT, with only the keys that are open to tenants."""
+    schema = {"oneOf": [_slice_schema(service) for service in SERVICES]}
+    return {"required": True, "content": {"application/json": {"schema": schema}}}
+
+
+def _slice_schema(service: str) -> dict[str, Any]:
+    keys = open_keys(service, Tenant())
+    amount = {"type": ["number", "string"], "description": SERVICES[service].measure.example}
+    return {
+        "title": service,
+        "type": "object",
+        "required": ["service", "demand", *(name for name, key in keys.items() if key.required)],
+        "properties": {
+            "service": {"const": service},
+            "demand": {"type": "object", "additionalProperties": amount},
+            "value": {"type": "number", "exclusiveMinimum": 0, "default": 1},
+            "preemptible": {"type": "boolean", "default": True},
+            "duration": {"type": ["number", "string"], "description": "90s, 30m or 2h"},
+            **{name: _key_schema(key) for name, key in keys.items()},
+        },
+    }
+
+
+def _key_schema(key: Key) -> dict[str, Any]:
+    if key.type == "boolean":
+        return {"type": "boolean", "default": key.default}
+    if not key.grant:
+        return {"enum": key.choices, "default": key.default}
+    name = {"type": "string", "description": f"One of your {key.grant}."}
+    return {"type": "array", "items": name} if key.type == "choices" else name

@@ -1,0 +1,44 @@
+"""The testbed file as a running server sees it: the version in force, and an edit to try."""
+
+import logging
+from pathlib import Path
+
+from sledge.control import WatchedFile
+from sledge.server.terms import Terms
+
+log = logging.getLogger(__name__)
+
+
+class Edits:
+    def __init__(self, path: str | Path, settle: float) -> None:
+        self._file = WatchedFile(path)
+        self._settle = settle
+        self._read = self._file.testbed()
+        self._read_at: float | None = None
+        self._refusal: str | None = None
+        self.in_force = self.latest = Terms(self._read)
+
+    @property
+    def error(self) -> str | None:
+        """Why the file as it is saved is not in force."""
+        return str(self._file.error) if self._file.error else self._refusal
+
+    def poll(self, now: float) -> bool:
+        """Tell whether `latest` is a new edit. The first half of a file can be valid, so wait."""
+        if (testbed := self._file.testbed()) is not self._read:
+            self._read, self._read_at = testbed, now
+        if self._read_at is None or now - self._read_at < self._settle or self._file.error:
+            return False
+        self._read_at = None
+        if testbed.name != (name := self.in_force.testbed.name):
+            self.refuse(f'name: cannot change from "{name}" while it is served')
+            return False
+        self.latest, self._refusal = Terms(testbed), None
+        return True
+
+    def accept(self) -> None:
+        self.in_force = self.latest
+
+    def refuse(self, why: str) -> None:
+        self.latest, self._refusal = self.in_force, f"{self._read.path}: {why}"
+        log.warning("%s\nThe last good version stays in force.", self._refusal)

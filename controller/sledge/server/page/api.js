@@ -1,0 +1,34 @@
+// The tenant API. The token lasts as long as the tab, and never goes into a URL.
+
+export const session = {
+  get token() { return sessionStorage.getItem("token"); },
+  set token(token) { token ? sessionStorage.setItem("token", token) : sessionStorage.removeItem("token"); },
+};
+
+export class Refusal extends Error {
+  constructor(status, detail) {
+    super(detail);
+    this.status = status;
+  }
+}
+
+async function send(path, options = {}) {
+  const headers = { Authorization: `Bearer ${session.token}`, "Content-Type": "application/json" };
+  const response = await fetch(`api/v1/${path}`, { headers, ...options });
+  if (response.ok) return response;
+  const { detail } = await response.json().catch(() => ({ detail: response.statusText }));
+  throw new Refusal(response.status, detail);
+}
+
+const call = async (path, options) => (await send(path, options)).json();
+const slicePath = (name) => `slices/${encodeURIComponent(name)}`;
+
+export const get = (path) => call(path);
+export const request = (name, keys) => call(slicePath(name), { method: "PUT", body: JSON.stringify(keys) });
+export const withdraw = (name) => call(slicePath(name), { method: "DELETE" });
+
+/** Call `onNews` whenever the stream has any, until it ends. EventSource cannot send a token. */
+export async function follow(onNews) {
+  const reader = (await send("events/stream")).body.getReader();
+  do onNews(); while (!(await reader.read()).done);
+}

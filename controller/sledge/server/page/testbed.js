@@ -1,0 +1,91 @@
+// Clusters and nodes: a map of those that have a position, and a card for each cluster.
+
+import { byId, draw, el, svg } from "./dom.js";
+import { share, tone } from "./words.js";
+
+const MARGIN = 48;
+const MOST_HEIGHT = 320;
+const HEADROOM = 18;
+const HUES = 6;
+
+export function clustersOf(nodes) {
+  const clusters = new Map();
+  for (const [name, node] of Object.entries(nodes)) {
+    clusters.set(node.cluster, [...(clusters.get(node.cluster) ?? []), { name, ...node }]);
+  }
+  return [...clusters].map(([name, members], index) => ({ name, members, hue: `hue${index % HUES}` }));
+}
+
+export function showTestbed(nodes, onPick) {
+  const clusters = clustersOf(nodes);
+  draw("clusters", clusters, () => clusters.map(clusterCard));
+  const width = byId("map").clientWidth;
+  draw("map", [clusters, width], () => map(clusters, width, onPick));
+}
+
+function clusterCard({ name, members, hue }) {
+  return el("article", { class: `card cluster ${hue}` }, el("h3", {}, name), members.map(nodeRow));
+}
+
+function nodeRow(node) {
+  return el("div", { class: `node ${node.state}`, "data-node": node.name },
+    el("div", { class: "line" },
+      el("strong", {}, node.name),
+      node.state !== "up" && el("span", { class: `badge ${tone(node.state)}` }, node.state),
+      el("span", { class: "muted end" }, node.services.join(" · "))),
+    node.host && el("p", { class: "muted" }, node.host),
+    Object.entries(node.resources).map(([name, { free, capacity, unit }]) =>
+      el("div", { class: "gauge" },
+        el("span", { class: "muted" }, name),
+        el("progress", { value: free, max: capacity, "aria-label": `free ${name} on ${node.name}` }),
+        el("span", {}, share(free, capacity, unit)))));
+}
+
+function map(clusters, width, onPick) {
+  const placed = clusters
+    .map((cluster) => ({ ...cluster, members: cluster.members.filter((node) => node.position) }))
+    .filter((cluster) => cluster.members.length);
+  if (!placed.length) return null;
+  const { height, project } = projection(placed.flatMap((c) => c.members.map((n) => n.position)), width);
+  return el("figure", { class: "card" },
+    svg("svg", { viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": "Map of the nodes" },
+      placed.map((cluster) => area(cluster, project, onPick))),
+    el("figcaption", { class: "muted" }, "A ring shows a node's free compute. Pick a cluster to request it."));
+}
+
+/** With y upwards. Both axes have one scale, unless a narrow screen would crowd the nodes. */
+function projection(points, width) {
+  const [xs, ys] = [0, 1].map((axis) => points.map((point) => point[axis]));
+  const [left, top] = [Math.min(...xs), Math.max(...ys)];
+  const [across, down] = [Math.max(...xs) - left, top - Math.min(...ys)];
+  const fit = Math.min((width - 2 * MARGIN) / across, (MOST_HEIGHT - 2 * MARGIN) / down);
+  const xScale = Number.isFinite(fit) ? fit : 0;
+  const yScale = Math.min(2 * xScale, (MOST_HEIGHT - 2 * MARGIN) / down);
+  return {
+    height: down * yScale + 2 * MARGIN + HEADROOM,
+    project: ([x, y]) => [
+      (width - across * xScale) / 2 + (x - left) * xScale,
+      HEADROOM + MARGIN + (top - y) * yScale,
+    ],
+  };
+}
+
+function area({ name, members, hue }, project, onPick) {
+  const points = members.map((node) => project(node.position));
+  const [x, y] = points.reduce((highest, point) => (point[1] < highest[1] ? point : highest));
+  const around = (point) => Math.atan2(point[1] - y, point[0] - x);
+  const outline = points.toSorted((a, b) => around(a) - around(b));
+  return svg("g", { class: hue, click: () => onPick(name) },
+    svg("path", { class: "area", d: `M${outline.join("L")}Z` }),
+    svg("text", { class: "title", x, y: y - 38 }, name),
+    members.map((node, index) => marker(node, points[index])));
+}
+
+function marker({ name, state, resources: { compute } }, [x, y]) {
+  const free = compute.free / compute.capacity;
+  return svg("g", { class: `marker ${state}`, transform: `translate(${x} ${y - 6})`, "data-marker": name },
+    svg("title", {}, `${name}: ${state}, ${share(compute.free, compute.capacity, compute.unit)} free`),
+    svg("circle", { class: "track", r: 9 }),
+    svg("circle", { class: "ring", r: 9, pathLength: 1, "stroke-dasharray": `${free} 1`, transform: "rotate(-90)" }),
+    svg("text", { y: 25 }, name));
+}

@@ -1,0 +1,121 @@
+"""What the server remembers: requests, how each slice stands, and what has happened."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Any, Literal, NamedTuple, Self
+
+from pydantic import BaseModel, ConfigDict, Field
+
+Ending = Literal["withdrawn", "expired", "superseded"]
+State = (
+    Literal["pending", "running", "down", "unknown", "rejected", "evicted", "failed", "invalid"]
+    | Ending
+)
+Happening = Literal["admitted", "moved", "changed", "restarted", "recovered", "refused"] | State
+
+
+def now() -> datetime:
+    return datetime.now(UTC)
+
+
+class Trouble(NamedTuple):
+    reason: str
+    """Fit for the slice's tenant: no other tenant's slices, no host names and no logs."""
+    detail: str | None = None
+    """For operators."""
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """One version of what a tenant asks for. Another PUT or a DELETE makes another."""
+
+    name: str
+    tenant: str
+    keys: Mapping[str, Any]
+    """As they were sent, so that they can be read again after the file has changed."""
+    expires_at: datetime | None = None
+    withdrawn: bool = False
+
+    @property
+    def service(self) -> str:
+        return str(self.keys.get("service")).strip().lower()
+
+    def ending(self, at: datetime) -> Ending | None:
+        if self.withdrawn:
+            return "withdrawn"
+        return "expired" if self.expires_at and self.expires_at <= at else None
+
+
+class Standing(BaseModel):
+    """A slice as in a plan, with its state. Its service may add keys, such as `address`."""
+
+    model_config = ConfigDict(frozen=True, extra="allow")
+
+    name: str
+    service: str
+    tenant: str
+    state: State
+    admitted: bool = False
+    allocation: dict[str, int | float] = Field(default={}, description="By node.")
+    reason: str | None = None
+    detail: str | None = Field(default=None, description="Only operators get it.")
+    evicted: bool | None = None
+    source: Literal["api", "file"]
+    request: dict[str, Any]
+    expires_at: datetime | None = None
+    simulated: bool
+
+    @classmethod
+    def of(cls, request: Request, state: State, simulated: bool) -> Self:
+        return cls(
+            name=request.name,
+            service=request.service,
+            tenant=request.tenant,
+            state=state,
+            source="api",
+            request=dict(request.keys),
+            expires_at=request.expires_at,
+            simulated=simulated,
+        )
+
+    def now(self, state: State, trouble: Trouble | None = None) -> Self:
+        reason, detail = trouble or (None, None)
+        return self.model_copy(update={"state": state, "reason": reason, "detail": detail})
+
+    def for_tenant(self) -> Self:
+        return self.model_copy(update={"detail": None})
+
+    def is_of(self, request: Request) -> bool:
+        """Whether this is how some version of the request stands."""
+        return self.source == "api" and self.tenant == request.tenant
+
+
+class Event(BaseModel):
+    """A change in how a slice stands."""
+
+    model_config = ConfigDict(frozen=True)
+
+    id: int = Field(default=0, description="Larger for each later event.")
+    at: datetime
+    event: Happening
+    why: str | None = None
+    detail: str | None = Field(default=None, description="Only operators get it.")
+    slice: Standing
+
+    def for_tenant(self) -> Self:
+        return self.model_copy(update={"detail": None, "slice": self.slice.for_tenant()})
+
+
+class Decision(BaseModel):
+    """One pass of the control loop that changed something, or failed to."""
+
+    model_config = ConfigDict(frozen=True)
+
+    id: int = 0
+    at: datetime
+    causes: list[str]
+    seconds: float
+    value: float | None = Field(default=None, description="Of all the admitted slices.")
+    changes: list[dict[str, str]] = []
+    errors: list[str] = []

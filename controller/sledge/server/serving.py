@@ -1,0 +1,128 @@
+"""Starting and stopping the whole server."""
+
+import logging
+import socket
+import ssl
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import uvicorn
+
+from sledge.control import Controller, Policy
+from sledge.errors import InputError, SledgeError
+from sledge.hosts import Lab
+from sledge.server.app import HEADERS, create_app
+from sledge.server.desk import Desk
+from sledge.server.edits import Edits
+from sledge.server.gate import Office, is_loopback
+from sledge.server.loop import ControlLoop, Timing
+from sledge.server.store import Store
+from sledge.server.tokens import Tokens
+
+_FAREWELL = 10
+"""Seconds for the calls in progress to be answered, once the server is told to stop."""
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Listener:
+    host: str = "127.0.0.1"
+    port: int = 0
+    certificate: Path | None = None
+    key: Path | None = None
+    private_metrics: bool = False
+    """Ask for a token even of programs on this machine."""
+
+
+@contextmanager
+def serving(
+    file: str | Path,
+    listener: Listener | None = None,
+    mock: Lab | None = None,
+    *,
+    policy: Policy | None = None,
+    timing: Timing | None = None,
+) -> Iterator[str]:
+    """Serve a testbed in the background, and give the URL. Slices go on running afterwards."""
+    listener, timing = listener or Listener(), timing or Timing()
+    edits = Edits(file, settle=timing.tick)
+    name = edits.in_force.testbed.name
+    tls = _tls(listener)
+    with ExitStack() as stack:
+        # Bound first, so that a port in use changes no host, and deaf until there are answers.
+        door = stack.enter_context(_bind(listener))
+        controller = stack.enter_context(Controller(mock, hold="serve"))
+        tokens = stack.enter_context(Tokens(name))
+        store = stack.enter_context(Store(controller.state_dir / "serve" / name))
+        loop = stack.enter_context(
+            ControlLoop(controller, edits, store, policy or Policy(), timing)
+        )
+        office = Office(loop, Desk(loop), tokens, listener.private_metrics)
+        stack.enter_context(_answering(office, door, tls))
+        host = f"[{listener.host}]" if ":" in listener.host else listener.host
+        yield f"{'https' if tls else 'http'}://{host}:{door.getsockname()[1]}"
+
+
+def _tls(listener: Listener) -> ssl.SSLContext | None:
+    if not listener.certificate:
+        if listener.key:
+            raise InputError("--tls-key needs --tls-cert")
+        if not is_loopback(listener.host):
+            log.warning("tokens will cross the network in the clear. Give --tls-cert and --tls-key")
+        return None
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    try:
+        # The empty password turns a prompt, which no one would answer, into an error.
+        context.load_cert_chain(listener.certificate, listener.key, password="")
+    except OSError as error:
+        raise InputError(
+            f"{listener.certificate}: cannot be used for TLS: {error.strerror}. "
+            "Give a PEM certificate and its key, without a passphrase"
+        ) from None
+    return context
+
+
+@contextmanager
+def _bind(listener: Listener) -> Iterator[socket.socket]:
+    family = socket.AF_INET6 if ":" in listener.host else socket.AF_INET
+    # asyncio turns Nagle's delay off only on sockets that name their protocol.
+    with socket.socket(family, socket.SOCK_STREAM, socket.IPPROTO_TCP) as door:
+        door.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        try:
+            door.bind((listener.host, listener.port))
+        except OSError as error:
+            where = f"{listener.host}:{listener.port}"
+            raise SledgeError(f"cannot listen on {where}: {error.strerror}") from None
+        yield door
+
+
+@contextmanager
+def _answering(office: Office, door: socket.socket, tls: ssl.SSLContext | None) -> Iterator[None]:
+    config = uvicorn.Config(
+        create_app(office),
+        headers=HEADERS,
+        ssl_context_factory=(lambda *_: tls) if tls else None,
+        log_config=None,
+        access_log=False,
+        proxy_headers=False,
+        server_header=False,
+        ws="none",
+        timeout_graceful_shutdown=_FAREWELL,
+    )
+    config.load()
+    server = uvicorn.Server(config)
+    thread = threading.Thread(target=server.run, args=[[door]], name="web server", daemon=True)
+    thread.start()
+    try:
+        while not server.started:
+            thread.join(0.01)
+            if not thread.is_alive():
+                raise SledgeError("the web server did not start")
+        yield
+    finally:
+        office.closing = server.should_exit = True
+        thread.join()

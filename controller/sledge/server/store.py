@@ -1,0 +1,163 @@
+"""Requests, standings and history, in SQLite. What is current is in memory as well."""
+
+import fcntl
+import json
+import sqlite3
+import threading
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from datetime import datetime
+from pathlib import Path
+from typing import Self
+
+from sledge.errors import LockedError
+from sledge.server.database import Database
+from sledge.server.records import Decision, Event, Request, Standing
+
+EVENTS_KEPT = 2_000
+"""For each tenant, so that a busy one cannot push out another's."""
+DECISIONS_KEPT = 10_000
+
+_SCHEMA = """
+CREATE TABLE IF NOT EXISTS requests (
+    name TEXT PRIMARY KEY,
+    tenant TEXT NOT NULL,
+    keys TEXT NOT NULL,
+    expires_at TEXT,
+    withdrawn INTEGER NOT NULL
+);
+CREATE TABLE IF NOT EXISTS standings (name TEXT PRIMARY KEY, standing TEXT NOT NULL);
+CREATE TABLE IF NOT EXISTS events (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    tenant TEXT NOT NULL,
+    event TEXT NOT NULL
+);
+CREATE INDEX IF NOT EXISTS events_by_tenant ON events (tenant, id);
+CREATE TABLE IF NOT EXISTS decisions (id INTEGER PRIMARY KEY AUTOINCREMENT, decision TEXT NOT NULL)
+"""
+
+
+class Store:
+    """`requests` and `standings` are replaced whole, so a reader needs no lock."""
+
+    def __init__(self, folder: Path) -> None:
+        self._lock = threading.Lock()
+        with ExitStack() as opened:
+            self._database = Database(folder / "requests.db", _SCHEMA)
+            opened.callback(self._database.close)
+            try:
+                guard = opened.enter_context((folder / "serve.lock").open("a"))
+                fcntl.flock(guard, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise LockedError(f"{folder} is held by another `serve`. Stop that first") from None
+            self.requests: Mapping[str, Request] = self._read_requests()
+            """Oldest first."""
+            self.standings: Mapping[str, Standing] = {
+                name: Standing.model_validate_json(text)
+                for name, text in self._database.rows("SELECT name, standing FROM standings")
+            }
+            self._opened = opened.pop_all()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._opened.close()
+
+    def _read_requests(self) -> dict[str, Request]:
+        rows = self._database.rows("SELECT * FROM requests ORDER BY rowid")
+        return {
+            name: Request(
+                name, tenant, json.loads(keys), end and datetime.fromisoformat(end), bool(withdrawn)
+            )
+            for name, tenant, keys, end, withdrawn in rows
+        }
+
+    def put(self, request: Request) -> None:
+        with self._lock:
+            with self._database.transaction() as connection:
+                _write(connection, request)
+            self.requests = {**self.requests, request.name: request}
+
+    def commit(
+        self,
+        replaced: Mapping[Request, Request | None],
+        standings: Mapping[str, Standing],
+        events: Sequence[Event],
+        decision: Decision | None,
+    ) -> None:
+        """Record all that a decision did. A request that has a newer version is not replaced."""
+        with self._lock:
+            requests = dict(self.requests)
+            with self._database.transaction() as connection:
+                for old, new in replaced.items():
+                    if requests.get(old.name) is not old:
+                        continue
+                    if new:
+                        requests[old.name] = new
+                        _write(connection, new)
+                    else:
+                        del requests[old.name]
+                        connection.execute("DELETE FROM requests WHERE name = ?", [old.name])
+                _write_standings(connection, self.standings, standings)
+                _write_events(connection, events)
+                if decision:
+                    _write_decision(connection, decision)
+            self.standings, self.requests = standings, requests
+
+    def events(self, tenant: str | None, after: int | None, limit: int) -> list[Event]:
+        """A tenant's or everyone's, oldest first: those just `after` an ID, or else the latest."""
+        whose = "?1 IS NULL" if tenant is None else "tenant = ?1"
+        order = "DESC" if after is None else "ASC"
+        query = f"SELECT id, event FROM events WHERE {whose} AND id > ?2 ORDER BY id {order}"
+        rows = sorted(self._database.rows(f"{query} LIMIT ?3", tenant, after or 0, limit))
+        return [Event.model_validate_json(text).model_copy(update={"id": id}) for id, text in rows]
+
+    def decisions(self, limit: int) -> list[Decision]:
+        """The latest, oldest first."""
+        rows = self._database.rows("SELECT * FROM decisions ORDER BY id DESC LIMIT ?", limit)
+        return [
+            Decision.model_validate_json(text).model_copy(update={"id": id})
+            for id, text in reversed(rows)
+        ]
+
+
+def _write(connection: sqlite3.Connection, request: Request) -> None:
+    end = request.expires_at and request.expires_at.isoformat()
+    # An update keeps the row's number, which is the request's seniority.
+    connection.execute(
+        "INSERT INTO requests VALUES (?1, ?2, ?3, ?4, ?5) "
+        "ON CONFLICT (name) DO UPDATE SET tenant = ?2, keys = ?3, expires_at = ?4, withdrawn = ?5",
+        (request.name, request.tenant, json.dumps(request.keys), end, request.withdrawn),
+    )
+
+
+def _write_standings(
+    connection: sqlite3.Connection, old: Mapping[str, Standing], new: Mapping[str, Standing]
+) -> None:
+    for name in old.keys() - new.keys():
+        connection.execute("DELETE FROM standings WHERE name = ?", [name])
+    for name, standing in new.items():
+        if standing != old.get(name):
+            row = name, standing.model_dump_json()
+            connection.execute("INSERT OR REPLACE INTO standings VALUES (?, ?)", row)
+
+
+def _write_events(connection: sqlite3.Connection, events: Sequence[Event]) -> None:
+    for event in events:
+        row = event.slice.tenant, event.model_dump_json(exclude={"id"})
+        connection.execute("INSERT INTO events (tenant, event) VALUES (?, ?)", row)
+    for tenant in {event.slice.tenant for event in events}:
+        connection.execute(
+            "DELETE FROM events WHERE tenant = ?1 AND id <= "
+            "(SELECT id FROM events WHERE tenant = ?1 ORDER BY id DESC LIMIT 1 OFFSET ?2)",
+            (tenant, EVENTS_KEPT),
+        )
+
+
+def _write_decision(connection: sqlite3.Connection, decision: Decision) -> None:
+    text = decision.model_dump_json(exclude={"id"})
+    connection.execute("INSERT INTO decisions (decision) VALUES (?)", [text])
+    connection.execute(
+        "DELETE FROM decisions WHERE id <= last_insert_rowid() - ?", [DECISIONS_KEPT]
+    )

@@ -1,0 +1,170 @@
+"""What a tenant may ask for: which keys, with which values, and how much."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
+from typing import Any, Literal, get_args, get_origin
+from weakref import WeakKeyDictionary
+
+from pydantic import BaseModel, ConfigDict, Field
+from pydantic.fields import FieldInfo
+
+from sledge.control import read_slices
+from sledge.errors import InputError, Mistake
+from sledge.server.records import Request
+from sledge.services import SERVICES
+from sledge.testbed import Slice, Tenant, Testbed, quantities
+from sledge.testbed.fields import Free, Granted
+
+_LONGEST_RENTAL = 10 * 365 * 86_400
+
+
+class ForbiddenError(InputError):
+    """The request is well formed, but the operator does not allow it."""
+
+
+class Key(BaseModel):
+    """A key of one service's slices that a tenant may set."""
+
+    model_config = ConfigDict(frozen=True)
+
+    type: Literal["boolean", "choice", "choices"]
+    choices: tuple[str, ...] = ()
+    default: bool | str | None = None
+    grant: str | None = Field(default=None, description="The list that `choices` come from.")
+    required: bool = False
+
+
+def open_keys(service: str, tenant: Tenant) -> dict[str, Key]:
+    fields = SERVICES[service].slice_kind.model_fields
+    return {name: key for name, field in fields.items() if (key := _key(field, tenant))}
+
+
+def _key(field: FieldInfo, tenant: Tenant) -> Key | None:
+    for mark in field.metadata:
+        match mark:
+            case Granted():
+                return Key(
+                    type="choices" if get_origin(field.annotation) is tuple else "choice",
+                    choices=tenant.granted(mark.key),
+                    grant=mark.key,
+                    required=mark.required,
+                )
+            case Free() if field.annotation is bool:
+                return Key(type="boolean", default=field.default)
+            case Free() if mark.among or get_origin(field.annotation) is Literal:
+                choices = mark.among or get_args(field.annotation)
+                return Key(type="choice", choices=choices, default=field.default)
+    return None
+
+
+class Terms:
+    """The terms that one version of the testbed file sets."""
+
+    def __init__(self, testbed: Testbed) -> None:
+        self.testbed = testbed
+        self._slices: WeakKeyDictionary[Request, Slice] = WeakKeyDictionary()
+
+    def of(self, tenant: str) -> Tenant:
+        return self.testbed.tenants.get(tenant) or Tenant()
+
+    def duration(self, tenant: str, name: str, typed: object) -> float | None:
+        """The seconds that a rental lasts. Left out, it is as long as the tenant may have."""
+        longest = self.of(tenant).max_duration
+        if typed is None:
+            return longest and min(longest, _LONGEST_RENTAL)
+        path = name, "duration"
+        try:
+            seconds = quantities.SECONDS.parse(typed)
+        except ValueError as error:
+            raise InputError(Mistake(path, str(error))) from None
+        if longest and seconds > longest:
+            raise ForbiddenError(Mistake(path, f"is over your limit of {longest:.12g} s"))
+        if not 0 < seconds <= _LONGEST_RENTAL:
+            raise InputError(Mistake(path, "should be more than 0 s and at most ten years"))
+        return seconds
+
+    def slice(self, request: Request) -> Slice:
+        """Raises InputError, in words that tell nothing of other tenants."""
+        if request not in self._slices:
+            self._slices[request] = self._read(request)
+        return self._slices[request]
+
+    def _read(self, request: Request) -> Slice:
+        name, limits = request.name, self.of(request.tenant)
+        # First, since the reader answers an unknown name with those that it knows.
+        if closed := [Mistake((name, key), why) for key, why in _closed_keys(request, limits)]:
+            raise ForbiddenError(*closed)
+        asked = read_slices(self.testbed, {name: {**request.keys, "tenant": request.tenant}})[name]
+        if asked.value > limits.max_value:
+            cause = f"is over your limit of {limits.max_value:.12g}"
+            raise ForbiddenError(Mistake((name, "value"), cause))
+        if not (asked.preemptible or limits.non_preemptible):
+            cause = "must be true, unless the operator allows you otherwise"
+            raise ForbiddenError(Mistake((name, "preemptible"), cause))
+        return asked
+
+    def sort(self, requests: Iterable[Request]) -> tuple[dict[str, Slice], dict[str, InputError]]:
+        """The requests that are allowed and those that are not. Limits go to the earlier ones."""
+        allowed: dict[str, Slice] = {}
+        barred: dict[str, InputError] = {}
+        counts: Counter[str] = Counter()
+        totals: defaultdict[tuple[str, str], float] = defaultdict(float)
+        for request in requests:
+            try:
+                asked = self.slice(request)
+                total = totals[request.tenant, asked.service] + sum(asked.demand.values())
+                self._check_totals(request, counts[request.tenant] + 1, total)
+            except InputError as error:
+                barred[request.name] = error
+                continue
+            allowed[request.name] = asked
+            counts[request.tenant] += 1
+            totals[request.tenant, asked.service] = total
+        return allowed, barred
+
+    def check(self, request: Request, others: Iterable[Request]) -> None:
+        """Raise InputError unless a request is allowed on top of the others."""
+        if error := self.sort([*others, request])[1].get(request.name):
+            raise error
+
+    def _check_totals(self, request: Request, count: int, total: float) -> None:
+        limits, service = self.of(request.tenant), request.service
+        if count > limits.max_slices:
+            cause = f"is over your limit of {limits.max_slices} requests. Withdraw another"
+            raise ForbiddenError(Mistake((request.name,), cause))
+        if round(total, 6) > (cap := limits.max_demand.get(service, float("inf"))):
+            show = SERVICES[service].measure.show
+            cause = f"brings your {service} to {show(total)}, over your limit of {show(cap)}"
+            raise ForbiddenError(Mistake((request.name, "demand"), cause))
+
+
+def _closed_keys(request: Request, limits: Tenant) -> Iterator[tuple[str, str]]:
+    given = {key: value for key, value in request.keys.items() if value is not None}
+    if given.get("tenant", request.tenant) != request.tenant:
+        yield "tenant", "comes from your token. Leave it out"
+    if request.service not in SERVICES:
+        return
+    keys = open_keys(request.service, limits)
+    own = SERVICES[request.service].slice_kind.model_fields.keys() - Slice.model_fields.keys()
+    for name in sorted((own & given.keys()) - keys.keys()):
+        yield name, "is for the operator alone"
+    for name, key in keys.items():
+        if not (_is_allowed(key, given[name]) if name in given else not key.required):
+            yield name, _advice(key)
+
+
+def _is_allowed(key: Key, value: Any) -> bool:
+    if key.type == "boolean":
+        return True
+    if not key.grant:
+        return str(value).strip().lower() in key.choices
+    return all(each in key.choices for each in (value if isinstance(value, list) else [value]))
+
+
+def _advice(key: Key) -> str:
+    listed = ", ".join(key.choices)
+    if not key.grant:
+        return f"should be one of {listed}"
+    if not listed:
+        return f"must name one of your {key.grant}, and the operator has given you none"
+    return f"must name one of your {key.grant}: {listed}"

@@ -1,0 +1,84 @@
+"""Bearer tokens. Only their hashes are kept."""
+
+import hashlib
+import secrets
+import time
+from dataclasses import dataclass
+from typing import Self
+
+from sledge.errors import InputError, suggest
+from sledge.hosts.lab import state_dir
+from sledge.server.database import Database
+
+_SCHEMA = """
+CREATE TABLE IF NOT EXISTS tokens (
+    id TEXT PRIMARY KEY,
+    tenant TEXT NOT NULL,
+    operator INTEGER NOT NULL,
+    created_at REAL NOT NULL,
+    hash BLOB NOT NULL UNIQUE
+)
+"""
+_LISTED = "SELECT id, tenant, operator, created_at FROM tokens"
+
+
+@dataclass(frozen=True)
+class Bearer:
+    """Whose a token is."""
+
+    id: str
+    tenant: str
+    operator: bool
+    created_at: float
+
+    def sees(self, tenant: str) -> bool:
+        return self.operator or tenant == self.tenant
+
+
+class Tokens:
+    """Those of the testbed with this name, for real and dry runs alike.
+
+    Nothing is cached, so a running server obeys at once what another process creates or revokes.
+    """
+
+    def __init__(self, testbed: str) -> None:
+        self._database = Database(state_dir() / "serve" / testbed / "tokens.db", _SCHEMA)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._database.close()
+
+    def create(self, tenant: str, *, operator: bool = False) -> str:
+        """The new token, which cannot be had again. Its ID stands between the underscores."""
+        if not (tenant.strip() and tenant.isprintable() and len(tenant) <= 1024):
+            raise InputError("a tenant's name should be one line of text")
+        id = secrets.token_hex(4)
+        token = f"sledge_{id}_{secrets.token_hex(24)}"
+        row = id, tenant, operator, time.time(), _hash(token)
+        self._database.rows("INSERT INTO tokens VALUES (?, ?, ?, ?, ?)", *row)
+        return token
+
+    def bearers(self) -> list[Bearer]:
+        return self._select("ORDER BY tenant, created_at")
+
+    def bearer(self, token: str) -> Bearer | None:
+        return next(iter(self._select("WHERE hash = ?", _hash(token))), None)
+
+    def revoke(self, id: str) -> Bearer:
+        known = {bearer.id: bearer for bearer in self.bearers()}
+        if id not in known:
+            # What was typed is not repeated, since it may be a token.
+            raise InputError(f"no token has that ID.{suggest('', known)}")
+        self._database.rows("DELETE FROM tokens WHERE id = ?", id)
+        return known[id]
+
+    def _select(self, clause: str, *parameters: object) -> list[Bearer]:
+        rows = self._database.rows(f"{_LISTED} {clause}", *parameters)
+        return [Bearer(id, tenant, bool(operator), at) for id, tenant, operator, at in rows]
+
+
+def _hash(token: str) -> bytes:
+    """A fast hash is enough: a token has 192 random bits, which no dictionary holds."""
+    return hashlib.sha256(token.encode(errors="replace")).digest()
