@@ -187,7 +187,7 @@ def test_a_login_without_root_or_sudo_runs_it(lab, tmp_path):
         pytest.skip(reason)
     with Sshd(tmp_path / "sshd", login="plain") as sshd:
         lab.workdir = sshd.home / lab.workdir.name
-        lab.node |= {"host": f"127.0.0.1:{sshd.port}", "python": sys.executable}
+        lab.node |= {"host": "lab", "python": sys.executable}
         lab.keys["ssh"] = {"config": sshd.config}
         try:
             lab.apply(1)

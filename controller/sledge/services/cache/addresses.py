@@ -1,6 +1,5 @@
 """Where each cache listens, and what its clients are told."""
 
-import re
 import zlib
 from collections.abc import Iterable
 from contextlib import suppress
@@ -9,7 +8,7 @@ from ipaddress import ip_address
 from itertools import count
 from typing import NamedTuple
 
-from sledge.hosts import LOCAL, Process
+from sledge.hosts import Process
 from sledge.services.cache.settings import CacheSection
 from sledge.services.service import Situation
 
@@ -63,16 +62,11 @@ def _slots(situation: Situation, places: list[Place]) -> dict[Place, int]:
 
 def _address(situation: Situation, node: str, slot: int) -> Address:
     settings = situation.testbed.settings(CacheSection, node)
-    login = _login_address(situation, node)
+    login = situation.addresses.get(node, node)  # offline, no host has said
     listen = settings.listen or _default_listen(login)
     reached = login if ip_address(listen).is_unspecified else listen
     host = settings.address or _bracketed(reached)
     return Address(slot, settings.first_port + slot, _bracketed(listen), host)
-
-
-def _login_address(situation: Situation, node: str) -> str:
-    host = situation.testbed.nodes[node].host
-    return "127.0.0.1" if host == LOCAL else re.sub(r"^.*@|:\d+$", "", host).strip("[]")
 
 
 def _default_listen(login: str) -> str:

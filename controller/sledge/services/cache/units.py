@@ -9,6 +9,7 @@ from sledge.services.cache.addresses import Address, Place
 from sledge.services.cache.programs.report import REPORT_FILE
 from sledge.services.cache.settings import SERVICE, CacheSection
 from sledge.services.service import usable_cpus
+from sledge.services.shipping import program_files, python
 from sledge.testbed import Testbed
 
 if TYPE_CHECKING:
@@ -17,7 +18,6 @@ if TYPE_CHECKING:
 PROGRAM = "caching proxy"
 GRANT_FILE = "bytes"
 
-_MODULES = ("__init__", "nginx", "report", "store", "warden")
 # Only the warden starts a line like this. nginx's own lines can quote what a client sent.
 _STOPPED = "^nginx stopped: .*"
 _HEALTH = Health(
@@ -63,10 +63,10 @@ def proxy(testbed: Testbed, place: Place, origin: str, address: Address) -> Proc
         group=_proxy_name(place),
         note={"slice": place.slice, "slot": address.slot},
         program=PROGRAM,
-        command=Command((node.python, "-B", "-m", "programs.warden", grant_path)),
+        command=Command(python(node.python, "-m", "programs.warden", grant_path)),
         files={
             "nginx.conf": _template().render(origin=origin, address=address, settings=settings),
-            **{f"programs/{name}.py": _source(f"programs/{name}.py") for name in _MODULES},
+            **program_files(__package__, "nginx", "report", "store", "warden"),
         },
         cpus=usable_cpus(node),
         claims=(f"port {address.port}",),
@@ -85,15 +85,11 @@ def _proxy_name(place: Place) -> str:
 
 
 @cache
-def _source(path: str) -> str:
-    return (resources.files(__package__) / path).read_text("utf-8")
-
-
-@cache
 def _template() -> "Template":
     from jinja2 import StrictUndefined, Template
 
+    text = (resources.files(__package__) / "nginx.conf.j2").read_text("utf-8")
     template: Template = Template(
-        _source("nginx.conf.j2"), undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        text, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     return template
