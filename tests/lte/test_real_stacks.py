@@ -16,11 +16,13 @@ from tests.lte.host import host_with
 from tests.lte.lab import VIRTUAL, actions, ask, downlink, findings, readings
 from tests.rigs.waiting import eventually
 
-pytestmark = [pytest.mark.radio, pytest.mark.timeout(600)]
+pytestmark = [pytest.mark.radio, pytest.mark.timeout(900)]
 
+# Reno keeps the eNB's queue full, as `goodput` requires, where BBR would keep it short.
 SERVER = """
 import socket, sys
 client, _ = socket.create_server((sys.argv[1], 8000)).accept()
+client.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, b"reno")
 while True:
     client.sendall(bytes(1 << 16))
 """
@@ -34,12 +36,13 @@ while server.recv(1 << 20):
 
 
 @pytest.fixture
-def real(tmp_path, name, netns):
+def real(tmp_path, name, netns, cache):
     def host(variable):
         if not (programs := os.environ.get(variable)):
             pytest.skip(f"{variable} does not name a folder with the real programs")
-        preload = os.environ.get("SLEDGE_TEST_PRELOAD")
-        environment = {"LD_PRELOAD": preload} if preload else {}
+        environment = {"HOME": cache.mkdir("fft-plans")}  # which a first run takes minutes to make
+        if preload := os.environ.get("SLEDGE_TEST_PRELOAD"):
+            environment["LD_PRELOAD"] = preload
         return host_with(Path(programs).absolute(), environment, tmp_path, name, netns)
 
     return host

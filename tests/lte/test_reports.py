@@ -77,7 +77,7 @@ def test_a_header_a_torn_row_or_an_infinite_rate_counts_as_nothing(units, text):
     ],
 )
 def test_a_ue_is_judged_by_the_slice_that_the_scheduler_has_it_in(units, number, expected):
-    assert strays(units, {UE1: AT_24_BLOCKS, MEMBERS.format(number): "70::1.000000\n"}) == expected
+    assert strays(units, {UE1: AT_24_BLOCKS, MEMBERS.format(number): "70::1.00\n"}) == expected
 
 
 def test_a_ue_without_an_imsi_is_reported_once_an_attach_would_have_ended(units):

@@ -71,6 +71,7 @@ def test_two_cells_share_a_machine(host):
         ("no tun", "Error initializing SP-GW.*NET_ADMIN"),
         ("no radio", "Error initializing radio.*Is the X310 at 192.0.2.10 powered and free"),
         ("no reference", "Could not lock reference.*10 MHz and PPS cables"),
+        ("no real time", "srsLTE crashed.*real-time priority"),
         ("no s1", "Failed to initiate S1.*firewall"),
         ("wrong plmn", "S1 Setup Failure.*The EPC refused it"),
         ("srsran", "unrecognised option.*accept_unenforced_shares"),

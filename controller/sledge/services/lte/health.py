@@ -9,7 +9,7 @@ STOCK_REMEDY = (
 )
 SCTP_REMEDY = "Run `modprobe sctp` on the host."
 
-_CRASH = Symptom(r"srs\w+ crashed", "It left a backtrace in its folder.")
+_CRASH = Symptom(r"srs\w+ crashed", "If it was refused real-time priority, `doctor` has the remedy.")
 _NO_SCTP = Symptom(
     r"Could not create SCTP socket|Failed to initiate SCTP socket",
     f"The kernel has no SCTP. {SCTP_REMEDY}",
@@ -56,7 +56,7 @@ UE = Health(
         _WRONG_STACK,
         Symptom(r"Failed to setup/configure GW interface", "It needs /dev/net/tun and NET_ADMIN."),
     ),
-    timeout=120,
+    timeout=600,  # its first start on a host spends a minute or more of CPU on planning FFTs
 )
 
 

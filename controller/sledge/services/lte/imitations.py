@@ -60,7 +60,7 @@ class Enb(Imitation):
         texts = {reports.MEMBERS.format(number): "" for number in sharers}
         for rnti, (imsi, number) in enumerate(numbers.items(), _FIRST_RNTI):
             share = blocks[number] / sharers[number]
-            texts[reports.MEMBERS.format(number)] += f"{rnti}::1.000000\n"
+            texts[reports.MEMBERS.format(number)] += f"{rnti}::1.00\n"
             texts[reports.ROWS.format(int(imsi))] = _ROW.format(
                 time=int(scene.now * 1000),
                 ues=len(numbers),

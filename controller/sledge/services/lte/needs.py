@@ -36,6 +36,13 @@ def node_needs(settings: LteSection, radios: Sequence[Radio], python: str) -> It
         "Each cell has namespaces of its own. A container needs SYS_ADMIN to make them.",
     )
     yield Need(
+        "real-time priority",
+        Command(("chrt", "--fifo", "1", "true"), root=True),
+        "SCOPE can crash when it is refused. A container needs SYS_NICE, and a kernel with "
+        "real-time group scheduling needs `sysctl -w kernel.sched_rt_runtime_us=-1`.",
+        essential=False,
+    )
+    yield Need(
         "SCTP",
         Command((python, "-c", _OPEN_SCTP), env=settings.environment, root=True),
         SCTP_REMEDY,

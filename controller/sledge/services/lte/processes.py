@@ -67,6 +67,7 @@ def _enb(cell: Cell, has_ue: bool) -> Process:
         stage=2,
         note={"masks": masks, "epc": cell.unit("epc").name, "prb": cell.settings.prb},
         files=texts,
+        kept=True,
         claims=cell.radio.claims,
         # Both ends of a virtual radio count samples from their start, so they must start as a pair.
         restarts_with=(cell.unit("epc"), *([cell.unit("ue")] if has_ue else [])),

@@ -13,6 +13,7 @@ from pathlib import Path
 
 FIXED = Path("/root/radio_code/scope_config")
 OWN = Path("scope")
+FFT_PLANS = Path("/root/.srslte_fftwisdom")
 
 CLONE_NEWNS = 0x20000
 MS_BIND, MS_REC, MS_SLAVE = 0x1000, 0x4000, 0x80000
@@ -52,8 +53,12 @@ def main(masks: str, *command: str) -> None:
     check(libc.unshare(CLONE_NEWNS), "make a mount namespace")
     mount("none", Path("/"), MS_SLAVE | MS_REC)
     if not FIXED.is_dir():
-        shadow(next(parent for parent in FIXED.parents if parent.is_dir()))
+        nearest = next(parent for parent in FIXED.parents if parent.is_dir())
+        shadow(nearest)
         FIXED.mkdir(parents=True)
+        if nearest == FFT_PLANS.parent and not os.path.lexists(FFT_PLANS):
+            # They take seconds to make at each start, and would be lost with the shadow.
+            FFT_PLANS.symlink_to(Path("kept").resolve() / FFT_PLANS.name)
     mount(OWN, FIXED, MS_BIND)
     os.umask(0o022)  # the login must read what root writes here, and the folder is private anyway
     os.execvp(command[0], command)
