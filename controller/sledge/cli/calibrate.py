@@ -23,6 +23,7 @@ def calibrate(
 ) -> None:
     """Fit each node's collateral to a recorded run, and print it as YAML to paste."""
     from sledge import replay
+    from sledge.replay.calibration import grouped
 
     for option, value in (("--margin", margin), ("--settle", settle)):
         if not 0 <= value < math.inf:
@@ -32,5 +33,5 @@ def calibrate(
         output.print_json(found.to_dict())
     else:
         print(found.to_yaml(), end="")
-    for (node, service), reason in found.refusals.items():
-        output.say(f"warning: {node}: {service} has no fit: {reason}.")
+    for refusal in grouped(found.refusals):
+        output.say(f"warning: {refusal}")

@@ -2,6 +2,7 @@
 
 import json
 from bisect import bisect_right
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from itertools import pairwise
@@ -133,11 +134,17 @@ def calibrate(run: Run, *, margin: float = 0.2, settle: float = 2) -> Calibratio
         saturated = sum(busy.get(at, 0) > _SATURATED for at in points) > len(points) / 10
         estimates.append(Estimate(node, service, found, max(margin, found.shortfall), saturated))
     if not estimates:
-        reasons = [f"{node}: {service}: {why}" for (node, service), why in refusals.items()]
-        raise InputError(
-            f"{run.folder} cannot support a fit.", *reasons or ["No slice was seen running in it."]
-        )
+        reasons = grouped(refusals) or ["No slice was seen running in it."]
+        raise InputError(f"{run.folder} cannot support a fit.", *reasons)
     return Calibration(testbed, run.manifest.simulated, estimates, refusals)
+
+
+def grouped(refusals: Mapping[tuple[str, str], str]) -> list[str]:
+    """One sentence for the nodes on which a service has no fit for one reason."""
+    places = defaultdict(list)
+    for (node, service), why in refusals.items():
+        places[service, why].append(node)
+    return [f"{service} on {', '.join(on)}: {why}." for (service, why), on in places.items()]
 
 
 def _steady_windows(

@@ -7,25 +7,26 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import groupby
-from typing import Any, Literal
+from typing import Any, NamedTuple
 
 import matplotlib
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, NullFormatter
 from numpy.typing import NDArray
 
 from sledge.replay.charts import Chart, Panel
-from sledge.replay.run import Entry, Recorded, Run, Series
+from sledge.replay.run import Entry, Recorded, Run, rates
 from sledge.services import SERVICES
 
 Floats = NDArray[np.float64]
 
 _WIDTH = 10
-_RATE_SECONDS = 3
-"""ffmpeg reports twice a second, so a rate over one second would jump by half."""
+_INCHES_PER_LETTER = 0.075
+_MOST_KEYS = 7
 # Paul Tol's muted scheme, which the colour-blind can tell apart.
 _COLOURS = (
     *("#88CCEE", "#DDCC77", "#44AA99", "#CC6677", "#332288"),
@@ -64,138 +65,149 @@ def styled() -> Iterator[None]:
 
 def admissions(run: Run, end: float) -> str:
     """A bar for each slice and failed node, cut wherever what it has changes."""
-    names = dict.fromkeys(name for entry in run.timeline for name in entry.slices)
-    failed = dict.fromkeys(node for entry in run.timeline for node in entry.out_of_service)
-    lanes = [(name, [_holding(entry, name) for entry in run.timeline]) for name in names]
-    for node in failed:
-        states = [
-            ("out of service", "") if node in e.out_of_service else None for e in run.timeline
-        ]
-        lanes.append((f"node {node}", states))
+    timeline = run.timeline
+    lanes = {name: [_bar(entry, name) for entry in timeline] for name in run.slices}
+    for node in dict.fromkeys(node for entry in timeline for node in entry.out_of_service):
+        out = _Bar("out of service")
+        lanes[f"node {node}"] = [out if node in e.out_of_service else None for e in timeline]
 
-    figure = _figure(run, "Admission", 1.3 + 0.27 * len(lanes))
-    axes = figure.subplots()
+    left = 0.3 + _INCHES_PER_LETTER * max(map(len, lanes), default=0)
+    figure, [axes] = _grid(run, "Admission", 1, 1, 0.4 + 0.27 * len(lanes), left=left)
     looks = {name: {"facecolor": _colour(name, [*SERVICES])} for name in SERVICES}
     styles: dict[str, Mapping[str, Any]] = looks | {"waiting": _WAITING, "out of service": _OUT}
-    starts, seen = [*(entry.at for entry in run.timeline), end], set()
-    for row, (_, states) in enumerate(lanes):
-        for state, indices in groupby(range(len(states)), states.__getitem__):
+    edges = [*(entry.at for entry in timeline), end]
+    for row, bars in enumerate(lanes.values()):
+        for bar, indices in groupby(range(len(bars)), bars.__getitem__):
             first, *rest = indices
-            start, stop = starts[first], starts[first + len(rest) + 1]
-            if state:
-                kind, text = state
-                seen.add(kind)
-                style = {"edgecolor": "white", **styles.get(kind, {})}
-                axes.barh(row, stop - start, 0.8, start, linewidth=0.8, **style)
-                if len(text) < 130 * (stop - start) / end:
+            start, stop = edges[first], edges[first + len(rest) + 1]
+            if bar:
+                axes.barh(
+                    row, stop - start, 0.8, start, **{"edgecolor": "white", **styles[bar.kind]}
+                )
+                room = (_WIDTH - left) * (stop - start) / end / _INCHES_PER_LETTER
+                if text := next((text for text in bar.texts if len(text) < room), None):
                     axes.text((start + stop) / 2, row, text, ha="center", va="center", size=8)
-    axes.set_yticks(range(len(lanes)), [name for name, _ in lanes])
+    axes.set_yticks(range(len(lanes)), [*lanes])
     axes.set(xlim=(0, end), ylim=(max(len(lanes), 1) - 0.4, -0.6), xlabel="seconds")
-    keys = [Patch(label=kind, **style) for kind, style in styles.items() if kind in seen]
-    figure.legend(handles=keys, loc="outside lower center", ncols=max(len(keys), 1))
-    return _svg(figure)
+    kinds = {bar.kind for bars in lanes.values() for bar in bars if bar}
+    return _svg(figure, {kind: Patch(**style) for kind, style in styles.items() if kind in kinds})
 
 
-def _holding(entry: Entry, name: str) -> tuple[str, str] | None:
+class _Bar(NamedTuple):
+    kind: str
+    texts: tuple[str, ...] = ()
+    """It shows the first that fits."""
+
+
+def _bar(entry: Entry, name: str) -> _Bar | None:
     if not (held := entry.slices.get(name)):
         return None
-    return (held["service"], entry.allocation(name)) if held["admitted"] else ("waiting", "")
+    if not held["admitted"]:
+        return _Bar("waiting")
+    total = SERVICES[held["service"]].measure.show(sum(held["allocation"].values()))
+    return _Bar(held["service"], (entry.allocation(name), total))
 
 
 def chart(run: Run, end: float, shown: Chart, subjects: Sequence[str], recorded: Recorded) -> str:
     cells = [(subject, panel) for subject in subjects for panel in shown.panels]
     columns = len(shown.panels) if len(shown.panels) > 1 else min(len(cells), 3)
-    rows = math.ceil(len(cells) / columns)
-    figure = _figure(run, shown.title, 1.1 + rows * (1.1 if rows > 3 else 1.6))
-    share: Literal["col", "all"] = "col" if len(shown.panels) > 1 else "all"
-    grid = figure.subplots(rows, columns, sharex=True, sharey=share, squeeze=False)
-    keys: dict[str, Any] = {}
-    # Where all subjects' colours fit one legend, each means one thing throughout the chart.
-    stacked = [key for panel in shown.panels for key in _stack_keys(panel, recorded)]
-    palette = [*SERVICES] if {*stacked} <= {*SERVICES} else stacked
-    for axes, (subject, panel) in zip(grid.flat, cells, strict=False):
-        axes.set_title(f"{subject}: {panel.title}")
+    # Services have one colour throughout the report. Other stacks have a legend beside each.
+    beside = any(panel.stack_by not in (None, "service") for panel in shown.panels)
+    height = 1.15 if len(cells) > 3 * columns else 1.6
+    figure, grid = _grid(run, shown.title, len(cells), columns, height, right=0.9 * beside)
+    keys: dict[str, Artist] = {}
+    peaks = defaultdict(list)
+    for axes, (subject, panel) in zip(grid, cells, strict=True):
+        axes.set_title(f"{subject}: {panel.title}", y=1)
         where = {shown.each: subject, **panel.where}
-        if len(palette) > len(_COLOURS):
-            _draw(axes, panel, where, recorded, _stack_keys(panel, recorded, **where))
-            _legend_beside(axes)
+        peaks[panel.title].append(_draw(axes, run, panel, where, recorded))
+        handles, labels = axes.get_legend_handles_labels()
+        if beside and labels:
+            place: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
+            axes.legend(
+                handles[:_MOST_KEYS], labels[:_MOST_KEYS], reverse=True, fontsize=8, **place
+            )
         else:
-            _draw(axes, panel, where, recorded, palette)
-            handles, labels = axes.get_legend_handles_labels()
             keys |= dict(zip(labels, handles, strict=True))
-    for axes in grid.flat:
-        axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
-        axes.set(xlim=(0, end), ylim=(0, None))
-    for axes in grid.flat[len(cells) :]:
-        axes.remove()
-    for axes in grid.flat[max(len(cells) - columns, 0) : len(cells)]:
-        axes.set_xlabel("seconds")
-        axes.tick_params(labelbottom=True)
-    if keys:
-        figure.legend(keys.values(), keys, loc="outside lower center", ncols=len(keys))
-    return _svg(figure)
-
-
-def _stack_keys(panel: Panel, recorded: Recorded, **where: str) -> list[str]:
-    by = panel.stack_by
-    return (
-        sorted({each.labels[by] for each in recorded.select(panel.metric, **where)}) if by else []
-    )
-
-
-def _legend_beside(axes: Axes) -> None:
-    if count := len(axes.get_legend_handles_labels()[1]):
-        place: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
-        axes.legend(reverse=True, fontsize=8, ncols=math.ceil(count / 5), **place)
+    for index, (axes, (_, panel)) in enumerate(zip(grid, cells, strict=True)):
+        axes.set(xlim=(0, end), ylim=(0, 1.1 * max(peaks[panel.title]) or 1))
+        axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 4, 5, 10]))
+        axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
+        if index < len(cells) - columns:
+            axes.xaxis.set_major_formatter(NullFormatter())
+        else:
+            axes.set_xlabel("seconds")
+    lines = {label for panel in shown.panels for label in panel.lines}
+    return _svg(figure, {k: keys[k] for k in sorted(keys, key=lambda k: (k in lines, k))})
 
 
 def _draw(
-    axes: Axes, panel: Panel, where: Mapping[str, str], recorded: Recorded, palette: Sequence[str]
-) -> None:
-    times = np.array(recorded.times)
+    axes: Axes, run: Run, panel: Panel, where: Mapping[str, str], recorded: Recorded
+) -> float:
+    """Returns the greatest value drawn."""
+    times = recorded.times
     layers: defaultdict[str, Floats] = defaultdict(lambda: np.zeros(len(times)))
     for each in recorded.select(panel.metric, **where):
+        values = each.values
+        if panel.metric.endswith("_total"):
+            values = rates(values, times, [entry.at + entry.late for entry in run.timeline])
         key = each.labels[panel.stack_by] if panel.stack_by else ""
-        layers[key] += np.nan_to_num(_values(panel.metric, each, times)) * panel.scale
+        layers[key] += np.array([values.get(at, 0) for at in times]) * panel.scale
+
+    palette = [*SERVICES]
+    if panel.stack_by not in (None, "service"):
+        palette = sorted({each.labels[panel.stack_by] for each in recorded.select(panel.metric)})
+        palette = palette if len(palette) <= len(_COLOURS) else sorted(layers)
     floor = np.zeros(len(times))
     for key, layer in sorted(layers.items()):
         colour = _colour(key, palette) if key else _SOLE
-        step: Literal["pre", "post"] = "post" if panel.held else "pre"
-        axes.fill_between(times, floor, floor + layer, step=step, fc=colour, label=key)
+        axes.fill_between(*_steps(times, floor, floor + layer, panel.held), fc=colour, label=key)
         floor = floor + layer
+    peak = float(floor.max(initial=0))
     for (label, metric), style in zip(panel.lines.items(), _LINES, strict=False):
         total = recorded.total(metric, **where)
-        line = np.array([total.get(at, np.nan) for at in recorded.times]) * panel.scale
+        line = np.array([total.get(at, np.nan) for at in times]) * panel.scale
         axes.step(times, line, where="post", label=label, **style)
+        peak = max(peak, max(total.values(), default=0) * panel.scale)
+    return peak
 
 
-def _values(metric: str, series: Series, times: Floats) -> Floats:
-    values = np.array([series.values.get(at, np.nan) for at in times])
-    if not metric.endswith("_total"):
-        return values
-    rates, first = np.full(len(times), np.nan), 0
-    for now in range(1, len(times)):
-        if not values[now] >= values[now - 1]:  # the counter is absent, new or restarted
-            first = now
-            continue
-        while times[now] - times[first + 1] >= _RATE_SECONDS:
-            first += 1
-        rates[now] = (values[now] - values[first]) / (times[now] - times[first])
-    return rates
+def _steps(times: Sequence[float], low: Floats, high: Floats, held: bool) -> Floats:
+    """The corners of a band, with none along its flat stretches, which keeps the file small."""
+    band = np.array([low, high]).round(4)
+    band = band[:, :-1] if held else band[:, 1:]
+    starts = np.flatnonzero(np.diff(band, prepend=np.nan).any(axis=0))
+    edges = np.array(times)[[*starts, -1]].repeat(2)[1:-1]
+    return np.array([edges, *band[:, starts].repeat(2, axis=1)])
 
 
 def _colour(key: str, palette: Sequence[str]) -> str:
     return _COLOURS[palette.index(key) % len(_COLOURS)]
 
 
-def _figure(run: Run, title: str, height: float) -> Figure:
-    figure = Figure((_WIDTH, height), layout="constrained")
+def _grid(
+    run: Run, title: str, cells: int, columns: int, row: float, left: float = 0.55, right: float = 0
+) -> tuple[Figure, list[Axes]]:
+    """Laid out in inches: matplotlib's own layouts take several times as long as the drawing."""
+    height = 0.4 + row * math.ceil(cells / columns) + 0.8
+    figure = Figure((_WIDTH, height))
     simulated = " (simulated on mock hardware)" * run.manifest.simulated
-    figure.suptitle(title + simulated, x=0.005, ha="left", size=12, weight="bold")
-    return figure
+    figure.text(0.005, 1 - 0.25 / height, title + simulated, size=12, weight="bold")
+    column = (_WIDTH - 0.2) / columns
+    size = (column - left - right) / _WIDTH, (row - 0.35) / height
+    corners = (
+        (
+            (index % columns * column + left) / _WIDTH,
+            1 - (0.4 + row * (index // columns + 1)) / height,
+        )
+        for index in range(cells)
+    )
+    return figure, [figure.add_axes((*corner, *size)) for corner in corners]
 
 
-def _svg(figure: Figure) -> str:
+def _svg(figure: Figure, keys: Mapping[str, Artist]) -> str:
+    if keys:
+        figure.legend(keys.values(), keys, loc="lower center", ncols=len(keys))
     text = io.StringIO()
     figure.savefig(
         text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type"))

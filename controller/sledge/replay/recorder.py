@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
+from functools import lru_cache
 from importlib import metadata
 from pathlib import Path
 from urllib.parse import urlencode
@@ -118,7 +119,18 @@ def _cells(sample: Sample) -> tuple[str, ...]:
     """No cell can start a formula: names start with a letter or digit, and labels with a key."""
     labels = dict(sample.labels)
     node, name = labels.pop("node", ""), labels.pop("slice", "")
-    return sample.metric.name, node, name, urlencode(labels), f"{round(sample.value, 6):.15g}"
+    return (
+        sample.metric.name,
+        node,
+        name,
+        _encoded(*labels.items()),
+        f"{round(sample.value, 6):.15g}",
+    )
+
+
+@lru_cache(maxsize=4096)
+def _encoded(*labels: tuple[str, str]) -> str:
+    return urlencode(labels)
 
 
 def _software() -> dict[str, str]:

@@ -76,7 +76,9 @@ def _plots(run: Run, recorded: Recorded) -> list[_Plot]:
         caption = "What each slice was granted, and when it had to wait."
         drawn = [_Plot("admission", caption, plots.admissions(run, end))]
         for chart in CHARTS:
-            subjects = list(dict.fromkeys(s.labels[chart.each] for s in recorded.select(chart.of)))
+            seen = {each.labels[chart.each]: None for each in recorded.select(chart.of)}
+            order = run.slices if chart.each == "slice" else seen
+            subjects = [name for name in order if name in seen]
             caption = chart.caption
             if len(subjects) > _MOST_SUBJECTS:
                 caption += f" These are {_MOST_SUBJECTS} of {len(subjects)}; samples.csv has all."

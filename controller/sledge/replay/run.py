@@ -1,10 +1,13 @@
 """A run's folder: the formats of its files, and reading them back."""
 
 import csv
+import math
+from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeVar
 from urllib.parse import parse_qsl
@@ -20,6 +23,9 @@ SAMPLES = "samples.csv"
 REPORT = "report.html"
 INPUTS, LOGS, PLOTS = "inputs", "logs", "plots"
 COLUMNS = ["at", "metric", "node", "slice", "labels", "value", "simulated"]
+
+_RATE_SECONDS = 3
+"""ffmpeg reports twice a second, so a rate over one second would jump by half."""
 
 Outcome = Literal["unfinished", "completed", "interrupted", "failed"]
 Stored = TypeVar("Stored")
@@ -98,6 +104,11 @@ class Run:
     manifest: Manifest
     timeline: Sequence[Entry]
 
+    @property
+    def slices(self) -> list[str]:
+        """In the order in which they were first submitted."""
+        return list({name: None for entry in self.timeline for name in entry.slices})
+
     def samples(self, metrics: Collection[str]) -> Recorded:
         path = self.folder / SAMPLES
         times: set[float] = set()
@@ -124,6 +135,23 @@ class Run:
             named = {"node": node, "slice": name, **dict(parse_qsl(labels))}
             series[metric].append(Series(named, values))
         return Recorded(sorted(times), series)
+
+
+def rates(
+    counter: Mapping[float, float], times: Sequence[float], changes: Sequence[float]
+) -> dict[float, float]:
+    """A counter's mean rate up to each time, never reaching back past a restart or a change."""
+    found, first = {}, 0
+    for now, (before, at) in enumerate(pairwise(times), 1):
+        if not counter.get(at, math.nan) >= counter.get(before, math.nan):
+            first = now
+            continue
+        if bisect_right(changes, times[first]) < bisect_right(changes, before):
+            first = now - 1
+        while at - times[first + 1] >= _RATE_SECONDS:
+            first += 1
+        found[at] = (counter[at] - counter[times[first]]) / (at - times[first])
+    return found
 
 
 def read_run(folder: str | Path) -> Run:
