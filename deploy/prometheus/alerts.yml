@@ -1,0 +1,49 @@
+groups:
+  - name: sledge
+    rules:
+      - alert: SledgeExporterDown
+        expr: up{job="sledge"} == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "sledge-ctl at {{ $labels.instance }} does not answer, so no other alert can fire."
+
+      - alert: SledgeNodeDown
+        expr: sledge_node_up == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.node }} does not answer. `sledge-ctl status` says why."
+
+      - alert: SledgeSliceDown
+        expr: sledge_slice_up == 0
+        for: 2m  # a cell may take a minute to start
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.slice }} is admitted but not working. `sledge-ctl status` says why."
+
+      - alert: SledgeNodeOverBudget
+        expr: >-
+          sum without (service, unit) (rate(sledge_unit_cpu_seconds_total[1m]))
+          > 1.1 * sledge_node_cpu_planned_cores + 0.05
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            The slices on {{ $labels.node }} burn {{ printf "%.1f" $value }} cores, which is more
+            than was planned. Correct its collateral with `sledge-ctl calibrate`.
+
+      - alert: SledgeNodeOverbooked
+        expr: >-
+          sledge_node_cpu_planned_cores > 1.001 * sledge_node_cpu_capacity_cores
+          or sledge_node_storage_planned_bytes > 1.001 * sledge_node_storage_capacity_bytes
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.node }} carries more than the file now allows. Run `sledge-ctl apply`."
+
+      - alert: SledgeAppliesFailing
+        expr: increase(sledge_apply_failures_total[10m]) > 2.5
+        labels: {severity: warning}
+        annotations:
+          summary: Three or more applies have failed in ten minutes.
