@@ -1,0 +1,145 @@
+"""`serve` on the Arena mock, through HTTP on loopback. Exits 1 if a target is missed.
+
+python -m benchmarks.serve latency
+python -m benchmarks.serve crowd
+python -m benchmarks.serve memory
+"""
+
+import os
+import random
+import statistics
+import sys
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from sledge import MockLab, load_testbed
+from sledge.control import in_force
+from sledge.server.tokens import Tokens
+from tests.rigs.labs import ARENA, assert_safe, tasks
+from tests.server.rig import Caller, serve_command
+
+REQUESTS = 200
+CLIENTS = 20
+DECISIONS = 2000
+TARGET_MEDIAN = 0.5
+TARGET_GROWTH = 0.05
+"""Of the resident memory after the first tenth of the decisions."""
+
+
+@dataclass(frozen=True)
+class Server:
+    process: psutil.Process
+    tenants: list[Caller]
+    operator: Caller
+
+
+@contextmanager
+def arena(folder: Path) -> Iterator[Server]:
+    """Arena with its own slices running. Tenants have the default limits."""
+    os.environ["SLEDGE_STATE_DIR"] = str(folder / "state")
+    options = "--dry-run", "--mock-state", folder / "mock"
+    with (
+        serve_command(folder / "log", ARENA, *options) as (process, url),
+        Tokens("arena") as tokens,
+    ):
+        tenants = [Caller(url, tokens.create(f"tenant{n}")) for n in range(CLIENTS)]
+        operator = Caller(url, tokens.create("operator", operator=True))
+        yield Server(psutil.Process(process.pid), tenants, operator)
+
+
+def request(seed: int) -> dict[str, Any]:
+    """One that may fit, evict or wait: Arena's own slices are worth from 2 to 10."""
+    rng = random.Random(seed)
+    service = rng.choice(["lte", "transcode", "transcode"])
+    clusters = rng.sample(["d1", "d2", "d3", "d4"], rng.choice([1, 1, 2]))
+    amount = rng.randint(2, 12) if service == "lte" else rng.randint(10, 300) / 100
+    demand = dict.fromkeys(clusters, amount)
+    return {"service": service, "demand": demand, "value": rng.randint(1, 10)}
+
+
+def timed_put(server: Server, number: int) -> tuple[float, str]:
+    started = time.perf_counter()
+    state = server.tenants[number % CLIENTS].put(f"r{number}", request(number))["state"]
+    return time.perf_counter() - started, state
+
+
+def churn(server: Server, count: int, held: int) -> Iterator[tuple[float, str]]:
+    """One request after another, each of which is withdrawn once `held` more have come."""
+    for number in range(count):
+        yield timed_put(server, number)
+        if (oldest := number - held) >= 0:
+            server.tenants[oldest % CLIENTS].delete(f"r{oldest}")
+
+
+def report(answers: list[tuple[float, str]]) -> float:
+    seconds = sorted(took for took, _ in answers)
+    median, tail = statistics.median(seconds), seconds[int(0.95 * len(seconds))]
+    print(f"{len(answers)} answers: {dict(Counter(state for _, state in answers))}")
+    print(f"PUT: median {median:.3f} s, 95th percentile {tail:.3f} s, longest {seconds[-1]:.3f} s")
+    return median
+
+
+def latency(folder: Path) -> bool:
+    with arena(folder) as server:
+        return report([*churn(server, REQUESTS, held=10)]) < TARGET_MEDIAN
+
+
+def crowd(folder: Path) -> bool:
+    testbed, looks = load_testbed(ARENA), 0
+    with arena(folder) as server, MockLab(folder / "mock") as mock:
+        started = time.perf_counter()
+        with ThreadPoolExecutor(CLIENTS) as pool:
+            calls = [pool.submit(timed_put, server, number) for number in range(REQUESTS)]
+            while wait(calls, timeout=0.02).not_done:
+                assert_safe(mock)
+                nodes = in_force(testbed, [unit for _, unit, _ in tasks(mock)]).values()
+                assert all(each.free >= 0 for node in nodes for each in node.budgets.values())
+                looks += 1
+        elapsed = time.perf_counter() - started
+        report([call.result() for call in calls])
+        decisions = server.operator.get("decisions?limit=1000")["decisions"]
+        bursts = sum("request" in each["causes"] for each in decisions)
+        print(f"{elapsed:.1f} s and {bursts} decisions; never over-provisioned in {looks} looks")
+        server.process.kill()
+    with arena(folder) as server:
+        slices = server.operator.get("slices")["slices"]
+    kept = sum(slices.get(f"r{n}", {}).get("request") == request(n) for n in range(REQUESTS))
+    print(f"{kept} of {REQUESTS} requests are there after kill -9 and a restart")
+    return kept == REQUESTS
+
+
+def memory(folder: Path) -> bool:
+    megabytes = []
+    with arena(folder) as server:
+        for count, _ in enumerate(churn(server, DECISIONS // 2, held=0), 1):
+            if 2 * count % (DECISIONS // 10) == 0:
+                megabytes.append(server.process.memory_info().rss / 1e6)
+                threads, files = server.process.num_threads(), server.process.num_fds()
+                print(f"{2 * count:5}: {megabytes[-1]:.1f} MB, {threads} threads, {files} files")
+        [last] = server.operator.get("decisions?limit=1")["decisions"]
+    growth = megabytes[-1] / megabytes[0] - 1
+    print(f"{growth:+.1%} since the first tenth; the server counts {last['id']} decisions")
+    return growth < TARGET_GROWTH
+
+
+def main() -> int:
+    benchmarks = {each.__name__: each for each in (latency, crowd, memory)}
+    if len(sys.argv) != 2 or sys.argv[1] not in benchmarks:
+        sys.exit(__doc__)
+    with tempfile.TemporaryDirectory() as folder:
+        met = benchmarks[sys.argv[1]](Path(folder))
+    print(f"Simulated hardware. Load average: {os.getloadavg()[0]:.1f}")
+    return int(not met)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,70 @@
+"""The server's own records."""
+
+import sqlite3
+from contextlib import closing
+
+import pytest
+
+from sledge.errors import LockedError
+from sledge.server import store
+from sledge.server.database import StorageError
+from sledge.server.records import Decision, Event, Request, Standing, now
+from sledge.server.serving import serving
+from sledge.server.store import Store
+from tests.server.rig import cores
+
+
+def event(tenant):
+    standing = Standing.of(Request("job", tenant, cores(1)), "rejected", simulated=True)
+    return Event(at=now(), event="rejected", slice=standing)
+
+
+def test_history_is_bounded_and_a_busy_tenant_pushes_out_only_its_own(tmp_path, monkeypatch):
+    monkeypatch.setattr(store, "EVENTS_KEPT", 3)
+    monkeypatch.setattr(store, "DECISIONS_KEPT", 2)
+    with Store(tmp_path) as records:
+        for tenant in ["quiet", *["busy"] * 6]:
+            records.commit({}, {}, [event(tenant)], Decision(at=now(), causes=[], seconds=0))
+
+        assert [each.id for each in records.events(None, 0, 100)] == [1, 5, 6, 7]
+        assert [each.id for each in records.decisions(100)] == [6, 7]
+
+
+def test_a_decision_does_not_end_a_request_that_was_renewed_meanwhile(tmp_path):
+    expired, renewed = Request("job", "alpha", cores(1), now()), Request("job", "alpha", cores(2))
+    with Store(tmp_path) as records:
+        records.put(expired)
+        records.put(renewed)
+        records.commit({expired: None}, {}, [], None)
+
+    with Store(tmp_path) as records:
+        assert records.requests["job"].keys == cores(2)
+
+
+def test_records_of_a_newer_schema_or_damaged_ones_are_refused(tmp_path):
+    file = tmp_path / "requests.db"
+    with closing(sqlite3.connect(file)) as connection:
+        connection.execute("PRAGMA user_version = 2")
+    with pytest.raises(StorageError, match=r"schema version 2.*Upgrade"):
+        Store(tmp_path)
+
+    file.write_text("not a database " * 100)
+    with pytest.raises(StorageError, match=r"requests\.db: file is not a database"):
+        Store(tmp_path)
+
+
+def test_a_second_server_is_refused(lab, mock):
+    with pytest.raises(LockedError, match="another `serve`"), serving(lab.file, mock=mock):
+        pass
+
+
+def test_a_request_that_cannot_be_kept_is_not_acknowledged(lab, mock):
+    with closing(sqlite3.connect(mock.state_dir / "serve/lab/requests.db")) as connection:
+        connection.execute(
+            "CREATE TRIGGER full BEFORE INSERT ON requests BEGIN SELECT RAISE(FAIL, 'full'); END"
+        )
+        lab.alpha.put("job", cores(1), 503)
+        assert lab.alpha.get("slices")["slices"] == {}
+        connection.execute("DROP TRIGGER full")
+
+    assert lab.alpha.put("job", cores(1))["admitted"]
