@@ -1,0 +1,16 @@
+"""The command that hands a testbed to Ansible."""
+
+from sledge.cli import output
+from sledge.cli.options import File, Json
+
+
+def inventory(file: File, as_json: Json = False) -> None:
+    """Print the Ansible inventory for playbooks/prepare.yml, offline."""
+    from sledge.control import load_testbed
+    from sledge.inventory import as_yaml, inventory
+
+    document = inventory(load_testbed(file))
+    if as_json:
+        output.print_json(document)
+    else:
+        print(as_yaml(document), end="")
