@@ -2,6 +2,8 @@
 
 import subprocess
 import sys
+from contextlib import contextmanager
+from ipaddress import IPv4Address
 from pathlib import Path
 
 from sledge.control import load_testbed, machines
@@ -9,6 +11,15 @@ from sledge.services import SERVICES
 from tests.rigs.cli import write_testbed
 
 CAPTURED = Path(__file__).parent / "captured"
+
+_FLOOD = """
+import socket, sys, time
+sender = socket.socket(type=socket.SOCK_DGRAM)
+while True:
+    for _ in range(20):
+        sender.sendto(bytes(int(sys.argv[2])), (sys.argv[1], 9))
+    time.sleep(0.005)
+"""
 
 
 def n210(number, **keys):
@@ -54,6 +65,23 @@ def ping(testbed, plan, slice_name, *options):
     remarks = plan.slices[slice_name].remarks
     inside = ["ip", "netns", "exec", f"sledge-{testbed.name}-{remarks['client']}"]
     return subprocess.check_output([*inside, "ping", *options, remarks["address"]], text=True)
+
+
+@contextmanager
+def running(*argv, cwd=None):
+    with subprocess.Popen(argv, cwd=cwd) as process:
+        try:
+            yield
+        finally:
+            process.terminate()
+
+
+def flood(netns, plan, slice_name, size):
+    """UDP from a slice's node to its client, far faster than the link, until the block ends."""
+    client = IPv4Address(plan.slices[slice_name].remarks["address"]) + 1
+    return running(
+        "ip", "netns", "exec", netns, sys.executable, "-c", _FLOOD, str(client), str(size)
+    )
 
 
 def ends(plan):

@@ -14,7 +14,7 @@ from sledge import Controller
 from sledge.control import ApplyError
 from tests.rigs.sshd import GUEST_ID, Sshd
 from tests.rigs.waiting import eventually
-from tests.wifi.labs import actions, behind, ends, figures, findings, link, n210, ping
+from tests.wifi.labs import actions, behind, ends, figures, findings, flood, link, n210, ping
 
 X310 = {"model": "x310", "address": "192.0.2.2", "roles": ["wifi"]}
 SHORT_VIDEO = {"bitrates": ["100 kbit/s", "250 kbit/s"], "segment": 0.4, "length": 1.2}
@@ -111,6 +111,16 @@ def test_the_usrp_is_set_as_the_file_says(bench):
         "Sink": {**tuning, "gain": 0.3},
     }
     assert "MAPPER: encoding: 4" in log
+
+
+def test_a_flooded_link_is_shaped_and_still_healthy(bench):
+    control, testbed = bench.control, bench.testbed({"a": link()}, rate="100 kbit/s")
+    plan = control.apply(testbed)
+    with flood(bench.netns, plan, "a", 1400):
+        eventually(lambda: figures(control, testbed, "a")["link_bytes_total downlink"] > 8000)
+        assert control.status(testbed).states["a"] == "running"
+        rate = 8 * figures(control, testbed, "a")["link_throughput_bytes_per_second downlink"]
+    assert rate < 150_000
 
 
 def test_a_dead_block_thread_is_reported_and_repaired(bench):

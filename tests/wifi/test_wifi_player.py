@@ -17,7 +17,7 @@ from sledge.services.wifi.programs.manifest import read_ladder
 from sledge.services.wifi.programs.playback import Playback, choose, estimate
 from sledge.services.wifi.programs.records import Viewing
 from tests.rigs.waiting import eventually
-from tests.wifi.labs import CAPTURED, arena
+from tests.wifi.labs import CAPTURED, arena, running
 
 LADDER = [150_000, 400_000, 1_000_000]
 LINK = Link("lab", "a", "edge1", "192.0.2.1", 1, "viewer1")
@@ -91,15 +91,6 @@ class Bottleneck(socketserver.ThreadingTCPServer):
         self.server_close()
 
 
-@contextlib.contextmanager
-def running(folder, *argv):
-    with subprocess.Popen(argv, cwd=folder) as process:
-        try:
-            yield process
-        finally:
-            process.terminate()
-
-
 def unpack(unit, folder):
     for name, text in unit.files.items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
@@ -147,12 +138,12 @@ def test_the_player_steps_down_when_nginxs_link_is_slowed_and_outlives_an_outage
 
     with Bottleneck(port) as bottleneck:
         url = f"http://127.0.0.1:{bottleneck.server_address[1]}/manifest.mpd"
-        with running(home, sys.executable, "-m", "programs.player", url):
-            with running(site, nginx, *server.command.argv[1:]):
+        with running(sys.executable, "-m", "programs.player", url, cwd=home):
+            with running(nginx, *server.command.argv[1:], cwd=site):
                 assert seen(lambda now: now.bitrate == 1_000_000 and now.buffer_seconds > 0.5)
                 bottleneck.rate = 300e3
                 assert seen(lambda now: now.bitrate == 150_000 and now.buffer_seconds > 0.5)
                 bottleneck.rate = 20e6
             assert seen(lambda now: now.stalls and now.buffer_seconds == 0)
-            with running(site, nginx, *server.command.argv[1:]):
+            with running(nginx, *server.command.argv[1:], cwd=site):
                 assert seen(lambda now: now.bitrate == 1_000_000 and now.stalled_seconds > 0)

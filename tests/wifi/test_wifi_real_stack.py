@@ -17,7 +17,7 @@ from sledge.services.shipping import source
 from sledge.services.usrp import usrp_needs
 from sledge.testbed import Radio
 from tests.rigs.sshd import Sshd
-from tests.wifi.labs import behind, figures, link, n210, ping
+from tests.wifi.labs import behind, figures, flood, link, n210, ping
 
 pytestmark = pytest.mark.radio
 
@@ -129,6 +129,24 @@ def test_dash_plays_across_two_real_transceivers_for_a_minute(lab):
     assert buffer > 2
     assert 8 * last["link_bytes_total downlink"] > 0.8 * 60 * bitrate > 0
     assert control.status(testbed).states["a"] == "running"
+
+
+@pytest.mark.parametrize("size", [1464, 8])
+def test_a_flood_is_held_to_the_shaped_rate_and_the_link_survives_it(lab, netns, size):
+    control, make = lab
+    testbed = make({"a": link()})
+    plan = control.apply(testbed)
+    began, before = time.monotonic(), cpu_seconds(control, testbed)
+    with flood(netns, plan, "a", size):
+        time.sleep(20)
+        assert control.status(testbed).states["a"] == "running"
+    cores = cores_since(began, before, cpu_seconds(control, testbed))
+    rate = (
+        8 * figures(control, testbed, "a")["link_bytes_total downlink"] / (time.monotonic() - began)
+    )
+    memory = control.sample(testbed, "edge").units[0].usage.memory_bytes
+    print(f"\n{size=} {rate=:.0f} {cores=} {memory=}")
+    assert 0 < rate < 610_000
 
 
 def test_real_uhd_finds_no_radio_and_the_run_is_undone(lab):

@@ -8,7 +8,7 @@ from sledge.services.shipping import program_files, python
 from sledge.services.usrp import device_args
 from sledge.services.wifi.air import FREQUENCIES
 from sledge.services.wifi.links import Link, occupancy
-from sledge.services.wifi.programs.records import Interface, Phy, Traffic, Usrp
+from sledge.services.wifi.programs.records import PROBE_TOS, Interface, Phy, Traffic, Usrp
 from sledge.services.wifi.settings import SERVICE, WifiSection, settings_on
 from sledge.testbed import Machine, Radio, Testbed
 
@@ -126,7 +126,18 @@ def _usrp(radio: Radio, settings: WifiSection) -> Usrp:
 def _health(link: Link, interface: Interface, radio: Radio) -> Health:
     # Nothing retries a lost frame, so it asks until one answer comes. Bound to the TAP, it can
     # never leave by the default route.
-    ping = ("ping", "-nq", "-c1", "-i0.2", "-w3", "-I", interface.name, interface.peer)
+    ping = (
+        "ping",
+        "-nq",
+        "-c1",
+        "-i0.2",
+        "-w3",
+        "-Q",
+        PROBE_TOS,
+        "-I",
+        interface.name,
+        interface.peer,
+    )
     absent = Symptom(
         r"No devices found|Failed to claim device",
         f"Is the {radio.model.upper()} at {radio.address} powered and free?",

@@ -83,12 +83,13 @@ def _excessive_rates(testbed: Testbed, ends: list[_Placed]) -> Iterator[Mistake]
     shared = testbed.settings(WifiSection)
     for end in ends:
         settings = settings_on(testbed, end.machine)
-        capacity = settings.waveform(end.radio.virtual).capacity
+        waveform = settings.waveform(end.radio.virtual)
+        capacity = waveform.capacity
         if settings.rate and settings.rate > capacity:
             inherited = (settings.rate, settings.encoding) == (shared.rate, shared.encoding)
             owner = end.path[:2] if end.machine in testbed.nodes else end.path[:3]
             cause = (
-                f"is more than the {capacity // 1e4 / 100:g} Mbit/s that {settings.encoding} "
+                f"is more than the {capacity // 1e4 / 100:g} Mbit/s that {waveform.encoding} "
                 f"carries at {settings.sample_rate / 1e6:g} MHz. Lower it, or raise the encoding"
             )
             yield Mistake((*(() if inherited else owner), SERVICE, "rate"), cause)

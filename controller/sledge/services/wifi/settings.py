@@ -30,8 +30,6 @@ from sledge.testbed.fields import (
 SERVICE = "wifi"
 
 _VIRTUAL_RATE = 600e3  # what both ends can keep up on one core
-_USRP_PADDING = (10_000, 10_000)  # upstream's, in which the amplifier settles
-_VIRTUAL_PADDING = (100, 4000)  # with a shorter tail, a frame waits in the receiver for the next
 
 
 def _channel(number: int) -> int:
@@ -69,7 +67,7 @@ Encoding = Literal[
 class Station(Model):
     """The keys that may differ from one machine to the next."""
 
-    encoding: Annotated[Encoding, ANY_CASE] = "qpsk_1_2"
+    encoding: Annotated[Encoding, ANY_CASE] | None = None
     rate: Rate | None = None
     tx_gain: Gain = 0.75
     rx_gain: Gain = 0.75
@@ -113,8 +111,12 @@ class WifiSection(Station, Section):
     video: Video = Field(default_factory=Video)
 
     def waveform(self, virtual: bool) -> Waveform:
-        padding = _VIRTUAL_PADDING if virtual else _USRP_PADDING
-        return Waveform(self.sample_rate, self.encoding, *padding)
+        if virtual:
+            # Its air is clean, and samples are what costs CPU. But with a much shorter tail, a
+            # frame waits in the receiver for the next.
+            return Waveform(self.sample_rate, self.encoding or "qam64_3_4", 100, 4000)
+        # Upstream's padding, in which a USRP's amplifier settles.
+        return Waveform(self.sample_rate, self.encoding or "qpsk_1_2", 10_000, 10_000)
 
     def shaped_rate(self, virtual: bool) -> int:
         """By default half of the airtime: with no carrier sense, the peer needs gaps to answer."""

@@ -2,14 +2,14 @@ from gnuradio import ether
 from gnuradio.gr import STREAM, Block
 
 
-def pub_sink(itemsize, vlen, address):
+def pub_sink(itemsize, vlen, address, hwm):
     sink = Block()
     sink.handlers[STREAM] = lambda frame: ether.send(address, frame)
     return sink
 
 
 class SubSource(Block):
-    def __init__(self, itemsize, vlen, address):
+    def __init__(self, itemsize, vlen, address, hwm):
         super().__init__()
         self._address = address
 

@@ -11,6 +11,7 @@ from gnuradio import gr
 from .records import Interface, Phy, Usrp
 
 _LOCK_SECONDS = 3
+_BURSTS_QUEUED = 16  # a receiver that is short of CPU loses samples, as it would from a USRP
 
 
 class Radio(NamedTuple):
@@ -62,8 +63,8 @@ def open_virtual(graph: Any, interface: Interface, phy: Phy) -> Radio:
     def air(sender: str) -> str:
         return f"ipc://@sledge-wifi-{phy.frequency:.0f}-{sender}"
 
-    sink = zeromq.pub_sink(gr.sizeof_gr_complex, 1, air(interface.address))
-    bursts = zeromq.sub_source(gr.sizeof_gr_complex, 1, air(interface.peer))
+    sink = zeromq.pub_sink(gr.sizeof_gr_complex, 1, air(interface.address), hwm=_BURSTS_QUEUED)
+    bursts = zeromq.sub_source(gr.sizeof_gr_complex, 1, air(interface.peer), hwm=_BURSTS_QUEUED)
     bursts.set_blkd_input_timer_value(1)  # a source that found nothing would sleep for 250 ms
     # The frame detector divides by the power. With less noise than this, its rounding errors
     # after a frame look like the next one, and short frames are lost.

@@ -12,6 +12,8 @@ AnyRecord = TypeVar("AnyRecord", bound="Record")
 
 MTU = 1492
 """With 8 bytes of LLC, all that the MAC block takes. One larger packet ends its thread."""
+PROBE_TOS = "0x10"
+"""Marks the health check's pings, and so their answers."""
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import struct
 import subprocess
 from collections.abc import Iterator
 
-from .records import MTU, Interface
+from .records import MTU, PROBE_TOS, Interface
 
 _TUNSETIFF = 0x400454CA
 _IFF_TAP, _IFF_NO_PI = 0x0002, 0x1000
@@ -18,6 +18,8 @@ _ETHERNET_HEADER = 14
 _LLC = b"\xaa\xaa\x03\x00\x00\x00" + _IPV4
 _DATA_FRAME = b"\x08\x00"
 _MAC_HEADER = 24
+_QUEUED_PACKETS = 16
+_PROBES_PER_SECOND = 10
 
 
 def mac_of(address: str) -> bytes:
@@ -53,26 +55,31 @@ class Tap:
             self.received_bytes += len(packet)
 
 
-def _commands(interface: Interface) -> list[str]:
-    name, namespace = interface.name, interface.namespace
-    own, peer = mac_of(interface.address).hex(":"), mac_of(interface.peer).hex(":")
-    moving = []
+def _moving(name: str, namespace: str) -> Iterator[str]:
+    if os.path.exists(f"/var/run/netns/{namespace}"):  # from a run whose folder was wiped
+        yield f"ip netns delete {namespace}"
+    yield f"ip netns add {namespace}"
+    yield f"ip link set {name} netns {namespace}"
+    yield f"ip -n {namespace} link set lo up"
+
+
+def _commands(interface: Interface) -> Iterator[str]:
+    name, peer, charge = interface.name, interface.peer, interface.least_charge
     ip, tc = "ip", "tc"
-    if namespace:
+    if namespace := interface.namespace:
+        yield from _moving(name, namespace)
         ip, tc = f"ip -n {namespace}", f"tc -n {namespace}"
-        if os.path.exists(f"/var/run/netns/{namespace}"):  # from a run whose folder was wiped
-            moving.append(f"ip netns delete {namespace}")
-        moving += [
-            f"ip netns add {namespace}",
-            f"ip link set {name} netns {namespace}",
-            f"{ip} link set lo up",
-        ]
-    return [
-        *moving,
-        f"{ip} link set {name} address {own} mtu {MTU} up",
-        # The flowgraph takes every packet at once, so only here can a queue be bounded.
-        f"{tc} qdisc replace dev {name} root tbf rate {interface.rate}bit "
-        f"mpu {interface.least_charge} burst 4kb latency 100ms",
-        f"{ip} address add {interface.address}/30 dev {name}",
-        f"{ip} neighbour replace {interface.peer} lladdr {peer} dev {name} nud permanent",
-    ]
+    yield (
+        f"{ip} link set {name} address {mac_of(interface.address).hex(':')} mtu {MTU} "
+        f"txqueuelen {_QUEUED_PACKETS} gso_max_segs 1 up"
+    )
+    # The flowgraph takes every packet at once, so only here can a queue be bounded. The health
+    # check has a lane of its own, or a tenant who fills the link would have it restarted.
+    yield f"{tc} qdisc replace dev {name} root handle 1: htb default 1"
+    for lane, rate in (("1:1", interface.rate), ("1:2", 8 * charge * _PROBES_PER_SECOND)):
+        shape = f"rate {rate}bit mpu {charge} quantum 1514"
+        yield f"{tc} class add dev {name} parent 1: classid {lane} htb {shape}"
+    probes = f"match ip protocol {socket.IPPROTO_ICMP:d} 0xff match ip tos {PROBE_TOS} 0xff"
+    yield f"{tc} filter add dev {name} parent 1: protocol ip u32 {probes} flowid 1:2"
+    yield f"{ip} address add {interface.address}/30 dev {name}"
+    yield f"{ip} neighbour replace {peer} lladdr {mac_of(peer).hex(':')} dev {name} nud permanent"
