@@ -110,10 +110,11 @@ def test_a_failure_at_any_step_leaves_the_hosts_as_they_were(transition):
         try:
             apply(mock, after)
         except HostError as error:
-            assert "No space left on device" in str(error)  # noqa: PT017
-            assert hardware(mock) == before, f"step {step}: {error}"
+            said = str(error)
         else:
             break
+        assert "No space left on device" in said
+        assert hardware(mock) == before, f"step {step}: {said}"
     assert step > 25
     assert hardware(mock) != before
 
@@ -121,7 +122,7 @@ def test_a_failure_at_any_step_leaves_the_hosts_as_they_were(transition):
 @pytest.mark.parametrize("trouble", ["kill", "cut"])
 def test_the_next_apply_converges_from_any_exchange(transition, trouble):
     mocks, after = transition
-    for step, mock in itertools.islice(mocks, 0, None):
+    for step, mock in mocks:
         mock.countdown, mock.trouble = 2 * step + (trouble == "cut"), trouble
         with contextlib.suppress(Killed, HostError):
             apply(mock, after)

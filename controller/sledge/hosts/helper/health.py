@@ -25,11 +25,16 @@ class Scan:
         self._log = log
         self._symptoms = symptoms
         self._offset = 0
-        self._counts = self._count(disk.read(log.with_name("log.1")) or b"")
+        self._cut_at: float | None = None
+        self._counts: list[int] = []
 
     def findings(self) -> list[Json]:
-        if self._log.exists() and self._log.stat().st_size < self._offset:  # it was cut back
-            self._offset = 0
+        older = self._log.with_name("log.1")
+        cut_at = older.stat().st_mtime if older.exists() else 0
+        size = self._log.stat().st_size if self._log.exists() else 0
+        if cut_at != self._cut_at or size < self._offset:  # the first look, or it was cut back
+            self._cut_at, self._offset = cut_at, 0
+            self._counts = self._count(disk.read(older) or b"")
         lines, newline, unfinished = (disk.read(self._log, self._offset) or b"").rpartition(b"\n")
         self._offset += len(lines + newline)
         self._counts = [a + b for a, b in zip(self._counts, self._count(lines))]
