@@ -2,10 +2,11 @@
 
 from sledge.control.admission import Policy
 from sledge.control.changes import Change
-from sledge.control.checks import Check
+from sledge.control.checks import Check, services_of
 from sledge.control.controller import Controller
-from sledge.control.fleet import machines
-from sledge.control.loading import load_problem, load_testbed, read_slices, with_slices
+from sledge.control.fleet import machines, sites
+from sledge.control.loading import load_testbed, read_slices, with_slices
+from sledge.control.problem_file import load_problem
 from sledge.control.results import ApplyError, Budget, NodeResult, Plan, SliceResult, Status
 from sledge.control.summary import assessed, in_force, served
 from sledge.control.watched import WatchedFile
@@ -29,5 +30,7 @@ __all__ = [
     "machines",
     "read_slices",
     "served",
+    "services_of",
+    "sites",
     "with_slices",
 ]

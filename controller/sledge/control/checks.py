@@ -65,7 +65,7 @@ def doctor(survey: Survey) -> list[Check]:
     def examine(site: Site) -> list[Check]:
         if site in survey.failures:
             raise survey.failures[site]
-        needs = _needs(survey, site, _services_of(survey.testbed, site.node))
+        needs = _needs(survey, site, services_of(survey.testbed, site.node))
         claims = sorted({need.unless_claimed for need in needs if need.unless_claimed})
         return [Check(site.node, "login", True), *_run(survey, site, needs, claims)]
 
@@ -77,7 +77,7 @@ def doctor(survey: Survey) -> list[Check]:
     ]
 
 
-def _services_of(testbed: Testbed, name: str) -> set[str]:
+def services_of(testbed: Testbed, name: str) -> set[str]:
     """The services that may run units on a machine."""
     node = testbed.nodes.get(name)
     return {

@@ -1,22 +1,15 @@
-"""Users' files, read with the keys that the services add."""
+"""Testbed files and slices, read with the keys that the services add."""
 
-import json
+import os
 from collections.abc import Mapping
 from dataclasses import replace
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 from sledge.errors import InputError, KeyPath, Mistake
-from sledge.esp import Problem
 from sledge.services import SERVICES
-from sledge.testbed import Reader, Scope, Slice, Testbed, read_document, read_text
-from sledge.testbed.document import MAX_BYTES
-
-KINDS = {name: service.slice_kind for name, service in SERVICES.items()}
-SECTIONS = [service.section for service in SERVICES.values() if service.section]
-
-_PROBLEM_SCALE = 100
-"""A problem may be this many times larger than a testbed file: a million nodes or so."""
+from sledge.testbed import Reader, Scope, Section, Slice, Testbed, read_document
 
 
 def load_testbed(path: str | Path) -> Testbed:
@@ -25,8 +18,8 @@ def load_testbed(path: str | Path) -> Testbed:
     scope = Scope(folder=document.path.parent)
     scope.names["service"].update(SERVICES)
     scope.names["radio role"].update(name for name, each in SERVICES.items() if each.step is None)
-    reader = Reader(scope, KINDS)
-    testbed = reader.testbed(document.path.resolve(), document.data, SECTIONS)
+    reader = Reader(scope, _kinds())
+    testbed = reader.testbed(document.path.resolve(), document.data, _sections())
     document.refuse([*reader.mistakes, *(_mistakes(testbed) if testbed else ())])
     assert testbed
     return testbed
@@ -34,7 +27,7 @@ def load_testbed(path: str | Path) -> Testbed:
 
 def read_slices(testbed: Testbed, data: object, path: KeyPath = ()) -> dict[str, Slice]:
     """Check slices by name, given as in a file, for a testbed. Mistakes' keys start with `path`."""
-    reader = Reader(replace(testbed.scope, suggestions={}), KINDS)
+    reader = Reader(replace(testbed.scope, suggestions={}), _kinds())
     slices = reader.slices(data, path)
     for name, each in slices.items():
         reader.mistakes += (
@@ -60,47 +53,28 @@ def with_slices(testbed: Testbed, slices: Mapping[str, Slice | Mapping[str, Any]
     )
 
 
+def testbed_schema() -> dict[str, Any]:
+    from sledge.testbed.schema import json_schema
+
+    return json_schema(_kinds(), _sections())
+
+
+def write_starter(path: Path) -> None:
+    """Write a first testbed file, which only its owner can read, since it is to hold SIM keys."""
+    try:
+        with open(path, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+            file.write((files(__package__) / "starter.yaml").read_bytes())
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+
+
+def _kinds() -> dict[str, type[Slice]]:
+    return {name: service.slice_kind for name, service in SERVICES.items()}
+
+
+def _sections() -> list[type[Section]]:
+    return [service.section for service in SERVICES.values() if service.section]
+
+
 def _mistakes(testbed: Testbed) -> list[Mistake]:
     return [mistake for service in SERVICES.values() for mistake in service.mistakes(testbed)]
-
-
-def load_problem(path: str | Path) -> Problem:
-    """Read and check a bare problem, as JSON or YAML."""
-    text = read_text(Path(path), MAX_BYTES * _PROBLEM_SCALE)
-    try:
-        # JSON is YAML, but a large problem is read far faster this way. Only a file with
-        # mistakes takes the slow way as well, which knows their lines.
-        return Problem.from_dict(json.loads(text, object_pairs_hook=_unrepeated))
-    except (ValueError, RecursionError, InputError):
-        document = read_document(Path(path), _PROBLEM_SCALE)
-    try:
-        problem = Problem.from_dict(_with_numbers(document.data))
-    except InputError as error:
-        document.refuse(error.mistakes)
-        raise
-    document.refuse(())
-    return problem
-
-
-def _unrepeated(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    if len(mapping := dict(pairs)) < len(pairs):
-        raise ValueError("a key is repeated")
-    return mapping
-
-
-def _with_numbers(data: Any, key: str = "") -> Any:
-    """Turn the text under a problem's keys into numbers and booleans, except for its names."""
-    if isinstance(data, dict):
-        by_name = key in ("demand", "claims", "idle", "steps", "pools")
-        return {k: _with_numbers(value, "" if by_name else k) for k, value in data.items()}
-    if isinstance(data, list):
-        return [_with_numbers(item, key) for item in data]
-    names = ("name", "cluster", "type", "types", "resources", "node", "device", "barred")
-    if not isinstance(data, str) or key in names:
-        return data
-    for convert in (int, float):
-        try:
-            return convert(data)
-        except ValueError:
-            continue
-    return {"true": True, "false": False}.get(data.lower(), data)

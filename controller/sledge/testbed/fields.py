@@ -138,7 +138,10 @@ def _known_version(version: int) -> int:
 
 ANY_CASE = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
 """For enumerated values."""
-ONE_OR_MANY = BeforeValidator(lambda items: [items] if isinstance(items, str) else items)
+ONE_OR_MANY = BeforeValidator(
+    lambda items: [items] if isinstance(items, str) else items,
+    json_schema_input_type=list[str] | str,
+)
 """For lists, so that a single item needs no brackets."""
 
 Name = Annotated[

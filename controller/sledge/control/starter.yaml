@@ -1,0 +1,35 @@
+# A testbed for sledge-ctl. Try it on mock hardware with `sledge-ctl apply FILE --dry-run`.
+# Then put in your own hosts, radios and SIMs, which are invented here, and run `doctor FILE`.
+version: 1
+name: lab
+
+nodes:
+  edge1:
+    cluster: d1
+    host: server1.example  # an ssh alias, [user@]name[:port], or local
+    cores: 6               # one of them is kept for the operating system
+    storage: 100 GB
+    radios:
+      - {model: x310, address: 192.0.2.10}  # serves lte
+      - {model: n210, address: 192.0.2.11}  # serves wifi
+
+lte:
+  earfcn: 3400  # licensed spectrum: use what your licence allows
+  subscribers:  # or, to keep the keys apart: subscribers_file: user_db.csv
+    ue1:
+      imsi: 001010000000001
+      key: 5eed0001aaaabbbbccccddddeeeeffff
+      opc: 0c0c0c0c1111222233334444555566aa
+
+wifi:
+  channels: [1, 6, 11]
+  clients:  # the far ends of links
+    viewer1:
+      host: server2.example
+      radio: {model: n210, address: 192.0.2.12}
+
+slices:
+  phones: {service: lte, value: 10, demand: {d1: 24 RB}, subscribers: [ue1]}
+  link: {service: wifi, value: 5, demand: {d1: 1}, client: viewer1}
+  video: {service: transcode, value: 3, demand: {d1: 1.5 cores}}
+  media: {service: cache, demand: {d1: 2 GB}, origin: "http://media.example"}
