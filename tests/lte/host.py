@@ -1,7 +1,6 @@
 """A real sshd in a network namespace of its own, as the host of edge1."""
 
 import json
-import shlex
 import subprocess
 import sys
 from contextlib import contextmanager
@@ -17,6 +16,7 @@ from tests.rigs.sshd import Sshd
 class Host:
     control: Controller
     sshd: Sshd
+    netns: str
     name: str
     folder: Path
     lte: dict
@@ -40,8 +40,8 @@ class Host:
         )
 
     def run(self, *argv):
-        """The output of a command on the host."""
-        command = ["ssh", "-F", self.sshd.config, "lab1", shlex.join(map(str, argv))]
+        """The output of a command in the host's network namespace."""
+        command = ["nsenter", f"--net=/run/netns/{self.netns}", *argv]
         return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
 
     def file(self, pattern):
@@ -60,7 +60,7 @@ class Host:
 def host_with(programs, environment, folder, name, netns, login=None):
     lte = {key: Path(programs, key) for key in ("srsenb", "srsepc", "srsue")}
     with Sshd(folder / "sshd", netns=netns, login=login) as sshd, Controller() as control:
-        host = Host(control, sshd, name, folder, lte | {"environment": environment})
+        host = Host(control, sshd, netns, name, folder, lte | {"environment": environment})
         try:
             yield host
         finally:

@@ -7,7 +7,6 @@ from sledge.control import ApplyError
 from sledge.errors import HostError
 from sledge.services.lte.masks import mask_file
 from tests.lte.lab import KEY, OPC, VIRTUAL, X310, actions, ask, downlink, lab, node, readings
-from tests.rigs.cli import sledge
 
 STARTED = {"masks": "start", "epc": "start", "enb": "start"}
 STOCK = {"stack": "srsran", "accept_unenforced_shares": True}
@@ -152,20 +151,17 @@ def test_a_virtual_radio_keeps_its_ue_until_that_subscriber_leaves(tmp_path, con
     assert downlink(control, alone, "a") == pytest.approx(12 * 0.68)
 
 
-def test_keys_reach_only_private_files(tmp_path):
-    lab(tmp_path, {"a": ask(24, "ue1")}, nodes={"edge1": node(VIRTUAL)})
-    on_mock = (tmp_path / "testbed.yaml", "--dry-run", "--mock-state", tmp_path / "mock")
-    outcomes = [
-        sledge("apply", *on_mock, "--json"),
-        sledge("status", *on_mock),
-        sledge("logs", *on_mock, "a"),
-        sledge("metrics", *on_mock),
-    ]
-    shown = "".join(outcome.out + outcome.err for outcome in outcomes)
+def test_keys_reach_only_private_files(tmp_path, mock, control):
+    testbed = lab(tmp_path, {"a": ask(24, "ue1")}, nodes={"edge1": node(VIRTUAL)})
+    plan = control.apply(testbed)
+    mock.crash("edge1", "epc-*", output=f"K: {KEY.upper()}, OPc: {OPC}")
+    logs = control.logs(testbed, "a")
+    shown = repr([plan, control.status(testbed), control.sample(testbed, "edge1"), logs]).lower()
+    assert "k: …, opc: …" in shown
     assert KEY not in shown
     assert OPC not in shown
 
-    files = [path for path in (tmp_path / "mock").rglob("*") if path.is_file()]
+    files = [path for path in mock.folder.rglob("*") if path.is_file()]
     holders = [path for path in files if KEY.encode() in path.read_bytes()]
     assert {path.stat().st_mode & 0o777 for path in holders} == {0o600}
     for record in (path for path in holders if path.name == ".unit.json"):

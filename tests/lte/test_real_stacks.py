@@ -61,7 +61,7 @@ def python_in(namespace, *argv):
 @contextmanager
 def download(node_namespace, result):
     """An endless download from the node, where the slice's remarks say to find both ends."""
-    address, ue_namespace = result.remarks["address"].split()[0], result.remarks["ue"].split()[3]
+    address, ue_namespace = result.remarks["address"], result.remarks["ue"].split()[3]
     with python_in(node_namespace, SERVER, address), python_in(ue_namespace, CLIENT, address) as ue:
         yield ue
 

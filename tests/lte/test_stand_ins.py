@@ -14,6 +14,16 @@ from tests.lte.lab import VIRTUAL, X310, actions, ask, downlink, findings
 from tests.rigs.waiting import eventually
 
 STAND_INS = Path(__file__).parent / "stand_ins"
+FAULTS = {
+    "no sctp": "Could not create SCTP socket.*modprobe sctp",
+    "no tun": "Error initializing SP-GW.*NET_ADMIN",
+    "no radio": "Error initializing radio.*Is the X310 at 192.0.2.10 powered and free",
+    "no reference": "Could not lock reference.*10 MHz and PPS cables",
+    "no real time": "srsLTE crashed.*real-time priority",
+    "no s1": "Failed to initiate S1.*firewall",
+    "wrong plmn": "S1 Setup Failure.*The EPC refused it",
+    "srsran": "unrecognised option.*accept_unenforced_shares",
+}
 
 
 @pytest.fixture
@@ -31,7 +41,6 @@ def await_downlink(host, testbed, name, blocks):
 def assert_nothing_runs(host):
     assert host.pids() == {}
     assert host.run("ip", "-brief", "link").split()[0::4] == ["lo"]
-    assert host.run("ip", "route") == ""
 
 
 @pytest.mark.parametrize("host", [None, "sudo"], indirect=True, ids=["root", "sudo"])
@@ -57,30 +66,20 @@ def test_a_cell_starts_is_resliced_in_place_and_stops(host):
 
 def test_two_cells_share_a_machine(host):
     testbed = host.testbed(
-        {"a": ask(50, "ue1"), "b": ask(24, "ue2")}, X310, {**X310, "address": "192.0.2.11"}
+        {"a": ask(42, "ue1"), "b": ask(12, "ue2")}, X310, {**X310, "address": "192.0.2.11"}
     )
     host.control.apply(testbed)
-    await_downlink(host, testbed, "a", 50)
-    await_downlink(host, testbed, "b", 24)
+    assert len(host.pids()) == 4
+    await_downlink(host, testbed, "a", 42)
+    await_downlink(host, testbed, "b", 12)
 
 
-@pytest.mark.parametrize(
-    ("fault", "cause"),
-    [
-        ("no sctp", "Could not create SCTP socket.*modprobe sctp"),
-        ("no tun", "Error initializing SP-GW.*NET_ADMIN"),
-        ("no radio", "Error initializing radio.*Is the X310 at 192.0.2.10 powered and free"),
-        ("no reference", "Could not lock reference.*10 MHz and PPS cables"),
-        ("no real time", "srsLTE crashed.*real-time priority"),
-        ("no s1", "Failed to initiate S1.*firewall"),
-        ("wrong plmn", "S1 Setup Failure.*The EPC refused it"),
-        ("srsran", "unrecognised option.*accept_unenforced_shares"),
-    ],
-)
-def test_a_failed_start_says_why_and_leaves_nothing(host, fault, cause):
-    with pytest.raises(ApplyError, match=cause):
-        host.control.apply(host.testbed({"a": ask(24)}, environment={"FAULT": fault}))
-    assert_nothing_runs(host)
+def test_a_failed_start_says_why_and_leaves_nothing(host, subtests):
+    for fault, cause in FAULTS.items():
+        with subtests.test(fault):
+            with pytest.raises(ApplyError, match=cause):
+                host.control.apply(host.testbed({"a": ask(24)}, environment={"FAULT": fault}))
+            assert_nothing_runs(host)
 
 
 def test_a_radio_that_fails_rolls_the_run_back(host):

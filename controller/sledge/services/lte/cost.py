@@ -4,5 +4,5 @@ GIPS_PER_BLOCK = 0.49
 MEGABYTES_PER_BLOCK = 26.178
 """Both are from the Sl-EDGE paper's collateral matrix."""
 
-IDLE_CORES = 0.3
-"""An eNB transforms every subframe in both directions, whether or not it carries data."""
+IDLE_CORES = 0.55
+"""An eNB works on every subframe, with data or without. Measured at 50 RBs, without UHD."""

@@ -9,7 +9,9 @@ STOCK_REMEDY = (
 )
 SCTP_REMEDY = "Run `modprobe sctp` on the host."
 
-_CRASH = Symptom(r"srs\w+ crashed", "If it was refused real-time priority, `doctor` has the remedy.")
+_CRASH = Symptom(
+    r"srs\w+ crashed", "If it was refused real-time priority, `doctor` has the remedy."
+)
 _NO_SCTP = Symptom(
     r"Could not create SCTP socket|Failed to initiate SCTP socket",
     f"The kernel has no SCTP. {SCTP_REMEDY}",

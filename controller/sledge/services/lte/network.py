@@ -10,10 +10,19 @@ from sledge.hosts import Command
 from sledge.services.lte.cell import Cell
 
 _MTU = 1600  # a subscriber's full packet, with the headers of GTP-U around it
+# srsue makes its device only once it has attached, and each new address clears the routes.
+_KEEP_DEFAULT_ROUTE = """
+ip -n "$0" -oneline monitor address | while read -r _; do
+    ip -n "$0" route replace default dev lte 2> /dev/null
+done &
+exec "$@"
+"""
 
 
 class Wiring(NamedTuple):
     namespace: str
+    wrapper: tuple[str, ...]
+    """What goes before the program on its command line."""
     setup: tuple[Command, ...]
     teardown: tuple[Command, ...]
 
@@ -36,14 +45,15 @@ def epc_wiring(cell: Cell) -> Wiring:
     teardown = _as_root(
         *_nat_rules(cell, link, "-D"), f"ip link delete {link}", f"ip netns delete {namespace}"
     )
-    return Wiring(namespace, setup, teardown)
+    return Wiring(namespace, ("ip", "netns", "exec", namespace), setup, teardown)
 
 
 def ue_wiring(cell: Cell) -> Wiring:
     """In the node's own namespace, a software UE's traffic would bypass the radio."""
     namespace = cell.label("sledge-ue")
     setup = _as_root(f"ip netns add {namespace}", f"ip -n {namespace} link set lo up")
-    return Wiring(namespace, setup, _as_root(f"ip netns delete {namespace}"))
+    wrapper = ("sh", "-c", _KEEP_DEFAULT_ROUTE, namespace)
+    return Wiring(namespace, wrapper, setup, _as_root(f"ip netns delete {namespace}"))
 
 
 def _nat_rules(cell: Cell, link: str, action: str) -> list[str]:

@@ -6,7 +6,6 @@ An eNB learns an IMSI only by watching the attach, and an EPC that outlived it w
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache
-from importlib.resources import files
 from typing import TYPE_CHECKING
 
 from sledge.hosts import Command, Process
@@ -16,6 +15,7 @@ from sledge.services.lte.cell import Cell
 from sledge.services.lte.network import epc_wiring, ue_wiring
 from sledge.services.lte.slicing import Slicing
 from sledge.services.service import usable_cpus
+from sledge.services.shipping import program_files, python
 from sledge.services.usrp import device_args
 
 if TYPE_CHECKING:
@@ -36,13 +36,13 @@ def cell_processes(cell: Cell, slicing: Slicing, subscriber: str | None) -> Iter
 
 def _epc(cell: Cell) -> Process:
     settings, wiring = cell.settings, epc_wiring(cell)
-    ledger = (cell.machine.python, "carry_sqns.py")
-    inside = ("ip", "netns", "exec", wiring.namespace)
+    ledger = python(cell.machine.python, "-m", "programs.carry_sqns")
     return replace(
-        _process(cell, "epc", *inside, *_LINE_BUFFERED, settings.srsepc, "epc.conf"),
+        _process(cell, "epc", *wiring.wrapper, *_LINE_BUFFERED, settings.srsepc, "epc.conf"),
         stage=1,
         note={"address": str(cell.node_address)},
-        files=_rendered(cell, "epc.conf", "subscribers.csv") | _program("carry_sqns.py"),
+        files=_rendered(cell, "epc.conf", "subscribers.csv")
+        | program_files(__package__, "carry_sqns"),
         setup=(Command((*ledger, "restore")), *wiring.setup),
         teardown=(Command((*ledger, "save")), *wiring.teardown),
         kept=True,
@@ -59,8 +59,8 @@ def _enb(cell: Cell, has_ue: bool) -> Process:
     texts = _rendered(cell, "enb.conf", period=reports.PERIOD_SECONDS, device_args=device_args)
     texts |= _rendered(cell, "sib.conf", "rr.conf", "bearers.conf")
     if cell.settings.enforced:
-        argv = (cell.machine.python, "redirect_scope.py", f"../{masks}", *argv)
-        texts |= _rendered(cell, SCOPE_SETTINGS) | _program("redirect_scope.py")
+        argv = python(cell.machine.python, "-m", "programs.redirect_scope", f"../{masks}", *argv)
+        texts |= _rendered(cell, SCOPE_SETTINGS) | program_files(__package__, "redirect_scope")
         texts |= dict.fromkeys(["scope/config/", "scope/metrics/csv/", "scope/metrics/log/"], "")
     return replace(
         _process(cell, "enb", *argv),
@@ -79,10 +79,9 @@ def _enb(cell: Cell, has_ue: bool) -> Process:
 
 def _ue(cell: Cell, name: str, number: int) -> Process:
     subscriber, wiring = cell.settings.subscribers[name], ue_wiring(cell)
-    argv = ("sh", "route_ue.sh", wiring.namespace, *_LINE_BUFFERED, cell.settings.srsue, "ue.conf")
     context = {"subscriber": subscriber, "namespace": wiring.namespace}
     return replace(
-        _process(cell, "ue", *argv),
+        _process(cell, "ue", *wiring.wrapper, *_LINE_BUFFERED, cell.settings.srsue, "ue.conf"),
         stage=3,
         # With its number among its settings, it reconnects when that changes.
         note={
@@ -91,7 +90,7 @@ def _ue(cell: Cell, name: str, number: int) -> Process:
             "number": number,
             "namespace": wiring.namespace,
         },
-        files=_rendered(cell, "ue.conf", **context) | _program("route_ue.sh"),
+        files=_rendered(cell, "ue.conf", **context),
         setup=wiring.setup,
         teardown=wiring.teardown,
         restarts_with=(cell.unit("enb"),),
@@ -130,7 +129,3 @@ def _templates() -> "Environment":
         keep_trailing_newline=True,
         auto_reload=False,
     )
-
-
-def _program(name: str) -> dict[str, str]:
-    return {name: (files(__package__) / "programs" / name).read_text(encoding="utf-8")}

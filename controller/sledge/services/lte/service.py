@@ -86,12 +86,12 @@ class Lte(Service):
     def remarks(self, testbed: Testbed, name: str, units: Sequence[Unit]) -> Mapping[str, str]:
         request = testbed.slices_of(LteSlice).get(name)
         remarks: dict[str, list[str]] = defaultdict(list)
-        for unit in units:
+        for unit in sorted(units, key=lambda unit: unit.id):
             note = unit.note
             if isinstance(unit, Files) and not note["enforced"]:
                 remarks["shares"].append(f"unenforced on {unit.node}")
             elif "address" in note:
-                remarks["address"].append(f"{note['address']} on {unit.node}")
+                remarks["address"].append(note["address"])
             elif request and note.get("subscriber") in request.subscribers:
                 remarks["ue"].append(
                     f"{note['subscriber']} in namespace {note['namespace']} on {unit.node}"

@@ -19,6 +19,7 @@ from sledge.testbed.fields import (
     LocalPath,
     Number,
     Text,
+    Variable,
     matching,
     measured,
     refers_to,
@@ -30,7 +31,6 @@ Stack = Literal["scope", "srslte", "srsran"]
 ResourceBlocks = Annotated[int, measured(quantities.RESOURCE_BLOCKS)]
 Gain = Annotated[Number, Field(ge=0, le=90)]
 Program = Annotated[Text, matching(r"/.+|\w[^/]*", "an absolute path, or a name on root's PATH")]
-Variable = Annotated[str, matching(r"[A-Za-z_][A-Za-z0-9_]*", "the name of a variable")]
 DeviceArgs = Annotated[
     str, matching(r"\w+=[\w.:]+(,\w+=[\w.:]+)*", "UHD's arguments, as key=value,key=value")
 ]

@@ -1,6 +1,6 @@
 """Run a command with ./scope in the place of SCOPE's fixed folder, for that command alone.
 
-Usage: redirect_scope.py MASKS COMMAND...
+Arguments: MASKS COMMAND...
 """
 
 from __future__ import annotations
