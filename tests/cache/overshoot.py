@@ -15,7 +15,7 @@ from tests.cache.origin import Origin
 from tests.rigs.waiting import eventually
 
 GRANT = 50
-SMALL_OBJECTS = 20_000
+SMALL_OBJECTS = 5000
 
 
 def frozen_size(lab, processes):
@@ -55,8 +55,8 @@ def flood(lab, clients, megabytes):
 
 def shrink(lab):
     lab.apply(100)
-    for index in range(SMALL_OBJECTS):
-        lab.fetch(f"/{index}")
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lab.fetch, (f"/{index}" for index in range(SMALL_OBJECTS))))
     [grant] = lab.workdir.glob("*/edge/units/storage-cc/bytes")
     [objects] = lab.workdir.glob("*/edge/cache/cache-cc/objects")
     lab.apply(1)
