@@ -11,9 +11,10 @@ from sledge.esp.sites import Names
 from sledge.esp.solution import Outcome
 from sledge.esp.workers import Workers
 
-_MOST_ROUNDS = 30
+_MOST_ROUNDS = 20
+_BALANCED_ROUNDS = 10  # binaries cycle under a steady ρ, so after these it only grows
 _FIRST_RHO = 0.1
-_RHO_UNIT = 0.05  # of a cluster's mean share of a value, so that no currency is special
+_RHO_UNIT = 0.1  # of a cluster's mean share of a value, so that no currency is special
 _IMBALANCE, _RHO_FACTOR = 10, 2  # μ and τ of Boyd et al., equation (3.13)
 
 
@@ -49,6 +50,7 @@ class _Admm:
         self._duals = [dict.fromkeys(asked, 0.0) for asked in sites.asked]
         self._chosen: list[Names] = [frozenset()] * len(sites.asked)
         self._votes: Counter[str] = Counter()
+        self._rounds = 0
         self.converged = False
 
     def round(self) -> dict[str, float]:
@@ -67,7 +69,8 @@ class _Admm:
         disputes = sum(2 * yes * (self._parties[name] - yes) for name, yes in self._votes.items())
         primal, dual = math.sqrt(disputes), rho * math.sqrt(changes)
         self.converged = not disputes and not changes
-        if primal > _IMBALANCE * dual:
+        self._rounds += 1
+        if primal > _IMBALANCE * dual or self._rounds >= _BALANCED_ROUNDS:
             self._rho *= _RHO_FACTOR
         elif dual > _IMBALANCE * primal:
             self._rho /= _RHO_FACTOR

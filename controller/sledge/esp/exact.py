@@ -6,7 +6,6 @@ from sledge.esp.budget import Budget
 from sledge.esp.problem import Problem
 from sledge.esp.solution import Outcome
 
-
 _MOST_CORNERS, _MOST_NUMBERS = 5000, 50_000_000
 
 

@@ -48,7 +48,7 @@ class Region:
         nodes, count, types = self._corners.shape
         corners = self._corners.reshape(-1, types)
         best = (corners @ direction).reshape(nodes, count).argmax(axis=1)
-        return corners.take(best + np.arange(0, nodes * count, count), axis=0)
+        return np.asarray(corners.take(best + np.arange(0, nodes * count, count), axis=0))
 
     def spread(self, load: Floats) -> Floats:
         """Amounts by node and type that cover `load`, with nodes as full as they can be."""

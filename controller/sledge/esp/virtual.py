@@ -60,11 +60,12 @@ def _groups(features: Floats, epsilon: float, budget: Budget) -> Iterator[NDArra
 
 
 def _merge(nodes: Sequence[Node], capacity: Floats, collateral: Floats) -> Node:
+    # The paper takes the largest collateral, to be safe in step 4. It is not, and it costs value.
     devices = (device for node in nodes for device in node.devices)
     return replace(
         nodes[0],
         capacity=tuple(capacity.sum(axis=0).tolist()),
-        collateral=tuple(map(tuple, collateral.max(axis=0).tolist())),
+        collateral=tuple(map(tuple, collateral.mean(axis=0).tolist())),
         devices=tuple(replace(device, name=str(i)) for i, device in enumerate(devices)),
     )
 

@@ -1,0 +1,90 @@
+"""The three algorithms on the paper's problem, beside the MILP as printed."""
+
+import resource
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from itertools import pairwise
+from multiprocessing import get_context
+from statistics import fmean, median
+
+from benchmarks.solvers.printed import solve_as_printed
+from benchmarks.solvers.timing import Timed, judge, timed
+from sledge.esp import milp, solve
+from sledge.esp.budget import Budget
+from sledge.experiments import generate
+
+
+def exact() -> Iterator[bool]:
+    _warm_up()
+    baselines = []
+    for seed in range(1, 6):
+        problem = generate(250, seed=seed)
+        printed, ours = timed(solve_as_printed, problem), timed(solve, problem)
+        totals, virtual = timed(milp.optimise, problem, Budget()), timed(solve, problem, "v-esp")
+        baselines.append(printed.cpu)
+        same = ours.result.status == "optimal" and abs(ours.result.value - printed.result) < 1e-3
+        yield judge(
+            same and printed.cpu >= 25 * ours.cpu,
+            f"250 nodes, seed {seed}: value {ours.result.value} and {printed.result:.0f} as "
+            f"printed, in {ours} against {printed}: {printed.cpu / ours.cpu:.0f}x (25x)",
+        )
+        print(f"       node totals: value {totals.result.bound}, {totals}; v-esp: {virtual}")
+    sizes = {}
+    for nodes in 1_000, 10_000, 100_000:
+        with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
+            run, megabytes = sizes[nodes] = fresh.submit(_at_scale, nodes).result()
+        print(f"       {nodes} nodes: {run.result}, {run}, {megabytes:.0f} MB")
+    yield judge(
+        run.result == "optimal" and run.cpu < min(baselines) and megabytes < 2000,
+        f"100,000 nodes: {run.cpu / min(baselines):.2f} of the quickest baseline at 250, "
+        f"{run.cpu / median(baselines):.2f} of the median (1), {megabytes:.0f} MB (2000)",
+    )
+    for (few, (small, less)), (many, (large, more)) in pairwise(sizes.items()):
+        yield judge(
+            large.cpu <= 10 * small.cpu and more <= 10 * less,
+            f"{few} to {many} nodes: {large.cpu / small.cpu:.1f}x the time "
+            f"and {more / less:.1f}x the memory (10x)",
+        )
+
+
+def _at_scale(nodes: int) -> tuple[Timed, float]:
+    _warm_up()
+    run = timed(solve, generate(nodes))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return replace(run, result=run.result.status), peak * 1024 / 1e6
+
+
+def limited() -> Iterator[bool]:
+    _warm_up()
+    for seed in 1, 2:
+        problem = generate(10_000, 200, clusters=50, span=3, load=3, seed=seed)
+        run = timed(solve, problem, time_limit=30)
+        gap = 1 - run.result.value / run.result.bound
+        yield judge(
+            gap <= 0.06 and run.wall <= 30,
+            f"10,000 nodes in 50 clusters, seed {seed}: value {run.result.value}, bound "
+            f"{run.result.bound:g}, gap {gap:.1%} (6%), in {run}",
+        )
+
+
+def approximate() -> Iterator[bool]:
+    _warm_up()
+    for nodes in 75, 250:
+        problems = [generate(nodes, seed=seed) for seed in range(1, 21)]
+        optima = [timed(solve, problem) for problem in problems]
+        for algorithm in "v-esp", "dc-esp":
+            runs = [timed(solve, problem, algorithm) for problem in problems]
+            ratios = [a.result.value / b.result.value for a, b in zip(runs, optima, strict=True)]
+            converged = sum(run.result.details.get("converged", 0) for run in runs)
+            yield judge(
+                fmean(ratios) >= 0.95,
+                f"{algorithm}, {nodes} nodes, 20 seeds: {fmean(ratios):.1%} of the optimum (95%), "
+                f"at worst {min(ratios):.1%}, in {fmean(run.cpu for run in runs):.2f} s CPU "
+                f"against o-esp's {fmean(run.cpu for run in optima):.2f}"
+                + (f"; {converged} converged" if algorithm == "dc-esp" else ""),
+            )
+
+
+def _warm_up() -> None:
+    solve(generate(10, 20), "v-esp")

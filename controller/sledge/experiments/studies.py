@@ -1,0 +1,137 @@
+"""The paper's numerical studies: what each one varies, and what it measures."""
+
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Literal
+
+from sledge.esp import Algorithm, Problem, Solution, loads, solve
+from sledge.experiments.instances import generate
+
+Row = dict[str, str | float]
+Name = Literal["fig7", "fig8", "fig9", "fig10", "fig11"]
+
+_LOAD_PER_REQUEST = 8 / 70  # at which 75 nodes admit about a fifth of 70 requests
+_REFERENCE_NODES = 75
+_EPSILONS = (0.001, 0.01, 0.03, 0.1, 0.2, 0.3, 1.0)
+
+
+@dataclass(frozen=True)
+class Panel:
+    column: str
+    label: str
+    logarithmic: bool = False
+
+
+@dataclass(frozen=True)
+class Study:
+    title: str
+    x: Panel
+    panels: tuple[Panel, ...]
+    trial: Callable[[int, int, int], Iterator[Row]]  # from nodes, requests and a seed
+    nodes: tuple[int, ...]
+    requests: tuple[int, ...]
+
+
+def _instance(nodes: int, requests: int, seed: int, **options: Any) -> Problem:
+    """Requests are of one size however many they are, and however many nodes there are."""
+    load = _LOAD_PER_REQUEST * requests * _REFERENCE_NODES / nodes
+    return generate(nodes, requests, load=load, seed=seed, **options)
+
+
+def _measure(problem: Problem, algorithm: Algorithm, epsilon: float = 0.1) -> tuple[Solution, Row]:
+    started = time.thread_time()
+    solution = solve(problem, algorithm, epsilon=epsilon)
+    return solution, {
+        "algorithm": algorithm,
+        "value": solution.value,
+        "admitted": len(solution.admitted),
+        "admitted_percent": 100 * len(solution.admitted) / len(problem.requests),
+        "cpu_seconds": time.thread_time() - started,
+        "seconds": solution.seconds,
+    }
+
+
+def _coupling(nodes: int, requests: int, seed: int) -> Iterator[Row]:
+    problem = _instance(nodes, requests, seed, types=("network", "compute"))
+    algorithms: tuple[Algorithm, ...] = "o-esp", "coupling-blind"
+    for algorithm in algorithms:
+        solution, row = _measure(problem, algorithm)
+        taken = loads(problem, solution)
+        for z, resource in enumerate(problem.resources):
+            ratios = (sum(taken[n.name][resource].values()) / n.capacity[z] for n in problem.nodes)
+            row[f"worst_{resource}_ratio"] = max(ratios)
+        yield row
+
+
+def _admission(nodes: int, requests: int, seed: int, *, by_value: bool) -> Iterator[Row]:
+    problem = _instance(nodes, requests, seed)
+    algorithms: tuple[Algorithm, ...] = "o-esp", "v-esp", "dc-esp"
+    for algorithm in algorithms:
+        yield _measure(problem if by_value else problem.with_unit_values(), algorithm)[1]
+
+
+def _similarity(nodes: int, requests: int, seed: int) -> Iterator[Row]:
+    problem = generate(nodes, requests, seed=seed)
+    exact, distributed = _measure(problem, "o-esp"), _measure(problem, "dc-esp")
+    for epsilon in _EPSILONS:
+        for solution, row in exact, _measure(problem, "v-esp", epsilon), distributed:
+            yield row | {
+                "epsilon": epsilon,
+                "optimality_percent": 100 * solution.value / exact[0].value,
+                "nodes_seen": solution.details.get("virtual_nodes", nodes),
+            }
+
+
+_REQUESTS = Panel("requests", "Requests")
+_EPSILON = Panel("epsilon", "ε", logarithmic=True)
+_PERCENT = Panel("admitted_percent", "Requests admitted (%)")
+_CPU = Panel("cpu_seconds", "CPU seconds", logarithmic=True)
+_SWEEP = (10, 30, 50, 70)
+
+STUDIES: dict[Name, Study] = {
+    "fig7": Study(
+        "Over-provisioning with and without coupling",
+        _REQUESTS,
+        (
+            Panel("worst_network_ratio", "RBs used ÷ available, worst node"),
+            Panel("worst_compute_ratio", "GIPS used ÷ available, worst node"),
+        ),
+        _coupling,
+        (75,),
+        _SWEEP,
+    ),
+    "fig8": Study(
+        "Maximising the number of slices",
+        _REQUESTS,
+        (Panel("admitted", "Requests admitted"), _PERCENT, _CPU),
+        partial(_admission, by_value=False),
+        (75, 150),
+        _SWEEP,
+    ),
+    "fig9": Study(
+        "Maximising profit",
+        _REQUESTS,
+        (Panel("value", "Profit"), _PERCENT, _CPU),
+        partial(_admission, by_value=True),
+        (75, 150),
+        _SWEEP,
+    ),
+    "fig10": Study(
+        "Cost against ε",
+        _EPSILON,
+        (_CPU, Panel("nodes_seen", "Nodes solved over", logarithmic=True)),
+        _similarity,
+        (75, 250),
+        (70,),
+    ),
+    "fig11": Study(
+        "Optimality against ε",
+        _EPSILON,
+        (Panel("optimality_percent", "Value (% of the optimum)"),),
+        _similarity,
+        (75, 250),
+        (70,),
+    ),
+}

@@ -1,0 +1,76 @@
+"""Run a study's trials, and sum them up with confidence intervals."""
+
+import csv
+import math
+import statistics
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
+
+from sledge.esp import solve
+from sledge.esp.workers import InProcess, Workers
+from sledge.experiments.instances import generate
+from sledge.experiments.studies import Row, Study
+
+# Student's t at 97.5% for 1 to 9 degrees of freedom. Beyond, a series is right to three figures.
+_STUDENT = (12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365, 2.306, 2.262)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One point of a plot: the mean over seeds, and half of its 95% confidence interval."""
+
+    measure: str
+    algorithm: str
+    nodes: int
+    x: float
+    mean: float
+    margin: float | None  # there is none from a single seed
+
+
+def sweep(
+    study: Study,
+    seeds: Iterable[int],
+    workers: Workers | None = None,
+    on_trial: Callable[[int, int], None] = lambda done, total: None,
+) -> list[Row]:
+    """One row for each algorithm in each trial. All but the times follow from the seeds."""
+    trials = [(study, *trial) for trial in product(study.nodes, study.requests, seeds)]
+    on_trial(0, len(trials))
+    rows: list[Row] = []
+    for done, found in enumerate((workers or InProcess()).map(_trial, trials), 1):
+        rows += found
+        on_trial(done, len(trials))
+    return rows
+
+
+def _trial(study: Study, nodes: int, requests: int, seed: int) -> list[Row]:
+    solve(generate(1, 1), "v-esp")  # so that no algorithm is charged for loading the solver
+    setting: Row = {"nodes": nodes, "requests": requests, "seed": seed}
+    return [setting | row for row in study.trial(nodes, requests, seed)]
+
+
+def estimates(study: Study, rows: Sequence[Row]) -> list[Estimate]:
+    samples = defaultdict(list)
+    for panel, row in product(study.panels, rows):
+        point = panel.column, str(row["algorithm"]), int(row["nodes"]), float(row[study.x.column])
+        samples[point].append(float(row[panel.column]))
+    return [Estimate(*point, statistics.fmean(s), margin(s)) for point, s in samples.items()]
+
+
+def margin(sample: Sequence[float]) -> float | None:
+    if (freedom := len(sample) - 1) < 1:
+        return None
+    series = 1.96 + 2.372 / freedom + 2.823 / freedom**2 + 2.556 / freedom**3
+    t = _STUDENT[freedom - 1] if freedom <= len(_STUDENT) else series
+    return t * statistics.stdev(sample) / math.sqrt(len(sample))
+
+
+def write_csv(path: Path, rows: Sequence[dict[str, object]] | Sequence[Row]) -> None:
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, list(rows[0]))
+        writer.writeheader()
+        for row in rows:
+            writer.writerow({k: f"{v:.6g}" if isinstance(v, float) else v for k, v in row.items()})
