@@ -43,7 +43,7 @@ def test_it_runs_the_main_job(source, tmp_path, route):
         pip("wheel", source, "--wheel-dir", tmp_path)
         [requirement] = tmp_path.glob("*.whl")
     pip("install", requirement, "--target", tmp_path / "installed")
-    # The dependencies come from this environment. Without `site`, its link to the checkout does not.
+    # Dependencies come from this environment. Without `site`, its link to the checkout does not.
     path = os.pathsep.join([str(tmp_path / "installed"), *site.getsitepackages()])
 
     def installed(*arguments, **variables):

@@ -195,6 +195,16 @@ def test_destroy_clears_the_hosts_that_answer_and_names_the_rest(control, mock, 
     assert {host for host, _, _ in tasks(mock)} == {"server1.example"}
 
 
+def test_a_dead_docker_stops_an_apply_but_does_not_keep_radios_on(control, mock, arena):
+    mock.lack("server5.example", "Docker")
+    for command in (control.apply, control.destroy):
+        with pytest.raises(
+            HostError, match=r"ap1 .* it has containers, and Docker does not answer"
+        ):
+            command(arena)
+    assert set(identities(mock)) == {("ap1", "ffmpeg-tc1")}
+
+
 def test_status_tells_a_silent_host_from_a_rejection(control, mock, arena):
     mock.disconnect("server5.example")
     status = control.status(arena)

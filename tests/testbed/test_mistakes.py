@@ -112,6 +112,8 @@ def test_aliases_that_expand_without_end_are_refused(errors):
 
 def test_deep_nesting_is_refused(errors):
     assert errors("a: " + "[" * 40 + "]" * 40) == ["lab.yaml:1: is nested more than 32 levels deep"]
+    chain = "".join(f"x-{n + 1}: &a{n + 1} [*a{n}]\n" for n in range(40))
+    assert "32 levels deep" in errors(f"x-0: &a0 x\n{chain}")[0]
     assert errors("a: " + "[" * 200_000)[0].startswith("lab.yaml:1: ")
 
 

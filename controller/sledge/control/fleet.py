@@ -79,21 +79,25 @@ class Survey:
         return self.current.get(site.node) == site
 
     def situation(self, without: Collection[str] = ()) -> Situation:
-        lost = {*without, *(site.node for site in self.failures if self.is_current(site))}
+        lost = {*without, *(site.node for site in self.troubles if self.is_current(site))}
         running = [u for site, units in self.units.items() if self.is_current(site) for u in units]
         addresses = {s.node: r.address for s, r in self.reports.items() if self.is_current(s)}
         occupied = {thing for entry in self.absent for thing in entry.occupies}
         return Situation(self.testbed, running, frozenset(lost), frozenset(occupied), addresses)
 
+    @property
+    def troubles(self) -> dict[Site, str]:
+        """Why each host did not tell all that runs on it."""
+        partial = {
+            s: f"{s}: {report.unseen}" for s, report in self.reports.items() if report.unseen
+        }
+        return {site: str(error) for site, error in self.failures.items()} | partial
+
     def require(self, without: Collection[str] = ()) -> None:
-        """Raise unless every host in service has answered."""
-        fatal = [
-            error
-            for site, error in self.failures.items()
-            if self.is_current(site) and site.node not in without
-        ]
-        if fatal:
-            raise HostError("\n".join(map(str, fatal)))
+        """Raise unless every host in service has answered in full."""
+        troubles = self.troubles.items()
+        if fatal := [why for s, why in troubles if self.is_current(s) and s.node not in without]:
+            raise HostError("\n".join(fatal))
 
 
 class Fleet:

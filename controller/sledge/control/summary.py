@@ -160,7 +160,7 @@ def status(survey: Survey, mock: bool) -> Status:
             slices[name] = replace(result, reason=str(why), cause=why.cause)
         else:
             states[name] = "pending"
-    nodes = dict.fromkeys(survey.current) | {s.node: str(e) for s, e in survey.failures.items()}
+    nodes = dict.fromkeys(survey.current) | {s.node: why for s, why in survey.troubles.items()}
     return Status(slices, states, units, nodes, mock)
 
 

@@ -74,6 +74,7 @@ class Host:
             neighbours=tuple(seen["neighbours"]),
             roster=seen["roster"],
             units=tuple(sorted(units, key=lambda each: (each.unit.stage, each.unit.name))),
+            unseen=seen["unseen"],
             caches=tuple(seen["caches"]),
             load=seen["load"] and Load(**seen["load"]),
         )

@@ -74,6 +74,8 @@ class Report:
     """The testbed's nodes that have left traces on this machine."""
     roster: str | None
     units: tuple[Observed, ...]
+    unseen: str | None
+    """Why its containers are missing from `units`, if they are."""
     caches: tuple[str, ...]
     load: Load | None
 

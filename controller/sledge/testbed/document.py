@@ -36,12 +36,13 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class _Value:
-    """Data, with the line of each of its parts and its size once aliases are expanded."""
+    """Data, with the line of each of its parts and its size and depth once aliases are expanded."""
 
     data: Any
     line: int
     parts: dict[str | int, "_Value"] = field(default_factory=dict)
     size: int = 1
+    depth: int = 0
 
 
 @dataclass(frozen=True)
@@ -152,12 +153,13 @@ class _Reader:
 
     def _value(self, event: Any, path: KeyPath) -> _Value:
         line = event.start_mark.line + 1
-        if len(path) > MAX_DEPTH:
+        aliased = None
+        if isinstance(event, yaml.AliasEvent) and not (aliased := self._anchors.get(event.anchor)):
+            raise _stop(line, f"*{event.anchor} comes before the end of any &{event.anchor}")
+        if len(path) + (aliased.depth if aliased else 0) > MAX_DEPTH:
             raise _stop(line, f"is nested more than {MAX_DEPTH} levels deep")
-        if isinstance(event, yaml.AliasEvent):
-            if event.anchor not in self._anchors:
-                raise _stop(line, f"*{event.anchor} comes before the end of any &{event.anchor}")
-            return self._anchors[event.anchor]
+        if aliased:
+            return aliased
         if isinstance(event, yaml.ScalarEvent):
             is_null = event.implicit[0] and event.value in _NULLS
             value = _Value(None if is_null else event.value, line)
@@ -168,6 +170,7 @@ class _Reader:
             parts = self._entries(path)
             value = _Value({key: part.data for key, part in parts.items()}, line, parts)
         value.size += sum(part.size for part in value.parts.values())
+        value.depth = 1 + max((part.depth for part in value.parts.values()), default=-1)
         if value.size > self._max_values:
             raise _stop(line, f"holds over {self._max_values:,} values once aliases are expanded")
         if event.anchor:

@@ -1,5 +1,6 @@
 """The kinds of value that a file can hold, for the models here and in each service."""
 
+import os
 import re
 from collections import defaultdict
 from collections.abc import Callable
@@ -127,7 +128,7 @@ def _cores(typed: object, info: ValidationInfo) -> float:
 
 
 def _local_path(path: str, info: ValidationInfo) -> str:
-    return str((scope_of(info).folder / Path(path).expanduser()).absolute())
+    return str((scope_of(info).folder / os.path.expanduser(path)).absolute())
 
 
 def _known_version(version: int) -> int:

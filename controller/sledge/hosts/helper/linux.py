@@ -19,6 +19,7 @@ from sledge.hosts.helper import cgroups, disk, names, processes
 from sledge.hosts.helper.system import Json, RefusedError, Run
 
 _ENGINE_SECONDS = 60
+_ENGINE_READ_SECONDS = 30
 
 
 class Linux:
@@ -183,7 +184,7 @@ class Linux:
             f"Content-Type: application/json\r\nContent-Length: {len(content)}\r\n\r\n"
         )
         with socket.socket(socket.AF_UNIX) as connection:
-            connection.settimeout(_ENGINE_SECONDS)
+            connection.settimeout(_ENGINE_READ_SECONDS if method == "GET" else _ENGINE_SECONDS)
             connection.connect(address[len("unix://") :])
             connection.sendall(head.encode() + content)
             answer = b"".join(iter(lambda: connection.recv(65536), b""))

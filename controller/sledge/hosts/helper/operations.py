@@ -69,7 +69,10 @@ class Helper:
         """With a `holder`, try for the lock first. With `cpus`, take a sample too."""
         system, home = self._system, self._system.folder(site)
         held_by = self.lock(site, holder) if holder else None
-        listed = self._containers(site)
+        try:
+            listed, unseen = self._containers(site), None
+        except RefusedError as error:  # which must not keep `destroy` from the radios
+            listed, unseen = [], str(error)
         nodes = [each["Labels"].get("sledge.node") for each in listed]
         described = (
             containers.describe(system, each["Id"], sample=bool(cpus))
@@ -86,6 +89,7 @@ class Helper:
             "roster": disk.text(home / "roster.json"),
             "units": [each for each in units if each],
             "containers": [each for each in described if each],
+            "unseen": unseen,
             "caches": [each.name for each in disk.children(home / "cache")],
             "load": system.load(cpus, home) if cpus else None,
         }
