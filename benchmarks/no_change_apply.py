@@ -8,10 +8,8 @@ import os
 import statistics
 import subprocess
 import sys
-import time
-from collections.abc import Callable
 
-from benchmarks.rig import Rig, twelve_hosts
+from benchmarks.rig import Rig, seconds, twelve_hosts
 from tests.rigs.cli import COMMAND
 
 ROUNDS = 9
@@ -33,12 +31,6 @@ def apply(rig: Rig, peaks: list[float]) -> None:
         peaks.append(os.wait4(process.pid, 0)[2].ru_maxrss * 1024 / 1e6)
     assert plan["changes"] == []
     assert sum(each["admitted"] for each in plan["slices"].values()) == len(rig.hosts)
-
-
-def seconds(job: Callable[[], None]) -> float:
-    started = time.perf_counter()
-    job()
-    return time.perf_counter() - started
 
 
 def main() -> int:

@@ -3,7 +3,8 @@
 import os
 import secrets
 import tempfile
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -47,3 +48,9 @@ def twelve_hosts(*, applied: bool = True) -> Iterator[Rig]:
             yield Rig(file, sshd, [f"lab{i}" for i in numbers])
         finally:
             docker.remove_containers(name)
+
+
+def seconds(job: Callable[[], None]) -> float:
+    started = time.perf_counter()
+    job()
+    return time.perf_counter() - started
