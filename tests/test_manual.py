@@ -86,7 +86,7 @@ def test_the_example_of_injecting_a_fault(beside_arena, tmp_path):
     names["test_a_dead_radio_leaves_nothing_on"](tmp_path / "mock")
 
 
-def test_the_example_service_runs_on_the_mock_and_for_real(control, tmp_path, monkeypatch, name):
+def test_the_example_service_runs_on_the_mock_and_for_real(tmp_path, monkeypatch, name):
     names = {}
     exec(blocks(DOCS / "architecture.md", "python")[0], names)
     monkeypatch.setitem(SERVICES, "shelf", names["Shelf"]())
@@ -99,7 +99,8 @@ def test_the_example_service_runs_on_the_mock_and_for_real(control, tmp_path, mo
         write_testbed(tmp_path / "lab.yaml", name=name, nodes={"a": node}, slices=slices)
     )
 
-    reason = control.apply(testbed).slices["s2"].reason
+    with sledge.MockLab() as mock, sledge.Controller(mock) as control:
+        reason = control.apply(testbed).slices["s2"].reason
     assert reason == "d1 has 1000 MB free and 2000 are needed (s1 takes 2000)"
     with sledge.Controller() as real:
         try:
