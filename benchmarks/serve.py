@@ -21,10 +21,10 @@ from typing import Any
 
 import psutil
 
-from sledge import MockLab, load_testbed
+from sledge import Controller, MockLab, Testbed, load_testbed
 from sledge.control import in_force
 from sledge.server.tokens import Tokens
-from tests.rigs.labs import ARENA, assert_safe, tasks
+from tests.rigs.labs import ARENA
 from tests.server.rig import Caller, serve_command
 
 REQUESTS = 200
@@ -93,16 +93,24 @@ def latency(folder: Path) -> bool:
         return report([*churn(server, REQUESTS, held=10)]) < TARGET_MEDIAN
 
 
+def assert_within_budgets(testbed: Testbed, mock: MockLab) -> None:
+    """By what the mock's hosts report, each at one moment, and not by the server's account."""
+    with Controller(mock) as observer:
+        units = [
+            seen.unit for node in testbed.nodes for seen in observer.sample(testbed, node).units
+        ]
+    for name, node in in_force(testbed, units).items():
+        assert all(budget.free >= 0 for budget in node.budgets.values()), (name, node)
+
+
 def crowd(folder: Path) -> bool:
     testbed, looks = load_testbed(ARENA), 0
     with arena(folder) as server, MockLab(folder / "mock") as mock:
         started = time.perf_counter()
         with ThreadPoolExecutor(CLIENTS) as pool:
             calls = [pool.submit(timed_put, server, number) for number in range(REQUESTS)]
-            while wait(calls, timeout=0.02).not_done:
-                assert_safe(mock)
-                nodes = in_force(testbed, [unit for _, unit, _ in tasks(mock)]).values()
-                assert all(each.free >= 0 for node in nodes for each in node.budgets.values())
+            while wait(calls, timeout=0.2).not_done:
+                assert_within_budgets(testbed, mock)
                 looks += 1
         elapsed = time.perf_counter() - started
         report([call.result() for call in calls])

@@ -15,7 +15,7 @@ from tests.rigs.cli import COMMAND, write_testbed
 from tests.rigs.labs import node
 from tests.rigs.waiting import eventually
 
-BRISK = Timing(grace=600, sample=0.1, tick=0.03, first_retry=0.2)
+BRISK = Timing(grace=600, sample=0.1, tick=0.03, first_retry=0.2, recheck=600)
 """No test depends on a wait being short. One that needs a wait to end passes a shorter one."""
 
 SIM = {"key": "5eed" * 8, "opc": "0c0c" * 8}

@@ -8,6 +8,8 @@ import pytest
 from sledge import Controller, load_testbed
 from sledge.errors import LockedError
 from sledge.server.backoff import Backoff
+from sledge.server.records import Request
+from sledge.server.store import Store
 from tests.rigs.labs import asking, assert_safe, identities, node, tasks
 from tests.rigs.waiting import eventually
 from tests.server.rig import LAB, cores
@@ -145,6 +147,19 @@ def test_a_non_preemptible_slice_is_never_evicted_even_by_its_own_growth(lab, mo
     assert (identities(mock), lab.alpha.slice("first")) == (before, first)
     assert lab.alpha.story("first") == ["admitted", "refused"]
     assert lab.alpha.put("first", cores(3, preemptible=False))["allocation"] == {"edge3": 3}
+
+
+def test_a_pinned_request_that_a_kill_left_unrecorded_blocks_nothing(lab, mock):
+    lab.alpha.put("job", cores(2, preemptible=False))
+    lab.stop()
+    with Store(mock.state_dir / "serve/lab") as store:
+        store.commit({}, {}, [], None)
+        store.put(Request("job", "alpha", cores(9, preemptible=False)))
+
+    lab.start()
+
+    lab.alpha.sees("job", "rejected")
+    assert lab.beta.put("other", cores(5))["state"] == "running"
 
 
 def test_a_lost_neighbour_is_no_excuse_to_evict_a_non_preemptible_slice(lab, mock):

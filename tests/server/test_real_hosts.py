@@ -54,6 +54,17 @@ def test_a_killed_container_comes_back(lab, name):
     assert running(name)[node] != killed.id
 
 
+def test_a_container_that_is_removed_or_given_more_is_put_right(lab, name):
+    lab.alpha.put("job", JOB)
+
+    docker.remove_containers(name)
+    eventually(lambda: "restarted" in lab.alpha.story("job"), 120)
+    [container] = docker.containers(name)
+    container.update(cpu_quota=90_000)
+
+    eventually(lambda: docker.containers(name)[0].attrs["HostConfig"]["CpuQuota"] == 50_000, 120)
+
+
 def test_a_stopped_sshd_moves_its_slice_and_the_old_container_goes_on_its_return(lab, name, sshds):
     [home] = lab.alpha.put("job", JOB)["allocation"]
     [other] = sshds.keys() - {home}

@@ -68,6 +68,9 @@ class Decider:
                 if not self._blame(error):
                     raise
                 self.errors.append(str(error))
+            except InputError as error:
+                if not self._unpin_unacknowledged(error):
+                    raise
 
     def tenants_requests(self) -> list[Request]:
         """Without those whose names the file has taken."""
@@ -159,6 +162,15 @@ class Decider:
             return True
         self._set_aside(victims, trouble)
         return bool(victims)
+
+    def _unpin_unacknowledged(self, error: InputError) -> bool:
+        """A kill just after a start leaves a pinned request with no version to go back to."""
+        named = {str(mistake.path[-1]) for mistake in error.mistakes if mistake.path}
+        names = [
+            name for name in (named & self.requests.keys()) - self.aside if not self._runs(name)
+        ]
+        self._set_aside(names, Trouble("what it now asks for does not fit", str(error)))
+        return bool(names)
 
     def _set_aside(self, names: Collection[str], trouble: Trouble) -> None:
         self.aside.update(names)

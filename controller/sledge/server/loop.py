@@ -17,7 +17,7 @@ from sledge.server.decider import Decider, Setbacks
 from sledge.server.edits import Edits
 from sledge.server.records import Decision, Event, Request, Standing, Trouble, now
 from sledge.server.store import Store
-from sledge.server.watch import Sighting, Watch, broken_units
+from sledge.server.watch import Drift, Sighting, Watch, broken_units
 from sledge.telemetry import Sampler
 
 _GLANCE = 5
@@ -67,6 +67,7 @@ class ControlLoop:
         self._asked = edits.in_force.testbed
         self.sampler = Sampler(controller, lambda: self._asked, timing.sample)
         self._watch = Watch(timing.grace)
+        self._drift = Drift(lag=3 * timing.sample)
         self._repairs = Backoff[UnitId](timing.first_retry, timing.longest_retry)
         self._setbacks = Setbacks(Backoff(timing.first_retry, timing.longest_retry))
         self._stalls = Backoff[None](timing.first_retry, timing.recheck)
@@ -132,15 +133,15 @@ class ControlLoop:
             self._setbacks.forgive([*self._setbacks.troubles])
         at, noted = now(), self._expired
         self._expired = {each for each in requests.values() if each.ending(at) == "expired"}
+        drifted = self._drift.between(old, new, time.monotonic())
         causes = {
             "file": edited,
             "expiry": self._expired - noted,
             "nodes": (old.errors.keys(), old.lost) != (new.errors.keys(), new.lost),
-            "drift": (old.units, old.broken.keys()) != (new.units, new.broken.keys()),
+            # A rollback looks like drift, and must not set off the next attempt.
+            "drift": drifted and not self._stalls.waiting(time.monotonic()),
             "timer": time.monotonic() >= self._due,
         }
-        # A rollback looks like drift, and must not set off the next attempt.
-        causes["drift"] = causes["drift"] and not self._stalls.waiting(time.monotonic())
         return [cause for cause, holds in causes.items() if holds]
 
     def _look(self) -> Sighting:
@@ -182,6 +183,7 @@ class ControlLoop:
             {name: each for name, each in requests.items() if each not in endings},
         )
         plan = decider.enforce()
+        self._drift.expect(plan.changes, time.monotonic())
         if decider.edit_error:
             self.edits.refuse(decider.edit_error)
         self.edits.accept()
@@ -267,6 +269,7 @@ def _entry(
         causes=causes,
         seconds=round(time.monotonic() - began, 3),
         value=plan.value if plan else None,
+        status=plan.solution.status if plan else None,
         changes=[change.to_dict() for change in plan.changes] if plan else [],
         errors=errors,
     )

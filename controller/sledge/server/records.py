@@ -117,5 +117,6 @@ class Decision(BaseModel):
     causes: list[str]
     seconds: float
     value: float | None = Field(default=None, description="Of all the admitted slices.")
+    status: str | None = Field(default=None, description="`optimal` only when proven.")
     changes: list[dict[str, str]] = []
     errors: list[str] = []
