@@ -32,6 +32,8 @@ def errors(tmp_path, monkeypatch):
         ("  tc1:", "  ls1:", 15, "slices.ls1: is repeated"),
         ("    cores: 6\n", "", 4, "nodes.edge1.cores: is missing"),
         ("    cores: 6", "\tcores: 6", 7, "is indented with a tab"),
+        ("cores: 6", "cores:\xa06", 7, "has a no-break space"),
+        ("version: 1", "```yaml\nversion: 1", 1, "Markdown fence"),
         ("cores: 6", "cores: 1", 4, "reserves 1 of its 1 cores"),
         ("cores: 6", "cores: 6.5", 7, "is not a whole number"),
         ("1.5 cores", "1,5 cores", 15, "has a comma inside a number"),

@@ -29,6 +29,11 @@ _MARKS = {
 }
 _NULLS = {"", "~", "null", "Null", "NULL"}
 _KEY_LIKE = re.compile(r"[0-9A-Fa-f]{24,}")
+_SLIPS = {
+    r"^ *\t": "is indented with a tab. YAML needs spaces",
+    r"^ *\xa0|:\xa0": "has a no-break space, as pasted from a page. YAML needs plain spaces",
+    r"^```": "is a Markdown fence, as pasted from a page. Remove it",
+}
 _PARSER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 log = logging.getLogger(__name__)
@@ -123,8 +128,10 @@ def read_document(path: Path, scale: int = 1) -> Document:
 def _syntax_mistake(error: yaml.MarkedYAMLError, lines: list[str]) -> Mistake:
     # PyYAML's own message quotes the line, which may hold a SIM key.
     index = min(error.problem_mark.line if error.problem_mark else 0, len(lines) - 1)
-    if re.match(r" *\t", lines[index]):
-        return Mistake((), "is indented with a tab. YAML needs spaces", line=index + 1)
+    for suspect in (index, max(index - 1, 0)):  # the parser may stumble only on the next line
+        for pattern, cause in _SLIPS.items():
+            if re.search(pattern, lines[suspect]):
+                return Mistake((), cause, line=suspect + 1)
     cause = f"is not valid YAML: {error.problem}"
     if error.context and error.context_mark:
         cause += f", {error.context} from line {error.context_mark.line + 1}"
