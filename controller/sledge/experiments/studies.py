@@ -75,11 +75,12 @@ def _admission(nodes: int, requests: int, seed: int, *, by_value: bool) -> Itera
 def _similarity(nodes: int, requests: int, seed: int) -> Iterator[Row]:
     problem = generate(nodes, requests, seed=seed)
     exact, distributed = _measure(problem, "o-esp"), _measure(problem, "dc-esp")
+    optimum = exact[0].value
     for epsilon in _EPSILONS:
         for solution, row in exact, _measure(problem, "v-esp", epsilon), distributed:
             yield row | {
                 "epsilon": epsilon,
-                "optimality_percent": 100 * solution.value / exact[0].value,
+                "optimality_percent": 100 * solution.value / optimum if optimum else 100,
                 "nodes_seen": solution.details.get("virtual_nodes", nodes),
             }
 

@@ -1,0 +1,59 @@
+"""`sledge-ctl solve`, run as a user runs it."""
+
+import json
+import signal
+import subprocess
+import sys
+
+import pytest
+
+from sledge.esp import solve
+from sledge.experiments import generate
+
+COMMAND = [sys.executable, "-c", "from sledge.cli import main; main()", "solve"]
+
+
+@pytest.fixture
+def file(tmp_path):
+    return tmp_path / "problem.json"
+
+
+def run(*arguments):
+    return subprocess.run([*COMMAND, *arguments], capture_output=True, text=True)
+
+
+def test_json_is_the_solution_and_nothing_else(file):
+    problem = generate(10, 10)
+    file.write_text(json.dumps(problem.to_dict()))
+    document = json.loads(run(file, "--json", "--maximise", "count").stdout)
+    assert document | {"seconds": 0} == solve(problem.with_unit_values()).to_dict() | {"seconds": 0}
+
+
+def test_the_table_has_a_row_for_each_request_and_tells_of_overdrafts(file):
+    file.write_text(json.dumps(generate(10, 10).to_dict()))
+    table, summary = run(file, "--algorithm", "coupling-blind").stdout.split("\n\n")
+    assert [row.split()[0] for row in table.splitlines()[1:]] == [f"r{r}" for r in range(10)]
+    assert summary.startswith("coupling-blind: overprovisioned")
+    assert "is overdrawn by" in summary
+
+
+def test_a_malformed_problem_exits_2_with_the_place(file):
+    document = generate(2, 2).to_dict()
+    document["nodes"][1]["capacity"][0] = float("nan")
+    file.write_text(json.dumps(document))
+    result = run(file)
+    assert (result.returncode, result.stdout) == (2, "")
+    assert f"{file}:1: nodes[1].capacity[0]" in result.stderr
+
+
+def test_a_long_solve_shows_progress_and_ctrl_c_prints_the_best_so_far(file):
+    file.write_text(json.dumps(generate(150, 200, clusters=50, span=3, load=3).to_dict()))
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([*COMMAND, file, "--json", "--time-limit", "100"], **pipes) as process:
+        assert any("value" in line and "value 0," not in line for line in process.stderr)
+        process.send_signal(signal.SIGINT)
+        out, errors = process.communicate()
+    document = json.loads(out)
+    assert (process.returncode, document["status"]) == (0, "feasible")
+    assert 0 < document["value"] < document["bound"]
+    assert "Interrupted" in errors
