@@ -173,6 +173,7 @@ def test_doctor_names_the_missing_module_and_phy_folder_supplies_it(bench):
     for machine in ("edge", "viewer1"):
         assert "grcc" in failed[machine, "wifi_phy_hier"].remedy
         assert (machine, "gr-ieee802-11 and gr-foo") not in failed
+        assert (machine, "traffic shaping") not in failed
 
     testbed = bench.testbed({"a": link()}, virtual, virtual, phy_folder="~/blocs à part")
     assert crosses(testbed, bench.control.apply(testbed), "a")

@@ -11,12 +11,21 @@ from sledge.services.wifi.settings import Video, WifiSlice, radios_on, settings_
 from sledge.testbed import Testbed
 
 _PACKAGES = {"ip": "iproute2", "tc": "iproute2", "ping": "iputils-ping"}
+_SHAPE_LOOPBACK = (
+    "tc qdisc add dev lo root handle 1: htb && tc filter add dev lo parent 1: u32 match u32 0 0"
+)
+_SHAPING = Need(
+    "traffic shaping",
+    Command(("unshare", "--net", "sh", "-c", _SHAPE_LOOPBACK), root=True),
+    "The kernel needs network namespaces, and the modules sch_htb and cls_u32.",
+    essential=False,
+)
 
 
 def find_needs(testbed: Testbed, machine: str) -> Iterator[Need]:
     if not (radios := radios_on(testbed, machine)):
         return
-    yield from (ROOT, TUN)
+    yield from (ROOT, TUN, _SHAPING)
     for name, package in _PACKAGES.items():
         yield program(name, f"Install the package {package}.")
     yield from _gnuradio_needs(testbed, machine, radios[0].virtual)
