@@ -15,6 +15,7 @@ from tests.rigs.waiting import eventually
 
 STAND_INS = Path(__file__).parent / "stand_ins"
 FAULTS = {
+    "srslte": "It is not SCOPE.*accept_unenforced_shares: true",
     "no sctp": "Could not create SCTP socket.*modprobe sctp",
     "no tun": "Error initializing SP-GW.*NET_ADMIN",
     "no radio": "Error initializing radio.*Is the X310 at 192.0.2.10 powered and free",

@@ -63,6 +63,7 @@ def await_ready(system: System, folder: Path, process: Json) -> None:
         if not (awaited := _awaited(system, folder, health)):
             system.sleep(health["settle"])
             _check_alive(system, folder, process)
+            _check_proofs(folder, process)
             return
     problem = f"{process['program']} was not ready after {health['timeout']:g} s. {awaited}"
     raise RefusedError(with_log(problem, log_end(folder, process, 15)))
@@ -90,6 +91,14 @@ def _check_alive(system: System, folder: Path, process: Json) -> None:
     if not run.alive:
         system.sleep(0.1)  # for the keeper to note the exit code
         raise RefusedError(with_log(stopped(process["program"], system.state(folder).exit), log))
+
+
+def _check_proofs(folder: Path, process: Json) -> None:
+    log = log_end(folder, process, 2000)
+    for proof in process["health"]["proofs"]:
+        if not re.search(proof["pattern"], log, re.M):
+            problem = f'{process["program"]} never said "{proof["pattern"]}". {proof["meaning"]}'
+            raise RefusedError(with_log(problem, log))
 
 
 def stopped(program: str, code: int | None) -> str:

@@ -77,7 +77,8 @@ def enb(cell: Cell) -> Health:
         Symptom(r"Error initializing radio", question),
         *(_WRONG_STACK, _NO_SCTP, _S1_REFUSED, _S1_UNREACHABLE, _CRASH, _LOST_SAMPLES),
     ]
+    proofs = []
     if cell.settings.enforced:
-        signs.append(Sign(r"Network slicing enabled"))
+        proofs.append(Symptom("Network slicing enabled", f"It is not SCOPE. {STOCK_REMEDY}"))
         symptoms += [_RNTIS_SPENT, _RNTIS_SCARCE]
-    return Health(tuple(signs), tuple(symptoms), settle=0.5, timeout=120)
+    return Health(tuple(signs), tuple(symptoms), tuple(proofs), settle=0.5, timeout=120)
