@@ -60,6 +60,13 @@ def test_a_link_that_takes_any_client_makes_way_for_one_that_names_it(control, t
     assert ends(plan) == {"any": ("1", "viewer2"), "named": ("6", "viewer1")}
 
 
+def test_a_link_that_is_not_preemptible_keeps_its_client(control, tmp_path):
+    pinned = {"any": link(preemptible=False)}
+    control.apply(arena(tmp_path, pinned))
+    plan = control.apply(arena(tmp_path, pinned | {"named": link("d2", client="viewer1", value=9)}))
+    assert (ends(plan), plan.changes) == ({"any": ("1", "viewer1")}, [])
+
+
 def test_a_slice_may_have_several_links_even_on_one_node(control, tmp_path):
     radios = [n210(1), {"model": "x310", "address": "192.0.2.50", "roles": ["wifi"]}]
     testbed = arena(tmp_path, {"a": link(links=2)}, nodes={"edge1": {"radios": radios}})

@@ -85,13 +85,14 @@ def refuse_evicting_pinned(situation: Situation, decision: Decision) -> None:
 def build_problem(situation: Situation) -> esp.Problem:
     testbed = situation.testbed
     running = running_grants(testbed, situation.running)
+    views = {name: _seen_by(name, situation) for name in SERVICES}
     requests = [
         esp.Request(
             name,
             each.service,
             each.value,
             each.demand,
-            claims=SERVICES[each.service].claims(testbed, name),
+            claims=SERVICES[each.service].claims(views[each.service], name),
             running=running.get(name, ()),
             pinned=not each.preemptible,
         )
@@ -106,7 +107,7 @@ def build_problem(situation: Situation) -> esp.Problem:
         pools={
             pool: size
             for name, service in SERVICES.items()
-            for pool, size in service.pools(_seen_by(name, situation)).items()
+            for pool, size in service.pools(views[name]).items()
         },
     )
 

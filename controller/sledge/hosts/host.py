@@ -1,7 +1,6 @@
 """One node's part of a machine: observing its units, and changing them."""
 
 import hashlib
-import json
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -113,7 +112,7 @@ class Host:
                     "sledge.node": self.site.node,
                     "sledge.slice": unit.shares[0].slice,
                     "sledge.digest": unit.digest,
-                    "sledge.unit": json.dumps(json.loads(records.encode(unit))),
+                    "sledge.unit": records.encode(unit),
                 }
                 with self._engine(unit) as exchange:
                     engine.start(exchange, self._container(unit), unit, labels)

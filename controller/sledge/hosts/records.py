@@ -1,20 +1,19 @@
 """Units as the versioned JSON that hosts keep, and that containers carry in a label."""
 
 import json
-from dataclasses import asdict
 from functools import cache, lru_cache
 from typing import Annotated
 
 from pydantic import Field, TypeAdapter
 
 from sledge.errors import HostError
-from sledge.hosts.units import Unit
+from sledge.hosts.units import Unit, as_fields
 
 VERSION = 1
 
 
 def encode(unit: Unit) -> str:
-    return json.dumps({"version": VERSION, "digest": unit.digest, "unit": asdict(unit)}, indent=1)
+    return json.dumps({"version": VERSION, "digest": unit.digest, "unit": unit}, default=as_fields)
 
 
 @lru_cache(maxsize=1024)

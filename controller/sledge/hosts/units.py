@@ -7,12 +7,17 @@ one unit reaches another as `../<name>`. Folders are private to the login, and f
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any, ClassVar, Literal, NamedTuple
 
 CPU_PERIOD = 100_000
 """Microseconds. A container's quota is its cores times this."""
+
+
+def as_fields(value: Any) -> dict[str, Any]:
+    """A `default` for JSON. It is several times faster than `asdict`, which copies deeply."""
+    return {each.name: getattr(value, each.name) for each in fields(value)}
 
 
 class UnitId(NamedTuple):
@@ -103,6 +108,8 @@ class Health:
 
     signs: tuple[Sign, ...] = ()
     symptoms: tuple[Symptom, ...] = ()
+    proofs: tuple[Symptom, ...] = ()
+    """The reverse of symptoms: a start fails if the log lacks one by the time all else is ready."""
     probe: Command | None = None
     probe_failure: str = ""
     """What a failed probe means and what to do, as sentences."""
@@ -139,7 +146,7 @@ class _Unit:
     @cached_property
     def plain(self) -> dict[str, Any]:
         """Its fields in a form that is equal before and after a trip to the host."""
-        return dict(json.loads(json.dumps(asdict(self)), parse_int=float))
+        return dict(json.loads(json.dumps(self, default=as_fields), parse_int=float))
 
 
 @dataclass(frozen=True, kw_only=True)

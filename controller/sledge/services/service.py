@@ -98,7 +98,7 @@ class Service(ABC):
         """
         return {}
 
-    def claims(self, testbed: Testbed, name: str) -> Mapping[str, int]:
+    def claims(self, situation: Situation, name: str) -> Mapping[str, int]:
         """What a slice takes from the pools when it is admitted."""
         return {}
 

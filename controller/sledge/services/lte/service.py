@@ -50,8 +50,9 @@ class Lte(Service):
         subscribers = situation.testbed.settings(LteSection).subscribers
         return {f"subscriber {name}": 1 for name in subscribers}
 
-    def claims(self, testbed: Testbed, name: str) -> Mapping[str, int]:
-        return {f"subscriber {each}": 1 for each in testbed.slices_of(LteSlice)[name].subscribers}
+    def claims(self, situation: Situation, name: str) -> Mapping[str, int]:
+        asked = situation.testbed.slices_of(LteSlice)[name]
+        return {f"subscriber {each}": 1 for each in asked.subscribers}
 
     def needs(self, testbed: Testbed, machine: str) -> Iterator[Need]:
         if machine in testbed.nodes and (radios := lte_radios(testbed, machine)):

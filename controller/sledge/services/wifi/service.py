@@ -51,9 +51,13 @@ class Wifi(Service):
         each = {_client(name): int(name in usable) for name in self.machines(situation.testbed)}
         return {_CHANNELS: len(usable_channels(situation)), _CLIENTS: len(usable), **each}
 
-    def claims(self, testbed: Testbed, name: str) -> Mapping[str, int]:
-        asked = testbed.slices_of(WifiSlice)[name]
-        named = {_client(asked.client): 1} if asked.client else {}
+    def claims(self, situation: Situation, name: str) -> Mapping[str, int]:
+        asked = situation.testbed.slices_of(WifiSlice)[name]
+        clients = [asked.client] if asked.client else []
+        if not (clients or asked.preemptible):  # no newcomer may take its client by naming it
+            held = {link.client for link in map(Link.of, situation.running) if link.slice == name}
+            clients = [each for each in usable_clients(situation) if each in held][: asked.links]
+        named = dict.fromkeys(map(_client, clients), 1)
         return {_CHANNELS: asked.links, _CLIENTS: asked.links, **named}
 
     def needs(self, testbed: Testbed, machine: str) -> Iterator[Need]:
