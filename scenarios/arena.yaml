@@ -24,11 +24,11 @@ events:
       vs5: {<<: *video, tenant: epsilon, value: 4, demand: {d4: 1}, client: viewer2}
   - at: 20s
     submit:
-      tc1: {<<: *job, tenant: alpha, demand: {d1: 7.5 cores}}
-      tc2: {<<: *job, tenant: beta, demand: {d2: 7 cores}}
+      tc1: {<<: *job, tenant: alpha, demand: {d1: 7 cores}}
+      tc2: {<<: *job, tenant: beta, demand: {d2: 6.5 cores}}
       tc3: {<<: *job, tenant: gamma, demand: {d3: 6 cores}}
       tc4: {<<: *job, tenant: delta, demand: {d4: 5 cores}}
-      tc5: {<<: *job, tenant: epsilon, demand: {d4: 6.5 cores}}
+      tc5: {<<: *job, tenant: epsilon, demand: {d4: 6 cores}}
   - at: 40s
     submit:
       ls1: {<<: *ls1, demand: {d3: 24 RB, d4: 24 RB}}

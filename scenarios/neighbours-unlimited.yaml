@@ -7,7 +7,7 @@ duration: 36s
 events:
   - at: 0s
     submit:
-      live: {service: transcode, value: 5, demand: {first: 1 core}, realtime: true}
+      live: {service: transcode, value: 5, demand: {first: 1 core}, size: 960x540, realtime: true}
   - at: 12s
     submit:
       greedy1: {service: transcode, demand: {second: 1 core}}

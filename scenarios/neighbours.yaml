@@ -8,7 +8,7 @@ duration: 36s
 events:
   - at: 0s
     submit:
-      live: {service: transcode, value: 5, demand: {desk: 0.8 cores}, realtime: true}
+      live: {service: transcode, value: 5, demand: {desk: 0.8 cores}, size: 960x540, realtime: true}
   - at: 12s
     submit:
       greedy1: {service: transcode, demand: {desk: 0.08 cores}}

@@ -61,7 +61,7 @@ class _RealClock:
         tick = 0
         while not self._stopped.wait(tick * interval - self.now()):
             self._sample(self.now(), min(interval, 2) * 0.8)
-            tick = math.floor(self.now() / interval) + 1
+            tick = max(tick, math.floor(self.now() / interval)) + 1
 
 
 @contextmanager

@@ -14,7 +14,7 @@ from sledge.testbed import Testbed, read_document
 SCENARIO = "scenario.yaml"
 TESTBED = "testbed.yaml"
 
-_LOGIN_IN_URL = r"(?<=://)[^/\s]+@"
+_LOGIN_IN_URL = r'(?<=://)[^/\s"]+@'
 _NOTICE = """\
 # Keys are zeros here, and URLs have no logins. That will do for the mock and for virtual radios.
 # For real SIM cards, give `replay` the original file with --testbed.
