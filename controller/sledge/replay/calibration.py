@@ -49,9 +49,9 @@ class Estimate:
         found, measure = self.fit, SERVICES[self.service].measure
         if found.per_unit:
             unit = measure.singular or measure.unit
-            yield f"measured {found.idle:.3g} cores idle + {found.per_unit:.3g} per {unit}"
+            yield f"fitted {found.idle:.3f} cores idle + {found.per_unit:.3g} per {unit}"
         else:
-            yield f"measured {found.idle:.3g} cores a radio, with this run's traffic"
+            yield f"fitted {found.idle:.3f} cores a radio, with this run's traffic"
         quality = "" if found.r_squared is None else f"R² {found.r_squared:.3f}, "
         amounts = [*(f"{each:g}" for each in found.amounts[:-1]), measure.show(found.amounts[-1])]
         yield (

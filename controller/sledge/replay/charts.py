@@ -76,8 +76,8 @@ CHARTS = (
     Chart(
         "cpu",
         "CPU by service",
-        "The cores that each service burnt, against what admission planned and the most that it "
-        "may hand out. Compare the paper's Fig. 15.",
+        "The cores that each service burnt, against the plan and the node's ceiling. "
+        "Compare the paper's Fig. 15.",
         each="node",
         of=nodes.CEILING.name,
         panels=(

@@ -73,7 +73,7 @@ def _plots(run: Run, recorded: Recorded) -> list[_Plot]:
     if run.manifest.outcome == "completed":
         end = max(end, run.manifest.duration)
     with plots.styled():
-        caption = "What each slice was granted, and when it had to wait."
+        caption = "What each slice was granted at each event's time, and when it had to wait."
         drawn = [_Plot("admission", caption, plots.admissions(run, end))]
         for chart in CHARTS:
             seen = {each.labels[chart.each]: None for each in recorded.select(chart.of)}
