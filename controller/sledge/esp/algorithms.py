@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from operator import attrgetter
 from threading import Event
 from typing import TYPE_CHECKING, get_args
 
@@ -12,7 +13,7 @@ from sledge.errors import InputError, suggest
 from sledge.esp.blind import overlook_coupling
 from sledge.esp.budget import Budget, Progress
 from sledge.esp.exact import optimise
-from sledge.esp.problem import Grant, Grants, Problem, plain
+from sledge.esp.problem import Grants, Problem, plain
 from sledge.esp.solution import Algorithm, Outcome, Solution, Status
 from sledge.esp.standing import standing
 from sledge.esp.steady import steadily
@@ -85,9 +86,7 @@ def _check_options(
 
 
 def _as_solution(problem: Problem, algorithm: Algorithm, outcome: Outcome) -> Solution:
-    def place(grant: Grant) -> tuple[str, str]:
-        return grant.node, grant.device or ""
-
+    place = attrgetter("node", "device") if problem.device_types else attrgetter("node")
     admitted = [request.name for request in problem.requests if request.name in outcome.grants]
     grants: Grants = {name: tuple(sorted(outcome.grants[name], key=place)) for name in admitted}
     value = plain(problem.worth(grants))

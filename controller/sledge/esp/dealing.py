@@ -19,7 +19,8 @@ def deal(
         shares = dealt[name] = {}
         noise = need * 1e-12
         while need > noise and lots:
-            amount, node = lots.pop(min(bisect_left(lots, (need - noise, "")), len(lots) - 1))
+            completes = lots[-1][0] >= need - noise
+            amount, node = lots.pop(bisect_left(lots, (need - noise, "")) if completes else -1)
             shares[node] = min(amount, need)
             if amount > need + noise:
                 insort(lots, (amount - need, node))

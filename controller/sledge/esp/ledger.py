@@ -4,6 +4,7 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import combinations
+from operator import add
 
 from sledge.esp.problem import (
     TOLERANCE,
@@ -32,11 +33,14 @@ class Ledger:
     def enter(self, request: Request, grants: tuple[Grant, ...]) -> None:
         self.grants[request.name] = grants
         self.claimed.update(request.claims)
+        nodes, column = self.problem.node, self.problem.types.index(request.type)
         for grant in grants:
             used = self.used[grant.node]
-            for z, amount in enumerate(self.cost(request.type, grant)):
-                used[z] += amount
-            if grant.device is not None:
+            if grant.device is None:  # without `cost`, as there may be a million of these
+                for z, row in enumerate(nodes[grant.node].collateral):
+                    used[z] += row[column] * grant.amount
+            else:
+                used[:] = map(add, used, self.cost(request.type, grant))
                 self.users.setdefault((grant.node, grant.device), []).append((request, grant))
 
     def cost(self, type: str, grant: Grant) -> list[float]:

@@ -1,5 +1,6 @@
 """O-ESP for hardware: the priorities of an admission, met strictly one after another."""
 
+import time
 from collections.abc import Collection
 from dataclasses import replace
 from decimal import Decimal
@@ -13,12 +14,21 @@ from sledge.esp.program import total
 from sledge.esp.solution import Outcome
 from sledge.esp.standing import fill, salvage, standing
 
+_MODELLING = 10  # how many times longer a model takes to build than a greedy admission
+
 
 def optimise(problem: Problem, budget: Budget) -> Outcome:
     """Keep pins, then maximise value, then evict least, and then place what is admitted."""
-    model = Model(problem, fill(standing(problem)))
     budget.report("admitting")
-    bound = _maximise(model, [r.name for r in problem.requests if r.protected], budget)
+    pins = {request.name for request in problem.requests if request.protected}
+    started = time.monotonic()
+    greedy = fill(standing(problem), budget.portion(0.9))
+    set_up = time.monotonic() - started
+    if budget.left <= _MODELLING * set_up and pins <= greedy.keys():
+        return Outcome(greedy, plain(problem.worth(problem.request)))
+    model = Model(problem, greedy)
+    budget = budget.leaving_time_to_deal(len(problem.nodes), set_up)
+    bound = _maximise(model, pins, budget)
     budget.report("placing", bound=plain(bound))
     evictions = (1 - model.admitted[r.name] for r in problem.requests if r.running)
     model.program.minimise(total(evictions), budget)
@@ -28,8 +38,8 @@ def optimise(problem: Problem, budget: Budget) -> Outcome:
 
 def most_valuable(problem: Problem, pins: Collection[str], budget: Budget) -> Grants:
     """Keep `pins` and maximise value, with no care for where anything goes."""
-    grants = fill(Ledger(problem), first=pins)
-    if len(grants) == len(problem.requests):
+    grants = fill(Ledger(problem), budget, first=pins)
+    if len(grants) == len(problem.requests) or (budget.spent and grants.keys() >= set(pins)):
         return grants
     model = Model(problem, grants)
     _maximise(model, pins, budget)
@@ -38,6 +48,8 @@ def most_valuable(problem: Problem, pins: Collection[str], budget: Budget) -> Gr
 
 def rearrange(problem: Problem, grants: Grants, budget: Budget) -> Grants:
     """The same admission, placed so as to disturb least what already runs."""
+    if budget.spent:
+        return grants
     admitted = tuple(request for request in problem.requests if request.name in grants)
     model = Model(replace(problem, requests=admitted), grants)
     model.hold_admission()

@@ -20,14 +20,14 @@ def place(model: Model, budget: Budget) -> Grants:
     _disturb_least(model, budget)
     problem, grants = model.problem, model.grants()
     running = {r.name: set(r.running) for r in problem.requests if r.running}
-    if {name: set(found) for name, found in grants.items()} != running:
+    if not budget.spent and {name: set(found) for name, found in grants.items()} != running:
         undecided = sum(not model.program.value(part.kept) for part in model.parts)
         if undecided <= _MOST_PARTS_AT_ONCE:
             grants = _neaten(model, budget)
         else:
             grants = _cluster_by_cluster(problem, grants, budget)
     # Requests of no value are taken in here, and an answer that leant on a tolerance is mended.
-    return fill(salvage(problem, grants))
+    return fill(salvage(problem, grants), budget)
 
 
 def _cluster_by_cluster(problem: Problem, grants: Grants, budget: Budget) -> Grants:

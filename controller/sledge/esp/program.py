@@ -13,12 +13,14 @@ from sledge.esp.highs import run, start_from
 
 Linear: TypeAlias = Any  # a PuLP variable or expression, whose classes differ between 3 and 4
 
-_OPTIONS = {
+_EXACT = {
     "mip_rel_gap": 0.0,
     "mip_abs_gap": 0.5,  # every objective is a whole number
     # At the default of 1e-6, a request for a million steps could be one short.
     "mip_feasibility_tolerance": 1e-9,
-    # These cost more than the whole search on programs of a testbed's size.
+}
+# Each of these costs more than the whole search on a testbed, so they wait until a search is long.
+_PLAIN = {
     "mip_heuristic_run_feasibility_jump": False,
     "mip_heuristic_run_root_reduced_cost": False,
     "mip_heuristic_run_rins": False,
@@ -29,6 +31,7 @@ _OPTIONS = {
     "mip_pool_soft_limit": 1,
     "mip_pscost_minreliable": 0,
 }
+_PLAIN_BRANCHES = 1000
 _BASE = 10_000  # weights up to this are told apart exactly, well within the tolerances
 
 
@@ -100,25 +103,30 @@ class Program:
             place //= _BASE
 
     def _search(self, cost: Linear, budget: Budget, branches: int | None = None) -> int:
-        reached, floor = round(self.value(cost)), max(0, round(self.least(cost)))
-        if reached == floor or budget.spent:
-            return floor
-        self._lp.setObjective(cost - cost.constant)
-        solver = _Highs(self._point, budget, branches)
-        self._lp.solve(solver)
-        if solver.found:
+        floor = max(0, round(self.least(cost)))
+        attempts = [(_PLAIN, branches)] if branches else [(_PLAIN, _PLAIN_BRANCHES), ({}, None)]
+        for options, most in attempts:
+            reached = round(self.value(cost))
+            if reached == floor or budget.spent:
+                break
+            self._lp.setObjective(cost - cost.constant)
+            solver = _Highs(self._point, budget, most, options)
+            self._lp.solve(solver)
             before, self._point = self._point, self._point | solver.found
             if round(self.value(cost)) >= reached:
                 self._point = before
-        proven = min(max(floor, solver.floor + cost.constant), round(self.value(cost)))
-        return math.ceil(float(proven) - 1e-3)
+            proven = min(max(floor, solver.floor + cost.constant), round(self.value(cost)))
+            floor = math.ceil(float(proven) - 1e-3)
+        return floor
 
 
 class _Highs(pulp.HiGHS):  # type: ignore[misc, unused-ignore]
     """Adds what PuLP 3 and 4 do not both offer: a warm start, an interrupt and the bound."""
 
-    def __init__(self, start: dict[str, float], budget: Budget, branches: int | None) -> None:
-        super().__init__(msg=False, **_OPTIONS)
+    def __init__(
+        self, start: dict[str, float], budget: Budget, branches: int | None, options: dict[str, int]
+    ) -> None:
+        super().__init__(msg=False, **_EXACT, **options)
         self.start, self.budget, self.branches = start, budget, branches
         self.found: dict[str, float] = {}
         self.floor = -math.inf

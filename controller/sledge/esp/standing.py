@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable
 
+from sledge.esp.budget import Budget
 from sledge.esp.ledger import Ledger
 from sledge.esp.problem import Grant, Grants, Problem, Request
 from sledge.esp.verifier import request_faults
@@ -32,9 +33,10 @@ def standing(problem: Problem) -> Ledger:
     return salvage(problem, {request.name: request.running for request in problem.requests})
 
 
-def fill(ledger: Ledger, first: Collection[str] = ()) -> Grants:
-    """Admit whatever still fits, in order of priority."""
+def fill(ledger: Ledger, budget: Budget, first: Collection[str] = ()) -> Grants:
+    """Admit whatever still fits, in order of priority. Lack of time only stops newcomers."""
     for request in sorted(by_priority(ledger.problem.requests), key=lambda r: r.name not in first):
-        if request.name not in ledger.grants and (grants := ledger.find_room(request)) is not None:
+        due = request.name not in ledger.grants and (request.running or not budget.spent)
+        if due and (grants := ledger.find_room(request)) is not None:
             ledger.enter(request, grants)
     return ledger.grants

@@ -37,18 +37,18 @@ def _with_pins(problem: Problem, budget: Budget) -> Grants:
     """What runs, and whatever fits beside it, with as many pins kept as can be."""
     from sledge.esp.milp import optimise
 
-    grants = fill(standing(problem))
+    grants = fill(standing(problem), budget)
     pinned = tuple(request for request in problem.requests if request.protected)
     if any(request.name not in grants for request in pinned):
         kept = optimise(replace(problem, requests=pinned), budget).grants
         others = {
             name: found for name, found in grants.items() if not problem.request[name].protected
         }
-        grants = fill(salvage(problem, {**others, **kept}))
+        grants = fill(salvage(problem, {**others, **kept}), budget)
     return _settled(problem, grants, budget)
 
 
 def _settled(problem: Problem, grants: Grants, budget: Budget) -> Grants:
     from sledge.esp.milp import rearrange
 
-    return fill(Ledger(problem, rearrange(problem, grants, budget)))
+    return fill(Ledger(problem, rearrange(problem, grants, budget)), budget)
