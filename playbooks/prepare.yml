@@ -11,7 +11,7 @@
     - name: Prepare the login
       ansible.builtin.import_tasks: tasks/login.yml
 
-    # Before any package: uhd-host sets socket buffers as it installs, even if that lowers them.
+    # Before any package: uhd-host may set socket buffers as it installs, even to lower them.
     - name: Read the kernel's limits
       ansible.builtin.import_tasks: tasks/limits.yml
 

@@ -24,7 +24,7 @@
   changed_when: "'insmod' in sledge_loaded.stdout"
   when: sledge_owns_kernel | bool
 
-# The last file by name wins, and uhd-host ships uhd-usrp2.conf, which is too low for an X310.
+# The last file by name wins, and uhd-host ships one whose wmem_max is too low for an X310.
 - name: Keep the limits over a reboot
   ansible.builtin.lineinfile:
     path: /etc/sysctl.d/zz-sledge.conf

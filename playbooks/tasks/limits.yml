@@ -6,7 +6,7 @@
          + ([{'key': 'net.ipv4.ip_forward', 'value': 1}]
             if sledge_cells | selectattr('nat') is any else []) }}
   ansible.builtin.command: cat /proc/sys/{{ item.0 | replace('.', '/') }}
-  loop: "{{ sledge_floors | groupby('key') }}"
+  loop: "{{ sledge_floors | groupby('key') | map('list') }}"
   loop_control:
     label: "{{ item.0 }}"
   check_mode: false
