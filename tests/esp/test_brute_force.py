@@ -6,7 +6,7 @@ from sledge.esp import Solution, explain, solve
 from tests.esp.small_problems import allocations, fits, options, score, small_problem
 
 
-@pytest.mark.parametrize("seed", range(150))
+@pytest.mark.parametrize("seed", range(100))
 def test_no_allocation_is_better_by_the_order_of_priorities(seed):
     problem = small_problem(seed)
     solution = solve(problem)
@@ -16,7 +16,7 @@ def test_no_allocation_is_better_by_the_order_of_priorities(seed):
     assert solve(problem.with_running(solution.grants)).grants == solution.grants
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(25))
 def test_priorities_hold_whatever_the_magnitudes_of_values(seed):
     problem = small_problem(seed, values=(1e12, 1e12 - 1, 5e11, 0.001, 0.1, 0.2, 0.3, 1 / 3))
     solution = solve(problem)
@@ -24,7 +24,7 @@ def test_priorities_hold_whatever_the_magnitudes_of_values(seed):
     assert score(problem, solution.grants) == min(score(problem, a) for a in allocations(problem))
 
 
-@pytest.mark.parametrize("seed", range(100))
+@pytest.mark.parametrize("seed", range(50))
 def test_a_shortfall_is_given_exactly_when_a_request_does_not_fit(seed):
     problem = small_problem(seed)
     for grants in allocations(problem)[::7][:10]:

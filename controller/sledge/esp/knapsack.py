@@ -58,8 +58,9 @@ class Knapsack:
         while exactly and not self._finished:
             known = len(self._limits.rows)
             gap = max(self._unit * 0.99, self._noise / 2)
-            relaxation.whole(self.best, gap, self._budget, self._mend, self._tighten)
-            if len(self._limits.rows) == known:
+            if relaxation.whole(self.best, gap, self._budget, self._mend, self._tighten):
+                self._tighten(self.value)
+            elif len(self._limits.rows) == known:
                 break
         return self.best
 

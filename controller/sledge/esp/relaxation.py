@@ -54,8 +54,11 @@ class Relaxation:
         budget: Budget,
         on_admission: Callable[[Choice], bool],
         on_bound: Callable[[float], None],
-    ) -> None:
-        """Branch and cut to within `gap`, or until `on_admission` turns down what it is shown."""
+    ) -> bool:
+        """Branch and cut until `on_admission` turns down what it is shown, or time is up.
+
+        Return whether it got to the end instead, with the last admission within `gap` of the best.
+        """
         highs, refused = self._model(), Event()
 
         def found(event: Any) -> None:
@@ -76,4 +79,4 @@ class Relaxation:
         highs.cbMipImprovingSolution.subscribe(found)
         highs.cbMipInterrupt.subscribe(poll)
         run(highs, budget)
-        on_bound(-highs.getInfo().mip_dual_bound * self._scale)
+        return highs.getModelStatus() == highspy.HighsModelStatus.kOptimal and not refused.is_set()
