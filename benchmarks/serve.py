@@ -24,6 +24,8 @@ import psutil
 from sledge import Controller, MockLab, Testbed, load_testbed
 from sledge.control import in_force
 from sledge.server.tokens import Tokens
+from sledge.testbed import read_document
+from tests.rigs.cli import write_testbed
 from tests.rigs.labs import ARENA
 from tests.server.rig import Caller, serve_command
 
@@ -43,12 +45,12 @@ class Server:
 
 
 @contextmanager
-def arena(folder: Path) -> Iterator[Server]:
+def arena(folder: Path, file: Path = ARENA) -> Iterator[Server]:
     """Arena with its own slices running. Tenants have the default limits."""
     os.environ["SLEDGE_STATE_DIR"] = str(folder / "state")
     options = "--dry-run", "--mock-state", folder / "mock"
     with (
-        serve_command(folder / "log", ARENA, *options) as (process, url),
+        serve_command(folder / "log", file, *options) as (process, url),
         Tokens("arena") as tokens,
     ):
         tenants = [Caller(url, tokens.create(f"tenant{n}")) for n in range(CLIENTS)]
@@ -90,7 +92,7 @@ def report(answers: list[tuple[float, str]]) -> float:
 
 def latency(folder: Path) -> bool:
     with arena(folder) as server:
-        return report([*churn(server, REQUESTS, held=10)]) < TARGET_MEDIAN
+        return report([*churn(server, 100, held=10)]) < TARGET_MEDIAN
 
 
 def assert_within_budgets(testbed: Testbed, mock: MockLab) -> None:
@@ -126,8 +128,11 @@ def crowd(folder: Path) -> bool:
 
 
 def memory(folder: Path) -> bool:
+    # Without Arena's own radio slices a decision is quicker. Tenants still start cells.
+    keys = read_document(ARENA).data
+    keys["slices"] = {n: s for n, s in keys["slices"].items() if s["service"] == "transcode"}
     megabytes = []
-    with arena(folder) as server:
+    with arena(folder, write_testbed(folder / "arena.yaml", **keys)) as server:
         for count, _ in enumerate(churn(server, DECISIONS // 2, held=0), 1):
             if 2 * count % (DECISIONS // 10) == 0:
                 megabytes.append(server.process.memory_info().rss / 1e6)

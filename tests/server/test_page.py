@@ -64,6 +64,7 @@ def test_a_tenant_requests_a_slice_and_follows_it(lab, page, mock, width):
     lab.beta.put("dear", cores(3, value=9))
     expect(row).to_contain_text("evicted")
     expect(row).to_contain_text("d2 has 2 cores free and 3.5 are needed")
+    expect(page.locator("#outcome")).to_be_empty()
     expect(page.locator("body")).not_to_contain_text("dear")
 
 

@@ -42,6 +42,8 @@ class Database:
             )
         # With FULL, a commit is on the disk before anyone is told of it.
         self._connection.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;")
+        # History is written far more than it is read, and would only fill the default cache.
+        self._connection.execute("PRAGMA cache_size = 32")
         if version == 0:
             self._connection.executescript(
                 f"BEGIN IMMEDIATE; {schema}; PRAGMA user_version = {SCHEMA_VERSION}; COMMIT;"

@@ -11,6 +11,7 @@ export class RequestForm {
   #view;
   #service;
   #busy = false;
+  #told;
 
   constructor(onDecided) {
     byId("name").addEventListener("input", () => this.#label());
@@ -23,6 +24,7 @@ export class RequestForm {
   show(view) {
     this.#view = view;
     const { me, nodes } = view;
+    this.#retractOutdated();
     const offered = Object.keys(me.services).filter((name) => this.#clusters(name, nodes).length);
     if (!offered.includes(this.#service)) {
       this.#service = offered.find((name) => !lackedGrant(me.services[name])) ?? offered[0];
@@ -67,6 +69,14 @@ export class RequestForm {
     this.#service = service;
     tell("", "plain");
     this.show(this.#view);
+  }
+
+  /** A view that was loading during the decision may be older than the answer, so wait for one that agrees. */
+  #retractOutdated() {
+    if (!this.#told) return;
+    const holds = this.#view.slices[this.#told.name]?.state === this.#told.state;
+    if (this.#told.confirmed && !holds) tell("", "plain");
+    this.#told.confirmed ||= holds;
   }
 
   #segment(name) {
@@ -124,6 +134,7 @@ export class RequestForm {
 
   async #submit() {
     this.#busy = true;
+    this.#told = undefined;
     this.#label();
     tell("", "plain");
     try {
@@ -132,6 +143,7 @@ export class RequestForm {
         ? `${slice.name} is admitted: ${allocation(slice, this.#view.me).join(", ")}.`
         : `${slice.name} is ${slice.state}, and stays on the list: ${slice.reason}.`;
       tell(text, tone(slice.state));
+      this.#told = { ...slice, confirmed: false };
     } catch (error) {
       const unanswered = "The server did not answer. If the request reached it, it will appear in the list.";
       tell(error instanceof api.Refusal ? error.message : unanswered, "bad");
