@@ -4,11 +4,11 @@ from sledge.control.admission import Policy
 from sledge.control.changes import Change
 from sledge.control.checks import Check, services_of
 from sledge.control.controller import Controller
-from sledge.control.fleet import machines, sites
 from sledge.control.loading import load_testbed, read_slices, with_slices
 from sledge.control.problem_file import load_problem
 from sledge.control.results import ApplyError, Budget, NodeResult, Plan, SliceResult, Status
 from sledge.control.summary import assessed, in_force, served
+from sledge.control.survey import machines, sites
 from sledge.control.watched import WatchedFile
 
 __all__ = [

@@ -1,13 +1,14 @@
 """Checking hosts without changing them: before an apply, and for `doctor`."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, combinations
 
 from sledge.control.changes import Change
-from sledge.control.fleet import Survey
 from sledge.control.parallel import each
+from sledge.control.survey import Survey
 from sledge.hosts import Command, Need, Site
 from sledge.services import SERVICES
 from sledge.testbed import Testbed
@@ -148,8 +149,12 @@ def _run(survey: Survey, site: Site, needs: Sequence[Need], claims: Sequence[str
 
 
 def _sentence(output: str) -> str:
-    last = output.strip().rpartition("\n")[2].strip() or "it is missing"
-    return last if last[-1] in ".?!" else f"{last}."
+    """The line of a check's output that says what is wrong."""
+    lines = output.strip().splitlines() or ["it is missing"]
+    last = ([line for line in lines if re.search("Error|Expected", line)] or lines)[-1].strip(
+        " ->:"
+    )
+    return last if last.endswith((".", "?", "!")) else f"{last}."
 
 
 def _shared_cores(survey: Survey) -> Iterator[Check]:

@@ -15,9 +15,10 @@ from sledge.control import checks, summary, tally
 from sledge.control.admission import Policy, decide, refuse_evicting_pinned
 from sledge.control.changes import Change, compare
 from sledge.control.enforcement import Enforcement, Farewell, Progress, undo
-from sledge.control.fleet import Fleet, Survey, machines, sites
+from sledge.control.fleet import Fleet
 from sledge.control.parallel import each
 from sledge.control.results import ApplyError, Plan, Status
+from sledge.control.survey import Survey, machines, sites
 from sledge.errors import HostError, InputError, LockedError, suggest
 from sledge.hosts import Cpus, Files, Host, Lab, Observed, RealLab, Report, Site, Unit, UnitId
 from sledge.testbed import Testbed

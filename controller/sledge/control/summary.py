@@ -7,7 +7,6 @@ from dataclasses import replace
 from sledge import esp
 from sledge.control.admission import Decision, Policy, build_problem, decide
 from sledge.control.changes import Change
-from sledge.control.fleet import Survey
 from sledge.control.results import (
     Budget,
     NodeResult,
@@ -18,6 +17,7 @@ from sledge.control.results import (
     UnitStatus,
     by_node,
 )
+from sledge.control.survey import Survey
 from sledge.hosts import Observed, Site, Unit, UnitId
 from sledge.services import SERVICES, Situation
 from sledge.testbed import Testbed
