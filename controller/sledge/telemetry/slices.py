@@ -3,8 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 
-from sledge.control import assessed, served
-from sledge.control.fleet import sites
+from sledge.control import assessed, served, sites
 from sledge.hosts import UnitId
 from sledge.services import SERVICES, Metric, Sample
 from sledge.telemetry.snapshot import Snapshot

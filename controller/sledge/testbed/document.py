@@ -160,8 +160,9 @@ class _Reader:
 
     def _value(self, event: Any, path: KeyPath) -> _Value:
         line = event.start_mark.line + 1
-        aliased = None
-        if isinstance(event, yaml.AliasEvent) and not (aliased := self._anchors.get(event.anchor)):
+        is_alias = isinstance(event, yaml.AliasEvent)
+        aliased = self._anchors.get(event.anchor) if is_alias else None
+        if is_alias and not aliased:
             raise _stop(line, f"*{event.anchor} comes before the end of any &{event.anchor}")
         if len(path) + (aliased.depth if aliased else 0) > MAX_DEPTH:
             raise _stop(line, f"is nested more than {MAX_DEPTH} levels deep")
