@@ -40,7 +40,8 @@ class Budget:
 
         Both visit every node, as setting up did, so its seconds show this machine's pace.
         """
-        return replace(self, deadline=self.deadline - min(5 * set_up, 0.02 + nodes * 150e-6))
+        search = self.portion(0.93)  # HiGHS looks at the clock only between its steps
+        return replace(search, deadline=search.deadline - min(5 * set_up, 0.02 + nodes * 200e-6))
 
     def portion(self, fraction: float) -> Self:
         """A budget for a step that may take only so much of the time left."""

@@ -21,11 +21,7 @@ def optimise(problem: Problem, budget: Budget) -> Outcome:
     values = np.array([request.value for request in problem.requests], float)
     budget = budget.leaving_time_to_deal(len(problem.nodes), time.monotonic() - started)
     knapsack = Knapsack(values, limits, budget)
-    chosen = knapsack.solve().copy()
     # The search passes over requests that are worth nothing, or next to nothing beside the rest.
-    for r in np.argsort(-values, kind="stable"):
-        if not budget.spent and limits.may_add(chosen)[r]:
-            chosen[r] = True
-            chosen[r] = limits.admit(chosen)
+    chosen = limits.top_up(knapsack.solve(), values, budget)
     budget.report("dealing out shares", knapsack.value, knapsack.bound)
     return Outcome(fleet.grants(chosen), float(f"{knapsack.bound:.14g}"), knapsack.proven)

@@ -104,3 +104,12 @@ class Limits:
         """The requests that no known limit keeps from joining `chosen`."""
         room = 1 + SLACK - self.rows @ chosen
         return np.asarray(self.possible & ~chosen & (self.rows <= room[:, None]).all(axis=0))
+
+    def top_up(self, chosen: Choice, values: Floats, budget: Budget) -> Choice:
+        """`chosen`, and whatever still fits beside it, the most valuable first."""
+        chosen = chosen.copy()
+        for r in np.argsort(-values, kind="stable"):
+            if not budget.spent and self.may_add(chosen)[r]:
+                chosen[r] = True
+                chosen[r] = self.admit(chosen)
+        return chosen

@@ -145,6 +145,7 @@ class Knapsack:
             rows = self._limits.rows
             strain = rows[(rows @ chosen).argmax()] * chosen
             chosen[np.argmax(strain / np.where(chosen, self._values, 1))] = False
+        self._offer(self._limits.top_up(chosen, self._values, self._budget))
         return False
 
 

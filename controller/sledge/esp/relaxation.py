@@ -67,7 +67,8 @@ class Relaxation:
 
         def poll(event: Any) -> None:
             on_bound(-event.data_out.mip_dual_bound * self._scale)
-            if refused.is_set():
+            # Starting again means redoing the root, whose best admissions come at its end.
+            if refused.is_set() and event.data_out.mip_node_count:
                 event.interrupt()
 
         self._catch_up(highs)

@@ -12,7 +12,7 @@ from sledge.experiments.instances import generate
 Row = dict[str, str | float]
 Name = Literal["fig7", "fig8", "fig9", "fig10", "fig11"]
 
-_LOAD_PER_REQUEST = 8 / 70  # at which 75 nodes admit about a fifth of 70 requests
+_LOAD_PER_REQUEST = 8 / 70  # at which 75 nodes admit about a quarter of 70 requests
 _REFERENCE_NODES = 75
 _EPSILONS = (0.001, 0.01, 0.03, 0.1, 0.2, 0.3, 1.0)
 
