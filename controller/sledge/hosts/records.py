@@ -1,8 +1,9 @@
 """Units as the versioned JSON that hosts keep, and that containers carry in a label."""
 
 import json
-from functools import cache, lru_cache
+from functools import cache
 from typing import Annotated
+from weakref import WeakValueDictionary
 
 from pydantic import Field, TypeAdapter
 
@@ -11,17 +12,21 @@ from sledge.hosts.units import Unit, as_fields
 
 VERSION = 1
 
+_decoded: WeakValueDictionary[str, Unit] = WeakValueDictionary()
+"""Every sample brings the same records again, and the last one still holds their units."""
+
 
 def encode(unit: Unit) -> str:
     return json.dumps({"version": VERSION, "digest": unit.digest, "unit": unit}, default=as_fields)
 
 
-@lru_cache(maxsize=1024)
 def decode(record: str) -> Unit:
-    content = json.loads(record)
-    if content["version"] != VERSION:
-        raise HostError("a newer sledge-ctl has made units here. Upgrade this one")
-    return _adapter().validate_python(content["unit"])
+    if (unit := _decoded.get(record)) is None:
+        content = json.loads(record)
+        if content["version"] != VERSION:
+            raise HostError("a newer sledge-ctl has made units here. Upgrade this one")
+        unit = _decoded[record] = _adapter().validate_python(content["unit"])
+    return unit
 
 
 @cache

@@ -18,7 +18,7 @@ from sledge.hosts.link import Link
 from sledge.hosts.mock.state import Fault, Machine, Store, Task
 from sledge.hosts.mock.system import MockSystem
 from sledge.hosts.mock.world import World
-from sledge.hosts.units import Process
+from sledge.hosts.units import Container, Process
 
 Step = Literal["observe", "check", "start", "ready", "update", "stop", "any"]
 
@@ -57,7 +57,7 @@ class MockMachines:
         except OSError as error:
             raise InputError(f"{folder}: cannot hold the mock: {error.strerror}") from None
         self._imitations = imitations
-        self._units: dict[int, Process] = {}
+        self._units: dict[int, Process | Container] = {}
 
     def __enter__(self) -> Self:
         return self
@@ -130,7 +130,10 @@ class MockMachines:
     @contextmanager
     def world(self, *, save: bool = True) -> Iterator[World]:
         with self._store.open(save=save) as state:
-            yield World(state, self.folder, self.clock(), self._imitations, self._units)
+            world = World(state, self.folder, self.clock(), self._imitations, self._units)
+            yield world
+            if save:
+                world.forget_ended()
 
 
 class _MockLink:

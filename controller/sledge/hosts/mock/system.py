@@ -111,8 +111,7 @@ class MockSystem:
         return Run(str(task.id), task.running, task.exit) if task else Run("", alive=False)
 
     def end(self, folder: Path, grace: float) -> None:
-        if task := self.machine.processes.pop(self._key(folder), None):
-            self.world.units.pop(task.id, None)
+        self.machine.processes.pop(self._key(folder), None)
 
     def remove(self, folder: Path) -> None:
         shutil.rmtree(folder, ignore_errors=True)

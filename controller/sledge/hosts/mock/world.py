@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
+from sledge.errors import InputError
 from sledge.hosts import records
 from sledge.hosts.helper import disk
 from sledge.hosts.helper.operations import RECORD
@@ -19,8 +20,8 @@ class World:
     folder: Path
     now: float
     imitations: Mapping[str, Imitation]
-    units: dict[int, Process]
-    """The processes read so far, by task. A task's unit never changes, so this can be kept."""
+    units: dict[int, Process | Container]
+    """Those read so far, by task. A task's unit never changes, so this is kept until it goes."""
 
     @cached_property
     def _others(self) -> tuple[Process, ...]:
@@ -28,20 +29,28 @@ class World:
             unit
             for machine in self.state.machines.values()
             for path, task in machine.processes.items()
-            if task.running and (unit := self._process(path, task))
+            if task.running and isinstance(unit := self._unit(path, task), Process)
         )
 
-    def _process(self, path: str, task: Task) -> Process | None:
-        if task.id not in self.units and (record := disk.text(self.folder / path / RECORD)):
+    def _unit(self, path: str, task: Task) -> Process | Container | None:
+        if task.id not in self.units and (
+            record := task.record or disk.text(self.folder / path / RECORD)
+        ):
             unit = records.decode(record)
-            assert isinstance(unit, Process)
+            assert isinstance(unit, Process | Container)
             self.units[task.id] = unit
         return self.units.get(task.id)
 
+    def forget_ended(self) -> None:
+        machines = self.state.machines.values()
+        live = {task.id for m in machines for task in (m.processes | m.containers).values()}
+        for ended in self.units.keys() - live:
+            del self.units[ended]
+
     def cast(self, path: str, task: Task) -> tuple[Imitation, Scene]:
         """A task's imitation, and what it sees."""
-        unit = records.decode(task.record) if task.record else self._process(path, task)
-        assert isinstance(unit, Process | Container)
+        if (unit := self._unit(path, task)) is None:
+            raise InputError(f"{self.folder / path} has been removed. Start a new mock")
         age = self.now - task.started
         scene = Scene(unit, self.folder / path, self.now, age, task.cpu_seconds, self._others)
         return self.imitations.get(unit.program, Imitation()), scene
