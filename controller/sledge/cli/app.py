@@ -9,10 +9,12 @@ import typer
 
 from sledge.cli import changing, files, token, watching
 from sledge.cli.calibrate import calibrate
+from sledge.cli.experiment import experiment
 from sledge.cli.inventory import inventory
 from sledge.cli.metrics import metrics
 from sledge.cli.replay import replay, report
 from sledge.cli.serve import serve
+from sledge.cli.solve import solve
 from sledge.errors import InputError, SledgeError
 
 app = typer.Typer(
@@ -39,6 +41,8 @@ for command in (
     replay,
     report,
     calibrate,
+    solve,
+    experiment,
 ):
     app.command()(command)
 app.add_typer(token.app, name="token")
