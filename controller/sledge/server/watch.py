@@ -103,6 +103,8 @@ class Drift:
         self._expected = {id: each for id, each in self._expected.items() if id not in due}
         return (
             bool(new.broken.keys() - old.broken.keys())
+            # No sample may have fallen between its restart and its next crash.
+            or bool(new.broken.keys() & due.keys())
             or any(old.units.get(id) != new.units.get(id) for id in others)
             or any(_settings(new.units.get(id)) != _settings(unit) for id, unit in due.items())
         )
