@@ -2,9 +2,12 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
+# The tests start the command hundreds of times, and each would compile the package again.
+unexport PYTHONDONTWRITEBYTECODE
+
 # The real programs that the tests run. Docker is used where an engine answers.
-PACKAGES := chromium curl ffmpeg git iproute2 iputils-ping nftables nginx-light openssh-client \
-	openssh-server procps prometheus python3-psutil sudo tcsh zsh
+PACKAGES := chromium curl ffmpeg git iproute2 iputils-ping iptables nginx-light openssh-client \
+	openssh-server openssl procps prometheus python3-psutil sudo tcsh zsh
 
 .PHONY: demo test lint system-packages
 
@@ -12,7 +15,8 @@ demo: $(VENV)/.installed
 	$(BIN)/sledge-ctl apply testbed.yaml --dry-run
 
 test: $(VENV)/.dev system-packages
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest -m 'not (alone or radio)' --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(BIN)/pytest -m 'alone or radio'
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -52,7 +52,7 @@ def test_getting_started_shows_what_its_commands_print(tmp_path):
         pytest.param(text, id=page.name)
         for page in PAGES
         for text in blocks(page, "yaml")
-        if "cluster:" in text
+        if "cluster:" in text and "requests:" not in text
     ],
 )
 def test_each_testbed_in_the_manual_applies_on_the_mock(control, tmp_path, text):

@@ -65,6 +65,7 @@ def await_line(process, beginning):
     assert any(line.startswith(beginning) for line in process.stderr)
 
 
+@pytest.mark.alone
 def test_ffmpeg_burns_its_quota_and_then_its_new_one_and_leaves_nothing(write, name, sshd):
     file = write({"tc": job(0.5, size="640x360")})
     sledge("apply", file)

@@ -105,13 +105,15 @@ def test_a_failure_that_prints_the_ready_line_is_still_fatal(units, name, meanin
 
 
 @pytest.mark.parametrize(("stack", "ready"), [("scope", True), ("stock", False)])
-def test_only_scopes_start_shows_every_sign(units, stack, ready):
+def test_both_stacks_show_every_sign_but_only_scope_proves_that_it_slices(units, stack, ready):
     _, epc, enb = units
     logs = {
         None: (CAPTURED / f"{stack}-enb-attach.stdout.txt").read_text(),
         epc.name: (CAPTURED / f"{stack}-epc-attach.stdout.txt").read_text(),
     }
-    assert all(re.search(sign.pattern, logs[sign.unit]) for sign in enb.health.signs) == ready
+    [proof] = enb.health.proofs
+    assert all(re.search(sign.pattern, logs[sign.unit]) for sign in enb.health.signs)
+    assert bool(re.search(proof.pattern, logs[None])) == ready
     assert symptoms(enb, logs[None]) == symptoms(epc, logs[epc.name]) == []
 
 

@@ -40,6 +40,7 @@ def sweep(tmp_path_factory):
     )
 
 
+@pytest.mark.alone
 def test_real_processes_with_a_known_load_give_that_load_back(tmp_path, name, monkeypatch):
     monkeypatch.setitem(SERVICES, "burner", burner.Burner())
     here = {"cluster": "d1", "host": "local", "cores": 2, "workdir": tmp_path / "host"}
