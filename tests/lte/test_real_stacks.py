@@ -73,8 +73,11 @@ def goodput(host, client, subframes=4000):
     a backlog asks for all 50 RBs in every subframe, so its requests count the radio's time.
     """
 
+    # The UE's first row comes up to a period after it has attached.
+    [rows] = eventually(lambda: [*host.workdir.rglob("metrics/csv/1010000000001_*.csv")])
+
     def radio_milliseconds():
-        with host.file("units/enb-*/scope/metrics/csv/1010000000001_*.csv").open() as file:
+        with rows.open() as file:
             return sum(int(row["sum_requested_prbs"] or 0) for row in csv.DictReader(file)) / 50
 
     def mark(after):
