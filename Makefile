@@ -9,21 +9,23 @@ unexport PYTHONDONTWRITEBYTECODE
 PACKAGES := chromium curl ffmpeg git iproute2 iputils-ping iptables nginx-light openssh-client \
 	openssh-server openssl procps prometheus python3-psutil sudo tcsh zsh
 
-.PHONY: demo test lint system-packages
+.PHONY: demo test lint tools system-packages
 
 demo: $(VENV)/.installed
 	$(BIN)/sledge-ctl apply testbed.yaml --dry-run
 
-test: $(VENV)/.dev system-packages
-	$(BIN)/pytest -m 'not (alone or radio)' --numprocesses auto --maxprocesses 4 --dist worksteal
+test: tools
+	$(BIN)/pytest -m 'not (alone or radio)' --numprocesses 3 --dist worksteal
 	$(BIN)/pytest -m 'alone or radio'
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/lint-imports
+	$(BIN)/lint-imports --no-logo
 	PATH="$(abspath $(BIN)):$$PATH" ansible-lint --offline playbooks </dev/null 2>&1
+
+tools: $(VENV)/.dev system-packages
 
 system-packages:
 	@.ci/install-packages $(PACKAGES)
@@ -36,5 +38,5 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/pip
 	@touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[dev,playbooks]'
+	$(BIN)/pip install --quiet --no-compile --editable '.[dev,playbooks]'
 	@touch $@ $(VENV)/.installed
