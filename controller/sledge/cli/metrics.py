@@ -1,7 +1,6 @@
 """metrics."""
 
 import contextlib
-import signal
 import sys
 import time
 from typing import TYPE_CHECKING, Annotated
@@ -9,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from sledge.cli import output
-from sledge.cli.options import DryRun, File, Json, MockState, address, controller
+from sledge.cli.options import DryRun, File, Json, MockState, address, controller, until_interrupted
 from sledge.errors import InputError, SledgeError
 
 if TYPE_CHECKING:
@@ -81,6 +80,5 @@ def _serve(sampler: "Sampler", host: str, port: int) -> None:
         raise SledgeError(f"cannot listen on {host}:{port}: {error.strerror}") from None
     output.say(f"serving http://{host}:{server.server_port}/metrics")
     with sampler, contextlib.suppress(KeyboardInterrupt):
-        while True:
-            signal.pause()
+        until_interrupted()
     server.shutdown()

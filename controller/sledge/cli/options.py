@@ -1,9 +1,10 @@
 """The arguments that several commands share, and the controller that they ask for."""
 
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, NoReturn
 
 import typer
 
@@ -21,6 +22,11 @@ MockState = Annotated[
     Path | None,
     typer.Option(metavar="DIR", help="With --dry-run: keep the mock in DIR between calls."),
 ]
+
+
+def until_interrupted() -> NoReturn:
+    while True:
+        time.sleep(1)  # a signal may go to any thread, and then wakes no other
 
 
 def address(listen: str) -> tuple[str, int]:

@@ -3,7 +3,6 @@
 import contextlib
 import logging
 import sys
-import time
 from pathlib import Path
 from typing import Annotated
 
@@ -11,7 +10,7 @@ import typer
 
 from sledge.cli import output
 from sledge.cli.changing import Algorithm, Epsilon
-from sledge.cli.options import DryRun, File, Json, MockState, address, hardware
+from sledge.cli.options import DryRun, File, Json, MockState, address, hardware, until_interrupted
 from sledge.errors import InputError
 
 
@@ -57,8 +56,7 @@ def serve(
             output.print_json({"version": 1, "simulated": dry_run, "url": url})
             sys.stdout.flush()
         output.say(" ".join([f"serving {url}", *[output.SIMULATED] * dry_run]))
-        while True:
-            time.sleep(1)  # a signal may go to any thread, and then wakes no other
+        until_interrupted()
     output.say("Stopped. The slices go on running.")
 
 
