@@ -18,7 +18,7 @@ from sledge.control.enforcement import Enforcement, Farewell, Progress, undo
 from sledge.control.fleet import Fleet
 from sledge.control.parallel import each
 from sledge.control.results import ApplyError, Plan, Status
-from sledge.control.survey import Survey, machines, sites
+from sledge.control.survey import Survey, machines, site_of
 from sledge.errors import HostError, InputError, LockedError, suggest
 from sledge.hosts import Cpus, Files, Host, Lab, Observed, RealLab, Report, Site, Unit, UnitId
 from sledge.testbed import Testbed
@@ -151,7 +151,8 @@ class Controller:
         """One machine's units and counters. Unless `patient`, one that is down fails at once."""
         node = testbed.nodes.get(machine)
         cpus = Cpus(node.first_core, node.usable_cores[-1]) if node else Cpus()
-        return self._fleet.host(sites(testbed)[machine], patient=patient).observe(sample=cpus)
+        site = site_of(testbed, machine, machines(testbed)[machine])
+        return self._fleet.host(site, patient=patient).observe(sample=cpus)
 
     def _survey(
         self, testbed: Testbed, without: Collection[str], *, lock: bool, probe: bool = True

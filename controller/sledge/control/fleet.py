@@ -58,7 +58,7 @@ class Fleet:
         entries = survey.entries(disk.text(self._roster_file(survey)))
         while departed := survey.departed(entries):
             self._visit(survey, departed, holder, False, [site.node for site in departed])
-        places = {(report.machine, report.folder) for report in survey.reports.values()}
+        places = survey.places
         survey.absent = [e for e in entries if e.site in survey.failures and e.place not in places]
         survey.drop_second_sightings()
         for entry in survey.absent:

@@ -28,16 +28,12 @@ def machines(testbed: Testbed) -> dict[str, Machine]:
 
 
 def sites(testbed: Testbed) -> dict[str, Site]:
-    shared = testbed.ssh.model_dump()
-    return {
-        name: Site(
-            testbed.name,
-            name,
-            Endpoint(each.host, each.python, **shared | each.ssh.model_dump(exclude_unset=True)),
-            each.workdir,
-        )
-        for name, each in machines(testbed).items()
-    }
+    return {name: site_of(testbed, name, each) for name, each in machines(testbed).items()}
+
+
+def site_of(testbed: Testbed, name: str, machine: Machine) -> Site:
+    ssh = testbed.ssh.model_dump() | machine.ssh.model_dump(exclude_unset=True)
+    return Site(testbed.name, name, Endpoint(machine.host, machine.python, **ssh), machine.workdir)
 
 
 @dataclass
@@ -59,6 +55,11 @@ class Survey:
     @property
     def units(self) -> dict[Site, list[Unit]]:
         return {site: [seen.unit for seen in units] for site, units in self.observed.items()}
+
+    @property
+    def places(self) -> set[tuple[str, str]]:
+        """The machines and folders that have been seen, by whichever alias."""
+        return {(report.machine, report.folder) for report in self.reports.values()}
 
     def is_current(self, site: Site) -> bool:
         return self.current.get(site.node) == site
@@ -107,7 +108,7 @@ class Survey:
 
     def departed(self, entries: Iterable[roster.Entry]) -> list[Site]:
         """The sites not yet visited that a roster names, or whose traces a machine shows."""
-        places = {(report.machine, report.folder) for report in self.reports.values()}
+        places = self.places
         found = [entry.site for entry in entries if entry.place not in places]
         seen = {(report.machine, site.node) for site, report in self.reports.items()}
         unknown = {site.node for site in self.failures}  # for all we know, it is on this machine
