@@ -6,6 +6,7 @@ from sledge.control.checks import Check, services_of
 from sledge.control.controller import Controller
 from sledge.control.loading import load_testbed, read_slices, with_slices
 from sledge.control.problem_file import load_problem
+from sledge.control.reasons import measure_of
 from sledge.control.results import ApplyError, Budget, NodeResult, Plan, SliceResult, Status
 from sledge.control.summary import assessed, in_force, served
 from sledge.control.survey import machines, sites
@@ -28,6 +29,7 @@ __all__ = [
     "load_problem",
     "load_testbed",
     "machines",
+    "measure_of",
     "read_slices",
     "served",
     "services_of",

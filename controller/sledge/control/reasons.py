@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from sledge import esp
 from sledge.services import SERVICES
-from sledge.testbed import quantities
+from sledge.testbed import Measure, quantities
 
 _MEASURES = {"compute": quantities.CORES, "storage": quantities.MEGABYTES}
 _HOLDERS_NAMED = 4
@@ -29,10 +29,7 @@ def reason(problem: esp.Problem, solution: esp.Solution, request: esp.Request) -
         case "absent":
             return Reason(f"no node in service in {lack.cluster} can serve {lack.name}")
         case "resource" | "grains":
-            measure = (
-                _MEASURES[lack.name] if lack.kind == "resource" else SERVICES[lack.name].measure
-            )
-            unit = measure.show(lack.free).partition(" ")[2]
+            unit = measure_of(lack.name).show(lack.free).partition(" ")[2]
             cause = f"{lack.cluster} has {free} {unit} free and {wanted}"
         case "pool":
             cause = f"{lack.name}: {free} free across the testbed and {wanted}"
@@ -48,6 +45,11 @@ def reason(problem: esp.Problem, solution: esp.Solution, request: esp.Request) -
     if len(lack.holders) > _HOLDERS_NAMED:
         holders.append(f"and {len(lack.holders) - _HOLDERS_NAMED} more")
     return Reason(cause, ("held by " if holders and not counted else "") + ", ".join(holders))
+
+
+def measure_of(name: str) -> Measure:
+    """The unit of a resource, or of a service."""
+    return _MEASURES.get(name) or SERVICES[name].measure
 
 
 def _number(amount: float) -> str:

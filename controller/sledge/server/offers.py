@@ -5,13 +5,11 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
-from sledge.control import NodeResult, Plan, in_force
+from sledge.control import NodeResult, Plan, in_force, measure_of
 from sledge.server.terms import Key, open_keys
 from sledge.server.watch import Sighting
 from sledge.services import SERVICES
-from sledge.testbed import Tenant, Testbed, quantities
-
-_UNITS = {"compute": quantities.CORES.unit, "storage": quantities.MEGABYTES.unit}
+from sledge.testbed import Tenant, Testbed
 
 
 class Capacity(BaseModel):
@@ -62,7 +60,7 @@ def nodes(
 def _resources(result: NodeResult, free: Mapping[str, float]) -> dict[str, Capacity]:
     return {
         name: Capacity(
-            unit=_UNITS.get(name) or SERVICES[name].measure.unit,
+            unit=measure_of(name).unit,
             capacity=budget.capacity,
             free=free.get(name, 0),
         )
