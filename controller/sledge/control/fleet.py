@@ -53,6 +53,8 @@ class Fleet:
         without: Collection[str] = (),
     ) -> Survey:
         """Observe every host in one exchange, which with a `holder` takes the locks too."""
+        if self._links.closed:  # the controller is being used again
+            self._links = Links(self._lab)
         survey = Survey(testbed, sites(testbed))
         self._visit(survey, survey.current.values(), holder, probe, without)
         entries = survey.entries(disk.text(self._roster_file(survey)))
@@ -82,13 +84,26 @@ class Fleet:
         probe: bool,
         optional: Collection[str],
     ) -> None:
-        def observe(site: Site) -> Report:
-            host = survey.hosts[site] = self.host(site, patient=site.node not in optional)
-            if holder:
-                self._locked[site] = host
-            return host.observe(holder=holder, probe=probe)
+        """Log in to all the sites, then observe them.
 
-        for site, outcome in each(attempt(observe), visited, abandon=True)[0].items():
+        An interrupt leaves slow logins behind, but waits for requests that take a lock: one that
+        arrived after `unlock` would keep the testbed locked.
+        """
+
+        def log_in(site: Site) -> Host:
+            return self.host(site, patient=site.node not in optional)
+
+        logins = each(attempt(log_in), visited, abandon=True)[0]
+        hosts = {site: host for site, host in logins.items() if isinstance(host, Host)}
+        survey.hosts.update(hosts)
+        if holder:
+            self._locked.update(hosts)
+
+        def observe(site: Site) -> Report | HostError:
+            login = logins[site]
+            return login.observe(holder=holder, probe=probe) if isinstance(login, Host) else login
+
+        for site, outcome in each(attempt(observe), logins, abandon=not holder)[0].items():
             if isinstance(outcome, HostError):
                 survey.failures[site] = outcome
             else:

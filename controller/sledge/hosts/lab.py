@@ -78,10 +78,13 @@ class Links:
         self._dials: dict[Endpoint, Future[Link]] = {}
         self._troubles: dict[Endpoint, str] = {}
         self._lock = threading.Lock()
+        self.closed = False
 
     def to(self, endpoint: Endpoint, *, patient: bool = True) -> Link:
         """Unless `patient`, a host that has failed before is redialled in the background."""
         with self._lock:
+            if self.closed:
+                raise HostError("the connection has been closed")
             dial = self._dials.get(endpoint)
             if dial and dial.done() and (dial.exception() or not dial.result().is_open):
                 self._troubles[endpoint] = str(dial.exception() or "the connection was lost")
@@ -94,8 +97,12 @@ class Links:
             raise HostError(self._troubles[endpoint]) from None
 
     def close(self) -> None:
-        while self._dials:
-            self._dials.popitem()[1].add_done_callback(_hang_up)
+        """Close every link for good, so that a thread that is still running cannot open one."""
+        with self._lock:
+            self.closed = True
+            dials, self._dials = self._dials, {}
+        for dial in dials.values():
+            dial.add_done_callback(_hang_up)
 
 
 def _hang_up(dial: Future[Link]) -> None:
