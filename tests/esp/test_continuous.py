@@ -8,8 +8,10 @@ import pytest
 
 from benchmarks.solvers.printed import solve_as_printed
 from sledge.errors import InputError
-from sledge.esp import Node, Problem, Request, VerificationError, knapsack, milp, solve, verify
-from sledge.esp.budget import Budget
+from sledge.esp import Node, Problem, Request, VerificationError, solve, verify
+from sledge.esp.continuous import knapsack
+from sledge.esp.hardware import optimise as milp
+from sledge.esp.time_budget import Budget
 from sledge.esp.virtual import virtualise
 from sledge.experiments import generate
 

@@ -20,10 +20,10 @@ from sledge.esp import (
     VerificationError,
     explain,
     loads,
-    placement,
     solve,
     verify,
 )
+from sledge.esp.hardware import placement
 from tests.esp.small_problems import RESOURCES, TYPES, allocations, fits, score, small_problem
 
 LTE = Mode("lte", (3,) * 16 + (2,), {"compute": 1}, seats=2)

@@ -8,8 +8,9 @@ from dataclasses import replace
 import pytest
 
 from sledge.errors import HostError
-from sledge.esp import solve, workers
-from sledge.esp.workers import InProcess, workers_at
+from sledge.esp import solve
+from sledge.esp.distributed import workers
+from sledge.esp.distributed.workers import InProcess, workers_at
 from sledge.experiments import STUDIES, generate, sweep
 
 distributed = pytest.importorskip("distributed", reason="the dask extra is not installed")

@@ -32,7 +32,7 @@ def experiment(
     as_json: Json = False,
 ) -> None:
     """Rerun one of the paper's numerical studies, to CSV and a plot."""
-    from sledge.esp.workers import workers_at
+    from sledge.esp.distributed.workers import workers_at
     from sledge.experiments import STUDIES, sweep
     from sledge.experiments.figures import save
 

@@ -45,7 +45,7 @@ def solve(
     """Solve a bare problem. Ctrl-C stops the search and prints the best allocation so far."""
     from sledge import esp
     from sledge.control import load_problem
-    from sledge.esp.workers import workers_at
+    from sledge.esp.distributed.workers import workers_at
 
     problem = load_problem(file)
     if maximise == "count":

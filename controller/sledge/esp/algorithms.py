@@ -10,15 +10,15 @@ from threading import Event
 from typing import TYPE_CHECKING, get_args
 
 from sledge.errors import InputError, suggest
-from sledge.esp.blind import overlook_coupling
-from sledge.esp.budget import Budget, Progress
+from sledge.esp.coupling_blind import overlook_coupling
+from sledge.esp.distributed.workers import InProcess, Workers
 from sledge.esp.exact import optimise
+from sledge.esp.greedy import standing
 from sledge.esp.problem import Grants, Problem, plain
 from sledge.esp.solution import Algorithm, Outcome, Solution, Status
-from sledge.esp.standing import standing
-from sledge.esp.steady import steadily
+from sledge.esp.stability import steadily
+from sledge.esp.time_budget import Budget, Progress
 from sledge.esp.verifier import verify
-from sledge.esp.workers import InProcess, Workers
 
 if TYPE_CHECKING:
     from sledge.esp.virtual import VirtualNodes
@@ -54,7 +54,7 @@ def solve(
         virtual = virtual or virtualise(problem, epsilon, budget.portion(0.5))
         outcome = steadily(partial(approximate, workers=workers, virtual=virtual), problem, budget)
     elif algorithm == "dc-esp":
-        from sledge.esp.consensus import negotiate
+        from sledge.esp.distributed.admm import negotiate
 
         outcome = steadily(partial(negotiate, workers=workers), problem, budget)
     else:

@@ -2,9 +2,9 @@
 
 import math
 
-from sledge.esp.budget import Budget
 from sledge.esp.problem import Problem
 from sledge.esp.solution import Outcome
+from sledge.esp.time_budget import Budget
 
 _MOST_CORNERS, _MOST_NUMBERS = 5000, 50_000_000
 
@@ -19,10 +19,10 @@ def has_regions(problem: Problem) -> bool:
 
 def optimise(problem: Problem, budget: Budget) -> Outcome:
     if has_regions(problem):
-        from sledge.esp import cuts
+        from sledge.esp.continuous import optimise as cuts
 
         return cuts.optimise(problem, budget)
-    from sledge.esp import milp
+    from sledge.esp.hardware import optimise as milp
 
     return milp.optimise(problem, budget)
 
@@ -31,6 +31,6 @@ def admit(problem: Problem, pins: frozenset[str], budget: Budget) -> frozenset[s
     """The most valuable admission that keeps the most `pins`, wherever it may be placed."""
     if has_regions(problem) and not pins:
         return frozenset(optimise(problem, budget).grants)
-    from sledge.esp import milp
+    from sledge.esp.hardware import optimise as milp
 
     return frozenset(milp.most_valuable(problem, pins, budget))

@@ -4,7 +4,7 @@ from typing import Any
 
 import highspy
 
-from sledge.esp.budget import Budget
+from sledge.esp.time_budget import Budget
 
 
 def run(highs: Any, budget: Budget, branches: int | None = None) -> None:

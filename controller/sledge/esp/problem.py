@@ -109,12 +109,12 @@ class Problem:
     @staticmethod
     def from_dict(data: object) -> "Problem":
         """Read a parsed problem file, or raise an InputError with the keys of each mistake."""
-        from sledge.esp.document import read
+        from sledge.esp.problem_file import read
 
         return read(data)
 
     def to_dict(self) -> dict[str, Any]:
-        from sledge.esp.document import write
+        from sledge.esp.problem_file import write
 
         return write(self)
 

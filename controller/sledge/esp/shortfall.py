@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Literal
 
-from sledge.esp.ledger import Ledger, falls_short, grant_of, total, trim
+from sledge.esp.occupancy import Ledger, falls_short, grant_of, total, trim
 from sledge.esp.problem import Grant, Node, Problem
 from sledge.esp.solution import Solution
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from itertools import islice
 
 from sledge.errors import SledgeError
-from sledge.esp.ledger import Ledger, total
+from sledge.esp.occupancy import Ledger, total
 from sledge.esp.problem import TOLERANCE, Grant, Grants, Problem, Request
 from sledge.esp.solution import Solution
 

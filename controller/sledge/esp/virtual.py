@@ -8,14 +8,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from sledge.esp.budget import Budget
+from sledge.esp.continuous.region import Floats, as_arrays
+from sledge.esp.distributed.coordinator import Federation
+from sledge.esp.distributed.subproblems import Names
+from sledge.esp.distributed.workers import Workers
 from sledge.esp.exact import admit
-from sledge.esp.federation import Federation
 from sledge.esp.problem import Node, Problem
-from sledge.esp.region import Floats, as_arrays
-from sledge.esp.sites import Names
 from sledge.esp.solution import Outcome
-from sledge.esp.workers import Workers
+from sledge.esp.time_budget import Budget
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from itertools import product
 from pathlib import Path
 
 from sledge.esp import solve
-from sledge.esp.workers import InProcess, Workers
+from sledge.esp.distributed.workers import InProcess, Workers
 from sledge.experiments.instances import generate
 from sledge.experiments.studies import Row, Study
 

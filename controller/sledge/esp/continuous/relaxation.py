@@ -7,10 +7,10 @@ from typing import Any
 import highspy
 import numpy as np
 
-from sledge.esp.budget import Budget
-from sledge.esp.fleet import Choice, Limits
+from sledge.esp.continuous.clusters import Choice, Limits
+from sledge.esp.continuous.region import SLACK, Floats
 from sledge.esp.highs import run, start_from
-from sledge.esp.region import SLACK, Floats
+from sledge.esp.time_budget import Budget
 
 _LARGEST_VALUE = 1e4  # as HiGHS is told it, whose tolerances are absolute
 

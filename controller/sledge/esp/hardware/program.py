@@ -8,8 +8,8 @@ from typing import Any, TypeAlias
 import highspy
 import pulp  # type: ignore[import-untyped, unused-ignore]
 
-from sledge.esp.budget import Budget
 from sledge.esp.highs import run, start_from
+from sledge.esp.time_budget import Budget
 
 Linear: TypeAlias = Any  # a PuLP variable or expression, whose classes differ between 3 and 4
 

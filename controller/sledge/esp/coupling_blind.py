@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
-from sledge.esp.budget import Budget
 from sledge.esp.exact import optimise
-from sledge.esp.ledger import Ledger
+from sledge.esp.occupancy import Ledger
 from sledge.esp.problem import TOLERANCE, Grants, Node, Problem
 from sledge.esp.solution import Outcome
+from sledge.esp.time_budget import Budget
 
 
 def overlook_coupling(problem: Problem, budget: Budget) -> Outcome:

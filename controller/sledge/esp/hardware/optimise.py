@@ -5,14 +5,14 @@ from collections.abc import Collection
 from dataclasses import replace
 from decimal import Decimal
 
-from sledge.esp.budget import Budget
-from sledge.esp.ledger import Ledger
-from sledge.esp.model import Model
-from sledge.esp.placement import place
+from sledge.esp.greedy import fill, salvage, standing
+from sledge.esp.hardware.model import Model
+from sledge.esp.hardware.placement import place
+from sledge.esp.hardware.program import total
+from sledge.esp.occupancy import Ledger
 from sledge.esp.problem import Grants, Problem, plain
-from sledge.esp.program import total
 from sledge.esp.solution import Outcome
-from sledge.esp.standing import fill, salvage, standing
+from sledge.esp.time_budget import Budget
 
 _MODELLING = 10  # how many times longer a model takes to build than a greedy admission
 

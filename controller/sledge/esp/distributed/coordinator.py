@@ -4,10 +4,10 @@ import time
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 
-from sledge.esp.budget import Budget
+from sledge.esp.distributed.subproblems import Names, Site, open_site, split
+from sledge.esp.distributed.workers import Workers
 from sledge.esp.problem import Grant, Grants, Problem
-from sledge.esp.sites import Names, Site, open_site, split
-from sledge.esp.workers import Workers
+from sledge.esp.time_budget import Budget
 
 
 class Federation:

@@ -1,12 +1,12 @@
 """Among allocations of equal value: disturb, move, split and waste least, in that order."""
 
-from sledge.esp.budget import Budget
-from sledge.esp.ledger import total as amount_of
-from sledge.esp.model import Model
+from sledge.esp.greedy import fill, held, salvage, standing
+from sledge.esp.hardware.model import Model
+from sledge.esp.hardware.program import Linear, total
+from sledge.esp.hardware.variables import Grains, Part, Totals
+from sledge.esp.occupancy import total as amount_of
 from sledge.esp.problem import Grant, Grants, Problem
-from sledge.esp.program import Linear, total
-from sledge.esp.sharing import Grains, Part, Totals
-from sledge.esp.standing import fill, held, salvage, standing
+from sledge.esp.time_budget import Budget
 
 # Packing without splits is NP-hard and only a matter of neatness, so its search is bounded:
 # by size and by a count of branches, never by the clock, which keeps the plan repeatable.

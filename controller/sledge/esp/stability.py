@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from sledge.esp.budget import Budget
-from sledge.esp.ledger import Ledger
+from sledge.esp.greedy import fill, salvage, standing
+from sledge.esp.occupancy import Ledger
 from sledge.esp.problem import Grants, Problem
 from sledge.esp.solution import Outcome
-from sledge.esp.standing import fill, salvage, standing
+from sledge.esp.time_budget import Budget
 
 Approximation = Callable[[Problem, frozenset[str], Budget], Outcome]
 
@@ -35,7 +35,7 @@ def steadily(approximation: Approximation, problem: Problem, budget: Budget) -> 
 
 def _with_pins(problem: Problem, budget: Budget) -> Grants:
     """What runs, and whatever fits beside it, with as many pins kept as can be."""
-    from sledge.esp.milp import optimise
+    from sledge.esp.hardware.optimise import optimise
 
     grants = fill(standing(problem), budget)
     pinned = tuple(request for request in problem.requests if request.protected)
@@ -49,6 +49,6 @@ def _with_pins(problem: Problem, budget: Budget) -> Grants:
 
 
 def _settled(problem: Problem, grants: Grants, budget: Budget) -> Grants:
-    from sledge.esp.milp import rearrange
+    from sledge.esp.hardware.optimise import rearrange
 
     return fill(Ledger(problem, rearrange(problem, grants, budget)), budget)

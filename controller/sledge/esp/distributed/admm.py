@@ -4,12 +4,12 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 
-from sledge.esp.budget import Budget
-from sledge.esp.federation import Federation
+from sledge.esp.distributed.coordinator import Federation
+from sledge.esp.distributed.subproblems import Names
+from sledge.esp.distributed.workers import Workers
 from sledge.esp.problem import Problem
-from sledge.esp.sites import Names
 from sledge.esp.solution import Outcome
-from sledge.esp.workers import Workers
+from sledge.esp.time_budget import Budget
 
 _MOST_ROUNDS = 20
 _BALANCED_ROUNDS = 10  # binaries cycle under a steady ρ, so after these it only grows

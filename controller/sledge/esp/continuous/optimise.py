@@ -4,11 +4,11 @@ import time
 
 import numpy as np
 
-from sledge.esp.budget import Budget
-from sledge.esp.fleet import Fleet, Limits
-from sledge.esp.knapsack import Knapsack
+from sledge.esp.continuous.clusters import Fleet, Limits
+from sledge.esp.continuous.knapsack import Knapsack
 from sledge.esp.problem import Problem
 from sledge.esp.solution import Outcome
+from sledge.esp.time_budget import Budget
 
 
 def optimise(problem: Problem, budget: Budget) -> Outcome:

@@ -11,10 +11,10 @@ from decimal import Decimal
 
 import numpy as np
 
-from sledge.esp.budget import Budget
-from sledge.esp.fleet import Choice, Limits
-from sledge.esp.region import SLACK, Floats
-from sledge.esp.relaxation import Relaxation
+from sledge.esp.continuous.clusters import Choice, Limits
+from sledge.esp.continuous.region import SLACK, Floats
+from sledge.esp.continuous.relaxation import Relaxation
+from sledge.esp.time_budget import Budget
 
 _NARROW, _WIDE = 48, 16_384  # frontiers: one that finds a good admission, one that proves it best
 _WORK = 3e9  # a sweep costs about its width times the cube of the requests

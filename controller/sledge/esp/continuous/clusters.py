@@ -8,10 +8,10 @@ from typing import Self, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from sledge.esp.budget import Budget
-from sledge.esp.dealing import deal
+from sledge.esp.continuous.region import SLACK, Floats, Region, Survey
 from sledge.esp.problem import Grant, Grants, Problem
-from sledge.esp.region import SLACK, Floats, Region, Survey
+from sledge.esp.shares import deal
+from sledge.esp.time_budget import Budget
 
 Choice: TypeAlias = NDArray[np.bool_]  # by request
 

@@ -9,12 +9,12 @@ from typing import Protocol
 
 import numpy as np
 
-from sledge.esp.budget import Budget
+from sledge.esp.continuous.clusters import Choice, Fleet, Limits
+from sledge.esp.continuous.knapsack import Knapsack
 from sledge.esp.exact import has_regions
-from sledge.esp.fleet import Choice, Fleet, Limits
-from sledge.esp.knapsack import Knapsack
-from sledge.esp.ledger import Ledger
+from sledge.esp.occupancy import Ledger
 from sledge.esp.problem import Grants, Problem
+from sledge.esp.time_budget import Budget
 
 Names = frozenset[str]
 
@@ -91,7 +91,7 @@ class _Hardware:
         return self._best(dict.fromkeys(admitted, 1), Budget())
 
     def _best(self, prices: Mapping[str, float], budget: Budget) -> Grants:
-        from sledge.esp.milp import most_valuable
+        from sledge.esp.hardware.optimise import most_valuable
 
         top = max(prices.values(), default=0)
         # Three digits are plenty for a price, and more would cost a further solve.
