@@ -4,7 +4,8 @@ Importing this package loads no numerical library: each is loaded by the solve t
 """
 
 from sledge.esp.algorithms import solve
-from sledge.esp.problem import Device, Grant, Mode, Node, Problem, Request
+from sledge.esp.elements import Device, Grant, Mode, Node, Request
+from sledge.esp.problem import Problem
 from sledge.esp.shortfall import Shortfall, explain, loads
 from sledge.esp.solution import Algorithm, Enforceable, Solution
 from sledge.esp.time_budget import Progress

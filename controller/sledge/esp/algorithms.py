@@ -12,9 +12,10 @@ from typing import TYPE_CHECKING, get_args
 from sledge.errors import InputError, suggest
 from sledge.esp.coupling_blind import overlook_coupling
 from sledge.esp.distributed.workers import InProcess, Workers
+from sledge.esp.elements import Grants
 from sledge.esp.exact import optimise
 from sledge.esp.greedy import standing
-from sledge.esp.problem import Grants, Problem, plain
+from sledge.esp.problem import Problem, plain
 from sledge.esp.solution import Algorithm, Outcome, Solution, Status
 from sledge.esp.stability import steadily
 from sledge.esp.time_budget import Budget, Progress

@@ -2,9 +2,10 @@
 
 from dataclasses import replace
 
+from sledge.esp.elements import Grants, Node
 from sledge.esp.exact import optimise
 from sledge.esp.occupancy import Ledger
-from sledge.esp.problem import TOLERANCE, Grants, Node, Problem
+from sledge.esp.problem import TOLERANCE, Problem
 from sledge.esp.solution import Outcome
 from sledge.esp.time_budget import Budget
 

@@ -2,8 +2,9 @@
 
 from collections.abc import Collection, Iterable
 
+from sledge.esp.elements import Grant, Grants, Request
 from sledge.esp.occupancy import Ledger
-from sledge.esp.problem import Grant, Grants, Problem, Request
+from sledge.esp.problem import Problem
 from sledge.esp.time_budget import Budget
 from sledge.esp.verifier import request_faults
 

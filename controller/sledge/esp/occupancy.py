@@ -6,16 +6,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import combinations
 from operator import add
 
-from sledge.esp.problem import (
-    TOLERANCE,
-    Grant,
-    Grants,
-    Mode,
-    Node,
-    Problem,
-    Request,
-    multiple,
-)
+from sledge.esp.elements import Grant, Grants, Mode, Node, Request
+from sledge.esp.problem import TOLERANCE, Problem, multiple
 
 
 class Ledger:

@@ -7,73 +7,11 @@ from decimal import Decimal
 from functools import cached_property
 from typing import Any, Self
 
+from sledge.esp import problem_file
+from sledge.esp.elements import Grants, Node, Request
+
 # The relative error that sums of floats are forgiven: 0.1 + 0.2 cores fit in 0.3.
 TOLERANCE = 1e-9
-
-
-@dataclass(frozen=True, slots=True)
-class Mode:
-    """One role of a device."""
-
-    type: str
-    grains: tuple[int, ...]  # the sizes of its indivisible pieces
-    idle: Mapping[str, float] = field(default_factory=dict)  # burnt once any request uses it
-    seats: int = 1  # the most requests that may share it
-
-
-@dataclass(frozen=True, slots=True)
-class Device:
-    """Hardware that is in one mode at a time. Its name is unique within its node."""
-
-    name: str
-    modes: tuple[Mode, ...]
-
-
-@dataclass(frozen=True, slots=True)
-class Node:
-    """An edge node. One unit of type t takes `collateral[z][t]` of resource z."""
-
-    name: str
-    cluster: str
-    capacity: tuple[float, ...]
-    collateral: tuple[tuple[float, ...], ...]
-    devices: tuple[Device, ...] = ()
-    barred: frozenset[str] = frozenset()  # the types that it cannot serve
-
-    def modes(self, type: str) -> dict[str, Mode]:
-        """The mode in which each device would serve `type`, by the device's name."""
-        return {d.name: mode for d in self.devices for mode in d.modes if mode.type == type}
-
-
-@dataclass(frozen=True, slots=True)
-class Grant:
-    """What a request holds in one place. On a device, `amount` is the sum of `grains`."""
-
-    node: str
-    amount: float
-    device: str | None = None
-    grains: tuple[int, ...] = ()
-
-
-@dataclass(frozen=True, slots=True)
-class Request:
-    """A slice, admitted whole or not at all."""
-
-    name: str
-    type: str
-    value: float
-    demand: Mapping[str, float]  # by cluster
-    claims: Mapping[str, int] = field(default_factory=dict)  # by pool
-    running: tuple[Grant, ...] = ()
-    pinned: bool = False
-
-    @property
-    def protected(self) -> bool:
-        """A pin keeps a running request. It does not get a new one admitted."""
-        return self.pinned and bool(self.running)
-
-
-Grants = Mapping[str, tuple[Grant, ...]]  # by admitted request
 
 
 @dataclass(frozen=True)
@@ -109,14 +47,16 @@ class Problem:
     @staticmethod
     def from_dict(data: object) -> "Problem":
         """Read a parsed problem file, or raise an InputError with the keys of each mistake."""
-        from sledge.esp.problem_file import read
-
-        return read(data)
+        return Problem(*problem_file.read(data))
 
     def to_dict(self) -> dict[str, Any]:
-        from sledge.esp.problem_file import write
-
-        return write(self)
+        """The problem as the contents of a problem file."""
+        document = {"version": 1, **problem_file.as_json(self)}
+        if self.types == self.resources:
+            del document["types"]
+        if not all(self.clusters.values()):
+            document["clusters"] = list(self.clusters)
+        return document
 
     def with_running(self, grants: Grants) -> Self:
         """The same problem once `grants` have been enforced."""

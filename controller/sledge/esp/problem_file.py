@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields, is_dataclass
 from typing import Any, NoReturn, TypeVar
 
 from sledge.errors import InputError, KeyPath, Mistake, suggest
-from sledge.esp.problem import Device, Grant, Mode, Node, Problem, Request
+from sledge.esp.elements import Device, Grant, Mode, Node, Request
 
 T = TypeVar("T")
 
@@ -138,7 +138,8 @@ def _ordinary(number: Any) -> bool:
     return type(number) in (int, float) and (_SMALLEST <= number <= _LARGEST or number == 0)
 
 
-def read(data: object) -> Problem:
+def read(data: object) -> tuple[Any, ...]:
+    """Check a parsed problem file, and return the fields of its `Problem` in order."""
     at = _At(data)
     at.record(
         ["resources", "nodes", "requests"], ["version", "types", "clusters", "steps", "pools"]
@@ -152,7 +153,7 @@ def read(data: object) -> Problem:
     nodes = at.get("nodes", []).each(lambda node: _node(node, resources, types), _name)
     clusters = {*at.get("clusters", []).each(_At.name), *(node.cluster for node in nodes)}
     requests = at.get("requests", []).each(lambda r: _request(r, types, clusters, pools), _name)
-    return Problem(resources, types, nodes, requests, steps, pools)
+    return resources, types, nodes, requests, steps, pools
 
 
 def _name(named: Node | Device | Request) -> str:
@@ -212,19 +213,10 @@ def _grant(at: _At) -> Grant:
     )
 
 
-def write(problem: Problem) -> dict[str, Any]:
-    document = {"version": 1, **_plain(problem)}
-    if problem.types == problem.resources:
-        del document["types"]
-    if not all(problem.clusters.values()):
-        document["clusters"] = list(problem.clusters)
-    return document
-
-
-def _plain(value: Any) -> Any:
+def as_json(value: Any) -> Any:
     """`value` as JSON would hold it, without the optional keys that say nothing."""
     if isinstance(value, tuple):
-        return [_plain(item) for item in value]
+        return [as_json(item) for item in value]
     if isinstance(value, frozenset):
         return sorted(value)
     if isinstance(value, Mapping):
@@ -235,5 +227,5 @@ def _plain(value: Any) -> Any:
             for f in fields(value)
         }
         held = {key: getattr(value, key) for key in defaults}
-        return {key: _plain(item) for key, item in held.items() if item != defaults[key]}
+        return {key: as_json(item) for key, item in held.items() if item != defaults[key]}
     return value

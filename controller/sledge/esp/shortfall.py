@@ -5,8 +5,9 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Literal
 
+from sledge.esp.elements import Grant, Node
 from sledge.esp.occupancy import Ledger, falls_short, grant_of, total, trim
-from sledge.esp.problem import Grant, Node, Problem
+from sledge.esp.problem import Problem
 from sledge.esp.solution import Solution
 
 Loads = Mapping[str, Mapping[str, Mapping[str, float]]]  # by node, resource and request

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal
 
-from sledge.esp.problem import Grants
+from sledge.esp.elements import Grants
 
 Enforceable = Literal["o-esp", "v-esp", "dc-esp"]  # the algorithms that hardware may be given to
 Algorithm = Literal[Enforceable, "coupling-blind"]

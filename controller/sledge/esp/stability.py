@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+from sledge.esp.elements import Grants
 from sledge.esp.greedy import fill, salvage, standing
 from sledge.esp.occupancy import Ledger
-from sledge.esp.problem import Grants, Problem
+from sledge.esp.problem import Problem
 from sledge.esp.solution import Outcome
 from sledge.esp.time_budget import Budget
 

@@ -6,8 +6,9 @@ from collections.abc import Iterator, Sequence
 from itertools import islice
 
 from sledge.errors import SledgeError
+from sledge.esp.elements import Grant, Grants, Request
 from sledge.esp.occupancy import Ledger, total
-from sledge.esp.problem import TOLERANCE, Grant, Grants, Problem, Request
+from sledge.esp.problem import TOLERANCE, Problem
 from sledge.esp.solution import Solution
 
 

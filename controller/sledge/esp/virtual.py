@@ -12,8 +12,9 @@ from sledge.esp.continuous.region import Floats, as_arrays
 from sledge.esp.distributed.coordinator import Federation
 from sledge.esp.distributed.subproblems import Names
 from sledge.esp.distributed.workers import Workers
+from sledge.esp.elements import Node
 from sledge.esp.exact import admit
-from sledge.esp.problem import Node, Problem
+from sledge.esp.problem import Problem
 from sledge.esp.solution import Outcome
 from sledge.esp.time_budget import Budget
 

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sledge.esp.continuous.region import SLACK, Floats, Region, Survey
-from sledge.esp.problem import Grant, Grants, Problem
+from sledge.esp.elements import Grant, Grants
+from sledge.esp.problem import Problem
 from sledge.esp.shares import deal
 from sledge.esp.time_budget import Budget
 

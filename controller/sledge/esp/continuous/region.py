@@ -12,7 +12,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from sledge.esp.problem import Node
+from sledge.esp.elements import Node
 
 Floats: TypeAlias = NDArray[np.float64]
 

@@ -6,7 +6,8 @@ from dataclasses import replace
 
 from sledge.esp.distributed.subproblems import Names, Site, open_site, split
 from sledge.esp.distributed.workers import Workers
-from sledge.esp.problem import Grant, Grants, Problem
+from sledge.esp.elements import Grant, Grants
+from sledge.esp.problem import Problem
 from sledge.esp.time_budget import Budget
 
 

@@ -11,9 +11,10 @@ import numpy as np
 
 from sledge.esp.continuous.clusters import Choice, Fleet, Limits
 from sledge.esp.continuous.knapsack import Knapsack
+from sledge.esp.elements import Grants
 from sledge.esp.exact import has_regions
 from sledge.esp.occupancy import Ledger
-from sledge.esp.problem import Grants, Problem
+from sledge.esp.problem import Problem
 from sledge.esp.time_budget import Budget
 
 Names = frozenset[str]

@@ -2,11 +2,12 @@
 
 from collections import defaultdict
 
+from sledge.esp.elements import Grant, Grants, Request
 from sledge.esp.greedy import held
 from sledge.esp.hardware.program import Linear, Program, total
 from sledge.esp.hardware.variables import Grains, Part, Place, Totals
 from sledge.esp.occupancy import Ledger
-from sledge.esp.problem import Grant, Grants, Problem, Request
+from sledge.esp.problem import Problem
 from sledge.esp.verifier import part_faults
 
 _FULL = 1000  # a capacity in its own row, which makes the solver's tolerance a relative one

@@ -5,12 +5,13 @@ from collections.abc import Collection
 from dataclasses import replace
 from decimal import Decimal
 
+from sledge.esp.elements import Grants
 from sledge.esp.greedy import fill, salvage, standing
 from sledge.esp.hardware.model import Model
 from sledge.esp.hardware.placement import place
 from sledge.esp.hardware.program import total
 from sledge.esp.occupancy import Ledger
-from sledge.esp.problem import Grants, Problem, plain
+from sledge.esp.problem import Problem, plain
 from sledge.esp.solution import Outcome
 from sledge.esp.time_budget import Budget
 

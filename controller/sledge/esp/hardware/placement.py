@@ -1,11 +1,12 @@
 """Among allocations of equal value: disturb, move, split and waste least, in that order."""
 
+from sledge.esp.elements import Grant, Grants
 from sledge.esp.greedy import fill, held, salvage, standing
 from sledge.esp.hardware.model import Model
 from sledge.esp.hardware.program import Linear, total
 from sledge.esp.hardware.variables import Grains, Part, Totals
 from sledge.esp.occupancy import total as amount_of
-from sledge.esp.problem import Grant, Grants, Problem
+from sledge.esp.problem import Problem
 from sledge.esp.time_budget import Budget
 
 # Packing without splits is NP-hard and only a matter of neatness, so its search is bounded:

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import accumulate
 
+from sledge.esp.elements import Grant, Mode, Node, Request
 from sledge.esp.hardware.program import Linear, Program, total
 from sledge.esp.occupancy import Ledger, grant_of
-from sledge.esp.problem import TOLERANCE, Grant, Mode, Node, Problem, Request, multiple
+from sledge.esp.problem import TOLERANCE, Problem, multiple
 from sledge.esp.shares import deal
 
 Place = tuple[str, str | None]  # a node, and perhaps a device of it

@@ -1,0 +1,69 @@
+"""The elements of a problem: nodes and their devices, and requests and their grants."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True, slots=True)
+class Mode:
+    """One role of a device."""
+
+    type: str
+    grains: tuple[int, ...]  # the sizes of its indivisible pieces
+    idle: Mapping[str, float] = field(default_factory=dict)  # burnt once any request uses it
+    seats: int = 1  # the most requests that may share it
+
+
+@dataclass(frozen=True, slots=True)
+class Device:
+    """Hardware that is in one mode at a time. Its name is unique within its node."""
+
+    name: str
+    modes: tuple[Mode, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Node:
+    """An edge node. One unit of type t takes `collateral[z][t]` of resource z."""
+
+    name: str
+    cluster: str
+    capacity: tuple[float, ...]
+    collateral: tuple[tuple[float, ...], ...]
+    devices: tuple[Device, ...] = ()
+    barred: frozenset[str] = frozenset()  # the types that it cannot serve
+
+    def modes(self, type: str) -> dict[str, Mode]:
+        """The mode in which each device would serve `type`, by the device's name."""
+        return {d.name: mode for d in self.devices for mode in d.modes if mode.type == type}
+
+
+@dataclass(frozen=True, slots=True)
+class Grant:
+    """What a request holds in one place. On a device, `amount` is the sum of `grains`."""
+
+    node: str
+    amount: float
+    device: str | None = None
+    grains: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class Request:
+    """A slice, admitted whole or not at all."""
+
+    name: str
+    type: str
+    value: float
+    demand: Mapping[str, float]  # by cluster
+    claims: Mapping[str, int] = field(default_factory=dict)  # by pool
+    running: tuple[Grant, ...] = ()
+    pinned: bool = False
+
+    @property
+    def protected(self) -> bool:
+        """A pin keeps a running request. It does not get a new one admitted."""
+        return self.pinned and bool(self.running)
+
+
+Grants = Mapping[str, tuple[Grant, ...]]  # by admitted request
