@@ -1,6 +1,6 @@
 """Seeded hardware problems small enough to try every allocation, and the code that tries them.
 
-Nothing here uses the package's ledger or verifier, so that it can judge them too.
+Nothing here uses the package's bookkeeping or verifier, so that it can judge them too.
 """
 
 import math

@@ -11,7 +11,7 @@ from sledge.errors import InputError
 from sledge.esp import Node, Problem, Request, VerificationError, solve, verify
 from sledge.esp.continuous import knapsack
 from sledge.esp.hardware import optimise as milp
-from sledge.esp.time_budget import Budget
+from sledge.esp.time_budget import TimeBudget
 from sledge.esp.virtual import virtualise
 from sledge.experiments import generate
 
@@ -87,7 +87,7 @@ def pooling_trap():
 def test_both_exact_methods_agree_and_no_approximation_beats_them(seed):
     problem = awkward(seed)
     best = solve(problem)
-    by_totals = milp.optimise(problem, Budget())
+    by_totals = milp.optimise(problem, TimeBudget())
     assert (best.status, by_totals.proven) == ("optimal", True)
     assert best.value == best.bound == float(problem.worth(by_totals.grants))
     for algorithm in "v-esp", "dc-esp":
@@ -140,7 +140,9 @@ def test_tiny_and_huge_requests_share_a_node(algorithm):
 def test_an_exact_fit_is_admitted_and_a_hair_more_is_not(excess, admitted):
     requests = [Request("a", "t", 1, {"k": 0.1}), Request("b", "t", 1, {"k": 0.2 + excess})]
     problem = Problem.of("t", "t", [Node("n", "k", (0.3,), ((1,),))], requests)
-    assert len(solve(problem).admitted) == len(milp.optimise(problem, Budget()).grants) == admitted
+    assert (
+        len(solve(problem).admitted) == len(milp.optimise(problem, TimeBudget()).grants) == admitted
+    )
 
 
 def test_each_request_lands_on_few_nodes():

@@ -43,7 +43,7 @@ def test_dc_esp_gives_the_same_result_when_a_worker_is_killed(dask):
     def kill_a_worker_that_holds_a_cluster(progress):
         if progress.stage == "round 2":
             held = dask.has_what()
-            holder = next(w for w in held if any("open_site" in key for key in held[w]))
+            holder = next(w for w in held if any("build_subproblem" in key for key in held[w]))
             killed.append(dask.run(os.getpid, workers=[holder])[holder])
             os.kill(killed[0], signal.SIGKILL)
 
@@ -56,7 +56,7 @@ def test_dc_esp_gives_the_same_result_when_a_worker_is_killed(dask):
     assert (there.grants, there.details) == (here.grants, here.details)
 
 
-def test_a_site_is_given_its_own_nodes_and_after_that_only_prices_and_names():
+def test_a_subproblem_is_given_its_own_nodes_and_after_that_only_prices_and_names():
     clusters, told = [], set()
 
     class Watched(InProcess):
@@ -73,7 +73,7 @@ def test_a_site_is_given_its_own_nodes_and_after_that_only_prices_and_names():
 
     solve(generate(9, 8, clusters=3), "dc-esp", workers=Watched())
     assert sorted(map(sorted, clusters)) == [["k0"], ["k1"], ["k2"]]
-    assert told == {"dict", "frozenset", "str", "Budget"}
+    assert told == {"dict", "frozenset", "str", "TimeBudget"}
 
 
 def test_a_scheduler_that_does_not_answer_is_named(monkeypatch):

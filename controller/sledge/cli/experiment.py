@@ -1,4 +1,4 @@
-"""experiment."""
+"""The `experiment` command, which reruns the paper's numerical studies."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

@@ -1,4 +1,4 @@
-"""solve."""
+"""The `solve` command, which solves a problem file and touches no host."""
 
 import signal
 import time

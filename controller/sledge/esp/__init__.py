@@ -1,4 +1,4 @@
-"""The Edge Slicing Problem, its solvers and its verifier.
+"""The Edge Slicing Problem (ESP), its solvers and its verifier.
 
 Importing this package loads no numerical library: each is loaded by the solve that needs it.
 """

@@ -1,4 +1,4 @@
-"""One way in to every algorithm, and one way out: through the verifier."""
+"""`solve`: run the chosen algorithm, and verify its answer before returning it."""
 
 import math
 import time
@@ -10,15 +10,15 @@ from threading import Event
 from typing import TYPE_CHECKING, get_args
 
 from sledge.errors import InputError, suggest
-from sledge.esp.coupling_blind import overlook_coupling
+from sledge.esp.coupling_blind import ignore_coupling
 from sledge.esp.distributed.workers import InProcess, Workers
 from sledge.esp.elements import Grants
 from sledge.esp.exact import optimise
-from sledge.esp.greedy import standing
+from sledge.esp.greedy import keep_running
 from sledge.esp.problem import Problem, plain
-from sledge.esp.solution import Algorithm, Outcome, Solution, Status
-from sledge.esp.stability import steadily
-from sledge.esp.time_budget import Budget, Progress
+from sledge.esp.solution import Algorithm, Proposal, Solution, SolveStatus
+from sledge.esp.stability import keep_in_place
+from sledge.esp.time_budget import Progress, TimeBudget
 from sledge.esp.verifier import verify
 
 if TYPE_CHECKING:
@@ -43,24 +43,26 @@ def solve(
     """
     _check_options(problem, algorithm, epsilon, time_limit, virtual)
     started = time.monotonic()
-    budget = Budget(started + (math.inf if time_limit is None else time_limit), stop, progress)
+    budget = TimeBudget(started + (math.inf if time_limit is None else time_limit), stop, progress)
     workers = workers or InProcess()
-    if len(running := standing(problem).grants) == len(problem.requests):
-        outcome = Outcome(running, proven=True)
+    if len(running := keep_running(problem).grants) == len(problem.requests):
+        proposal = Proposal(running, proven=True)
     elif algorithm == "o-esp":
-        outcome = optimise(problem, budget)
+        proposal = optimise(problem, budget)
     elif algorithm == "v-esp":
         from sledge.esp.virtual import approximate, virtualise
 
         virtual = virtual or virtualise(problem, epsilon, budget.portion(0.5))
-        outcome = steadily(partial(approximate, workers=workers, virtual=virtual), problem, budget)
+        proposal = keep_in_place(
+            partial(approximate, workers=workers, virtual=virtual), problem, budget
+        )
     elif algorithm == "dc-esp":
-        from sledge.esp.distributed.admm import negotiate
+        from sledge.esp.distributed.admm import solve_by_admm
 
-        outcome = steadily(partial(negotiate, workers=workers), problem, budget)
+        proposal = keep_in_place(partial(solve_by_admm, workers=workers), problem, budget)
     else:
-        outcome = overlook_coupling(problem, budget)
-    solution = _as_solution(problem, algorithm, outcome)
+        proposal = ignore_coupling(problem, budget)
+    solution = _as_solution(problem, algorithm, proposal)
     if solution.status != "overprovisioned":
         budget.report("verifying", solution.value, solution.bound)
         verify(problem, solution)
@@ -86,14 +88,14 @@ def _check_options(
         raise InputError("These virtual nodes stand for other nodes. Call virtualise again.")
 
 
-def _as_solution(problem: Problem, algorithm: Algorithm, outcome: Outcome) -> Solution:
+def _as_solution(problem: Problem, algorithm: Algorithm, proposal: Proposal) -> Solution:
     place = attrgetter("node", "device") if problem.device_types else attrgetter("node")
-    admitted = [request.name for request in problem.requests if request.name in outcome.grants]
-    grants: Grants = {name: tuple(sorted(outcome.grants[name], key=place)) for name in admitted}
+    admitted = [request.name for request in problem.requests if request.name in proposal.grants]
+    grants: Grants = {name: tuple(sorted(proposal.grants[name], key=place)) for name in admitted}
     value = plain(problem.worth(grants))
-    proven = outcome.proven or len(grants) == len(problem.requests)
-    status: Status = "optimal" if proven else "feasible"
-    if outcome.details.get("overprovisioning"):
+    proven = proposal.proven or len(grants) == len(problem.requests)
+    status: SolveStatus = "optimal" if proven else "feasible"
+    if proposal.details.get("overprovisioning"):
         status = "overprovisioned"
-    bound = value if proven else outcome.bound
-    return Solution(algorithm, status, value, bound, 0, grants, outcome.details)
+    bound = value if proven else proposal.bound
+    return Solution(algorithm, status, value, bound, 0, grants, proposal.details)

@@ -1,20 +1,21 @@
-"""The baseline that ignores coupling: each type is charged only the resource that it asks for."""
+"""The `coupling-blind` baseline, which charges each type for its own resource alone."""
 
 from dataclasses import replace
 
 from sledge.esp.elements import Grants, Node
 from sledge.esp.exact import optimise
-from sledge.esp.occupancy import Ledger
+from sledge.esp.occupancy import Occupancy
 from sledge.esp.problem import TOLERANCE, Problem
-from sledge.esp.solution import Outcome
-from sledge.esp.time_budget import Budget
+from sledge.esp.solution import Proposal
+from sledge.esp.time_budget import TimeBudget
 
 
-def overlook_coupling(problem: Problem, budget: Budget) -> Outcome:
-    blind = replace(problem, nodes=tuple(_decoupled(problem, node) for node in problem.nodes))
-    outcome = optimise(blind, budget)
-    report = overprovisioning(problem, outcome.grants)
-    return replace(outcome, details={"overprovisioning": report})
+def ignore_coupling(problem: Problem, budget: TimeBudget) -> Proposal:
+    """Solve without collateral or idle costs, and report what that overdraws."""
+    uncoupled = replace(problem, nodes=tuple(_decoupled(problem, node) for node in problem.nodes))
+    proposal = optimise(uncoupled, budget)
+    report = overprovisioning(problem, proposal.grants)
+    return replace(proposal, details={"overprovisioning": report})
 
 
 def overprovisioning(problem: Problem, grants: Grants) -> dict[str, dict[str, float | None]]:
@@ -22,7 +23,7 @@ def overprovisioning(problem: Problem, grants: Grants) -> dict[str, dict[str, fl
 
     There is no ratio where a node has none of the resource.
     """
-    used = Ledger(problem, grants).used
+    used = Occupancy(problem, grants).used
     report: dict[str, dict[str, float | None]] = {}
     for z, resource in enumerate(problem.resources):
         loads = ((load[z], problem.node[name].capacity[z]) for name, load in used.items())
@@ -50,7 +51,10 @@ def _decoupled(problem: Problem, node: Node) -> Node:
 
 
 def _own_resource(problem: Problem, node: Node, type: str) -> int | None:
-    """The resource of that name, or else the one it takes one for one, or else most of."""
+    """The index of the resource that `type` stands for, or None for a type that devices serve.
+
+    It is the resource of the same name, or else one with a rate of 1, or else the costliest.
+    """
     if type in problem.resources:
         return problem.resources.index(type)
     if type in problem.device_types:

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True, slots=True)
 class Mode:
-    """One role of a device."""
+    """One role that a device can take, such as being an LTE cell."""
 
     type: str
     grains: tuple[int, ...]  # the sizes of its indivisible pieces
-    idle: Mapping[str, float] = field(default_factory=dict)  # burnt once any request uses it
+    idle: Mapping[str, float] = field(default_factory=dict)  # by resource: the cost of being on
     seats: int = 1  # the most requests that may share it
 
 
@@ -40,7 +40,7 @@ class Node:
 
 @dataclass(frozen=True, slots=True)
 class Grant:
-    """What a request holds in one place. On a device, `amount` is the sum of `grains`."""
+    """What a request holds on one node or device. On a device, `amount` is the sum of `grains`."""
 
     node: str
     amount: float
@@ -50,7 +50,7 @@ class Grant:
 
 @dataclass(frozen=True, slots=True)
 class Request:
-    """A slice, admitted whole or not at all."""
+    """A request for a slice, which is admitted whole or not at all."""
 
     name: str
     type: str
@@ -62,7 +62,7 @@ class Request:
 
     @property
     def protected(self) -> bool:
-        """A pin keeps a running request. It does not get a new one admitted."""
+        """Whether it is pinned and running. A pin gives a new request no advantage."""
         return self.pinned and bool(self.running)
 
 

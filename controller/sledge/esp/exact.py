@@ -1,10 +1,10 @@
-"""O-ESP, by whichever of its two exact methods suits the problem."""
+"""O-ESP, the exact algorithm: choose between its continuous and its hardware method."""
 
 import math
 
 from sledge.esp.problem import Problem
-from sledge.esp.solution import Outcome
-from sledge.esp.time_budget import Budget
+from sledge.esp.solution import Proposal
+from sledge.esp.time_budget import TimeBudget
 
 _MOST_CORNERS, _MOST_NUMBERS = 5000, 50_000_000
 
@@ -17,20 +17,20 @@ def has_regions(problem: Problem) -> bool:
     return problem.continuous and affordable
 
 
-def optimise(problem: Problem, budget: Budget) -> Outcome:
+def optimise(problem: Problem, budget: TimeBudget) -> Proposal:
     if has_regions(problem):
-        from sledge.esp.continuous import optimise as cuts
+        from sledge.esp.continuous import optimise as continuous
 
-        return cuts.optimise(problem, budget)
-    from sledge.esp.hardware import optimise as milp
+        return continuous.optimise(problem, budget)
+    from sledge.esp.hardware import optimise as hardware
 
-    return milp.optimise(problem, budget)
+    return hardware.optimise(problem, budget)
 
 
-def admit(problem: Problem, pins: frozenset[str], budget: Budget) -> frozenset[str]:
-    """The most valuable admission that keeps the most `pins`, wherever it may be placed."""
+def admit(problem: Problem, pins: frozenset[str], budget: TimeBudget) -> frozenset[str]:
+    """The names of the most valuable admission that keeps the most `pins`. Nothing is placed."""
     if has_regions(problem) and not pins:
         return frozenset(optimise(problem, budget).grants)
-    from sledge.esp.hardware import optimise as milp
+    from sledge.esp.hardware import optimise as hardware
 
-    return frozenset(milp.most_valuable(problem, pins, budget))
+    return frozenset(hardware.most_valuable(problem, pins, budget))

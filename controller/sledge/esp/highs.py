@@ -1,13 +1,13 @@
-"""Running HiGHS on a budget."""
+"""Run the HiGHS solver within a time budget."""
 
 from typing import Any
 
 import highspy
 
-from sledge.esp.time_budget import Budget
+from sledge.esp.time_budget import TimeBudget
 
 
-def run(highs: Any, budget: Budget, branches: int | None = None) -> None:
+def run(highs: Any, budget: TimeBudget, branches: int | None = None) -> None:
     """Search until done, or the budget is spent, or so many `branches` have been tried."""
 
     def poll(event: Any) -> None:

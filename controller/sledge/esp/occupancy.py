@@ -1,4 +1,4 @@
-"""Bookkeeping without a solver: what grants take, and what is left for one more request."""
+"""Track what grants use of nodes, devices and pools, and find room for one more request."""
 
 import math
 from collections import Counter, defaultdict
@@ -10,8 +10,8 @@ from sledge.esp.elements import Grant, Grants, Mode, Node, Request
 from sledge.esp.problem import TOLERANCE, Problem, multiple
 
 
-class Ledger:
-    """The running account of a problem's nodes, devices and pools."""
+class Occupancy:
+    """What a growing set of grants uses of a problem's nodes, devices and pools."""
 
     def __init__(self, problem: Problem, grants: Grants | None = None) -> None:
         self.problem = problem
@@ -20,9 +20,9 @@ class Ledger:
         self.users: dict[tuple[str, str], list[tuple[Request, Grant]]] = {}  # by node and device
         self.claimed: Counter[str] = Counter()
         for name, held in (grants or {}).items():
-            self.enter(problem.request[name], held)
+            self.add(problem.request[name], held)
 
-    def enter(self, request: Request, grants: tuple[Grant, ...]) -> None:
+    def add(self, request: Request, grants: tuple[Grant, ...]) -> None:
         self.grants[request.name] = grants
         self.claimed.update(request.claims)
         nodes, column = self.problem.node, self.problem.types.index(request.type)
@@ -36,7 +36,7 @@ class Ledger:
                 self.users.setdefault((grant.node, grant.device), []).append((request, grant))
 
     def cost(self, type: str, grant: Grant) -> list[float]:
-        """What `grant` would add to its node's load, with the idle cost of a device it wakes."""
+        """What `grant` would add to its node's load, with the idle cost if its device is off."""
         node = self.problem.node[grant.node]
         cost = [rate * grant.amount for rate in self.problem.rates(node, type)]
         if grant.device is None or (grant.node, grant.device) in self.users:
@@ -72,7 +72,7 @@ class Ledger:
         return Counter(mode.grains) - Counter(g for _, grant in users for g in grant.grains)
 
     def accepts(self, request: Request, grants: Sequence[Grant]) -> bool:
-        """Whether these very grants fit in what is left."""
+        """Whether exactly these grants fit in what is left."""
         nodes = self.problem.node
         for grant in grants:
             if grant.device is not None:
@@ -103,26 +103,28 @@ class Ledger:
         nodes = self.problem.servers(cluster, type)
         if type in self.problem.device_types:
             choices = (self._device_offers(node, type) for node in nodes)
-            return [grant for offers in choices for grant in max(offers, key=total, default=[])]
+            return [
+                grant for offers in choices for grant in max(offers, key=total_amount, default=[])
+            ]
         rooms = ((node, self._room(node, type, need, [])) for node in nodes)
         return [Grant(node.name, room) for node, room in rooms if room > 0]
 
-    def _room(self, node: Node, type: str, limit: float, woken: Iterable[str]) -> float:
-        """How much of `type`, up to `limit`, the node's resources allow with `woken` devices on."""
+    def _room(self, node: Node, type: str, limit: float, started: Iterable[str]) -> float:
+        """How much of `type`, up to `limit`, fits on the node with `started` devices on."""
         step = self.problem.step(type)
-        idle = self.costs(type, (Grant(node.name, 0, device) for device in woken))
-        burnt = idle.get(node.name, [0.0] * len(node.capacity))
-        if self.lacks(node, burnt):
+        idle = self.costs(type, (Grant(node.name, 0, device) for device in started))
+        idle_load = idle.get(node.name, [0.0] * len(node.capacity))
+        if self.lacks(node, idle_load):
             return 0
         margin = 1 + TOLERANCE / 2 if step else 1
         for z, rate in enumerate(self.problem.rates(node, type)):
             if rate:
-                left = node.capacity[z] * margin - self.used[node.name][z] - burnt[z]
+                left = node.capacity[z] * margin - self.used[node.name][z] - idle_load[z]
                 limit = min(limit, max(0, left) / rate)
         return multiple(math.floor(limit / step * (1 + 1e-14)), step) if step else limit
 
     def _device_offers(self, node: Node, type: str) -> Iterator[list[Grant]]:
-        """The largest offer from each set of devices: waking one more can leave less to give."""
+        """The largest offer from each subset of devices, since each one's idle cost takes room."""
         spare = {d: self.spare_grains(node, d, mode) for d, mode in node.modes(type).items()}
         usable = [device for device, grains in spare.items() if grains]
         for count in range(1, len(usable) + 1):
@@ -144,16 +146,16 @@ def grant_of(node: str, device: str | None, grains: Iterable[int]) -> Grant:
     return Grant(node, sum(sizes), device, sizes)
 
 
-def total(grants: Iterable[Grant]) -> float:
+def total_amount(grants: Iterable[Grant]) -> float:
     return math.fsum(grant.amount for grant in grants)
 
 
 def falls_short(grants: Iterable[Grant], need: float) -> bool:
-    return total(grants) < need * (1 - 1e-12)
+    return total_amount(grants) < need * (1 - 1e-12)
 
 
 def trim(offers: Iterable[Grant], need: float, step: float | None) -> list[Grant]:
-    """The first of `offers` that meet `need`, without anything that it could do without."""
+    """The first of `offers` that together meet `need`, less any amount or grain in excess."""
     taken: list[Grant] = []
     excess = -need
     for offer in offers:

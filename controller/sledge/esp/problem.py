@@ -10,13 +10,16 @@ from typing import Any, Self
 from sledge.esp import problem_file
 from sledge.esp.elements import Grants, Node, Request
 
-# The relative error that sums of floats are forgiven: 0.1 + 0.2 cores fit in 0.3.
+# The relative error that is allowed in sums of floats: 0.1 + 0.2 cores fit in 0.3.
 TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True)
 class Problem:
-    """The whole question. `from_dict` checks what it is given, while `of` trusts its caller."""
+    """An instance of the Edge Slicing Problem: nodes, and the requests that compete for them.
+
+    `from_dict` checks its input. `of` and the constructor do not.
+    """
 
     resources: tuple[str, ...]
     types: tuple[str, ...]
@@ -68,7 +71,7 @@ class Problem:
         return replace(self, requests=tuple(replace(r, value=1) for r in self.requests))
 
     def within(self, cluster: str, names: Iterable[str]) -> Self:
-        """What one cluster sees: its own nodes, and what the named requests ask of them."""
+        """The problem cut down to one cluster's nodes, and what the named requests ask of them."""
         nodes = self.clusters[cluster]
         own = {node.name for node in nodes}
         requests = (
@@ -80,7 +83,7 @@ class Problem:
             )
             for request in map(self.request.__getitem__, names)
         )
-        # A type whose devices are all elsewhere must not pass for one that needs none.
+        # Bar a type whose devices are all in other clusters, or it would seem to need no device.
         if missing := self.device_types - replace(self, nodes=tuple(nodes)).device_types:
             nodes = [replace(node, barred=node.barred | missing) for node in nodes]
         return replace(self, nodes=tuple(nodes), requests=tuple(requests), pools={})

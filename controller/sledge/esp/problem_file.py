@@ -1,4 +1,4 @@
-"""The problem file, once parsed: every mistake is reported at the keys that lead to it."""
+"""Read and write the contents of a problem file. Each mistake is reported with its keys."""
 
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -15,8 +15,8 @@ _SMALLEST, _LARGEST = 1e-30, 1e30  # so that no product or ratio leaves the rang
 
 
 @dataclass(slots=True)
-class _At:
-    """A piece of the document, and the way to it."""
+class _Cursor:
+    """A value in the parsed file, with the keys that lead to it, for error messages."""
 
     data: Any
     path: KeyPath = ()
@@ -28,9 +28,9 @@ class _At:
         shapes: dict[type, str] = {dict: "a mapping", list: "a list", type(None): "nothing"}
         self.fail(f"expected {what}, found {shapes.get(type(self.data)) or repr(self.data)[:40]}")
 
-    def get(self, key: str, default: object = None) -> "_At":
+    def get(self, key: str, default: object = None) -> "_Cursor":
         value = self.data.get(key)
-        return _At(default if value is None else value, (*self.path, key))
+        return _Cursor(default if value is None else value, (*self.path, key))
 
     def record(self, required: Sequence[str], optional: Sequence[str] = ()) -> None:
         if not isinstance(self.data, Mapping):
@@ -43,12 +43,12 @@ class _At:
             if key not in self.data:
                 self.fail(f'"{key}" is missing')
 
-    def items(self) -> list["_At"]:
+    def items(self) -> list["_Cursor"]:
         if not isinstance(self.data, list | tuple):
             self.expected("a list")
-        return [_At(item, (*self.path, i)) for i, item in enumerate(self.data)]
+        return [_Cursor(item, (*self.path, i)) for i, item in enumerate(self.data)]
 
-    def each(self, read: Callable[["_At"], T], key: Callable[[T], str] = str) -> tuple[T, ...]:
+    def each(self, read: Callable[["_Cursor"], T], key: Callable[[T], str] = str) -> tuple[T, ...]:
         """Read a list whose items have distinct `key`s, and report all the bad ones at once."""
         found: dict[str, T] = {}
         mistakes: list[Mistake] = []
@@ -68,15 +68,15 @@ class _At:
         return tuple(found.values())
 
     def table(
-        self, read: Callable[["_At"], T], noun: str, known: Collection[str] | None = None
+        self, read: Callable[["_Cursor"], T], noun: str, known: Collection[str] | None = None
     ) -> dict[str, T]:
         if not isinstance(self.data, Mapping):
             self.expected(f"a mapping by {noun}")
         table = {}
         for key, value in self.data.items():
-            at = _At(key, (*self.path, str(key)))
+            at = _Cursor(key, (*self.path, str(key)))
             table[at.name() if known is None else at.choice(noun, known)] = read(
-                _At(value, at.path)
+                _Cursor(value, at.path)
             )
         return table
 
@@ -118,7 +118,7 @@ class _At:
     def flag(self) -> bool:
         return self.data if isinstance(self.data, bool) else self.expected("true or false")
 
-    def one_for_each(self, names: Sequence[str], noun: str) -> list["_At"]:
+    def one_for_each(self, names: Sequence[str], noun: str) -> list["_Cursor"]:
         if len(items := self.items()) != len(names):
             self.fail(
                 f"expected {len(names)} {noun}, one for each of {', '.join(names)}, "
@@ -128,7 +128,7 @@ class _At:
 
     def amounts(self, names: Sequence[str]) -> tuple[float, ...]:
         row = self.data
-        # Most of a large file is such rows, which are not worth a path for every number.
+        # A fast path: most of a large file is such rows, and a cursor for each number is slow.
         if type(row) is list and len(row) == len(names) and all(map(_ordinary, row)):
             return tuple(row)
         return tuple(item.amount() for item in self.one_for_each(names, "numbers"))
@@ -140,18 +140,22 @@ def _ordinary(number: Any) -> bool:
 
 def read(data: object) -> tuple[Any, ...]:
     """Check a parsed problem file, and return the fields of its `Problem` in order."""
-    at = _At(data)
+    at = _Cursor(data)
     at.record(
         ["resources", "nodes", "requests"], ["version", "types", "clusters", "steps", "pools"]
     )
     if at.get("version", 1).amount() != 1:
         at.get("version").expected("version 1")
-    resources = at.get("resources").each(_At.name) or at.get("resources").fail("name at least one")
-    types = at.get("types", resources).each(_At.name) or at.get("types").fail("name at least one")
-    steps = at.get("steps", {}).table(_At.positive, "type", types)
-    pools = at.get("pools", {}).table(_At.count, "pool")
+    resources = at.get("resources").each(_Cursor.name) or at.get("resources").fail(
+        "name at least one"
+    )
+    types = at.get("types", resources).each(_Cursor.name) or at.get("types").fail(
+        "name at least one"
+    )
+    steps = at.get("steps", {}).table(_Cursor.positive, "type", types)
+    pools = at.get("pools", {}).table(_Cursor.count, "pool")
     nodes = at.get("nodes", []).each(lambda node: _node(node, resources, types), _name)
-    clusters = {*at.get("clusters", []).each(_At.name), *(node.cluster for node in nodes)}
+    clusters = {*at.get("clusters", []).each(_Cursor.name), *(node.cluster for node in nodes)}
     requests = at.get("requests", []).each(lambda r: _request(r, types, clusters, pools), _name)
     return resources, types, nodes, requests, steps, pools
 
@@ -160,7 +164,7 @@ def _name(named: Node | Device | Request) -> str:
     return named.name
 
 
-def _node(at: _At, resources: Sequence[str], types: Sequence[str]) -> Node:
+def _node(at: _Cursor, resources: Sequence[str], types: Sequence[str]) -> Node:
     at.record(["name", "cluster", "capacity", "collateral"], ["devices", "barred"])
     rows = at.get("collateral").one_for_each(resources, "rows")
     return Node(
@@ -173,13 +177,13 @@ def _node(at: _At, resources: Sequence[str], types: Sequence[str]) -> Node:
     )
 
 
-def _device(at: _At, resources: Sequence[str], types: Sequence[str]) -> Device:
-    def mode(at: _At) -> Mode:
+def _device(at: _Cursor, resources: Sequence[str], types: Sequence[str]) -> Device:
+    def mode(at: _Cursor) -> Mode:
         at.record(["type", "grains"], ["idle", "seats"])
         return Mode(
             at.get("type").choice("type", types),
             tuple(grain.size() for grain in at.get("grains").items()),
-            at.get("idle", {}).table(_At.amount, "resource", resources),
+            at.get("idle", {}).table(_Cursor.amount, "resource", resources),
             at.get("seats", 1).size(),
         )
 
@@ -188,21 +192,21 @@ def _device(at: _At, resources: Sequence[str], types: Sequence[str]) -> Device:
 
 
 def _request(
-    at: _At, types: Sequence[str], clusters: Collection[str], pools: Collection[str]
+    at: _Cursor, types: Sequence[str], clusters: Collection[str], pools: Collection[str]
 ) -> Request:
     at.record(["name", "type", "demand"], ["value", "claims", "running", "pinned"])
     return Request(
         at.get("name").name(),
         at.get("type").choice("type", types),
         at.get("value").amount() if "value" in at.data else 1,
-        at.get("demand").table(_At.amount, "cluster", clusters),
-        at.get("claims", {}).table(_At.count, "pool", pools),
+        at.get("demand").table(_Cursor.amount, "cluster", clusters),
+        at.get("claims", {}).table(_Cursor.count, "pool", pools),
         tuple(map(_grant, at.get("running", []).items())),
         at.get("pinned", False).flag(),
     )
 
 
-def _grant(at: _At) -> Grant:
+def _grant(at: _Cursor) -> Grant:
     at.record(["node", "amount"], ["device", "grains"])
     device = at.get("device")
     return Grant(
@@ -214,7 +218,7 @@ def _grant(at: _At) -> Grant:
 
 
 def as_json(value: Any) -> Any:
-    """`value` as JSON would hold it, without the optional keys that say nothing."""
+    """`value` as JSON would hold it, without the fields that have their default."""
     if isinstance(value, tuple):
         return [as_json(item) for item in value]
     if isinstance(value, frozenset):

@@ -1,4 +1,4 @@
-"""Who takes what, and why a request does not fit beside them."""
+"""Explain a solution: who uses each resource, and why a rejected request does not fit."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from sledge.esp.elements import Grant, Node
-from sledge.esp.occupancy import Ledger, falls_short, grant_of, total, trim
+from sledge.esp.occupancy import Occupancy, falls_short, grant_of, total_amount, trim
 from sledge.esp.problem import Problem
 from sledge.esp.solution import Solution
 
@@ -15,10 +15,10 @@ Loads = Mapping[str, Mapping[str, Mapping[str, float]]]  # by node, resource and
 
 @dataclass(frozen=True)
 class Shortfall:
-    """What keeps a request out, in its own units. `free` is always less than `needed`.
+    """The reason that a request does not fit. `free` is always less than `needed`.
 
     resource: `name` is the resource. `needed` includes collateral and idle cost, and `free`
-        leaves out scraps that the request could not use, where they would hide the lack.
+        counts only what the request could use, if the plain total would seem to be enough.
     grains: `name` is the type, and too few of its pieces are left.
     device, seats: `name` is the type. It takes one more device that is not in another mode,
         or one more seat.
@@ -62,35 +62,35 @@ def explain(problem: Problem, solution: Solution, request_name: str) -> Shortfal
     for cluster, need in needs.items():
         if not problem.servers(cluster, request.type):
             return Shortfall(cluster, "absent", request.type, 0, need)
-    ledger = Ledger(problem, solution.grants)
+    occupancy = Occupancy(problem, solution.grants)
     for cluster, need in needs.items():
-        offers = ledger.offers(cluster, request.type, need)
+        offers = occupancy.offers(cluster, request.type, need)
         if falls_short(offers, need):
-            return _of_devices(ledger, cluster, request.type, need) or _of_resources(
-                ledger, loads(problem, solution), cluster, request.type, need, offers
+            return _of_devices(occupancy, cluster, request.type, need) or _of_resources(
+                occupancy, loads(problem, solution), cluster, request.type, need, offers
             )
-    for pool in ledger.exhausted_pools(request):
+    for pool in occupancy.exhausted_pools(request):
         claims = ((name, problem.request[name].claims.get(pool, 0)) for name in solution.grants)
-        free = problem.pools.get(pool, 0) - ledger.claimed[pool]
+        free = problem.pools.get(pool, 0) - occupancy.claimed[pool]
         return Shortfall(None, "pool", pool, free, request.claims[pool], _ranked(claims))
     return None
 
 
-def _of_devices(ledger: Ledger, cluster: str, type: str, need: float) -> Shortfall | None:
-    if type not in ledger.problem.device_types:
+def _of_devices(occupancy: Occupancy, cluster: str, type: str, need: float) -> Shortfall | None:
+    if type not in occupancy.problem.device_types:
         return None
-    spare = unseated = diverted = 0.0
+    spare = unseated = in_other_modes = 0.0
     peers: list[tuple[str, float]] = []
     seated: list[tuple[str, float]] = []
-    strangers: list[tuple[str, float]] = []
-    for node in ledger.problem.servers(cluster, type):
+    other_modes: list[tuple[str, float]] = []
+    for node in occupancy.problem.servers(cluster, type):
         for device, mode in node.modes(type).items():
-            users = ledger.users.get((node.name, device), [])
+            users = occupancy.users.get((node.name, device), [])
             if any(user.type != type for user, _ in users):
-                diverted += sum(mode.grains)
-                strangers += [(user.name, 1) for user, _ in users]
+                in_other_modes += sum(mode.grains)
+                other_modes += [(user.name, 1) for user, _ in users]
                 continue
-            left = sum(mode.grains) - total(grant for _, grant in users)
+            left = sum(mode.grains) - total_amount(grant for _, grant in users)
             peers += [(user.name, grant.amount) for user, grant in users]
             if len(users) < mode.seats:
                 spare += left
@@ -101,47 +101,47 @@ def _of_devices(ledger: Ledger, cluster: str, type: str, need: float) -> Shortfa
         return None
     if spare + unseated >= need:
         return Shortfall(cluster, "seats", type, 0, 1, _ranked(seated))
-    if strangers and (spare + unseated + diverted >= need or not (spare or peers)):
-        return Shortfall(cluster, "device", type, 0, 1, _ranked(strangers))
+    if other_modes and (spare + unseated + in_other_modes >= need or not (spare or peers)):
+        return Shortfall(cluster, "device", type, 0, 1, _ranked(other_modes))
     return Shortfall(cluster, "grains", type, spare + unseated, need, _ranked(peers))
 
 
 def _of_resources(
-    ledger: Ledger, taken: Loads, cluster: str, type: str, need: float, offers: list[Grant]
+    occupancy: Occupancy, taken: Loads, cluster: str, type: str, need: float, offers: list[Grant]
 ) -> Shortfall:
     """Place the request regardless of capacity, and name the resource that it overdraws most."""
-    problem = ledger.problem
+    problem = occupancy.problem
     nodes = problem.servers(cluster, type)
-    costs = ledger.costs(type, _forced(ledger, nodes, type, need, offers))
-    lacking = {z for name, cost in costs.items() for z in ledger.lacks(problem.node[name], cost)}
+    costs = occupancy.costs(type, _forced(occupancy, nodes, type, need, offers))
+    lacking = {z for name, cost in costs.items() for z in occupancy.lacks(problem.node[name], cost)}
 
     def shortfall(z: int) -> Shortfall:
         resource = problem.resources[z]
         needed = _clean(sum(cost[z] for cost in costs.values()))
-        free = _clean(sum(ledger.free(node)[z] for node in nodes))
+        free = _clean(sum(occupancy.free(node)[z] for node in nodes))
         if free >= needed:
-            usable = (min(c[z], ledger.free(problem.node[name])[z]) for name, c in costs.items())
+            usable = (min(c[z], occupancy.free(problem.node[name])[z]) for name, c in costs.items())
             free = _clean(sum(usable))
         holders = (held for node in nodes for held in taken[node.name][resource].items())
         return Shortfall(cluster, "resource", resource, free, needed, _ranked(holders))
 
-    # A miss within the verifier's tolerance overdraws nothing, and is still a miss.
+    # A request can miss by less than the tolerance, and then no resource counts as lacking.
     suspects = lacking or {z for cost in costs.values() for z, c in enumerate(cost) if c}
     return min(map(shortfall, sorted(suspects)), key=lambda s: s.free / s.needed)
 
 
 def _forced(
-    ledger: Ledger, nodes: list[Node], type: str, need: float, offers: list[Grant]
+    occupancy: Occupancy, nodes: list[Node], type: str, need: float, offers: list[Grant]
 ) -> list[Grant]:
     """Grants that meet `need`, on the nodes that offer most, if resources were no limit."""
     offered = {node.name: 0.0 for node in nodes}
     for offer in offers:
         offered[offer.node] += offer.amount
     nodes = sorted(nodes, key=lambda node: -offered[node.name])
-    if type not in ledger.problem.device_types:
-        return [*offers, Grant(nodes[0].name, need - total(offers))]
+    if type not in occupancy.problem.device_types:
+        return [*offers, Grant(nodes[0].name, need - total_amount(offers))]
     spare = (
-        grant_of(node.name, device, ledger.spare_grains(node, device, mode).elements())
+        grant_of(node.name, device, occupancy.spare_grains(node, device, mode).elements())
         for node in nodes
         for device, mode in node.modes(type).items()
     )

@@ -1,4 +1,4 @@
-"""The answer to a problem."""
+"""A solver's answer, before and after it is verified."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -7,14 +7,14 @@ from typing import Any, Literal
 
 from sledge.esp.elements import Grants
 
-Enforceable = Literal["o-esp", "v-esp", "dc-esp"]  # the algorithms that hardware may be given to
+Enforceable = Literal["o-esp", "v-esp", "dc-esp"]  # whose answers may be applied to a testbed
 Algorithm = Literal[Enforceable, "coupling-blind"]
-Status = Literal["optimal", "feasible", "overprovisioned"]
+SolveStatus = Literal["optimal", "feasible", "overprovisioned"]
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """What an algorithm hands over, yet to be verified."""
+class Proposal:
+    """An algorithm's answer, before it is verified."""
 
     grants: Grants
     bound: float | None = None
@@ -24,8 +24,10 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Solution:
+    """The answer to a problem: which requests are admitted, and what each is granted."""
+
     algorithm: Algorithm
-    status: Status
+    status: SolveStatus
     value: float
     bound: float | None  # proven to be at least the true optimum
     seconds: float

@@ -1,23 +1,24 @@
-"""Give an approximation the manners of the exact method towards what already runs."""
+"""Make V-ESP and DC-ESP keep running slices in place, as O-ESP does."""
 
 from collections.abc import Callable
 from dataclasses import replace
 
 from sledge.esp.elements import Grants
-from sledge.esp.greedy import fill, salvage, standing
-from sledge.esp.occupancy import Ledger
+from sledge.esp.greedy import fill, keep_running, keep_valid
+from sledge.esp.occupancy import Occupancy
 from sledge.esp.problem import Problem
-from sledge.esp.solution import Outcome
-from sledge.esp.time_budget import Budget
+from sledge.esp.solution import Proposal
+from sledge.esp.time_budget import TimeBudget
 
-Approximation = Callable[[Problem, frozenset[str], Budget], Outcome]
+Approximation = Callable[[Problem, frozenset[str], TimeBudget], Proposal]
 
 
-def steadily(approximation: Approximation, problem: Problem, budget: Budget) -> Outcome:
+def keep_in_place(approximation: Approximation, problem: Problem, budget: TimeBudget) -> Proposal:
     """Keep the pins, and leave what runs alone unless the approximation finds more value.
 
-    It is shown the pins and nothing else of what runs. Since admitting a pinned request changes
-    that, it is asked again until it has no better idea, or else the next decision would differ.
+    The approximation is told the pins, and nothing else of what runs. A newly admitted request
+    can be a new pin, so it is run until the pins stay the same. Otherwise the next decision, with
+    the same requests, could differ from this one.
     """
     if problem.continuous and not any(request.pinned for request in problem.requests):
         return approximation(problem, frozenset(), budget)
@@ -26,30 +27,30 @@ def steadily(approximation: Approximation, problem: Problem, budget: Budget) -> 
     pins = frozenset(name for name in best if problem.request[name].protected)
     while True:
         proposal = approximation(fresh, pins, budget)
-        proposed = salvage(fresh, proposal.grants).grants
+        proposed = keep_valid(fresh, proposal.grants).grants
         if pins <= proposed.keys() and problem.worth(proposed) > problem.worth(best):
-            best = _settled(problem, proposed, budget)
+            best = _placed(problem, proposed, budget)
         before, pins = pins, frozenset(name for name in best if problem.request[name].pinned)
         if pins == before or budget.spent:
             return replace(proposal, grants=best)
 
 
-def _with_pins(problem: Problem, budget: Budget) -> Grants:
+def _with_pins(problem: Problem, budget: TimeBudget) -> Grants:
     """What runs, and whatever fits beside it, with as many pins kept as can be."""
     from sledge.esp.hardware.optimise import optimise
 
-    grants = fill(standing(problem), budget)
+    grants = fill(keep_running(problem), budget)
     pinned = tuple(request for request in problem.requests if request.protected)
     if any(request.name not in grants for request in pinned):
         kept = optimise(replace(problem, requests=pinned), budget).grants
         others = {
             name: found for name, found in grants.items() if not problem.request[name].protected
         }
-        grants = fill(salvage(problem, {**others, **kept}), budget)
-    return _settled(problem, grants, budget)
+        grants = fill(keep_valid(problem, {**others, **kept}), budget)
+    return _placed(problem, grants, budget)
 
 
-def _settled(problem: Problem, grants: Grants, budget: Budget) -> Grants:
+def _placed(problem: Problem, grants: Grants, budget: TimeBudget) -> Grants:
     from sledge.esp.hardware.optimise import rearrange
 
-    return fill(Ledger(problem, rearrange(problem, grants, budget)), budget)
+    return fill(Occupancy(problem, rearrange(problem, grants, budget)), budget)

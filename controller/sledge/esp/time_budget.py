@@ -1,4 +1,4 @@
-"""How long a solve may go on, and who hears how it is going."""
+"""A solve's time limit, stop signal and progress reports."""
 
 import math
 import time
@@ -10,13 +10,17 @@ from typing import Self
 
 @dataclass(frozen=True)
 class Progress:
+    """A report from a solve that is under way."""
+
     stage: str
     value: float | None = None  # of the best feasible admission so far
     bound: float | None = None
 
 
 @dataclass(frozen=True)
-class Budget:
+class TimeBudget:
+    """The time that a solve, or one step of it, may still take."""
+
     deadline: float = math.inf  # on the monotonic clock
     stop: Event | None = None
     listener: Callable[[Progress], None] | None = None
@@ -35,10 +39,10 @@ class Budget:
     def spent(self) -> bool:
         return not self.left
 
-    def leaving_time_to_deal(self, nodes: int, set_up: float) -> Self:
-        """A budget for searching, which ends in time for shares to be dealt out and verified.
+    def for_search(self, nodes: int, set_up: float) -> Self:
+        """A budget for searching, which ends in time to assign shares and verify them.
 
-        Both visit every node, as setting up did, so its seconds show this machine's pace.
+        That work visits every node, as setting up did, so it is estimated from `set_up` seconds.
         """
         search = self.portion(0.93)  # HiGHS looks at the clock only between its steps
         return replace(search, deadline=search.deadline - min(5 * set_up, 0.02 + nodes * 200e-6))
@@ -47,9 +51,9 @@ class Budget:
         """A budget for a step that may take only so much of the time left."""
         return replace(self, deadline=time.monotonic() + self.left * fraction)
 
-    def __reduce__(self) -> tuple[Callable[[float], "Budget"], tuple[float]]:
-        # Another machine has another clock, and neither our event nor our listener.
-        return Budget.of, (self.left,)
+    def __reduce__(self) -> tuple[Callable[[float], "TimeBudget"], tuple[float]]:
+        # A Dask worker has its own clock, so it is sent only the seconds that are left.
+        return TimeBudget.of, (self.left,)
 
     def report(self, stage: str, value: float | None = None, bound: float | None = None) -> None:
         if self.listener:

@@ -7,7 +7,7 @@ from itertools import islice
 
 from sledge.errors import SledgeError
 from sledge.esp.elements import Grant, Grants, Request
-from sledge.esp.occupancy import Ledger, total
+from sledge.esp.occupancy import Occupancy, total_amount
 from sledge.esp.problem import TOLERANCE, Problem
 from sledge.esp.solution import Solution
 
@@ -33,7 +33,7 @@ def faults(problem: Problem, grants: Grants) -> Iterator[str]:
     for request in problem.requests:
         if request.name in grants:
             malformed += request_faults(problem, request, grants[request.name])
-    yield from malformed or _overuse(Ledger(problem, grants))
+    yield from malformed or _overuse(Occupancy(problem, grants))
 
 
 def request_faults(problem: Problem, request: Request, grants: Sequence[Grant]) -> Iterator[str]:
@@ -51,7 +51,7 @@ def request_faults(problem: Problem, request: Request, grants: Sequence[Grant]) 
 
 
 def part_faults(problem: Problem, type: str, need: float, grants: Sequence[Grant]) -> Iterator[str]:
-    """What keeps `grants`, all in one cluster, from being exactly what meets `need` there."""
+    """Every way in which `grants`, all in one cluster, fail to meet `need` exactly."""
     step = problem.step(type)
     on_devices = type in problem.device_types
     for grant in grants:
@@ -72,20 +72,20 @@ def part_faults(problem: Problem, type: str, need: float, grants: Sequence[Grant
             yield f"holds {grant.amount:g} on {node.name}, which is no multiple of {step:g}"
     if len({(grant.node, grant.device) for grant in grants}) < len(grants):
         yield "holds two grants in one place"
-    held = total(grants)
+    held = total_amount(grants)
     slack = step / 2 if step else need * TOLERANCE
     smallest = min((size for grant in grants for size in grant.grains), default=1)
     if not need - slack <= held <= need + smallest - 1 + slack:
         yield f"needs {need:.12g} and holds {held:.12g}"
 
 
-def _overuse(ledger: Ledger) -> Iterator[str]:
-    problem = ledger.problem
-    for name, used in ledger.used.items():
+def _overuse(occupancy: Occupancy) -> Iterator[str]:
+    problem = occupancy.problem
+    for name, used in occupancy.used.items():
         for z, capacity in enumerate(problem.node[name].capacity):
             if used[z] > capacity * (1 + TOLERANCE):
                 yield f"{name} uses {used[z]:.12g} of {capacity:.12g} {problem.resources[z]}"
-    for (name, device), users in ledger.users.items():
+    for (name, device), users in occupancy.users.items():
         mode = problem.node[name].modes(users[0][0].type)[device]
         if any(request.type != mode.type for request, _ in users):
             yield f"{device} of {name} is in two modes"
@@ -93,6 +93,6 @@ def _overuse(ledger: Ledger) -> Iterator[str]:
             yield f"{device} of {name} has {len(users)} users and {mode.seats} seats"
         elif Counter(g for _, grant in users for g in grant.grains) - Counter(mode.grains):
             yield f"{device} of {name} gives out grains that it does not have"
-    for pool, claimed in ledger.claimed.items():
+    for pool, claimed in occupancy.claimed.items():
         if claimed > problem.pools.get(pool, 0):
             yield f"{claimed} of {problem.pools.get(pool, 0)} {pool} are claimed"

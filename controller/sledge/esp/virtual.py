@@ -9,19 +9,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sledge.esp.continuous.region import Floats, as_arrays
-from sledge.esp.distributed.coordinator import Federation
+from sledge.esp.distributed.coordinator import Coordinator
 from sledge.esp.distributed.subproblems import Names
 from sledge.esp.distributed.workers import Workers
 from sledge.esp.elements import Node
 from sledge.esp.exact import admit
 from sledge.esp.problem import Problem
-from sledge.esp.solution import Outcome
-from sledge.esp.time_budget import Budget
+from sledge.esp.solution import Proposal
+from sledge.esp.time_budget import TimeBudget
 
 
 @dataclass(frozen=True)
 class VirtualNodes:
-    """What the clusters advertise. It holds for any requests, until the real nodes change."""
+    """The virtual nodes of a problem. They serve any requests, until the real nodes change."""
 
     real: tuple[Node, ...]
     epsilon: float
@@ -29,8 +29,8 @@ class VirtualNodes:
     members: tuple[tuple[str, ...], ...]  # the real nodes behind each virtual one
 
 
-def virtualise(problem: Problem, epsilon: float, budget: Budget | None = None) -> VirtualNodes:
-    """Steps 1 and 2. Any two nodes of a group are within a cosine distance of `epsilon`."""
+def virtualise(problem: Problem, epsilon: float, budget: TimeBudget | None = None) -> VirtualNodes:
+    """Merge nodes that are within a cosine distance of `epsilon` (the paper's steps 1 and 2)."""
     alike: dict[tuple[str, frozenset[str]], list[Node]] = defaultdict(list)
     for node in problem.nodes:
         alike[node.cluster, node.barred].append(node)
@@ -38,15 +38,18 @@ def virtualise(problem: Problem, epsilon: float, budget: Budget | None = None) -
     for nodes in alike.values():
         capacity, collateral = as_arrays(nodes, len(problem.types))
         features = np.hstack([capacity, collateral.reshape(len(nodes), -1)])
-        for group in _groups(features, epsilon, budget or Budget()):
+        for group in _groups(features, epsilon, budget or TimeBudget()):
             real = [nodes[d] for d in group]
             virtual.append(_merge(real, capacity[group], collateral[group]))
             members.append(tuple(node.name for node in real))
     return VirtualNodes(problem.nodes, epsilon, tuple(virtual), tuple(members))
 
 
-def _groups(features: Floats, epsilon: float, budget: Budget) -> Iterator[NDArray[np.intp]]:
-    """The first node left takes all within half the angle, so no two members are further apart."""
+def _groups(features: Floats, epsilon: float, budget: TimeBudget) -> Iterator[NDArray[np.intp]]:
+    """Pick an ungrouped node, group it with every node within half of ε's angle, and repeat.
+
+    Half the angle ensures that any two members of a group are within ε of each other.
+    """
     # Unscaled, the cosine sees nothing but storage, whose numbers are the largest.
     scaled = features / np.where(features.any(axis=0), features.max(axis=0), 1)
     lengths = np.linalg.norm(scaled, axis=1, keepdims=True)
@@ -61,7 +64,7 @@ def _groups(features: Floats, epsilon: float, budget: Budget) -> Iterator[NDArra
 
 
 def _merge(nodes: Sequence[Node], capacity: Floats, collateral: Floats) -> Node:
-    # The paper takes the largest collateral, to be safe in step 4. It is not, and it costs value.
+    # The paper takes the largest collateral. Step 4 can fail either way, and the mean admits more.
     devices = (device for node in nodes for device in node.devices)
     return replace(
         nodes[0],
@@ -72,28 +75,28 @@ def _merge(nodes: Sequence[Node], capacity: Floats, collateral: Floats) -> Node:
 
 
 def approximate(
-    problem: Problem, pins: Names, budget: Budget, workers: Workers, virtual: VirtualNodes
-) -> Outcome:
-    """Steps 3 to 5."""
-    sites = Federation(problem, pins, workers, budget)
+    problem: Problem, pins: Names, budget: TimeBudget, workers: Workers, virtual: VirtualNodes
+) -> Proposal:
+    """Solve on the virtual nodes, then fit the answer to the real ones (steps 3 to 5)."""
+    coordinator = Coordinator(problem, pins, workers, budget)
     budget.report("solving on virtual nodes")
     # A quarter of the time is held back for the real nodes, without which there is no answer.
-    share = replace(sites.budget, listener=None).portion(0.75)
+    share = replace(coordinator.budget, listener=None).portion(0.75)
     proposed = pins | admit(replace(problem, nodes=virtual.nodes), pins, share)
     # A virtual node can pool what no real one has together, so step 4 may have to drop requests.
     kept = proposed
-    for k, asked in enumerate(sites.asked):
-        if sites.budget.spent:
+    for k, asked in enumerate(coordinator.asked):
+        if coordinator.budget.spent:
             kept = pins
             break
         # A request of no value still needs a price above nothing to be kept.
-        prices = {name: sites.values[name] or math.ulp(0) for name in kept & asked}
-        kept -= asked - sites.choose({k: prices})[0]
-    admitted = sites.top_up(kept, sites.values.__getitem__)
+        prices = {name: coordinator.values[name] or math.ulp(0) for name in kept & asked}
+        kept -= asked - coordinator.choose({k: prices})[0]
+    admitted = coordinator.top_up(kept, coordinator.values.__getitem__)
     details = {
         "epsilon": virtual.epsilon,
         "virtual_nodes": len(virtual.nodes),
         "dropped": sorted(proposed - admitted),
         "added": sorted(admitted - proposed),
     }
-    return Outcome(sites.grants(admitted), details=details)
+    return Proposal(coordinator.grants(admitted), details=details)

@@ -1,4 +1,4 @@
-"""A study's results as files: every trial, the estimates, and their plot."""
+"""Write a study's results to files: every trial, the estimates, and their plot."""
 
 from collections import defaultdict
 from collections.abc import Sequence

@@ -26,8 +26,8 @@ def generate(
     With the same seed and the same `load` per request, a longer list begins with the shorter one.
     """
     hardware, tenants = random.Random(f"nodes {seed}"), random.Random(f"requests {seed}")
-    fleet = [_node(hardware, f"n{d}", f"k{d % clusters}") for d in range(nodes)]
-    members = {f"k{k}": fleet[k::clusters] for k in range(min(clusters, nodes))}
+    all_nodes = [_node(hardware, f"n{d}", f"k{d % clusters}") for d in range(nodes)]
+    members = {f"k{k}": all_nodes[k::clusters] for k in range(min(clusters, nodes))}
     reach = {
         (cluster, type): sum(_most_alone(node, RESOURCES.index(type)) for node in own)
         for cluster, own in members.items()
@@ -42,7 +42,7 @@ def generate(
             for cluster in tenants.sample(list(members), span)
         }
         wanted.append(Request(f"r{r}", type, tenants.randint(1, 100), demand))
-    return Problem.of(RESOURCES, RESOURCES, fleet, wanted)
+    return Problem.of(RESOURCES, RESOURCES, all_nodes, wanted)
 
 
 def _node(rng: random.Random, name: str, cluster: str) -> Node:

@@ -18,7 +18,9 @@ _EPSILONS = (0.001, 0.01, 0.03, 0.1, 0.2, 0.3, 1.0)
 
 
 @dataclass(frozen=True)
-class Panel:
+class PlotAxis:
+    """One axis of a plot: a column of the results, and how to label it."""
+
     column: str
     label: str
     logarithmic: bool = False
@@ -26,16 +28,18 @@ class Panel:
 
 @dataclass(frozen=True)
 class Study:
+    """One figure of the paper: the trial to run, the sizes to run it at, and what to plot."""
+
     title: str
-    x: Panel
-    panels: tuple[Panel, ...]
+    x: PlotAxis
+    panels: tuple[PlotAxis, ...]
     trial: Callable[[int, int, int], Iterator[Row]]  # from nodes, requests and a seed
     nodes: tuple[int, ...]
     requests: tuple[int, ...]
 
 
 def _instance(nodes: int, requests: int, seed: int, **options: Any) -> Problem:
-    """Requests are of one size however many they are, and however many nodes there are."""
+    """A problem whose requests have the same mean size whatever `nodes` and `requests` are."""
     load = _LOAD_PER_REQUEST * requests * _REFERENCE_NODES / nodes
     return generate(nodes, requests, load=load, seed=seed, **options)
 
@@ -85,10 +89,10 @@ def _similarity(nodes: int, requests: int, seed: int) -> Iterator[Row]:
             }
 
 
-_REQUESTS = Panel("requests", "Requests")
-_EPSILON = Panel("epsilon", "ε", logarithmic=True)
-_PERCENT = Panel("admitted_percent", "Requests admitted (%)")
-_CPU = Panel("cpu_seconds", "CPU seconds", logarithmic=True)
+_REQUESTS = PlotAxis("requests", "Requests")
+_EPSILON = PlotAxis("epsilon", "ε", logarithmic=True)
+_PERCENT = PlotAxis("admitted_percent", "Requests admitted (%)")
+_CPU = PlotAxis("cpu_seconds", "CPU seconds", logarithmic=True)
 _SWEEP = (10, 30, 50, 70)
 
 STUDIES: dict[Name, Study] = {
@@ -96,8 +100,8 @@ STUDIES: dict[Name, Study] = {
         "Over-provisioning with and without coupling",
         _REQUESTS,
         (
-            Panel("worst_network_ratio", "RBs used ÷ available, worst node"),
-            Panel("worst_compute_ratio", "GIPS used ÷ available, worst node"),
+            PlotAxis("worst_network_ratio", "RBs used ÷ available, worst node"),
+            PlotAxis("worst_compute_ratio", "GIPS used ÷ available, worst node"),
         ),
         _coupling,
         (75,),
@@ -106,7 +110,7 @@ STUDIES: dict[Name, Study] = {
     "fig8": Study(
         "Maximising the number of slices",
         _REQUESTS,
-        (Panel("admitted", "Requests admitted"), _PERCENT, _CPU),
+        (PlotAxis("admitted", "Requests admitted"), _PERCENT, _CPU),
         partial(_admission, by_value=False),
         (75, 150),
         _SWEEP,
@@ -114,7 +118,7 @@ STUDIES: dict[Name, Study] = {
     "fig9": Study(
         "Maximising profit",
         _REQUESTS,
-        (Panel("value", "Profit"), _PERCENT, _CPU),
+        (PlotAxis("value", "Profit"), _PERCENT, _CPU),
         partial(_admission, by_value=True),
         (75, 150),
         _SWEEP,
@@ -122,7 +126,7 @@ STUDIES: dict[Name, Study] = {
     "fig10": Study(
         "Cost against ε",
         _EPSILON,
-        (_CPU, Panel("nodes_seen", "Nodes solved over", logarithmic=True)),
+        (_CPU, PlotAxis("nodes_seen", "Nodes solved over", logarithmic=True)),
         _similarity,
         (75, 250),
         (70,),
@@ -130,7 +134,7 @@ STUDIES: dict[Name, Study] = {
     "fig11": Study(
         "Optimality against ε",
         _EPSILON,
-        (Panel("optimality_percent", "Value (% of the optimum)"),),
+        (PlotAxis("optimality_percent", "Value (% of the optimum)"),),
         _similarity,
         (75, 250),
         (70,),

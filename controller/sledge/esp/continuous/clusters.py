@@ -1,4 +1,4 @@
-"""A continuous problem seen as a knapsack: requests on one side, cluster regions on the other."""
+"""The regions of all clusters, and the linear cuts that are found to bound them."""
 
 from collections import defaultdict
 from copy import copy
@@ -8,11 +8,11 @@ from typing import Self, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from sledge.esp.continuous.region import SLACK, Floats, Region, Survey
+from sledge.esp.continuous.region import SLACK, Floats, Region, Separator
 from sledge.esp.elements import Grant, Grants
 from sledge.esp.problem import Problem
-from sledge.esp.shares import deal
-from sledge.esp.time_budget import Budget
+from sledge.esp.shares import assign_shares
+from sledge.esp.time_budget import TimeBudget
 
 Choice: TypeAlias = NDArray[np.bool_]  # by request
 
@@ -21,14 +21,14 @@ Choice: TypeAlias = NDArray[np.bool_]  # by request
 class _Cluster:
     name: str
     region: Region
-    loads: Floats  # by request and type, in the region's own measure
+    loads: Floats  # by request and type, as a fraction of the region's `reach`
 
 
-class Fleet:
+class ClusterRegions:
     """Every cluster's region, and what each request would load it with."""
 
-    def __init__(self, problem: Problem, budget: Budget) -> None:
-        """Clusters that there is no time to study are left with nothing to give."""
+    def __init__(self, problem: Problem, budget: TimeBudget) -> None:
+        """If time runs out, the remaining clusters get empty regions and `complete` is False."""
         self.problem = problem
         self.possible: Choice = np.ones(len(problem.requests), bool)
         self.complete = True
@@ -51,7 +51,7 @@ class Fleet:
             cluster.loads[~self.possible] = 0
 
     def grants(self, chosen: Choice) -> Grants:
-        """Deal out the shares of an admission that fits."""
+        """Assign shares of nodes to an admission that fits."""
         requests = [self.problem.requests[r] for r in np.flatnonzero(chosen)]
         grants: dict[str, list[Grant]] = {request.name: [] for request in requests}
         for cluster in self.clusters:
@@ -62,55 +62,55 @@ class Fleet:
                 peers = (r for r in requests if r.type == self.problem.types[column])
                 needs = {r.name: need for r in peers if (need := r.demand.get(cluster.name))}
                 order = np.argsort(totals)[np.count_nonzero(totals <= 0) :]
-                stock = zip(totals[order].tolist(), region.names[order], strict=True)
-                for name, shares in deal(stock, needs).items():
+                amounts = zip(totals[order].tolist(), region.names[order], strict=True)
+                for name, shares in assign_shares(amounts, needs).items():
                     grants[name] += map(Grant, shares, shares.values())
         return {name: tuple(found) for name, found in grants.items()}
 
 
-class Limits:
-    """The limits of a fleet that are known so far: `rows @ chosen <= 1` for all that fits."""
+class Cuts:
+    """The constraints found so far: `rows @ chosen <= 1` for every admission that fits."""
 
-    def __init__(self, fleet: Fleet) -> None:
-        self.possible = fleet.possible
-        self._surveys = [(Survey(c.region), c.loads) for c in fleet.clusters]
+    def __init__(self, regions: ClusterRegions) -> None:
+        self.possible = regions.possible
+        self._separators = [(Separator(c.region), c.loads) for c in regions.clusters]
         self.rows = np.vstack(
-            [np.zeros((0, len(fleet.possible))), *(c.loads.T for c in fleet.clusters)]
+            [np.zeros((0, len(regions.possible))), *(c.loads.T for c in regions.clusters)]
         )
 
     def fork(self) -> Self:
-        """A copy that learns on its own."""
+        """A copy to which cuts can be added without changing this one."""
         fork = copy(self)
-        fork._surveys = [(copy(survey), loads) for survey, loads in self._surveys]
+        fork._separators = [(copy(separator), loads) for separator, loads in self._separators]
         return fork
 
-    def admit(self, chosen: Choice | Floats) -> bool:
-        """Whether `chosen` really fits. If it does not, the limits that it breaks become known."""
-        cuts = ((survey.cut(chosen @ loads), loads) for survey, loads in self._surveys)
+    def separate(self, chosen: Choice | Floats) -> bool:
+        """Return whether `chosen` fits the true regions. If not, add cuts that it violates."""
+        cuts = ((separator.cut(chosen @ loads), loads) for separator, loads in self._separators)
         broken = [loads @ cut for cut, loads in cuts if cut is not None]
         if broken:
             self.rows = np.vstack([self.rows, *broken])
         return not broken
 
-    def allow(self, chosen: Choice) -> bool:
-        """`admit`, but quick to refuse what the known limits already rule out."""
+    def fits(self, chosen: Choice) -> bool:
+        """Whether `chosen` fits. The known cuts are tried first, as they are cheaper."""
         likely = (chosen <= self.possible).all() and (self.rows @ chosen <= 1 + SLACK).all()
-        return bool(likely) and self.admit(chosen)
+        return bool(likely) and self.separate(chosen)
 
     def exclude(self, chosen: Choice) -> None:
         """Rule out an admission that does not fit, however narrowly it missed."""
         self.rows = np.vstack([self.rows, chosen / (chosen.sum() - 0.5)])
 
     def may_add(self, chosen: Choice) -> Choice:
-        """The requests that no known limit keeps from joining `chosen`."""
+        """The requests that no known cut keeps from joining `chosen`."""
         room = 1 + SLACK - self.rows @ chosen
         return np.asarray(self.possible & ~chosen & (self.rows <= room[:, None]).all(axis=0))
 
-    def top_up(self, chosen: Choice, values: Floats, budget: Budget) -> Choice:
+    def top_up(self, chosen: Choice, values: Floats, budget: TimeBudget) -> Choice:
         """`chosen`, and whatever still fits beside it, the most valuable first."""
         chosen = chosen.copy()
         for r in np.argsort(-values, kind="stable"):
             if not budget.spent and self.may_add(chosen)[r]:
                 chosen[r] = True
-                chosen[r] = self.admit(chosen)
+                chosen[r] = self.separate(chosen)
         return chosen

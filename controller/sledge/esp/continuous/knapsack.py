@@ -1,8 +1,8 @@
-"""The most valuable admission within a fleet's limits, which are learnt as they are broken.
+"""Find the most valuable admission: a multidimensional knapsack whose rows are added as cuts.
 
-Requests are decided one at a time, for a whole frontier of partial admissions at once. Any prices
-on the limits bound what a partial admission can still become, so a few linear programs prune all
-of the frontier by one matrix product. What that leaves unproven goes to branch and cut.
+The search is a breadth-first branch and bound. It decides one request at a time for a whole
+frontier of partial admissions. Any dual prices on the cuts give a Lagrangian bound on each of
+them, so one matrix product prunes the frontier. HiGHS finishes what this leaves unproven.
 """
 
 import math
@@ -11,12 +11,12 @@ from decimal import Decimal
 
 import numpy as np
 
-from sledge.esp.continuous.clusters import Choice, Limits
+from sledge.esp.continuous.clusters import Choice, Cuts
 from sledge.esp.continuous.region import SLACK, Floats
 from sledge.esp.continuous.relaxation import Relaxation
-from sledge.esp.time_budget import Budget
+from sledge.esp.time_budget import TimeBudget
 
-_NARROW, _WIDE = 48, 16_384  # frontiers: one that finds a good admission, one that proves it best
+_NARROW, _WIDE = 48, 16_384  # frontier widths: to find a good admission, and to prove it best
 _WORK = 3e9  # a sweep costs about its width times the cube of the requests
 _WORTH_PRICING = 100  # the frontier above which a linear program prunes more than it costs
 _PRICE_LISTS = 96
@@ -24,11 +24,11 @@ _ROUNDING = 1e-13  # relative, in a bound
 
 
 class Knapsack:
-    """`best` always fits, and `bound` is always proven, so a search may stop at any time."""
+    """The search. It may stop at any time: `best` always fits, and `bound` is always proven."""
 
-    def __init__(self, values: Floats, limits: Limits, budget: Budget) -> None:
-        self._values = np.where(limits.possible, np.maximum(values, 0), 0)
-        self._limits, self._budget = limits, budget
+    def __init__(self, values: Floats, cuts: Cuts, budget: TimeBudget) -> None:
+        self._values = np.where(cuts.possible, np.maximum(values, 0), 0)
+        self._cuts, self._budget = cuts, budget
         self._noise = _ROUNDING * float(self._values.sum())
         self._unit = _common_unit(self._values)  # a better admission is better by this at least
         self.best: Choice = np.zeros(len(values), bool)
@@ -49,18 +49,18 @@ class Knapsack:
             self._offer(self._values > 0)
         if self._finished:
             return self.best
-        relaxation = Relaxation(self._values, self._limits)
+        relaxation = Relaxation(self._values, self._cuts)
         prices = self._price(relaxation)
         affordable = max(1, int(_WORK / np.count_nonzero(self._values) ** 3))
         for width in sorted({min(affordable, w) for w in (_NARROW, _WIDE)[: 1 + exactly]}):
             if not self._finished:
                 self._sweep(relaxation, prices, width)
         while exactly and not self._finished:
-            known = len(self._limits.rows)
+            known = len(self._cuts.rows)
             gap = max(self._unit * 0.99, self._noise / 2)
-            if relaxation.whole(self.best, gap, self._budget, self._mend, self._tighten):
+            if relaxation.whole(self.best, gap, self._budget, self._repair, self._tighten):
                 self._tighten(self.value)
-            elif len(self._limits.rows) == known:
+            elif len(self._cuts.rows) == known:
                 break
         return self.best
 
@@ -70,7 +70,7 @@ class Knapsack:
 
     def _offer(self, chosen: Choice) -> bool:
         """Take `chosen` as the best if it is better and fits. Return whether it fits."""
-        if not self._limits.allow(chosen):
+        if not self._cuts.fits(chosen):
             return False
         if (value := float(self._values @ chosen)) > self.value:
             self.best, self.value = chosen, value
@@ -86,22 +86,22 @@ class Knapsack:
                 self._budget.report("searching", self.value, bound)
 
     def _price(self, relaxation: Relaxation) -> Floats:
-        """Learn limits until the fractional optimum all but fits, and return its prices."""
+        """Add cuts until the LP's optimum nearly fits, and return the LP's dual prices."""
         nothing, everything = np.zeros(len(self._values)), (self._values > 0).astype(float)
         while True:
             fractions, prices = relaxation.fractional(nothing, everything)
-            profits = self._values - prices @ self._limits.rows
+            profits = self._values - prices @ self._cuts.rows
             self._tighten(prices.sum() * (1 + SLACK) + np.maximum(profits, 0).sum())
-            if self._budget.spent or self._limits.admit(fractions / 1.001):
+            if self._budget.spent or self._cuts.separate(fractions / 1.001):
                 return prices
 
     def _sweep(self, relaxation: Relaxation, prices: Floats, width: int) -> None:
         """Decide each request in turn, keeping the `width` most promising partial admissions."""
-        values, limits = self._values, self._limits
-        costs = prices @ limits.rows[: len(prices)]
+        values, cuts = self._values, self._cuts
+        costs = prices @ cuts.rows[: len(prices)]
         wanted = np.flatnonzero(values)
         open_ = (values > 0).astype(float)
-        # Each price list is held as what every request earns under it, and what the limits cost.
+        # Each price list is held as what every request earns under it, and what the cuts cost.
         lists = deque([(values - costs, prices.sum() * (1 + SLACK))], _PRICE_LISTS)
         frontier, bounds, abandoned = np.zeros((1, len(values))), np.array([self.bound]), 0.0
         for r in wanted[np.argsort(costs[wanted] / values[wanted], kind="stable")]:
@@ -115,7 +115,7 @@ class Knapsack:
             if len(frontier) > _WORTH_PRICING:
                 for partial in frontier[[int(bounds.argmax()), len(frontier) // 2]]:
                     _, prices = relaxation.fractional(partial, partial + open_)
-                    lists.append((values - prices @ limits.rows, prices.sum() * (1 + SLACK)))
+                    lists.append((values - prices @ cuts.rows, prices.sum() * (1 + SLACK)))
                     bounds = np.minimum(bounds, _bounds(frontier, open_, [lists[-1]]))
             if len(frontier) > width:
                 ranked = np.argsort(-bounds, kind="stable")
@@ -125,27 +125,27 @@ class Knapsack:
 
     def _extend(self, frontier: Floats, request: int) -> Floats:
         """Those partial admissions that can also take `request`, with it taken."""
-        rows = self._limits.rows[self._limits.rows[:, request] > 0]
+        rows = self._cuts.rows[self._cuts.rows[:, request] > 0]
         taking: Floats = frontier[(frontier @ rows.T <= 1 + SLACK - rows[:, request]).all(axis=1)]
         taking[:, request] = 1
         while len(taking) and (worth := taking @ self._values).max() > self.value + self._noise / 4:
             if self._offer(taking[worth.argmax()] > 0):
                 break
             taking = np.delete(taking, worth.argmax(), axis=0)
-            taking = taking[(taking @ self._limits.rows.T <= 1 + SLACK).all(axis=1)]
+            taking = taking[(taking @ self._cuts.rows.T <= 1 + SLACK).all(axis=1)]
         return taking
 
-    def _mend(self, chosen: Choice) -> bool:
+    def _repair(self, chosen: Choice) -> bool:
         """Return whether `chosen` fits. If it does not, offer as much of it as does."""
         if self._offer(chosen):
             return True
-        self._limits.exclude(chosen)
+        self._cuts.exclude(chosen)
         chosen = chosen.copy()
         while not self._offer(chosen) and not self._budget.spent:
-            rows = self._limits.rows
+            rows = self._cuts.rows
             strain = rows[(rows @ chosen).argmax()] * chosen
             chosen[np.argmax(strain / np.where(chosen, self._values, 1))] = False
-        self._offer(self._limits.top_up(chosen, self._values, self._budget))
+        self._offer(self._cuts.top_up(chosen, self._values, self._budget))
         return False
 
 

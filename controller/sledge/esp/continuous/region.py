@@ -21,7 +21,10 @@ _MOST_PIVOTS = 500
 
 
 class Region:
-    """Loads are measured in `reach`: for each type, the most that the cluster can carry alone."""
+    """The convex set of loads that one cluster can carry.
+
+    A load is a fraction of `reach`: for each type, the most that the cluster can carry of it alone.
+    """
 
     def __init__(self, nodes: Sequence[Node], types: Sequence[str], ceiling: Floats) -> None:
         """No node is ever asked for more than `ceiling` of a type. A ceiling of 0 leaves it out."""
@@ -52,10 +55,10 @@ class Region:
 
     def spread(self, load: Floats) -> Floats:
         """Amounts by node and type that cover `load`, with nodes as full as they can be."""
-        survey = Survey(self)
-        face = survey.face(load, precision=1e-4)
+        separator = Separator(self)
+        face = separator.face(load, precision=1e-4)
         totals = sum(
-            share * survey.loads_at(vertex)
+            share * separator.loads_at(vertex)
             for vertex, share in zip(face.vertices, face.shares / min(1, face.outer), strict=True)
         )
         # A type asked for in amounts far below the others can be lost to rounding.
@@ -74,11 +77,11 @@ class Face:
     outer: float  # the load is the sum of `shares` of `vertices`, and this is the sum of `shares`
     vertices: list[int]
     shares: Floats
-    cut: Floats  # cut @ x <= 1 throughout the region, and this load does worst by it
+    cut: Floats  # cut @ x <= 1 throughout the region, and it is the tightest at this load
 
 
-class Survey:
-    """Questions to one region. It keeps the vertices it has met, which answer most later ones."""
+class Separator:
+    """Tests loads against one region. It caches the vertices it finds, to speed up later tests."""
 
     def __init__(self, region: Region) -> None:
         self._region = region
@@ -91,7 +94,7 @@ class Survey:
         return self._region.farthest(self._directions[found])
 
     def cut(self, load: Floats) -> Floats | None:
-        """A limit of the region that `load` breaks, or None if it is inside."""
+        """A constraint of the region that `load` violates, or None if it is inside."""
         if load.sum() <= 1:
             return None
         face = self.face(load)
@@ -160,7 +163,7 @@ def _corners(strain: Floats) -> Floats:
             point = np.zeros((nodes, len(rows), types))
             point[:, :, columns] = np.linalg.solve(systems, np.ones(size))
             points.append(point)
-    # A candidate that is no corner is pulled inside, which is safer than testing it for being one.
+    # Scale infeasible candidates back inside. That is safer than a test with a tolerance.
     corners = np.clip(np.concatenate(points, axis=1), 0, 1)
     worst = (corners @ strain.transpose(0, 2, 1)).max(axis=2, initial=1)
     return np.asarray(corners / worst[:, :, None])

@@ -1,4 +1,4 @@
-"""The knapsack over a fleet's known limits, as HiGHS sees it."""
+"""The knapsack over the known cuts, as a linear or an integer program in HiGHS."""
 
 from collections.abc import Callable
 from threading import Event
@@ -7,17 +7,19 @@ from typing import Any
 import highspy
 import numpy as np
 
-from sledge.esp.continuous.clusters import Choice, Limits
+from sledge.esp.continuous.clusters import Choice, Cuts
 from sledge.esp.continuous.region import SLACK, Floats
 from sledge.esp.highs import run, start_from
-from sledge.esp.time_budget import Budget
+from sledge.esp.time_budget import TimeBudget
 
-_LARGEST_VALUE = 1e4  # as HiGHS is told it, whose tolerances are absolute
+_LARGEST_VALUE = 1e4  # values are scaled to this, since HiGHS's tolerances are absolute
 
 
 class Relaxation:
-    def __init__(self, values: Floats, limits: Limits) -> None:
-        self._limits = limits
+    """A HiGHS model of the knapsack, which takes in new cuts before each solve."""
+
+    def __init__(self, values: Floats, cuts: Cuts) -> None:
+        self._cuts = cuts
         self._scale = float(values.max()) / _LARGEST_VALUE
         self._costs = -values / self._scale
         self._columns = np.arange(len(values), dtype=np.int32)
@@ -32,15 +34,15 @@ class Relaxation:
         highs.changeColsCost(count, self._columns, self._costs)
         return highs
 
-    def _catch_up(self, highs: Any) -> None:
-        for row in self._limits.rows[highs.getNumRow() :]:
+    def _add_new_cuts(self, highs: Any) -> None:
+        for row in self._cuts.rows[highs.getNumRow() :]:
             columns = self._columns[row > 0]
             highs.addRow(-np.inf, 1 + SLACK, len(columns), columns, row[columns])
 
     def fractional(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
-        """The best admission in fractions, and the price that it puts on each known limit."""
+        """The best admission in fractions, and the price that it puts on each known cut."""
         highs = self._linear
-        self._catch_up(highs)
+        self._add_new_cuts(highs)
         highs.changeColsBounds(len(lower), self._columns, lower, upper)
         highs.run()
         solution = highs.getSolution()
@@ -51,11 +53,11 @@ class Relaxation:
         self,
         start: Choice,
         gap: float,
-        budget: Budget,
+        budget: TimeBudget,
         on_admission: Callable[[Choice], bool],
         on_bound: Callable[[float], None],
     ) -> bool:
-        """Branch and cut until `on_admission` turns down what it is shown, or time is up.
+        """Branch and cut until `on_admission` returns False, or time is up.
 
         Return whether it got to the end instead, with the last admission within `gap` of the best.
         """
@@ -71,7 +73,7 @@ class Relaxation:
             if refused.is_set() and event.data_out.mip_node_count:
                 event.interrupt()
 
-        self._catch_up(highs)
+        self._add_new_cuts(highs)
         highs.changeColsIntegrality(len(start), self._columns, np.ones(len(start), np.uint8))
         highs.setOptionValue("mip_rel_gap", 0.0)
         highs.setOptionValue("mip_abs_gap", gap / self._scale)

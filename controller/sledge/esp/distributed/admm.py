@@ -1,54 +1,56 @@
-"""DC-ESP: each cluster admits for itself, and ADMM prices their disagreement away."""
+"""DC-ESP: each cluster admits for itself, and ADMM adjusts prices until the clusters agree."""
 
 import math
 from collections import Counter
 from collections.abc import Sequence
 
-from sledge.esp.distributed.coordinator import Federation
+from sledge.esp.distributed.coordinator import Coordinator
 from sledge.esp.distributed.subproblems import Names
 from sledge.esp.distributed.workers import Workers
 from sledge.esp.problem import Problem
-from sledge.esp.solution import Outcome
-from sledge.esp.time_budget import Budget
+from sledge.esp.solution import Proposal
+from sledge.esp.time_budget import TimeBudget
 
 _MOST_ROUNDS = 20
-_BALANCED_ROUNDS = 10  # binaries cycle under a steady ρ, so after these it only grows
+_BALANCED_ROUNDS = 10  # binary choices cycle under a constant ρ, so after these it only grows
 _FIRST_RHO = 0.1
-_RHO_UNIT = 0.1  # of a cluster's mean share of a value, so that no currency is special
+_RHO_UNIT = 0.1  # of a cluster's mean share of a value, so that the values' scale is irrelevant
 _IMBALANCE, _RHO_FACTOR = 10, 2  # μ and τ of Boyd et al., equation (3.13)
 
 
-def negotiate(problem: Problem, pins: Names, budget: Budget, workers: Workers) -> Outcome:
-    sites = Federation(problem, pins, workers, budget)
-    admm = _Admm(sites)
-    best, seen = sites.top_up(pins, admm.support), set()
+def solve_by_admm(problem: Problem, pins: Names, budget: TimeBudget, workers: Workers) -> Proposal:
+    coordinator = Coordinator(problem, pins, workers, budget)
+    admm = _Admm(coordinator)
+    best, seen = coordinator.top_up(pins, admm.support), set()
     residuals: list[dict[str, float]] = []
-    while len(residuals) < _MOST_ROUNDS and not admm.converged and not sites.budget.spent:
+    while len(residuals) < _MOST_ROUNDS and not admm.converged and not coordinator.budget.spent:
         residuals.append(admm.round())
         # ADMM on binaries need not converge, so each round also yields what all can accept.
         if (agreed := admm.unanimous()) not in seen:
             seen.add(agreed)
             best = max(
-                best, sites.top_up(agreed, admm.support), key=lambda a: (sites.worth(a), len(a))
+                best,
+                coordinator.top_up(agreed, admm.support),
+                key=lambda a: (coordinator.worth(a), len(a)),
             )
-        budget.report(f"round {len(residuals)}", sites.worth(best))
+        budget.report(f"round {len(residuals)}", coordinator.worth(best))
     details = {"rounds": len(residuals), "converged": admm.converged, "residuals": residuals}
-    return Outcome(sites.grants(best), details=details)
+    return Proposal(coordinator.grants(best), details=details)
 
 
 class _Admm:
-    """Only the clusters that a request asks in have a say on it, and share its value."""
+    """ADMM's state. Only the clusters that a request asks in vote on it, and share its value."""
 
-    def __init__(self, sites: Federation) -> None:
-        self._sites = sites
-        self._parties = Counter(name for asked in sites.asked for name in asked)
-        self._shares = {name: sites.values[name] / n for name, n in self._parties.items()}
+    def __init__(self, coordinator: Coordinator) -> None:
+        self._coordinator = coordinator
+        self._parties = Counter(name for asked in coordinator.asked for name in asked)
+        self._shares = {name: coordinator.values[name] / n for name, n in self._parties.items()}
         self._unit = _RHO_UNIT * (math.fsum(self._shares.values()) / max(1, len(self._shares)) or 1)
-        self._waves = _waves(sites.asked)
+        self._waves = _waves(coordinator.asked)
         self._rho = _FIRST_RHO
         # A cluster's step needs only the sum over m of λ[r,k,m] − λ[r,m,k].
-        self._duals = [dict.fromkeys(asked, 0.0) for asked in sites.asked]
-        self._chosen: list[Names] = [frozenset()] * len(sites.asked)
+        self._duals = [dict.fromkeys(asked, 0.0) for asked in coordinator.asked]
+        self._chosen: list[Names] = [frozenset()] * len(coordinator.asked)
         self._votes: Counter[str] = Counter()
         self._rounds = 0
         self.converged = False
@@ -56,7 +58,7 @@ class _Admm:
     def round(self) -> dict[str, float]:
         rho, changes = self._rho, 0
         for wave in self._waves:
-            answers = self._sites.choose({k: self._prices(k) for k in wave})
+            answers = self._coordinator.choose({k: self._prices(k) for k in wave})
             for k, chosen in zip(wave, answers, strict=True):
                 changes += len(chosen ^ self._chosen[k])
                 self._votes.subtract(self._chosen[k])
@@ -86,10 +88,10 @@ class _Admm:
         return prices
 
     def unanimous(self) -> Names:
-        return frozenset(n for n in self._sites.values if self._votes[n] == self._parties[n])
+        return frozenset(n for n in self._coordinator.values if self._votes[n] == self._parties[n])
 
     def support(self, name: str) -> float:
-        return self._sites.values[name] * (1 + self._votes[name]) / (1 + self._parties[name])
+        return self._coordinator.values[name] * (1 + self._votes[name]) / (1 + self._parties[name])
 
 
 def _waves(asked: Sequence[Names]) -> list[list[int]]:

@@ -1,6 +1,6 @@
-"""One cluster as a party to a decision. It knows its own nodes, and answers in request names.
+"""One cluster's part of a problem, which knows only that cluster's nodes.
 
-Every answer depends on the question alone, so a site can be rebuilt anywhere at any time.
+Every answer depends on its arguments alone, so Dask can rebuild a subproblem on any worker.
 """
 
 from collections.abc import Collection, Mapping
@@ -9,30 +9,32 @@ from typing import Protocol
 
 import numpy as np
 
-from sledge.esp.continuous.clusters import Choice, Fleet, Limits
+from sledge.esp.continuous.clusters import Choice, ClusterRegions, Cuts
 from sledge.esp.continuous.knapsack import Knapsack
 from sledge.esp.elements import Grants
 from sledge.esp.exact import has_regions
-from sledge.esp.occupancy import Ledger
+from sledge.esp.occupancy import Occupancy
 from sledge.esp.problem import Problem
-from sledge.esp.time_budget import Budget
+from sledge.esp.time_budget import TimeBudget
 
 Names = frozenset[str]
 
 
-class Site(Protocol):
-    def choose(self, prices: Mapping[str, float], budget: Budget) -> Names:
-        """The pins, and with them the requests that fit and fetch the most."""
+class Subproblem(Protocol):
+    """The questions that the coordinator can put to one cluster."""
+
+    def choose(self, prices: Mapping[str, float], budget: TimeBudget) -> Names:
+        """The pins, and with them the requests that fit and have the highest total price."""
 
     def refuse(self, admitted: Names, candidate: str) -> Names:
         """`candidate` if it does not fit beside `admitted`, with others that plainly do not."""
 
     def grants(self, admitted: Names) -> Grants:
-        """Shares for an admission that this site has accepted, or for any part of one."""
+        """Shares for an admission that this subproblem has accepted, or for any part of one."""
 
 
 def split(problem: Problem) -> list[Problem]:
-    """What each party knows. The keeper of the pools is one more, with no nodes."""
+    """One problem for each cluster, and one without nodes that enforces the pools."""
     askers: dict[str, list[str]] = {}
     for request in problem.requests:
         for cluster in problem.needs(request):
@@ -43,7 +45,7 @@ def split(problem: Problem) -> list[Problem]:
     return views
 
 
-def open_site(view: Problem, pins: Names) -> Site:
+def build_subproblem(view: Problem, pins: Names) -> Subproblem:
     pins &= view.request.keys()
     return _Continuous(view) if has_regions(view) and not pins else _Hardware(view, frozenset(pins))
 
@@ -51,47 +53,47 @@ def open_site(view: Problem, pins: Names) -> Site:
 class _Continuous:
     def __init__(self, view: Problem) -> None:
         self._names = list(view.request)
-        self._fleet = Fleet(view, Budget())
-        self._limits = Limits(self._fleet)
-        # What one search learns spares every later one, and none of those may add to it.
+        self._regions = ClusterRegions(view, TimeBudget())
+        self._cuts = Cuts(self._regions)
+        # Find cuts once. Later searches work on copies, so that no answer depends on their order.
         values = np.array([request.value for request in view.requests], float)
-        Knapsack(values, self._limits, Budget()).solve(exactly=False)
+        Knapsack(values, self._cuts, TimeBudget()).solve(exactly=False)
 
     def _choice(self, names: Collection[str]) -> Choice:
         return np.array([name in names for name in self._names])
 
-    def choose(self, prices: Mapping[str, float], budget: Budget) -> Names:
+    def choose(self, prices: Mapping[str, float], budget: TimeBudget) -> Names:
         values = np.array([prices.get(name, 0) for name in self._names], float)
-        chosen = Knapsack(values, self._limits.fork(), budget).solve(exactly=False)
+        chosen = Knapsack(values, self._cuts.fork(), budget).solve(exactly=False)
         return frozenset(self._names[r] for r in np.flatnonzero(chosen))
 
     def refuse(self, admitted: Names, candidate: str) -> Names:
-        limits = self._limits.fork()
-        fits = limits.allow(self._choice(admitted | {candidate}))
-        refused = np.flatnonzero(~limits.may_add(self._choice(admitted)))
+        cuts = self._cuts.fork()
+        fits = cuts.fits(self._choice(admitted | {candidate}))
+        refused = np.flatnonzero(~cuts.may_add(self._choice(admitted)))
         names = frozenset(self._names[r] for r in refused)
         return names - {candidate} if fits else names | {candidate}
 
     def grants(self, admitted: Names) -> Grants:
-        return self._fleet.grants(self._choice(admitted))
+        return self._regions.grants(self._choice(admitted))
 
 
 class _Hardware:
     def __init__(self, view: Problem, pins: Names) -> None:
         self._view, self._pins = view, pins
 
-    def choose(self, prices: Mapping[str, float], budget: Budget) -> Names:
+    def choose(self, prices: Mapping[str, float], budget: TimeBudget) -> Names:
         return frozenset(self._best(prices, budget))
 
     def refuse(self, admitted: Names, candidate: str) -> Names:
-        ledger = Ledger(self._view, self.grants(admitted))
+        occupancy = Occupancy(self._view, self.grants(admitted))
         others = (r for r in self._view.requests if r.name not in admitted)
-        return frozenset(r.name for r in others if ledger.find_room(r) is None)
+        return frozenset(r.name for r in others if occupancy.find_room(r) is None)
 
     def grants(self, admitted: Names) -> Grants:
-        return self._best(dict.fromkeys(admitted, 1), Budget())
+        return self._best(dict.fromkeys(admitted, 1), TimeBudget())
 
-    def _best(self, prices: Mapping[str, float], budget: Budget) -> Grants:
+    def _best(self, prices: Mapping[str, float], budget: TimeBudget) -> Grants:
         from sledge.esp.hardware.optimise import most_valuable
 
         top = max(prices.values(), default=0)

@@ -12,14 +12,18 @@ _CONNECT_SECONDS = 10
 
 
 class Workers(Protocol):
+    """Something that runs function calls, perhaps in parallel."""
+
     def keep(self, make: Callable[..., object], *arguments: object) -> object:
-        """Make something that stays with a worker. Pass the result to `map` in its stead."""
+        """Build an object on a worker, and return a handle that `map` accepts in its place."""
 
     def map(self, function: Callable[..., T], calls: Iterable[tuple[Any, ...]]) -> Iterator[T]:
         """The result of each call, in order."""
 
 
 class InProcess:
+    """Runs each call in this process, one after another."""
+
     def keep(self, make: Callable[..., object], *arguments: object) -> object:
         return make(*arguments)
 
@@ -28,7 +32,7 @@ class InProcess:
 
 
 class OnDask:
-    """Dask runs a call where its data lies, and makes again whatever a lost worker held."""
+    """Runs calls on a Dask cluster, which rebuilds whatever a lost worker held."""
 
     def __init__(self, client: Any) -> None:
         self._client = client

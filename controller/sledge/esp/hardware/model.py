@@ -3,29 +3,29 @@
 from collections import defaultdict
 
 from sledge.esp.elements import Grant, Grants, Request
-from sledge.esp.greedy import held
+from sledge.esp.greedy import grants_in
 from sledge.esp.hardware.program import Linear, Program, total
 from sledge.esp.hardware.variables import Grains, Part, Place, Totals
-from sledge.esp.occupancy import Ledger
+from sledge.esp.occupancy import Occupancy
 from sledge.esp.problem import Problem
 from sledge.esp.verifier import part_faults
 
 _FULL = 1000  # a capacity in its own row, which makes the solver's tolerance a relative one
 
 
-class Model:
-    """The constraints, built around a feasible allocation to start from."""
+class AllocationModel:
+    """The MILP's variables and constraints, with a feasible allocation as its starting point."""
 
     def __init__(self, problem: Problem, start: Grants) -> None:
         self.problem = problem
         self.program = Program()
-        self._empty = Ledger(problem)
+        self._empty = Occupancy(problem)
         self._parts: dict[tuple[str, str], list[Part]] = defaultdict(list)  # by cluster and type
         self.admitted = {r.name: self._admission(r, start.get(r.name)) for r in problem.requests}
         self.groups: list[Grains | Totals] = []
         for (cluster, type), parts in self._parts.items():
-            sharing = Grains if type in problem.device_types else Totals
-            self.groups.append(sharing(self.program, problem, cluster, parts))
+            variables = Grains if type in problem.device_types else Totals
+            self.groups.append(variables(self.program, problem, cluster, parts))
         self._limit_resources()
         self._limit_modes()
         self._limit_pools()
@@ -54,10 +54,12 @@ class Model:
             return total([])
         admitted = self.program.variable(1, start is not None)
         for cluster, need in problem.needs(request).items():
-            old = held(problem, request.running, cluster)
+            old = grants_in(problem, request.running, cluster)
             exact = not any(part_faults(problem, request.type, need, old))
             intact = exact and self._empty.accepts(request, old)
-            part = Part(request, need, admitted, held(problem, start or (), cluster), old, intact)
+            part = Part(
+                request, need, admitted, grants_in(problem, start or (), cluster), old, intact
+            )
             self._parts[cluster, request.type].append(part)
         return admitted
 

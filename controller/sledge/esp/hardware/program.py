@@ -9,7 +9,7 @@ import highspy
 import pulp  # type: ignore[import-untyped, unused-ignore]
 
 from sledge.esp.highs import run, start_from
-from sledge.esp.time_budget import Budget
+from sledge.esp.time_budget import TimeBudget
 
 Linear: TypeAlias = Any  # a PuLP variable or expression, whose classes differ between 3 and 4
 
@@ -36,7 +36,7 @@ _BASE = 10_000  # weights up to this are told apart exactly, well within the tol
 
 
 class Program:
-    """Always holds a feasible point: each variable is born with its value there."""
+    """A MILP with a feasible point. Each new variable is given its value at that point."""
 
     def __init__(self) -> None:
         self._lp = pulp.LpProblem("esp", pulp.LpMinimize)
@@ -68,13 +68,15 @@ class Program:
         terms = (factor * self._point[variable.name] for variable, factor in linear.items())
         return math.fsum([linear.constant, *terms])
 
-    def minimise(self, cost: Linear, budget: Budget, *, branches: int | None = None) -> int:
+    def minimise(self, cost: Linear, budget: TimeBudget, *, branches: int | None = None) -> int:
         """Bring down a whole, non-negative `cost` and hold it there. Return a proven floor."""
         floor = self._search(cost, budget, branches)
         self.require(cost <= round(self.value(cost)))
         return floor
 
-    def minimise_exactly(self, terms: Sequence[tuple[Decimal, Linear]], budget: Budget) -> Decimal:
+    def minimise_exactly(
+        self, terms: Sequence[tuple[Decimal, Linear]], budget: TimeBudget
+    ) -> Decimal:
         """`minimise` a weighted sum of 0-1 terms, however far apart the weights are.
 
         No solver tells 1e12 from 1e12 + 1e-3, so the weights are taken four digits at a time.
@@ -102,7 +104,7 @@ class Program:
             self.require(cost == floor + carry)
             place //= _BASE
 
-    def _search(self, cost: Linear, budget: Budget, branches: int | None = None) -> int:
+    def _search(self, cost: Linear, budget: TimeBudget, branches: int | None = None) -> int:
         floor = max(0, round(self.least(cost)))
         attempts = [(_PLAIN, branches)] if branches else [(_PLAIN, _PLAIN_BRANCHES), ({}, None)]
         for options, most in attempts:
@@ -124,7 +126,11 @@ class _Highs(pulp.HiGHS):  # type: ignore[misc, unused-ignore]
     """Adds what PuLP 3 and 4 do not both offer: a warm start, an interrupt and the bound."""
 
     def __init__(
-        self, start: dict[str, float], budget: Budget, branches: int | None, options: dict[str, int]
+        self,
+        start: dict[str, float],
+        budget: TimeBudget,
+        branches: int | None,
+        options: dict[str, int],
     ) -> None:
         super().__init__(msg=False, **_EXACT, **options)
         self.start, self.budget, self.branches = start, budget, branches

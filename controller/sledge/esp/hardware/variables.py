@@ -1,4 +1,4 @@
-"""The variables by which the requests of one type share the nodes of one cluster."""
+"""The MILP's variables for the requests of one type in one cluster."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -7,16 +7,16 @@ from itertools import accumulate
 
 from sledge.esp.elements import Grant, Mode, Node, Request
 from sledge.esp.hardware.program import Linear, Program, total
-from sledge.esp.occupancy import Ledger, grant_of
+from sledge.esp.occupancy import Occupancy, grant_of
 from sledge.esp.problem import TOLERANCE, Problem, multiple
-from sledge.esp.shares import deal
+from sledge.esp.shares import assign_shares
 
 Place = tuple[str, str | None]  # a node, and perhaps a device of it
 
 
 @dataclass
 class Part:
-    """One request in one cluster."""
+    """One request's demand in one cluster, and its variables."""
 
     request: Request
     need: float
@@ -29,14 +29,14 @@ class Part:
 
 
 class Totals:
-    """A divisible type. Only node totals bear on capacity, so at first there is nothing else."""
+    """Variables for a type without devices: node totals, and shares only after `itemise`."""
 
     def __init__(self, program: Program, problem: Problem, cluster: str, parts: list[Part]) -> None:
         self.program, self.problem, self.parts = program, problem, parts
         self.type = parts[0].request.type
         self._step = problem.step(self.type)
         self._unit = self._step or max(part.need for part in parts)
-        offers = Ledger(problem).offers(cluster, self.type, sum(part.need for part in parts))
+        offers = Occupancy(problem).offers(cluster, self.type, sum(part.need for part in parts))
         self._rooms = {offer.node: self._units(offer.amount) for offer in offers}
         start: dict[str, float] = defaultdict(float)
         for grant in (grant for part in parts for grant in part.start):
@@ -72,9 +72,9 @@ class Totals:
 
     def itemise(self) -> None:
         """Break the totals down by request, so that an objective can tell where each one is."""
-        program, dealt = self.program, self._deal()
+        program, assigned = self.program, self._assign()
         for part in self.parts:
-            start, need = dealt.get(part.request.name, {}), self._units(part.need)
+            start, need = assigned.get(part.request.name, {}), self._units(part.need)
             placed = part.admitted - part.kept
             shares = self._shares[part.request.name] = {}
             for node, room in self._rooms.items():
@@ -91,22 +91,22 @@ class Totals:
     def fewest_places(self, part: Part) -> int:
         return _fewest(list(self._rooms.values()), self._units(part.need))
 
-    def _deal(self) -> dict[str, dict[str, float]]:
+    def _assign(self) -> dict[str, dict[str, float]]:
         value = self.program.value
         placed = (part for part in self.parts if value(part.admitted - part.kept))
         needs = {part.request.name: self._units(part.need) for part in placed}
         if self._shares:
             return {r: {n: value(share) for n, share in self._shares[r].items()} for r in needs}
-        return deal(((value(loose), node) for node, loose in self._loose.items()), needs)
+        return assign_shares(((value(loose), node) for node, loose in self._loose.items()), needs)
 
     def grants(self) -> Iterator[tuple[str, list[Grant]]]:
-        dealt = self._deal()
+        assigned = self._assign()
         for part in self.parts:
             name = part.request.name
             if self.program.value(part.kept):
                 yield name, part.old
-            elif name in dealt:
-                yield name, self._in_amounts(dealt[name], part.need)
+            elif name in assigned:
+                yield name, self._in_amounts(assigned[name], part.need)
 
     def _in_amounts(self, shares: dict[str, float], need: float) -> list[Grant]:
         if self._step:
@@ -117,7 +117,7 @@ class Totals:
 
 
 class Grains:
-    """A type that devices serve. Grains and seats go to one request each, so all is itemised."""
+    """Variables for a type that devices serve: each request's grains on each device."""
 
     def __init__(self, program: Program, problem: Problem, cluster: str, parts: list[Part]) -> None:
         self.program, self.problem, self.parts = program, problem, parts
@@ -125,7 +125,7 @@ class Grains:
         self.on: dict[Place, Linear] = {}  # whether a device is in the mode for this type
         self._modes: dict[Place, Mode] = {}
         self._counts: dict[str, dict[Place, dict[int, Linear]]] = defaultdict(dict)  # by size
-        empty = Ledger(problem)
+        empty = Occupancy(problem)
         for node in problem.servers(cluster, self.type):
             for device, mode in node.modes(self.type).items():
                 smallest = grant_of(node.name, device, sorted(mode.grains)[:1])
