@@ -13,15 +13,15 @@ from contextlib import chdir
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from tests.release import command_line, python_api
+from tests.release import command_line, python_api, samples
 from tests.release.description import Description
 from tests.release.releases import HERE, PROJECT, release_environment
 
 
-def describe(commit, out, environment=None):
-    """Describe the `sledge` that `environment` imports, in a process of its own."""
+def describe(commit, out):
+    """Describe the `sledge` that this environment imports, in a process of its own."""
     command = [sys.executable, "-m", "tests.release.record", commit, "--describe-into", out]
-    subprocess.run(command, cwd=PROJECT, env=environment, check=True)
+    subprocess.run(command, cwd=PROJECT, check=True)
 
 
 def _describe_imported(commit, out):
@@ -37,9 +37,10 @@ def _describe_imported(commit, out):
 
 
 def _record(commit):
-    with TemporaryDirectory() as source:
-        environment = release_environment(commit, source)
-        describe(commit, HERE / commit / "interface", environment)
+    with TemporaryDirectory() as source, TemporaryDirectory() as scratch:
+        os.environ |= release_environment(commit, source)
+        describe(commit, HERE / commit / "interface")
+        samples.make(commit, Path(scratch).resolve())
 
 
 if __name__ == "__main__":

@@ -1,0 +1,119 @@
+"""Samples of all that a release stores: how they are made, packed and unpacked.
+
+| In the archive | Holds |
+|---|---|
+| `mock/` | The mock after an `apply`, with its roster and tally |
+| `served/` | Another mock, after a `serve` that took requests, with its `requests.db` |
+| `state/` | The controller's state, with `tokens.db` |
+| `run/` | A run folder, without the report and plots that `report` draws again |
+| `answers.json` | What the release itself said of each of them |
+"""
+
+import hashlib
+import io
+import json
+import os
+import shutil
+import tarfile
+
+from tests.release.releases import HERE
+from tests.release.server import serving
+from tests.rigs.cli import sledge
+
+ARCHIVE = "stored.tar.xz"
+SERVED_PATHS = ("slices", "events", "decisions")
+_REQUESTS = {
+    "rented": {"service": "transcode", "demand": {"d2": 0.5}, "value": 7, "duration": "8760h"},
+    "waiting": {"service": "transcode", "demand": {"d2": "4 cores"}},
+    "ended": {"service": "cache", "demand": {"d1": "1 GB"}, "origin": "films"},
+}
+
+
+def on_mock(folder, mock="mock"):
+    """The arguments that point a command at one of the mocks in `folder`."""
+    return folder / "testbed.yaml", "--dry-run", "--mock-state", folder / mock
+
+
+def make(commit, folder):
+    """Make a release's archive in an empty folder, with the `sledge` of this environment."""
+    shutil.copytree(HERE / commit / "files", folder, dirs_exist_ok=True)
+    os.environ["SLEDGE_STATE_DIR"] = str(folder / "state")
+    testbed = folder / "testbed.yaml"
+
+    sledge("apply", *on_mock(folder))
+    sledge("replay", folder / "scenario.yaml", "--dry-run", "--out", folder / "run")
+    answers = {
+        "status": sledge("status", *on_mock(folder), "--json").json,
+        "metrics": controller_metrics(folder),
+        "report": sledge("report", folder / "run", "--json").json,
+        "solve": sledge("solve", folder / "problem.yaml", "--json").json,
+        "tenant": sledge("token", "create", testbed, "alpha").out.strip(),
+        "operator": sledge("token", "create", testbed, "ana", "--operator").out.strip(),
+    }
+    del answers["report"]["report"], answers["solve"]["seconds"]
+    shutil.rmtree(folder / "run/plots")
+    (folder / "run/report.html").unlink()
+
+    revoked = sledge("token", "create", testbed, "beta", "--json").json
+    sledge("token", "revoke", testbed, revoked["id"])
+    answers["revoked"] = revoked["token"]
+    answers["tokens"] = sledge("token", "list", testbed, "--json").json
+    with serving(testbed, folder / "served") as server:
+        for name, request in _REQUESTS.items():
+            server.call("PUT", f"/api/v1/slices/{name}", answers["tenant"], request)
+        server.call("DELETE", "/api/v1/slices/ended", answers["tenant"])
+        for path in SERVED_PATHS:
+            answers[path] = server.call("GET", f"/api/v1/{path}", answers["operator"])[path]
+
+    (folder / "answers.json").write_text(json.dumps(answers, indent=1))
+    # No rental may last as long as the sample must, so its end is moved. The date keeps its
+    # length, which leaves the database valid.
+    end = {answers["slices"]["rented"]["expires_at"][:10].encode(): b"2099-01-01"}
+    _pack(folder, HERE / commit / ARCHIVE, _placeholders(folder) | end)
+
+
+def controller_metrics(folder):
+    """The metrics with no labels, which come from the tally."""
+    samples = sledge("metrics", *on_mock(folder), "--json").json["samples"]
+    return {each["name"]: each["value"] for each in samples if not each["labels"]}
+
+
+def unpack(commit, folder):
+    """Lay out a release's files and samples as if made in `folder`, and return its answers."""
+    shutil.copytree(HERE / commit / "files", folder, dirs_exist_ok=True)
+    swaps = {placeholder: text for text, placeholder in _placeholders(folder).items()}
+    with tarfile.open(HERE / commit / ARCHIVE) as tar:
+        for member in tar:
+            member.name = _swap(member.name.encode(), swaps).decode()
+            tar.extract(member, folder, filter="tar")
+            if member.isfile():
+                file = folder / member.name
+                file.write_bytes(_swap(file.read_bytes(), swaps))
+    return json.loads((folder / "answers.json").read_text())
+
+
+def _pack(folder, archive, swaps):
+    names = ["answers.json", "mock", "run", "served", "state"]
+    paths = [path for name in names for path in (folder / name, *(folder / name).rglob("*"))]
+    with tarfile.open(archive, "w:xz") as tar:
+        # A lock's file names the user and machine that last held it, and means nothing afterwards.
+        for path in sorted(path for path in paths if ".locks" not in path.parts):
+            name = _swap(bytes(path.relative_to(folder)), swaps).decode()
+            member = tar.gettarinfo(path, name)
+            member.uid = member.gid = member.mtime = 0
+            member.uname = member.gname = ""
+            content = _swap(path.read_bytes(), swaps) if member.isfile() else b""
+            member.size = len(content)
+            tar.addfile(member, io.BytesIO(content))
+
+
+def _placeholders(folder):
+    """The mock stores its own path, and a roster's name has a hash of the testbed file's."""
+    path_hash = hashlib.sha256(bytes(folder / "testbed.yaml")).hexdigest()[:12]
+    return {bytes(folder): b"@FOLDER@", path_hash.encode(): b"@PATH-HASH@"}
+
+
+def _swap(content, swaps):
+    for old, new in swaps.items():
+        content = content.replace(old, new)
+    return content
