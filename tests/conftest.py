@@ -1,5 +1,6 @@
+"""Fixtures that tests of every package use."""
+
 import secrets
-import signal
 import subprocess
 
 import pytest
@@ -7,12 +8,6 @@ import pytest
 from sledge import Controller, MockLab
 from tests.rigs import docker
 from tests.rigs.sshd import Sshd, unavailable
-
-
-def pytest_configure():
-    # A script's background job ignores SIGINT, and so would every command that a test starts.
-    # A signal that is handled here has its default action again in a child.
-    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True)

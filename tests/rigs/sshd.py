@@ -22,6 +22,8 @@ from cryptography.hazmat.primitives.serialization import (
     PublicFormat,
 )
 
+from tests.rigs.leftovers import markers
+
 SSHD = "/usr/sbin/sshd"
 GUEST, GUEST_ID = "sledge-guest", 61234
 SUDO_RULES = {
@@ -107,7 +109,7 @@ class Sshd:
         if self._inetd:
             listener, thread = self._inetd
             listener.shutdown(socket.SHUT_RDWR)
-            thread.join()
+            thread.join(60)
             listener.close()
             self._inetd = None
         while self._processes:
@@ -159,7 +161,8 @@ class Sshd:
             # sshd starts a command in the account's real home, whatever HOME says.
             settings["ForceCommand"] = 'cd && eval "$SSH_ORIGINAL_COMMAND"'
         settings |= options
-        settings["SetEnv"] = f'"HOME={self.home}" {options.get("SetEnv", "")}'
+        passed_on = " ".join(f"{name}={value}" for name, value in markers().items())
+        settings["SetEnv"] = f'"HOME={self.home}" {passed_on} {options.get("SetEnv", "")}'
         (self.folder / "sshd_config").write_text("".join(f"{k} {v}\n" for k, v in settings.items()))
         self.config.write_text(
             f"Host lab*\n"
@@ -226,7 +229,7 @@ def _make_key(file: Path) -> str:
 def _kill_with_connections(process: subprocess.Popen[bytes]) -> None:
     if process.poll() is None:
         _kill_sshd(psutil.Process(process.pid))
-    process.wait()
+    process.wait(60)
 
 
 def _kill_sshd(sshd: psutil.Process) -> None:
