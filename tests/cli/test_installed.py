@@ -2,9 +2,9 @@
 
 import os
 import shutil
-import site
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -12,7 +12,7 @@ from tests.rigs.cli import PROJECT
 
 
 def run(*command, **options):
-    done = subprocess.run(command, capture_output=True, text=True, **options)
+    done = subprocess.run(command, capture_output=True, text=True, timeout=170, **options)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 
@@ -44,7 +44,8 @@ def test_it_runs_the_main_job(source, tmp_path, route):
         [requirement] = tmp_path.glob("*.whl")
     pip("install", requirement, "--target", tmp_path / "installed")
     # Dependencies come from this environment. Without `site`, its link to the checkout does not.
-    path = os.pathsep.join([str(tmp_path / "installed"), *site.getsitepackages()])
+    dependencies = [each for each in sys.path if Path(each).name.endswith("-packages")]
+    path = os.pathsep.join([str(tmp_path / "installed"), *dependencies])
 
     def installed(*arguments, **variables):
         command = [sys.executable, "-S", tmp_path / "installed/bin/sledge-ctl", *arguments]

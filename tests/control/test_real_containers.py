@@ -5,6 +5,8 @@ import signal
 import subprocess
 import sys
 import time
+from collections import namedtuple
+from datetime import datetime
 
 import imageio_ffmpeg
 import psutil
@@ -17,6 +19,8 @@ from tests.rigs.sshd import unavailable
 from tests.rigs.waiting import eventually
 
 LIGHT = {"size": "64x64", "realtime": True}
+
+Reading = namedtuple("Reading", "at cpu_seconds unthrottled_periods")
 
 
 @pytest.fixture
@@ -47,12 +51,32 @@ def quotas(name):
     }
 
 
-def cores_burnt(container, seconds=6):
-    """By the kernel's account of the ffmpeg process itself."""
-    ffmpeg = psutil.Process(container.attrs["State"]["Pid"])
-    before, began = sum(ffmpeg.cpu_times()[:2]), time.monotonic()
-    time.sleep(seconds)
-    return (sum(ffmpeg.cpu_times()[:2]) - before) / (time.monotonic() - began)
+def cores_burnt(container, seconds=5):
+    """By the kernel's account, over a stretch in which only its quota held the container back.
+
+    On a busy machine a container can get less than its quota. The kernel then does not throttle
+    it, so the stretch starts again after the second period that it was not throttled in.
+    """
+
+    def read():
+        stats = container.stats(stream=False, one_shot=True)
+        cpu, throttling = stats["cpu_stats"]["cpu_usage"], stats["cpu_stats"]["throttling_data"]
+        return Reading(
+            at=datetime.fromisoformat(stats["read"]).timestamp(),
+            cpu_seconds=cpu["total_usage"] / 1e9,
+            unthrottled_periods=throttling["periods"] - throttling["throttled_periods"],
+        )
+
+    first = read()
+    give_up = first.at + 120
+    while True:
+        time.sleep(0.5)
+        last = read()
+        if last.unthrottled_periods > first.unthrottled_periods + 1:
+            assert last.at < give_up, "it never reached its quota for long"
+            first = last
+        elif last.at >= first.at + seconds:
+            return (last.cpu_seconds - first.cpu_seconds) / (last.at - first.at)
 
 
 def start(*args):
@@ -66,19 +90,21 @@ def await_line(process, beginning):
 
 
 @pytest.mark.alone
+@pytest.mark.timeout(400)
 def test_ffmpeg_burns_its_quota_and_then_its_new_one_and_leaves_nothing(write, name, sshd):
-    file = write({"tc": job(0.5, size="640x360")})
+    # Quotas below what a fair share of a busy CPU comes to.
+    file = write({"tc": job(0.2, size="640x360")})
     sledge("apply", file)
     [container] = docker.containers(name)
     assert (container.labels["sledge.node"], container.labels["sledge.slice"]) == ("a", "tc")
     assert psutil.Process(container.attrs["State"]["Pid"]).cpu_affinity() == [1]
-    assert cores_burnt(container) == pytest.approx(0.5, rel=0.05)
+    assert cores_burnt(container) == pytest.approx(0.2, rel=0.05)
     assert sledge("apply", file, "--json").json["changes"] == []
 
-    sledge("apply", write({"tc": job(0.25, size="640x360")}))
+    sledge("apply", write({"tc": job(0.1, size="640x360")}))
     [same] = docker.containers(name)
     assert (same.id, same.attrs["State"]["Pid"]) == (container.id, container.attrs["State"]["Pid"])
-    assert cores_burnt(same) == pytest.approx(0.25, rel=0.05)
+    assert cores_burnt(same) == pytest.approx(0.1, rel=0.05)
     assert "libx264" in sledge("logs", file, "tc").out
 
     sledge("destroy", file)
@@ -177,7 +203,7 @@ def test_an_interrupt_undoes_the_run(write, name, number):
     with start("apply", write({"slow": job(0.02)})) as process:
         await_line(process, "waiting for")
         process.send_signal(number)
-        assert "This run's changes were undone." in process.stderr.read()
+        assert "This run's changes were undone." in process.communicate(timeout=120)[1]
     assert process.returncode == 130
     assert docker.containers(name) == []
 
@@ -186,7 +212,7 @@ def test_after_a_cut_connection_the_run_says_what_it_could_not_undo(write, name,
     with start("apply", write({"slow": job(0.02)})) as process:
         await_line(process, "waiting for")
         sshd.stop()
-        said = process.stderr.read()
+        said = process.communicate(timeout=120)[1]
     assert process.returncode == 1
     assert "a (lab-a): the connection was lost" in said
     assert "Undoing this run's changes failed in part" in said
@@ -202,7 +228,7 @@ def test_of_two_racing_applies_each_wins_whole_or_is_refused(write, name, monkey
         file = write({f"{operator}{n}": job(0.3, n, **LIGHT) for n in "abc"}, nodes="abc")
         monkeypatch.setenv("SLEDGE_STATE_DIR", str(tmp_path / operator))
         racers.append(start("apply", file.rename(tmp_path / f"{operator}.yaml")))
-    said = [racer.communicate()[1] for racer in racers]
+    said = [racer.communicate(timeout=120)[1] for racer in racers]
 
     assert 0 in [racer.returncode for racer in racers]
     for racer, text in zip(racers, said, strict=True):

@@ -52,7 +52,7 @@ def test_a_long_solve_shows_progress_and_ctrl_c_prints_the_best_so_far(file):
     with subprocess.Popen([*COMMAND, file, "--json", "--time-limit", "100"], **pipes) as process:
         assert any("value" in line and "value 0," not in line for line in process.stderr)
         process.send_signal(signal.SIGINT)
-        out, errors = process.communicate()
+        out, errors = process.communicate(timeout=60)
     document = json.loads(out)
     assert (process.returncode, document["status"]) == (0, "feasible")
     assert 0 < document["value"] < document["bound"]

@@ -4,7 +4,6 @@ import contextlib
 import json
 import os
 import shutil
-import signal
 import subprocess
 import sys
 from dataclasses import replace
@@ -29,8 +28,9 @@ from sledge.hosts import (
     Symptom,
 )
 from sledge.hosts.helper.disk import TRIM_BYTES
+from tests.rigs.leftovers import is_running
 from tests.rigs.sshd import Sshd, unavailable
-from tests.rigs.waiting import eventually
+from tests.rigs.waiting import eventually, timeouts
 
 UP = "echo $$ > pid; echo up"
 
@@ -67,9 +67,7 @@ def run(host, unit):
 
 
 def gone(process):
-    with contextlib.suppress(psutil.NoSuchProcess):
-        return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
-    return True
+    return not is_running(process)
 
 
 def troubles(host):
@@ -205,9 +203,14 @@ def test_a_reader_never_sees_half_a_file(sshd, connect):
     reader = program(f"{UP}; while :; do cat ../masks/mask; echo; done > seen")
     folder, _ = run(host, reader)
 
+    def seen():
+        return set((folder / "seen").read_text().split("\n")[:-1])
+
+    eventually(lambda: (folder / "seen").exists() and seen())
     for version in versions * 50:
         host.update(version)
-    assert set((folder / "seen").read_text().split("\n")[:-1]) == {"0" * 25, "1" * 25}
+    eventually(lambda: "1" * 25 in seen())
+    assert seen() == {"0" * 25, "1" * 25}
 
 
 def test_a_claim_holds_across_testbeds_for_as_long_as_its_process(sshd, connect, name):
@@ -222,13 +225,24 @@ def test_a_claim_holds_across_testbeds_for_as_long_as_its_process(sshd, connect,
     run(theirs, unit)
 
 
-def helper_of(sshd):
-    [helper] = [
+def helpers(sshd):
+    return [
         each
         for each in psutil.process_iter(["cmdline", "cwd"])
         if "sledge-helper" in (each.info["cmdline"] or ()) and each.info["cwd"] == str(sshd.home)
     ]
-    return helper
+
+
+def connect_impatiently(sshd, connect):
+    """A host that "first" has locked, with the shortest timeout that works, and its helper."""
+    for timeout in timeouts(2):
+        eventually(lambda: not helpers(sshd))
+        with contextlib.suppress(HostError):
+            host = connect(sshd, timeout=timeout)
+            [helper] = helpers(sshd)
+            host.lock("first")
+            return host, helper
+    pytest.fail("could not log in")
 
 
 def test_the_lock_ends_with_a_cut_connection(sshd, connect):
@@ -242,26 +256,23 @@ def test_the_lock_ends_with_a_cut_connection(sshd, connect):
 
 
 def test_the_lock_ends_when_its_holder_falls_silent(sshd, connect):
-    host = connect(sshd, timeout=2)
-    host.lock("first")
-    carrier = next(each for each in helper_of(sshd).parents() if each.name().startswith("sshd"))
+    host, helper = connect_impatiently(sshd, connect)
+    other = connect(sshd)
+    carrier = next(each for each in helper.parents() if each.name().startswith("sshd"))
     carrier.suspend()  # as when a laptop's lid is closed: no goodbye ever arrives
 
-    other = connect(sshd)
     assert other.lock("second") == "first"
-    eventually(lambda: other.lock("second") == "second")
+    eventually(lambda: other.lock("second") == "second", 120)
     assert not host.is_connected
 
 
 def test_a_hung_host_is_given_up_on(sshd, connect):
-    host = connect(sshd, timeout=2)
-    helper = helper_of(sshd)
-    helper.send_signal(signal.SIGSTOP)
-    try:
-        with pytest.raises(HostError, match=r"a \(lab\): it has not answered for 2 s"):
-            host.observe()
-    finally:
-        helper.kill()
+    host, helper = connect_impatiently(sshd, connect)
+    helper.suspend()
+
+    seconds = host.site.endpoint.timeout
+    with pytest.raises(HostError, match=rf"a \(lab\): it has not answered for {seconds} s"):
+        host.observe()
 
 
 def test_a_host_without_the_python_says_what_to_set(sshd, connect):

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from tests.rigs.ssh_client import Client, keygen, lab, needs_sshd
+from tests.rigs.waiting import timeouts
 
 pytestmark = needs_sshd
 
@@ -124,7 +125,8 @@ def test_a_dead_or_silent_agent_is_named(client: Client) -> None:
     client.configure(f"IdentityAgent {path}", "IdentitiesOnly no", key=client.make_key("wrong"))
     assert f"ssh-agent at {path} does not answer" in client.refusal()
     with socket.create_server(str(path), family=socket.AF_UNIX):
-        assert f"ssh-agent at {path} does not answer" in client.refusal(timeout=2)
+        refusals = (client.refusal(timeout=timeout) for timeout in timeouts(2))
+        assert any(f"ssh-agent at {path} does not answer" in each for each in refusals)
 
 
 @pytest.mark.parametrize("methods", ["password", "publickey,password"])

@@ -8,13 +8,15 @@ import sys
 import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 import pytest
 
+from sledge import HostError
 from tests.rigs.ssh_client import Client, lab, needs_sshd, read_all
 from tests.rigs.sshd import unavailable
+from tests.rigs.waiting import timeouts
 
 AWKWARD = [
     "a b",
@@ -69,7 +71,7 @@ def test_megabytes_flow_on_every_stream(client: Client, jump: str | None) -> Non
     ):
         echoed = pool.submit(read_all, pipe)
         pipe.write(data)
-        assert echoed.result() == data
+        assert echoed.result(60) == data
         assert pipe.complaint().endswith("last words")
         assert len(pipe.complaint()) < 10_000
 
@@ -102,7 +104,7 @@ def test_an_sshd_that_stays_busy_is_given_up(tmp_path: Path) -> None:
         socket.create_connection(("127.0.0.1", client.sshd.port)) as loiterer,
     ):
         loiterer.recv(100)
-        assert "raise its MaxStartups" in client.refusal(timeout=1.5)
+        assert any("raise its MaxStartups" in client.refusal(timeout=t) for t in timeouts(1.5))
 
 
 def test_closing_wakes_the_reader_and_ends_the_commands_input(client: Client) -> None:
@@ -112,7 +114,7 @@ def test_closing_wakes_the_reader_and_ends_the_commands_input(client: Client) ->
     with ThreadPoolExecutor() as pool:
         reading = pool.submit(pipe.read)
         pipe.close()
-        assert reading.result() == b""
+        assert reading.result(60) == b""
     assert ended.read_text() == "yes\n"
     with pytest.raises(BrokenPipeError):
         pipe.write(b"more")
@@ -120,14 +122,18 @@ def test_closing_wakes_the_reader_and_ends_the_commands_input(client: Client) ->
 
 def test_a_write_that_nobody_reads_times_out_but_a_quiet_read_does_not(client: Client) -> None:
     os.mkfifo(gate := client.sshd.home / "gate")
-    with closing(client.open(["cat", "gate"], timeout=2)) as pipe, ThreadPoolExecutor() as pool:
+    for timeout in timeouts(2):
+        with suppress(HostError):
+            pipe = client.open(["cat", "gate"], timeout=timeout)
+            break
+    with closing(pipe), ThreadPoolExecutor() as pool:
         reading = pool.submit(pipe.read)
         try:
             with pytest.raises(TimeoutError):
                 pipe.write(bytes(8_000_000))
         finally:
             gate.write_text("still here")
-        assert reading.result() == b"still here"
+        assert reading.result(60) == b"still here"
 
 
 def test_a_cut_connection_ends_the_pipe_and_can_be_opened_again(client: Client) -> None:

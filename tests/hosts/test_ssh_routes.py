@@ -6,7 +6,6 @@ import pwd
 import socket
 import sys
 import threading
-import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
@@ -17,6 +16,7 @@ import pytest
 
 from tests.rigs.ssh_client import Client, fingerprint, lab, logins, needs_sshd, public
 from tests.rigs.sshd import Sshd
+from tests.rigs.waiting import eventually
 
 pytestmark = needs_sshd
 
@@ -185,7 +185,8 @@ def test_a_gateway_that_fell_silent_is_dialled_again(
         daemon = psutil.Process(int((client.sshd.folder / "door.pid").read_text()))
         for connection in daemon.children(recursive=True):
             connection.suspend()
-        assert client.gets_in(jump="door", timeout=4)
+        # Half goes on waiting for the silent connection, and the rest on two logins.
+        assert client.gets_in(jump="door", timeout=16)
         assert logins(door) == 2
 
 
@@ -198,9 +199,8 @@ def test_a_busy_gateway_and_a_busy_host_behind_it_are_tried_again(tmp_path: Path
         with socket.create_connection(("127.0.0.1", door.port)) as loiterer:
             loiterer.recv(100)
             everyone = pool.submit(client.all_get_in, 3, jump="door")
-            while "MaxStartups" not in door.log.read_text() and not everyone.done():
-                time.sleep(0.01)
-        assert everyone.result()
+            eventually(lambda: "MaxStartups" in door.log.read_text() or everyone.done())
+        assert everyone.result(60)
 
 
 def test_a_proxy_command_gets_through_a_busy_gateway(client: Client) -> None:

@@ -9,9 +9,12 @@ from sledge.testbed.fields import Cluster, Count
 
 IDLE, PER_UNIT = 0.04, 0.01
 
-# It keeps to a budget of CPU time, so it makes up for whatever a busy machine withholds.
+# It runs ahead of other programs where it may, so that its load is even on a busy machine too.
+# Where it may not, it keeps to a budget of CPU time, and so makes up for what was withheld.
 _PROGRAM = f"""
-import time
+import contextlib, os, time
+with contextlib.suppress(PermissionError):
+    os.sched_setscheduler(0, os.SCHED_RR, os.sched_param(1))
 due, last = time.process_time(), time.monotonic()
 while True:
     time.sleep(0.03)

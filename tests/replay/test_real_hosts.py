@@ -62,7 +62,7 @@ def test_ctrl_c_cleans_up_and_reports_what_was_recorded(tmp_path, name):
             eventually(has_recorded_work, 120)
         finally:
             child.send_signal(signal.SIGINT)
-        said = child.communicate()[1].decode()
+        said = child.communicate(timeout=60)[1].decode()
 
     assert child.returncode == 130, said
     assert f"What was recorded is in {out}" in said

@@ -142,7 +142,7 @@ def test_a_host_that_hangs_counts_as_down_and_holds_up_no_other(watch, mock):
     class Hanging(Controller):
         def sample(self, testbed, machine, *, patient=True):
             if machine == "ap" and hanging.is_set():
-                released.wait()
+                released.wait(120)
             return super().sample(testbed, machine, patient=patient)
 
     def answering():
