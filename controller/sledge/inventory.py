@@ -13,7 +13,7 @@ import yaml
 
 from sledge.control import machines, services_of, sites
 from sledge.hosts import LOCAL, Endpoint
-from sledge.hosts.ssh.route import ADDRESS
+from sledge.hosts.transport.ssh.config import ADDRESS
 from sledge.services import SERVICES
 from sledge.services.lte.settings import LteSection
 from sledge.services.transcode import TranscodeSection

@@ -6,7 +6,7 @@ import pytest
 
 from sledge import Controller, HostError, MockLab
 from sledge.hosts import Links
-from sledge.hosts.endpoint import Endpoint
+from sledge.hosts.transport.endpoint import Endpoint
 from tests.rigs.labs import asking, lab, node
 from tests.rigs.waiting import eventually
 

@@ -10,11 +10,11 @@ from pathlib import Path
 import pytest
 
 from sledge.errors import HostError
-from sledge.hosts.endpoint import Endpoint
-from sledge.hosts.ssh.deadline import Deadline
-from sledge.hosts.ssh.keys import PublicKey
-from sledge.hosts.ssh.known_hosts import KnownHost
-from sledge.hosts.ssh.route import resolve
+from sledge.hosts.transport.endpoint import Endpoint
+from sledge.hosts.transport.ssh.config import resolve
+from sledge.hosts.transport.ssh.deadline import Deadline
+from sledge.hosts.transport.ssh.keys import PublicKey
+from sledge.hosts.transport.ssh.known_hosts import KnownHost
 from tests.rigs.ssh_client import Client, fingerprint, keygen, lab, logins, needs_sshd, public
 
 pytestmark = needs_sshd

@@ -11,8 +11,8 @@ from typing import Any
 import pytest
 
 from sledge.errors import HostError
-from sledge.hosts.endpoint import Endpoint, Pipe
-from sledge.hosts.ssh import Dialer
+from sledge.hosts.transport.endpoint import Endpoint, Pipe
+from sledge.hosts.transport.ssh import Dialer
 from tests.rigs.sshd import Sshd, unavailable
 
 needs_sshd = pytest.mark.skipif(bool(unavailable()), reason=str(unavailable()))

@@ -6,7 +6,7 @@ import stat
 import pytest
 
 from sledge import InputError, load_testbed
-from sledge.hosts.lab import state_dir
+from sledge.hosts.transport.backend import state_dir
 from sledge.server.api import MAX_STREAMS
 from sledge.server.serving import Listener
 from sledge.server.tokens import Tokens

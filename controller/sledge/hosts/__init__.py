@@ -1,10 +1,10 @@
 """Units, and observing and changing them over SSH, locally or on a mock."""
 
-from sledge.hosts.endpoint import LOCAL, Endpoint
+from sledge.hosts.facts import Finding, Load, Observed, Report, Tail, Usage
+from sledge.hosts.fakes import Imitation, Scene
 from sledge.hosts.host import Host, Site, blamed_on
-from sledge.hosts.imitation import Imitation, Scene
-from sledge.hosts.lab import Lab, Links, RealLab, in_background
-from sledge.hosts.observed import Finding, Load, Observed, Report, Tail, Usage
+from sledge.hosts.transport.backend import Lab, Links, RealLab, in_background
+from sledge.hosts.transport.endpoint import LOCAL, Endpoint
 from sledge.hosts.units import (
     Command,
     Container,

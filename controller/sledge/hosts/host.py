@@ -9,10 +9,10 @@ from typing import Any
 
 from sledge.errors import HostError
 from sledge.hosts import records
-from sledge.hosts.endpoint import Endpoint
+from sledge.hosts.facts import Claimant, Finding, Load, Observed, Report, Tail, Usage
 from sledge.hosts.helper.health import stopped
-from sledge.hosts.link import Link
-from sledge.hosts.observed import Claimant, Finding, Load, Observed, Report, Tail, Usage
+from sledge.hosts.transport.endpoint import Endpoint
+from sledge.hosts.transport.session import Link
 from sledge.hosts.units import Container, Cpus, Files, Need, Process, Share, Unit
 
 _STEP_SECONDS = 90
@@ -105,7 +105,7 @@ class Host:
                 seconds = sum(command.timeout for command in unit.setup)
                 self._ask("start", seconds, name=unit.name, record=records.encode(unit))
             case Container():
-                from sledge.hosts import engine  # the SDK is slow to import
+                from sledge.hosts import docker  # the SDK is slow to import
 
                 labels = {
                     "sledge.testbed": self.site.testbed,
@@ -115,7 +115,7 @@ class Host:
                     "sledge.unit": records.encode(unit),
                 }
                 with self._engine(unit) as exchange:
-                    engine.start(exchange, self._container(unit), unit, labels)
+                    docker.start(exchange, self._container(unit), unit, labels)
 
     def await_ready(self, unit: Unit) -> None:
         if isinstance(unit, Process):
@@ -131,18 +131,18 @@ class Host:
         if isinstance(unit, Files):
             self._ask("write", name=unit.name, record=records.encode(unit))
         else:
-            from sledge.hosts import engine
+            from sledge.hosts import docker
 
             with self._engine(unit) as exchange:
-                engine.update(exchange, self._container(unit), unit)
+                docker.update(exchange, self._container(unit), unit)
 
     def stop(self, unit: Unit) -> None:
         """End it if it runs, and remove it."""
         if isinstance(unit, Container):
-            from sledge.hosts import engine
+            from sledge.hosts import docker
 
             with self._engine(unit) as exchange:
-                engine.remove(exchange, self._container(unit), self.site.testbed)
+                docker.remove(exchange, self._container(unit), self.site.testbed)
         else:
             self._ask("stop", getattr(unit, "grace", 0), name=unit.name)
 

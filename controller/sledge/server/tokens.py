@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from sledge.errors import InputError, suggest
-from sledge.hosts.lab import state_dir
+from sledge.hosts.transport.backend import state_dir
 from sledge.server.database import Database
 
 _SCHEMA = """

@@ -15,7 +15,7 @@ import time
 from pathlib import Path
 from typing import Iterator
 
-from sledge.hosts.helper import cgroups, disk, names, processes
+from sledge.hosts.helper import cgroups, disk, locks, processes
 from sledge.hosts.helper.system import Json, RefusedError, Run
 
 _ENGINE_SECONDS = 60
@@ -39,8 +39,8 @@ class Linux:
         return [each.name for each in disk.children(self.folder(site).parent)]
 
     def hold(self, name: str, holder: str) -> str:
-        while (listener := names.take(name)) is None:
-            if (other := names.ask(name)) is not None:
+        while (listener := locks.take(name)) is None:
+            if (other := locks.ask(name)) is not None:
                 return other
         self._held[name] = listener
         threading.Thread(target=_answer_all, args=(listener, holder), daemon=True).start()
@@ -52,7 +52,7 @@ class Linux:
             listener.close()
 
     def claimant(self, claim: str) -> Json | None:
-        owner = names.ask(claim)
+        owner = locks.ask(claim)
         return None if owner is None else dict(json.loads(owner or "{}"))
 
     def lacks(self, need: Json) -> str | None:
@@ -95,7 +95,7 @@ class Linux:
         with contextlib.ExitStack() as stack:
             claims = []
             for claim in process["claims"]:
-                if (listener := names.take(claim)) is None:
+                if (listener := locks.take(claim)) is None:
                     raise RefusedError(f"{claim} has just been taken by another process")
                 claims.append(stack.enter_context(listener).fileno())
             order = {
@@ -117,7 +117,9 @@ class Linux:
             )
         assert keeper.stdin and keeper.stdout  # noqa: PT018
         with keeper.stdin as orders:
-            orders.write(json.dumps({**self._bundle, "main": "keeper", **order}).encode() + b"\n")
+            orders.write(
+                json.dumps({**self._bundle, "main": "supervisor", **order}).encode() + b"\n"
+            )
         with keeper.stdout as complaints:
             complaint = complaints.read().decode(errors="replace").strip()
         threading.Thread(target=keeper.wait, daemon=True).start()
@@ -229,7 +231,7 @@ class Linux:
 def _answer_all(listener: socket.socket, holder: str) -> None:
     with contextlib.suppress(OSError):
         while True:
-            names.answer(listener, holder)
+            locks.answer(listener, holder)
 
 
 def _run_in(folder: Path) -> Json | None:

@@ -11,13 +11,13 @@ from typing import Any, Literal, Self, get_args
 
 from sledge.errors import HostError, InputError, suggest
 from sledge.hosts import records
-from sledge.hosts.endpoint import Endpoint
+from sledge.hosts.fakes import Imitation
 from sledge.hosts.helper.operations import Helper
-from sledge.hosts.imitation import Imitation
-from sledge.hosts.link import Link
+from sledge.hosts.mock.simulation import World
 from sledge.hosts.mock.state import Fault, Machine, Store, Task
 from sledge.hosts.mock.system import MockSystem
-from sledge.hosts.mock.world import World
+from sledge.hosts.transport.endpoint import Endpoint
+from sledge.hosts.transport.session import Link
 from sledge.hosts.units import Container, Process
 
 Step = Literal["observe", "check", "start", "ready", "update", "stop", "any"]

@@ -8,12 +8,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
-from sledge.hosts.endpoint import LOCAL
 from sledge.hosts.helper import disk
 from sledge.hosts.helper.system import Json, RefusedError, Run
-from sledge.hosts.mock.engine import Engine
+from sledge.hosts.mock.docker import Engine
+from sledge.hosts.mock.simulation import World
 from sledge.hosts.mock.state import Machine, Task
-from sledge.hosts.mock.world import World
+from sledge.hosts.transport.endpoint import LOCAL
 
 _MEMORY = 32_000_000_000
 _MEMORY_PER_TASK = 100_000_000

@@ -14,8 +14,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from sledge.errors import HostError
-from sledge.hosts.endpoint import Endpoint
-from sledge.hosts.ssh.deadline import Deadline
+from sledge.hosts.transport.endpoint import Endpoint
+from sledge.hosts.transport.ssh.deadline import Deadline
 
 # Both end up in the shell line of a ProxyCommand, so neither may hold what a shell would act on.
 USER = re.compile(r"\w[\w.@+\\-]*(?<!\\)")

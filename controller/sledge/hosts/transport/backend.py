@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Protocol, TypeVar
 
 from sledge.errors import HostError
-from sledge.hosts.endpoint import LOCAL, Endpoint
-from sledge.hosts.link import BOOTSTRAP, Link, PipeLink
-from sledge.hosts.local import LocalPipe
+from sledge.hosts.transport.endpoint import LOCAL, Endpoint
+from sledge.hosts.transport.local import LocalPipe
+from sledge.hosts.transport.session import BOOTSTRAP, Link, PipeLink
 
 if TYPE_CHECKING:
-    from sledge.hosts.ssh import Dialer
+    from sledge.hosts.transport.ssh import Dialer
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -60,7 +60,7 @@ class RealLab:
     def _ssh(self) -> "Dialer":
         with self._lock:
             if self._dialer is None:
-                from sledge.hosts.ssh import Dialer  # paramiko is slow to import
+                from sledge.hosts.transport.ssh import Dialer  # paramiko is slow to import
 
                 self._dialer = Dialer()
             return self._dialer

@@ -3,10 +3,10 @@
 import os
 from collections.abc import Callable, Sequence
 
-from sledge.hosts.ssh.deadline import Deadline
-from sledge.hosts.ssh.link import Link
-from sledge.hosts.ssh.tail import Tail
-from sledge.hosts.ssh.wire import BROKEN
+from sledge.hosts.transport.ssh.connection import Link
+from sledge.hosts.transport.ssh.deadline import Deadline
+from sledge.hosts.transport.ssh.sockets import BROKEN
+from sledge.hosts.transport.ssh.tail import Tail
 
 PACKET_BYTES = 32_000
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from paramiko import Message
 
-from sledge.hosts.ssh.deadline import Deadline
-from sledge.hosts.ssh.keys import CERTIFICATE, PublicKey
+from sledge.hosts.transport.ssh.deadline import Deadline
+from sledge.hosts.transport.ssh.keys import CERTIFICATE, PublicKey
 
 LIST, LISTED, SIGN, SIGNED = b"\x0b", b"\x0c", b"\x0d", b"\x0e"
 RSA_FLAGS = {"rsa-sha2-256": 2, "rsa-sha2-512": 4}

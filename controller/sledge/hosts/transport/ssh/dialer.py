@@ -8,12 +8,12 @@ from collections.abc import Callable, Sequence
 from weakref import WeakSet
 
 from sledge.errors import HostError
-from sledge.hosts.endpoint import Endpoint, Pipe
-from sledge.hosts.ssh.deadline import Deadline
-from sledge.hosts.ssh.link import Link, TurnedAwayError
-from sledge.hosts.ssh.pipe import SshPipe
-from sledge.hosts.ssh.route import Route, resolve
-from sledge.hosts.ssh.wire import ProxyWire, Wire, connect
+from sledge.hosts.transport.endpoint import Endpoint, Pipe
+from sledge.hosts.transport.ssh.config import Route, resolve
+from sledge.hosts.transport.ssh.connection import Link, TurnedAwayError
+from sledge.hosts.transport.ssh.deadline import Deadline
+from sledge.hosts.transport.ssh.pipe import SshPipe
+from sledge.hosts.transport.ssh.sockets import ProxyWire, Wire, connect
 
 FIRST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS = 0.05, 1.0
 

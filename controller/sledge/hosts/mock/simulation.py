@@ -7,9 +7,9 @@ from pathlib import Path
 
 from sledge.errors import InputError
 from sledge.hosts import records
+from sledge.hosts.fakes import Imitation, Scene
 from sledge.hosts.helper import disk
 from sledge.hosts.helper.operations import RECORD
-from sledge.hosts.imitation import Imitation, Scene
 from sledge.hosts.mock.state import Machine, State, Task
 from sledge.hosts.units import CPU_PERIOD, Container, Process
 

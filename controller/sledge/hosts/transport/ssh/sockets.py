@@ -16,9 +16,9 @@ from typing import Any
 import paramiko
 
 from sledge.errors import HostError
-from sledge.hosts.ssh.deadline import Deadline
-from sledge.hosts.ssh.route import Route
-from sledge.hosts.ssh.tail import Tail
+from sledge.hosts.transport.ssh.config import Route
+from sledge.hosts.transport.ssh.deadline import Deadline
+from sledge.hosts.transport.ssh.tail import Tail
 
 BROKEN = (OSError, EOFError, paramiko.SSHException)
 """The ways in which paramiko reports a lost connection."""

@@ -13,12 +13,12 @@ from paramiko.packet import Packetizer
 from paramiko.ssh_exception import IncompatiblePeer
 
 from sledge.errors import HostError
-from sledge.hosts.ssh.deadline import Deadline
-from sledge.hosts.ssh.keyring import Keyring
-from sledge.hosts.ssh.keys import CERTIFICATE, PublicKey
-from sledge.hosts.ssh.known_hosts import KnownHost
-from sledge.hosts.ssh.route import Route
-from sledge.hosts.ssh.wire import BROKEN, Wire
+from sledge.hosts.transport.ssh.config import Route
+from sledge.hosts.transport.ssh.deadline import Deadline
+from sledge.hosts.transport.ssh.keyring import Keyring
+from sledge.hosts.transport.ssh.keys import CERTIFICATE, PublicKey
+from sledge.hosts.transport.ssh.known_hosts import KnownHost
+from sledge.hosts.transport.ssh.sockets import BROKEN, Wire
 
 CHEAPEST_KEX = ("curve25519-sha256", "curve25519-sha256@libssh.org")
 CIPHERS = ("aes128-gcm@openssh.com", "aes256-gcm@openssh.com", "aes128-ctr", "aes256-ctr")

@@ -19,8 +19,8 @@ from cryptography.hazmat.primitives.serialization import (
 )
 
 from sledge.errors import HostError
-from sledge.hosts.ssh.keys import CERTIFICATE, PublicKey
-from sledge.hosts.ssh.route import Route
+from sledge.hosts.transport.ssh.config import Route
+from sledge.hosts.transport.ssh.keys import CERTIFICATE, PublicKey
 
 AUTHORITY, REVOKED, PLAIN = "@cert-authority", "@revoked", ""
 

@@ -11,7 +11,7 @@ from importlib.resources import files
 from typing import Any, Protocol
 
 from sledge.errors import HostError
-from sledge.hosts.endpoint import Endpoint, Pipe
+from sledge.hosts.transport.endpoint import Endpoint, Pipe
 
 # Short and plain, since any login shell must pass it on. The rest arrives on standard input.
 BOOTSTRAP = 'import sys; del sys.path[0]; import json; B = json.loads(input()); exec(B["loader"])'
@@ -29,8 +29,8 @@ for name, source in B["modules"]:
         break
 """
 _MODULES = (
-    *("system", "disk", "names", "processes", "keeper"),
-    *("cgroups", "linux", "health", "containers", "operations", "session"),
+    *("system", "disk", "locks", "processes", "supervisor"),
+    *("cgroups", "linux", "health", "containers", "operations", "main"),
 )
 """Each after those that it imports."""
 _GREETING = "sledge helper 1"
@@ -54,7 +54,7 @@ def _bundle(patience: float) -> bytes:
         "bootstrap": BOOTSTRAP,
         "loader": _LOADER,
         "modules": [(name, (folder / f"{name}.py").read_text("utf-8")) for name in _MODULES],
-        "main": "session",
+        "main": "main",
         "greeting": _GREETING,
         "patience": patience,
     }

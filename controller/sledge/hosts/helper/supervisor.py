@@ -11,7 +11,7 @@ import socket
 import subprocess
 from pathlib import Path
 
-from sledge.hosts.helper import disk, names, processes
+from sledge.hosts.helper import disk, locks, processes
 from sledge.hosts.helper.system import Json
 
 _RUN = Path(processes.RUN_FILE)
@@ -38,7 +38,7 @@ def main(order: Json) -> None:
         while program.poll() is None and _RUN.exists():
             for ready in select.select([woken, *claims], [], [], 1)[0]:
                 if ready is not woken:
-                    names.answer(ready, order["owner"])
+                    locks.answer(ready, order["owner"])
                 elif signal.SIGTERM in woken.recv(64):
                     processes.end(run, order["grace"])
             for pattern in ["log", *order["trim"]]:

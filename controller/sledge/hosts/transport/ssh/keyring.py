@@ -8,10 +8,10 @@ from pathlib import Path
 import paramiko
 from paramiko.pkey import PublicBlob
 
-from sledge.hosts.ssh.agent import Agent
-from sledge.hosts.ssh.deadline import Deadline
-from sledge.hosts.ssh.keys import PrivateKey, PublicKey, load_key
-from sledge.hosts.ssh.route import Route
+from sledge.hosts.transport.ssh.agent import Agent
+from sledge.hosts.transport.ssh.config import Route
+from sledge.hosts.transport.ssh.deadline import Deadline
+from sledge.hosts.transport.ssh.keys import PrivateKey, PublicKey, load_key
 
 Signer = Callable[[bytes, str], bytes]
 

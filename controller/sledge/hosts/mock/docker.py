@@ -5,8 +5,8 @@ import re
 from typing import Any
 from urllib.parse import parse_qs, urlsplit
 
+from sledge.hosts.mock.simulation import World
 from sledge.hosts.mock.state import Machine, Task
-from sledge.hosts.mock.world import World
 from sledge.hosts.units import CPU_PERIOD
 
 Answer = tuple[int, Any]

@@ -1,0 +1,1 @@
+"""How the controller reaches a host's helper: over SSH, or as a local process."""
