@@ -17,7 +17,7 @@ if TYPE_CHECKING:
         load_testbed,
         with_slices,
     )
-    from sledge.control.mock import MockLab
+    from sledge.control.mock_lab import MockLab
     from sledge.errors import HostError, InputError, SledgeError
     from sledge.esp import solve
     from sledge.testbed import Testbed
@@ -38,7 +38,7 @@ __all__ = [
     "with_slices",
 ]
 
-_HOMES = ("errors", "esp", "testbed", "control", "control.mock")
+_HOMES = ("errors", "esp", "testbed", "control", "control.mock_lab")
 
 
 def __getattr__(name: str) -> Any:

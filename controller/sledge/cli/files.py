@@ -14,7 +14,7 @@ def init(
     file: Annotated[Path, typer.Argument(metavar="[FILE]")] = Path("testbed.yaml"),
 ) -> None:
     """Write a starter testbed file. It never overwrites one."""
-    from sledge.control.loading import write_starter
+    from sledge.control.loading.testbed_file import write_starter
 
     write_starter(file)
     print(f"Wrote {file}. Try it: sledge-ctl apply {shlex.quote(str(file))} --dry-run")
@@ -22,7 +22,7 @@ def init(
 
 def schema() -> None:
     """Print the testbed file's JSON Schema, for editors."""
-    from sledge.control.loading import testbed_schema
+    from sledge.control.loading.testbed_file import testbed_schema
 
     output.print_json(testbed_schema())
 

@@ -13,7 +13,7 @@ from sledge.errors import InputError
 
 if TYPE_CHECKING:
     from sledge.control import Controller
-    from sledge.control.mock import MockLab
+    from sledge.control.mock_lab import MockLab
 
 File = Annotated[Path, typer.Argument(metavar="FILE", help="The testbed file.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
@@ -46,7 +46,7 @@ def hardware(dry_run: bool, mock_state: Path | None) -> Iterator["MockLab | None
         yield None
         return
 
-    from sledge.control.mock import MockLab
+    from sledge.control.mock_lab import MockLab
 
     with MockLab(mock_state) as mock:
         yield mock

@@ -1,16 +1,16 @@
 """Admit, compare, act in order, roll back."""
 
-from sledge.control.admission import Policy
-from sledge.control.changes import Change
-from sledge.control.checks import Check, services_of
 from sledge.control.controller import Controller
-from sledge.control.loading import load_testbed, read_slices, with_slices
-from sledge.control.problem_file import load_problem
-from sledge.control.reasons import measure_of
-from sledge.control.results import ApplyError, Budget, NodeResult, Plan, SliceResult, Status
-from sledge.control.summary import assessed, in_force, served
-from sledge.control.survey import machines, sites
-from sledge.control.watched import WatchedFile
+from sledge.control.discovery.observation import machines, sites
+from sledge.control.loading.problem_file import load_problem
+from sledge.control.loading.testbed_file import load_testbed, read_slices, with_slices
+from sledge.control.loading.watched_file import WatchedFile
+from sledge.control.planning.admission import Policy
+from sledge.control.planning.diff import Change
+from sledge.control.planning.rejections import measure_of
+from sledge.control.preflight import Check, services_of
+from sledge.control.results.models import ApplyError, Budget, NodeResult, Plan, SliceResult, Status
+from sledge.control.results.summary import assessed, in_force, served
 
 __all__ = [
     "ApplyError",

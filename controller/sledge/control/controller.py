@@ -11,14 +11,15 @@ from itertools import chain
 from pathlib import Path
 from typing import Self
 
-from sledge.control import checks, summary, tally
-from sledge.control.admission import Policy, decide, refuse_evicting_pinned
-from sledge.control.changes import Change, compare
-from sledge.control.enforcement import Enforcement, Farewell, Progress, undo
-from sledge.control.fleet import Fleet
+from sledge.control import preflight
+from sledge.control.discovery.connections import Fleet
+from sledge.control.discovery.observation import Survey, machines, site_of
+from sledge.control.executor import Enforcement, Farewell, Progress, undo
 from sledge.control.parallel import each
-from sledge.control.results import ApplyError, Plan, Status
-from sledge.control.survey import Survey, machines, site_of
+from sledge.control.planning.admission import Policy, decide, refuse_evicting_pinned
+from sledge.control.planning.diff import Change, compare
+from sledge.control.results import apply_stats, summary
+from sledge.control.results.models import ApplyError, Plan, Status
 from sledge.errors import HostError, InputError, LockedError, suggest
 from sledge.hosts import Cpus, Files, Host, Lab, Observed, RealLab, Report, Site, Unit, UnitId
 from sledge.testbed import Testbed
@@ -81,7 +82,7 @@ class Controller:
         """
         policy = policy or Policy()
         with (
-            tally.counted(self.state_dir, testbed) as attempt,
+            apply_stats.counted(self.state_dir, testbed) as attempt,
             self._locked(testbed, policy.without) as survey,
         ):
             survey.absent = [
@@ -123,9 +124,9 @@ class Controller:
     def status(self, testbed: Testbed) -> Status:
         return summary.status(self._survey(testbed, (), lock=False), self.simulated)
 
-    def doctor(self, testbed: Testbed) -> list[checks.Check]:
+    def doctor(self, testbed: Testbed) -> list[preflight.Check]:
         """What each host has and lacks. Changes nothing."""
-        return checks.doctor(self._survey(testbed, (), lock=False, probe=False))
+        return preflight.doctor(self._survey(testbed, (), lock=False, probe=False))
 
     def logs(self, testbed: Testbed, name: str, lines: int = 100) -> dict[UnitId, str]:
         """The end of the log of each unit that serves a slice."""
@@ -196,7 +197,7 @@ class Controller:
             return ApplyError(message, plan, failed, chain(*(served[unit.id] for unit in failed)))
 
         self._progress("checking hosts")
-        if blocked := checks.preflight(survey, plan.changes):
+        if blocked := preflight.preflight(survey, plan.changes):
             raise failure(blocked, chain(*blocked.values()), "Nothing was changed.")
         self._fleet.enrol(survey, both)  # first, so that a kill leaves no unit unaccounted for
         run = Enforcement(survey.hosts, self._progress, self._on_stop)

@@ -10,7 +10,7 @@ from contextlib import AbstractContextManager, contextmanager
 from itertools import count, groupby
 from typing import Protocol
 
-from sledge.control.mock import MockLab
+from sledge.control.mock_lab import MockLab
 from sledge.hosts import in_background
 
 TakeSample = Callable[[float, float | None], None]

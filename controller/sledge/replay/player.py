@@ -4,8 +4,8 @@ from functools import partial
 from pathlib import Path
 
 from sledge.control import Controller, served
-from sledge.control.enforcement import Progress
-from sledge.control.mock import MockLab
+from sledge.control.executor import Progress
+from sledge.control.mock_lab import MockLab
 from sledge.errors import SledgeError
 from sledge.replay import clocks
 from sledge.replay.recorder import Recorder, described

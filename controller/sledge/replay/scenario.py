@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from sledge.control import Policy, load_testbed, machines, read_slices
-from sledge.control.admission import decide, refuse_evicting_pinned
+from sledge.control.planning.admission import decide, refuse_evicting_pinned
 from sledge.errors import InputError, KeyPath, Mistake, suggest
 from sledge.hosts import Unit
 from sledge.replay.inputs import Inputs

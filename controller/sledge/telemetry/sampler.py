@@ -6,7 +6,8 @@ from collections.abc import Callable
 from concurrent.futures import Future, wait
 from typing import NamedTuple, Self
 
-from sledge.control import Controller, machines, tally
+from sledge.control import Controller, machines
+from sledge.control.results import apply_stats
 from sledge.hosts import in_background
 from sledge.telemetry.snapshot import Reading, Snapshot
 from sledge.testbed import Testbed
@@ -52,7 +53,7 @@ class Sampler:
         """What is known now. It never waits for a host."""
         testbed = self._testbed()
         readings = {name: self._reading(name) for name in machines(testbed)}
-        applied = tally.read(self._controller.state_dir, testbed)
+        applied = apply_stats.read(self._controller.state_dir, testbed)
         return Snapshot(testbed, readings, self._controller.simulated, applied)
 
     def refresh(self, timeout: float | None = None) -> None:

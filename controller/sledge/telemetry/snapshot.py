@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from sledge.control.tally import Tally
+from sledge.control.results.apply_stats import Tally
 from sledge.hosts import Observed, Report
 from sledge.services import SERVICES
 from sledge.testbed import Testbed

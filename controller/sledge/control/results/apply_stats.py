@@ -11,7 +11,7 @@ from typing import Literal, Self
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from sledge.control import roster
+from sledge.control.discovery import roster
 from sledge.errors import SledgeError
 from sledge.hosts.helper import disk
 from sledge.testbed import Testbed

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
 
-from sledge.control.changes import Change, compare
 from sledge.control.parallel import attempt, each
+from sledge.control.planning.diff import Change, compare
 from sledge.errors import HostError
 from sledge.hosts import Container, Files, Host, Observed, Site, Unit, occupies
 

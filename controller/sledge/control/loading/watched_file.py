@@ -4,7 +4,7 @@ import logging
 import threading
 from pathlib import Path
 
-from sledge.control.loading import load_testbed
+from sledge.control.loading.testbed_file import load_testbed
 from sledge.errors import InputError
 from sledge.testbed import Testbed
 

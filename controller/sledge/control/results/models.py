@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
 from sledge import esp
-from sledge.control.changes import Change
+from sledge.control.planning.diff import Change
 from sledge.errors import HostError
 from sledge.hosts import Unit
 

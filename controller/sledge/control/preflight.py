@@ -6,9 +6,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, combinations
 
-from sledge.control.changes import Change
+from sledge.control.discovery.observation import Survey
 from sledge.control.parallel import each
-from sledge.control.survey import Survey
+from sledge.control.planning.diff import Change
 from sledge.hosts import Command, Need, Site
 from sledge.services import SERVICES
 from sledge.testbed import Testbed

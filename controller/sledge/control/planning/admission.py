@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 from sledge import esp
-from sledge.control.reasons import Reason, reason
+from sledge.control.planning.rejections import Reason, reason
 from sledge.errors import InputError, Mistake
 from sledge.hosts import Unit, UnitId
 from sledge.services import SERVICES, Offer, Situation

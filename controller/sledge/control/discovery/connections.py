@@ -7,9 +7,9 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 
-from sledge.control import roster
+from sledge.control.discovery import roster
+from sledge.control.discovery.observation import Survey, sites
 from sledge.control.parallel import attempt, each
-from sledge.control.survey import Survey, sites
 from sledge.errors import HostError, LockedError
 from sledge.hosts import (
     Host,

@@ -5,9 +5,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from sledge import esp
-from sledge.control.admission import Decision, Policy, build_problem, decide
-from sledge.control.changes import Change
-from sledge.control.results import (
+from sledge.control.discovery.observation import Survey
+from sledge.control.planning.admission import Decision, Policy, build_problem, decide
+from sledge.control.planning.diff import Change
+from sledge.control.results.models import (
     Budget,
     NodeResult,
     Plan,
@@ -17,7 +18,6 @@ from sledge.control.results import (
     UnitStatus,
     by_node,
 )
-from sledge.control.survey import Survey
 from sledge.hosts import Observed, Site, Unit, UnitId
 from sledge.services import SERVICES, Situation
 from sledge.testbed import Testbed

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
-from sledge.control import roster
+from sledge.control.discovery import roster
 from sledge.errors import HostError
 from sledge.hosts import (
     LOCAL,

@@ -1,0 +1,1 @@
+"""Finding a testbed's hosts, locking them, and collecting what they report."""

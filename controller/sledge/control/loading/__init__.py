@@ -1,0 +1,1 @@
+"""Reading testbed and problem files into checked values."""

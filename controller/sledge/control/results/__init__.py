@@ -1,0 +1,1 @@
+"""What the controller returns: plans, statuses, and the statistics of applies."""
