@@ -23,7 +23,7 @@ import psutil
 
 from sledge import Controller, MockLab, Testbed, load_testbed
 from sledge.control import in_force
-from sledge.server.tokens import Tokens
+from sledge.server.tenancy.tokens import Tokens
 from sledge.testbed import read_document
 from tests.rigs.cli import write_testbed
 from tests.rigs.labs import ARENA

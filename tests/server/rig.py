@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import requests
 
-from sledge.server.loop import Timing
+from sledge.server.reconcile.loop import Timing
 from sledge.server.serving import serving
-from sledge.server.tokens import Tokens
+from sledge.server.tenancy.tokens import Tokens
 from tests.rigs.cli import COMMAND, write_testbed
 from tests.rigs.labs import node
 from tests.rigs.waiting import eventually

@@ -7,9 +7,9 @@ import pytest
 
 from sledge import InputError, load_testbed
 from sledge.hosts.transport.backend import state_dir
-from sledge.server.api import MAX_STREAMS
+from sledge.server.api.routes import MAX_STREAMS
 from sledge.server.serving import Listener
-from sledge.server.tokens import Tokens
+from sledge.server.tenancy.tokens import Tokens
 from sledge.services import SERVICES
 from sledge.services.transcode import TranscodeSlice
 from tests.rigs.cli import write_testbed

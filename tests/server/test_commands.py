@@ -11,7 +11,7 @@ import pytest
 
 from sledge import InputError
 from sledge.server.serving import Listener, serving
-from sledge.server.tokens import Tokens
+from sledge.server.tenancy.tokens import Tokens
 from tests.rigs.cli import PROJECT, sledge, write_testbed
 from tests.rigs.labs import identities
 from tests.rigs.waiting import eventually

@@ -7,9 +7,9 @@ import pytest
 
 from sledge import Controller, load_testbed
 from sledge.errors import LockedError
-from sledge.server.backoff import Backoff
-from sledge.server.records import Request
-from sledge.server.store import Store
+from sledge.server.reconcile.backoff import Backoff
+from sledge.server.storage.models import Request
+from sledge.server.storage.store import Store
 from tests.rigs.labs import asking, assert_safe, identities, node, tasks
 from tests.rigs.waiting import eventually
 from tests.server.rig import LAB, cores

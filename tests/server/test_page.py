@@ -5,7 +5,7 @@ import shutil
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from sledge.server.tokens import Tokens
+from sledge.server.tenancy.tokens import Tokens
 from tests.rigs.labs import identities, node
 from tests.server.rig import LAB, cores
 

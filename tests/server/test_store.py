@@ -6,11 +6,11 @@ from contextlib import closing
 import pytest
 
 from sledge.errors import LockedError
-from sledge.server import store
-from sledge.server.database import StorageError
-from sledge.server.records import Decision, Event, Request, Standing, now
 from sledge.server.serving import serving
-from sledge.server.store import Store
+from sledge.server.storage import store
+from sledge.server.storage.models import Decision, Event, Request, Standing, now
+from sledge.server.storage.sqlite import StorageError
+from sledge.server.storage.store import Store
 from tests.server.rig import cores
 
 

@@ -38,7 +38,7 @@ def serve(
 ) -> None:
     """Keep the testbed converged, and serve the tenant API, the web page and /metrics."""
     from sledge.control import Policy
-    from sledge.server.loop import Timing
+    from sledge.server.reconcile.loop import Timing
     from sledge.server.serving import Listener, serving
 
     for option, seconds in (("--grace", grace), ("--time-limit", time_limit)):

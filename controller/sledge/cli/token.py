@@ -9,7 +9,7 @@ from sledge.cli import output
 from sledge.cli.options import File, Json
 
 if TYPE_CHECKING:
-    from sledge.server.tokens import Bearer
+    from sledge.server.tenancy.tokens import Bearer
 
 app = typer.Typer(help="Create, list and revoke the tokens of `serve`.", no_args_is_help=True)
 
@@ -25,7 +25,7 @@ def create(
 ) -> None:
     """Print a new bearer token. It cannot be shown again."""
     from sledge.control import load_testbed
-    from sledge.server.tokens import Tokens
+    from sledge.server.tenancy.tokens import Tokens
 
     testbed = load_testbed(file)
     with Tokens(testbed.name) as tokens:
@@ -43,7 +43,7 @@ def create(
 def list_(file: File, as_json: Json = False) -> None:
     """Show whose tokens there are."""
     from sledge.control import load_testbed
-    from sledge.server.tokens import Tokens
+    from sledge.server.tenancy.tokens import Tokens
 
     with Tokens(load_testbed(file).name) as tokens:
         listed = [_described(bearer) for bearer in tokens.bearers()]
@@ -64,7 +64,7 @@ def revoke(
 ) -> None:
     """Make a token useless at once. Its tenant's slices stay."""
     from sledge.control import load_testbed
-    from sledge.server.tokens import Tokens
+    from sledge.server.tenancy.tokens import Tokens
 
     with Tokens(load_testbed(file).name) as tokens:
         bearer = tokens.revoke(id)

@@ -14,13 +14,13 @@ import uvicorn
 from sledge.control import Controller, Policy
 from sledge.errors import InputError, SledgeError
 from sledge.hosts import Lab
-from sledge.server.app import HEADERS, create_app
-from sledge.server.desk import Desk
-from sledge.server.edits import Edits
-from sledge.server.gate import Office, is_loopback
-from sledge.server.loop import ControlLoop, Timing
-from sledge.server.store import Store
-from sledge.server.tokens import Tokens
+from sledge.server.api.app import HEADERS, create_app
+from sledge.server.api.auth import Office, is_loopback
+from sledge.server.reconcile.config_reload import Edits
+from sledge.server.reconcile.loop import ControlLoop, Timing
+from sledge.server.storage.store import Store
+from sledge.server.tenancy.requests import Desk
+from sledge.server.tenancy.tokens import Tokens
 
 _FAREWELL = 10
 """Seconds for the calls in progress to be answered, once the server is told to stop."""

@@ -3,9 +3,9 @@
 from collections.abc import Collection, Iterator, Mapping
 
 from sledge.control import Plan, SliceResult, served
-from sledge.server.decider import Decider
-from sledge.server.records import Event, Happening, Standing, Trouble, now
-from sledge.server.watch import Sighting
+from sledge.server.reconcile.node_health import Sighting
+from sledge.server.reconcile.round import Decider
+from sledge.server.storage.models import Event, Happening, Standing, Trouble, now
 from sledge.testbed import Slice
 
 Standings = Mapping[str, Standing]

@@ -6,8 +6,8 @@ from typing import Literal
 from pydantic import BaseModel, Field
 
 from sledge.control import NodeResult, Plan, in_force, measure_of
-from sledge.server.terms import Key, open_keys
-from sledge.server.watch import Sighting
+from sledge.server.reconcile.node_health import Sighting
+from sledge.server.tenancy.limits import Key, open_keys
 from sledge.services import SERVICES
 from sledge.testbed import Tenant, Testbed
 

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Self
 
 from sledge.errors import LockedError
-from sledge.server.database import Database
-from sledge.server.records import Decision, Event, Request, Standing
+from sledge.server.storage.models import Decision, Event, Request, Standing
+from sledge.server.storage.sqlite import Database
 
 EVENTS_KEPT = 2_000
 """For each tenant, so that a busy one cannot push out another's."""

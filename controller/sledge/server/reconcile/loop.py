@@ -11,13 +11,13 @@ from typing import Self
 from sledge.control import Controller, Plan, Policy
 from sledge.errors import InputError, LockedError, SledgeError
 from sledge.hosts import UnitId
-from sledge.server import standings
-from sledge.server.backoff import Backoff
-from sledge.server.decider import Decider, Setbacks
-from sledge.server.edits import Edits
-from sledge.server.records import Decision, Event, Request, Standing, Trouble, now
-from sledge.server.store import Store
-from sledge.server.watch import Drift, Sighting, Watch, broken_units
+from sledge.server.reconcile import slice_status
+from sledge.server.reconcile.backoff import Backoff
+from sledge.server.reconcile.config_reload import Edits
+from sledge.server.reconcile.node_health import Drift, Sighting, Watch, broken_units
+from sledge.server.reconcile.round import Decider, Setbacks
+from sledge.server.storage.models import Decision, Event, Request, Standing, Trouble, now
+from sledge.server.storage.store import Store
 from sledge.telemetry import Sampler
 
 _GLANCE = 5
@@ -189,17 +189,19 @@ class ControlLoop:
         self.edits.accept()
         self.plan, self._asked = plan, decider.asked()
 
-        after = standings.with_health(standings.decided(decider, plan), self._down(unrepaired), {})
+        after = slice_status.with_health(
+            slice_status.decided(decider, plan), self._down(unrepaired), {}
+        )
         for name in decider.requests.keys() & decider.terms.testbed.slices.keys():
             endings[requests[name]] = "superseded"
         ended = {each.name: Standing.of(each, how, simulated) for each, how in endings.items()}
         self._count_repairs(plan)
-        events = standings.events(
+        events = slice_status.events(
             before,
             after,
             ended=ended,
             refusals=decider.refusals,
-            restarted=standings.restarted(plan, self.sighting),
+            restarted=slice_status.restarted(plan, self.sighting),
             lost=self.sighting.lost,
         )
         replaced: dict[Request, Request | None] = dict.fromkeys(endings)
@@ -234,8 +236,8 @@ class ControlLoop:
         """While nothing can be decided, slices are still said to be what they are seen to be."""
         before, seen = self.store.standings, self.sighting
         unheard = seen.unheard({name: each.allocation for name, each in before.items()})
-        after = standings.with_health(before, seen.down(seen.broken), unheard)
-        events = standings.events(before, after, ended={}, refusals={}, restarted={}, lost=())
+        after = slice_status.with_health(before, seen.down(seen.broken), unheard)
+        events = slice_status.events(before, after, ended={}, refusals={}, restarted={}, lost=())
         self._record({}, after, [*events], failure)
 
     def _stalled_by(self, error: Exception) -> Outcome:

@@ -8,7 +8,7 @@ from typing import Self
 
 from sledge.errors import InputError, suggest
 from sledge.hosts.transport.backend import state_dir
-from sledge.server.database import Database
+from sledge.server.storage.sqlite import Database
 
 _SCHEMA = """
 CREATE TABLE IF NOT EXISTS tokens (

@@ -10,7 +10,7 @@ from pydantic.fields import FieldInfo
 
 from sledge.control import read_slices
 from sledge.errors import InputError, Mistake
-from sledge.server.records import Request
+from sledge.server.storage.models import Request
 from sledge.services import SERVICES
 from sledge.testbed import Slice, Tenant, Testbed, quantities
 from sledge.testbed.fields import Free, Granted

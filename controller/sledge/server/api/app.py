@@ -14,13 +14,13 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, Metric, generate_latest
 from prometheus_client.registry import Collector
 
 from sledge.errors import InputError, Mistake
-from sledge.server import api, gate
-from sledge.server.database import StorageError
-from sledge.server.desk import ConflictError, UnknownSliceError
-from sledge.server.documents import Liveness, Status
-from sledge.server.gate import Office, TheOffice
-from sledge.server.terms import ForbiddenError
-from sledge.server.tokens import Bearer
+from sledge.server.api import auth, routes
+from sledge.server.api.auth import Office, TheOffice
+from sledge.server.api.schemas import Liveness, Status
+from sledge.server.storage.sqlite import StorageError
+from sledge.server.tenancy.limits import ForbiddenError
+from sledge.server.tenancy.requests import ConflictError, UnknownSliceError
+from sledge.server.tenancy.tokens import Bearer
 from sledge.telemetry import registry_of
 
 MAX_BODY_BYTES = 16_384
@@ -55,13 +55,13 @@ def create_app(office: Office) -> FastAPI:
         max_body_size=MAX_BODY_BYTES,
     )
     app.state.office = office
-    app.include_router(api.router)
+    app.include_router(routes.router)
     app.include_router(router)
     for file in files("sledge.server").joinpath("page").iterdir():
         app.add_api_route(
             "/" if file.name == "index.html" else f"/page/{file.name}",
             _sending(file.read_bytes(), _MEDIA[file.name.rpartition(".")[2]]),
-            dependencies=[Depends(gate.anyone)],
+            dependencies=[Depends(auth.anyone)],
             include_in_schema=False,
         )
     for error in (InputError, RequestValidationError, StorageError):
@@ -86,7 +86,7 @@ async def _refusal(_: Request, error: Exception) -> Response:
     return JSONResponse({"detail": "the server cannot use its records. Nothing was changed"}, 503)
 
 
-@router.get("/healthz", dependencies=[Depends(gate.anyone)], responses={503: {"model": Liveness}})
+@router.get("/healthz", dependencies=[Depends(auth.anyone)], responses={503: {"model": Liveness}})
 def healthz(office: TheOffice, response: Response) -> Liveness:
     """Needs no token. 503 while decisions fail."""
     status = Status.of(office.loop)
@@ -97,7 +97,7 @@ def healthz(office: TheOffice, response: Response) -> Liveness:
 
 @router.get("/metrics", response_class=Response)
 def metrics(
-    office: TheOffice, reader: Annotated[Bearer | None, Depends(gate.metrics_reader)]
+    office: TheOffice, reader: Annotated[Bearer | None, Depends(auth.metrics_reader)]
 ) -> Response:
     """Prometheus text: all of it for an operator, and for a tenant that of its own slices."""
     collector: Collector = registry_of(office.loop.sampler.snapshot)

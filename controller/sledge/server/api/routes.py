@@ -11,12 +11,13 @@ from fastapi.concurrency import run_in_threadpool
 from fastapi.sse import EventSourceResponse, ServerSentEvent
 from pydantic_core import from_json
 
-from sledge.server import documents, gate, offers, records
-from sledge.server.documents import Decisions, Events, Nodes, Problem, Slices, Status, Tenancy
-from sledge.server.gate import Caller, Office, TheOffice
-from sledge.server.loop import Outcome
-from sledge.server.records import Standing
-from sledge.server.tokens import Bearer
+from sledge.server.api import auth, offers, schemas
+from sledge.server.api.auth import Caller, Office, TheOffice
+from sledge.server.api.schemas import Decisions, Events, Nodes, Problem, Slices, Status, Tenancy
+from sledge.server.reconcile.loop import Outcome
+from sledge.server.storage import models
+from sledge.server.storage.models import Standing
+from sledge.server.tenancy.tokens import Bearer
 
 MAX_STREAMS = 16
 """For each tenant."""
@@ -91,7 +92,7 @@ def slice(office: TheOffice, bearer: Caller, name: str) -> Standing:
         _413="The body is too large",
         _422="The body has mistakes",
     ),
-    openapi_extra={"requestBody": documents.slice_body()},
+    openapi_extra={"requestBody": schemas.slice_body()},
 )
 async def request_slice(
     office: TheOffice, bearer: Caller, name: str, call: Request, response: Response
@@ -122,7 +123,7 @@ async def withdraw_slice(
 async def _answer(
     office: Office,
     bearer: Bearer,
-    request: records.Request,
+    request: models.Request,
     outcome: Future[Outcome],
     response: Response,
 ) -> Standing:
@@ -168,13 +169,13 @@ def _stream_start(
 async def stream(
     office: TheOffice,
     bearer: Caller,
-    credentials: gate.Credentials,
+    credentials: auth.Credentials,
     last: Annotated[int, Depends(_stream_start)],
 ) -> AsyncIterator[ServerSentEvent]:
     """The same events as they happen, as server-sent events. It ends if the token is revoked."""
     assert credentials
 
-    def news() -> list[records.Event] | None:
+    def news() -> list[models.Event] | None:
         found = office.desk.events(bearer, last, _PAGE)
         return found if office.tokens.bearer(credentials.credentials) else None
 
@@ -186,7 +187,7 @@ async def stream(
 
 
 _OPERATORS: dict[str, Any] = {
-    "dependencies": [Depends(gate.operator)],
+    "dependencies": [Depends(auth.operator)],
     "responses": _problems(_403="Not an operator's token"),
 }
 

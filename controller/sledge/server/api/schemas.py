@@ -4,10 +4,10 @@ from typing import Any, Literal, Self
 
 from pydantic import BaseModel, Field
 
-from sledge.server.loop import ControlLoop
-from sledge.server.offers import NodeOffer, ServiceOffer
-from sledge.server.records import Decision, Event, Standing
-from sledge.server.terms import Key, open_keys
+from sledge.server.api.offers import NodeOffer, ServiceOffer
+from sledge.server.reconcile.loop import ControlLoop
+from sledge.server.storage.models import Decision, Event, Standing
+from sledge.server.tenancy.limits import Key, open_keys
 from sledge.services import SERVICES
 from sledge.testbed import Tenant
 

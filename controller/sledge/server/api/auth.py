@@ -8,10 +8,10 @@ from typing import Annotated
 from fastapi import Depends, HTTPException, Request
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 
-from sledge.server.desk import Desk
-from sledge.server.loop import ControlLoop
-from sledge.server.throttle import Throttle
-from sledge.server.tokens import Bearer, Tokens
+from sledge.server.api.rate_limit import Throttle
+from sledge.server.reconcile.loop import ControlLoop
+from sledge.server.tenancy.requests import Desk
+from sledge.server.tenancy.tokens import Bearer, Tokens
 
 _ANONYMOUS_RATE = 25
 _REFUSED_RATE = 2

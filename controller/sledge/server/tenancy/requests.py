@@ -8,10 +8,10 @@ from datetime import timedelta
 from typing import Any
 
 from sledge.errors import InputError, Mistake
-from sledge.server.loop import ControlLoop, Outcome
-from sledge.server.records import Event, Request, Standing, Trouble, now
-from sledge.server.terms import ForbiddenError
-from sledge.server.tokens import Bearer
+from sledge.server.reconcile.loop import ControlLoop, Outcome
+from sledge.server.storage.models import Event, Request, Standing, Trouble, now
+from sledge.server.tenancy.limits import ForbiddenError
+from sledge.server.tenancy.tokens import Bearer
 
 
 class ConflictError(InputError):

@@ -4,7 +4,7 @@ import logging
 from pathlib import Path
 
 from sledge.control import WatchedFile
-from sledge.server.terms import Terms
+from sledge.server.tenancy.limits import Terms
 
 log = logging.getLogger(__name__)
 

@@ -10,10 +10,10 @@ from dataclasses import dataclass, field, replace
 
 from sledge.control import ApplyError, Controller, Plan, Policy, machines
 from sledge.errors import InputError
-from sledge.server.backoff import Backoff
-from sledge.server.records import Request, Standing, Trouble
-from sledge.server.terms import Terms
-from sledge.server.watch import Sighting
+from sledge.server.reconcile.backoff import Backoff
+from sledge.server.reconcile.node_health import Sighting
+from sledge.server.storage.models import Request, Standing, Trouble
+from sledge.server.tenancy.limits import Terms
 from sledge.testbed import Testbed
 
 _BOLD_TRIES = 3

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from sledge.control import Change, assessed, served, sites
 from sledge.hosts import Unit, UnitId
-from sledge.server.records import Trouble
+from sledge.server.storage.models import Trouble
 from sledge.telemetry import Snapshot
 
 log = logging.getLogger(__name__)

@@ -1,0 +1,1 @@
+"""The HTTP interface: routes, their JSON schemas, authentication and rate limits."""

@@ -1,0 +1,1 @@
+"""The loop that keeps the hosts in line with the file and with tenants' requests."""

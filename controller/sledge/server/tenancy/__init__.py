@@ -1,0 +1,1 @@
+"""Tenants' tokens, their limits, and the handling of their slice requests."""
