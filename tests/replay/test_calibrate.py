@@ -5,7 +5,7 @@ import yaml
 
 from sledge import Controller, InputError, MockLab, with_slices
 from sledge.replay import calibrate, load_scenario, replay
-from sledge.replay.fitting import Point, UnfitError, fit
+from sledge.replay.calibration.fitting import Point, UnfitError, fit
 from sledge.services import SERVICES
 from sledge.services.lte import cost
 from tests.replay import burner

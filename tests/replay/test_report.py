@@ -8,7 +8,7 @@ import pytest
 
 from sledge import InputError, MockLab, SledgeError
 from sledge.replay import load_scenario, read_run, replay, write_report
-from sledge.replay.run import rates
+from sledge.replay.recording.run_folder import rates
 from tests.replay.scenarios import job, submit, write_lab, write_scenario
 from tests.rigs.labs import asking, node
 

@@ -14,7 +14,7 @@ import pytest
 import yaml
 
 from sledge import Controller, MockLab, load_testbed
-from sledge.replay.charts import CHARTS
+from sledge.replay.report.charts import CHARTS
 from tests.replay.scenarios import SIM
 from tests.rigs import docker
 from tests.rigs.cli import COMMAND, PROJECT, write_testbed

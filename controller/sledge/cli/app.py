@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from sledge.cli import changing, files, token, watching
+from sledge.cli import apply, status, token, validate
 from sledge.cli.calibrate import calibrate
 from sledge.cli.experiment import experiment
 from sledge.cli.inventory import inventory
@@ -26,15 +26,15 @@ app = typer.Typer(
 )
 
 for command in (
-    files.init,
-    files.validate,
-    files.schema,
-    changing.plan,
-    changing.apply,
-    changing.destroy,
-    watching.status,
-    watching.logs,
-    watching.doctor,
+    validate.init,
+    validate.validate,
+    validate.schema,
+    apply.plan,
+    apply.apply,
+    apply.destroy,
+    status.status,
+    status.logs,
+    status.doctor,
     inventory,
     metrics,
     serve,

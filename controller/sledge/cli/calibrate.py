@@ -23,7 +23,7 @@ def calibrate(
 ) -> None:
     """Fit each node's collateral to a recorded run, and print it as YAML to paste."""
     from sledge import replay
-    from sledge.replay.calibration import grouped
+    from sledge.replay.calibration.collateral import grouped
 
     for option, value in (("--margin", margin), ("--settle", settle)):
         if not 0 <= value < math.inf:

@@ -26,7 +26,7 @@ def replay(
 ) -> None:
     """Play a scenario's timed events, record them, report and clean up."""
     from sledge import replay as replaying
-    from sledge.replay.recorder import described
+    from sledge.replay.recording.recorder import described
 
     scenario = replaying.load_scenario(file, testbed)
     try:
@@ -48,8 +48,8 @@ def report(folder: RunFolder, as_json: Json = False) -> None:
 
 
 def _print(run: "Run", as_json: bool) -> None:
-    from sledge.replay.report import decisions
-    from sledge.replay.run import REPORT
+    from sledge.replay.recording.run_folder import REPORT
+    from sledge.replay.report.page import decisions
 
     page = run.folder / REPORT
     if as_json:

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from sledge.cli import output
-from sledge.cli.changing import Algorithm, Epsilon
+from sledge.cli.apply import Algorithm, Epsilon
 from sledge.cli.options import DryRun, File, Json, MockState, address, hardware, until_interrupted
 from sledge.errors import InputError
 

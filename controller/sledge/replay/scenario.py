@@ -12,7 +12,7 @@ from sledge.control import Policy, load_testbed, machines, read_slices
 from sledge.control.planning.admission import decide, refuse_evicting_pinned
 from sledge.errors import InputError, KeyPath, Mistake, suggest
 from sledge.hosts import Unit
-from sledge.replay.inputs import Inputs
+from sledge.replay.recording.inputs import Inputs
 from sledge.services import Situation
 from sledge.testbed import Model, Reader, Scope, Slice, Testbed, read_document
 from sledge.testbed.fields import ONE_OR_MANY, LocalPath, Seconds, Text, Version

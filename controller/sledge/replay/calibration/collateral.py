@@ -12,9 +12,9 @@ import yaml
 
 from sledge.control import load_testbed
 from sledge.errors import InputError
-from sledge.replay.fitting import Fit, Point, UnfitError, fit
-from sledge.replay.inputs import TESTBED
-from sledge.replay.run import INPUTS, Recorded, Run
+from sledge.replay.calibration.fitting import Fit, Point, UnfitError, fit
+from sledge.replay.recording.inputs import TESTBED
+from sledge.replay.recording.run_folder import INPUTS, Recorded, Run
 from sledge.services import SERVICES
 from sledge.telemetry import nodes
 from sledge.testbed import Collateral, Testbed

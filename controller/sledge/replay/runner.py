@@ -8,9 +8,9 @@ from sledge.control.executor import Progress
 from sledge.control.mock_lab import MockLab
 from sledge.errors import SledgeError
 from sledge.replay import clocks
-from sledge.replay.recorder import Recorder, described
-from sledge.replay.report import write_report
-from sledge.replay.run import Entry, Run, read_run
+from sledge.replay.recording.recorder import Recorder, described
+from sledge.replay.recording.run_folder import Entry, Run, read_run
+from sledge.replay.report.page import write_report
 from sledge.replay.scenario import Scenario, Step
 from sledge.telemetry import Sampler, samples
 

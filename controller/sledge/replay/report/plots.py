@@ -18,8 +18,8 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, NullFormatter
 from numpy.typing import NDArray
 
-from sledge.replay.charts import Chart, Panel
-from sledge.replay.run import Entry, Recorded, Run, rates
+from sledge.replay.recording.run_folder import Entry, Recorded, Run, rates
+from sledge.replay.report.charts import Chart, Panel
 from sledge.services import SERVICES
 
 Floats = NDArray[np.float64]

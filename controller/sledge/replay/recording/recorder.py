@@ -15,11 +15,19 @@ from urllib.parse import urlencode
 
 from sledge.errors import InputError, SledgeError
 from sledge.hosts import Unit
-from sledge.replay import run
+from sledge.replay.recording import run_folder
 from sledge.replay.scenario import Scenario
 from sledge.services import Sample
 
-_CONTENTS = (run.MANIFEST, run.TIMELINE, run.SAMPLES, run.REPORT, run.INPUTS, run.LOGS, run.PLOTS)
+_CONTENTS = (
+    run_folder.MANIFEST,
+    run_folder.TIMELINE,
+    run_folder.SAMPLES,
+    run_folder.REPORT,
+    run_folder.INPUTS,
+    run_folder.LOGS,
+    run_folder.PLOTS,
+)
 _END_OF_LIST = "\n]\n"
 
 log = logging.getLogger(__name__)
@@ -31,7 +39,7 @@ class Recorder:
     def __init__(self, folder: Path, scenario: Scenario, interval: float, simulated: bool) -> None:
         self._folder = folder
         self._inputs = scenario.inputs
-        self._manifest = run.Manifest(
+        self._manifest = run_folder.Manifest(
             title=scenario.title,
             testbed=scenario.testbed.name,
             simulated=simulated,
@@ -50,33 +58,36 @@ class Recorder:
     def begin(self) -> None:
         try:
             # Of two runs that were given the same folder, only one can make this.
-            (self._folder / run.INPUTS).mkdir(parents=True)
+            (self._folder / run_folder.INPUTS).mkdir(parents=True)
         except OSError as error:
             raise InputError(f"{self._folder}: cannot hold the run: {error.strerror}") from None
         for name, text in self._inputs.files().items():
-            self._write(Path(run.INPUTS, name), text)
-        self._write(run.TIMELINE, f"[{_END_OF_LIST}")
-        self._write(run.SAMPLES, ",".join(run.COLUMNS) + "\n")
+            self._write(Path(run_folder.INPUTS, name), text)
+        self._write(run_folder.TIMELINE, f"[{_END_OF_LIST}")
+        self._write(run_folder.SAMPLES, ",".join(run_folder.COLUMNS) + "\n")
         self._update(started=datetime.now(UTC).isoformat(timespec="seconds"))
 
     def end(self, troubles: Sequence[BaseException]) -> None:
-        outcome: run.Outcome = "completed"
+        outcome: run_folder.Outcome = "completed"
         if troubles:
             outcome = "interrupted" if isinstance(troubles[0], KeyboardInterrupt) else "failed"
         errors = tuple(self._inputs.scrub(described(each)) for each in troubles)
         self._update(outcome=outcome, errors=errors)
 
-    def add_entry(self, entry: run.Entry) -> None:
+    def add_entry(self, entry: run_folder.Entry) -> None:
         """The list is whole after each entry, without being written all over again."""
         text = self._inputs.scrub(entry.model_dump_json())
-        with _writing(self._folder / run.TIMELINE) as path, path.open("r+b") as file:
+        with _writing(self._folder / run_folder.TIMELINE) as path, path.open("r+b") as file:
             file.seek(-len(_END_OF_LIST), os.SEEK_END)
             file.write(f"{',' if self._entries else ''}\n{text}{_END_OF_LIST}".encode())
         self._entries += 1
 
     def add_samples(self, at: float, samples: Iterable[Sample]) -> None:
         simulated = int(self._manifest.simulated)
-        with _writing(self._folder / run.SAMPLES) as path, path.open("a", newline="") as file:
+        with (
+            _writing(self._folder / run_folder.SAMPLES) as path,
+            path.open("a", newline="") as file,
+        ):
             rows = ((f"{round(at, 3):.12g}", *_cells(each), simulated) for each in samples)
             csv.writer(file, lineterminator="\n").writerows(rows)
 
@@ -85,14 +96,16 @@ class Recorder:
         heading = f"==> {unit.node} {unit.name}{' (simulated)' * self._manifest.simulated} <=="
         name = re.sub(r"[^\w.-]", "_", f"{unit.node}.{unit.name}.log")
         try:
-            self._write(Path(run.LOGS, name), f"{heading}\n{self._inputs.scrub(text)}\n\n", "a")
+            self._write(
+                Path(run_folder.LOGS, name), f"{heading}\n{self._inputs.scrub(text)}\n\n", "a"
+            )
         except SledgeError as error:
             log.warning("%s", error)
 
     def _update(self, **fields: object) -> None:
         self._manifest = self._manifest.model_copy(update=fields)
-        draft = self._folder / f".{run.MANIFEST}.new"
-        with _writing(self._folder / run.MANIFEST) as path:
+        draft = self._folder / f".{run_folder.MANIFEST}.new"
+        with _writing(self._folder / run_folder.MANIFEST) as path:
             draft.write_text(self._manifest.model_dump_json(indent=2) + "\n", encoding="utf-8")
             draft.replace(path)
 

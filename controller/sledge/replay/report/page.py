@@ -7,8 +7,8 @@ from pathlib import Path
 import jinja2
 
 from sledge.errors import SledgeError
-from sledge.replay.charts import CHARTS
-from sledge.replay.run import PLOTS, REPORT, Entry, Recorded, Run
+from sledge.replay.recording.run_folder import PLOTS, REPORT, Entry, Recorded, Run
+from sledge.replay.report.charts import CHARTS
 
 _MOST_SUBJECTS = 24
 
@@ -67,7 +67,7 @@ def _admitted(entry: Entry) -> int:
 
 
 def _plots(run: Run, recorded: Recorded) -> list[_Plot]:
-    from sledge.replay import plots  # matplotlib is slow to import
+    from sledge.replay.report import plots  # matplotlib is slow to import
 
     end = max([*recorded.times, *(entry.at + entry.late for entry in run.timeline), 0.1])
     if run.manifest.outcome == "completed":

@@ -1,0 +1,1 @@
+"""Estimating each node's collateral from a recorded run."""
