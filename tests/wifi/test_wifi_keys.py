@@ -2,7 +2,7 @@ import pytest
 
 from sledge.errors import InputError
 from sledge.services import SERVICES
-from sledge.services.wifi.air import FREQUENCIES, Waveform
+from sledge.services.wifi.phy import FREQUENCIES, Waveform
 from sledge.services.wifi.settings import settings_on
 from tests.wifi.labs import arena, link, n210
 

@@ -13,7 +13,7 @@ import pytest
 from sledge import Controller
 from sledge.control import ApplyError
 from sledge.services import wifi
-from sledge.services.shipping import source
+from sledge.services.host_programs import source
 from sledge.services.usrp import usrp_needs
 from sledge.testbed import Radio
 from tests.rigs.sshd import Sshd

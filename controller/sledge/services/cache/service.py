@@ -6,10 +6,10 @@ from sledge.esp import Grant
 from sledge.hosts import Command, Files, Finding, Need, Observed, Unit
 from sledge.services.cache import addresses, units
 from sledge.services.cache.addresses import Place
-from sledge.services.cache.imitation import Proxy
+from sledge.services.cache.fakes import Proxy
 from sledge.services.cache.programs.report import REPORT_FILE, Report
 from sledge.services.cache.settings import SERVICE, CacheSection, CacheSlice, origin_urls
-from sledge.services.needs import program
+from sledge.services.requirements import program
 from sledge.services.service import Metric, Offer, Sample, Service, Situation
 from sledge.testbed import Testbed, quantities
 

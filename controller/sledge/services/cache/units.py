@@ -8,8 +8,8 @@ from sledge.hosts import Command, Files, Health, Process, Share, Sign, Symptom
 from sledge.services.cache.addresses import Address, Place
 from sledge.services.cache.programs.report import REPORT_FILE
 from sledge.services.cache.settings import SERVICE, CacheSection
+from sledge.services.host_programs import program_files, python
 from sledge.services.service import usable_cpus
-from sledge.services.shipping import program_files, python
 from sledge.testbed import Testbed
 
 if TYPE_CHECKING:

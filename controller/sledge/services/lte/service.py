@@ -6,14 +6,14 @@ from collections.abc import Iterator, Mapping, Sequence
 from sledge.errors import KeyPath, Mistake
 from sledge.esp import Grant
 from sledge.hosts import Files, Finding, Need, Observed, Process, Unit
-from sledge.services.lte import cost, imitations, metrics
+from sledge.services.lte import cost, fakes, metrics
 from sledge.services.lte.carrier import BANDWIDTHS
 from sledge.services.lte.cell import Cell, Place, lte_radios, most_cells, number_cells, places
-from sledge.services.lte.needs import node_needs
-from sledge.services.lte.processes import cell_processes
+from sledge.services.lte.requirements import node_needs
 from sledge.services.lte.settings import LteSection, LteSlice
 from sledge.services.lte.slicing import TENANT_NUMBERS, Demand, Slicing, divide, slicings
 from sledge.services.lte.strays import strays
+from sledge.services.lte.units import cell_processes
 from sledge.services.service import Offer, Sample, Service, Situation
 from sledge.testbed import Testbed, quantities
 
@@ -23,7 +23,7 @@ class Lte(Service):
     measure = quantities.RESOURCE_BLOCKS
     slice_kind = LteSlice
     section = LteSection
-    imitations = {"srsepc": imitations.Epc(), "srsenb": imitations.Enb(), "srsue": imitations.Ue()}
+    imitations = {"srsepc": fakes.Epc(), "srsenb": fakes.Enb(), "srsue": fakes.Ue()}
 
     def offer(self, testbed: Testbed, node: str) -> Offer:
         return Offer(

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self, TypeVar
 from sledge.esp import Grant
 from sledge.hosts import Unit
 from sledge.services.service import Situation
-from sledge.services.wifi.air import FREQUENCIES, overlap
+from sledge.services.wifi.phy import FREQUENCIES, overlap
 from sledge.services.wifi.settings import WifiSection, WifiSlice
 
 Choice = TypeVar("Choice")

@@ -6,14 +6,14 @@ from sledge.errors import Mistake
 from sledge.esp import Grant
 from sledge.hosts import Finding, Need, Observed, Unit
 from sledge.services.service import Offer, Sample, Service, Situation
-from sledge.services.wifi import ends, video
+from sledge.services.wifi import units, video
 from sledge.services.wifi.costs import listening_cores, traffic_cores
-from sledge.services.wifi.imitations import IMITATIONS
+from sledge.services.wifi.fakes import IMITATIONS
 from sledge.services.wifi.links import Link, assign, usable_channels, usable_clients
-from sledge.services.wifi.mistakes import find_mistakes
-from sledge.services.wifi.needs import find_needs
-from sledge.services.wifi.reports import findings_of, samples_of
+from sledge.services.wifi.metrics import findings_of, samples_of
+from sledge.services.wifi.requirements import find_needs
 from sledge.services.wifi.settings import SERVICE, WifiSection, WifiSlice, radios_on
+from sledge.services.wifi.validation import find_mistakes
 from sledge.testbed import Machine, Testbed, quantities
 
 _CHANNELS = "WiFi channels"
@@ -67,8 +67,8 @@ class Wifi(Service):
         testbed = situation.testbed
         slices = testbed.slices_of(WifiSlice)
         for link in assign(situation, grants):
-            yield ends.access_point(testbed, link)
-            yield ends.client_end(testbed, link)
+            yield units.access_point(testbed, link)
+            yield units.client_end(testbed, link)
             if slices[link.slice].video:
                 yield video.server(testbed, link)
                 yield video.player(testbed, link)

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field
 
-from sledge.services.wifi.air import FREQUENCIES, Waveform
+from sledge.services.wifi.phy import FREQUENCIES, Waveform
 from sledge.testbed import Machine, Model, Radio, Section, Slice, Testbed, quantities
 from sledge.testbed.fields import (
     ANY_CASE,

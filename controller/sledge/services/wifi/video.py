@@ -3,12 +3,12 @@
 from dataclasses import asdict
 
 from sledge.hosts import Command, Health, Process, Sign, Symptom, UnitId
+from sledge.services.host_programs import program_files, python
 from sledge.services.service import usable_cpus
-from sledge.services.shipping import program_files, python
-from sledge.services.wifi.ends import inside
 from sledge.services.wifi.links import Link
 from sledge.services.wifi.programs.records import Viewing
 from sledge.services.wifi.settings import SERVICE, Video, WifiSection
+from sledge.services.wifi.units import inside
 from sledge.testbed import Testbed
 
 SERVER = "video server"

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from sledge.hosts import Command, Need
-from sledge.services.needs import ROOT, TUN, program
-from sledge.services.shipping import python, source
+from sledge.services.host_programs import python, source
+from sledge.services.requirements import ROOT, TUN, program
 from sledge.services.usrp import usrp_needs
 from sledge.services.wifi.settings import Video, WifiSlice, radios_on, settings_on
 from sledge.testbed import Testbed

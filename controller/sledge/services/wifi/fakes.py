@@ -6,11 +6,11 @@ from functools import lru_cache
 from itertools import pairwise
 
 from sledge.hosts import Imitation, Process, Scene
-from sledge.services.wifi.air import BITS_PER_SYMBOL, FULL_FRAME
 from sledge.services.wifi.costs import listening_cores, traffic_cores
-from sledge.services.wifi.ends import TRANSCEIVER
+from sledge.services.wifi.phy import BITS_PER_SYMBOL, FULL_FRAME
 from sledge.services.wifi.programs.playback import BUFFER_SEGMENTS, choose
 from sledge.services.wifi.programs.records import MTU, Interface, Phy, Traffic, Usrp, Viewing
+from sledge.services.wifi.units import TRANSCEIVER
 from sledge.services.wifi.video import PLAYER, SERVER
 
 _TCP_HEADERS = 52

@@ -9,13 +9,13 @@ from functools import cache
 from typing import TYPE_CHECKING
 
 from sledge.hosts import Command, Process
+from sledge.services.host_programs import program_files, python
 from sledge.services.lte import health, reports
 from sledge.services.lte.carrier import BANDWIDTHS
 from sledge.services.lte.cell import Cell
 from sledge.services.lte.network import epc_wiring, ue_wiring
 from sledge.services.lte.slicing import Slicing
 from sledge.services.service import usable_cpus
-from sledge.services.shipping import program_files, python
 from sledge.services.usrp import device_args
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from sledge.hosts import Imitation, Process, Scene
 from sledge.services.lte import cost, reports
 from sledge.services.lte.carrier import BANDWIDTHS
 from sledge.services.lte.masks import IMSI_MAP, SLICE_NUMBERS, mask_file, read_imsi_map, read_mask
-from sledge.services.lte.processes import SCOPE_SETTINGS
+from sledge.services.lte.units import SCOPE_SETTINGS
 from sledge.testbed.fields import GIPS_PER_CORE
 
 _DOWNLINK_PER_BLOCK = 0.68  # Mbit/s, at the top modulation and one antenna

@@ -3,11 +3,11 @@
 from dataclasses import asdict, replace
 
 from sledge.hosts import Command, Health, Process, Share, Sign, Symptom
+from sledge.services.host_programs import program_files, python
 from sledge.services.service import usable_cpus
-from sledge.services.shipping import program_files, python
 from sledge.services.usrp import device_args
-from sledge.services.wifi.air import FREQUENCIES
 from sledge.services.wifi.links import Link, occupancy
+from sledge.services.wifi.phy import FREQUENCIES
 from sledge.services.wifi.programs.records import PROBE_TOS, Interface, Phy, Traffic, Usrp
 from sledge.services.wifi.settings import SERVICE, WifiSection, settings_on
 from sledge.testbed import Machine, Radio, Testbed

@@ -5,7 +5,7 @@ from itertools import combinations
 from typing import NamedTuple
 
 from sledge.errors import KeyPath, Mistake
-from sledge.services.wifi.air import overlap
+from sledge.services.wifi.phy import overlap
 from sledge.services.wifi.settings import SERVICE, WifiSection, WifiSlice, settings_on
 from sledge.testbed import Radio, Testbed
 

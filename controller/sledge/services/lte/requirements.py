@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from sledge.hosts import Command, Need
 from sledge.services.lte.health import SCTP_REMEDY, STOCK_REMEDY
 from sledge.services.lte.settings import LteSection
-from sledge.services.needs import ROOT, TUN, program
+from sledge.services.requirements import ROOT, TUN, program
 from sledge.services.usrp import usrp_needs
 from sledge.testbed import Radio
 
