@@ -40,7 +40,7 @@ def tasks(mock):
     """What really runs on the mock, whatever any controller believes: (host, unit, task)."""
     with mock.world(save=False) as world:
         return [
-            (host, world.cast(path, task)[1].unit, task.model_copy())
+            (host, world.fake_for(path, task)[1].unit, task.model_copy())
             for host, machine in world.state.machines.items()
             for path, task in [*machine.processes.items(), *machine.containers.items()]
             if task.running

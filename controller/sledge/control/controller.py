@@ -12,11 +12,11 @@ from pathlib import Path
 from typing import Self
 
 from sledge.control import preflight
-from sledge.control.discovery.connections import Fleet
-from sledge.control.discovery.observation import Survey, machines, site_of
-from sledge.control.executor import Enforcement, Farewell, Progress, undo
-from sledge.control.parallel import each
-from sledge.control.planning.admission import Policy, decide, refuse_evicting_pinned
+from sledge.control.discovery.connections import HostPool
+from sledge.control.discovery.observation import Observation, machines, site_of
+from sledge.control.executor import Executor, Progress, StopHook, undo
+from sledge.control.parallel import in_parallel
+from sledge.control.planning.admission import Policy, admit, refuse_evicting_pinned
 from sledge.control.planning.diff import Change, compare
 from sledge.control.results import apply_stats, summary
 from sledge.control.results.models import ApplyError, Plan, Status
@@ -38,10 +38,10 @@ class Controller:
         *,
         progress: Progress | None = None,
         hold: str | None = None,
-        on_stop: Farewell | None = None,
+        on_stop: StopHook | None = None,
     ) -> None:
         self._lab = mock or RealLab()
-        self._fleet = Fleet(self._lab)
+        self._hosts = HostPool(self._lab)
         self._progress: Callable[[str], None] = progress or (lambda _: None)
         self._on_stop = on_stop
         self._hold = hold
@@ -55,7 +55,7 @@ class Controller:
 
     def close(self) -> None:
         """Hang up, which frees the lock. Slices go on running."""
-        self._fleet.close()
+        self._hosts.close()
         if isinstance(self._lab, RealLab):
             self._lab.close()
 
@@ -70,8 +70,8 @@ class Controller:
     def plan(self, testbed: Testbed, policy: Policy | None = None) -> Plan:
         """Admit, and compare with the hosts. Changes nothing."""
         policy = policy or Policy()
-        survey = self._survey(testbed, policy.without, lock=False)
-        return self._plan(survey, policy)[0]
+        observation = self._observe(testbed, policy.without, lock=False)
+        return self._plan(observation, policy)[0]
 
     def apply(
         self, testbed: Testbed, policy: Policy | None = None, *, forget: Collection[str] = ()
@@ -83,33 +83,35 @@ class Controller:
         policy = policy or Policy()
         with (
             apply_stats.counted(self.state_dir, testbed) as attempt,
-            self._locked(testbed, policy.without) as survey,
+            self._locked(testbed, policy.without) as observation,
         ):
-            survey.absent = [
+            observation.absent = [
                 entry
-                for entry in survey.absent
-                if survey.is_current(entry.site) or entry.site.node not in forget
+                for entry in observation.absent
+                if observation.is_current(entry.site) or entry.site.node not in forget
             ]
-            plan, wanted = self._plan(survey, policy)
+            plan, wanted = self._plan(observation, policy)
             attempt.solve_seconds = plan.solution.seconds
             if plan.changes:
-                self._enforce(survey, plan, wanted)
-            self._fleet.enrol(survey, wanted)
-            self._sweep(survey, wanted, {change.site for change in plan.changes})
+                self._enforce(observation, plan, wanted)
+            self._hosts.enrol(observation, wanted)
+            self._sweep(observation, wanted, {change.site for change in plan.changes})
             return plan
 
     def destroy(self, testbed: Testbed, *, purge: bool = False) -> list[Change]:
         """Remove the testbed's units from every host that answers, then raise if any did not."""
-        with self._locked(testbed, (), probe=False) as survey:
-            changes = compare(survey.observed, {})
-            run = Enforcement(survey.hosts, self._progress, self._on_stop, persist=True)
+        with self._locked(testbed, (), probe=False) as observation:
+            changes = compare(observation.observed, {})
+            run = Executor(observation.hosts, self._progress, self._on_stop, persist=True)
             run.run(changes)
             left: dict[Site, list[Unit]] = {}
             for change in run.failures:
                 left.setdefault(change.site, []).append(change.unit)
-            self._fleet.enrol(survey, left)
-            unswept = each(lambda site: survey.hosts[site].sweep(purge=purge), survey.reports)[1]
-        errors = [*survey.failures.values(), *run.failures.values(), *unswept.values()]
+            self._hosts.enrol(observation, left)
+            unswept = in_parallel(
+                lambda site: observation.hosts[site].sweep(purge=purge), observation.reports
+            )[1]
+        errors = [*observation.failures.values(), *run.failures.values(), *unswept.values()]
         if errors:
             advice = "Units may still run there. All others were removed. Run destroy again."
             raise HostError("\n".join([*dict.fromkeys(map(str, errors)), advice]))
@@ -117,21 +119,23 @@ class Controller:
 
     def claim(self, testbed: Testbed, without: Collection[str] = ()) -> list[Unit]:
         """Take the lock, to keep if this controller holds, and return the units that run."""
-        with self._locked(testbed, without, probe=False) as survey:
-            survey.require(without)
-            return [*chain(*survey.units.values())]
+        with self._locked(testbed, without, probe=False) as observation:
+            observation.require(without)
+            return [*chain(*observation.units.values())]
 
     def status(self, testbed: Testbed) -> Status:
-        return summary.status(self._survey(testbed, (), lock=False), self.simulated)
+        return summary.status(self._observe(testbed, (), lock=False), self.simulated)
 
     def doctor(self, testbed: Testbed) -> list[preflight.Check]:
         """What each host has and lacks. Changes nothing."""
-        return preflight.doctor(self._survey(testbed, (), lock=False, probe=False))
+        return preflight.doctor(self._observe(testbed, (), lock=False, probe=False))
 
     def logs(self, testbed: Testbed, name: str, lines: int = 100) -> dict[UnitId, str]:
         """The end of the log of each unit that serves a slice."""
-        survey = self._survey(testbed, (), lock=False, probe=False)
-        placed = {(site, unit.id): unit for site, units in survey.units.items() for unit in units}
+        observation = self._observe(testbed, (), lock=False, probe=False)
+        placed = {
+            (site, unit.id): unit for site, units in observation.units.items() for unit in units
+        }
         served = summary.served(list(placed.values()))
         known = {*testbed.slices, *(each for names in served.values() for each in names)}
         if name not in known:
@@ -142,8 +146,10 @@ class Controller:
             if name in served[unit.id] and not isinstance(unit, Files)
         ]
         if not own:
-            survey.require()
-        texts, failures = each(lambda key: survey.hosts[key[0]].log(placed[key], lines), own)
+            observation.require()
+        texts, failures = in_parallel(
+            lambda key: observation.hosts[key[0]].log(placed[key], lines), own
+        )
         if failures:
             raise HostError("\n".join(map(str, failures.values())))
         return {unit: text for (_, unit), text in texts.items()}
@@ -153,42 +159,46 @@ class Controller:
         node = testbed.nodes.get(machine)
         cpus = Cpus(node.first_core, node.usable_cores[-1]) if node else Cpus()
         site = site_of(testbed, machine, machines(testbed)[machine])
-        return self._fleet.host(site, patient=patient).observe(sample=cpus)
+        return self._hosts.host(site, patient=patient).observe(sample=cpus)
 
-    def _survey(
+    def _observe(
         self, testbed: Testbed, without: Collection[str], *, lock: bool, probe: bool = True
-    ) -> Survey:
+    ) -> Observation:
         known = machines(testbed)
         for name in sorted({*without} - known.keys()):
             raise InputError(f'there is no node "{name}".{suggest(name, known)}')
         self._progress("asking hosts what runs")
         holder = self._holder if lock else None
-        return self._fleet.survey(testbed, holder=holder, probe=probe, without=without)
+        return self._hosts.observe(testbed, holder=holder, probe=probe, without=without)
 
     @contextmanager
     def _locked(
         self, testbed: Testbed, without: Collection[str], probe: bool = True
-    ) -> Iterator[Survey]:
+    ) -> Iterator[Observation]:
         try:
-            yield self._survey(testbed, without, lock=True, probe=probe)
+            yield self._observe(testbed, without, lock=True, probe=probe)
         finally:
             if not self._hold:
-                self._fleet.unlock()
+                self._hosts.unlock()
 
-    def _plan(self, survey: Survey, policy: Policy) -> tuple[Plan, dict[Site, list[Unit]]]:
-        survey.require(policy.without)
+    def _plan(
+        self, observation: Observation, policy: Policy
+    ) -> tuple[Plan, dict[Site, list[Unit]]]:
+        observation.require(policy.without)
         self._progress("deciding")
-        situation = survey.situation(policy.without)
-        decision = decide(situation, policy)
-        refuse_evicting_pinned(situation, decision)
-        wanted: dict[Site, list[Unit]] = {site: [] for site in survey.reports}
-        for unit in decision.units:
-            wanted[survey.current[unit.node]].append(unit)
-        changes = compare(summary.assessed(survey.observed), wanted, policy.unrepaired)
-        return summary.planned(survey.testbed, decision, changes, self.simulated), wanted
+        situation = observation.situation(policy.without)
+        admission = admit(situation, policy)
+        refuse_evicting_pinned(situation, admission)
+        wanted: dict[Site, list[Unit]] = {site: [] for site in observation.reports}
+        for unit in admission.units:
+            wanted[observation.current[unit.node]].append(unit)
+        changes = compare(summary.assessed(observation.observed), wanted, policy.unrepaired)
+        return summary.planned(observation.testbed, admission, changes, self.simulated), wanted
 
-    def _enforce(self, survey: Survey, plan: Plan, wanted: Mapping[Site, list[Unit]]) -> None:
-        both = {site: [*units, *wanted[site]] for site, units in survey.units.items()}
+    def _enforce(
+        self, observation: Observation, plan: Plan, wanted: Mapping[Site, list[Unit]]
+    ) -> None:
+        both = {site: [*units, *wanted[site]] for site, units in observation.units.items()}
 
         def failure(changes: Collection[Change], causes: Iterable[object], end: str) -> ApplyError:
             served = summary.served([*chain(*both.values())])
@@ -197,47 +207,51 @@ class Controller:
             return ApplyError(message, plan, failed, chain(*(served[unit.id] for unit in failed)))
 
         self._progress("checking hosts")
-        if blocked := preflight.preflight(survey, plan.changes):
+        if blocked := preflight.preflight(observation, plan.changes):
             raise failure(blocked, chain(*blocked.values()), "Nothing was changed.")
-        self._fleet.enrol(survey, both)  # first, so that a kill leaves no unit unaccounted for
-        run = Enforcement(survey.hosts, self._progress, self._on_stop)
+        self._hosts.enrol(observation, both)  # first, so that a kill leaves no unit unaccounted for
+        run = Executor(observation.hosts, self._progress, self._on_stop)
         try:
             done = run.run(plan.changes)
         except KeyboardInterrupt as interrupt:
-            interrupt.add_note(self._undo(survey, run))
+            interrupt.add_note(self._undo(observation, run))
             raise
         if not done:
-            raise failure(run.failures, run.failures.values(), self._undo(survey, run))
+            raise failure(run.failures, run.failures.values(), self._undo(observation, run))
 
-    def _undo(self, survey: Survey, run: Enforcement) -> str:
+    def _undo(self, observation: Observation, run: Executor) -> str:
         def reach(site: Site) -> tuple[Host, Sequence[Observed]]:
-            host = survey.hosts[site] = self._fleet.host(site)
+            host = observation.hosts[site] = self._hosts.host(site)
             report = host.observe(holder=self._holder)
             if report.held_by != self._holder:
                 raise LockedError(f"{site}: the lock has passed to {report.held_by}")
             return host, report.units
 
-        errors = undo(run, survey.observed, reach)
+        errors = undo(run, observation.observed, reach)
         if errors:
             causes = dict.fromkeys(map(str, errors))
             return "\n".join(["Undoing this run's changes failed in part:", *causes, _CONVERGE])
-        self._fleet.enrol(survey, survey.units)
-        each(lambda site: survey.hosts[site].sweep(), {change.site for change in run.touched})
+        self._hosts.enrol(observation, observation.units)
+        in_parallel(
+            lambda site: observation.hosts[site].sweep(), {change.site for change in run.touched}
+        )
         return "This run's changes were undone."
 
-    def _sweep(self, survey: Survey, wanted: Mapping[Site, list[Unit]], changed: set[Site]) -> None:
+    def _sweep(
+        self, observation: Observation, wanted: Mapping[Site, list[Unit]], changed: set[Site]
+    ) -> None:
         """Remove what no wanted unit uses. What a failure leaves, the next apply removes."""
         caches = {
             s: [u.name for u in units if getattr(u, "cache", False)] for s, units in wanted.items()
         }
         untidy = [
             site
-            for site, report in survey.reports.items()
+            for site, report in observation.reports.items()
             if site in changed
             or not {*report.caches} <= {*caches[site]}
             or (report.roster and not wanted[site])
         ]
-        each(lambda site: survey.hosts[site].sweep(caches=caches[site]), untidy)
+        in_parallel(lambda site: observation.hosts[site].sweep(caches=caches[site]), untidy)
 
 
 _CONVERGE = "Once that is mended, `apply` or `destroy` will put the testbed right."

@@ -5,16 +5,16 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
 
-from sledge.control.parallel import attempt, each
+from sledge.control.parallel import catching, in_parallel
 from sledge.control.planning.diff import Change, compare
 from sledge.errors import HostError
 from sledge.hosts import Container, Files, Host, Observed, Site, Unit, occupies
 
 Progress = Callable[[str], None]
-Farewell = Callable[[Unit, str], None]
+StopHook = Callable[[Unit, str], None]
 """Is given a unit and its log, just before the stop that deletes the log."""
 
-_FAREWELL_LINES = 5000
+_HOOK_LINES = 5000
 
 
 class _StepFailedError(Exception):
@@ -22,12 +22,12 @@ class _StepFailedError(Exception):
 
 
 @dataclass
-class Enforcement:
+class Executor:
     """One pass over a list of changes."""
 
     hosts: Mapping[Site, Host]
     progress: Progress
-    on_stop: Farewell | None = None
+    on_stop: StopHook | None = None
     persist: bool = False
     """Go on past a failure, with whatever it does not make unsafe."""
     occupied: set[str] = field(default_factory=set)
@@ -60,7 +60,7 @@ class Enforcement:
             self._do("waiting for", self._await, started, abandon=not self.persist)
             # Failures get this far only in a pass that nothing undoes. No radio stays half on.
             failed = (change for change in stage if change in self.failures)
-            each(lambda change: self.hosts[change.site].stop(change.unit), failed)
+            in_parallel(lambda change: self.hosts[change.site].stop(change.unit), failed)
 
     def _do(
         self,
@@ -75,7 +75,7 @@ class Enforcement:
         more = f" and {len(names) - 3} more" if len(names) > 3 else ""
         self.progress(f"{doing} {', '.join(names[:3])}{more}")
         self.touched += changes
-        self.failures |= each(step, changes, abandon=abandon)[1]
+        self.failures |= in_parallel(step, changes, abandon=abandon)[1]
         if self.failures and not self.persist:
             raise _StepFailedError
 
@@ -91,7 +91,7 @@ class Enforcement:
         host = self.hosts[change.site]
         if self.on_stop and not isinstance(change.old, Files):
             with contextlib.suppress(HostError):
-                self.on_stop(change.old, host.log(change.old, _FAREWELL_LINES))
+                self.on_stop(change.old, host.log(change.old, _HOOK_LINES))
         host.stop(change.old)
 
     def _grow(self, change: Change) -> None:
@@ -114,13 +114,13 @@ def _stages(changes: Iterable[Change], stage: Callable[[Change], int]) -> list[l
 
 
 def undo(
-    run: Enforcement,
+    run: Executor,
     before: Mapping[Site, Sequence[Observed]],
     reach: Callable[[Site], tuple[Host, Sequence[Observed]]],
 ) -> list[HostError]:
     """Put back the units that a run touched, as the hosts now report them. Returns what failed."""
     names = {(change.site, change.unit.name) for change in run.touched}
-    reached = each(attempt(reach), dict.fromkeys(site for site, _ in names))[0]
+    reached = in_parallel(catching(reach), dict.fromkeys(site for site, _ in names))[0]
     lost = {site: error for site, error in reached.items() if isinstance(error, HostError)}
     now = {site: found for site, found in reached.items() if not isinstance(found, HostError)}
 
@@ -136,7 +136,7 @@ def undo(
 
     occupied = {x for c in run.touched if c.site in lost for x in occupies(c.new)}
     hosts = {site: host for site, (host, _) in now.items()}
-    back = Enforcement(
+    back = Executor(
         hosts,
         lambda doing: run.progress(f"undoing: {doing}"),
         run.on_stop,

@@ -11,7 +11,7 @@ Item = TypeVar("Item", bound=Hashable)
 Result = TypeVar("Result")
 
 
-def each(
+def in_parallel(
     function: Callable[[Item], Result], items: Iterable[Item], *, abandon: bool = False
 ) -> tuple[dict[Item, Result], dict[Item, HostError]]:
     """The results and the failures, in the order of `items`.
@@ -36,7 +36,7 @@ def each(
     return results, failures
 
 
-def attempt(function: Callable[[Item], Result]) -> Callable[[Item], Result | HostError]:
+def catching(function: Callable[[Item], Result]) -> Callable[[Item], Result | HostError]:
     """The function, returning its failure instead of raising it."""
 
     def call(item: Item) -> Result | HostError:

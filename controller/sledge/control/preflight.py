@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, combinations
 
-from sledge.control.discovery.observation import Survey
-from sledge.control.parallel import each
+from sledge.control.discovery.observation import Observation
+from sledge.control.parallel import in_parallel
 from sledge.control.planning.diff import Change
 from sledge.hosts import Command, Need, Site
 from sledge.services import SERVICES
@@ -39,7 +39,7 @@ class Check:
     remedy: str = ""
 
 
-def preflight(survey: Survey, changes: Sequence[Change]) -> dict[Change, list[str]]:
+def preflight(observation: Observation, changes: Sequence[Change]) -> dict[Change, list[str]]:
     """What the hosts lack, for each change that cannot be made for want of it."""
     coming = defaultdict(list)
     for change in changes:
@@ -48,33 +48,35 @@ def preflight(survey: Survey, changes: Sequence[Change]) -> dict[Change, list[st
 
     def check(site: Site) -> dict[Change, list[str]]:
         needs = {
-            change: [n for n in _needs(survey, site, [change.unit.service]) if n.essential]
+            change: [n for n in _needs(observation, site, [change.unit.service]) if n.essential]
             for change in coming[site]
         }
         claims = {change: getattr(change.unit, "claims", ()) for change in coming[site]}
-        checks = _run(survey, site, _merged(chain(*needs.values())), [*chain(*claims.values())])
+        checks = _run(
+            observation, site, _merged(chain(*needs.values())), [*chain(*claims.values())]
+        )
         lacks = {c.name: f"{site}: {c.name}: {c.detail} {c.remedy}" for c in checks if not c.passed}
         wants = {change: [*(n.name for n in needs[change]), *claims[change]] for change in needs}
         return {change: [lacks[n] for n in names if n in lacks] for change, names in wants.items()}
 
-    results, failures = each(check, coming)
+    results, failures = in_parallel(check, coming)
     blocked = {c: lacks for found in results.values() for c, lacks in found.items() if lacks}
     return blocked | {c: [str(error)] for site, error in failures.items() for c in coming[site]}
 
 
-def doctor(survey: Survey) -> list[Check]:
+def doctor(observation: Observation) -> list[Check]:
     def examine(site: Site) -> list[Check]:
-        if site in survey.failures:
-            raise survey.failures[site]
-        needs = _needs(survey, site, services_of(survey.testbed, site.node))
+        if site in observation.failures:
+            raise observation.failures[site]
+        needs = _needs(observation, site, services_of(observation.testbed, site.node))
         claims = sorted({need.unless_claimed for need in needs if need.unless_claimed})
-        return [Check(site.node, "login", True), *_run(survey, site, needs, claims)]
+        return [Check(site.node, "login", True), *_run(observation, site, needs, claims)]
 
-    results, failures = each(examine, survey.current.values())
+    results, failures = in_parallel(examine, observation.current.values())
     for site, error in failures.items():
         results[site] = [Check(site.node, "login", False, str(error).removeprefix(f"{site}: "))]
-    return [check for site in survey.current.values() for check in results[site]] + [
-        *_shared_cores(survey)
+    return [check for site in observation.current.values() for check in results[site]] + [
+        *_shared_cores(observation)
     ]
 
 
@@ -93,10 +95,10 @@ def services_of(testbed: Testbed, name: str) -> set[str]:
     }
 
 
-def _needs(survey: Survey, site: Site, services: Iterable[str]) -> list[Need]:
-    needs = [*_basics(survey, site)]
+def _needs(observation: Observation, site: Site, services: Iterable[str]) -> list[Need]:
+    needs = [*_basics(observation, site)]
     for service in sorted(services):
-        needs += SERVICES[service].needs(survey.testbed, site.node)
+        needs += SERVICES[service].needs(observation.testbed, site.node)
     return _merged(needs)
 
 
@@ -109,8 +111,8 @@ def _merged(needs: Iterable[Need]) -> list[Need]:
     return list(merged.values())
 
 
-def _basics(survey: Survey, site: Site) -> Iterator[Need]:
-    python, folder = site.endpoint.interpreter, survey.reports[site].folder
+def _basics(observation: Observation, site: Site) -> Iterator[Need]:
+    python, folder = site.endpoint.interpreter, observation.reports[site].folder
     yield Need(
         "psutil",
         Command((python, "-c", "import psutil")),
@@ -121,7 +123,7 @@ def _basics(survey: Survey, site: Site) -> Iterator[Need]:
         Command(("sh", "-c", _WORKDIR, "sh", folder)),
         f"Let this login write to {folder}, or set `workdir`.",
     )
-    if node := survey.testbed.nodes.get(site.node):
+    if node := observation.testbed.nodes.get(site.node):
         cores = node.usable_cores.stop
         remedy = f"The file needs {cores}. Lower `cores`."
         yield Need("cores", Command((python, "-c", _CORES, str(cores))), remedy)
@@ -131,15 +133,17 @@ def _basics(survey: Survey, site: Site) -> Iterator[Need]:
             yield Need("disk", command, remedy, essential=False)
 
 
-def _run(survey: Survey, site: Site, needs: Sequence[Need], claims: Sequence[str]) -> list[Check]:
-    lacking, claimants = survey.hosts[site].check(needs, claims)
+def _run(
+    observation: Observation, site: Site, needs: Sequence[Need], claims: Sequence[str]
+) -> list[Check]:
+    lacking, claimants = observation.hosts[site].check(needs, claims)
     checks = [
         Check(site.node, need.name, False, _sentence(lacking[need.name]), need.remedy)
         if need.name in lacking
         else Check(site.node, need.name, True)
         for need in needs
     ]
-    ours = {report.folder for report in survey.reports.values()}
+    ours = {report.folder for report in observation.reports.values()}
     for claim, owner in claimants.items():
         if owner.folder not in ours:
             detail = f"It is in use by {owner.unit} of {owner.node} in the testbed {owner.testbed}."
@@ -157,12 +161,12 @@ def _sentence(output: str) -> str:
     return last if last.endswith((".", "?", "!")) else f"{last}."
 
 
-def _shared_cores(survey: Survey) -> Iterator[Check]:
+def _shared_cores(observation: Observation) -> Iterator[Check]:
     """Nodes that share a machine must not promise the same cores twice."""
     nodes = [
         (site.node, report.machine, set(node.usable_cores))
-        for site, report in survey.reports.items()
-        if survey.is_current(site) and (node := survey.testbed.nodes.get(site.node))
+        for site, report in observation.reports.items()
+        if observation.is_current(site) and (node := observation.testbed.nodes.get(site.node))
     ]
     for (first, machine, cores), (second, other_machine, other_cores) in combinations(nodes, 2):
         if machine == other_machine and cores & other_cores:

@@ -12,7 +12,7 @@ from sledge.hosts import records
 from sledge.hosts.facts import Claimant, Finding, Load, Observed, Report, Tail, Usage
 from sledge.hosts.helper.health import stopped
 from sledge.hosts.transport.endpoint import Endpoint
-from sledge.hosts.transport.session import Link
+from sledge.hosts.transport.session import Session
 from sledge.hosts.units import Container, Cpus, Files, Need, Process, Share, Unit
 
 _STEP_SECONDS = 90
@@ -43,13 +43,13 @@ def blamed_on(site: Site) -> Iterator[None]:
 class Host:
     """A site over one connection. The lock ends with that connection, and so does this."""
 
-    def __init__(self, site: Site, link: Link) -> None:
+    def __init__(self, site: Site, session: Session) -> None:
         self.site = site
-        self._link = link
+        self._session = session
 
     @property
     def is_connected(self) -> bool:
-        return self._link.is_open
+        return self._session.is_open
 
     def lock(self, holder: str) -> str:
         """Try for the lock, and return who has it now."""
@@ -187,7 +187,7 @@ class Host:
     def _call(self, op: str, extra_seconds: float = 0, /, **args: Any) -> Any:
         site = {"testbed": self.site.testbed, "node": self.site.node, "workdir": self.site.workdir}
         request = {"op": op, "site": site, "args": args}
-        reply = self._link.call(request, _STEP_SECONDS + extra_seconds)
+        reply = self._session.call(request, _STEP_SECONDS + extra_seconds)
         if "error" in reply:
             raise HostError(reply["error"])
         return reply["result"]

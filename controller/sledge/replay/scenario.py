@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from sledge.control import Policy, load_testbed, machines, read_slices
-from sledge.control.planning.admission import decide, refuse_evicting_pinned
+from sledge.control.planning.admission import admit, refuse_evicting_pinned
 from sledge.errors import InputError, KeyPath, Mistake, suggest
 from sledge.hosts import Unit
 from sledge.replay.recording.inputs import Inputs
@@ -128,7 +128,7 @@ class _Script:
         running: Sequence[Unit] = ()
         for step in steps:
             situation = Situation(step.testbed, running, step.without)
-            decision = decide(situation, step.policy)
+            decision = admit(situation, step.policy)
             try:
                 refuse_evicting_pinned(situation, decision)
             except InputError as error:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from sledge.control.results.apply_stats import Tally
+from sledge.control.results.apply_stats import ApplyStats
 from sledge.hosts import Observed, Report
 from sledge.services import SERVICES
 from sledge.testbed import Testbed
@@ -51,7 +51,7 @@ class Snapshot:
     testbed: Testbed
     readings: Mapping[str, Reading]
     simulated: bool
-    tally: Tally
+    tally: ApplyStats
 
     @property
     def live(self) -> list[Observed]:

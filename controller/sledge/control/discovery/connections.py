@@ -8,8 +8,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from sledge.control.discovery import roster
-from sledge.control.discovery.observation import Survey, sites
-from sledge.control.parallel import attempt, each
+from sledge.control.discovery.observation import Observation, sites
+from sledge.control.parallel import catching, in_parallel
 from sledge.errors import HostError, LockedError
 from sledge.hosts import (
     Host,
@@ -30,7 +30,7 @@ _LOCK_PATIENCE = 2.0
 log = logging.getLogger(__name__)
 
 
-class Fleet:
+class HostPool:
     def __init__(self, lab: Lab) -> None:
         self._lab = lab
         self._links = Links(lab)
@@ -44,41 +44,43 @@ class Fleet:
         with blamed_on(site):
             return Host(site, self._links.to(site.endpoint, patient=patient))
 
-    def survey(
+    def observe(
         self,
         testbed: Testbed,
         *,
         holder: str | None = None,
         probe: bool = False,
         without: Collection[str] = (),
-    ) -> Survey:
+    ) -> Observation:
         """Observe every host in one exchange, which with a `holder` takes the locks too."""
         if self._links.closed:  # the controller is being used again
             self._links = Links(self._lab)
-        survey = Survey(testbed, sites(testbed))
-        self._visit(survey, survey.current.values(), holder, probe, without)
-        entries = survey.entries(disk.text(self._roster_file(survey)))
-        while departed := survey.departed(entries):
-            self._visit(survey, departed, holder, False, [site.node for site in departed])
-        places = survey.places
-        survey.absent = [e for e in entries if e.site in survey.failures and e.place not in places]
-        survey.drop_second_sightings()
-        for entry in survey.absent:
-            if not survey.is_current(entry.site) and entry.site not in self._warned:
+        observation = Observation(testbed, sites(testbed))
+        self._visit(observation, observation.current.values(), holder, probe, without)
+        entries = observation.entries(disk.text(self._roster_file(observation)))
+        while departed := observation.departed(entries):
+            self._visit(observation, departed, holder, False, [site.node for site in departed])
+        places = observation.places
+        observation.absent = [
+            e for e in entries if e.site in observation.failures and e.place not in places
+        ]
+        observation.drop_second_sightings()
+        for entry in observation.absent:
+            if not observation.is_current(entry.site) and entry.site not in self._warned:
                 self._warned.add(entry.site)
                 log.warning(
                     "%s\n  It has left the file, but its units may still run. Each apply tries to "
                     "stop them, until `apply --forget %s`.",
-                    *(survey.failures[entry.site], entry.site.node),
+                    *(observation.failures[entry.site], entry.site.node),
                 )
-        if holder and any(report.held_by != holder for report in survey.reports.values()):
-            self._lock_in_order(survey, holder)
-            return self.survey(testbed, holder=holder, probe=probe, without=without)
-        return survey
+        if holder and any(report.held_by != holder for report in observation.reports.values()):
+            self._lock_in_order(observation, holder)
+            return self.observe(testbed, holder=holder, probe=probe, without=without)
+        return observation
 
     def _visit(
         self,
-        survey: Survey,
+        observation: Observation,
         visited: Iterable[Site],
         holder: str | None,
         probe: bool,
@@ -93,9 +95,9 @@ class Fleet:
         def log_in(site: Site) -> Host:
             return self.host(site, patient=site.node not in optional)
 
-        logins = each(attempt(log_in), visited, abandon=True)[0]
+        logins = in_parallel(catching(log_in), visited, abandon=True)[0]
         hosts = {site: host for site, host in logins.items() if isinstance(host, Host)}
-        survey.hosts.update(hosts)
+        observation.hosts.update(hosts)
         if holder:
             self._locked.update(hosts)
 
@@ -103,18 +105,18 @@ class Fleet:
             login = logins[site]
             return login.observe(holder=holder, probe=probe) if isinstance(login, Host) else login
 
-        for site, outcome in each(attempt(observe), logins, abandon=not holder)[0].items():
+        for site, outcome in in_parallel(catching(observe), logins, abandon=not holder)[0].items():
             if isinstance(outcome, HostError):
-                survey.failures[site] = outcome
+                observation.failures[site] = outcome
             else:
-                survey.reports[site] = outcome
+                observation.reports[site] = outcome
 
-    def _lock_in_order(self, survey: Survey, holder: str) -> None:
+    def _lock_in_order(self, observation: Observation, holder: str) -> None:
         """Two applies that each got some of the locks start again in one order, so one wins."""
         self.unlock()
         deadline = time.monotonic() + _LOCK_PATIENCE
-        for site in sorted(survey.reports, key=lambda site: (site.node, site.endpoint.host)):
-            host = self._locked[site] = survey.hosts[site]
+        for site in sorted(observation.reports, key=lambda site: (site.node, site.endpoint.host)):
+            host = self._locked[site] = observation.hosts[site]
             while (other := host.lock(holder)) != holder:
                 if time.monotonic() > deadline:
                     self.unlock()
@@ -126,31 +128,32 @@ class Fleet:
 
     def unlock(self) -> None:
         locked, self._locked = self._locked, {}
-        each(Host.unlock, (host for host in locked.values() if host.is_connected))
+        in_parallel(Host.unlock, (host for host in locked.values() if host.is_connected))
 
-    def enrol(self, survey: Survey, units: Mapping[Site, Collection[Unit]]) -> None:
+    def enrol(self, observation: Observation, units: Mapping[Site, Collection[Unit]]) -> None:
         """Record that the testbed has these units, and perhaps some on the absent hosts."""
-        entries = survey.absent + [
-            roster.Entry(
+        entries = observation.absent + [
+            roster.RosterEntry(
                 site=site,
-                place=(survey.reports[site].machine, survey.reports[site].folder),
+                place=(observation.reports[site].machine, observation.reports[site].folder),
                 occupies=tuple(sorted({x for unit in placed for x in occupies(unit)})),
             )
             for site, placed in units.items()
             if placed
         ]
-        roster.keep_locally(self._roster_file(survey), entries)
+        roster.keep_locally(self._roster_file(observation), entries)
         text = roster.encode(entries)
 
         def enrol(site: Site) -> None:
             # One full disk must not stop the rest: every other host has a copy.
             with contextlib.suppress(HostError):
-                survey.hosts[site].enrol(text)
-                survey.reports[site] = replace(survey.reports[site], roster=text)
+                observation.hosts[site].enrol(text)
+                observation.reports[site] = replace(observation.reports[site], roster=text)
 
-        each(
-            enrol, (s for s, placed in units.items() if placed and survey.reports[s].roster != text)
+        in_parallel(
+            enrol,
+            (s for s, placed in units.items() if placed and observation.reports[s].roster != text),
         )
 
-    def _roster_file(self, survey: Survey) -> Path:
-        return roster.local_file(self._lab.state_dir, survey.testbed)
+    def _roster_file(self, observation: Observation) -> Path:
+        return roster.local_file(self._lab.state_dir, observation.testbed)

@@ -37,7 +37,7 @@ def site_of(testbed: Testbed, name: str, machine: Machine) -> Site:
 
 
 @dataclass
-class Survey:
+class Observation:
     """What the hosts said, including those that have left the file but may still have units."""
 
     testbed: Testbed
@@ -45,7 +45,7 @@ class Survey:
     hosts: dict[Site, Host] = field(default_factory=dict)
     reports: dict[Site, Report] = field(default_factory=dict)
     failures: dict[Site, HostError] = field(default_factory=dict)
-    absent: list[roster.Entry] = field(default_factory=list)
+    absent: list[roster.RosterEntry] = field(default_factory=list)
     """The roster's entries for the hosts that did not answer."""
 
     @property
@@ -85,17 +85,17 @@ class Survey:
         if fatal := [why for s, why in troubles if self.is_current(s) and s.node not in without]:
             raise HostError("\n".join(fatal))
 
-    def entries(self, local_copy: str | None) -> list[roster.Entry]:
+    def entries(self, local_copy: str | None) -> list[roster.RosterEntry]:
         """The entries of all the copies, merged."""
         copies = {(local_copy, True)}
         copies |= {(r.roster, site.endpoint.host == LOCAL) for site, r in self.reports.items()}
-        entries: dict[tuple[Site, tuple[str, str]], roster.Entry] = {}
+        entries: dict[tuple[Site, tuple[str, str]], roster.RosterEntry] = {}
         for text, from_here in sorted(copies, key=str):
             for entry in roster.decode(text, self.testbed, from_here=from_here):
                 site = self._as_in_file(entry.site)
                 earlier = entries.get((site, entry.place), entry)
                 held = tuple(sorted({*entry.occupies, *earlier.occupies}))
-                entries[site, entry.place] = roster.Entry(
+                entries[site, entry.place] = roster.RosterEntry(
                     site=site, place=entry.place, occupies=held
                 )
         return list(entries.values())
@@ -106,7 +106,7 @@ class Survey:
         same = (now.endpoint.host, now.workdir) == (site.endpoint.host, site.workdir)
         return now if same and now in self.failures else site
 
-    def departed(self, entries: Iterable[roster.Entry]) -> list[Site]:
+    def departed(self, entries: Iterable[roster.RosterEntry]) -> list[Site]:
         """The sites not yet visited that a roster names, or whose traces a machine shows."""
         places = self.places
         found = [entry.site for entry in entries if entry.place not in places]

@@ -20,7 +20,7 @@ from sledge.testbed import Testbed
 log = logging.getLogger(__name__)
 
 
-class Entry(BaseModel):
+class RosterEntry(BaseModel):
     model_config = ConfigDict(frozen=True, defer_build=True)
 
     site: Site
@@ -33,15 +33,15 @@ class _Roster(BaseModel):
     model_config = ConfigDict(defer_build=True)
 
     version: Literal[1] = 1
-    entries: list[Entry]
+    entries: list[RosterEntry]
 
 
-def encode(entries: Iterable[Entry]) -> str:
+def encode(entries: Iterable[RosterEntry]) -> str:
     ordered = sorted(entries, key=lambda entry: (entry.site.node, entry.place))
     return _Roster(entries=ordered).model_dump_json(indent=1)
 
 
-def decode(text: str | None, testbed: Testbed, *, from_here: bool) -> list[Entry]:
+def decode(text: str | None, testbed: Testbed, *, from_here: bool) -> list[RosterEntry]:
     """The entries of a roster, made usable from this controller."""
     try:
         entries = _Roster.model_validate_json(text).entries if text else []
@@ -71,7 +71,7 @@ def local_file(state_dir: Path, testbed: Testbed) -> Path:
     return state_dir / "rosters" / f"{testbed.name}-{file}.json"
 
 
-def keep_locally(path: Path, entries: list[Entry]) -> None:
+def keep_locally(path: Path, entries: list[RosterEntry]) -> None:
     try:
         if not entries:
             path.unlink(missing_ok=True)

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 from sledge import esp
-from sledge.control.planning.rejections import Reason, reason
+from sledge.control.planning.rejections import Rejection, reason
 from sledge.errors import InputError, Mistake
 from sledge.hosts import Unit, UnitId
 from sledge.services import SERVICES, Offer, Situation
@@ -16,7 +16,7 @@ RESOURCES = ("compute", "storage")
 
 @dataclass(frozen=True)
 class Policy:
-    """How to decide."""
+    """How to admit."""
 
     algorithm: esp.Algorithm = "o-esp"
     epsilon: float = 0.1
@@ -37,15 +37,15 @@ class Policy:
 
 
 @dataclass(frozen=True)
-class Decision:
+class Admission:
     problem: esp.Problem
     solution: esp.Solution
     units: tuple[Unit, ...]
-    reasons: Mapping[str, Reason]
+    reasons: Mapping[str, Rejection]
     """For each slice that is not admitted."""
 
 
-def decide(situation: Situation, policy: Policy) -> Decision:
+def admit(situation: Situation, policy: Policy) -> Admission:
     problem = build_problem(situation)
     if policy.count:
         problem = problem.with_unit_values()
@@ -60,10 +60,10 @@ def decide(situation: Situation, policy: Policy) -> Decision:
             n: g for n, g in solution.grants.items() if problem.request[n].type == service.name
         }
         units += service.units(_seen_by(service.name, situation), grants)
-    return Decision(problem, solution, tuple(units), reasons)
+    return Admission(problem, solution, tuple(units), reasons)
 
 
-def refuse_evicting_pinned(situation: Situation, decision: Decision) -> None:
+def refuse_evicting_pinned(situation: Situation, admission: Admission) -> None:
     """Only the loss of a node may end a running slice that is not preemptible."""
     nodes = situation.testbed.nodes
     weakened = {nodes[name].cluster for name in situation.lost & nodes.keys()}
@@ -73,8 +73,8 @@ def refuse_evicting_pinned(situation: Situation, decision: Decision) -> None:
             f"is running and not preemptible, but no longer fits: {why}. Nothing was changed. "
             "Lower its demand, or make it preemptible",
         )
-        for name, why in decision.reasons.items()
-        if (request := decision.problem.request[name]).protected
+        for name, why in admission.reasons.items()
+        if (request := admission.problem.request[name]).protected
         and not weakened & request.demand.keys()
         and not (request.claims and situation.lost)
     ]

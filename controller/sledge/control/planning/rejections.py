@@ -11,7 +11,7 @@ _HOLDERS_NAMED = 4
 
 
 @dataclass(frozen=True)
-class Reason:
+class Rejection:
     cause: str
     lost_to: str = ""
 
@@ -19,15 +19,15 @@ class Reason:
         return f"{self.cause} ({self.lost_to})" if self.lost_to else self.cause
 
 
-def reason(problem: esp.Problem, solution: esp.Solution, request: esp.Request) -> Reason:
+def reason(problem: esp.Problem, solution: esp.Solution, request: esp.Request) -> Rejection:
     lack = esp.explain(problem, solution, request.name)
     if lack is None:
-        return Reason(f"it fits, but {solution.algorithm} passed it over in the time it had")
+        return Rejection(f"it fits, but {solution.algorithm} passed it over in the time it had")
     free, needed = _number(lack.free), _number(lack.needed)
     wanted = f"{needed} {'is' if needed == '1' else 'are'} needed"
     match lack.kind:
         case "absent":
-            return Reason(f"no node in service in {lack.cluster} can serve {lack.name}")
+            return Rejection(f"no node in service in {lack.cluster} can serve {lack.name}")
         case "resource" | "grains":
             unit = measure_of(lack.name).show(lack.free).partition(" ")[2]
             cause = f"{lack.cluster} has {free} {unit} free and {wanted}"
@@ -44,7 +44,7 @@ def reason(problem: esp.Problem, solution: esp.Solution, request: esp.Request) -
     ]
     if len(lack.holders) > _HOLDERS_NAMED:
         holders.append(f"and {len(lack.holders) - _HOLDERS_NAMED} more")
-    return Reason(cause, ("held by " if holders and not counted else "") + ", ".join(holders))
+    return Rejection(cause, ("held by " if holders and not counted else "") + ", ".join(holders))
 
 
 def measure_of(name: str) -> Measure:

@@ -30,7 +30,7 @@ class Timings(BaseModel):
         return type(self)(count=self.count + 1, total=self.total + seconds, last=seconds)
 
 
-class Tally(BaseModel):
+class ApplyStats(BaseModel):
     model_config = ConfigDict(frozen=True, defer_build=True)
 
     version: Literal[1] = 1
@@ -48,21 +48,21 @@ class Attempt:
     solve_seconds: float | None = None
     failed: bool = False
 
-    def added_to(self, tally: Tally) -> Tally:
+    def added_to(self, stats: ApplyStats) -> ApplyStats:
         solved = self.solve_seconds
-        return Tally(
-            solves=tally.solves if solved is None else tally.solves.plus(solved),
-            applies=tally.applies.plus(time.monotonic() - self.began),
-            failures=tally.failures + self.failed,
+        return ApplyStats(
+            solves=stats.solves if solved is None else stats.solves.plus(solved),
+            applies=stats.applies.plus(time.monotonic() - self.began),
+            failures=stats.failures + self.failed,
         )
 
 
-def read(state_dir: Path, testbed: Testbed) -> Tally:
-    """A tally that cannot be read starts again, which Prometheus takes for a restart."""
+def read(state_dir: Path, testbed: Testbed) -> ApplyStats:
+    """A stats that cannot be read starts again, which Prometheus takes for a restart."""
     try:
-        return Tally.model_validate_json(_file(state_dir, testbed).read_bytes())
+        return ApplyStats.model_validate_json(_file(state_dir, testbed).read_bytes())
     except (OSError, ValidationError):
-        return Tally()
+        return ApplyStats()
 
 
 @contextmanager

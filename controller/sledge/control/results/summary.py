@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from sledge import esp
-from sledge.control.discovery.observation import Survey
-from sledge.control.planning.admission import Decision, Policy, build_problem, decide
+from sledge.control.discovery.observation import Observation
+from sledge.control.planning.admission import Admission, Policy, admit, build_problem
 from sledge.control.planning.diff import Change
 from sledge.control.results.models import (
     Budget,
@@ -47,10 +47,10 @@ def assessed(observed: Mapping[Site, Sequence[Observed]]) -> dict[Site, list[Obs
     return {site: [*map(assess, units)] for site, units in observed.items()}
 
 
-def planned(testbed: Testbed, decision: Decision, changes: Sequence[Change], mock: bool) -> Plan:
-    problem, solution = decision.problem, decision.solution
-    slices = _slices(testbed, decision.units)
-    for name, why in decision.reasons.items():
+def planned(testbed: Testbed, admission: Admission, changes: Sequence[Change], mock: bool) -> Plan:
+    problem, solution = admission.problem, admission.solution
+    slices = _slices(testbed, admission.units)
+    for name, why in admission.reasons.items():
         evicted = bool(problem.request[name].running)
         slices[name] = replace(slices[name], reason=str(why), cause=why.cause, evicted=evicted)
     value = round(sum(testbed.slices[name].value for name in solution.admitted), 9)
@@ -124,9 +124,9 @@ def _slices(testbed: Testbed, units: Sequence[Unit]) -> dict[str, SliceResult]:
     return slices
 
 
-def status(survey: Survey, mock: bool) -> Status:
-    testbed = survey.testbed
-    observed = [seen for units in assessed(survey.observed).values() for seen in units]
+def status(observation: Observation, mock: bool) -> Status:
+    testbed = observation.testbed
+    observed = [seen for units in assessed(observation.observed).values() for seen in units]
     names = served([seen.unit for seen in observed])
     units = [
         UnitStatus(
@@ -139,10 +139,10 @@ def status(survey: Survey, mock: bool) -> Status:
         for seen in observed
     ]
     slices = _slices(testbed, [seen.unit for seen in observed])
-    situation = survey.situation()
+    situation = observation.situation()
     dark = {testbed.nodes[name].cluster for name in situation.lost & testbed.nodes.keys()}
     waiting = not all(each.admitted for each in slices.values())
-    reasons = decide(situation, Policy()).reasons if waiting else {}
+    reasons = admit(situation, Policy()).reasons if waiting else {}
 
     states: dict[str, State] = {}
     for name, result in slices.items():
@@ -160,7 +160,9 @@ def status(survey: Survey, mock: bool) -> Status:
             slices[name] = replace(result, reason=str(why), cause=why.cause)
         else:
             states[name] = "pending"
-    nodes = dict.fromkeys(survey.current) | {s.node: why for s, why in survey.troubles.items()}
+    nodes = dict.fromkeys(observation.current) | {
+        s.node: why for s, why in observation.troubles.items()
+    }
     return Status(slices, states, units, nodes, mock)
 
 

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Iterator
 
 from sledge.hosts.helper import cgroups, disk, locks, processes
-from sledge.hosts.helper.system import Json, RefusedError, Run
+from sledge.hosts.helper.system import Json, ProcessState, RefusedError
 
 _ENGINE_SECONDS = 60
 _ENGINE_READ_SECONDS = 30
@@ -126,12 +126,12 @@ class Linux:
         if complaint:
             raise RefusedError(complaint)
 
-    def state(self, folder: Path) -> Run:
+    def state(self, folder: Path) -> ProcessState:
         if (run := _run_in(folder)) is None:
-            return Run("", alive=False)
+            return ProcessState("", alive=False)
         alive = processes.is_alive(run, "program")
         unkept = alive and not processes.is_alive(run, "keeper")
-        return Run(str(run["keeper"]), alive, run.get("exit"), unkept)
+        return ProcessState(str(run["keeper"]), alive, run.get("exit"), unkept)
 
     def end(self, folder: Path, grace: float) -> None:
         if (run := _run_in(folder)) is None:

@@ -12,7 +12,7 @@ class RefusedError(Exception):
     """A step failed, for the reason given."""
 
 
-class Run(NamedTuple):
+class ProcessState(NamedTuple):
     """What became of the program that was started in a folder."""
 
     id: str
@@ -54,7 +54,7 @@ class System(Protocol):
 
     def spawn(self, process: Json, folder: Path, owner: Json) -> None: ...
 
-    def state(self, folder: Path) -> Run: ...
+    def state(self, folder: Path) -> ProcessState: ...
 
     def end(self, folder: Path, grace: float) -> None: ...
 

@@ -5,17 +5,17 @@ import re
 from typing import Any
 from urllib.parse import parse_qs, urlsplit
 
-from sledge.hosts.mock.simulation import World
-from sledge.hosts.mock.state import Machine, Task
+from sledge.hosts.mock.simulation import Simulation
+from sledge.hosts.mock.state import MockMachine, Task
 from sledge.hosts.units import CPU_PERIOD
 
 Answer = tuple[int, Any]
 _SMALLEST_QUOTA = 1000
 
 
-class Engine:
-    def __init__(self, world: World, machine: Machine) -> None:
-        self._world = world
+class MockDocker:
+    def __init__(self, simulation: Simulation, machine: MockMachine) -> None:
+        self._simulation = simulation
         self._machine = machine
 
     def answer(self, method: str, url: str, body: str) -> tuple[int, bytes]:
@@ -48,9 +48,9 @@ class Engine:
                 return 200, self._logs(name, containers[name], "stdout" in query)
             case "POST", ["containers", name, "start"]:
                 containers[name].running = True
-                imitation, scene = self._world.cast(name, containers[name])
+                imitation, scene = self._simulation.fake_for(name, containers[name])
                 if not imitation.start(scene):
-                    self._world.crash(name, containers[name], "")
+                    self._simulation.crash(name, containers[name], "")
                 return 204, b""
             case "POST", ["containers", name, "update"]:
                 return self._limit(containers[name], body) or (200, {})
@@ -68,11 +68,11 @@ class Engine:
         if f"image {body['Image']}" in self._machine.lacks:
             return 404, f"No such image: {body['Image']}"
         task = Task(
-            id=self._world.state.new_id(),
+            id=self._simulation.state.new_id(),
             record=body["Labels"]["sledge.unit"],
             labels=body["Labels"],
             cpus=(),
-            started=self._world.now,
+            started=self._simulation.now,
             running=False,
         )
         if refusal := self._limit(task, body["HostConfig"]):
@@ -91,7 +91,7 @@ class Engine:
         return None
 
     def _logs(self, name: str, task: Task, stdout: bool) -> bytes:
-        imitation, scene = self._world.cast(name, task)
+        imitation, scene = self._simulation.fake_for(name, task)
         text = (imitation.outputs(scene).get("stdout", "") if stdout else task.log).encode()
         return bytes([1 if stdout else 2, 0, 0, 0]) + len(text).to_bytes(4) + text
 
@@ -102,7 +102,7 @@ def _inspect(name: str, task: Task) -> dict[str, Any]:
     return {
         "Id": name,
         "Name": f"/{name}",
-        "State": {"Status": status, "ExitCode": task.exit or 0, "Pid": task.id},
+        "MockState": {"Status": status, "ExitCode": task.exit or 0, "Pid": task.id},
         "Config": {"Labels": task.labels},
         "HostConfig": {"CpuQuota": task.quota, "CpuPeriod": CPU_PERIOD, "CpusetCpus": cpuset},
     }

@@ -13,11 +13,11 @@ from sledge.errors import HostError, InputError, suggest
 from sledge.hosts import records
 from sledge.hosts.fakes import Imitation
 from sledge.hosts.helper.operations import Helper
-from sledge.hosts.mock.simulation import World
-from sledge.hosts.mock.state import Fault, Machine, Store, Task
+from sledge.hosts.mock.simulation import Simulation
+from sledge.hosts.mock.state import Fault, MockMachine, StateFile, Task
 from sledge.hosts.mock.system import MockSystem
 from sledge.hosts.transport.endpoint import Endpoint
-from sledge.hosts.transport.session import Link
+from sledge.hosts.transport.session import Session
 from sledge.hosts.units import Container, Process
 
 Step = Literal["observe", "check", "start", "ready", "update", "stop", "any"]
@@ -53,7 +53,7 @@ class MockMachines:
         self.clock = clock
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
-            self._store = Store(self.folder)
+            self._file = StateFile(self.folder)
         except OSError as error:
             raise InputError(f"{folder}: cannot hold the mock: {error.strerror}") from None
         self._imitations = imitations
@@ -66,15 +66,15 @@ class MockMachines:
         self.close()
 
     def close(self) -> None:
-        self._store.close()
+        self._file.close()
         if self._scratch:
             self._scratch.cleanup()
 
-    def connect(self, endpoint: Endpoint) -> Link:
-        with self.world(save=False) as world:
-            if not world.state.machine(endpoint.host).reachable:
+    def connect(self, endpoint: Endpoint) -> Session:
+        with self.world(save=False) as simulation:
+            if not simulation.state.machine(endpoint.host).reachable:
                 raise HostError("cannot connect: the mock has it disconnected")
-        return _MockLink(self, endpoint.host)
+        return _MockSession(self, endpoint.host)
 
     def fail(
         self,
@@ -92,51 +92,51 @@ class MockMachines:
         """
         if step not in get_args(Step):
             raise InputError(f'there is no step "{step}".{suggest(step, get_args(Step))}')
-        with self.world() as world:
+        with self.world() as simulation:
             fault = Fault(step=step, node=node, unit=unit, output=output, times=times, skip=skip)
-            world.state.faults.append(fault)
+            simulation.state.faults.append(fault)
 
     def crash(self, node: str, unit: str = "*", output: str = "") -> None:
         """End the running programs whose node and unit match these globs."""
-        with self.world() as world:
-            if not _crash(world, node, unit, output):
+        with self.world() as simulation:
+            if not _crash(simulation, node, unit, output):
                 raise InputError(f'no unit "{unit}" runs on the mock node "{node}"')
 
     def reboot(self, host: str) -> None:
-        with self.world() as world:
-            machine = world.state.machine(host)
-            world.burn(machine)
+        with self.world() as simulation:
+            machine = simulation.state.machine(host)
+            simulation.burn(machine)
             for task in [*machine.processes.values(), *machine.containers.values()]:
                 task.running, task.exit = False, 255 if task.record else None
 
     def disconnect(self, host: str) -> None:
         """Put a host out of reach. What runs on it goes on running."""
-        with self.world() as world:
-            world.state.machine(host).reachable = False
+        with self.world() as simulation:
+            simulation.state.machine(host).reachable = False
 
     def lack(self, host: str, need: str) -> None:
         """Take from a host one of the things that `doctor` checks, by the name that it shows."""
-        with self.world() as world:
-            world.state.machine(host).lacks.add(need)
+        with self.world() as simulation:
+            simulation.state.machine(host).lacks.add(need)
 
     def mend(self) -> None:
         """Drop all pending faults, reconnect every host, and give back what it lacked."""
-        with self.world() as world:
-            world.state.faults.clear()
-            for machine in world.state.machines.values():
+        with self.world() as simulation:
+            simulation.state.faults.clear()
+            for machine in simulation.state.machines.values():
                 machine.reachable = True
                 machine.lacks.clear()
 
     @contextmanager
-    def world(self, *, save: bool = True) -> Iterator[World]:
-        with self._store.open(save=save) as state:
-            world = World(state, self.folder, self.clock(), self._imitations, self._units)
-            yield world
+    def world(self, *, save: bool = True) -> Iterator[Simulation]:
+        with self._file.open(save=save) as state:
+            simulation = Simulation(state, self.folder, self.clock(), self._imitations, self._units)
+            yield simulation
             if save:
-                world.forget_ended()
+                simulation.forget_ended()
 
 
-class _MockLink:
+class _MockSession:
     def __init__(self, lab: MockMachines, host: str) -> None:
         self._lab = lab
         self._system = MockSystem(host)
@@ -146,16 +146,16 @@ class _MockLink:
     def call(self, request: dict[str, Any], timeout: float) -> dict[str, Any]:
         request = json.loads(json.dumps(request))
         reads = request["op"] in _READ_ONLY or request["args"].get("method") == "GET"
-        with self._lab.world(save=not reads) as world:
-            self._system.world = world
+        with self._lab.world(save=not reads) as simulation:
+            self._system.simulation = simulation
             if not (self.is_open and self._system.machine.reachable):
                 self.close()
                 raise HostError("the connection was lost")
-            world.burn(self._system.machine)
+            simulation.burn(self._system.machine)
             node, unit = request["site"]["node"], request["args"].get("name", "")
             step = _step(request)
-            fault = step and _take_fault(world.state.faults, step, node, unit)
-            if fault and not (step == "ready" and _crash(world, node, unit, fault.output)):
+            fault = step and _take_fault(simulation.state.faults, step, node, unit)
+            if fault and not (step == "ready" and _crash(simulation, node, unit, fault.output)):
                 return {"error": fault.output}
             return self._helper.handle(request)
 
@@ -185,18 +185,18 @@ def _take_fault(faults: list[Fault], step: str, node: str, unit: str) -> Fault |
     return None
 
 
-def _crash(world: World, nodes: str, units: str, output: str) -> bool:
+def _crash(simulation: Simulation, nodes: str, units: str, output: str) -> bool:
     crashed = False
-    for machine in world.state.machines.values():
+    for machine in simulation.state.machines.values():
         for path, task, node, unit in _running(machine):
             if _matches(node, unit, nodes, units):
-                world.burn(machine)
-                world.crash(path, task, output)
+                simulation.burn(machine)
+                simulation.crash(path, task, output)
                 crashed = True
     return crashed
 
 
-def _running(machine: Machine) -> Iterator[tuple[str, Task, str, str]]:
+def _running(machine: MockMachine) -> Iterator[tuple[str, Task, str, str]]:
     for path, task in machine.processes.items():
         if task.running:
             yield path, task, task.owner["node"], task.owner["unit"]

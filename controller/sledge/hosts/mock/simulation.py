@@ -10,13 +10,13 @@ from sledge.hosts import records
 from sledge.hosts.fakes import Imitation, Scene
 from sledge.hosts.helper import disk
 from sledge.hosts.helper.operations import RECORD
-from sledge.hosts.mock.state import Machine, State, Task
+from sledge.hosts.mock.state import MockMachine, MockState, Task
 from sledge.hosts.units import CPU_PERIOD, Container, Process
 
 
 @dataclass
-class World:
-    state: State
+class Simulation:
+    state: MockState
     folder: Path
     now: float
     imitations: Mapping[str, Imitation]
@@ -47,7 +47,7 @@ class World:
         for ended in self.units.keys() - live:
             del self.units[ended]
 
-    def cast(self, path: str, task: Task) -> tuple[Imitation, Scene]:
+    def fake_for(self, path: str, task: Task) -> tuple[Imitation, Scene]:
         """A task's imitation, and what it sees."""
         if (unit := self._unit(path, task)) is None:
             raise InputError(f"{self.folder / path} has been removed. Start a new mock")
@@ -55,7 +55,7 @@ class World:
         scene = Scene(unit, self.folder / path, self.now, age, task.cpu_seconds, self._others)
         return self.imitations.get(unit.program, Imitation()), scene
 
-    def burn(self, machine: Machine) -> None:
+    def burn(self, machine: MockMachine) -> None:
         """Count the CPU time since it was last counted. Call it before changing what runs."""
         elapsed, machine.counted_until = self.now - machine.counted_until, self.now
         if elapsed <= 0:
@@ -63,7 +63,7 @@ class World:
         for path, task in [*machine.processes.items(), *machine.containers.items()]:
             if not task.running:
                 continue
-            imitation, scene = self.cast(path, task)
+            imitation, scene = self.fake_for(path, task)
             wanted = min(imitation.load(scene), len(task.cpus))
             cores = min(wanted, task.quota / CPU_PERIOD) if task.quota > 0 else wanted
             task.cpu_seconds += cores * elapsed
@@ -76,4 +76,4 @@ class World:
         if task.record:
             task.log += f"{output}\n"
         else:
-            self.cast(path, task)[1].say(f"{output}\n")
+            self.fake_for(path, task)[1].say(f"{output}\n")

@@ -32,7 +32,7 @@ class Task(BaseModel):
     log: str = ""
 
 
-class Machine(BaseModel):
+class MockMachine(BaseModel):
     reachable: bool = True
     lacks: set[str] = set()
     programs: set[str] = {"sh", "env", "true", "python3"}
@@ -53,15 +53,15 @@ class Fault(BaseModel):
     skip: int
 
 
-class State(BaseModel):
+class MockState(BaseModel):
     version: Literal[1] = 1
     last_id: int = 1000
-    machines: dict[str, Machine] = {}
+    machines: dict[str, MockMachine] = {}
     faults: list[Fault] = []
 
-    def machine(self, host: str) -> Machine:
+    def machine(self, host: str) -> MockMachine:
         if host not in self.machines:
-            self.machines[host] = Machine()
+            self.machines[host] = MockMachine()
         return self.machines[host]
 
     def new_id(self) -> int:
@@ -69,16 +69,16 @@ class State(BaseModel):
         return self.last_id
 
 
-class Store:
+class StateFile:
     def __init__(self, folder: Path) -> None:
         self._file = folder / ".mock.json"
         self._guard = (folder / ".mock.lock").open("a")
         self._threads = threading.Lock()
         self._saved = b""
-        self._state = State()
+        self._state = MockState()
 
     @contextmanager
-    def open(self, *, save: bool = True) -> Iterator[State]:
+    def open(self, *, save: bool = True) -> Iterator[MockState]:
         """The state, to ourselves."""
         with self._threads:
             fcntl.flock(self._guard, fcntl.LOCK_EX)
@@ -96,7 +96,7 @@ class Store:
     def _load(self) -> None:
         if (saved := disk.read(self._file) or b"") != self._saved:
             try:
-                self._state, self._saved = State.model_validate_json(saved or "{}"), saved
+                self._state, self._saved = MockState.model_validate_json(saved or "{}"), saved
             except ValidationError:
                 raise InputError(
                     f"{self._file} is damaged, or from a newer sledge-ctl. Remove its folder"

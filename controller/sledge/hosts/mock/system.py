@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import IO
 
 from sledge.hosts.helper import disk
-from sledge.hosts.helper.system import Json, RefusedError, Run
-from sledge.hosts.mock.docker import Engine
-from sledge.hosts.mock.simulation import World
-from sledge.hosts.mock.state import Machine, Task
+from sledge.hosts.helper.system import Json, ProcessState, RefusedError
+from sledge.hosts.mock.docker import MockDocker
+from sledge.hosts.mock.simulation import Simulation
+from sledge.hosts.mock.state import MockMachine, Task
 from sledge.hosts.transport.endpoint import LOCAL
 
 _MEMORY = 32_000_000_000
@@ -23,7 +23,7 @@ _CPUS = 6
 
 
 class MockSystem:
-    world: World
+    simulation: Simulation
     """Set for each request."""
 
     def __init__(self, host: str) -> None:
@@ -32,12 +32,12 @@ class MockSystem:
         self._held: dict[str, IO[str]] = {}
 
     @property
-    def machine(self) -> Machine:
-        return self.world.state.machine(self.identity)
+    def machine(self) -> MockMachine:
+        return self.simulation.state.machine(self.identity)
 
     def folder(self, site: Json) -> Path:
         host = re.sub(r"[^\w.@-]", "_", self.identity)
-        return self.world.folder / str(site["node"]) / f"{site['testbed']}@{host}"
+        return self.simulation.folder / str(site["node"]) / f"{site['testbed']}@{host}"
 
     def neighbours(self, site: Json) -> list[str]:
         tasks = self.machine.processes.values()
@@ -45,7 +45,7 @@ class MockSystem:
 
     def hold(self, name: str, holder: str) -> str:
         digest = hashlib.sha256(f"{self.identity} {name}".encode()).hexdigest()[:16]
-        path = self.world.folder / ".locks" / digest
+        path = self.simulation.folder / ".locks" / digest
         path.parent.mkdir(exist_ok=True)
         file = path.open("a")
         try:
@@ -88,7 +88,7 @@ class MockSystem:
         return 0, ""
 
     def probe(self, command: Json, folder: Path) -> bool:
-        imitation, scene = self.world.cast(*self._task(folder))
+        imitation, scene = self.simulation.fake_for(*self._task(folder))
         return self.run(command, folder)[0] == 0 and imitation.answers(scene)
 
     def spawn(self, process: Json, folder: Path, owner: Json) -> None:
@@ -96,19 +96,23 @@ class MockSystem:
         if code:
             raise RefusedError(output)
         task = self.machine.processes[self._key(folder)] = Task(
-            id=self.world.state.new_id(),
+            id=self.simulation.state.new_id(),
             cpus=tuple(_numbers(process["cpus"])),
-            started=self.world.now,
+            started=self.simulation.now,
             owner=owner,
             claims=process["claims"],
         )
-        imitation, scene = self.world.cast(self._key(folder), task)
+        imitation, scene = self.simulation.fake_for(self._key(folder), task)
         if not imitation.start(scene):
             task.running, task.exit = False, 1
 
-    def state(self, folder: Path) -> Run:
+    def state(self, folder: Path) -> ProcessState:
         task = self.machine.processes.get(self._key(folder))
-        return Run(str(task.id), task.running, task.exit) if task else Run("", alive=False)
+        return (
+            ProcessState(str(task.id), task.running, task.exit)
+            if task
+            else ProcessState("", alive=False)
+        )
 
     def end(self, folder: Path, grace: float) -> None:
         self.machine.processes.pop(self._key(folder), None)
@@ -122,7 +126,7 @@ class MockSystem:
     def tails(self, folder: Path, globs: list[str]) -> Json:
         if not globs:
             return {}
-        imitation, scene = self.world.cast(*self._task(folder))
+        imitation, scene = self.simulation.fake_for(*self._task(folder))
         return {
             name: {"text": text[-disk.TAIL_BYTES :], "age": 0}
             for name, text in imitation.outputs(scene).items()
@@ -131,7 +135,7 @@ class MockSystem:
     def engine(self, method: str, path: str, body: str = "") -> tuple[int, bytes]:
         if "Docker" in self.machine.lacks:
             raise ConnectionRefusedError("Connection refused")
-        return Engine(self.world, self.machine).answer(method, path, body)
+        return MockDocker(self.simulation, self.machine).answer(method, path, body)
 
     def container_usage(self, pid: int) -> Json | None:
         return next(_usage(task) for task in self.machine.containers.values() if task.id == pid)
@@ -140,9 +144,9 @@ class MockSystem:
         numbers = _numbers(cpus)
         tasks = [*self.machine.processes.values(), *self.machine.containers.values()]
         return {
-            "at": self.world.now,
+            "at": self.simulation.now,
             "busy_seconds": sum(self.machine.busy.get(cpu, 0) for cpu in numbers),
-            "total_seconds": self.world.now * len(numbers),
+            "total_seconds": self.simulation.now * len(numbers),
             "memory_used": _MEMORY_PER_TASK * sum(task.running for task in tasks),
             "memory_total": _MEMORY,
             "disk_used": 0,
@@ -156,7 +160,7 @@ class MockSystem:
         yield
 
     def _key(self, folder: Path) -> str:
-        return str(folder)[len(str(self.world.folder)) + 1 :]
+        return str(folder)[len(str(self.simulation.folder)) + 1 :]
 
     def _task(self, folder: Path) -> tuple[str, Task]:
         return self._key(folder), self.machine.processes[self._key(folder)]

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Protocol, TypeVar
 from sledge.errors import HostError
 from sledge.hosts.transport.endpoint import LOCAL, Endpoint
 from sledge.hosts.transport.local import LocalPipe
-from sledge.hosts.transport.session import BOOTSTRAP, Link, PipeLink
+from sledge.hosts.transport.session import BOOTSTRAP, PipeSession, Session
 
 if TYPE_CHECKING:
     from sledge.hosts.transport.ssh import Dialer
@@ -30,7 +30,7 @@ class Lab(Protocol):
     def state_dir(self) -> Path:
         """Where the controller stores what it knows of these machines."""
 
-    def connect(self, endpoint: Endpoint) -> Link: ...
+    def connect(self, endpoint: Endpoint) -> Session: ...
 
     def close(self) -> None: ...
 
@@ -52,10 +52,10 @@ class RealLab:
     def state_dir(self) -> Path:
         return state_dir()
 
-    def connect(self, endpoint: Endpoint) -> Link:
+    def connect(self, endpoint: Endpoint) -> Session:
         argv = [endpoint.interpreter, "-c", BOOTSTRAP, "sledge-helper"]
         pipe = LocalPipe(argv) if endpoint.host == LOCAL else self._ssh().open(endpoint, argv)
-        return PipeLink(pipe, endpoint)
+        return PipeSession(pipe, endpoint)
 
     def _ssh(self) -> "Dialer":
         with self._lock:
@@ -75,12 +75,12 @@ class Links:
 
     def __init__(self, lab: Lab) -> None:
         self._lab = lab
-        self._dials: dict[Endpoint, Future[Link]] = {}
+        self._dials: dict[Endpoint, Future[Session]] = {}
         self._troubles: dict[Endpoint, str] = {}
         self._lock = threading.Lock()
         self.closed = False
 
-    def to(self, endpoint: Endpoint, *, patient: bool = True) -> Link:
+    def to(self, endpoint: Endpoint, *, patient: bool = True) -> Session:
         """Unless `patient`, a host that has failed before is redialled in the background."""
         with self._lock:
             if self.closed:
@@ -105,7 +105,7 @@ class Links:
             dial.add_done_callback(_hang_up)
 
 
-def _hang_up(dial: Future[Link]) -> None:
+def _hang_up(dial: Future[Session]) -> None:
     if not dial.exception():
         dial.result().close()
 

@@ -36,7 +36,7 @@ _MODULES = (
 _GREETING = "sledge helper 1"
 
 
-class Link(Protocol):
+class Session(Protocol):
     """Carries requests to one machine's helper. Many threads may call at once."""
 
     @property
@@ -61,7 +61,7 @@ def _bundle(patience: float) -> bytes:
     return json.dumps(bundle).encode() + b"\n"
 
 
-class PipeLink:
+class PipeSession:
     """A helper at the far end of a pipe. Heartbeats tell each side that the other has gone."""
 
     def __init__(self, pipe: Pipe, endpoint: Endpoint) -> None:

@@ -51,7 +51,7 @@ class _Transport(paramiko.Transport):
         return self.host_key_algorithms
 
 
-class Link:
+class SshConnection:
     def __init__(self, wire: Wire, route: Route) -> None:
         self._wire = wire
         self._route = route

@@ -10,7 +10,7 @@ from weakref import WeakSet
 from sledge.errors import HostError
 from sledge.hosts.transport.endpoint import Endpoint, Pipe
 from sledge.hosts.transport.ssh.config import Route, resolve
-from sledge.hosts.transport.ssh.connection import Link, TurnedAwayError
+from sledge.hosts.transport.ssh.connection import SshConnection, TurnedAwayError
 from sledge.hosts.transport.ssh.deadline import Deadline
 from sledge.hosts.transport.ssh.pipe import SshPipe
 from sledge.hosts.transport.ssh.sockets import ProxyWire, Wire, connect
@@ -27,10 +27,10 @@ class Gateway:
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._link: Link | None = None
+        self._link: SshConnection | None = None
         self._failure: HostError | None = None
 
-    def link(self, dial: Callable[[], Link], deadline: Deadline) -> Link:
+    def link(self, dial: Callable[[], SshConnection], deadline: Deadline) -> SshConnection:
         earlier_failure = self._failure
         if not self._lock.acquire(timeout=deadline.left):
             raise deadline.missed("it did not finish the login", "Check that it is up")
@@ -54,7 +54,7 @@ class Dialer:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._gateways: defaultdict[Endpoint, Gateway] = defaultdict(Gateway)
-        self._links: WeakSet[Link] = WeakSet()
+        self._links: WeakSet[SshConnection] = WeakSet()
         self._closed = threading.Event()
 
     def open(self, endpoint: Endpoint, argv: Sequence[str]) -> Pipe:
@@ -70,13 +70,15 @@ class Dialer:
         for link in links:
             link.close()
 
-    def _dial(self, endpoint: Endpoint, deadline: Deadline, behind: tuple[Endpoint, ...]) -> Link:
+    def _dial(
+        self, endpoint: Endpoint, deadline: Deadline, behind: tuple[Endpoint, ...]
+    ) -> SshConnection:
         route = resolve(endpoint, deadline, as_gateway=bool(behind))
         pause = FIRST_PAUSE_SECONDS
         while not self._closed.is_set():
             started = time.monotonic()
             try:
-                link = Link(self._wire(route, deadline, (*behind, endpoint)), route)
+                link = SshConnection(self._wire(route, deadline, (*behind, endpoint)), route)
                 self._adopt(link)
                 link.log_in(deadline)
                 return link
@@ -88,7 +90,7 @@ class Dialer:
             pause = min(2 * pause, LONGEST_PAUSE_SECONDS)
         raise HostError("the login was abandoned, because sledge is closing its connections.")
 
-    def _adopt(self, link: Link) -> None:
+    def _adopt(self, link: SshConnection) -> None:
         with self._lock:
             self._links.add(link)
         if self._closed.is_set():

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 
-from sledge.hosts.transport.ssh.connection import Link
+from sledge.hosts.transport.ssh.connection import SshConnection
 from sledge.hosts.transport.ssh.deadline import Deadline
 from sledge.hosts.transport.ssh.sockets import BROKEN
 from sledge.hosts.transport.ssh.tail import Tail
@@ -14,7 +14,7 @@ PACKET_BYTES = 32_000
 class SshPipe:
     """Owns its link, and closes it when closed."""
 
-    def __init__(self, link: Link, argv: Sequence[str], deadline: Deadline) -> None:
+    def __init__(self, link: SshConnection, argv: Sequence[str], deadline: Deadline) -> None:
         self._link = link
         self._channel = link.run(os.fsencode(" ".join(map(_quote, argv))), deadline)
         self._channel.settimeout(deadline.seconds)
