@@ -38,12 +38,17 @@ __all__ = [
     "with_slices",
 ]
 
-_HOMES = ("errors", "esp", "testbed", "control", "control.mock_lab")
+_PACKAGES = {
+    **dict.fromkeys(("HostError", "InputError", "SledgeError"), "sledge.errors"),
+    **dict.fromkeys(("Controller", "Plan", "Policy", "Status"), "sledge.control"),
+    **dict.fromkeys(("load_problem", "load_testbed", "with_slices"), "sledge.control"),
+    "MockLab": "sledge.control.mock_lab",
+    "Testbed": "sledge.testbed",
+    "solve": "sledge.esp",
+}
 
 
 def __getattr__(name: str) -> Any:
-    if name in __all__:
-        for home in _HOMES:
-            if hasattr(module := import_module(f"sledge.{home}"), name):
-                return getattr(module, name)
-    raise AttributeError(f"module 'sledge' has no attribute {name!r}")
+    if name not in _PACKAGES:
+        raise AttributeError(f"module 'sledge' has no attribute {name!r}")
+    return getattr(import_module(_PACKAGES[name]), name)

@@ -11,15 +11,18 @@ from itertools import chain
 from pathlib import Path
 from typing import Self
 
-from sledge.control import preflight
 from sledge.control.discovery.connections import HostPool
 from sledge.control.discovery.observation import Observation, machines, site_of
-from sledge.control.executor import Executor, Progress, StopHook, undo
+from sledge.control.doctor import doctor
+from sledge.control.executor import Executor, Progress, StopHook
 from sledge.control.parallel import in_parallel
 from sledge.control.planning.admission import Policy, admit, refuse_evicting_pinned
 from sledge.control.planning.diff import Change, compare
+from sledge.control.preflight import Check, preflight
 from sledge.control.results import apply_stats, summary
 from sledge.control.results.models import ApplyError, Plan, Status
+from sledge.control.results.status import status
+from sledge.control.rollback import undo
 from sledge.errors import HostError, InputError, LockedError, suggest
 from sledge.hosts import Cpus, Files, Host, Lab, Observed, RealLab, Report, Site, Unit, UnitId
 from sledge.testbed import Testbed
@@ -124,11 +127,11 @@ class Controller:
             return [*chain(*observation.units.values())]
 
     def status(self, testbed: Testbed) -> Status:
-        return summary.status(self._observe(testbed, (), lock=False), self.simulated)
+        return status(self._observe(testbed, (), lock=False), self.simulated)
 
-    def doctor(self, testbed: Testbed) -> list[preflight.Check]:
+    def doctor(self, testbed: Testbed) -> list[Check]:
         """What each host has and lacks. Changes nothing."""
-        return preflight.doctor(self._observe(testbed, (), lock=False, probe=False))
+        return doctor(self._observe(testbed, (), lock=False, probe=False))
 
     def logs(self, testbed: Testbed, name: str, lines: int = 100) -> dict[UnitId, str]:
         """The end of the log of each unit that serves a slice."""
@@ -207,7 +210,7 @@ class Controller:
             return ApplyError(message, plan, failed, chain(*(served[unit.id] for unit in failed)))
 
         self._progress("checking hosts")
-        if blocked := preflight.preflight(observation, plan.changes):
+        if blocked := preflight(observation, plan.changes):
             raise failure(blocked, chain(*blocked.values()), "Nothing was changed.")
         self._hosts.enrol(observation, both)  # first, so that a kill leaves no unit unaccounted for
         run = Executor(observation.hosts, self._progress, self._on_stop)

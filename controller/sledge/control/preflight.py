@@ -4,14 +4,13 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, combinations
+from itertools import chain
 
 from sledge.control.discovery.observation import Observation
 from sledge.control.parallel import in_parallel
 from sledge.control.planning.diff import Change
 from sledge.hosts import Command, Need, Site
 from sledge.services import SERVICES
-from sledge.testbed import Testbed
 
 _CORES = """
 import os, sys
@@ -48,11 +47,11 @@ def preflight(observation: Observation, changes: Sequence[Change]) -> dict[Chang
 
     def check(site: Site) -> dict[Change, list[str]]:
         needs = {
-            change: [n for n in _needs(observation, site, [change.unit.service]) if n.essential]
+            change: [n for n in needs_of(observation, site, [change.unit.service]) if n.essential]
             for change in coming[site]
         }
         claims = {change: getattr(change.unit, "claims", ()) for change in coming[site]}
-        checks = _run(
+        checks = run_checks(
             observation, site, _merged(chain(*needs.values())), [*chain(*claims.values())]
         )
         lacks = {c.name: f"{site}: {c.name}: {c.detail} {c.remedy}" for c in checks if not c.passed}
@@ -64,38 +63,7 @@ def preflight(observation: Observation, changes: Sequence[Change]) -> dict[Chang
     return blocked | {c: [str(error)] for site, error in failures.items() for c in coming[site]}
 
 
-def doctor(observation: Observation) -> list[Check]:
-    def examine(site: Site) -> list[Check]:
-        if site in observation.failures:
-            raise observation.failures[site]
-        needs = _needs(observation, site, services_of(observation.testbed, site.node))
-        claims = sorted({need.unless_claimed for need in needs if need.unless_claimed})
-        return [Check(site.node, "login", True), *_run(observation, site, needs, claims)]
-
-    results, failures = in_parallel(examine, observation.current.values())
-    for site, error in failures.items():
-        results[site] = [Check(site.node, "login", False, str(error).removeprefix(f"{site}: "))]
-    return [check for site in observation.current.values() for check in results[site]] + [
-        *_shared_cores(observation)
-    ]
-
-
-def services_of(testbed: Testbed, name: str) -> set[str]:
-    """The services that may run units on a machine."""
-    node = testbed.nodes.get(name)
-    return {
-        service.name
-        for service in SERVICES.values()
-        if name in service.machines(testbed)
-        or (
-            node
-            and (service.step or any(radio.serves(service.name) for radio in node.radios))
-            and service.offer(testbed, name)
-        )
-    }
-
-
-def _needs(observation: Observation, site: Site, services: Iterable[str]) -> list[Need]:
+def needs_of(observation: Observation, site: Site, services: Iterable[str]) -> list[Need]:
     needs = [*_basics(observation, site)]
     for service in sorted(services):
         needs += SERVICES[service].needs(observation.testbed, site.node)
@@ -133,7 +101,7 @@ def _basics(observation: Observation, site: Site) -> Iterator[Need]:
             yield Need("disk", command, remedy, essential=False)
 
 
-def _run(
+def run_checks(
     observation: Observation, site: Site, needs: Sequence[Need], claims: Sequence[str]
 ) -> list[Check]:
     lacking, claimants = observation.hosts[site].check(needs, claims)
@@ -159,16 +127,3 @@ def _sentence(output: str) -> str:
         " ->:"
     )
     return last if last.endswith((".", "?", "!")) else f"{last}."
-
-
-def _shared_cores(observation: Observation) -> Iterator[Check]:
-    """Nodes that share a machine must not promise the same cores twice."""
-    nodes = [
-        (site.node, report.machine, set(node.usable_cores))
-        for site, report in observation.reports.items()
-        if observation.is_current(site) and (node := observation.testbed.nodes.get(site.node))
-    ]
-    for (first, machine, cores), (second, other_machine, other_cores) in combinations(nodes, 2):
-        if machine == other_machine and cores & other_cores:
-            detail = f"It shares a machine and CPU {min(cores & other_cores)} with {first}."
-            yield Check(second, "own cores", False, detail, "Part them with `first_core`.")
