@@ -32,7 +32,12 @@ def small_problem(seed, values=(1, 1, 2, 3)):
         for r in problem.requests
     ]
     nodes = [_node(rng, n.name, n.cluster) if rng.random() < 0.15 else n for n in nodes]
-    return replace(problem, nodes=tuple(nodes[rng.random() < 0.1 :]), requests=tuple(requests))
+    nodes = nodes[rng.random() < 0.1 :]
+    requests = [
+        replace(r, excluded_nodes=frozenset({rng.choice(nodes).name})) if rng.random() < 0.15 else r
+        for r in requests
+    ]
+    return replace(problem, nodes=tuple(nodes), requests=tuple(requests))
 
 
 def _node(rng, name, cluster):
@@ -63,12 +68,18 @@ def _request(rng, name, values):
 
 def options(problem, request):
     """Every way to meet a request, with nothing to spare, if capacity were no limit."""
-    parts = [_ways(problem, request.type, k, asked) for k, asked in request.demand.items()]
+    parts = [_ways(problem, request, k, asked) for k, asked in request.demand.items()]
     return [sum(choice, ()) for choice in product(*parts)]
 
 
-def _ways(problem, type, cluster, asked):
-    nodes = [n for n in problem.nodes if n.cluster == cluster and type not in n.barred]
+def _usable(problem, request):
+    nodes = (n for n in problem.nodes if n.name not in request.excluded_nodes)
+    return {n.name: n for n in nodes if request.type not in n.barred}
+
+
+def _ways(problem, request, cluster, asked):
+    type = request.type
+    nodes = [n for n in _usable(problem, request).values() if n.cluster == cluster]
     if type in STEPS:
         count = math.ceil(asked / STEPS[type])
         return [
@@ -131,8 +142,10 @@ def score(problem, grants):
         for cluster, asked in request.demand.items():
             costs = _part_score(problem, request, cluster, asked, held)
             placement = [a + b for a, b in zip(placement, costs, strict=True)]
+    pins = [r for r in out if r.pinned and r.running]
+    intact = sum(all(g.node in _usable(problem, r) for g in r.running) for r in pins)
     return (
-        sum(r.pinned and bool(r.running) for r in out),
+        (intact, len(pins) - intact),
         sum(Fraction(str(r.value)) for r in out),
         sum(bool(r.running) for r in out),
         *placement,
@@ -144,7 +157,7 @@ def _part_score(problem, request, cluster, asked, held):
     old, new = ({g for g in grants if g.node in here} for grants in (request.running, held))
     old_places, new_places = ({(g.node, g.device) for g in grants} for grants in (old, new))
     before, after = (sum(g.amount for g in grants) for grants in (old, new))
-    could_stay = old in map(set, _ways(problem, request.type, cluster, asked)) and fits(
+    could_stay = old in map(set, _ways(problem, request, cluster, asked)) and fits(
         problem, {request.name: old}
     )
     shrinks = not could_stay and before > (after if request.type in STEPS else asked)

@@ -68,6 +68,40 @@ def test_a_pin_outlasts_any_value_and_any_deadline(algorithm, time_limit):
     assert solve(lab(pinned, rival), algorithm, time_limit=time_limit).admitted == ("old",)
 
 
+@pytest.mark.parametrize("algorithm", ["o-esp", "v-esp", "dc-esp"])
+@pytest.mark.parametrize("time_limit", [None, 0])
+@pytest.mark.parametrize("held", [5, 4])
+def test_pins_that_lost_their_node_do_not_evict_an_intact_one(algorithm, time_limit, held):
+    low = ask("low", "transcode", 5, running=(Grant("edge", held),), pinned=True)
+    high = (ask(n, "transcode", 2, 9, running=(Grant("gone", 2),), pinned=True) for n in "ab")
+    assert solve(lab(*high, low), algorithm, time_limit=time_limit).admitted == ("low",)
+
+
+def test_a_pin_that_lost_its_node_still_comes_before_any_value():
+    pinned = ask("pin", "transcode", 5, running=(Grant("gone", 5),), pinned=True)
+    rival = ask("rival", "transcode", 5, 9, running=(Grant("edge", 5),))
+    assert solve(lab(pinned, rival)).admitted == ("pin",)
+
+
+@pytest.mark.parametrize("algorithm", ["o-esp", "v-esp", "dc-esp", "coupling-blind"])
+@pytest.mark.parametrize("type", ["lte", "transcode", "continuous"])
+def test_a_request_is_granted_nothing_on_a_node_that_it_excludes(algorithm, type):
+    excluding = {"a": {"edge"}, "b": {"twin"}, "c": {"edge", "twin"}}
+    requests = (
+        ask(name, "lte" if type == "lte" else "transcode", 2, excluded_nodes=frozenset(nodes))
+        for name, nodes in excluding.items()
+    )
+    problem = lab(*requests, nodes=(EDGE, replace(EDGE, name="twin")))
+    if type == "continuous":
+        problem = replace(problem, steps={})
+    solution = solve(problem, algorithm, epsilon=1)
+    assert solution.allocation == {"a": {"twin": 2}, "b": {"edge": 2}}
+    assert explain(problem, solution, "c").kind == "absent"
+    swapped = {"a": solution.grants["b"], "b": solution.grants["a"]}
+    with pytest.raises(VerificationError, match="a in d1 is on edge, which it excludes"):
+        verify(problem, replace(solution, grants=swapped))
+
+
 @pytest.mark.parametrize("algorithm", ["v-esp", "dc-esp"])
 @pytest.mark.parametrize("seed", range(25))
 def test_approximations_keep_pins_and_then_stay_put(algorithm, seed):

@@ -59,6 +59,7 @@ class Request:
     claims: Mapping[str, int] = field(default_factory=dict)  # by pool
     running: tuple[Grant, ...] = ()
     pinned: bool = False
+    excluded_nodes: frozenset[str] = frozenset()  # it is granted nothing on these
 
     @property
     def protected(self) -> bool:

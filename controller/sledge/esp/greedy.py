@@ -15,15 +15,16 @@ def grants_in(problem: Problem, grants: Iterable[Grant], cluster: str) -> list[G
     return [g for g in grants if g.node in nodes and nodes[g.node].cluster == cluster]
 
 
-def by_priority(requests: Iterable[Request]) -> list[Request]:
+def by_priority(problem: Problem, names: Iterable[str]) -> list[Request]:
     """Running pins first, then by value, and at equal value those that run."""
-    return sorted(requests, key=lambda r: (not r.protected, -r.value, not r.running, r.name))
+    requests = (problem.request[name] for name in names)
+    return sorted(requests, key=lambda r: (-problem.pin_rank(r), -r.value, not r.running, r.name))
 
 
 def keep_valid(problem: Problem, proposed: Grants) -> Occupancy:
     """Those `proposed` grants that are valid and fit together, taken in order of priority."""
     occupancy = Occupancy(problem)
-    for request in by_priority(problem.request[name] for name in proposed):
+    for request in by_priority(problem, proposed):
         grants = proposed[request.name]
         if not any(request_faults(problem, request, grants)) and occupancy.accepts(request, grants):
             occupancy.add(request, grants)
@@ -37,9 +38,8 @@ def keep_running(problem: Problem) -> Occupancy:
 
 def fill(occupancy: Occupancy, budget: TimeBudget, first: Collection[str] = ()) -> Grants:
     """Admit whatever still fits, by priority. When time is up, only running requests are tried."""
-    for request in sorted(
-        by_priority(occupancy.problem.requests), key=lambda r: r.name not in first
-    ):
+    ranked = by_priority(occupancy.problem, occupancy.problem.request)
+    for request in sorted(ranked, key=lambda r: r.name not in first):
         due = request.name not in occupancy.grants and (request.running or not budget.spent)
         if due and (grants := occupancy.find_room(request)) is not None:
             occupancy.add(request, grants)

@@ -90,7 +90,7 @@ class Occupancy:
             return None
         grants: list[Grant] = []
         for cluster, need in self.problem.needs(request).items():
-            offers = self.offers(cluster, request.type, need)
+            offers = self.offers(cluster, request, need)
             if falls_short(offers, need):
                 return None
             home = {grant.node for grant in request.running}
@@ -98,9 +98,10 @@ class Occupancy:
             grants += trim(offers, need, self.problem.step(request.type))
         return tuple(grants)
 
-    def offers(self, cluster: str, type: str, need: float) -> list[Grant]:
-        """The most of `type` that each node of `cluster` could still give."""
-        nodes = self.problem.servers(cluster, type)
+    def offers(self, cluster: str, request: Request, need: float) -> list[Grant]:
+        """The most that each node of `cluster` could still give to `request`."""
+        type = request.type
+        nodes = self.problem.servers(cluster, type, request.excluded_nodes)
         if type in self.problem.device_types:
             choices = (self._device_offers(node, type) for node in nodes)
             return [

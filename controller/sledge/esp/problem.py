@@ -1,7 +1,7 @@
 """An Edge Slicing Problem: what the nodes can carry, and what is asked of them."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from functools import cached_property
@@ -115,12 +115,34 @@ class Problem:
     @cached_property
     def continuous(self) -> bool:
         """Whether this is the paper's own problem, where what a cluster can carry is convex."""
-        return not any(self.step(r.type) or r.claims or r.running for r in self.requests)
+        return not any(
+            self.step(r.type) or r.claims or r.running or r.excluded_nodes for r in self.requests
+        )
 
-    def servers(self, cluster: str, type: str) -> list[Node]:
-        """The nodes of `cluster` that could serve `type`."""
-        nodes = [node for node in self.clusters[cluster] if type not in node.barred]
-        return [node for node in nodes if node.modes(type)] if type in self.device_types else nodes
+    def servers(self, cluster: str, type: str, excluded: Collection[str] = ()) -> list[Node]:
+        """The nodes of `cluster` that could serve `type`, less those named in `excluded`."""
+        return [node for node in self.clusters[cluster] if self._serves(node, type, excluded)]
+
+    def _serves(self, node: Node, type: str, excluded: Collection[str]) -> bool:
+        if type in node.barred or node.name in excluded:
+            return False
+        return type not in self.device_types or bool(node.modes(type))
+
+    def displaced(self, request: Request) -> bool:
+        """Whether `request` runs on a node that is gone, or that may no longer serve it."""
+        nodes = (self.node.get(grant.node) for grant in request.running)
+        return not all(
+            node and self._serves(node, request.type, request.excluded_nodes) for node in nodes
+        )
+
+    def pin_rank(self, request: Request) -> int:
+        """2 for a pin whose nodes are all there, 1 for a displaced pin, and 0 for the rest.
+
+        No number of requests of a lower rank may take the place of one of a higher rank.
+        """
+        if not request.protected:
+            return 0
+        return 1 if self.displaced(request) else 2
 
     def rates(self, node: Node, type: str) -> list[float]:
         """How much of each resource one unit of `type` takes on `node`."""

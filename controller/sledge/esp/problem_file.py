@@ -194,7 +194,9 @@ def _device(at: _Cursor, resources: Sequence[str], types: Sequence[str]) -> Devi
 def _request(
     at: _Cursor, types: Sequence[str], clusters: Collection[str], pools: Collection[str]
 ) -> Request:
-    at.record(["name", "type", "demand"], ["value", "claims", "running", "pinned"])
+    at.record(
+        ["name", "type", "demand"], ["value", "claims", "running", "pinned", "excluded_nodes"]
+    )
     return Request(
         at.get("name").name(),
         at.get("type").choice("type", types),
@@ -203,6 +205,7 @@ def _request(
         at.get("claims", {}).table(_Cursor.count, "pool", pools),
         tuple(map(_grant, at.get("running", []).items())),
         at.get("pinned", False).flag(),
+        frozenset(at.get("excluded_nodes", []).each(_Cursor.name)),
     )
 
 

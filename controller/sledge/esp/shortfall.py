@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Literal
 
-from sledge.esp.elements import Grant, Node
+from sledge.esp.elements import Grant, Node, Request
 from sledge.esp.occupancy import Occupancy, falls_short, grant_of, total_amount, trim
 from sledge.esp.problem import Problem
 from sledge.esp.solution import Solution
@@ -23,7 +23,7 @@ class Shortfall:
     device, seats: `name` is the type. It takes one more device that is not in another mode,
         or one more seat.
     pool: `name` is the pool, and there is no cluster.
-    absent: `name` is the type, which nothing in the cluster serves.
+    absent: `name` is the type, which no node of the cluster serves, excluded ones aside.
     """
 
     cluster: str | None
@@ -60,14 +60,14 @@ def explain(problem: Problem, solution: Solution, request_name: str) -> Shortfal
     request = problem.request[request_name]
     needs = problem.needs(request)
     for cluster, need in needs.items():
-        if not problem.servers(cluster, request.type):
+        if not problem.servers(cluster, request.type, request.excluded_nodes):
             return Shortfall(cluster, "absent", request.type, 0, need)
     occupancy = Occupancy(problem, solution.grants)
     for cluster, need in needs.items():
-        offers = occupancy.offers(cluster, request.type, need)
+        offers = occupancy.offers(cluster, request, need)
         if falls_short(offers, need):
-            return _of_devices(occupancy, cluster, request.type, need) or _of_resources(
-                occupancy, loads(problem, solution), cluster, request.type, need, offers
+            return _of_devices(occupancy, cluster, request, need) or _of_resources(
+                occupancy, loads(problem, solution), cluster, request, need, offers
             )
     for pool in occupancy.exhausted_pools(request):
         claims = ((name, problem.request[name].claims.get(pool, 0)) for name in solution.grants)
@@ -76,14 +76,17 @@ def explain(problem: Problem, solution: Solution, request_name: str) -> Shortfal
     return None
 
 
-def _of_devices(occupancy: Occupancy, cluster: str, type: str, need: float) -> Shortfall | None:
+def _of_devices(
+    occupancy: Occupancy, cluster: str, request: Request, need: float
+) -> Shortfall | None:
+    type = request.type
     if type not in occupancy.problem.device_types:
         return None
     spare = unseated = in_other_modes = 0.0
     peers: list[tuple[str, float]] = []
     seated: list[tuple[str, float]] = []
     other_modes: list[tuple[str, float]] = []
-    for node in occupancy.problem.servers(cluster, type):
+    for node in occupancy.problem.servers(cluster, type, request.excluded_nodes):
         for device, mode in node.modes(type).items():
             users = occupancy.users.get((node.name, device), [])
             if any(user.type != type for user, _ in users):
@@ -107,11 +110,16 @@ def _of_devices(occupancy: Occupancy, cluster: str, type: str, need: float) -> S
 
 
 def _of_resources(
-    occupancy: Occupancy, taken: Loads, cluster: str, type: str, need: float, offers: list[Grant]
+    occupancy: Occupancy,
+    taken: Loads,
+    cluster: str,
+    request: Request,
+    need: float,
+    offers: list[Grant],
 ) -> Shortfall:
     """Place the request regardless of capacity, and name the resource that it overdraws most."""
-    problem = occupancy.problem
-    nodes = problem.servers(cluster, type)
+    problem, type = occupancy.problem, request.type
+    nodes = problem.servers(cluster, type, request.excluded_nodes)
     costs = occupancy.costs(type, _forced(occupancy, nodes, type, need, offers))
     lacking = {z for name, cost in costs.items() for z in occupancy.lacks(problem.node[name], cost)}
 

@@ -46,12 +46,15 @@ def request_faults(problem: Problem, request: Request, grants: Sequence[Grant]) 
             yield f"{request.name} is on {grant.node}, which does not exist"
     needs = problem.needs(request)
     for cluster in {**needs, **parts}:
-        for fault in part_faults(problem, request.type, needs.get(cluster, 0), parts[cluster]):
+        for fault in part_faults(problem, request, needs.get(cluster, 0), parts[cluster]):
             yield f"{request.name} in {cluster} {fault}"
 
 
-def part_faults(problem: Problem, type: str, need: float, grants: Sequence[Grant]) -> Iterator[str]:
+def part_faults(
+    problem: Problem, request: Request, need: float, grants: Sequence[Grant]
+) -> Iterator[str]:
     """Every way in which `grants`, all in one cluster, fail to meet `need` exactly."""
+    type = request.type
     step = problem.step(type)
     on_devices = type in problem.device_types
     for grant in grants:
@@ -60,6 +63,8 @@ def part_faults(problem: Problem, type: str, need: float, grants: Sequence[Grant
             yield f"holds {grant.amount} on {node.name}"
         elif type in node.barred:
             yield f"is on {node.name}, which cannot serve {type}"
+        elif node.name in request.excluded_nodes:
+            yield f"is on {node.name}, which it excludes"
         elif on_devices:
             mode = node.modes(type).get(grant.device or "")
             if mode is None:

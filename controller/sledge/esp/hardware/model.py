@@ -20,10 +20,10 @@ class AllocationModel:
         self.problem = problem
         self.program = Program()
         self._empty = Occupancy(problem)
-        self._parts: dict[tuple[str, str], list[Part]] = defaultdict(list)  # by cluster and type
+        self._parts: dict[tuple[str, str, frozenset[str]], list[Part]] = defaultdict(list)
         self.admitted = {r.name: self._admission(r, start.get(r.name)) for r in problem.requests}
         self.groups: list[Grains | Totals] = []
-        for (cluster, type), parts in self._parts.items():
+        for (cluster, type, _), parts in self._parts.items():
             variables = Grains if type in problem.device_types else Totals
             self.groups.append(variables(self.program, problem, cluster, parts))
         self._limit_resources()
@@ -55,12 +55,15 @@ class AllocationModel:
         admitted = self.program.variable(1, start is not None)
         for cluster, need in problem.needs(request).items():
             old = grants_in(problem, request.running, cluster)
-            exact = not any(part_faults(problem, request.type, need, old))
+            exact = not any(part_faults(problem, request, need, old))
             intact = exact and self._empty.accepts(request, old)
             part = Part(
                 request, need, admitted, grants_in(problem, start or (), cluster), old, intact
             )
-            self._parts[cluster, request.type].append(part)
+            # Only requests that may use the same nodes can share node totals.
+            on_devices = request.type in problem.device_types
+            excluded = frozenset() if on_devices else request.excluded_nodes
+            self._parts[cluster, request.type, excluded].append(part)
         return admitted
 
     def _limit_resources(self) -> None:

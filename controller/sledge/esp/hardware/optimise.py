@@ -61,6 +61,9 @@ def _maximise(model: AllocationModel, pins: Collection[str], budget: TimeBudget)
     """Return a proven bound on the value."""
     problem, out = model.problem, {name: 1 - y for name, y in model.admitted.items()}
     # A pin is a promise, and so it is kept even when time is up.
-    model.program.minimise(total(out[name] for name in out if name in pins), TimeBudget())
+    ranks = {r.name: problem.pin_rank(r) for r in problem.requests if r.name in pins}
+    for rank in sorted(set(ranks.values()), reverse=True):
+        lost = total(out[name] for name in ranks if ranks[name] == rank)
+        model.program.minimise(lost, TimeBudget())
     losses = [(Decimal(str(r.value)), out[r.name]) for r in problem.requests]
     return problem.worth(problem.request) - model.program.minimise_exactly(losses, budget)

@@ -36,7 +36,9 @@ class Totals:
         self.type = parts[0].request.type
         self._step = problem.step(self.type)
         self._unit = self._step or max(part.need for part in parts)
-        offers = Occupancy(problem).offers(cluster, self.type, sum(part.need for part in parts))
+        offers = Occupancy(problem).offers(
+            cluster, parts[0].request, sum(part.need for part in parts)
+        )
         self._rooms = {offer.node: self._units(offer.amount) for offer in offers}
         start: dict[str, float] = defaultdict(float)
         for grant in (grant for part in parts for grant in part.start):
@@ -139,7 +141,9 @@ class Grains:
         self._modes[place] = mode
         for part in self.parts:
             start = [size for g in part.start if (g.node, g.device) == place for size in g.grains]
-            uses = part.uses[place] = program.variable(1, bool(start))
+            uses = part.uses[place] = program.variable(
+                node.name not in part.request.excluded_nodes, bool(start)
+            )
             counts = self._counts[part.request.name][place] = {}
             for size, count in stock.items():
                 most = min(count, -(-part.need // size))
