@@ -176,8 +176,8 @@ def test_a_failed_login_logs_nothing_and_does_not_delay_the_exit(tmp_path: Path)
     program = """
 import logging, sys
 from sledge.errors import HostError
-from sledge.hosts.endpoint import Endpoint
-from sledge.hosts.ssh import Dialer
+from sledge.hosts.transport.endpoint import Endpoint
+from sledge.hosts.transport.ssh import Dialer
 
 logging.basicConfig(level=logging.DEBUG)
 try:

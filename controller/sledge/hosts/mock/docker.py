@@ -102,7 +102,7 @@ def _inspect(name: str, task: Task) -> dict[str, Any]:
     return {
         "Id": name,
         "Name": f"/{name}",
-        "MockState": {"Status": status, "ExitCode": task.exit or 0, "Pid": task.id},
+        "State": {"Status": status, "ExitCode": task.exit or 0, "Pid": task.id},
         "Config": {"Labels": task.labels},
         "HostConfig": {"CpuQuota": task.quota, "CpuPeriod": CPU_PERIOD, "CpusetCpus": cpuset},
     }
