@@ -9,7 +9,7 @@ from sledge.hosts import UnitId
 from sledge.services.lte.settings import LteSection
 from sledge.testbed import Node, Radio, Testbed
 
-Place = tuple[str, str]
+RadioId = tuple[str, str]
 """A node, and the address of one of its radios."""
 
 _PCIS = 504
@@ -66,7 +66,7 @@ def lte_radios(testbed: Testbed, node: str) -> list[Radio]:
     return [radio for radio in testbed.nodes[node].radios if radio.serves("lte")]
 
 
-def places(testbed: Testbed) -> list[Place]:
+def lte_radio_ids(testbed: Testbed) -> list[RadioId]:
     return [(node, radio.address) for node in testbed.nodes for radio in lte_radios(testbed, node)]
 
 
@@ -74,16 +74,16 @@ def most_cells(settings: LteSection) -> int:
     return min(settings.network.num_addresses // _ADDRESSES, _PCIS)
 
 
-def number_cells(testbed: Testbed, running: Mapping[Place, int]) -> dict[Place, Cell]:
+def number_cells(testbed: Testbed, running: Mapping[RadioId, int]) -> dict[RadioId, Cell]:
     """A cell for each radio, with a PCI of its own.
 
     A running cell keeps its number. Others draw theirs from their names, so that neither an edit
     nor another testbed on the same machine is likely to want the same one.
     """
     count = testbed.settings(LteSection).network.num_addresses // _ADDRESSES
-    cells: dict[Place, Cell] = {}
+    cells: dict[RadioId, Cell] = {}
     pcis = set()
-    for place in sorted(places(testbed), key=lambda place: (place not in running, place)):
+    for place in sorted(lte_radio_ids(testbed), key=lambda place: (place not in running, place)):
         node, address = place
         digest = hashlib.sha256(f"{testbed.name} {node} {address}".encode()).digest()
         number = running.get(place, int.from_bytes(digest)) % count

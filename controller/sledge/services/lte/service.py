@@ -3,17 +3,23 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
-from sledge.errors import KeyPath, Mistake
+from sledge.errors import Mistake
 from sledge.esp import Grant
 from sledge.hosts import Files, Finding, Need, Observed, Process, Unit
 from sledge.services.lte import cost, fakes, metrics
 from sledge.services.lte.carrier import BANDWIDTHS
-from sledge.services.lte.cell import Cell, Place, lte_radios, most_cells, number_cells, places
+from sledge.services.lte.cell import (
+    Cell,
+    RadioId,
+    lte_radios,
+    number_cells,
+)
+from sledge.services.lte.health import strays
 from sledge.services.lte.requirements import node_needs
 from sledge.services.lte.settings import LteSection, LteSlice
 from sledge.services.lte.slicing import TENANT_NUMBERS, Demand, Slicing, divide, slicings
-from sledge.services.lte.strays import strays
 from sledge.services.lte.units import cell_processes
+from sledge.services.lte.validation import find_mistakes
 from sledge.services.service import Offer, Sample, Service, Situation
 from sledge.testbed import Testbed, quantities
 
@@ -35,16 +41,7 @@ class Lte(Service):
         )
 
     def mistakes(self, testbed: Testbed) -> Iterator[Mistake]:
-        shared = testbed.settings(LteSection)
-        owners: dict[str, str] = {}
-        for name, subscriber in shared.subscribers.items():
-            if (owner := owners.setdefault(subscriber.imsi, name)) != name:
-                yield Mistake(("lte", "subscribers", name, "imsi"), f"is also the IMSI of {owner}")
-        if len(places(testbed)) > most_cells(shared):
-            cause = f"has room for {most_cells(shared)} cells, and more radios have the lte role"
-            yield Mistake(("lte", "network"), cause)
-        by_node = (_node_mistakes(testbed, node) for node in testbed.nodes)
-        yield from dict.fromkeys(mistake for mistakes in by_node for mistake in mistakes)
+        return find_mistakes(testbed)
 
     def pools(self, situation: Situation) -> Mapping[str, int]:
         subscribers = situation.testbed.settings(LteSection).subscribers
@@ -100,32 +97,11 @@ class Lte(Service):
         return {key: ", ".join(dict.fromkeys(texts)) for key, texts in remarks.items()}
 
 
-def _node_mistakes(testbed: Testbed, node: str) -> Iterator[Mistake]:
-    if not lte_radios(testbed, node):
-        return
-    settings = testbed.settings(LteSection, node)
-    if settings.earfcn is None:
-        cause = "is missing. LTE uses licensed spectrum, so give a channel that you may transmit on"
-        yield Mistake(("lte", "earfcn"), cause)
-    if not (settings.enforced or settings.accept_unenforced_shares):
-        inherited = settings.stack == testbed.settings(LteSection).stack
-        section: KeyPath = ("lte",) if inherited else ("nodes", node, "lte")
-        cause = (
-            f"{settings.stack} cannot hold a slice to its RBs. "
-            "Use scope, or add accept_unenforced_shares: true"
-        )
-        yield Mistake((*section, "stack"), cause)
-    for index, radio in enumerate(testbed.nodes[node].radios):
-        if radio.model == "n210" and radio.serves("lte"):
-            cause = "an N210 cannot serve lte: no LTE sample rate divides its 100 MHz clock"
-            yield Mistake(("nodes", node, "radios", index, "roles"), cause)
-
-
 def _demands(
     testbed: Testbed, grants: Mapping[str, Sequence[Grant]]
-) -> dict[Place, dict[str, Demand]]:
+) -> dict[RadioId, dict[str, Demand]]:
     subscribers, requests = testbed.settings(LteSection).subscribers, testbed.slices_of(LteSlice)
-    demands: dict[Place, dict[str, Demand]] = defaultdict(dict)
+    demands: dict[RadioId, dict[str, Demand]] = defaultdict(dict)
     for name, placed in grants.items():
         imsis = {each: subscribers[each].imsi for each in requests[name].subscribers}
         for grant in placed:
