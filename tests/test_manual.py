@@ -17,7 +17,7 @@ import sledge
 from sledge.cli.app import app
 from sledge.services import SERVICES
 from sledge.testbed import Node, Radio, Ssh
-from sledge.testbed.model import Heading
+from sledge.testbed.model import TopLevel
 from tests.rigs.cli import PROJECT, write_testbed
 from tests.rigs.labs import ARENA
 
@@ -123,7 +123,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_every_key_command_and_public_name_is_in_the_manual():
-    models = [Heading, Node, Radio, Ssh]
+    models = [TopLevel, Node, Radio, Ssh]
     models += [kind for s in SERVICES.values() for kind in (s.slice_kind, s.section) if kind]
     commands = [each.name or each.callback.__name__ for each in app.registered_commands]
     wanted = {*(key for model in models for key in model.model_fields), *commands, *sledge.__all__}

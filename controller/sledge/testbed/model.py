@@ -149,7 +149,7 @@ class Slice(Model):
         return {cluster: amount for cluster, amount in demand.items() if amount}
 
 
-class Heading(Model):
+class TopLevel(Model):
     """The keys at the top of a testbed file that belong to no service."""
 
     version: Version

@@ -10,7 +10,7 @@ from pydantic_core import ErrorDetails
 
 from sledge.errors import InputError, KeyPath, Mistake, suggest
 from sledge.testbed.fields import Model, Name, Scope
-from sledge.testbed.model import Heading, Node, Section, Slice, Testbed
+from sledge.testbed.model import Node, Section, Slice, Testbed, TopLevel
 from sledge.testbed.tenants import Tenant, tenant_model
 
 AnyModel = TypeVar("AnyModel", bound=Model)
@@ -68,9 +68,9 @@ class Reader:
             self.mistakes.append(Mistake((), cause))
             return None
         keys = {section.key for section in sections}
-        heading = self._read_around(Heading, data, (), keys)
-        if heading:
-            self.scope.gips_per_core = heading.gips_per_core
+        top_level = self._read_around(TopLevel, data, (), keys)
+        if top_level:
+            self.scope.gips_per_core = top_level.gips_per_core
         shared = {kind: self.read(kind, data.get(kind.key), (kind.key,)) for kind in sections}
         settings: dict[tuple[str, str | None], Section] = {
             (kind.key, None): section for kind, section in shared.items() if section
@@ -87,11 +87,11 @@ class Reader:
         self.mistakes += _radio_mistakes(nodes)
         sound = not self.mistakes
         slices = self.slices(data.get("slices"), ("slices",))
-        if not (heading and sound):
+        if not (top_level and sound):
             return None
-        tenants = self._tenants(heading.tenants) if heading.tenants else {}
+        tenants = self._tenants(top_level.tenants) if top_level.tenants else {}
         scope = replace(self.scope, suggestions={})
-        return Testbed(file, heading.name, heading.ssh, nodes, slices, settings, scope, tenants)
+        return Testbed(file, top_level.name, top_level.ssh, nodes, slices, settings, scope, tenants)
 
     def _tenants(self, data: Mapping[str, Any]) -> dict[str, Tenant]:
         model = tenant_model(self.kinds)

@@ -7,7 +7,7 @@ from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue, models_jso
 from pydantic_core import core_schema
 
 from sledge.testbed.fields import Model
-from sledge.testbed.model import Heading, Node, Section, Slice
+from sledge.testbed.model import Node, Section, Slice, TopLevel
 from sledge.testbed.tenants import tenant_model
 
 
@@ -36,7 +36,7 @@ def json_schema(
 ) -> dict[str, Any]:
     """It knows keys and types. Units, and the names that refer to each other, need `validate`."""
     tenant = tenant_model(kinds)
-    models: list[type[Model]] = [Heading, Node, tenant, *sections, *kinds.values()]
+    models: list[type[Model]] = [TopLevel, Node, tenant, *sections, *kinds.values()]
     references, schema = models_json_schema(
         [(model, "validation") for model in models], schema_generator=_AsEditorsRead
     )
@@ -48,7 +48,7 @@ def json_schema(
     def named(value: JsonSchemaValue) -> JsonSchemaValue:
         return {"type": ["object", "null"], "additionalProperties": value}
 
-    for model in (Heading, Node):
+    for model in (TopLevel, Node):
         definition = definitions[model.__name__]
         definition["properties"] |= {section.key: reference(section) for section in sections}
         definition["patternProperties"] = {"^x-": {}}
@@ -61,7 +61,7 @@ def json_schema(
         "properties": {"service": {"enum": list(kinds)}},
         "allOf": by_service,
     }
-    root = definitions.pop(Heading.__name__)
+    root = definitions.pop(TopLevel.__name__)
     root["properties"] |= {
         "nodes": named(reference(Node)),
         "slices": named(a_slice),

@@ -8,7 +8,7 @@ from pydantic import Field, create_model, field_validator
 from sledge.testbed.fields import (
     ONE_OR_MANY,
     Count,
-    Granted,
+    FromTenantList,
     Model,
     Number,
     Seconds,
@@ -57,7 +57,7 @@ def _declared(kind: str) -> Any:
     return Annotated[str, refers_to(kind)]
 
 
-def _grants(kinds: Mapping[str, type[Model]]) -> Iterator[Granted]:
+def _grants(kinds: Mapping[str, type[Model]]) -> Iterator[FromTenantList]:
     for kind in kinds.values():
         for field in kind.model_fields.values():
-            yield from (mark for mark in field.metadata if isinstance(mark, Granted))
+            yield from (mark for mark in field.metadata if isinstance(mark, FromTenantList))

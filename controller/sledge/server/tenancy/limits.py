@@ -13,7 +13,7 @@ from sledge.errors import InputError, Mistake
 from sledge.server.storage.models import Request
 from sledge.services import SERVICES
 from sledge.testbed import Slice, Tenant, Testbed, quantities
-from sledge.testbed.fields import Free, Granted
+from sledge.testbed.fields import FromTenantList, OpenToTenants
 
 _LONGEST_RENTAL = 10 * 365 * 86_400
 
@@ -42,16 +42,16 @@ def open_keys(service: str, tenant: Tenant) -> dict[str, Key]:
 def _key(field: FieldInfo, tenant: Tenant) -> Key | None:
     for mark in field.metadata:
         match mark:
-            case Granted():
+            case FromTenantList():
                 return Key(
                     type="choices" if get_origin(field.annotation) is tuple else "choice",
                     choices=tenant.granted(mark.key),
                     grant=mark.key,
                     required=mark.required,
                 )
-            case Free() if field.annotation is bool:
+            case OpenToTenants() if field.annotation is bool:
                 return Key(type="boolean", default=field.default)
-            case Free() if mark.among or get_origin(field.annotation) is Literal:
+            case OpenToTenants() if mark.among or get_origin(field.annotation) is Literal:
                 choices = mark.among or get_args(field.annotation)
                 return Key(type="choice", choices=choices, default=field.default)
     return None

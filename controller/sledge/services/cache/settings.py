@@ -14,7 +14,7 @@ from sledge.testbed import Section, Slice, Testbed
 from sledge.testbed.fields import (
     Cluster,
     Count,
-    Granted,
+    FromTenantList,
     Megabytes,
     Name,
     Seconds,
@@ -80,7 +80,7 @@ class CacheSection(Section):
 class CacheSlice(Slice):
     demand: Mapping[Cluster, Megabytes]
     origin: Annotated[
-        Text, AfterValidator(_url_or_name), Granted("origins", _ORIGIN, required=True)
+        Text, AfterValidator(_url_or_name), FromTenantList("origins", _ORIGIN, required=True)
     ]
 
 

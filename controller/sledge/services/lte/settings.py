@@ -15,7 +15,7 @@ from sledge.testbed.fields import (
     ONE_OR_MANY,
     Cluster,
     Count,
-    Granted,
+    FromTenantList,
     LocalPath,
     Number,
     Text,
@@ -108,5 +108,5 @@ class LteSlice(Slice):
     subscribers: Annotated[
         tuple[Annotated[str, refers_to("subscriber")], ...],
         ONE_OR_MANY,
-        Granted("subscribers", "subscriber"),
+        FromTenantList("subscribers", "subscriber"),
     ] = ()

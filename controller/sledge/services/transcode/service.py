@@ -14,9 +14,9 @@ from sledge.testbed.fields import (
     ANY_CASE,
     Cluster,
     Cores,
-    Free,
-    Granted,
+    FromTenantList,
     Name,
+    OpenToTenants,
     Text,
     declares,
     matching,
@@ -54,22 +54,22 @@ class TranscodeSection(Section):
 
 class TranscodeSlice(Slice):
     demand: Mapping[Cluster, Cores]
-    input: Annotated[Text | None, Granted("media", "media source")] = None
+    input: Annotated[Text | None, FromTenantList("media", "media source")] = None
     codec: Annotated[
         Literal["h264", "h265", "hevc", "vp9", "mpeg4", "libx264", "libx265", "libvpx-vp9"],
         ANY_CASE,
-        Free(),
+        OpenToTenants(),
     ] = "h264"
     size: Annotated[
         str,
         matching(r"[1-9]\d{0,2}[02468]x[1-9]\d{0,2}[02468]", "even sides, such as 1280x720"),
         ANY_CASE,
         # Memory grows with the frame, and no quota holds it.
-        Free(
+        OpenToTenants(
             among=("320x180", "320x240", "640x360", "640x480", "854x480", "1280x720", "1920x1080")
         ),
     ] = "1280x720"
-    realtime: Annotated[bool, Free()] = False
+    realtime: Annotated[bool, OpenToTenants()] = False
     """Keep to the input's frame rate, instead of using the whole quota."""
 
 

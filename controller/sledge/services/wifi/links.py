@@ -18,7 +18,7 @@ _ADDRESSES = IPv4Network("198.18.0.0/15")  # set aside for test networks, so no 
 _SUBNET_SIZE = 4
 
 
-class Seat(NamedTuple):
+class GrantedRadio(NamedTuple):
     """A radio that a slice was granted."""
 
     slice: str
@@ -42,8 +42,8 @@ class Link:
         return cls(**unit.note)
 
     @property
-    def seat(self) -> Seat:
-        return Seat(self.slice, self.node, self.radio)
+    def granted_radio(self) -> GrantedRadio:
+        return GrantedRadio(self.slice, self.node, self.radio)
 
     @property
     def access_point_address(self) -> str:
@@ -99,30 +99,34 @@ def assign(situation: Situation, grants: Mapping[str, Sequence[Grant]]) -> list[
     """A running link keeps what it has, unless another slice names its client."""
     testbed = situation.testbed
     slices = testbed.slices_of(WifiSlice)
-    seats = sorted(Seat(name, each.node, each.device) for name in grants for each in grants[name])
-    running = [link for link in map(Link.of, situation.running) if link.seat in seats]
+    radios = sorted(
+        GrantedRadio(name, each.node, each.device) for name in grants for each in grants[name]
+    )
+    running = [link for link in map(Link.of, situation.running) if link.granted_radio in radios]
 
-    named = [(seat, client) for seat in seats if (client := slices[seat.slice].client)]
+    named = [(radio, client) for radio in radios if (client := slices[radio.slice].client)]
     wanted = {asked.client for asked in slices.values()}
-    clients = _share_out(
+    clients = _distribute(
         sorted(usable_clients(situation), key=lambda client: client in wanted),
-        seats,
-        named + [(link.seat, link.client) for link in running],
+        radios,
+        named + [(link.granted_radio, link.client) for link in running],
     )
-    channels = _share_out(
-        usable_channels(situation), seats, [(link.seat, link.channel) for link in running]
+    channels = _distribute(
+        usable_channels(situation), radios, [(link.granted_radio, link.channel) for link in running]
     )
-    return [Link(testbed.name, *seat, channels[seat], clients[seat]) for seat in seats]
+    return [Link(testbed.name, *radio, channels[radio], clients[radio]) for radio in radios]
 
 
-def _share_out(
-    choices: Iterable[Choice], seats: Sequence[Seat], wishes: Iterable[tuple[Seat, Choice]]
-) -> dict[Seat, Choice]:
-    """Grant the wishes in order, then give the other seats the first of what is left."""
+def _distribute(
+    choices: Iterable[Choice],
+    radios: Sequence[GrantedRadio],
+    preferences: Iterable[tuple[GrantedRadio, Choice]],
+) -> dict[GrantedRadio, Choice]:
+    """Grant the preferences in order, then give the other radios the first of what is left."""
     free = list(choices)
-    given: dict[Seat, Choice] = {}
-    for seat, choice in wishes:
-        if seat not in given and choice in free:
+    given: dict[GrantedRadio, Choice] = {}
+    for radio, choice in preferences:
+        if radio not in given and choice in free:
             free.remove(choice)
-            given[seat] = choice
-    return given | {seat: free.pop(0) for seat in seats if seat not in given}
+            given[radio] = choice
+    return given | {radio: free.pop(0) for radio in radios if radio not in given}

@@ -13,11 +13,11 @@ from sledge.testbed.fields import (
     BitRate,
     Cluster,
     Count,
-    Free,
-    Granted,
+    FromTenantList,
     Hertz,
     Name,
     Number,
+    OpenToTenants,
     Seconds,
     Text,
     Variable,
@@ -128,9 +128,9 @@ class WifiSlice(Slice):
     demand: Mapping[Cluster, Annotated[float, measured(quantities.LINKS)]]
     client: Annotated[
         Annotated[str, refers_to("WiFi client")] | None,
-        Granted("clients", "WiFi client", required=True),
+        FromTenantList("clients", "WiFi client", required=True),
     ] = None
-    video: Annotated[bool, Free()] = False
+    video: Annotated[bool, OpenToTenants()] = False
 
     @property
     def links(self) -> int:
