@@ -7,7 +7,7 @@ from ipaddress import IPv4Network
 from typing import NamedTuple, Self, TypeVar
 
 from sledge.esp import Grant
-from sledge.hosts import Unit
+from sledge.hosts import Command, Unit
 from sledge.services.service import Situation
 from sledge.services.wifi.phy import FREQUENCIES, overlap
 from sledge.services.wifi.settings import WifiSection, WifiSlice
@@ -73,6 +73,10 @@ class Link:
 
     def unit_name(self, part: str) -> str:
         return f"{part}-{self.slice}-ch{self.channel}"
+
+
+def in_namespace(namespace: str, *argv: str) -> Command:
+    return Command(("ip", "netns", "exec", namespace, *argv), root=True)
 
 
 def occupancy(channel: int) -> str:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from sledge.hosts import Finding, Observed
+from sledge.hosts import Observed
 from sledge.services.service import Metric, Sample
 from sledge.services.wifi.links import Link
 from sledge.services.wifi.programs.records import AnyRecord, Traffic, Viewing
@@ -22,35 +22,27 @@ STALLED = Metric(
     "sledge_slice_video_stalled_seconds_total", "Time spent with an empty buffer.", "counter"
 )
 
-_STALE_SECONDS = 15
+STALE_SECONDS = 15
 
 
 def samples_of(observed: Observed) -> Iterator[Sample]:
     """Both ends' figures are labelled with the access point's node, which the slice was granted."""
     link = Link.of(observed.unit)
     labels = {"slice": link.slice, "node": link.node, "client": link.client}
-    if traffic := _fresh(observed, Traffic):
+    if traffic := fresh_record(observed, Traffic):
         direction = "downlink" if observed.unit.node == link.client else "uplink"
         yield DELIVERED(traffic.received_bytes, **labels, direction=direction)
         yield THROUGHPUT(traffic.bytes_per_second, **labels, direction=direction)
-    if viewing := _fresh(observed, Viewing):
+    if viewing := fresh_record(observed, Viewing):
         yield BITRATE(viewing.bitrate / 8, **labels)
         yield BUFFER(viewing.buffer_seconds, **labels)
         yield STALLS(viewing.stalls, **labels)
         yield STALLED(viewing.stalled_seconds, **labels)
 
 
-def findings_of(observed: Observed) -> Iterator[Finding]:
-    if observed.running and any(tail.age > _STALE_SECONDS for tail in observed.tails.values()):
-        yield Finding("It has stopped reporting. Is the disk full?", fatal=True)
-    viewing = _fresh(observed, Viewing)
-    if viewing and viewing.stalls and not viewing.buffer_seconds:
-        yield Finding("The video has stalled. Raise wifi.rate, or lower wifi.video.bitrates.")
-
-
-def _fresh(observed: Observed, kind: type[AnyRecord]) -> AnyRecord | None:
+def fresh_record(observed: Observed, kind: type[AnyRecord]) -> AnyRecord | None:
     tail = observed.tails.get(kind.FILE)
-    if not (observed.running and tail and tail.age <= _STALE_SECONDS):
+    if not (observed.running and tail and tail.age <= STALE_SECONDS):
         return None
     try:
         return kind.parse(tail.text)

@@ -9,8 +9,9 @@ from sledge.services.service import Offer, Sample, Service, Situation
 from sledge.services.wifi import units, video
 from sledge.services.wifi.cost import listening_cores, traffic_cores
 from sledge.services.wifi.fakes import IMITATIONS
+from sledge.services.wifi.health import findings_of
 from sledge.services.wifi.links import Link, assign, usable_channels, usable_clients
-from sledge.services.wifi.metrics import findings_of, samples_of
+from sledge.services.wifi.metrics import samples_of
 from sledge.services.wifi.requirements import find_needs
 from sledge.services.wifi.settings import SERVICE, WifiSection, WifiSlice, radios_on
 from sledge.services.wifi.validation import find_mistakes

@@ -2,13 +2,14 @@
 
 from dataclasses import asdict, replace
 
-from sledge.hosts import Command, Health, Process, Share, Sign, Symptom
+from sledge.hosts import Command, Process, Share
 from sledge.services.host_programs import program_files, python
 from sledge.services.service import usable_cpus
 from sledge.services.usrp import device_args
+from sledge.services.wifi.health import transceiver_health
 from sledge.services.wifi.links import Link, occupancy
 from sledge.services.wifi.phy import FREQUENCIES
-from sledge.services.wifi.programs.records import PROBE_TOS, Interface, Phy, Traffic, Usrp
+from sledge.services.wifi.programs.records import Interface, Phy, Traffic, Usrp
 from sledge.services.wifi.settings import SERVICE, WifiSection, settings_on
 from sledge.testbed import Machine, Radio, Testbed
 
@@ -17,46 +18,6 @@ TRANSCEIVER = "wifi transceiver"
 _MODULES = ("flowgraph", "login", "radios", "records", "stack", "tap", "transceiver")
 # Otherwise UHD writes a letter for each overflow and never ends the line. GNU Radio counts them.
 _ENVIRONMENT = {"UHD_LOG_FASTPATH_DISABLE": "1"}
-_SYMPTOMS = (
-    Symptom(
-        r"thread_body_wrapper :error:",
-        "A thread of the flowgraph has died, so the link carries nothing until it is restarted.",
-    ),
-    Symptom(
-        r"ModuleNotFoundError|ImportError",
-        "GNU Radio's WiFi modules are not all there. Check wifi.interpreter, wifi.environment "
-        "and wifi.phy_folder.",
-    ),
-    Symptom(r"std::bad_alloc", "GNU Radio has too little shared memory. Raise kernel.shmmax."),
-    Symptom(
-        r"Expected FPGA compatibility number",
-        "The radio's FPGA image does not match this host's UHD. Load it with uhd_image_loader.",
-    ),
-    Symptom(
-        r"failed to lock to \w+ source",
-        "The radio has no reference. Check the 10 MHz cable, or set its clock to internal.",
-    ),
-    Symptom(
-        r"The radio cannot take a",
-        "Choose wifi.channels and a wifi.sample_rate that the radio's daughterboard covers.",
-    ),
-    Symptom(
-        r"overflows occurred",
-        "The host does not keep up with the radio, so frames are lost. Lower wifi.sample_rate, "
-        "or change wifi.lo_offset.",
-        fatal=False,
-    ),
-    Symptom(
-        r"underflows occurred",
-        "The host feeds the radio too slowly, so frames are cut short. Lower wifi.sample_rate.",
-        fatal=False,
-    ),
-    Symptom(
-        r"message buffer overflowing",
-        "Packets come faster than the flowgraph can send them. Lower wifi.rate.",
-        fatal=False,
-    ),
-)
 
 
 def access_point(testbed: Testbed, link: Link) -> Process:
@@ -72,10 +33,6 @@ def client_end(testbed: Testbed, link: Link) -> Process:
     removal = Command(("ip", "netns", "delete", link.client_namespace), root=True)
     claims = (*unit.claims, f"namespace {link.client_namespace}")
     return replace(unit, claims=claims, teardown=(removal,))
-
-
-def inside(namespace: str, *argv: str) -> Command:
-    return Command(("ip", "netns", "exec", namespace, *argv), root=True)
 
 
 def _transceiver(
@@ -111,7 +68,7 @@ def _transceiver(
         cpus=usable_cpus(machine),
         claims=(*radio.claims, f"interface {interface.name}"),
         occupies=(occupancy(link.channel),),
-        health=_health(link, interface, radio),
+        health=transceiver_health(link, interface, radio),
         watch=(Traffic.FILE,),
     )
 
@@ -121,38 +78,3 @@ def _usrp(radio: Radio, settings: WifiSection) -> Usrp:
     outside = settings.sample_rate / 2 + 1e6
     lo_offset = outside if settings.lo_offset is None else settings.lo_offset
     return Usrp(device_args(radio), radio.clock, settings.tx_gain, settings.rx_gain, lo_offset)
-
-
-def _health(link: Link, interface: Interface, radio: Radio) -> Health:
-    # Nothing retries a lost frame, so it asks until one answer comes. Bound to the TAP, it can
-    # never leave by the default route.
-    ping = (
-        "ping",
-        "-nq",
-        "-c1",
-        "-i0.2",
-        "-w3",
-        "-Q",
-        PROBE_TOS,
-        "-I",
-        interface.name,
-        interface.peer,
-    )
-    absent = Symptom(
-        r"No devices found|Failed to claim device",
-        f"Is the {radio.model.upper()} at {radio.address} powered and free?",
-    )
-    advice = (
-        "Is the host short of CPU?"
-        if radio.virtual
-        else "Check the antennas, wifi.tx_gain and wifi.rx_gain, or try a lower wifi.encoding."
-    )
-    return Health(
-        signs=(Sign("transceiver running"),),
-        symptoms=(absent, *_SYMPTOMS),
-        probe=inside(interface.namespace, *ping) if interface.namespace else Command(ping),
-        probe_failure=(
-            f"No ping crosses between {link.node} and {link.client} on channel {link.channel}. "
-            + advice
-        ),
-    )

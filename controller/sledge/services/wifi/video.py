@@ -5,10 +5,9 @@ from dataclasses import asdict
 from sledge.hosts import Command, Health, Process, Sign, Symptom, UnitId
 from sledge.services.host_programs import program_files, python
 from sledge.services.service import usable_cpus
-from sledge.services.wifi.links import Link
+from sledge.services.wifi.links import Link, in_namespace
 from sledge.services.wifi.programs.records import Viewing
 from sledge.services.wifi.settings import SERVICE, Video, WifiSection
-from sledge.services.wifi.units import inside
 from sledge.testbed import Testbed
 
 SERVER = "video server"
@@ -84,7 +83,7 @@ def player(testbed: Testbed, link: Link) -> Process:
         group=link.unit_name("wifi"),
         note=asdict(link),
         program=PLAYER,
-        command=inside(link.client_namespace, *argv),
+        command=in_namespace(link.client_namespace, *argv),
         files=program_files(__package__, "login", "manifest", "playback", "player", "records"),
         cpus=usable_cpus(client),
         # A new transceiver makes a new namespace, and a new server may have a new ladder.

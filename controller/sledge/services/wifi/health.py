@@ -1,0 +1,93 @@
+"""Health checks of a WiFi link: log symptoms, the ping probe, and the programs' own reports."""
+
+from collections.abc import Iterator
+
+from sledge.hosts import Command, Finding, Health, Observed, Sign, Symptom
+from sledge.services.wifi.links import Link, in_namespace
+from sledge.services.wifi.metrics import STALE_SECONDS, fresh_record
+from sledge.services.wifi.programs.records import PROBE_TOS, Interface, Viewing
+from sledge.testbed import Radio
+
+_SYMPTOMS = (
+    Symptom(
+        r"thread_body_wrapper :error:",
+        "A thread of the flowgraph has died, so the link carries nothing until it is restarted.",
+    ),
+    Symptom(
+        r"ModuleNotFoundError|ImportError",
+        "GNU Radio's WiFi modules are not all there. Check wifi.interpreter, wifi.environment "
+        "and wifi.phy_folder.",
+    ),
+    Symptom(r"std::bad_alloc", "GNU Radio has too little shared memory. Raise kernel.shmmax."),
+    Symptom(
+        r"Expected FPGA compatibility number",
+        "The radio's FPGA image does not match this host's UHD. Load it with uhd_image_loader.",
+    ),
+    Symptom(
+        r"failed to lock to \w+ source",
+        "The radio has no reference. Check the 10 MHz cable, or set its clock to internal.",
+    ),
+    Symptom(
+        r"The radio cannot take a",
+        "Choose wifi.channels and a wifi.sample_rate that the radio's daughterboard covers.",
+    ),
+    Symptom(
+        r"overflows occurred",
+        "The host does not keep up with the radio, so frames are lost. Lower wifi.sample_rate, "
+        "or change wifi.lo_offset.",
+        fatal=False,
+    ),
+    Symptom(
+        r"underflows occurred",
+        "The host feeds the radio too slowly, so frames are cut short. Lower wifi.sample_rate.",
+        fatal=False,
+    ),
+    Symptom(
+        r"message buffer overflowing",
+        "Packets come faster than the flowgraph can send them. Lower wifi.rate.",
+        fatal=False,
+    ),
+)
+
+
+def transceiver_health(link: Link, interface: Interface, radio: Radio) -> Health:
+    # Nothing retries a lost frame, so it asks until one answer comes. Bound to the TAP, it can
+    # never leave by the default route.
+    ping = (
+        "ping",
+        "-nq",
+        "-c1",
+        "-i0.2",
+        "-w3",
+        "-Q",
+        PROBE_TOS,
+        "-I",
+        interface.name,
+        interface.peer,
+    )
+    absent = Symptom(
+        r"No devices found|Failed to claim device",
+        f"Is the {radio.model.upper()} at {radio.address} powered and free?",
+    )
+    advice = (
+        "Is the host short of CPU?"
+        if radio.virtual
+        else "Check the antennas, wifi.tx_gain and wifi.rx_gain, or try a lower wifi.encoding."
+    )
+    return Health(
+        signs=(Sign("transceiver running"),),
+        symptoms=(absent, *_SYMPTOMS),
+        probe=in_namespace(interface.namespace, *ping) if interface.namespace else Command(ping),
+        probe_failure=(
+            f"No ping crosses between {link.node} and {link.client} on channel {link.channel}. "
+            + advice
+        ),
+    )
+
+
+def findings_of(observed: Observed) -> Iterator[Finding]:
+    if observed.running and any(tail.age > STALE_SECONDS for tail in observed.tails.values()):
+        yield Finding("It has stopped reporting. Is the disk full?", fatal=True)
+    viewing = fresh_record(observed, Viewing)
+    if viewing and viewing.stalls and not viewing.buffer_seconds:
+        yield Finding("The video has stalled. Raise wifi.rate, or lower wifi.video.bitrates.")
