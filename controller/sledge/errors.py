@@ -1,4 +1,4 @@
-"""Every error that sledge raises on purpose. Each says where, what, and what to do next."""
+"""The exceptions that sledge raises on purpose, and the wording of mistakes in user input."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ KeyPath = tuple[str | int, ...]
 
 
 class SledgeError(Exception):
-    """The root of them all."""
+    """The base class of sledge's exceptions."""
 
 
 class HostError(SledgeError):
@@ -21,7 +21,7 @@ class LockedError(HostError):
 
 @dataclass(frozen=True)
 class Mistake:
-    """One thing wrong with a user's input, at the keys that lead to it."""
+    """One problem in a user's input, with its file, line and path of keys."""
 
     path: KeyPath
     cause: str
@@ -31,7 +31,7 @@ class Mistake:
     def __str__(self) -> str:
         place = self.file if self.line is None else f"{self.file}:{self.line}"
         keys = "".join(f"[{k}]" if isinstance(k, int) else f".{k}" for k in self.path)
-        return ": ".join(filter(None, [place, keys.removeprefix("."), self.cause]))
+        return ": ".join(part for part in (place, keys.removeprefix("."), self.cause) if part)
 
 
 class InputError(SledgeError):

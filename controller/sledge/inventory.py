@@ -1,6 +1,6 @@
-"""A testbed as the Ansible inventory that playbooks/prepare.yml reads.
+"""Builds the Ansible inventory that playbooks/prepare.yml reads from a testbed.
 
-Each variable is picked by name, so no SIM key or token can get in.
+Only named settings are copied, so that no SIM key or token can get in.
 """
 
 import shlex
@@ -22,7 +22,7 @@ from sledge.testbed import Radio, Testbed
 
 
 def inventory(testbed: Testbed) -> dict[str, Any]:
-    """Machines behind one login are one host, or Ansible would run apt there twice at once."""
+    """The inventory. Machines with one login become one host, or apt would run twice there."""
     logins = defaultdict(list)
     for name, site in sites(testbed).items():
         logins[replace(site.endpoint, python=Endpoint.python)].append(name)
@@ -45,7 +45,7 @@ def as_yaml(document: Mapping[str, Any]) -> str:
 
 class _Dumper(yaml.SafeDumper):
     def text(self, text: str) -> yaml.ScalarNode:
-        """Ansible would evaluate text in braces as a template."""
+        """Mark text with braces as !unsafe, or Ansible would evaluate it as a template."""
         return self.represent_scalar("!unsafe", text) if "{" in text else self.represent_str(text)
 
 
@@ -128,7 +128,7 @@ def _files(endpoint: Endpoint, known_hosts_option: str) -> Iterator[str]:
 
 
 def _through(endpoint: Endpoint, jump: str | None) -> list[str]:
-    """As a ProxyCommand, since `ssh -J` would give the gateway neither the key nor known hosts."""
+    """ssh options for jump hosts. `ssh -J` would pass them neither the key nor known hosts."""
     if not jump:
         return []
     if jump == "none":

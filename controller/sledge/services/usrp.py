@@ -1,24 +1,20 @@
-"""How UHD addresses a USRP, and what a host needs to drive one."""
+"""UHD's device arguments for a USRP, and the host checks for driving one."""
 
 from collections.abc import Iterator
 
 from sledge.hosts import Command, Need
 from sledge.testbed import Radio
+from sledge.testbed.radio_models import USRP_MODELS
 
-_TYPES = {"n210": "usrp2", "x310": "x300"}
-_SOCKET_BUFFERS = {
-    "n210": {"rmem_max": 50_000_000, "wmem_max": 1_048_576},
-    "x310": {"rmem_max": 33_554_432, "wmem_max": 33_554_432},
-}
-# Discovery also lists a radio whose FPGA image UHD will refuse, so only opening it tells. But UHD
-# lets a second program take an N210 from the first, and the first may not be ours.
+# The check opens the radio, because discovery also lists radios whose FPGA image UHD will refuse.
+# It skips a radio that is in use, because opening an N210 takes it from the program that has it.
 _PROBE_UNLESS_BUSY = (
     'busy=$(ss -Hun dst "$1") && { [ -n "$busy" ] || uhd_usrp_probe --args "$2" > /dev/null; }'
 )
 
 
 def device_args(radio: Radio) -> str:
-    return f"type={_TYPES[radio.model]},addr={radio.address}"
+    return f"type={USRP_MODELS[radio.model].uhd_type},addr={radio.address}"
 
 
 def usrp_needs(radio: Radio) -> Iterator[Need]:
@@ -40,7 +36,7 @@ def usrp_needs(radio: Radio) -> Iterator[Need]:
         essential=False,
         unless_claimed=radio.claims[0],
     )
-    for limit, size in _SOCKET_BUFFERS[radio.model].items():
+    for limit, size in USRP_MODELS[radio.model].socket_buffers.items():
         yield Need(
             f"socket buffers for an {radio.model.upper()} ({limit})",
             Command(("sh", "-c", f'[ "$(sysctl -n net.core.{limit})" -ge {size} ]')),

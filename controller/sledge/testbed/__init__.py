@@ -1,4 +1,4 @@
-"""Files to validated, immutable values, with units."""
+"""Reads testbed files into validated, immutable values."""
 
 from sledge.testbed.document import Document, read_document, read_text
 from sledge.testbed.fields import Model, Scope

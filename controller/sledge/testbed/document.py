@@ -1,4 +1,4 @@
-"""YAML files as people save them, read into plain data that remembers its lines.
+"""Reads a YAML file into plain data, and keeps the line of each value for error messages.
 
 Every scalar stays the text that was typed: YAML 1.1 would turn an IMSI into an octal number and a
 node called `no` into False, and the text cannot be recovered afterwards.
@@ -21,15 +21,15 @@ MAX_DEPTH = 32
 MAX_VALUES = 500_000
 """Counted with aliases expanded."""
 
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _NULLS = {"", "~", "null", "Null", "NULL"}
-_KEY_LIKE = re.compile(r"[0-9A-Fa-f]{24,}")
-_SLIPS = {
+_SIM_KEY = re.compile(r"[0-9A-Fa-f]{24,}")
+_SYNTAX_HINTS = {
     r"^ *\t": "is indented with a tab. YAML needs spaces",
     r"^ *\xa0|:\xa0": "has a no-break space, as pasted from a page. YAML needs plain spaces",
     r"^```": "is a Markdown fence, as pasted from a page. Remove it",
@@ -52,9 +52,11 @@ class _Value:
 
 @dataclass(frozen=True)
 class Document:
+    """A parsed YAML file, which can tell the line of each of its keys."""
+
     path: Path
     mistakes: tuple[Mistake, ...]
-    """Those that did not stop the reading, such as repeated keys."""
+    """The mistakes that did not stop the parser, such as repeated keys."""
     _root: _Value
 
     @property
@@ -62,7 +64,7 @@ class Document:
         return self._root.data
 
     def refuse(self, mistakes: Iterable[Mistake]) -> None:
-        """Raise an InputError if the document has any mistakes, these included, in line order."""
+        """Raise an InputError with these mistakes and the parser's, in line order, if any exist."""
         if placed := dict.fromkeys(map(self._place, [*self.mistakes, *mistakes])):
             raise InputError(*sorted(placed, key=lambda m: (m.file, m.line or 0)))
 
@@ -72,9 +74,9 @@ class Document:
             if key not in value.parts:
                 break
             value = value.parts[key]
-        # A slip such as a missing colon can turn a SIM key into the name of an unknown setting.
-        path = tuple(_KEY_LIKE.sub("…", k) if isinstance(k, str) else k for k in mistake.path)
-        cause = _KEY_LIKE.sub("…", mistake.cause)
+        # Mask SIM keys: a missing colon can turn one into the name of an unknown setting.
+        path = tuple(_SIM_KEY.sub("…", k) if isinstance(k, str) else k for k in mistake.path)
+        cause = _SIM_KEY.sub("…", mistake.cause)
         if mistake.file:
             return replace(mistake, path=path, cause=cause)
         return Mistake(path, cause, str(self.path), mistake.line or value.line)
@@ -99,7 +101,7 @@ def read_text(path: Path, max_bytes: int = MAX_BYTES) -> str:
 
 
 def _encoding(raw: bytes) -> str:
-    for mark, encoding in _MARKS.items():
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if raw.startswith(mark):
             return encoding
     if 0 in raw[:2]:
@@ -110,9 +112,9 @@ def _encoding(raw: bytes) -> str:
 def read_document(path: Path, scale: int = 1) -> Document:
     """Read the one YAML document in a file. `scale` multiplies the limits on its size."""
     text = read_text(path, MAX_BYTES * scale)
-    reader = _Reader(yaml.parse(text, _PARSER), MAX_VALUES * scale)
+    builder = _ValueBuilder(yaml.parse(text, _PARSER), MAX_VALUES * scale)
     try:
-        root = reader.document()
+        root = builder.document()
     except yaml.MarkedYAMLError as error:
         fatal = _syntax_mistake(error, text.split("\n"))
     except yaml.reader.ReaderError as error:
@@ -121,15 +123,15 @@ def read_document(path: Path, scale: int = 1) -> Document:
     except InputError as error:
         [fatal] = error.mistakes
     else:
-        return Document(path, tuple(reader.mistakes), root)
-    raise InputError(*(replace(m, file=str(path)) for m in [*reader.mistakes, fatal]))
+        return Document(path, tuple(builder.mistakes), root)
+    raise InputError(*(replace(m, file=str(path)) for m in [*builder.mistakes, fatal]))
 
 
 def _syntax_mistake(error: yaml.MarkedYAMLError, lines: list[str]) -> Mistake:
     # PyYAML's own message quotes the line, which may hold a SIM key.
     index = min(error.problem_mark.line if error.problem_mark else 0, len(lines) - 1)
     for suspect in (index, max(index - 1, 0)):  # the parser may stumble only on the next line
-        for pattern, cause in _SLIPS.items():
+        for pattern, cause in _SYNTAX_HINTS.items():
             if re.search(pattern, lines[suspect]):
                 return Mistake((), cause, line=suspect + 1)
     cause = f"is not valid YAML: {error.problem}"
@@ -138,7 +140,7 @@ def _syntax_mistake(error: yaml.MarkedYAMLError, lines: list[str]) -> Mistake:
     return Mistake((), cause, line=index + 1)
 
 
-class _Reader:
+class _ValueBuilder:
     """Builds values from parser events, so that limits hold before anything is expanded."""
 
     def __init__(self, events: Iterator[Any], max_values: int) -> None:
@@ -155,7 +157,7 @@ class _Reader:
                 if root.data is None:
                     root = value
                 elif value.data is not None:
-                    raise _stop(value.line, "starts a second document. A file holds only one")
+                    raise _fatal(value.line, "starts a second document. A file holds only one")
         return root
 
     def _value(self, event: Any, path: KeyPath) -> _Value:
@@ -163,9 +165,9 @@ class _Reader:
         is_alias = isinstance(event, yaml.AliasEvent)
         aliased = self._anchors.get(event.anchor) if is_alias else None
         if is_alias and not aliased:
-            raise _stop(line, f"*{event.anchor} comes before the end of any &{event.anchor}")
+            raise _fatal(line, f"*{event.anchor} comes before the end of any &{event.anchor}")
         if len(path) + (aliased.depth if aliased else 0) > MAX_DEPTH:
-            raise _stop(line, f"is nested more than {MAX_DEPTH} levels deep")
+            raise _fatal(line, f"is nested more than {MAX_DEPTH} levels deep")
         if aliased:
             return aliased
         if isinstance(event, yaml.ScalarEvent):
@@ -180,7 +182,7 @@ class _Reader:
         value.size += sum(part.size for part in value.parts.values())
         value.depth = 1 + max((part.depth for part in value.parts.values()), default=-1)
         if value.size > self._max_values:
-            raise _stop(line, f"holds over {self._max_values:,} values once aliases are expanded")
+            raise _fatal(line, f"holds over {self._max_values:,} values once aliases are expanded")
         if event.anchor:
             self._anchors[event.anchor] = value
         return value
@@ -199,7 +201,7 @@ class _Reader:
             named = self._value(event, (*path, ""))
             key = event.value if isinstance(event, yaml.ScalarEvent) else named.data
             if not isinstance(key, str):
-                raise _stop(named.line, "has a list or mapping where a key should be")
+                raise _fatal(named.line, "has a list or mapping where a key should be")
             value_event = next(self._events)
             value = self._value(value_event, (*path, key))
             # Inside braces, YAML reads {d1: 1,5} as d1: 1 and an empty key called 5.
@@ -222,9 +224,9 @@ class _Reader:
     def _merged(value: _Value, line: int) -> dict[str | int, _Value]:
         sources = list(value.parts.values()) if isinstance(value.data, list) else [value]
         if not all(isinstance(source.data, dict) for source in sources):
-            raise _stop(line, "<< can only merge a mapping, or a list of mappings")
+            raise _fatal(line, "<< can only merge a mapping, or a list of mappings")
         return {key: part for source in reversed(sources) for key, part in source.parts.items()}
 
 
-def _stop(line: int, cause: str) -> InputError:
+def _fatal(line: int, cause: str) -> InputError:
     return InputError(Mistake((), cause, line=line))

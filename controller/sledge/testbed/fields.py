@@ -1,4 +1,4 @@
-"""The kinds of value that a file can hold, for the models here and in each service."""
+"""Field types and validators for the models of a testbed file, here and in each service."""
 
 import os
 import re
@@ -27,18 +27,18 @@ GIPS_PER_CORE = 200 / 6
 
 @dataclass
 class Scope:
-    """What reading a value can depend on. Validators find it in `info.context`."""
+    """The context in which a file's values are read. Validators find it in `info.context`."""
 
     folder: Path = Path()
     gips_per_core: float = GIPS_PER_CORE
     names: defaultdict[str, set[str]] = field(default_factory=lambda: defaultdict(set))
     """The names declared so far, by kind."""
     suggestions: dict[str, str] = field(default_factory=dict)
-    """For each unknown key met, what may have been meant: pydantic's error does not say."""
+    """The "did you mean" hint for each unknown key, since pydantic's error has none."""
 
 
 class Model(BaseModel):
-    """A frozen mapping from a file. Unknown keys are errors, and an empty value is left out."""
+    """The base class of a file's mappings. Unknown keys are errors, and empty ones are unset."""
 
     model_config = ConfigDict(
         frozen=True, extra="forbid", hide_input_in_errors=True, defer_build=True
@@ -56,25 +56,25 @@ class Model(BaseModel):
 
 
 @dataclass(frozen=True)
-class Free:
-    """Marks a key of a slice that any tenant may set. An unmarked key is the operator's alone.
+class OpenToTenants:
+    """Marks a slice's key that any tenant may set. Only the operator may set an unmarked key.
 
-    The key is a boolean or a Literal, or else a tenant chooses `among` these values.
+    The key must be a boolean or a Literal, unless `among` lists the values that tenants may choose.
     """
 
     among: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
-class Granted:
-    """Marks a key of a slice that a tenant may set only to names that the operator gave it."""
+class FromTenantList:
+    """Marks a slice's key that a tenant may set only to names listed in its `tenants` entry."""
 
     key: str
-    """The list in the tenant's section."""
+    """The key of that list in the tenant's entry."""
     kind: str
-    """What the names are declared as."""
+    """The kind of name, as given to `declares`."""
     required: bool = False
-    """For a key that, left out, would let the slice take any."""
+    """Whether a tenant must set the key, because an unset one would allow any name."""
 
 
 def scope_of(info: ValidationInfo) -> Scope:

@@ -1,4 +1,7 @@
-"""A testbed as validated, immutable values. Each service adds a Section and a kind of Slice."""
+"""The data model of a testbed: nodes, radios and slices, as validated, immutable values.
+
+Each service adds a subclass of Section and one of Slice.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -29,9 +32,9 @@ from sledge.testbed.fields import (
     refers_to,
 )
 from sledge.testbed.quantities import CORES
+from sledge.testbed.radio_models import USRP_MODELS
 from sledge.testbed.tenants import Tenant
 
-_DEFAULT_ROLES = {"x310": ("lte",), "n210": ("wifi",)}
 _HOST = r"(\w[\w.@-]*@)?(\w[\w.-]*|\[[0-9A-Fa-f:.]+\])(:\d{1,5})?"
 
 WholeCores = Annotated[int, Field(le=4096), measured(replace(CORES, whole=True, example="6"))]
@@ -39,6 +42,8 @@ Port = Annotated[Count, Field(ge=1, le=65535)]
 
 
 class Ssh(Model):
+    """SSH settings, for the whole testbed or for one machine."""
+
     config: LocalPath | None = None
     user: Annotated[str, matching(r"\w[\w.@\\-]*", "a user name")] | None = None
     port: Port | None = None
@@ -49,7 +54,9 @@ class Ssh(Model):
 
 
 class Radio(Model):
-    model: Annotated[Literal["x310", "n210", "virtual"], ANY_CASE]
+    """A radio of a node or a WiFi client: a USRP, or a virtual radio that ZeroMQ stands in for."""
+
+    model: Annotated[Literal[*USRP_MODELS, "virtual"], ANY_CASE]  # type: ignore[valid-type]
     address: Name = "virtual"
     """Its IP address. For a virtual radio, any name that no other radio of its node has."""
     roles: Annotated[
@@ -70,24 +77,29 @@ class Radio(Model):
 
     @property
     def claims(self) -> tuple[str, ...]:
-        """What the process that drives it must have to itself on its machine."""
+        """The resources that the radio's process holds exclusively on its machine."""
         return () if self.virtual else (f"radio {self.address}",)
 
     def serves(self, service: str) -> bool:
-        return service in (self.roles or _DEFAULT_ROLES.get(self.model, ()))
+        if self.roles or self.virtual:
+            return service in self.roles
+        return USRP_MODELS[self.model].default_role == service
 
 
 class Collateral(Model):
-    """What one unit of a service takes besides itself. What is left out keeps its default."""
+    """The CPU and storage that one unit of a service, such as one RB, uses as a side effect.
+
+    A key that is left out keeps the service's default.
+    """
 
     cores: Cores | None = None
     storage: Megabytes | None = None
     idle_cores: Cores | None = None
-    """What a radio's stack burns as soon as it runs."""
+    """The CPU that a radio's programs use with no traffic."""
 
 
 class Machine(Model):
-    """Anything that sledge logs in to."""
+    """A computer that the controller logs in to: a node or a WiFi client."""
 
     host: Annotated[str, matching(_HOST, "an ssh alias, [user@]name[:port], or local")]
     ssh: Ssh = Field(default_factory=Ssh)
@@ -97,10 +109,12 @@ class Machine(Model):
 
 
 class Node(Machine):
+    """An edge node: a machine whose cores, storage and radios are shared out among slices."""
+
     cluster: Annotated[Text, declares("cluster")]
     cores: Annotated[WholeCores, Field(ge=1)]
     first_core: Count = 0
-    """Where its cores begin, for nodes that share a machine."""
+    """The number of the node's first CPU, for nodes that share a machine."""
     storage: Megabytes | None = None
     radios: tuple[Radio, ...] = ()
     collateral: Mapping[Annotated[str, refers_to("service"), ANY_CASE], Collateral] = {}
@@ -167,6 +181,8 @@ AnySlice = TypeVar("AnySlice", bound=Slice)
 
 @dataclass(frozen=True)
 class Testbed:
+    """A whole testbed file, read and checked."""
+
     __test__ = False  # pytest collects classes whose names start with "Test"
 
     path: Path
@@ -175,7 +191,7 @@ class Testbed:
     nodes: Mapping[str, Node]
     slices: Mapping[str, Slice]
     sections: Mapping[tuple[str, str | None], Section]
-    """By key and by the node that overrides it, or None for the testbed's own."""
+    """The services' settings by (section, node). The node is None for the top-level section."""
     scope: Scope = field(compare=False, repr=False)
     """For reading further slices against this testbed."""
     tenants: Mapping[str, Tenant] = field(default_factory=dict)

@@ -1,4 +1,4 @@
-"""Numbers with units, in the spellings that people use."""
+"""Parses amounts with units, such as "1.5 cores" or "2 GiB"."""
 
 import math
 import re
@@ -11,17 +11,17 @@ _LARGEST = 1e15
 
 @dataclass(frozen=True)
 class Measure:
-    """A kind of quantity, and what each of its spellings is worth in its own unit."""
+    """A kind of quantity, such as storage, with the units that it may be written in."""
 
     unit: str
     example: str
     spellings: Mapping[str, float] = field(default_factory=dict)
-    """Matched in any letter case, except for single letters. "" allows a bare number."""
+    """Each unit's size in `unit`. Case matters only for "m". "" allows a bare number."""
     whole: bool = False
     singular: str = ""
 
     def parse(self, typed: object) -> float:
-        """Raises ValueError with the cause."""
+        """The amount in `unit`. Raises ValueError with the cause."""
         if isinstance(typed, bool) or not isinstance(typed, str | int | float):
             raise ValueError(f"should be an amount such as {self.example}")
         text = " ".join(str(typed).split())

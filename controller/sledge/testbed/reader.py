@@ -1,4 +1,4 @@
-"""From plain data to a Testbed, gathering every mistake on the way."""
+"""Validates a file's plain data into a Testbed, and collects every mistake on the way."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -30,7 +30,7 @@ _CAUSES = {
 
 @dataclass
 class Reader:
-    """Reads parts of one file. A part with mistakes comes back as None, and they are kept."""
+    """Validates parts of one file. A faulty part yields None, and adds to `mistakes`."""
 
     scope: Scope
     kinds: Mapping[str, type[Slice]]
@@ -41,7 +41,7 @@ class Reader:
         try:
             return model.model_validate({} if data is None else data, context=self.scope)
         except ValidationError as error:
-            self.mistakes += (self._worded(each, path) for each in error.errors())
+            self.mistakes += (self._as_mistake(each, path) for each in error.errors())
         except InputError as error:  # from another file, which this part names
             self.mistakes += error.mistakes
         return None
@@ -62,13 +62,13 @@ class Reader:
         return None
 
     def testbed(self, file: Path, data: Any, sections: Sequence[type[Section]]) -> Testbed | None:
-        """The testbed with those of its slices that are sound, if all the rest of it is."""
+        """The testbed with its valid slices, or None if a node or a section has a mistake."""
         if not isinstance(data, dict):
             cause = "is not a testbed file, which has the keys version, name and nodes"
             self.mistakes.append(Mistake((), cause))
             return None
         keys = {section.key for section in sections}
-        top_level = self._read_around(TopLevel, data, (), keys)
+        top_level = self._read_own_keys(TopLevel, data, (), keys)
         if top_level:
             self.scope.gips_per_core = top_level.gips_per_core
         shared = {kind: self.read(kind, data.get(kind.key), (kind.key,)) for kind in sections}
@@ -77,7 +77,7 @@ class Reader:
         }
         nodes = {}
         for name, body in self._named(data.get("nodes"), ("nodes",)):
-            if node := self._read_around(Node, body, ("nodes", name), keys):
+            if node := self._read_own_keys(Node, body, ("nodes", name), keys):
                 nodes[name] = node
             for kind in sections:
                 if shared[kind] and isinstance(body, dict) and body.get(kind.key) is not None:
@@ -98,13 +98,13 @@ class Reader:
         read = {name: self.read(model, body, ("tenants", name)) for name, body in data.items()}
         return {name: each for name, each in read.items() if each}
 
-    def _read_around(
+    def _read_own_keys(
         self, model: type[AnyModel], data: Any, path: KeyPath, sections: set[str]
     ) -> AnyModel | None:
-        """Read a mapping apart from the services' sections in it, and the x- keys for anchors."""
+        """Read a mapping, skipping the services' sections and the x- keys that hold anchors."""
         if isinstance(data, dict):
             data = {k: v for k, v in data.items() if k not in sections and not k.startswith("x-")}
-            # Told here, so that the suggestion for a misspelt key can be a section too.
+            # Unknown keys are reported here, so that the hint can also name a section.
             known = {*model.model_fields, *sections}
             for key in [key for key in data if key not in known]:
                 self.mistakes.append(Mistake((*path, key), _UNKNOWN + suggest(key, known)))
@@ -130,10 +130,10 @@ class Reader:
             try:
                 _NAME.validate_python(name)
             except ValidationError as error:
-                self.mistakes += (self._worded(each, (*path, name)) for each in error.errors())
+                self.mistakes += (self._as_mistake(each, (*path, name)) for each in error.errors())
             yield name, body
 
-    def _worded(self, error: ErrorDetails, path: KeyPath) -> Mistake:
+    def _as_mistake(self, error: ErrorDetails, path: KeyPath) -> Mistake:
         path = (*path, *(key for key in error["loc"] if key != "[key]"))
         if error["type"] == "extra_forbidden":
             return Mistake(path, _UNKNOWN + self.scope.suggestions[str(path[-1])])

@@ -11,7 +11,7 @@ from sledge.testbed.model import Node, Section, Slice, TopLevel
 from sledge.testbed.tenants import tenant_model
 
 
-class _AsEditorsRead(GenerateJsonSchema):
+class _EditorSchema(GenerateJsonSchema):
     def str_schema(self, schema: core_schema.StringSchema) -> JsonSchemaValue:
         # An editor's YAML takes an IMSI, or a node called 007, for a number.
         return {"type": ["string", "number"]}
@@ -34,11 +34,11 @@ class _AsEditorsRead(GenerateJsonSchema):
 def json_schema(
     kinds: Mapping[str, type[Slice]], sections: Sequence[type[Section]]
 ) -> dict[str, Any]:
-    """It knows keys and types. Units, and the names that refer to each other, need `validate`."""
+    """The schema covers keys and types. Only `validate` checks units and references to names."""
     tenant = tenant_model(kinds)
     models: list[type[Model]] = [TopLevel, Node, tenant, *sections, *kinds.values()]
     references, schema = models_json_schema(
-        [(model, "validation") for model in models], schema_generator=_AsEditorsRead
+        [(model, "validation") for model in models], schema_generator=_EditorSchema
     )
     definitions = schema["$defs"]
 
@@ -68,7 +68,7 @@ def json_schema(
         "tenants": named(reference(tenant)),
     }
     return {
-        "$schema": _AsEditorsRead.schema_dialect,
+        "$schema": _EditorSchema.schema_dialect,
         **root,
         "title": "sledge-ctl testbed",
         "description": "A testbed file, version 1.",

@@ -33,7 +33,7 @@ class Tenant(Model):
 
 
 def tenant_model(kinds: Mapping[str, type[Model]]) -> type[Tenant]:
-    """A Tenant with a key for each grant that these kinds of slice declare, and their units."""
+    """A subclass of Tenant with each service's unit of demand and `FromTenantList` lists."""
     amounts: dict[str, Any] = {
         service: (get_args(kind.model_fields["demand"].annotation)[1], None)
         for service, kind in kinds.items()

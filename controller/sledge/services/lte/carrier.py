@@ -1,9 +1,11 @@
-"""LTE's bandwidths and bands."""
+"""LTE's channel bandwidths and FDD bands, and the check that a carrier lies within a band."""
 
 from typing import NamedTuple
 
 
 class Bandwidth(NamedTuple):
+    """One of LTE's six channel bandwidths."""
+
     megahertz: float
     sample_rate: str
     groups: tuple[int, ...]

@@ -1,4 +1,4 @@
-"""What a node must have to run its cells."""
+"""The host checks for a node that runs LTE cells."""
 
 from collections.abc import Iterator, Sequence
 
@@ -11,7 +11,7 @@ from sledge.testbed import Radio
 
 _OPEN_SCTP = "import socket; socket.socket(socket.AF_INET, socket.SOCK_STREAM, socket.IPPROTO_SCTP)"
 # SCOPE reports the version of the srsLTE that it forked, so only the text in the binary tells.
-# A script may wrap any of them, and is judged by what it prints as it starts.
+# A wrapper script passes this check. The eNB's health check then judges by its output.
 _IS_STACK = """
 path=$(command -v -- "$1") || exit 0
 [ "$(head -c 2 "$path")" = '#!' ] && exit 0
@@ -68,7 +68,7 @@ def node_needs(settings: LteSection, radios: Sequence[Radio], python: str) -> It
 
 
 def _binary(key: str, path: str) -> Need:
-    """Root runs it, with a PATH and rights that the login may not have."""
+    """Check for a program as root, who runs it, and whose PATH may differ from the login's."""
     return Need(
         f"program {path}",
         Command(("sh", "-c", '[ -x "$(command -v -- "$1")" ]', "sh", path), root=True),

@@ -37,6 +37,8 @@ DeviceArgs = Annotated[
 
 
 class LteSection(Section):
+    """The `lte` section of a testbed file."""
+
     key = "lte"
     testbed_wide = frozenset({"network", "subscribers", "subscribers_file"})
 
@@ -48,7 +50,7 @@ class LteSection(Section):
     tx_gain: Gain = 20
     rx_gain: Gain = 20
     device_args: DeviceArgs | None = None
-    """Added to those that name a USRP."""
+    """More arguments for UHD, after those that select the radio."""
 
     stack: Annotated[Stack, ANY_CASE] = "scope"
     accept_unenforced_shares: bool = False
@@ -64,7 +66,7 @@ class LteSection(Section):
 
     subscribers_file: LocalPath | None = None
     subscribers: Mapping[SubscriberName, Subscriber] = Field(default={}, validate_default=True)
-    """Once read, with those of the file."""
+    """After validation, this includes the SIMs of `subscribers_file`."""
 
     @property
     def enforced(self) -> bool:
@@ -104,6 +106,8 @@ class LteSection(Section):
 
 
 class LteSlice(Slice):
+    """A request for LTE resource blocks, and the subscribers who may use them."""
+
     demand: Mapping[Cluster, ResourceBlocks]
     subscribers: Annotated[
         tuple[Annotated[str, refers_to("subscriber")], ...],

@@ -1,4 +1,4 @@
-"""SIM cards, and the files that hold them apart from the testbed."""
+"""The model of a SIM card, and the readers of SIM lists in YAML and CSV."""
 
 import re
 from collections.abc import Mapping
@@ -26,6 +26,8 @@ SubscriberName = Annotated[Name, declares("subscriber")]
 
 
 class Subscriber(Model):
+    """A SIM card: its IMSI, keys and authentication settings."""
+
     imsi: Annotated[str, matching(r"[0-9]{15}", "15 digits")]
     key: Key
     opc: Key | None = None

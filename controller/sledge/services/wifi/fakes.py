@@ -1,4 +1,4 @@
-"""WiFi's programs on the mock. Its air is perfect, so a link carries all of its shaped rate."""
+"""Simulations of WiFi's programs for the mock. A link loses nothing, and carries its full rate."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -65,13 +65,13 @@ class _Transceiver(Imitation):
         return Traffic(int(rate * scene.age), round(rate)).as_files()
 
 
-class _Server(Imitation):
+class _VideoServer(Imitation):
     def start(self, scene: Scene) -> bool:
         scene.say("[notice] 1#1: start worker processes\n")
         return True
 
 
-class _Player(Imitation):
+class _VideoPlayer(Imitation):
     def start(self, scene: Scene) -> bool:
         if stream := _stream(scene):
             scene.say(f"playing at {stream.bitrate / 1000:g} kbit/s\n")
@@ -84,7 +84,7 @@ class _Player(Imitation):
         return (stream.viewing(scene.age) if stream else Viewing(0, 0, 1, 0)).as_files()
 
 
-IMITATIONS = {TRANSCEIVER: _Transceiver(), SERVER: _Server(), PLAYER: _Player()}
+IMITATIONS = {TRANSCEIVER: _Transceiver(), SERVER: _VideoServer(), PLAYER: _VideoPlayer()}
 
 
 def _process(scene: Scene) -> Process:
@@ -111,7 +111,7 @@ def _hears_peer(transceiver: Process, scene: Scene) -> bool:
 
 
 def _stream(scene: Scene) -> _Stream | None:
-    """The video on this unit's link, if all that it takes is running."""
+    """The video on this unit's link, if its server, player and transceivers all run."""
     me = _process(scene)
     parts = {(u.program, u.node): u for u in (*scene.others, me) if u.note == me.note}
     node, client = me.note["node"], me.note["client"]

@@ -51,8 +51,8 @@ _SYMPTOMS = (
 
 
 def transceiver_health(link: Link, interface: Interface, radio: Radio) -> Health:
-    # Nothing retries a lost frame, so it asks until one answer comes. Bound to the TAP, it can
-    # never leave by the default route.
+    # Lost frames are not resent, so ping repeats until one answer comes. It is bound to the TAP
+    # device, so that it cannot take the default route.
     ping = (
         "ping",
         "-nq",

@@ -1,4 +1,4 @@
-"""Which channel and which client each granted radio gets."""
+"""Assigns a channel and a client to each radio that admission granted to a WiFi slice."""
 
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
@@ -28,7 +28,7 @@ class GrantedRadio(NamedTuple):
 
 @dataclass(frozen=True)
 class Link:
-    """Every unit of a link has this as its note."""
+    """A link from a node's radio to a client. Each of its units stores this as its note."""
 
     testbed: str
     slice: str
@@ -67,7 +67,7 @@ class Link:
 
     @property
     def _subnet(self) -> int:
-        """Distinct within a testbed. Between two, a rare clash is caught by the units' claims."""
+        """The index of the link's /30. If two testbeds draw the same, the units' claims clash."""
         subnets = _ADDRESSES.num_addresses // _SUBNET_SIZE
         return (zlib.crc32(self.testbed.encode()) + self.channel) % subnets
 
@@ -84,7 +84,7 @@ def occupancy(channel: int) -> str:
 
 
 def usable_channels(situation: Situation) -> list[int]:
-    """Those that no lost machine may still be transmitting on."""
+    """The testbed's channels, less those on which a lost machine may still be transmitting."""
     section = situation.testbed.settings(WifiSection)
     taken = [channel for channel in FREQUENCIES if occupancy(channel) in situation.occupied]
     return [
@@ -100,7 +100,7 @@ def usable_clients(situation: Situation) -> list[str]:
 
 
 def assign(situation: Situation, grants: Mapping[str, Sequence[Grant]]) -> list[Link]:
-    """A running link keeps what it has, unless another slice names its client."""
+    """A link for each grant. A running one keeps its channel, and its client if it can."""
     testbed = situation.testbed
     slices = testbed.slices_of(WifiSlice)
     radios = sorted(
@@ -126,7 +126,7 @@ def _distribute(
     radios: Sequence[GrantedRadio],
     preferences: Iterable[tuple[GrantedRadio, Choice]],
 ) -> dict[GrantedRadio, Choice]:
-    """Grant the preferences in order, then give the other radios the first of what is left."""
+    """Give each radio one choice: by the preferences, in order, and then the first free one."""
     free = list(choices)
     given: dict[GrantedRadio, Choice] = {}
     for radio, choice in preferences:

@@ -1,4 +1,4 @@
-"""From the files that the programs keep writing to samples and findings."""
+"""WiFi's metrics, read from the report files that the transceivers and the player keep writing."""
 
 from collections.abc import Iterator
 

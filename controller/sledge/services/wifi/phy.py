@@ -1,4 +1,4 @@
-"""802.11a/g on the air: where its channels lie, and how long its frames take."""
+"""The 802.11a/g physical layer: channel frequencies, and the airtime of frames."""
 
 import math
 from dataclasses import dataclass
@@ -36,6 +36,8 @@ def overlap(channel: int, other: int, width: float) -> bool:
 
 @dataclass(frozen=True)
 class Waveform:
+    """How a transmitter sends frames: its sample rate, encoding and padding in samples."""
+
     sample_rate: float
     encoding: str
     pad_front: int
@@ -53,5 +55,5 @@ class Waveform:
 
     @property
     def least_charge(self) -> int:
-        """The bytes of a full frame that take as long as an empty one does."""
+        """The bytes that the shaper charges for the smallest frame, to match its airtime."""
         return math.ceil(FULL_FRAME * self.samples(0) / self.samples(MTU))

@@ -1,4 +1,4 @@
-"""What a node or a client must have to carry a link."""
+"""The host checks for a node or a client that carries a WiFi link."""
 
 from collections.abc import Iterator
 from dataclasses import replace

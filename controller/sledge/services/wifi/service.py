@@ -1,4 +1,4 @@
-"""What the controller asks of WiFi, answered by the modules beside this one."""
+"""The WiFi service, as the controller sees it."""
 
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -22,6 +22,8 @@ _CLIENTS = "WiFi clients"
 
 
 class Wifi(Service):
+    """The `wifi` service: each slice holds point-to-point links."""
+
     name = SERVICE
     measure = quantities.LINKS
     slice_kind = WifiSlice

@@ -65,7 +65,7 @@ Encoding = Literal[
 
 
 class Station(Model):
-    """The keys that may differ from one machine to the next."""
+    """The WiFi settings that a node or a client may override."""
 
     encoding: Annotated[Encoding, ANY_CASE] | None = None
     rate: Rate | None = None
@@ -78,11 +78,15 @@ class Station(Model):
 
 
 class Client(Machine):
+    """A machine at the far end of a link."""
+
     radio: Radio
     wifi: Station = Field(default_factory=Station)
 
 
 class Video(Model):
+    """The DASH stream that a slice with `video: true` plays."""
+
     source: (
         Annotated[Text, matching(r"/.+|https?://.+", "an absolute path on the node, or a URL")]
         | None
@@ -98,6 +102,8 @@ class Video(Model):
 
 
 class WifiSection(Station, Section):
+    """The `wifi` section of a testbed file."""
+
     key = SERVICE
     testbed_wide = frozenset({"channels", "sample_rate", "clients"})
 
@@ -112,19 +118,22 @@ class WifiSection(Station, Section):
 
     def waveform(self, virtual: bool) -> Waveform:
         if virtual:
-            # Its air is clean, and samples are what costs CPU. But with a much shorter tail, a
-            # frame waits in the receiver for the next.
+            # A virtual channel is clean and each sample costs CPU, so frames are kept short. The
+            # tail cannot be much shorter: the receiver would hold each frame until the next came.
             return Waveform(self.sample_rate, self.encoding or "qam64_3_4", 100, 4000)
         # Upstream's padding, in which a USRP's amplifier settles.
         return Waveform(self.sample_rate, self.encoding or "qpsk_1_2", 10_000, 10_000)
 
     def shaped_rate(self, virtual: bool) -> int:
-        """By default half of the airtime: with no carrier sense, the peer needs gaps to answer."""
+        """The bit/s that one end may send. The default leaves half the airtime to the peer."""
         half = round(self.waveform(virtual).capacity / 2, -4)
-        return round(self.rate or (min(half, _VIRTUAL_RATE) if virtual else half))
+        default = min(half, _VIRTUAL_RATE) if virtual else half
+        return round(self.rate or default)
 
 
 class WifiSlice(Slice):
+    """A request for WiFi links."""
+
     demand: Mapping[Cluster, Annotated[float, measured(quantities.LINKS)]]
     client: Annotated[
         Annotated[str, refers_to("WiFi client")] | None,

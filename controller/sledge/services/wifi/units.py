@@ -1,4 +1,4 @@
-"""The two transceivers of a link. They are one program, with the addresses swapped."""
+"""Builds the two transceiver units of a link: one program, with the addresses swapped."""
 
 from dataclasses import asdict, replace
 
@@ -27,7 +27,7 @@ def access_point(testbed: Testbed, link: Link) -> Process:
 
 
 def client_end(testbed: Testbed, link: Link) -> Process:
-    """Its TAP is in a namespace, or two ends on one machine would skip the radio."""
+    """The client's transceiver. A namespace keeps local traffic from bypassing the radio."""
     client = testbed.settings(WifiSection).clients[link.client]
     unit = _transceiver(testbed, link, link.client, client, client.radio)
     removal = Command(("ip", "netns", "delete", link.client_namespace), root=True)

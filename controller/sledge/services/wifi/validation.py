@@ -1,4 +1,4 @@
-"""What can be wrong across WiFi's keys when each is valid alone."""
+"""Checks of WiFi's settings that involve several keys, such as overlapping channels."""
 
 from collections.abc import Iterator
 from itertools import combinations
@@ -10,7 +10,7 @@ from sledge.services.wifi.settings import SERVICE, WifiSection, WifiSlice, setti
 from sledge.testbed import Radio, Testbed
 
 
-class _Placed(NamedTuple):
+class _RadioEntry(NamedTuple):
     machine: str
     host: str
     radio: Radio
@@ -20,12 +20,12 @@ class _Placed(NamedTuple):
 def find_mistakes(testbed: Testbed) -> Iterator[Mistake]:
     section = testbed.settings(WifiSection)
     on_nodes = [
-        _Placed(name, node.host, radio, ("nodes", name, "radios", index))
+        _RadioEntry(name, node.host, radio, ("nodes", name, "radios", index))
         for name, node in testbed.nodes.items()
         for index, radio in enumerate(node.radios)
     ]
     on_clients = [
-        _Placed(name, client.host, client.radio, (SERVICE, "clients", name, "radio"))
+        _RadioEntry(name, client.host, client.radio, (SERVICE, "clients", name, "radio"))
         for name, client in section.clients.items()
     ]
     ends = [each for each in on_nodes if each.radio.serves(SERVICE)] + on_clients
@@ -54,7 +54,7 @@ def _overlaps(section: WifiSection) -> Iterator[Mistake]:
             yield Mistake((SERVICE, "channels"), cause)
 
 
-def _shared_radios(on_nodes: list[_Placed], on_clients: list[_Placed]) -> Iterator[Mistake]:
+def _shared_radios(on_nodes: list[_RadioEntry], on_clients: list[_RadioEntry]) -> Iterator[Mistake]:
     owners = {(each.host, each.radio.claims): each.machine for each in on_nodes}
     for machine, host, radio, path in on_clients:
         if radio.claims and (host, radio.claims) in owners:
@@ -63,7 +63,7 @@ def _shared_radios(on_nodes: list[_Placed], on_clients: list[_Placed]) -> Iterat
         owners.setdefault((host, radio.claims), machine)
 
 
-def _unpairable(ends: list[_Placed]) -> Iterator[Mistake]:
+def _unpairable(ends: list[_RadioEntry]) -> Iterator[Mistake]:
     """Admission counts clients, so any radio must be able to reach any client."""
     for end in ends[1:]:
         first = ends[0]
@@ -79,7 +79,7 @@ def _unpairable(ends: list[_Placed]) -> Iterator[Mistake]:
             yield Mistake(end.path, cause)
 
 
-def _excessive_rates(testbed: Testbed, ends: list[_Placed]) -> Iterator[Mistake]:
+def _excessive_rates(testbed: Testbed, ends: list[_RadioEntry]) -> Iterator[Mistake]:
     shared = testbed.settings(WifiSection)
     for end in ends:
         settings = settings_on(testbed, end.machine)

@@ -1,4 +1,4 @@
-"""DASH across a link: ffmpeg's ladder and nginx on the node, and a player on the client."""
+"""Builds the units of a DASH stream: ffmpeg and nginx on the node, and a player on the client."""
 
 from dataclasses import asdict
 
@@ -15,9 +15,9 @@ PLAYER = "video player"
 
 _FRAME_RATE = 25
 _SIZES = {0: "256x144", 300e3: "384x216", 800e3: "640x360", 2500e3: "1280x720"}
-"""By the least bitrate that does each justice."""
-# Every path is relative, so the workdir's name never has to be quoted for nginx. It ignores `user`
-# unless the login is root, whose private folder no other user could serve.
+"""The picture size for each range of bitrates, by the range's lowest."""
+# Every path is relative, so the workdir's name never has to be quoted for nginx. `user root` is for
+# a root login, whose private folder no other user could read. Other logins' nginx ignores it.
 _NGINX_CONF = """\
 daemon off;
 user root;
