@@ -11,7 +11,7 @@ from sledge.server.api.routes import MAX_STREAMS
 from sledge.server.serving import Listener
 from sledge.server.tenancy.tokens import Tokens
 from sledge.services import SERVICES
-from sledge.services.transcode.service import TranscodeSlice
+from sledge.services.transcode.settings import TranscodeSlice
 from tests.rigs.cli import write_testbed
 from tests.rigs.labs import asking, identities
 from tests.rigs.waiting import eventually

@@ -4,8 +4,9 @@ from functools import cache
 from importlib import resources
 from typing import TYPE_CHECKING
 
-from sledge.hosts import Command, Files, Health, Process, Share, Sign, Symptom
+from sledge.hosts import Command, Files, Process, Share
 from sledge.services.cache.addresses import Address, Place
+from sledge.services.cache.health import HEALTH
 from sledge.services.cache.programs.report import REPORT_FILE
 from sledge.services.cache.settings import SERVICE, CacheSection
 from sledge.services.host_programs import program_files, python
@@ -17,26 +18,6 @@ if TYPE_CHECKING:
 
 PROGRAM = "caching proxy"
 GRANT_FILE = "bytes"
-
-# Only the warden starts a line like this. nginx's own lines can quote what a client sent.
-_STOPPED = "^nginx stopped: .*"
-_HEALTH = Health(
-    signs=(Sign("start worker process"),),
-    symptoms=(
-        Symptom(
-            f"{_STOPPED}Address already in use",
-            "Another program on this host has its port. Change cache.first_port.",
-        ),
-        Symptom(
-            f"{_STOPPED}Cannot assign requested address",
-            "This host does not have that address. Correct cache.listen.",
-        ),
-        Symptom(
-            f"{_STOPPED}host not found in upstream",
-            "This host cannot resolve the origin's name. Correct the origin, or the host's DNS.",
-        ),
-    ),
-)
 
 
 def grant(place: Place, megabytes: float, address: Address) -> Files:
@@ -70,7 +51,7 @@ def proxy(testbed: Testbed, place: Place, origin: str, address: Address) -> Proc
         },
         cpus=usable_cpus(node),
         claims=(f"port {address.port}",),
-        health=_HEALTH,
+        health=HEALTH,
         watch=(REPORT_FILE,),
         cache=True,
     )

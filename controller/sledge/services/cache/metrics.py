@@ -1,0 +1,23 @@
+"""The Prometheus metrics of a cache."""
+
+from collections.abc import Iterator, Sequence
+
+from sledge.hosts import Observed
+from sledge.services.cache.health import latest_report
+from sledge.services.service import Metric, Sample
+
+GRANTED = Metric("sledge_slice_cache_granted_bytes", "The storage that the cache may fill.")
+STORED = Metric("sledge_slice_cache_stored_bytes", "The disk that its objects take.")
+HITS = Metric("sledge_slice_cache_hits_total", "Requests answered from the cache.", "counter")
+MISSES = Metric("sledge_slice_cache_misses_total", "Requests left to the origin.", "counter")
+
+
+def samples_of(observed: Sequence[Observed]) -> Iterator[Sample]:
+    for each in observed:
+        for share in each.unit.shares:
+            yield GRANTED(share.amount * 1e6, slice=share.slice, node=each.unit.node)
+        if report := latest_report(each):
+            labels = {"slice": each.unit.note["slice"], "node": each.unit.node}
+            yield STORED(report.stored_bytes, **labels)
+            yield HITS(report.hits, **labels)
+            yield MISSES(report.misses, **labels)

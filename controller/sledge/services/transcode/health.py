@@ -1,0 +1,3 @@
+"""How to tell that a transcoder works."""
+
+SIGN = "progress=continue"
