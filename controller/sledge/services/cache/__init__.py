@@ -1,4 +1,4 @@
-"""cache: nginx in front of the slice's origin on each of its nodes, within the granted storage."""
+"""The cache service: on each node of a slice, nginx caches an origin within the granted storage."""
 
 from sledge.services.cache.service import Cache
 

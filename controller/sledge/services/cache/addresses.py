@@ -1,4 +1,4 @@
-"""Where each cache listens, and what its clients are told."""
+"""Choose the IP address and port that each cache listens on, and the URL that clients use."""
 
 import zlib
 from collections.abc import Iterable
@@ -15,15 +15,19 @@ from sledge.services.service import Situation
 _SLOTS = 10_000
 
 
-class Place(NamedTuple):
+class CacheId(NamedTuple):
+    """Identifies one cache. A slice has one on each of its nodes."""
+
     slice: str
     node: str
 
 
 @dataclass(frozen=True)
 class Address:
+    """Where one cache listens, and the host name by which its clients reach it."""
+
     slot: int
-    """Its port, counted from `cache.first_port`."""
+    """The port's offset from `cache.first_port`."""
     port: int
     listen: str
     host: str
@@ -33,36 +37,37 @@ class Address:
         return f"http://{self.host}:{self.port}"
 
 
-def assign(situation: Situation, places: Iterable[Place]) -> dict[Place, Address]:
+def assign(situation: Situation, caches: Iterable[CacheId]) -> dict[CacheId, Address]:
     return {
-        place: _address(situation, place.node, slot)
-        for place, slot in _slots(situation, sorted(places)).items()
+        cache: _address(situation, cache.node, slot)
+        for cache, slot in _slots(situation, sorted(caches)).items()
     }
 
 
-def _slots(situation: Situation, places: list[Place]) -> dict[Place, int]:
-    """No two are alike, since any two nodes may be one machine.
+def _slots(situation: Situation, caches: list[CacheId]) -> dict[CacheId, int]:
+    """Give each cache a port offset that is unique in the testbed, as nodes may share a machine.
 
-    Each starts from a hash, so that it comes back after `destroy` and avoids other testbeds' ports.
+    A running cache keeps its offset. A new one takes the first free offset from a hash of its
+    names, so that it gets the same port after `destroy` and rarely another testbed's port.
     """
     held = {
-        Place(unit.note["slice"], unit.node): int(unit.note["slot"])
+        CacheId(unit.note["slice"], unit.node): int(unit.note["slot"])
         for unit in situation.running
         if isinstance(unit, Process)
     }
-    slots = {place: held[place] for place in places if place in held}
+    slots = {cache: held[cache] for cache in caches if cache in held}
     taken = set(held.values())
-    for place in places:
-        if place not in slots:
-            wish = zlib.crc32(" ".join([situation.testbed.name, *place]).encode()) % _SLOTS
-            slots[place] = next(slot for slot in count(wish) if slot not in taken)
-            taken.add(slots[place])
+    for cache in caches:
+        if cache not in slots:
+            hashed = zlib.crc32(" ".join([situation.testbed.name, *cache]).encode()) % _SLOTS
+            slots[cache] = next(slot for slot in count(hashed) if slot not in taken)
+            taken.add(slots[cache])
     return slots
 
 
 def _address(situation: Situation, node: str, slot: int) -> Address:
     settings = situation.testbed.settings(CacheSection, node)
-    login = situation.addresses.get(node, node)  # offline, no host has said
+    login = situation.addresses.get(node, node)  # an offline plan knows no addresses
     listen = settings.listen or _default_listen(login)
     reached = login if ip_address(listen).is_unspecified else listen
     host = settings.address or _bracketed(reached)
@@ -70,7 +75,7 @@ def _address(situation: Situation, node: str, slot: int) -> Address:
 
 
 def _default_listen(login: str) -> str:
-    """Every address, except on a node that is the operator's own machine."""
+    """Listen on every address, unless the node is reached over loopback: then only on that."""
     with suppress(ValueError):
         if ip_address(login).is_loopback:
             return login

@@ -1,4 +1,4 @@
-"""The proxy on the mock, under a steady stream of requests for an ever larger catalogue."""
+"""The caching proxy as the mock imitates it."""
 
 from collections.abc import Mapping
 
@@ -10,7 +10,9 @@ _HIT_RATIO = 0.75
 _OBJECT_BYTES = 500_000
 
 
-class Proxy(Imitation):
+class FakeProxy(Imitation):
+    """A cache that gets requests at a constant rate, and stores a new object on every miss."""
+
     def start(self, scene: Scene) -> bool:
         scene.say("[notice] 1#1: start worker processes\n")
         return True

@@ -1,12 +1,12 @@
-"""What the controller asks of a cache, answered by the modules beside this one."""
+"""The cache service, as the controller sees it. The modules beside this one do the work."""
 
 from collections.abc import Iterator, Mapping, Sequence
 
 from sledge.esp import Grant
 from sledge.hosts import Files, Finding, Need, Observed, Unit
 from sledge.services.cache import addresses, units
-from sledge.services.cache.addresses import Place
-from sledge.services.cache.fakes import Proxy
+from sledge.services.cache.addresses import CacheId
+from sledge.services.cache.fakes import FakeProxy
 from sledge.services.cache.health import findings_of
 from sledge.services.cache.metrics import samples_of
 from sledge.services.cache.requirements import find_needs
@@ -16,13 +16,15 @@ from sledge.testbed import Testbed, quantities
 
 
 class Cache(Service):
+    """Slices of storage, each used by an HTTP cache in front of the slice's origin."""
+
     name = SERVICE
     measure = quantities.MEGABYTES
     step = 1
     resource = "storage"
     slice_kind = CacheSlice
     section = CacheSection
-    imitations = {units.PROGRAM: Proxy()}
+    imitations = {units.PROGRAM: FakeProxy()}
 
     def offer(self, testbed: Testbed, node: str) -> Offer | None:
         return Offer(storage=1) if testbed.nodes[node].storage else None
@@ -31,11 +33,11 @@ class Cache(Service):
         return find_needs(testbed, machine)
 
     def units(self, situation: Situation, grants: Mapping[str, Sequence[Grant]]) -> Iterator[Unit]:
-        sizes = {Place(name, g.node): g.amount for name, placed in grants.items() for g in placed}
+        sizes = {CacheId(name, g.node): g.amount for name, placed in grants.items() for g in placed}
         origins = origin_urls(situation.testbed)
-        for place, address in addresses.assign(situation, sizes).items():
-            yield units.grant(place, sizes[place], address)
-            yield units.proxy(situation.testbed, place, origins[place.slice], address)
+        for cache, address in addresses.assign(situation, sizes).items():
+            yield units.grant(cache, sizes[cache], address)
+            yield units.proxy(situation.testbed, cache, origins[cache.slice], address)
 
     def overlap(self, old: Files, new: Files) -> Files:
         return min(new, old, key=lambda grant: grant.shares[0].amount)

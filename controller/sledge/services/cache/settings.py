@@ -32,7 +32,7 @@ _URL = re.compile(rf"((?i:https?)://(?:{_HOST})(?::([0-9]{{1,5}}))?)(/[^?#]*)?")
 
 
 def _url(text: str) -> str:
-    """One spelling for each URL: it ends in a slash, and has nothing that nginx would act on."""
+    """Normalise an origin's URL: end it with a slash, and escape what nginx would interpret."""
     match = _URL.fullmatch(text)
     if not match or not 0 < int(match[2] or 80) < 65536:
         raise ValueError(
@@ -61,6 +61,8 @@ def _ip_address(text: str) -> str:
 
 
 class CacheSection(Section):
+    """The `cache` section of a testbed file."""
+
     key = SERVICE
     testbed_wide = frozenset({"origins", "first_port"})
 
@@ -68,16 +70,18 @@ class CacheSection(Section):
     """Origins by name, so that a tenant can choose one without giving a URL."""
     listen: Annotated[str, AfterValidator(_ip_address)] | None = None
     address: Annotated[str, matching(_HOST, "a host name or an IP address")] | None = None
-    """What clients call the node."""
+    """The host name or IP address by which clients reach the node."""
     first_port: Annotated[Count, Field(ge=1024, le=50_000)] = 20_000
     fresh_for: Annotated[Seconds, Field(ge=1, le=365 * 86_400)] = 3600
-    """For a response that does not say how long it may be kept."""
+    """How long a response without cache headers is served before the origin is asked again."""
     ca_file: Annotated[Text, matching("/.+", "an absolute path on the node")] = (
         "/etc/ssl/certs/ca-certificates.crt"
     )
 
 
 class CacheSlice(Slice):
+    """A slice that caches one origin."""
+
     demand: Mapping[Cluster, Megabytes]
     origin: Annotated[
         Text, AfterValidator(_url_or_name), FromTenantList("origins", _ORIGIN, required=True)
@@ -85,7 +89,7 @@ class CacheSlice(Slice):
 
 
 def origin_urls(testbed: Testbed) -> dict[str, str]:
-    """By slice."""
+    """The URL of each cache slice's origin, by the slice's name."""
     named = testbed.settings(CacheSection).origins
     return {
         name: named.get(asked.origin, asked.origin)

@@ -1,11 +1,14 @@
-"""A slice's two units on a node: its grant, which changes in place, and the proxy that reads it."""
+"""A cache slice's two units on a node: a file with its grant, and the proxy that reads the file.
 
-from functools import cache
+The grant is a unit of its own so that a resize does not restart the proxy.
+"""
+
+import functools
 from importlib import resources
 from typing import TYPE_CHECKING
 
 from sledge.hosts import Command, Files, Process, Share
-from sledge.services.cache.addresses import Address, Place
+from sledge.services.cache.addresses import Address, CacheId
 from sledge.services.cache.health import HEALTH
 from sledge.services.cache.programs.report import REPORT_FILE
 from sledge.services.cache.settings import SERVICE, CacheSection
@@ -20,29 +23,29 @@ PROGRAM = "caching proxy"
 GRANT_FILE = "bytes"
 
 
-def grant(place: Place, megabytes: float, address: Address) -> Files:
+def grant(cache: CacheId, megabytes: float, address: Address) -> Files:
     return Files(
-        node=place.node,
-        name=_grant_name(place),
+        node=cache.node,
+        name=_grant_name(cache),
         service=SERVICE,
-        shares=(Share(place.slice, megabytes),),
-        group=_proxy_name(place),
+        shares=(Share(cache.slice, megabytes),),
+        group=_proxy_name(cache),
         note={"url": address.url},
         files={GRANT_FILE: f"{round(megabytes * 1e6)}\n"},
         settle=1,
     )
 
 
-def proxy(testbed: Testbed, place: Place, origin: str, address: Address) -> Process:
-    node, settings = testbed.nodes[place.node], testbed.settings(CacheSection, place.node)
-    grant_path = f"../{_grant_name(place)}/{GRANT_FILE}"
+def proxy(testbed: Testbed, cache: CacheId, origin: str, address: Address) -> Process:
+    node, settings = testbed.nodes[cache.node], testbed.settings(CacheSection, cache.node)
+    grant_path = f"../{_grant_name(cache)}/{GRANT_FILE}"
     return Process(
-        node=place.node,
-        name=_proxy_name(place),
+        node=cache.node,
+        name=_proxy_name(cache),
         service=SERVICE,
         stage=1,
-        group=_proxy_name(place),
-        note={"slice": place.slice, "slot": address.slot},
+        group=_proxy_name(cache),
+        note={"slice": cache.slice, "slot": address.slot},
         program=PROGRAM,
         command=Command(python(node.python, "-m", "programs.warden", grant_path)),
         files={
@@ -57,15 +60,15 @@ def proxy(testbed: Testbed, place: Place, origin: str, address: Address) -> Proc
     )
 
 
-def _grant_name(place: Place) -> str:
-    return f"storage-{place.slice}"
+def _grant_name(cache: CacheId) -> str:
+    return f"storage-{cache.slice}"
 
 
-def _proxy_name(place: Place) -> str:
-    return f"cache-{place.slice}"
+def _proxy_name(cache: CacheId) -> str:
+    return f"cache-{cache.slice}"
 
 
-@cache
+@functools.cache
 def _template() -> "Template":
     from jinja2 import StrictUndefined, Template
 

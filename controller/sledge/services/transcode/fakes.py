@@ -7,6 +7,8 @@ from sledge.services.transcode.settings import FRAME_RATE
 
 
 class FakeFfmpeg(Imitation):
+    """An ffmpeg that encodes a fixed number of frames for each second of CPU that it gets."""
+
     FRAMES_PER_CPU_SECOND = 60
 
     def load(self, scene: Scene) -> float:

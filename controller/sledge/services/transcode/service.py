@@ -16,6 +16,8 @@ from sledge.testbed import Testbed, quantities
 
 
 class Transcode(Service):
+    """Slices of CPU, each used by ffmpeg containers under a CFS quota."""
+
     name = SERVICE
     measure = quantities.CORES
     step = 0.01  # the kernel's smallest quota is 1 ms, in a period of 100 ms

@@ -27,6 +27,8 @@ Source = Annotated[
 
 
 class TranscodeSection(Section):
+    """The `transcode` section of a testbed file."""
+
     key = SERVICE
     testbed_wide = frozenset({"media"})
 
@@ -36,6 +38,8 @@ class TranscodeSection(Section):
 
 
 class TranscodeSlice(Slice):
+    """A slice that transcodes one input, over and over."""
+
     demand: Mapping[Cluster, Cores]
     input: Annotated[Text | None, FromTenantList("media", "media source")] = None
     codec: Annotated[
@@ -47,7 +51,7 @@ class TranscodeSlice(Slice):
         str,
         matching(r"[1-9]\d{0,2}[02468]x[1-9]\d{0,2}[02468]", "even sides, such as 1280x720"),
         ANY_CASE,
-        # Memory grows with the frame, and no quota holds it.
+        # Memory use grows with the frame size, so tenants choose among common sizes.
         OpenToTenants(
             among=("320x180", "320x240", "640x360", "640x480", "854x480", "1280x720", "1920x1080")
         ),

@@ -30,7 +30,7 @@ def container(testbed: Testbed, name: str, job: TranscodeSlice, grant: Grant) ->
         reading = ("-stream_loop", "-1", "-i", mounts[source])
     else:
         reading = ("-stream_loop", "-1", "-i", source)
-    # Threads for the largest quota that it can get here, so that a new one needs no restart.
+    # Enough threads for the node's largest possible quota, so that a resize needs no restart.
     threads = ("-threads", str(len(node.usable_cores)))
     argv = (
         *("ffmpeg", "-nostdin", "-y", "-hide_banner", "-nostats", "-progress", "pipe:1"),
