@@ -43,9 +43,9 @@ def blamed_on(site: Site) -> Iterator[None]:
 class Host:
     """A site over one connection. The lock ends with that connection, and so does this."""
 
-    def __init__(self, site: Site, session: Session) -> None:
+    def __init__(self, site: Site, link: Session) -> None:
         self.site = site
-        self._session = session
+        self._session = link
 
     @property
     def is_connected(self) -> bool:
