@@ -7,7 +7,7 @@ from sledge import Controller, InputError, MockLab, with_slices
 from sledge.replay import calibrate, load_scenario, replay
 from sledge.replay.calibration.fitting import Point, UnfitError, fit
 from sledge.services import SERVICES
-from sledge.services.lte import cost
+from sledge.services.lte import costs
 from tests.replay import burner
 from tests.replay.scenarios import cell, job, submit, write_lab, write_scenario
 from tests.rigs.cli import sledge, write_testbed
@@ -70,7 +70,7 @@ def test_the_printed_yaml_pastes_into_a_testbed_and_changes_what_is_planned(swee
     assert (stated["lte"].storage, stated["cache"].cores) == (26, 0.00001)
     with Controller(mock) as control:
         plan = control.plan(with_slices(testbed, {"ls1": cell(30)}))
-    burnt = cost.IDLE_CORES + 30 * cost.GIPS_PER_BLOCK / testbed.scope.gips_per_core
+    burnt = costs.IDLE_CORES + 30 * costs.GIPS_PER_BLOCK / testbed.scope.gips_per_core
     assert plan.nodes["007"].budgets["compute"].used == pytest.approx(1.5 * burnt, rel=0.01)
 
 

@@ -6,14 +6,14 @@ from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
 from sledge import Controller, HostError, Policy, with_slices
-from sledge.services.lte import cost
+from sledge.services.lte import costs
 from sledge.telemetry import Sampler, registry_of
 from sledge.testbed.fields import GIPS_PER_CORE
 from tests.rigs.cli import sledge
 from tests.rigs.labs import asking, lab, node
 from tests.rigs.waiting import eventually
 
-IDLE, PER_BLOCK = cost.IDLE_CORES, cost.GIPS_PER_BLOCK / GIPS_PER_CORE
+IDLE, PER_BLOCK = costs.IDLE_CORES, costs.GIPS_PER_BLOCK / GIPS_PER_CORE
 SLICES = {
     "ls1": asking("lte", 24),
     "vs1": asking("wifi", 1, "d2", client="viewer1", video=True),

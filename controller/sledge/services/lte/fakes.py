@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import cast
 
 from sledge.hosts import Imitation, Process, Scene
-from sledge.services.lte import cost, reports
+from sledge.services.lte import costs, reports
 from sledge.services.lte.carrier import BANDWIDTHS
 from sledge.services.lte.masks import IMSI_MAP, SLICE_NUMBERS, mask_file, read_imsi_map, read_mask
 from sledge.services.lte.units import SCOPE_SETTINGS
@@ -49,7 +49,7 @@ class Enb(Imitation):
 
     def load(self, scene: Scene) -> float:
         blocks = sum(_blocks(scene, number) for number in SLICE_NUMBERS)
-        return cost.IDLE_CORES + blocks * cost.GIPS_PER_BLOCK / GIPS_PER_CORE
+        return costs.IDLE_CORES + blocks * costs.GIPS_PER_BLOCK / GIPS_PER_CORE
 
     def outputs(self, scene: Scene) -> Mapping[str, str]:
         if not _is_scope(scene):

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from sledge.errors import Mistake
 from sledge.esp import Grant
 from sledge.hosts import Files, Finding, Need, Observed, Process, Unit
-from sledge.services.lte import cost, fakes, metrics
+from sledge.services.lte import costs, fakes, metrics
 from sledge.services.lte.carrier import BANDWIDTHS
 from sledge.services.lte.cell import (
     Cell,
@@ -33,9 +33,9 @@ class Lte(Service):
 
     def offer(self, testbed: Testbed, node: str) -> Offer:
         return Offer(
-            cores=cost.GIPS_PER_BLOCK / testbed.scope.gips_per_core,
-            storage=cost.MEGABYTES_PER_BLOCK,
-            idle_cores=cost.IDLE_CORES,
+            cores=costs.GIPS_PER_BLOCK / testbed.scope.gips_per_core,
+            storage=costs.MEGABYTES_PER_BLOCK,
+            idle_cores=costs.IDLE_CORES,
             grains=BANDWIDTHS[testbed.settings(LteSection, node).prb].groups,
             seats=len(TENANT_NUMBERS),
         )
