@@ -35,7 +35,7 @@ def observe(units, texts, age=0.5):
     return [Observed(masks, True), Observed(epc, True), Observed(enb, True, tails=tails)]
 
 
-def strays(units, texts):
+def misplaced_ues(units, texts):
     observed = observe(units, texts)
     return [(f.message, f.fatal) for f in SERVICES["lte"].findings(observed[-1], observed)]
 
@@ -77,16 +77,18 @@ def test_a_header_a_torn_row_or_an_infinite_rate_counts_as_nothing(units, text):
     ],
 )
 def test_a_ue_is_judged_by_the_slice_that_the_scheduler_has_it_in(units, number, expected):
-    assert strays(units, {UE1: AT_24_BLOCKS, MEMBERS.format(number): "70::1.00\n"}) == expected
+    assert (
+        misplaced_ues(units, {UE1: AT_24_BLOCKS, MEMBERS.format(number): "70::1.00\n"}) == expected
+    )
 
 
 def test_a_ue_without_an_imsi_is_reported_once_an_attach_would_have_ended(units):
     header, row = STUB
     starved = row.replace(",6,1,0,", ",6,1,9000,")
     message = "The UE with RNTI 70 never gave its IMSI, so it is in no slice."
-    assert strays(units, {ROWS.format(70): header + row}) == []
-    assert strays(units, {ROWS.format(70): header + row * 12}) == [(message, False)]
-    assert strays(units, {ROWS.format(70): header + starved * 12}) == [(message, True)]
+    assert misplaced_ues(units, {ROWS.format(70): header + row}) == []
+    assert misplaced_ues(units, {ROWS.format(70): header + row * 12}) == [(message, False)]
+    assert misplaced_ues(units, {ROWS.format(70): header + starved * 12}) == [(message, True)]
 
 
 @pytest.mark.parametrize(

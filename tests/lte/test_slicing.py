@@ -8,7 +8,7 @@ from sledge.hosts import records
 from sledge.services import SERVICES
 from sledge.services.lte.cell import number_cells
 from sledge.services.lte.masks import SLICE_NUMBERS, mask_file, read_mask
-from sledge.services.lte.slicing import Demand, Slicing, divide
+from sledge.services.lte.slicing import CellGrant, Slicing, divide
 from tests.lte.lab import VIRTUAL, X310, lab, node
 
 
@@ -19,10 +19,10 @@ def cell(tmp_path_factory):
 
 
 def after(cell, *steps):
-    """The slicing that the last step leaves. Each gives slices their whole groups, or a Demand."""
+    """The slicing after the last step. A step gives each slice whole groups, or a CellGrant."""
     slicing = None
     for step in steps:
-        demands = {n: Demand((3,) * d, {}) if isinstance(d, int) else d for n, d in step.items()}
+        demands = {n: CellGrant((3,) * d, {}) if isinstance(d, int) else d for n, d in step.items()}
         slicing = Slicing.of(
             records.decode(records.encode(unit(cell, divide(cell, demands, slicing))))
         )
@@ -33,8 +33,8 @@ def unit(cell, slicing):
     return slicing.unit(cell.unit("masks"), cell.group)
 
 
-def seats(slicing):
-    return {seat.slice: seat for seat in slicing.seats}
+def slices(slicing):
+    return {part.slice: part for part in slicing.slices}
 
 
 def masks(files):
@@ -42,7 +42,9 @@ def masks(files):
 
 
 def test_slices_fill_the_cell_from_the_top_and_leave_slice_0_empty(cell):
-    files = unit(cell, after(cell, {"a": Demand((3, 2), {"ue1": "001010000000001"}), "b": 2})).files
+    files = unit(
+        cell, after(cell, {"a": CellGrant((3, 2), {"ue1": "001010000000001"}), "b": 2})
+    ).files
     assert files[mask_file(0)] == "0000000000000000000000000\n"
     assert files[mask_file(1)] == "0000000000000001100000000\n"
     assert files[mask_file(2)] == "0000000000000110000000000\n"
@@ -52,18 +54,18 @@ def test_slices_fill_the_cell_from_the_top_and_leave_slice_0_empty(cell):
 
 def test_a_freed_number_is_the_last_to_be_reused(cell):
     steps = [{f"s{n}": 1} for n in range(11)]
-    numbers = [after(cell, *steps[: n + 1]).seats[0].number for n in range(11)]
+    numbers = [after(cell, *steps[: n + 1]).slices[0].number for n in range(11)]
     assert numbers == [1, 2, 3, 4, 5, 6, 7, 8, 9, 1, 2]
 
 
 def test_a_slice_that_returns_gets_its_number_back(cell):
     slicing = after(cell, {"a": 1, "b": 1}, {"b": 1, "c": 1}, {"a": 1, "b": 1, "c": 1})
-    assert {name: seat.number for name, seat in seats(slicing).items()} == {"a": 1, "b": 2, "c": 3}
+    assert {name: part.number for name, part in slices(slicing).items()} == {"a": 1, "b": 2, "c": 3}
 
 
 def test_a_renamed_slice_keeps_the_number_that_its_ues_are_in(cell):
-    demand = Demand((3,), {"ue1": "001010000000001"})
-    assert seats(after(cell, {"old": demand}, {"another": 1, "new": demand}))["new"].number == 1
+    demand = CellGrant((3,), {"ue1": "001010000000001"})
+    assert slices(after(cell, {"old": demand}, {"another": 1, "new": demand}))["new"].number == 1
 
 
 @st.composite
@@ -72,7 +74,7 @@ def divisions(draw):
     names = draw(st.lists(st.sampled_from("abcdefghijkl"), min_size=1, max_size=9, unique=True))
     owners = names + [draw(st.sampled_from([*names, None])) for _ in groups[len(names) :]]
     owned = list(zip(owners, groups, strict=True))
-    return {name: Demand([size for who, size in owned if who == name], {}) for name in names}
+    return {name: CellGrant([size for who, size in owned if who == name], {}) for name in names}
 
 
 @settings(max_examples=40, deadline=None)
@@ -89,8 +91,8 @@ def test_any_sequence_of_plans_is_exact_stable_and_never_overlaps(cell, steps):
     assert all(a.isdisjoint(b) for a, b in combinations(masks(new), 2))
     assert masks(middle) == [a & b for a, b in zip(masks(old), masks(new), strict=True)]
     assert after(cell, *steps, steps[-1]) == now
-    for name in seats(before).keys() & seats(now).keys():
-        was, has = seats(before)[name], seats(now)[name]
+    for name in slices(before).keys() & slices(now).keys():
+        was, has = slices(before)[name], slices(now)[name]
         assert has.number == was.number
         whole, still = was.groups - {16}, has.groups - {16}
         assert whole <= still or still <= whole

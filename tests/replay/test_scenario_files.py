@@ -55,7 +55,7 @@ def test_a_bad_event_is_refused_with_its_line(file, event, complaint):
     ("text", "complaint"),
     [
         ("", "1: is not a scenario file"),
-        ("version: 1\nname: lab\nnodes: {}\n", "1: is not a scenario file"),
+        ("version: 1\nname: lab\nnodes: {}\n", "1: is a testbed file"),
         (HEADING.replace("lab.yaml", "gone.yaml") + FIRST, "2: testbed: there is no file"),
         (HEADING.replace("version: 1", "version: 2") + FIRST, "1: version: is 2"),
         (HEADING.replace("1m", "0") + FIRST, "3: duration: should be greater than 0"),
@@ -113,3 +113,11 @@ def test_a_mistake_in_the_last_event_stops_replay_before_anything_is_made(file, 
     options = ("--dry-run", "--mock-state", tmp_path / "mock", "--out", tmp_path / "run")
     assert f"{file}:6:" in sledge("replay", file, *options, expect=2).err
     assert {each.name for each in tmp_path.iterdir()} == {"lab.yaml", "scenario.yaml"}
+
+
+def test_a_testbed_file_is_refused_with_the_names_of_the_scenarios_beside_it(file):
+    file.write_text("version: 1\nname: lab\nnodes: {}\n")
+    file.with_name("play.yaml").write_text("events: []\n")
+    file.with_name("broken.yaml").write_text("[")
+    [mistake] = mistakes(file)
+    assert mistake.endswith("The scenarios beside it are play.yaml")

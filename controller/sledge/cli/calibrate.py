@@ -1,4 +1,4 @@
-"""calibrate."""
+"""The `calibrate` command."""
 
 import math
 from typing import Annotated

@@ -1,4 +1,4 @@
-"""replay and report."""
+"""The `replay` and `report` commands."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -26,14 +26,14 @@ def replay(
 ) -> None:
     """Play a scenario's timed events, record them, report and clean up."""
     from sledge import replay as replaying
-    from sledge.replay.recording.recorder import described
+    from sledge.replay.recording.recorder import describe_error
 
     scenario = replaying.load_scenario(file, testbed)
     try:
         with hardware(dry_run, mock_state) as mock, output.progress() as progress:
             run = replaying.replay(scenario, out, mock, progress=progress)
     except KeyboardInterrupt as interrupt:
-        output.say(described(interrupt))
+        output.say(describe_error(interrupt))
         raise
     _print(run, as_json)
 
@@ -59,9 +59,9 @@ def _print(run: "Run", as_json: bool) -> None:
     output.print_table(
         ("AT", "SLICE", "OUTCOME"),
         (
-            (f"{entry.at:g} s", name, lot)
-            for entry, news in decisions(run.timeline)
-            for name, lot in (news or {"": "no slice's allocation changed"}).items()
+            (f"{entry.at:g} s", name, outcome)
+            for entry, outcomes in decisions(run.timeline)
+            for name, outcome in (outcomes or {"": "no slice's allocation changed"}).items()
         ),
     )
     latest = max((entry.late for entry in run.timeline), default=0)

@@ -1,4 +1,4 @@
-"""Playing timed events on a testbed, and what is learnt from the recording."""
+"""Replay a scenario's timed events on a testbed, then report on the run or calibrate from it."""
 
 from sledge.replay.calibration.collateral import Calibration, calibrate
 from sledge.replay.recording.run_folder import Run, read_run

@@ -1,4 +1,4 @@
-"""The time of a run, real or virtual. Each clock also sees to it that samples are taken."""
+"""The clock of a run, real or virtual. Each clock also schedules the run's samples."""
 
 import heapq
 import math
@@ -14,13 +14,15 @@ from sledge.control.mock_lab import MockLab
 from sledge.hosts import in_background
 
 TakeSample = Callable[[float, float | None], None]
-"""Given the time, and how long to wait for the hosts."""
+"""Takes one round of samples, given the run's time and how long to wait for the hosts."""
 
 _VIRTUAL_SAMPLES = 120
-"""Sampling is all that a virtual hour costs, and a mock changes only at events."""
+"""Sampling is the main cost of a mock run, and few samples do: the mock changes only at events."""
 
 
 class Clock(Protocol):
+    """Tells the time of a run, and waits for a later one."""
+
     def now(self) -> float:
         """Seconds since the run began."""
 
@@ -79,7 +81,7 @@ class _VirtualClock:
     def __init__(self, sample: TakeSample, interval: float, events: Sequence[float]) -> None:
         self._sample = sample
         self._now = 0.0
-        # However coarse the grid, the edges of what an event changes are seen.
+        # Also sample just before, at and just after each event, so that plots show sharp steps.
         edge = min(interval, 1)
         edges = sorted(at + side for at in events for side in (-edge, 0, edge) if at + side >= 0)
         grid = (tick * interval for tick in count())

@@ -1,4 +1,4 @@
-"""Playing a scenario through the same admission and enforcement as `apply`."""
+"""Play a scenario through the same admission and enforcement as `apply`."""
 
 from functools import partial
 from pathlib import Path
@@ -8,8 +8,8 @@ from sledge.control.executor import Progress
 from sledge.control.mock_lab import MockLab
 from sledge.errors import SledgeError
 from sledge.replay import clocks
-from sledge.replay.recording.recorder import Recorder, described
-from sledge.replay.recording.run_folder import Entry, Run, read_run
+from sledge.replay.recording.recorder import Recorder, describe_error
+from sledge.replay.recording.run_folder import Run, TimelineEntry, read_run
 from sledge.replay.report.page import write_report
 from sledge.replay.scenario import Scenario, Step
 from sledge.telemetry import Sampler, samples
@@ -27,36 +27,36 @@ def replay(
     tell = progress or (lambda _: None)
     interval = scenario.sample_every or clocks.default_interval(scenario.duration, bool(mock))
     recorder = Recorder(Path(out), scenario, interval, simulated=bool(mock))
-    # Only real hosts are slow enough for each of their steps to be news.
+    # Report each step of an apply only on real hosts, where steps take noticeable time.
     detail = None if mock else progress
     with Controller(mock, progress=detail, hold="replay", on_stop=recorder.add_log) as control:
-        player = _Player(scenario, control, recorder, tell)
+        player = _ScenarioPlayer(scenario, control, recorder, tell)
         player.prepare()
-        troubles: list[BaseException] = []
+        errors: list[BaseException] = []
         for stage in (partial(player.play, mock, interval), player.clean_up):
             try:
                 stage()
-            except (Exception, KeyboardInterrupt) as trouble:
-                troubles.append(trouble)
+            except (Exception, KeyboardInterrupt) as error:
+                errors.append(error)
 
     def finish() -> Run:
-        recorder.end(troubles)
+        recorder.end(errors)
         run = read_run(out)
         if report:
             tell("writing the report")
             write_report(run)
         return run
 
-    if not troubles:
+    if not errors:
         return finish()
     try:
         finish()
-    except SledgeError as trouble:
-        troubles.append(trouble)
-    raise _as_one(troubles, f"What was recorded is in {out}.")
+    except SledgeError as error:
+        errors.append(error)
+    raise _combined(errors, f"What was recorded is in {out}.")
 
 
-class _Player:
+class _ScenarioPlayer:
     def __init__(
         self, scenario: Scenario, control: Controller, recorder: Recorder, tell: Progress
     ) -> None:
@@ -68,7 +68,7 @@ class _Player:
         self._sampler = Sampler(control, lambda: self._wanted)
 
     def prepare(self) -> None:
-        """Take the testbed, which must be empty. Nothing is changed or written unless it is."""
+        """Lock the testbed and create the run's folder. Refuses a testbed that carries slices."""
         testbed, first = self._scenario.testbed, self._scenario.steps[0]
         if units := self._control.claim(testbed, first.without):
             names = sorted({name for names in served(units).values() for name in names})
@@ -92,9 +92,9 @@ class _Player:
         self._tell("cleaning up")
         try:
             self._control.destroy(self._scenario.testbed)
-        except BaseException as trouble:
+        except BaseException as error:
             path = self._scenario.testbed.path
-            trouble.add_note(f"Cleaning up did not finish. Run `sledge-ctl destroy {path}`.")
+            error.add_note(f"Cleaning up did not finish. Run `sledge-ctl destroy {path}`.")
             raise
 
     def _enforce(self, step: Step, clock: clocks.Clock) -> None:
@@ -105,7 +105,7 @@ class _Player:
             plan = self._control.apply(step.testbed, step.policy).to_dict()
         except SledgeError as error:
             raise SledgeError(f"The event at {step.at:g} s failed:\n{error}") from error
-        entry = Entry(
+        entry = TimelineEntry(
             at=int(step.at) if step.at.is_integer() else step.at,
             late=round(clock.now() - step.at, 3),
             queued=round(began - step.at, 3),
@@ -120,10 +120,10 @@ class _Player:
         self._recorder.add_samples(at, samples(self._sampler.snapshot()))
 
 
-def _as_one(troubles: list[BaseException], last_word: str) -> BaseException:
-    """The first trouble decides how the run ends, and tells of the others."""
-    first, *others = troubles
+def _combined(errors: list[BaseException], footer: str) -> BaseException:
+    """One exception of the first error's kind, which also describes the other errors."""
+    first, *others = errors
     if isinstance(first, SledgeError):
-        return SledgeError("\n".join([*map(described, troubles), last_word]))
-    first.add_note("\n".join([*map(described, others), last_word]))
+        return SledgeError("\n".join([*map(describe_error, errors), footer]))
+    first.add_note("\n".join([*map(describe_error, others), footer]))
     return first

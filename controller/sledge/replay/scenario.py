@@ -1,4 +1,4 @@
-"""Scenario files: timed events, read into the testbed that is wanted at each of their times."""
+"""Load a scenario file: turn its timed events into the testbed that is wanted at each time."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -18,6 +18,8 @@ from sledge.testbed import Model, Reader, Scope, Slice, Testbed, read_document
 from sledge.testbed.fields import ONE_OR_MANY, LocalPath, Seconds, Text, Version
 
 Names = Annotated[tuple[Text, ...], ONE_OR_MANY]
+
+_KEYS = "the keys version, testbed, duration and events"
 
 
 class _Heading(Model):
@@ -39,7 +41,7 @@ class _Event(Model):
 
 @dataclass(frozen=True)
 class Step:
-    """What is asked for once all the events of one time have happened."""
+    """The slices that are wanted after all the events of one time."""
 
     at: float
     testbed: Testbed
@@ -54,6 +56,8 @@ class Step:
 
 @dataclass(frozen=True)
 class Scenario:
+    """A checked scenario file: a testbed, and the steps to play on it."""
+
     title: str
     testbed: Testbed
     """Without slices."""
@@ -67,9 +71,10 @@ def load_scenario(path: str | Path, testbed: str | Path | None = None) -> Scenar
     """Read and check all of a scenario, offline. `testbed` stands in for the file that it names."""
     document = read_document(Path(path))
     data = document.data
-    if not isinstance(data, dict) or ("nodes" in data and "events" not in data):
-        cause = "is not a scenario file, which has the keys version, testbed, duration and events"
-        document.refuse([Mistake((), cause)])
+    if not isinstance(data, dict):
+        document.refuse([Mistake((), f"is not a scenario file, which has {_KEYS}")])
+    if "nodes" in data and "events" not in data:
+        document.refuse([Mistake((), _testbed_given(document.path))])
     data = {key: value for key, value in data.items() if not key.startswith("x-")}
     reader = Reader(Scope(folder=document.path.parent), kinds={})
     heading = reader.read(_Heading, data, ())
@@ -81,23 +86,37 @@ def load_scenario(path: str | Path, testbed: str | Path | None = None) -> Scenar
     assert heading
 
     empty = replace(load_testbed(testbed or heading.testbed), slices={})
-    script = _Script(empty, reader)
+    script = _EventReader(empty, reader)
     steps = list(script.steps(heading))
     document.refuse(reader.mistakes)
-    document.refuse(script.impossibilities(steps))
+    document.refuse(script.evictions_of_pinned(steps))
     title = heading.title or document.path.stem
     inputs = Inputs.of(data | {"title": title}, empty)
     return Scenario(title, empty, heading.duration, heading.sample_every, steps, inputs)
 
 
-class _Script:
-    """Follows the events in order of time, and leaves their mistakes with the reader."""
+def _testbed_given(path: Path) -> str:
+    cause = f"is a testbed file, for `apply`. It is not a scenario file, which has {_KEYS}"
+    beside = sorted(each.name for each in path.parent.glob("*.y*ml") if _has_events(each))
+    return f"{cause}. The scenarios beside it are {', '.join(beside)}" if beside else cause
+
+
+def _has_events(path: Path) -> bool:
+    try:
+        data = read_document(path).data
+    except InputError:
+        return False
+    return isinstance(data, dict) and "events" in data
+
+
+class _EventReader:
+    """Turns events into steps in order of time, and adds their mistakes to the reader's."""
 
     def __init__(self, testbed: Testbed, reader: Reader) -> None:
         self._testbed = testbed
         self._reader = reader
         self._requests: dict[str, Slice | None] = {}
-        """One with mistakes is None, so that its withdrawal is not a second mistake."""
+        """A request with mistakes is None, so that withdrawing it is not a second mistake."""
         self._failed: set[str] = set()
         self._paths: dict[float, KeyPath] = {}
 
@@ -121,8 +140,8 @@ class _Script:
             wanted = replace(self._testbed, slices=slices)
             yield Step(at, wanted, frozenset(self._failed), tuple(said))
 
-    def impossibilities(self, steps: Sequence[Step]) -> Iterator[Mistake]:
-        """Rehearse the admissions, if one could be refused: no event may evict a pinned slice."""
+    def evictions_of_pinned(self, steps: Sequence[Step]) -> Iterator[Mistake]:
+        """Run each step's admission offline, to find an event that would evict a pinned slice."""
         if all(each.preemptible for step in steps for each in step.testbed.slices.values()):
             return
         running: Sequence[Unit] = ()
@@ -152,8 +171,9 @@ class _Script:
                 act(name, (*path, verb, name))
         if not said:
             self._refuse(path, f"does nothing. Give it one of {', '.join(actions)}")
-        both = {*event.withdraw} & {*event.submit} | {*event.fail} & {*event.recover}
-        for name in sorted(both):
+        slices = set(event.withdraw).intersection(event.submit)
+        nodes = set(event.fail).intersection(event.recover)
+        for name in sorted(slices | nodes):
             self._refuse(path, f"does two opposite things to {name}. Keep one of them")
         return said
 

@@ -1,4 +1,4 @@
-"""From a recorded run to each node's `collateral`."""
+"""Estimate each node's `collateral` from a recorded run."""
 
 import json
 from bisect import bisect_right
@@ -24,7 +24,7 @@ _SATURATED = 0.95
 
 
 @dataclass(frozen=True)
-class Estimate:
+class CostEstimate:
     """What one service costs on one node."""
 
     node: str
@@ -42,7 +42,8 @@ class Estimate:
         else:
             # Only radios have an idle cost, so here it is spread over the smallest amount seen.
             whole = self.fit.per_unit + self.fit.idle / self.fit.amounts[0]
-            costs = {"cores": max(whole - (service.resource == "cores"), 0)}
+            own_core = 1 if service.resource == "cores" else 0  # which is not collateral
+            costs = {"cores": max(whole - own_core, 0)}
         return {key: float(f"{round(cost * scale, 9):.3g}") for key, cost in costs.items()}
 
     def remarks(self) -> Iterator[str]:
@@ -64,9 +65,11 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Calibration:
+    """The estimated costs of the services on each node of a run."""
+
     testbed: Testbed
     simulated: bool
-    estimates: Sequence[Estimate]
+    estimates: Sequence[CostEstimate]
     refusals: Mapping[tuple[str, str], str]
     """Why there is no estimate, by node and service."""
 
@@ -107,7 +110,8 @@ class Calibration:
 
 def _typed(cost: tuple[str, float]) -> str:
     key, amount = cost
-    return f"{key}: {f'{amount:.9f}'.rstrip('0').rstrip('.')}{' MB' * (key == 'storage')}"
+    number = f"{amount:.9f}".rstrip("0").rstrip(".")
+    return f"{key}: {number} MB" if key == "storage" else f"{key}: {number}"
 
 
 def calibrate(run: Run, *, margin: float = 0.2, settle: float = 2) -> Calibration:
@@ -117,7 +121,7 @@ def calibrate(run: Run, *, margin: float = 0.2, settle: float = 2) -> Calibratio
     """
     testbed = load_testbed(run.folder / INPUTS / TESTBED)
     recorded = run.samples({metric.name for metric in _METRICS})
-    windows = list(_steady_windows(run, recorded.times, settle))
+    windows = list(_quiet_intervals(run, recorded.times, settle))
     estimates, refusals = [], {}
     for series in recorded.select(nodes.GRANTED.name):
         node, service = series.labels["node"], series.labels["service"]
@@ -132,7 +136,9 @@ def calibrate(run: Run, *, margin: float = 0.2, settle: float = 2) -> Calibratio
             continue
         busy = recorded.total(nodes.UTILIZATION.name, node=node)
         saturated = sum(busy.get(at, 0) > _SATURATED for at in points) > len(points) / 10
-        estimates.append(Estimate(node, service, found, max(margin, found.shortfall), saturated))
+        estimates.append(
+            CostEstimate(node, service, found, max(margin, found.shortfall), saturated)
+        )
     if not estimates:
         reasons = grouped(refusals) or ["No slice was seen running in it."]
         raise InputError(f"{run.folder} cannot support a fit.", *reasons)
@@ -147,10 +153,10 @@ def grouped(refusals: Mapping[tuple[str, str], str]) -> list[str]:
     return [f"{service} on {', '.join(on)}: {why}." for (service, why), on in places.items()]
 
 
-def _steady_windows(
+def _quiet_intervals(
     run: Run, times: Sequence[float], settle: float
 ) -> Iterator[tuple[float, float]]:
-    """The times of each two successive samples that no event came between, or shortly before."""
+    """Pairs of successive sample times with no event between them, or shortly before them."""
     moments = [entry.at for entry in run.timeline]
     for before, now in pairwise(times):
         if past := bisect_right(moments, now):

@@ -1,4 +1,4 @@
-"""The line that admission assumes, cores = idle * instances + per_unit * amount, fitted to data."""
+"""Fit admission's cost model, cores = idle * instances + per_unit * amount, to samples."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -23,6 +23,8 @@ class UnfitError(SledgeError):
 
 
 class Point(NamedTuple):
+    """One sample: the instances that ran, the amount granted and the cores used."""
+
     instances: float
     amount: float
     cores: float
@@ -30,6 +32,8 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True)
 class Fit:
+    """The fitted costs, and how well they describe the samples."""
+
     idle: float
     per_unit: float
     r_squared: float | None

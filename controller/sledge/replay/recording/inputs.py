@@ -1,4 +1,4 @@
-"""A run's inputs as files that stand alone and hold no secret."""
+"""Copy a run's scenario and testbed into its folder, self-contained and without secrets."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -23,7 +23,10 @@ _NOTICE = """\
 
 @dataclass(frozen=True)
 class Inputs:
-    """Written from the data, not copied: a comment or an unused anchor can hold a key too."""
+    """A run's scenario and testbed, and the secrets to remove from all that it records.
+
+    The files are generated from the parsed data, since a comment or unused anchor can hold a key.
+    """
 
     scenario: Mapping[str, Any]
     testbed: Mapping[str, Any]
@@ -81,7 +84,7 @@ def _secrets(value: object) -> Iterator[str]:
 
 
 def _portable(typed: Any, read: object, folder: Path) -> Any:
-    """What was typed, made independent of its folder by what it was read as."""
+    """The YAML as typed, with absolute paths and side files' content taken from the model."""
     if isinstance(typed, str) and read == str((folder / typed).absolute()):
         return read
     if not isinstance(typed, dict):

@@ -1,4 +1,4 @@
-"""Writing a run's folder as the run goes, so that whatever ends it, what was recorded is kept."""
+"""Write a run's folder as the run goes, so that a crash keeps what was recorded until then."""
 
 import csv
 import logging
@@ -34,7 +34,7 @@ log = logging.getLogger(__name__)
 
 
 class Recorder:
-    """Touches nothing until `begin`."""
+    """Writes one run's folder. It creates nothing until `begin` is called."""
 
     def __init__(self, folder: Path, scenario: Scenario, interval: float, simulated: bool) -> None:
         self._folder = folder
@@ -67,15 +67,15 @@ class Recorder:
         self._write(run_folder.SAMPLES, ",".join(run_folder.COLUMNS) + "\n")
         self._update(started=datetime.now(UTC).isoformat(timespec="seconds"))
 
-    def end(self, troubles: Sequence[BaseException]) -> None:
+    def end(self, errors: Sequence[BaseException]) -> None:
         outcome: run_folder.Outcome = "completed"
-        if troubles:
-            outcome = "interrupted" if isinstance(troubles[0], KeyboardInterrupt) else "failed"
-        errors = tuple(self._inputs.scrub(described(each)) for each in troubles)
-        self._update(outcome=outcome, errors=errors)
+        if errors:
+            outcome = "interrupted" if isinstance(errors[0], KeyboardInterrupt) else "failed"
+        messages = tuple(self._inputs.scrub(describe_error(each)) for each in errors)
+        self._update(outcome=outcome, errors=messages)
 
-    def add_entry(self, entry: run_folder.Entry) -> None:
-        """The list is whole after each entry, without being written all over again."""
+    def add_entry(self, entry: run_folder.TimelineEntry) -> None:
+        """Append to the timeline in place, leaving valid JSON after each entry."""
         text = self._inputs.scrub(entry.model_dump_json())
         with _writing(self._folder / run_folder.TIMELINE) as path, path.open("r+b") as file:
             file.seek(-len(_END_OF_LIST), os.SEEK_END)
@@ -93,7 +93,8 @@ class Recorder:
 
     def add_log(self, unit: Unit, text: str) -> None:
         """Never fails, since the unit must be stopped all the same."""
-        heading = f"==> {unit.node} {unit.name}{' (simulated)' * self._manifest.simulated} <=="
+        simulated = " (simulated)" if self._manifest.simulated else ""
+        heading = f"==> {unit.node} {unit.name}{simulated} <=="
         name = re.sub(r"[^\w.-]", "_", f"{unit.node}.{unit.name}.log")
         try:
             self._write(
@@ -114,9 +115,9 @@ class Recorder:
             file.write(text)
 
 
-def described(trouble: BaseException) -> str:
-    said = "Interrupted." if isinstance(trouble, KeyboardInterrupt) else str(trouble)
-    return "\n".join([said, *getattr(trouble, "__notes__", ())])
+def describe_error(error: BaseException) -> str:
+    said = "Interrupted." if isinstance(error, KeyboardInterrupt) else str(error)
+    return "\n".join([said, *getattr(error, "__notes__", ())])
 
 
 @contextmanager

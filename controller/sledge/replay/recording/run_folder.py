@@ -32,6 +32,8 @@ Stored = TypeVar("Stored")
 
 
 class Manifest(BaseModel):
+    """The content of run.json: what was run, with which software, and how it ended."""
+
     model_config = ConfigDict(frozen=True, defer_build=True)
 
     version: Literal[1] = 1
@@ -47,7 +49,7 @@ class Manifest(BaseModel):
     software: Mapping[str, str]
 
 
-class Entry(BaseModel):
+class TimelineEntry(BaseModel):
     """The decision at one event time."""
 
     model_config = ConfigDict(frozen=True, defer_build=True)
@@ -72,6 +74,8 @@ class Entry(BaseModel):
 
 
 class Series(NamedTuple):
+    """The values of one metric with one set of labels."""
+
     labels: Mapping[str, str]
     values: dict[float, float]
     """By time."""
@@ -79,7 +83,7 @@ class Series(NamedTuple):
 
 @dataclass(frozen=True)
 class Recorded:
-    """Some metrics of a run."""
+    """The recorded series of some of a run's metrics."""
 
     times: Sequence[float]
     """Of every round of samples."""
@@ -100,9 +104,11 @@ class Recorded:
 
 @dataclass(frozen=True)
 class Run:
+    """A recorded run: its folder, its manifest and the decision at each event time."""
+
     folder: Path
     manifest: Manifest
-    timeline: Sequence[Entry]
+    timeline: Sequence[TimelineEntry]
 
     @property
     def slices(self) -> list[str]:
@@ -158,7 +164,9 @@ def read_run(folder: str | Path) -> Run:
     folder = Path(folder)
     if not (folder / MANIFEST).exists():
         raise InputError(f"{folder} is not a recorded run. Make one with `replay --out`")
-    return Run(folder, _read(folder / MANIFEST, Manifest), _read(folder / TIMELINE, list[Entry]))
+    return Run(
+        folder, _read(folder / MANIFEST, Manifest), _read(folder / TIMELINE, list[TimelineEntry])
+    )
 
 
 def _read(path: Path, kind: type[Stored]) -> Stored:

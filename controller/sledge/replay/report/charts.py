@@ -1,4 +1,4 @@
-"""What the report plots. A chart whose metrics a run never saw is left out."""
+"""The definitions of the report's charts. A chart is left out if the run lacks its metrics."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -9,7 +9,7 @@ _MBIT = 8 / 1e6
 
 
 @dataclass(frozen=True)
-class Panel:
+class ChartPanel:
     """One metric against time. A counter is drawn as its rate."""
 
     title: str
@@ -32,7 +32,7 @@ class Chart:
     caption: str
     each: str
     of: str
-    panels: tuple[Panel, ...]
+    panels: tuple[ChartPanel, ...]
 
     @property
     def metrics(self) -> set[str]:
@@ -48,8 +48,8 @@ CHARTS = (
         each="slice",
         of="sledge_slice_resource_blocks",
         panels=(
-            Panel("RBs", "sledge_slice_resource_blocks", stack_by="node", held=True),
-            Panel(
+            ChartPanel("RBs", "sledge_slice_resource_blocks", stack_by="node", held=True),
+            ChartPanel(
                 "downlink (Mbit/s)",
                 "sledge_ue_throughput_bytes_per_second",
                 _MBIT,
@@ -67,10 +67,10 @@ CHARTS = (
         each="slice",
         of="sledge_slice_video_buffer_seconds",
         panels=(
-            Panel(
+            ChartPanel(
                 "bitrate (Mbit/s)", "sledge_slice_video_bitrate_bytes_per_second", _MBIT, held=True
             ),
-            Panel("buffer (s)", "sledge_slice_video_buffer_seconds", held=True),
+            ChartPanel("buffer (s)", "sledge_slice_video_buffer_seconds", held=True),
         ),
     ),
     Chart(
@@ -81,7 +81,7 @@ CHARTS = (
         each="node",
         of=nodes.CEILING.name,
         panels=(
-            Panel(
+            ChartPanel(
                 "cores",
                 nodes.USED_CORES.name,
                 stack_by="service",
@@ -96,8 +96,8 @@ CHARTS = (
         each="slice",
         of="sledge_slice_cpu_quota_cores",
         panels=(
-            Panel("cores", slices.CPU.name, lines={"quota": "sledge_slice_cpu_quota_cores"}),
-            Panel("frames a second", "sledge_slice_frames_total"),
+            ChartPanel("cores", slices.CPU.name, lines={"quota": "sledge_slice_cpu_quota_cores"}),
+            ChartPanel("frames a second", "sledge_slice_frames_total"),
         ),
     ),
     Chart(
@@ -107,15 +107,15 @@ CHARTS = (
         each="slice",
         of="sledge_slice_cache_granted_bytes",
         panels=(
-            Panel(
+            ChartPanel(
                 "stored (MB)",
                 "sledge_slice_cache_stored_bytes",
                 1e-6,
                 lines={"granted": "sledge_slice_cache_granted_bytes"},
                 held=True,
             ),
-            Panel("hits a second", "sledge_slice_cache_hits_total"),
-            Panel("misses a second", "sledge_slice_cache_misses_total"),
+            ChartPanel("hits a second", "sledge_slice_cache_hits_total"),
+            ChartPanel("misses a second", "sledge_slice_cache_misses_total"),
         ),
     ),
 )

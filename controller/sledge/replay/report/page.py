@@ -1,4 +1,4 @@
-"""A run's report: one page that needs no network, and its plots as files of their own."""
+"""Write a run's report: one self-contained HTML page, and each plot as an SVG file."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from pathlib import Path
 import jinja2
 
 from sledge.errors import SledgeError
-from sledge.replay.recording.run_folder import PLOTS, REPORT, Entry, Recorded, Run
+from sledge.replay.recording.run_folder import PLOTS, REPORT, Recorded, Run, TimelineEntry
 from sledge.replay.report.charts import CHARTS
 
 _MOST_SUBJECTS = 24
@@ -47,22 +47,24 @@ def write_report(run: Run) -> Path:
     return run.folder / REPORT
 
 
-def decisions(timeline: Sequence[Entry]) -> Iterator[tuple[Entry, dict[str, str]]]:
-    """Each entry, with what became of the slices whose lot it changed."""
+def decisions(timeline: Sequence[TimelineEntry]) -> Iterator[tuple[TimelineEntry, dict[str, str]]]:
+    """Each entry, with what became of the slices whose allocation it changed."""
     before: dict[str, str] = {}
     for entry in timeline:
         now = {name: entry.allocation(name) or "waits" for name in entry.slices}
-        news = {}
-        for name, lot in now.items():
-            if lot != before.get(name):
+        outcomes = {}
+        for name, allocation in now.items():
+            if allocation != before.get(name):
                 held = entry.slices[name]
                 state = "is evicted" if held.get("evicted") else "waits"
-                news[name] = f"gets {lot}" if held["admitted"] else f"{state}: {held['reason']}"
-        yield entry, news | dict.fromkeys(sorted(before.keys() - now.keys()), "leaves")
+                outcomes[name] = (
+                    f"gets {allocation}" if held["admitted"] else f"{state}: {held['reason']}"
+                )
+        yield entry, outcomes | dict.fromkeys(sorted(before.keys() - now.keys()), "leaves")
         before = now
 
 
-def _admitted(entry: Entry) -> int:
+def _admitted(entry: TimelineEntry) -> int:
     return sum(held["admitted"] for held in entry.slices.values())
 
 

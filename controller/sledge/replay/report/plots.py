@@ -1,4 +1,4 @@
-"""Drawing a run, as SVG."""
+"""Draw a run's charts as SVG, with matplotlib."""
 
 import io
 import math
@@ -18,8 +18,8 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, NullFormatter
 from numpy.typing import NDArray
 
-from sledge.replay.recording.run_folder import Entry, Recorded, Run, rates
-from sledge.replay.report.charts import Chart, Panel
+from sledge.replay.recording.run_folder import Recorded, Run, TimelineEntry, rates
+from sledge.replay.report.charts import Chart, ChartPanel
 from sledge.services import SERVICES
 
 Floats = NDArray[np.float64]
@@ -55,7 +55,7 @@ _STYLE: Any = {
 
 @contextmanager
 def styled() -> Iterator[None]:
-    """Draw within this. It sets aside the user's own matplotlibrc."""
+    """Apply the report's style while drawing, and ignore the user's matplotlibrc."""
     with matplotlib.rc_context(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # the browser draws the text
         matplotlib.rcdefaults()
@@ -99,7 +99,7 @@ class _Bar(NamedTuple):
     """It shows the first that fits."""
 
 
-def _bar(entry: Entry, name: str) -> _Bar | None:
+def _bar(entry: TimelineEntry, name: str) -> _Bar | None:
     if not (held := entry.slices.get(name)):
         return None
     if not held["admitted"]:
@@ -114,7 +114,7 @@ def chart(run: Run, end: float, shown: Chart, subjects: Sequence[str], recorded:
     # Services have one colour throughout the report. Other stacks have a legend beside each.
     beside = any(panel.stack_by not in (None, "service") for panel in shown.panels)
     height = 1.15 if len(cells) > 3 * columns else 1.6
-    figure, grid = _grid(run, shown.title, len(cells), columns, height, right=0.9 * beside)
+    figure, grid = _grid(run, shown.title, len(cells), columns, height, right=0.9 if beside else 0)
     keys: dict[str, Artist] = {}
     peaks = defaultdict(list)
     for axes, (subject, panel) in zip(grid, cells, strict=True):
@@ -142,7 +142,7 @@ def chart(run: Run, end: float, shown: Chart, subjects: Sequence[str], recorded:
 
 
 def _draw(
-    axes: Axes, run: Run, panel: Panel, where: Mapping[str, str], recorded: Recorded
+    axes: Axes, run: Run, panel: ChartPanel, where: Mapping[str, str], recorded: Recorded
 ) -> float:
     """Returns the greatest value drawn."""
     times = recorded.times
@@ -191,7 +191,7 @@ def _grid(
     """Laid out in inches: matplotlib's own layouts take several times as long as the drawing."""
     height = 0.4 + row * math.ceil(cells / columns) + 0.8
     figure = Figure((_WIDTH, height))
-    simulated = " (simulated on mock hardware)" * run.manifest.simulated
+    simulated = " (simulated on mock hardware)" if run.manifest.simulated else ""
     figure.text(0.005, 1 - 0.25 / height, title + simulated, size=12, weight="bold")
     column = (_WIDTH - 0.2) / columns
     size = (column - left - right) / _WIDTH, (row - 0.35) / height

@@ -1,4 +1,4 @@
-"""lte: a cell of srsLTE on each radio, whose resource blocks SCOPE's masks divide."""
+"""The lte service: an srsLTE cell on each radio, divided among slices by SCOPE's RB masks."""
 
 from sledge.services.lte.service import Lte
 

@@ -13,11 +13,13 @@ RadioId = tuple[str, str]
 """A node, and the address of one of its radios."""
 
 _PCIS = 504
-_ADDRESSES = 512  # srsepc insists on a /24 for its subscribers, and its link to the node follows
+_ADDRESSES = 512  # a /24 for subscribers, as srsepc requires, then a /24 for the link to the node
 
 
 @dataclass(frozen=True)
 class Cell:
+    """One radio's eNB and EPC. Its number determines its PCI, eNB id and subnet."""
+
     node: str
     machine: Node
     radio: Radio
@@ -58,7 +60,7 @@ class Cell:
         return self.subnet[258]
 
     def label(self, part: str) -> str:
-        """A name for a device or namespace, as unique on its machine as the subnet is."""
+        """A name for a device or namespace. It includes the subnet, so it is unique on the host."""
         return f"{part}-{self.subnet.network_address.packed[:3].hex()}"
 
 
@@ -77,19 +79,21 @@ def most_cells(settings: LteSection) -> int:
 def number_cells(testbed: Testbed, running: Mapping[RadioId, int]) -> dict[RadioId, Cell]:
     """A cell for each radio, with a PCI of its own.
 
-    A running cell keeps its number. Others draw theirs from their names, so that neither an edit
-    nor another testbed on the same machine is likely to want the same one.
+    A running cell keeps its number. A new cell's number is a hash of its testbed, node and radio,
+    so it rarely collides with a cell added later, or with another testbed on the same machine.
     """
     count = testbed.settings(LteSection).network.num_addresses // _ADDRESSES
     cells: dict[RadioId, Cell] = {}
     pcis = set()
-    for place in sorted(lte_radio_ids(testbed), key=lambda place: (place not in running, place)):
-        node, address = place
+    for radio_id in sorted(
+        lte_radio_ids(testbed), key=lambda radio_id: (radio_id not in running, radio_id)
+    ):
+        node, address = radio_id
         digest = hashlib.sha256(f"{testbed.name} {node} {address}".encode()).digest()
-        number = running.get(place, int.from_bytes(digest)) % count
+        number = running.get(radio_id, int.from_bytes(digest)) % count
         while number % _PCIS in pcis:
             number = (number + 1) % count
         pcis.add(number % _PCIS)
         machine, settings = testbed.nodes[node], testbed.settings(LteSection, node)
-        cells[place] = Cell(node, machine, machine.radio(address), settings, number)
+        cells[radio_id] = Cell(node, machine, machine.radio(address), settings, number)
     return cells

@@ -1,4 +1,4 @@
-"""What a cell takes from its node, unless the node's collateral says otherwise."""
+"""The default CPU and storage costs of a cell. A node's `collateral` overrides them."""
 
 GIPS_PER_BLOCK = 0.49
 MEGABYTES_PER_BLOCK = 26.178

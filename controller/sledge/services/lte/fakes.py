@@ -1,4 +1,4 @@
-"""srsepc, srsenb and srsue on the mock, where every subscriber downloads all that it can."""
+"""Fakes of srsepc, srsenb and srsue for the mock. Every UE downloads without pause."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -22,18 +22,24 @@ _ROW = (
 
 
 class Epc(Imitation):
+    """A fake srsepc."""
+
     def start(self, scene: Scene) -> bool:
         scene.say("---  Software Radio Systems EPC  ---\n\nHSS Initialized.\nSP-GW Initialized.\n")
         return True
 
 
 class Ue(Imitation):
+    """A fake srsue."""
+
     def start(self, scene: Scene) -> bool:
         scene.say("Attaching UE...\nRRC Connected\nNetwork attach successful.\n")
         return True
 
 
 class Enb(Imitation):
+    """A fake srsenb, which reads SCOPE's masks and writes its metrics files."""
+
     def start(self, scene: Scene) -> bool:
         scene.say("---  Software Radio Systems LTE eNodeB  ---\n\n")
         if _is_scope(scene):

@@ -1,4 +1,7 @@
-"""What the programs' logs say. Most failures print the ready line too, so it proves little."""
+"""Health checks of a cell's programs, from their logs and from SCOPE's metrics files.
+
+Most failures print the ready line too, so each check also lists the lines that mean failure.
+"""
 
 from collections.abc import Iterator, Mapping
 
@@ -90,14 +93,14 @@ def enb(cell: Cell) -> Health:
     return Health(tuple(signs), tuple(symptoms), tuple(proofs), settle=0.5, timeout=120)
 
 
-def strays(slicing: Slicing, tails: Mapping[str, Tail]) -> Iterator[Finding]:
+def misplaced_ues(slicing: Slicing, tails: Mapping[str, Tail]) -> Iterator[Finding]:
     """A restart drops every UE of the cell, so only what will not mend by itself is fatal."""
     scheduled, planned = scheduled_numbers(tails), slicing.numbers
-    owners = {seat.number: seat.slice for seat in slicing.seats}
+    owners = {part.number: part.slice for part in slicing.slices}
     names = {
         imsi: name
-        for seat in (*slicing.vacated, *slicing.seats)
-        for name, imsi in seat.subscribers.items()
+        for part in (*slicing.vacated, *slicing.slices)
+        for name, imsi in part.subscribers.items()
     }
     for ue in connected(tails):
         if ue.imsi is None:

@@ -1,4 +1,4 @@
-"""SCOPE's slicing files: a mask of RB groups for each slice number, and the number of each IMSI."""
+"""Read and write SCOPE's slicing files: each slice number's RB mask, and each IMSI's number."""
 
 from collections.abc import Mapping
 

@@ -1,11 +1,11 @@
-"""The samples of LTE slices."""
+"""The metrics of LTE slices, computed from the masks and from SCOPE's reports on each UE."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 from sledge.hosts import Observed, Process
-from sledge.services.lte.reports import Report, connected
+from sledge.services.lte.reports import UeReport, connected
 from sledge.services.lte.slicing import slicings
 from sledge.services.service import Metric, Sample
 
@@ -18,41 +18,41 @@ UE_THROUGHPUT = Metric("sledge_ue_throughput_bytes_per_second", "A subscriber's 
 
 
 @dataclass
-class _Holding:
+class _SliceOnNode:
     """One slice on one node, over all of that node's cells."""
 
     blocks: int = 0
     enforced: bool = True
-    ues: list[tuple[str, Report]] = field(default_factory=list)
+    ues: list[tuple[str, UeReport]] = field(default_factory=list)
 
 
 def samples(observed: Sequence[Observed]) -> Iterator[Sample]:
-    for (name, node), holding in _holdings(observed).items():
+    for (name, node), total in _slices_on_nodes(observed).items():
         labels = {"slice": name, "node": node}
-        yield BLOCKS(holding.blocks, **labels)
-        yield ENFORCED(int(holding.enforced), **labels)
-        if holding.enforced:  # a stock eNB reports neither IMSIs nor RB use
-            yield from _traffic(holding.ues, labels)
+        yield BLOCKS(total.blocks, **labels)
+        yield ENFORCED(int(total.enforced), **labels)
+        if total.enforced:  # a stock eNB reports neither IMSIs nor RB use
+            yield from _traffic(total.ues, labels)
 
 
-def _holdings(observed: Sequence[Observed]) -> dict[tuple[str, str], _Holding]:
+def _slices_on_nodes(observed: Sequence[Observed]) -> dict[tuple[str, str], _SliceOnNode]:
     cells = slicings(each.unit for each in observed)
-    holdings: dict[tuple[str, str], _Holding] = defaultdict(_Holding)
+    totals: dict[tuple[str, str], _SliceOnNode] = defaultdict(_SliceOnNode)
     for each in observed:
         unit = each.unit
         is_enb = isinstance(unit, Process) and unit.program == "srsenb"
         if not (is_enb and each.running and (slicing := cells.get(unit.group))):
             continue
         reports = {ue.imsi: ue for ue in connected(each.tails)}
-        for seat in slicing.seats:
-            holding = holdings[seat.slice, unit.node]
-            holding.blocks += sum(slicing.grains(seat))
-            holding.enforced = slicing.enforced
-            holding.ues += ((n, reports[i]) for n, i in seat.subscribers.items() if i in reports)
-    return holdings
+        for part in slicing.slices:
+            total = totals[part.slice, unit.node]
+            total.blocks += sum(slicing.grains(part))
+            total.enforced = slicing.enforced
+            total.ues += ((n, reports[i]) for n, i in part.subscribers.items() if i in reports)
+    return totals
 
 
-def _traffic(ues: Sequence[tuple[str, Report]], labels: dict[str, str]) -> Iterator[Sample]:
+def _traffic(ues: Sequence[tuple[str, UeReport]], labels: dict[str, str]) -> Iterator[Sample]:
     yield UES(len({name for name, _ in ues}), **labels)
     yield USED(sum(ue.resource_blocks for _, ue in ues), **labels)
     for direction in ("downlink", "uplink"):

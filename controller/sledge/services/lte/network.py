@@ -1,4 +1,4 @@
-"""The commands that wire a cell's programs to their node, and that unwire them.
+"""The commands that create and remove a cell's network namespaces, links and routes.
 
 srsepc binds the abstract sockets @mme_s11 and @spgw_s11, whose names are compiled in, so a network
 namespace can hold only one EPC. Each gets its own, with a veth pair to the node.
@@ -19,7 +19,9 @@ exec "$@"
 """
 
 
-class Wiring(NamedTuple):
+class NetworkSetup(NamedTuple):
+    """A program's network namespace, and the commands that create and remove it."""
+
     namespace: str
     wrapper: tuple[str, ...]
     """What goes before the program on its command line."""
@@ -27,7 +29,7 @@ class Wiring(NamedTuple):
     teardown: tuple[Command, ...]
 
 
-def epc_wiring(cell: Cell) -> Wiring:
+def epc_network(cell: Cell) -> NetworkSetup:
     namespace, link = cell.label("sledge-epc"), cell.label("lte")
     setup = _as_root(
         f"ip netns add {namespace}",
@@ -41,19 +43,19 @@ def epc_wiring(cell: Cell) -> Wiring:
         f"ip route add {cell.subscriber_subnet} via {cell.epc_address}",
         *_nat_rules(cell, link, "-I"),
     )
-    # The link would go with its namespace, but too late for a restart to reuse the name.
+    # Deleting the namespace also deletes the link, but too late for a restart to reuse its name.
     teardown = _as_root(
         *_nat_rules(cell, link, "-D"), f"ip link delete {link}", f"ip netns delete {namespace}"
     )
-    return Wiring(namespace, ("ip", "netns", "exec", namespace), setup, teardown)
+    return NetworkSetup(namespace, ("ip", "netns", "exec", namespace), setup, teardown)
 
 
-def ue_wiring(cell: Cell) -> Wiring:
-    """In the node's own namespace, a software UE's traffic would bypass the radio."""
+def ue_network(cell: Cell) -> NetworkSetup:
+    """Give a software UE its own namespace. In the node's, its traffic would bypass the radio."""
     namespace = cell.label("sledge-ue")
     setup = _as_root(f"ip netns add {namespace}", f"ip -n {namespace} link set lo up")
     wrapper = ("sh", "-c", _KEEP_DEFAULT_ROUTE, namespace)
-    return Wiring(namespace, wrapper, setup, _as_root(f"ip netns delete {namespace}"))
+    return NetworkSetup(namespace, wrapper, setup, _as_root(f"ip netns delete {namespace}"))
 
 
 def _nat_rules(cell: Cell, link: str, action: str) -> list[str]:

@@ -1,4 +1,4 @@
-"""What SCOPE's eNB writes about each UE."""
+"""Parse the files in which SCOPE's eNB reports on each UE."""
 
 import math
 import re
@@ -22,13 +22,13 @@ _STALE_SECONDS = 3 * PERIOD_SECONDS
 
 
 @dataclass(frozen=True)
-class Report:
-    """A connected UE in the last period."""
+class UeReport:
+    """A connected UE's traffic in the last metrics period."""
 
     rnti: int
     imsi: str | None
     periods: int
-    """How many it has been reported in, as far as the end of its file shows."""
+    """The number of rows in the part of its file that was read."""
     queued_bytes: float
     downlink: float
     uplink: float
@@ -37,7 +37,7 @@ class Report:
     """Granted in the mean subframe."""
 
 
-def connected(tails: Mapping[str, Tail]) -> Iterator[Report]:
+def connected(tails: Mapping[str, Tail]) -> Iterator[UeReport]:
     for path, tail in tails.items():
         if tail.age <= _STALE_SECONDS and _ROWS.fullmatch(path) and (ue := _report(tail.text)):
             yield ue
@@ -53,7 +53,7 @@ def scheduled_numbers(tails: Mapping[str, Tail]) -> dict[int, int]:
     }
 
 
-def _report(text: str) -> Report | None:
+def _report(text: str) -> UeReport | None:
     lines = (line.split(",") for line in text.rsplit("\n", 3)[-3:])
     rows = [row for row in lines if len(row) == _COLUMNS and row[_TIME].isdigit()]
     if not rows:
@@ -63,7 +63,7 @@ def _report(text: str) -> Report | None:
     milliseconds = int(row[_TIME]) - int(rows[0][_TIME])
     if not 0 < milliseconds <= _STALE_SECONDS * 1000:
         milliseconds = PERIOD_SECONDS * 1000
-    return Report(
+    return UeReport(
         rnti=int(_number(row[_RNTI])),
         imsi=None if row[_IMSI] == row[_RNTI] else row[_IMSI].zfill(15),
         periods=text.count("\n"),

@@ -1,4 +1,4 @@
-"""What LTE tells the controller."""
+"""The lte service's implementation of the `Service` interface."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,10 +14,10 @@ from sledge.services.lte.cell import (
     lte_radios,
     number_cells,
 )
-from sledge.services.lte.health import strays
+from sledge.services.lte.health import misplaced_ues
 from sledge.services.lte.requirements import node_needs
 from sledge.services.lte.settings import LteSection, LteSlice
-from sledge.services.lte.slicing import TENANT_NUMBERS, Demand, Slicing, divide, slicings
+from sledge.services.lte.slicing import TENANT_NUMBERS, CellGrant, Slicing, divide, slicings
 from sledge.services.lte.units import cell_processes
 from sledge.services.lte.validation import find_mistakes
 from sledge.services.service import Offer, Sample, Service, Situation
@@ -25,6 +25,8 @@ from sledge.testbed import Testbed, quantities
 
 
 class Lte(Service):
+    """Slices of the downlink resource blocks of LTE cells."""
+
     name = "lte"
     measure = quantities.RESOURCE_BLOCKS
     slice_kind = LteSlice
@@ -63,9 +65,9 @@ class Lte(Service):
             if isinstance(unit, Files)
         }
         cells = number_cells(situation.testbed, {at: each.cell for at, each in before.items()})
-        for place, demands in sorted(_demands(situation.testbed, grants).items()):
-            cell = cells[place]
-            slicing = divide(cell, demands, before.get(place))
+        for radio_id, granted in sorted(_cell_grants(situation.testbed, grants).items()):
+            cell = cells[radio_id]
+            slicing = divide(cell, granted, before.get(radio_id))
             yield slicing.unit(cell.unit("masks"), cell.group)
             yield from cell_processes(cell, slicing, _software_ue(cell, slicing, situation.running))
 
@@ -76,7 +78,7 @@ class Lte(Service):
         if observed.running and observed.tails:
             group = observed.unit.group
             for slicing in slicings(o.unit for o in others if o.unit.group == group).values():
-                yield from strays(slicing, observed.tails)
+                yield from misplaced_ues(slicing, observed.tails)
 
     def samples(self, observed: Sequence[Observed]) -> Iterator[Sample]:
         return metrics.samples(observed)
@@ -97,23 +99,23 @@ class Lte(Service):
         return {key: ", ".join(dict.fromkeys(texts)) for key, texts in remarks.items()}
 
 
-def _demands(
+def _cell_grants(
     testbed: Testbed, grants: Mapping[str, Sequence[Grant]]
-) -> dict[RadioId, dict[str, Demand]]:
+) -> dict[RadioId, dict[str, CellGrant]]:
     subscribers, requests = testbed.settings(LteSection).subscribers, testbed.slices_of(LteSlice)
-    demands: dict[RadioId, dict[str, Demand]] = defaultdict(dict)
+    granted: dict[RadioId, dict[str, CellGrant]] = defaultdict(dict)
     for name, placed in grants.items():
         imsis = {each: subscribers[each].imsi for each in requests[name].subscribers}
         for grant in placed:
-            demands[grant.node, str(grant.device)][name] = Demand(grant.grains, imsis)
-    return demands
+            granted[grant.node, str(grant.device)][name] = CellGrant(grant.grains, imsis)
+    return granted
 
 
 def _software_ue(cell: Cell, slicing: Slicing, running: Sequence[Unit]) -> str | None:
     """The one subscriber that a virtual radio carries. It stays for as long as it is served."""
     if not cell.radio.virtual:
         return None
-    served = [name for seat in slicing.seats for name in seat.subscribers]
+    served = [name for part in slicing.slices for name in part.subscribers]
     present = (u for u in running if isinstance(u, Process) and u.id == cell.unit("ue"))
     candidates = [*(unit.note["subscriber"] for unit in present), *served]
     return next((name for name in candidates if name in served), None)

@@ -1,4 +1,4 @@
-"""How a cell is divided: which slice has which of SCOPE's numbers, and which RB groups."""
+"""Divide a cell: give each slice one of SCOPE's slice numbers, and its RB groups."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -16,7 +16,9 @@ TENANT_NUMBERS = SLICE_NUMBERS[1:]
 _RELOAD_SECONDS = 0.5  # srsenb reads the masks one by one, every 250 ms
 
 
-class Demand(NamedTuple):
+class CellGrant(NamedTuple):
+    """What admission gave one slice in one cell."""
+
     grains: Sequence[int]
     """The sizes of the RB groups that the slice was granted."""
     subscribers: Mapping[str, str]
@@ -24,8 +26,8 @@ class Demand(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Seat:
-    """A slice number, and the slice that has it or last had it."""
+class ScopeSlice:
+    """One of SCOPE's slice numbers, with the slice that has it or last had it."""
 
     number: int
     slice: str
@@ -35,37 +37,41 @@ class Seat:
 
 @dataclass(frozen=True)
 class Slicing:
+    """The division of one cell. It is stored on the host as the cell's masks unit."""
+
     cell: int
     radio: str
     prb: int
     enforced: bool
-    seats: tuple[Seat, ...] = ()
-    vacated: tuple[Seat, ...] = ()
-    """Longest ago first. They may still hold UEs, which keep their number until they reconnect."""
+    slices: tuple[ScopeSlice, ...] = ()
+    vacated: tuple[ScopeSlice, ...] = ()
+    """Numbers whose slice has gone, oldest first. A UE stays in its number until it reconnects."""
 
     @classmethod
     def of(cls, unit: Files) -> Self:
-        """Read it back, with the groups that the masks on the host give."""
+        """Read a masks unit. The groups come from its mask files, so edits on the host show."""
         note = unit.note
         positions = frozenset(range(len(BANDWIDTHS[note["prb"]].groups)))
-        seats = (
-            Seat(number, name, sims, read_mask(unit.files.get(mask_file(number), "")) & positions)
+        slices = (
+            ScopeSlice(
+                number, name, sims, read_mask(unit.files.get(mask_file(number), "")) & positions
+            )
             for number, name, sims in note["seats"]
         )
-        vacated = (Seat(*seat) for seat in note["vacated"])
+        vacated = (ScopeSlice(*part) for part in note["vacated"])
         cell = note["cell"], note["radio"], note["prb"], note["enforced"]
-        return cls(*cell, tuple(seats), tuple(vacated))
+        return cls(*cell, tuple(slices), tuple(vacated))
 
     @property
     def numbers(self) -> dict[str, int]:
         """The slice number of each IMSI."""
-        return {imsi: seat.number for seat in self.seats for imsi in seat.subscribers.values()}
+        return {imsi: part.number for part in self.slices for imsi in part.subscribers.values()}
 
-    def grains(self, seat: Seat) -> tuple[int, ...]:
-        return tuple(BANDWIDTHS[self.prb].groups[position] for position in sorted(seat.groups))
+    def grains(self, part: ScopeSlice) -> tuple[int, ...]:
+        return tuple(BANDWIDTHS[self.prb].groups[position] for position in sorted(part.groups))
 
     def unit(self, id: UnitId, group: str | None) -> Files:
-        grains = {seat.slice: self.grains(seat) for seat in self.seats if seat.groups}
+        grains = {part.slice: self.grains(part) for part in self.slices if part.groups}
         return Files(
             node=id.node,
             name=id.name,
@@ -77,35 +83,35 @@ class Slicing:
                 "radio": self.radio,
                 "prb": self.prb,
                 "enforced": self.enforced,
-                "seats": [[s.number, s.slice, dict(s.subscribers)] for s in self.seats],
+                "seats": [[s.number, s.slice, dict(s.subscribers)] for s in self.slices],
                 "vacated": [[s.number, s.slice, dict(s.subscribers)] for s in self.vacated],
             },
-            files=slicing_files({seat.number: seat.groups for seat in self.seats}, self.numbers),
+            files=slicing_files({part.number: part.groups for part in self.slices}, self.numbers),
             settle=_RELOAD_SECONDS if self.enforced else 0,
         )
 
     def within(self, other: "Slicing") -> Self:
         """The same, with only the groups that each number also has in `other`."""
-        held = {seat.number: seat.groups for seat in other.seats}
-        seats = (replace(s, groups=s.groups & held.get(s.number, set())) for s in self.seats)
-        return replace(self, seats=tuple(seats))
+        held = {part.number: part.groups for part in other.slices}
+        slices = (replace(s, groups=s.groups & held.get(s.number, set())) for s in self.slices)
+        return replace(self, slices=tuple(slices))
 
 
 def slicings(units: Iterable[Unit]) -> dict[str | None, Slicing]:
-    """Those that the units carry, by group."""
+    """The slicing of each cell among the units, by the cell's group."""
     return {unit.group: Slicing.of(unit) for unit in units if isinstance(unit, Files)}
 
 
-def divide(cell: Cell, demands: Mapping[str, Demand], before: Slicing | None) -> Slicing:
+def divide(cell: Cell, grants: Mapping[str, CellGrant], before: Slicing | None) -> Slicing:
     """Give each slice a number and its groups, changing as little as possible."""
     settings = cell.settings
-    former = [*before.vacated, *before.seats] if before else []
-    numbers = _assign_numbers(demands, former)
-    held = {seat.slice: seat.groups for seat in former}
-    groups = _assign_groups(BANDWIDTHS[settings.prb].groups, demands, held)
-    seats = (
-        Seat(numbers[name], name, demands[name].subscribers, groups[name])
-        for name in sorted(demands)
+    former = [*before.vacated, *before.slices] if before else []
+    numbers = _assign_numbers(grants, former)
+    held = {part.slice: part.groups for part in former}
+    groups = _assign_groups(BANDWIDTHS[settings.prb].groups, grants, held)
+    slices = (
+        ScopeSlice(numbers[name], name, grants[name].subscribers, groups[name])
+        for name in sorted(grants)
     )
     vacated = (replace(s, groups=frozenset()) for s in former if s.number not in numbers.values())
     return Slicing(
@@ -113,33 +119,35 @@ def divide(cell: Cell, demands: Mapping[str, Demand], before: Slicing | None) ->
         cell.radio.address,
         settings.prb,
         settings.enforced,
-        tuple(seats),
+        tuple(slices),
         tuple(vacated),
     )
 
 
-def _assign_numbers(demands: Mapping[str, Demand], former: Sequence[Seat]) -> dict[str, int]:
-    numbers = {seat.slice: seat.number for seat in former if seat.slice in demands}
-    vacant = [seat for seat in former if seat.slice not in demands]
-    # A slice that takes over all of another's subscribers finds them still in that one's number.
-    for seat in reversed(vacant):
-        imsis = set(seat.subscribers.values())
-        for name in sorted(demands.keys() - numbers.keys()):
-            if imsis and imsis <= set(demands[name].subscribers.values()):
-                numbers[name] = seat.number
+def _assign_numbers(
+    grants: Mapping[str, CellGrant], former: Sequence[ScopeSlice]
+) -> dict[str, int]:
+    numbers = {part.slice: part.number for part in former if part.slice in grants}
+    vacant = [part for part in former if part.slice not in grants]
+    # A slice that takes over all of another's subscribers takes its number, where their UEs are.
+    for part in reversed(vacant):
+        imsis = set(part.subscribers.values())
+        for name in sorted(grants.keys() - numbers.keys()):
+            if imsis and imsis <= set(grants[name].subscribers.values()):
+                numbers[name] = part.number
                 break
-    unused = sorted(set(TENANT_NUMBERS) - {seat.number for seat in former})
-    free = unused + [seat.number for seat in vacant if seat.number not in numbers.values()]
-    return numbers | dict(zip(sorted(demands.keys() - numbers.keys()), free, strict=False))
+    unused = sorted(set(TENANT_NUMBERS) - {part.number for part in former})
+    free = unused + [part.number for part in vacant if part.number not in numbers.values()]
+    return numbers | dict(zip(sorted(grants.keys() - numbers.keys()), free, strict=False))
 
 
 def _assign_groups(
-    sizes: Sequence[int], demands: Mapping[str, Demand], held: Mapping[str, Groups]
+    sizes: Sequence[int], grants: Mapping[str, CellGrant], held: Mapping[str, Groups]
 ) -> dict[str, Groups]:
     # From the top down, since broadcast traffic displaces users from the lowest groups.
     free = sorted(range(len(sizes)), reverse=True)
-    lacking = {name: Counter(demand.grains) for name, demand in demands.items()}
-    given: dict[str, set[int]] = {name: set() for name in demands}
+    lacking = {name: Counter(grant.grains) for name, grant in grants.items()}
+    given: dict[str, set[int]] = {name: set() for name in grants}
 
     def take(name: str, positions: Iterable[int]) -> None:
         for position in positions:
@@ -148,8 +156,8 @@ def _assign_groups(
                 given[name].add(position)
                 free.remove(position)
 
-    for name in sorted(demands):
+    for name in sorted(grants):
         take(name, [position for position in free if position in held.get(name, ())])
-    for name in sorted(demands):
+    for name in sorted(grants):
         take(name, list(free))
     return {name: frozenset(positions) for name, positions in given.items()}

@@ -1,4 +1,4 @@
-"""The processes of a cell. They restart together.
+"""Build the processes of a cell. The eNB and the EPC always restart together.
 
 An eNB learns an IMSI only by watching the attach, and an EPC that outlived it would not ask again.
 """
@@ -13,7 +13,7 @@ from sledge.services.host_programs import program_files, python
 from sledge.services.lte import health, reports
 from sledge.services.lte.carrier import BANDWIDTHS
 from sledge.services.lte.cell import Cell
-from sledge.services.lte.network import epc_wiring, ue_wiring
+from sledge.services.lte.network import epc_network, ue_network
 from sledge.services.lte.slicing import Slicing
 from sledge.services.service import usable_cpus
 from sledge.services.usrp import device_args
@@ -35,16 +35,16 @@ def cell_processes(cell: Cell, slicing: Slicing, subscriber: str | None) -> Iter
 
 
 def _epc(cell: Cell) -> Process:
-    settings, wiring = cell.settings, epc_wiring(cell)
-    ledger = python(cell.machine.python, "-m", "programs.carry_sqns")
+    settings, network = cell.settings, epc_network(cell)
+    carry_sqns = python(cell.machine.python, "-m", "programs.carry_sqns")
     return replace(
-        _process(cell, "epc", *wiring.wrapper, *_LINE_BUFFERED, settings.srsepc, "epc.conf"),
+        _process(cell, "epc", *network.wrapper, *_LINE_BUFFERED, settings.srsepc, "epc.conf"),
         stage=1,
         note={"address": str(cell.node_address)},
         files=_rendered(cell, "epc.conf", "subscribers.csv")
         | program_files(__package__, "carry_sqns"),
-        setup=(Command((*ledger, "restore")), *wiring.setup),
-        teardown=(Command((*ledger, "save")), *wiring.teardown),
+        setup=(Command((*carry_sqns, "restore")), *network.setup),
+        teardown=(Command((*carry_sqns, "save")), *network.teardown),
         kept=True,
         claims=(f"subnet {cell.subnet}",),
         restarts_with=(cell.unit("enb"),),
@@ -78,21 +78,21 @@ def _enb(cell: Cell, has_ue: bool) -> Process:
 
 
 def _ue(cell: Cell, name: str, number: int) -> Process:
-    subscriber, wiring = cell.settings.subscribers[name], ue_wiring(cell)
-    context = {"subscriber": subscriber, "namespace": wiring.namespace}
+    subscriber, network = cell.settings.subscribers[name], ue_network(cell)
+    context = {"subscriber": subscriber, "namespace": network.namespace}
     return replace(
-        _process(cell, "ue", *wiring.wrapper, *_LINE_BUFFERED, cell.settings.srsue, "ue.conf"),
+        _process(cell, "ue", *network.wrapper, *_LINE_BUFFERED, cell.settings.srsue, "ue.conf"),
         stage=3,
         # With its number among its settings, it reconnects when that changes.
         note={
             "subscriber": name,
             "imsi": subscriber.imsi,
             "number": number,
-            "namespace": wiring.namespace,
+            "namespace": network.namespace,
         },
         files=_rendered(cell, "ue.conf", **context),
-        setup=wiring.setup,
-        teardown=wiring.teardown,
+        setup=network.setup,
+        teardown=network.teardown,
         restarts_with=(cell.unit("enb"),),
         health=health.UE,
         secrets=subscriber.secrets,
