@@ -7,14 +7,22 @@ from typing import Annotated
 
 import typer
 
-from sledge.cli import apply, status, token, validate
+from sledge.cli import token
+from sledge.cli.apply import apply, plan
 from sledge.cli.calibrate import calibrate
+from sledge.cli.destroy import destroy
+from sledge.cli.doctor import doctor
 from sledge.cli.experiment import experiment
+from sledge.cli.init import init
 from sledge.cli.inventory import inventory
+from sledge.cli.logs import logs
 from sledge.cli.metrics import metrics
 from sledge.cli.replay import replay, report
+from sledge.cli.schema import schema
 from sledge.cli.serve import serve
 from sledge.cli.solve import solve
+from sledge.cli.status import status
+from sledge.cli.validate import validate
 from sledge.errors import InputError, SledgeError
 
 app = typer.Typer(
@@ -26,15 +34,15 @@ app = typer.Typer(
 )
 
 for command in (
-    validate.init,
-    validate.validate,
-    validate.schema,
-    apply.plan,
-    apply.apply,
-    apply.destroy,
-    status.status,
-    status.logs,
-    status.doctor,
+    init,
+    validate,
+    schema,
+    plan,
+    apply,
+    destroy,
+    status,
+    logs,
+    doctor,
     inventory,
     metrics,
     serve,

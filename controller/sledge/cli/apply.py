@@ -1,4 +1,4 @@
-"""plan, apply and destroy."""
+"""The `plan` and `apply` commands, which share their options and their output."""
 
 import json
 from pathlib import Path
@@ -81,29 +81,6 @@ def apply(
     with controller(dry_run, mock_state, logged=True) as control:
         result = control.apply(testbed, policy, forget=forget or ())
     _print(result, as_json, applied=True)
-
-
-def destroy(
-    file: File,
-    purge: Annotated[
-        bool, typer.Option("--purge", help="Remove cached content and SIM counters too.")
-    ] = False,
-    dry_run: DryRun = False,
-    mock_state: MockState = None,
-    as_json: Json = False,
-) -> None:
-    """Stop and remove all that belongs to the testbed."""
-    from sledge.cli.tables import count
-    from sledge.control import load_testbed
-
-    testbed = load_testbed(file)
-    with controller(dry_run, mock_state, logged=True) as control:
-        changes = control.destroy(testbed, purge=purge)
-    if as_json:
-        listed = [change.to_dict() for change in changes]
-        output.print_json({"version": 1, "simulated": dry_run, "changes": listed})
-    else:
-        print(f"Removed {count(len(changes), 'unit')}.", *[output.SIMULATED] * dry_run)
 
 
 def _policy(

@@ -1,30 +1,7 @@
-"""The commands that work on files alone."""
-
-import shlex
-from pathlib import Path
-from typing import Annotated
-
-import typer
+"""The `validate` command: check a testbed or scenario file without contacting any host."""
 
 from sledge.cli import output
 from sledge.cli.options import File, Json
-
-
-def init(
-    file: Annotated[Path, typer.Argument(metavar="[FILE]")] = Path("testbed.yaml"),
-) -> None:
-    """Write a starter testbed file. It never overwrites one."""
-    from sledge.control.loading.testbed_file import write_starter
-
-    write_starter(file)
-    print(f"Wrote {file}. Try it: sledge-ctl apply {shlex.quote(str(file))} --dry-run")
-
-
-def schema() -> None:
-    """Print the testbed file's JSON Schema, for editors."""
-    from sledge.control.loading.testbed_file import testbed_schema
-
-    output.print_json(testbed_schema())
 
 
 def validate(file: File, as_json: Json = False) -> None:

@@ -1,0 +1,31 @@
+"""The `destroy` command: remove all of a testbed's units from its hosts."""
+
+from typing import Annotated
+
+import typer
+
+from sledge.cli import output
+from sledge.cli.options import DryRun, File, Json, MockState, controller
+
+
+def destroy(
+    file: File,
+    purge: Annotated[
+        bool, typer.Option("--purge", help="Remove cached content and SIM counters too.")
+    ] = False,
+    dry_run: DryRun = False,
+    mock_state: MockState = None,
+    as_json: Json = False,
+) -> None:
+    """Stop and remove all that belongs to the testbed."""
+    from sledge.cli.tables import count
+    from sledge.control import load_testbed
+
+    testbed = load_testbed(file)
+    with controller(dry_run, mock_state, logged=True) as control:
+        changes = control.destroy(testbed, purge=purge)
+    if as_json:
+        listed = [change.to_dict() for change in changes]
+        output.print_json({"version": 1, "simulated": dry_run, "changes": listed})
+    else:
+        print(f"Removed {count(len(changes), 'unit')}.", *[output.SIMULATED] * dry_run)
