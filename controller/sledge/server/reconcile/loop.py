@@ -11,10 +11,11 @@ from typing import Self
 from sledge.control import Controller, Plan, Policy
 from sledge.errors import InputError, LockedError, SledgeError
 from sledge.hosts import UnitId
-from sledge.server.reconcile import slice_status
+from sledge.server.reconcile import events, slice_status
 from sledge.server.reconcile.backoff import Backoff
 from sledge.server.reconcile.config_reload import Edits
-from sledge.server.reconcile.node_health import Drift, Sighting, Watch, broken_units
+from sledge.server.reconcile.drift import Drift
+from sledge.server.reconcile.node_health import Sighting, Watch, broken_units
 from sledge.server.reconcile.round import Decider, Setbacks
 from sledge.server.storage.models import Decision, Event, Request, Standing, Trouble, now
 from sledge.server.storage.store import Store
@@ -196,18 +197,18 @@ class ControlLoop:
             endings[requests[name]] = "superseded"
         ended = {each.name: Standing.of(each, how, simulated) for each, how in endings.items()}
         self._count_repairs(plan)
-        events = slice_status.events(
+        happened = events.between(
             before,
             after,
             ended=ended,
             refusals=decider.refusals,
-            restarted=slice_status.restarted(plan, self.sighting),
+            restarted=events.restarted(plan, self.sighting),
             lost=self.sighting.lost,
         )
         replaced: dict[Request, Request | None] = dict.fromkeys(endings)
         replaced |= {requests[name]: decider.requests[name] for name in decider.refusals}
         errors = [*decider.errors, *filter(None, [decider.edit_error])]
-        self._record(replaced, after, [*events], _entry(causes, began, errors, plan))
+        self._record(replaced, after, [*happened], _entry(causes, began, errors, plan))
 
         self._stalls.forgive_all()
         self._setbacks.forgive(self._setbacks.troubles.keys() - decider.aside)
@@ -237,8 +238,8 @@ class ControlLoop:
         before, seen = self.store.standings, self.sighting
         unheard = seen.unheard({name: each.allocation for name, each in before.items()})
         after = slice_status.with_health(before, seen.down(seen.broken), unheard)
-        events = slice_status.events(before, after, ended={}, refusals={}, restarted={}, lost=())
-        self._record({}, after, [*events], failure)
+        happened = events.between(before, after, ended={}, refusals={}, restarted={}, lost=())
+        self._record({}, after, [*happened], failure)
 
     def _stalled_by(self, error: Exception) -> Outcome:
         if not (self.stall and self.stall.detail == str(error)):
@@ -253,12 +254,12 @@ class ControlLoop:
         self,
         replaced: Mapping[Request, Request | None],
         after: Mapping[str, Standing],
-        events: list[Event],
+        happened: list[Event],
         decision: Decision | None,
     ) -> None:
-        eventful = decision and (events or decision.changes or decision.errors)
-        self.store.commit(replaced, after, events, decision if eventful else None)
-        for event in events:
+        eventful = decision and (happened or decision.changes or decision.errors)
+        self.store.commit(replaced, after, happened, decision if eventful else None)
+        for event in happened:
             what = filter(None, [event.event, event.detail or event.why])
             log.info("%s of %s: %s", event.slice.name, event.slice.tenant, ": ".join(what))
 

@@ -1,10 +1,10 @@
 """What the samples say: which machines are silent or lost, and which units have drifted."""
 
 import logging
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
-from sledge.control import Change, assessed, served, sites
+from sledge.control import assessed, served, sites
 from sledge.hosts import Unit, UnitId
 from sledge.server.storage.models import Trouble
 from sledge.telemetry import Snapshot
@@ -85,33 +85,6 @@ class Watch:
 
         units = {seen.unit.id: seen.unit for each in readings.values() for seen in each.units}
         return Sighting(errors, lost, units, broken_units(snapshot, lost))
-
-
-class Drift:
-    """Tells changes that others made from the controller's own, which samples show after a lag."""
-
-    def __init__(self, lag: float) -> None:
-        self._lag = lag
-        self._expected: dict[UnitId, tuple[Unit | None, float]] = {}
-
-    def expect(self, changes: Iterable[Change], now: float) -> None:
-        self._expected |= {change.unit.id: (change.new, now + self._lag) for change in changes}
-
-    def between(self, old: Sighting, new: Sighting, now: float) -> bool:
-        others = (old.units.keys() | new.units.keys()) - self._expected.keys()
-        due = {id: unit for id, (unit, by) in self._expected.items() if by <= now}
-        self._expected = {id: each for id, each in self._expected.items() if id not in due}
-        return (
-            bool(new.broken.keys() - old.broken.keys())
-            # No sample may have fallen between its restart and its next crash.
-            or bool(new.broken.keys() & due.keys())
-            or any(old.units.get(id) != new.units.get(id) for id in others)
-            or any(_settings(new.units.get(id)) != _settings(unit) for id, unit in due.items())
-        )
-
-
-def _settings(unit: Unit | None) -> object:
-    return unit and unit.plain
 
 
 def broken_units(snapshot: Snapshot, lost: Collection[str]) -> dict[UnitId, str]:

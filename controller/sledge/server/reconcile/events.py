@@ -1,0 +1,62 @@
+"""Compare slices' statuses before and after a decision, and turn the differences into events."""
+
+from collections.abc import Collection, Iterator, Mapping
+
+from sledge.control import Plan, served
+from sledge.server.reconcile.node_health import Sighting
+from sledge.server.reconcile.slice_status import Standings, earlier, out_of_service
+from sledge.server.storage.models import Event, Happening, Standing, Trouble, now
+
+
+def restarted(plan: Plan, seen: Sighting) -> dict[str, str]:
+    """Why, for each slice that had a unit started."""
+    started = {c.unit.id: c for c in plan.changes if c.action in ("start", "restart")}
+    names = served([*({**seen.units} | {id: c.unit for id, c in started.items()}).values()])
+    return {
+        name: "its settings changed"
+        if change.old and change.old.digest != change.unit.digest
+        else "it had stopped working"
+        for id, change in started.items()
+        for name in names[id]
+    }
+
+
+def between(
+    before: Standings,
+    after: Standings,
+    *,
+    ended: Standings,
+    refusals: Mapping[str, Trouble],
+    restarted: Mapping[str, str],
+    lost: Collection[str],
+) -> Iterator[Event]:
+    at = now()
+    for name, old in before.items():
+        if name not in ended and not (name in after and earlier(after[name], before)):
+            gone = old.model_copy(update={"admitted": False, "allocation": {}}).now("withdrawn")
+            yield Event(at=at, event="withdrawn", why="it has left the testbed file", slice=gone)
+    for standing in ended.values():
+        yield Event(at=at, event=standing.state, why=standing.reason, slice=standing)
+    for name, new in after.items():
+        if trouble := refusals.get(name):
+            yield Event(
+                at=at, event="refused", why=trouble.reason, detail=trouble.detail, slice=new
+            )
+        if change := _change(earlier(new, before), new, restarted.get(name), lost):
+            yield Event(at=at, event=change[0], why=change[1], detail=new.detail, slice=new)
+
+
+def _change(
+    old: Standing | None, new: Standing, restart: str | None, lost: Collection[str]
+) -> tuple[Happening, str | None] | None:
+    if new.admitted and not (old and old.admitted):
+        return "admitted", new.reason
+    if old is None or (new.state != old.state and new.state != "running"):
+        return new.state, new.reason
+    if (new.request, new.expires_at) != (old.request, old.expires_at):
+        return "changed", new.reason
+    if new.allocation != old.allocation:
+        return "moved", out_of_service(old, lost) or "to make room"
+    if restart and new.admitted:
+        return "restarted", restart
+    return ("recovered", None) if new.state != old.state else None
