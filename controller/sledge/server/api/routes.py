@@ -11,7 +11,7 @@ from fastapi.concurrency import run_in_threadpool
 from fastapi.sse import EventSourceResponse, ServerSentEvent
 from pydantic_core import from_json
 
-from sledge.server.api import auth, offers, schemas
+from sledge.server.api import auth, catalog, schemas
 from sledge.server.api.auth import Caller, Office, TheOffice
 from sledge.server.api.schemas import Decisions, Events, Nodes, Problem, Slices, Status, Tenancy
 from sledge.server.reconcile.loop import Outcome
@@ -58,7 +58,7 @@ def me(office: TheOffice, bearer: Caller) -> Tenancy:
         testbed=terms.testbed.name,
         tenant=bearer.tenant,
         operator=bearer.operator,
-        services=offers.services(limits),
+        services=catalog.services(limits),
         **limits.model_dump(include=set(Tenancy.model_fields)),
     )
 
@@ -68,7 +68,7 @@ def nodes(office: TheOffice, bearer: Caller) -> Nodes:
     """What can be rented."""
     loop = office.loop
     testbed = loop.edits.in_force.testbed
-    listed = offers.nodes(testbed, loop.plan, loop.sighting, operator=bearer.operator)
+    listed = catalog.nodes(testbed, loop.plan, loop.sighting, operator=bearer.operator)
     return Nodes(simulated=loop.controller.simulated, nodes=listed)
 
 

@@ -4,7 +4,7 @@ from typing import Any, Literal, Self
 
 from pydantic import BaseModel, Field
 
-from sledge.server.api.offers import NodeOffer, ServiceOffer
+from sledge.server.api.catalog import NodeOffer, ServiceOffer
 from sledge.server.reconcile.loop import ControlLoop
 from sledge.server.storage.models import Decision, Event, Standing
 from sledge.server.tenancy.limits import Key, open_keys
