@@ -168,7 +168,7 @@ def test_a_revoked_token_stops_at_once_and_its_stream_ends(lab):
         lab.alpha.call("GET", "events/stream", 200, stream=True) as stream,
         Tokens("lab") as tokens,
     ):
-        tokens.revoke(tokens.bearer(lab.alpha.token).id)
+        tokens.revoke(tokens.owner(lab.alpha.token).id)
 
         lab.alpha.get("slices", 401)
         second.put("job", cores(1))

@@ -34,7 +34,7 @@ def test_tokens_are_created_listed_and_revoked(file):
 
     sledge("token", "revoke", file, entry["id"])
     with Tokens("lab") as tokens:
-        assert tokens.bearer(token) is None
+        assert tokens.owner(token) is None
 
 
 def test_acknowledged_requests_survive_kill_9(file, mock, tmp_path):

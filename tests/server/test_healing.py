@@ -8,8 +8,8 @@ import pytest
 from sledge import Controller, load_testbed
 from sledge.errors import LockedError
 from sledge.server.reconcile.backoff import Backoff
-from sledge.server.storage.models import Request
-from sledge.server.storage.store import Store
+from sledge.server.storage.models import SliceRequest
+from sledge.server.storage.store import ServerStore
 from tests.rigs.labs import asking, assert_safe, identities, node, tasks
 from tests.rigs.waiting import eventually
 from tests.server.rig import LAB, cores
@@ -62,7 +62,7 @@ def test_restarts_come_further_and_further_apart(lab, mock):
 def test_a_wait_doubles_up_to_a_limit_and_is_forgotten_after_a_long_calm():
     backoff, waits = Backoff(first=2, longest=10), []
     for now in (0, 100, 200, 300, 400, 5000):
-        backoff.strike("unit", now)
+        backoff.record_failure("unit", now)
         waits.append(backoff.next_due(now) - now)
 
     assert waits == [2, 4, 8, 10, 10, 2]
@@ -152,9 +152,9 @@ def test_a_non_preemptible_slice_is_never_evicted_even_by_its_own_growth(lab, mo
 def test_a_pinned_request_that_a_kill_left_unrecorded_blocks_nothing(lab, mock):
     lab.alpha.put("job", cores(2, preemptible=False))
     lab.stop()
-    with Store(mock.state_dir / "serve/lab") as store:
+    with ServerStore(mock.state_dir / "serve/lab") as store:
         store.commit({}, {}, [], None)
-        store.put(Request("job", "alpha", cores(9, preemptible=False)))
+        store.put(SliceRequest("job", "alpha", cores(9, preemptible=False)))
 
     lab.start()
 

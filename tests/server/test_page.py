@@ -89,7 +89,7 @@ def test_a_slice_is_changed_and_ended_and_a_refusal_is_shown(lab, page, mock):
     assert identities(mock) == {}
 
     with Tokens("lab") as tokens:
-        tokens.revoke(tokens.bearer(lab.alpha.token).id)
+        tokens.revoke(tokens.owner(lab.alpha.token).id)
     expect(page.get_by_text("That token is not valid")).to_be_visible()
 
 

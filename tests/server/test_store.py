@@ -8,36 +8,39 @@ import pytest
 from sledge.errors import LockedError
 from sledge.server.serving import serving
 from sledge.server.storage import store
-from sledge.server.storage.models import Decision, Event, Request, Standing, now
+from sledge.server.storage.models import DecisionRecord, Event, SliceRequest, SliceStatus, now
 from sledge.server.storage.sqlite import StorageError
-from sledge.server.storage.store import Store
+from sledge.server.storage.store import ServerStore
 from tests.server.rig import cores
 
 
 def event(tenant):
-    standing = Standing.of(Request("job", tenant, cores(1)), "rejected", simulated=True)
-    return Event(at=now(), event="rejected", slice=standing)
+    status = SliceStatus.of(SliceRequest("job", tenant, cores(1)), "rejected", simulated=True)
+    return Event(at=now(), event="rejected", slice=status)
 
 
 def test_history_is_bounded_and_a_busy_tenant_pushes_out_only_its_own(tmp_path, monkeypatch):
     monkeypatch.setattr(store, "EVENTS_KEPT", 3)
     monkeypatch.setattr(store, "DECISIONS_KEPT", 2)
-    with Store(tmp_path) as records:
+    with ServerStore(tmp_path) as records:
         for tenant in ["quiet", *["busy"] * 6]:
-            records.commit({}, {}, [event(tenant)], Decision(at=now(), causes=[], seconds=0))
+            records.commit({}, {}, [event(tenant)], DecisionRecord(at=now(), causes=[], seconds=0))
 
         assert [each.id for each in records.events(None, 0, 100)] == [1, 5, 6, 7]
         assert [each.id for each in records.decisions(100)] == [6, 7]
 
 
 def test_a_decision_does_not_end_a_request_that_was_renewed_meanwhile(tmp_path):
-    expired, renewed = Request("job", "alpha", cores(1), now()), Request("job", "alpha", cores(2))
-    with Store(tmp_path) as records:
+    expired, renewed = (
+        SliceRequest("job", "alpha", cores(1), now()),
+        SliceRequest("job", "alpha", cores(2)),
+    )
+    with ServerStore(tmp_path) as records:
         records.put(expired)
         records.put(renewed)
         records.commit({expired: None}, {}, [], None)
 
-    with Store(tmp_path) as records:
+    with ServerStore(tmp_path) as records:
         assert records.requests["job"].keys == cores(2)
 
 
@@ -46,11 +49,11 @@ def test_records_of_a_newer_schema_or_damaged_ones_are_refused(tmp_path):
     with closing(sqlite3.connect(file)) as connection:
         connection.execute("PRAGMA user_version = 2")
     with pytest.raises(StorageError, match=r"schema version 2.*Upgrade"):
-        Store(tmp_path)
+        ServerStore(tmp_path)
 
     file.write_text("not a database " * 100)
     with pytest.raises(StorageError, match=r"requests\.db: file is not a database"):
-        Store(tmp_path)
+        ServerStore(tmp_path)
 
 
 def test_a_second_server_is_refused(lab, mock):

@@ -1,4 +1,4 @@
-"""metrics."""
+"""The `metrics` command."""
 
 import contextlib
 import sys
@@ -70,7 +70,7 @@ def _serve(sampler: "Sampler", host: str, port: int) -> None:
 
     from sledge.telemetry import registry_of
 
-    # So that the first scrape does not call hosts down that just have not been asked yet.
+    # Sample before listening, or the first scrape would show every host as down.
     sampler.refresh(timeout=2)
     time.sleep(_WINDOW)
     sampler.refresh(timeout=_WINDOW)

@@ -1,4 +1,4 @@
-"""serve."""
+"""The `serve` command."""
 
 import contextlib
 import logging
@@ -55,7 +55,7 @@ def serve(
         if as_json:
             output.print_json({"version": 1, "simulated": dry_run, "url": url})
             sys.stdout.flush()
-        output.say(" ".join([f"serving {url}", *[output.SIMULATED] * dry_run]))
+        output.say(f"serving {url} {output.SIMULATED}" if dry_run else f"serving {url}")
         until_interrupted()
     output.say("Stopped. The slices go on running.")
 

@@ -1,4 +1,4 @@
-"""token create, list and revoke."""
+"""The `token create`, `token list` and `token revoke` commands."""
 
 import time
 from typing import TYPE_CHECKING, Annotated
@@ -9,7 +9,7 @@ from sledge.cli import output
 from sledge.cli.options import File, Json
 
 if TYPE_CHECKING:
-    from sledge.server.tenancy.tokens import Bearer
+    from sledge.server.tenancy.tokens import TokenOwner
 
 app = typer.Typer(help="Create, list and revoke the tokens of `serve`.", no_args_is_help=True)
 
@@ -30,11 +30,11 @@ def create(
     testbed = load_testbed(file)
     with Tokens(testbed.name) as tokens:
         token = tokens.create(tenant, operator=operator)
-        bearer = tokens.bearer(token)
+        owner = tokens.owner(token)
     if testbed.tenants and tenant not in testbed.tenants and not operator:
         output.say(f"warning: {tenant} is not among the file's tenants, so it has the defaults")
-    if as_json and bearer:
-        output.print_json({"version": 1, "token": token, **_described(bearer)})
+    if as_json and owner:
+        output.print_json({"version": 1, "token": token, **_described(owner)})
     else:
         print(token)
 
@@ -46,7 +46,7 @@ def list_(file: File, as_json: Json = False) -> None:
     from sledge.server.tenancy.tokens import Tokens
 
     with Tokens(load_testbed(file).name) as tokens:
-        listed = [_described(bearer) for bearer in tokens.bearers()]
+        listed = [_described(owner) for owner in tokens.owners()]
     if as_json:
         output.print_json({"version": 1, "tokens": listed})
     elif listed:
@@ -67,17 +67,17 @@ def revoke(
     from sledge.server.tenancy.tokens import Tokens
 
     with Tokens(load_testbed(file).name) as tokens:
-        bearer = tokens.revoke(id)
+        owner = tokens.revoke(id)
     if as_json:
-        output.print_json({"version": 1, "revoked": _described(bearer)})
+        output.print_json({"version": 1, "revoked": _described(owner)})
     else:
-        print(f"Revoked {bearer.id}, a token of {bearer.tenant}.")
+        print(f"Revoked {owner.id}, a token of {owner.tenant}.")
 
 
-def _described(bearer: "Bearer") -> dict[str, str]:
+def _described(owner: "TokenOwner") -> dict[str, str]:
     return {
-        "id": bearer.id,
-        "tenant": bearer.tenant,
-        "role": "operator" if bearer.operator else "tenant",
-        "created_at": time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(bearer.created_at)),
+        "id": owner.id,
+        "tenant": owner.tenant,
+        "role": "operator" if owner.operator else "tenant",
+        "created_at": time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(owner.created_at)),
     }

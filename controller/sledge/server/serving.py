@@ -1,4 +1,4 @@
-"""Starting and stopping the whole server."""
+"""Start and stop the whole server: the control loop and the web server."""
 
 import logging
 import socket
@@ -15,14 +15,14 @@ from sledge.control import Controller, Policy
 from sledge.errors import InputError, SledgeError
 from sledge.hosts import Lab
 from sledge.server.api.app import HEADERS, create_app
-from sledge.server.api.auth import Office, is_loopback
-from sledge.server.reconcile.config_reload import Edits
+from sledge.server.api.auth import AppState, is_loopback
+from sledge.server.reconcile.config_reload import ConfigReloader
 from sledge.server.reconcile.loop import ControlLoop, Timing
-from sledge.server.storage.store import Store
-from sledge.server.tenancy.requests import Desk
+from sledge.server.storage.store import ServerStore
+from sledge.server.tenancy.requests import SliceRequests
 from sledge.server.tenancy.tokens import Tokens
 
-_FAREWELL = 10
+_SHUTDOWN_TIMEOUT = 10
 """Seconds for the calls in progress to be answered, once the server is told to stop."""
 
 log = logging.getLogger(__name__)
@@ -30,6 +30,8 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Listener:
+    """Where and how the web server listens."""
+
     host: str = "127.0.0.1"
     port: int = 0
     certificate: Path | None = None
@@ -49,22 +51,23 @@ def serving(
 ) -> Iterator[str]:
     """Serve a testbed in the background, and give the URL. Slices go on running afterwards."""
     listener, timing = listener or Listener(), timing or Timing()
-    edits = Edits(file, settle=timing.tick)
-    name = edits.in_force.testbed.name
+    reloader = ConfigReloader(file, settle=timing.tick)
+    name = reloader.in_force.testbed.name
     tls = _tls(listener)
     with ExitStack() as stack:
-        # Bound first, so that a port in use changes no host, and deaf until there are answers.
-        door = stack.enter_context(_bind(listener))
+        # Bind now, so that a busy port fails before any host changes. Listen only after the first
+        # decision.
+        listening = stack.enter_context(_bind(listener))
         controller = stack.enter_context(Controller(mock, hold="serve"))
         tokens = stack.enter_context(Tokens(name))
-        store = stack.enter_context(Store(controller.state_dir / "serve" / name))
+        store = stack.enter_context(ServerStore(controller.state_dir / "serve" / name))
         loop = stack.enter_context(
-            ControlLoop(controller, edits, store, policy or Policy(), timing)
+            ControlLoop(controller, reloader, store, policy or Policy(), timing)
         )
-        office = Office(loop, Desk(loop), tokens, listener.private_metrics)
-        stack.enter_context(_answering(office, door, tls))
+        app = AppState(loop, SliceRequests(loop), tokens, listener.private_metrics)
+        stack.enter_context(_web_server(app, listening, tls))
         host = f"[{listener.host}]" if ":" in listener.host else listener.host
-        yield f"{'https' if tls else 'http'}://{host}:{door.getsockname()[1]}"
+        yield f"{'https' if tls else 'http'}://{host}:{listening.getsockname()[1]}"
 
 
 def _tls(listener: Listener) -> ssl.SSLContext | None:
@@ -90,20 +93,22 @@ def _tls(listener: Listener) -> ssl.SSLContext | None:
 def _bind(listener: Listener) -> Iterator[socket.socket]:
     family = socket.AF_INET6 if ":" in listener.host else socket.AF_INET
     # asyncio turns Nagle's delay off only on sockets that name their protocol.
-    with socket.socket(family, socket.SOCK_STREAM, socket.IPPROTO_TCP) as door:
-        door.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    with socket.socket(family, socket.SOCK_STREAM, socket.IPPROTO_TCP) as listening:
+        listening.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         try:
-            door.bind((listener.host, listener.port))
+            listening.bind((listener.host, listener.port))
         except OSError as error:
             where = f"{listener.host}:{listener.port}"
             raise SledgeError(f"cannot listen on {where}: {error.strerror}") from None
-        yield door
+        yield listening
 
 
 @contextmanager
-def _answering(office: Office, door: socket.socket, tls: ssl.SSLContext | None) -> Iterator[None]:
+def _web_server(
+    app: AppState, listening: socket.socket, tls: ssl.SSLContext | None
+) -> Iterator[None]:
     config = uvicorn.Config(
-        create_app(office),
+        create_app(app),
         headers=HEADERS,
         ssl_context_factory=(lambda *_: tls) if tls else None,
         log_config=None,
@@ -111,11 +116,11 @@ def _answering(office: Office, door: socket.socket, tls: ssl.SSLContext | None) 
         proxy_headers=False,
         server_header=False,
         ws="none",
-        timeout_graceful_shutdown=_FAREWELL,
+        timeout_graceful_shutdown=_SHUTDOWN_TIMEOUT,
     )
     config.load()
     server = uvicorn.Server(config)
-    thread = threading.Thread(target=server.run, args=[[door]], name="web server", daemon=True)
+    thread = threading.Thread(target=server.run, args=[[listening]], name="web server", daemon=True)
     thread.start()
     try:
         while not server.started:
@@ -124,5 +129,5 @@ def _answering(office: Office, door: socket.socket, tls: ssl.SSLContext | None) 
                 raise SledgeError("the web server did not start")
         yield
     finally:
-        office.closing = server.should_exit = True
+        app.closing = server.should_exit = True
         thread.join()

@@ -1,4 +1,4 @@
-"""Samples as Prometheus sees them."""
+"""Expose samples through a Prometheus registry."""
 
 from collections.abc import Callable, Iterator
 

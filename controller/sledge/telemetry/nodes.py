@@ -83,4 +83,4 @@ def _grants(node: str, reading: Reading, plan: NodeResult) -> Iterator[Sample]:
         if radios := plan.budgets.get(service):
             yield OFFERED(radios.capacity, measure=measure, **labels)
         yield GRANTED(round(sum(amount for _, amount in held), 6), measure=measure, **labels)
-        yield INSTANCES(len({giver for giver, _ in held}), **labels)
+        yield INSTANCES(len({source for source, _ in held}), **labels)

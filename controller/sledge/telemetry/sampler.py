@@ -1,4 +1,4 @@
-"""Sampling every machine on its own schedule, so that a slow one delays no other."""
+"""Sample every machine in its own thread, so that a slow one delays no other."""
 
 import threading
 import time
@@ -13,14 +13,15 @@ from sledge.telemetry.snapshot import Reading, Snapshot
 from sledge.testbed import Testbed
 
 
-class _Question(NamedTuple):
-    asked: float
+class _Poll(NamedTuple):
+    started: float
     answer: Future[None]
 
 
 class Sampler:
-    """Call `refresh` for one round, or enter it to have a round every `interval` seconds.
+    """Keeps the latest reading of each machine of a testbed.
 
+    Call `refresh` for one round, or enter it to have a round every `interval` seconds.
     A machine that takes more than `patience` seconds over a sample counts as down.
     """
 
@@ -36,7 +37,7 @@ class Sampler:
         self._interval = interval
         self._patience = patience
         self._readings: dict[str, Reading] = {}
-        self._questions: dict[str, _Question] = {}
+        self._polls: dict[str, _Poll] = {}
         self._stopped = threading.Event()
         self._thread = threading.Thread(target=self._repeat, daemon=True)
 
@@ -60,13 +61,13 @@ class Sampler:
         """Sample each machine that is not still busy with its last sample."""
         testbed = self._testbed()
         for name in machines(testbed):
-            if name not in self._questions or self._questions[name].answer.done():
+            if name not in self._polls or self._polls[name].answer.done():
                 answer = in_background(lambda name: self._read(testbed, name), name)
-                self._questions[name] = _Question(time.monotonic(), answer)
+                self._polls[name] = _Poll(time.monotonic(), answer)
         self._await_answers(timeout)
 
     def _await_answers(self, timeout: float | None) -> None:
-        wait([question.answer for question in self._questions.values()], timeout)
+        wait([poll.answer for poll in self._polls.values()], timeout)
 
     def _repeat(self) -> None:
         due = time.monotonic()
@@ -84,8 +85,8 @@ class Sampler:
             self._readings[name] = last.followed_by(report)
 
     def _reading(self, name: str) -> Reading:
-        question, reading = self._questions.get(name), self._readings.get(name, Reading())
-        waiting = question and not question.answer.done() and time.monotonic() - question.asked
+        poll, reading = self._polls.get(name), self._readings.get(name, Reading())
+        waiting = poll and not poll.answer.done() and time.monotonic() - poll.started
         if waiting and waiting > self._patience:
             return reading.failed(f"{name}: it has not answered for {waiting:.0f} s")
         return reading

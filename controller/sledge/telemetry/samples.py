@@ -1,4 +1,4 @@
-"""From a snapshot to samples: the controller's, the nodes', the slices' and each service's own."""
+"""Turn a snapshot into samples of the controller, the nodes, the slices and the services."""
 
 from collections.abc import Iterator
 

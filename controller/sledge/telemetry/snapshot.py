@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from sledge.control import assessed, sites
 from sledge.control.results.apply_stats import ApplyStats
 from sledge.hosts import Observed, Report
 from sledge.services import SERVICES
@@ -11,14 +12,14 @@ from sledge.testbed import Testbed
 
 @dataclass(frozen=True)
 class Reading:
-    """The last that was heard of a machine. Rates are since the report before, by its own clock."""
+    """A machine's latest report, with rates since the one before, by the machine's clock."""
 
     report: Report | None = None
     error: str | None = "it has not answered yet"
     utilization: float | None = None
-    """Of all the node's cores, the reserved ones too."""
+    """The busy share of all the node's cores, the reserved ones too."""
     cores: Mapping[str, float] = field(default_factory=dict)
-    """Burnt by each unit, by name."""
+    """The cores that each unit used, by unit name."""
 
     @property
     def units(self) -> list[Observed]:
@@ -48,6 +49,8 @@ class Reading:
 
 @dataclass(frozen=True)
 class Snapshot:
+    """The latest reading of every machine, with the testbed that they belong to."""
+
     testbed: Testbed
     readings: Mapping[str, Reading]
     simulated: bool
@@ -57,6 +60,13 @@ class Snapshot:
     def live(self) -> list[Observed]:
         """The units of the machines that answer."""
         return [seen for each in self.readings.values() if not each.error for seen in each.units]
+
+    @property
+    def assessed(self) -> list[Observed]:
+        """The live units, with what their services find wrong with them."""
+        site = sites(self.testbed)
+        answering = {site[n]: each.units for n, each in self.readings.items() if not each.error}
+        return [seen for units in assessed(answering).values() for seen in units]
 
     @property
     def silent(self) -> list[Observed]:

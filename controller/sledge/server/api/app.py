@@ -15,12 +15,12 @@ from prometheus_client.registry import Collector
 
 from sledge.errors import InputError, Mistake
 from sledge.server.api import auth, routes
-from sledge.server.api.auth import Office, TheOffice
-from sledge.server.api.schemas import Liveness, Status
+from sledge.server.api.auth import App, AppState
+from sledge.server.api.schemas import Liveness, ServerStatus
 from sledge.server.storage.sqlite import StorageError
 from sledge.server.tenancy.limits import ForbiddenError
 from sledge.server.tenancy.requests import ConflictError, UnknownSliceError
-from sledge.server.tenancy.tokens import Bearer
+from sledge.server.tenancy.tokens import TokenOwner
 from sledge.telemetry import registry_of
 
 MAX_BODY_BYTES = 16_384
@@ -35,7 +35,7 @@ HEADERS = [
         "require-trusted-types-for 'script'",
     ),
 ]
-"""For every response. Under them a browser refuses to parse any string as markup."""
+"""Sent with every response. They make a browser refuse to parse any string as markup."""
 
 _CODES = {ForbiddenError: 403, UnknownSliceError: 404, ConflictError: 409, InputError: 422}
 _MEDIA = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
@@ -44,7 +44,7 @@ log = logging.getLogger(__name__)
 router = APIRouter()
 
 
-def create_app(office: Office) -> FastAPI:
+def create_app(state: AppState) -> FastAPI:
     app = FastAPI(
         title="sledge-ctl tenant API",
         version=version("sledge-ctl"),
@@ -54,7 +54,7 @@ def create_app(office: Office) -> FastAPI:
         redirect_slashes=False,
         max_body_size=MAX_BODY_BYTES,
     )
-    app.state.office = office
+    app.state.shared = state
     app.include_router(routes.router)
     app.include_router(router)
     for file in files("sledge.server").joinpath("page").iterdir():
@@ -87,9 +87,9 @@ async def _refusal(_: Request, error: Exception) -> Response:
 
 
 @router.get("/healthz", dependencies=[Depends(auth.anyone)], responses={503: {"model": Liveness}})
-def healthz(office: TheOffice, response: Response) -> Liveness:
+def healthz(app: App, response: Response) -> Liveness:
     """Needs no token. 503 while decisions fail."""
-    status = Status.of(office.loop)
+    status = ServerStatus.of(app.loop)
     if status.status == "stalled":
         response.status_code = 503
     return Liveness(simulated=status.simulated, status=status.status)
@@ -97,12 +97,12 @@ def healthz(office: TheOffice, response: Response) -> Liveness:
 
 @router.get("/metrics", response_class=Response)
 def metrics(
-    office: TheOffice, reader: Annotated[Bearer | None, Depends(auth.metrics_reader)]
+    app: App, reader: Annotated[TokenOwner | None, Depends(auth.metrics_reader)]
 ) -> Response:
     """Prometheus text: all of it for an operator, and for a tenant that of its own slices."""
-    collector: Collector = registry_of(office.loop.sampler.snapshot)
+    collector: Collector = registry_of(app.loop.sampler.snapshot)
     if reader and not reader.operator:
-        collector = _OwnSeries(collector, {*office.desk.slices(reader)})
+        collector = _OwnSeries(collector, {*app.requests.slices(reader)})
     return Response(generate_latest(collector), media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
 

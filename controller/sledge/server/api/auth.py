@@ -1,4 +1,4 @@
-"""Who is calling, and whether they may call now."""
+"""FastAPI dependencies for token authentication and rate limits."""
 
 import math
 from dataclasses import dataclass, field
@@ -8,10 +8,10 @@ from typing import Annotated
 from fastapi import Depends, HTTPException, Request
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 
-from sledge.server.api.rate_limit import Throttle
+from sledge.server.api.rate_limit import RateLimiter
 from sledge.server.reconcile.loop import ControlLoop
-from sledge.server.tenancy.requests import Desk
-from sledge.server.tenancy.tokens import Bearer, Tokens
+from sledge.server.tenancy.requests import SliceRequests
+from sledge.server.tenancy.tokens import TokenOwner, Tokens
 
 _ANONYMOUS_RATE = 25
 _REFUSED_RATE = 2
@@ -19,64 +19,68 @@ _PROXIED = ("forwarded", "x-forwarded-for", "x-real-ip", "via")
 
 
 @dataclass
-class Office:
-    """All that the routes of one server share."""
+class AppState:
+    """The state that all routes of one server share."""
 
     loop: ControlLoop
-    desk: Desk
+    requests: SliceRequests
     tokens: Tokens
     private_metrics: bool
-    throttle: Throttle = field(default_factory=Throttle)
+    rate_limiter: RateLimiter = field(default_factory=RateLimiter)
     streams: list[str] = field(default_factory=list)
     """The tenant of each open stream."""
     closing: bool = False
 
 
-async def _office(request: Request) -> Office:
-    office: Office = request.app.state.office
-    return office
+async def _app_state(request: Request) -> AppState:
+    state: AppState = request.app.state.shared
+    return state
 
 
-TheOffice = Annotated[Office, Depends(_office)]
+App = Annotated[AppState, Depends(_app_state)]
 Credentials = Annotated[
     HTTPAuthorizationCredentials | None,
     Depends(HTTPBearer(auto_error=False, description="From `sledge-ctl token create`.")),
 ]
 
 
-def anyone(request: Request, office: TheOffice) -> None:
-    _count(office, ("anonymous", _address(request)), _ANONYMOUS_RATE)
+def anyone(request: Request, app: App) -> None:
+    _count(app, ("anonymous", _address(request)), _ANONYMOUS_RATE)
 
 
-def _bearer(request: Request, office: TheOffice, credentials: Credentials) -> Bearer:
-    if not (bearer := credentials and office.tokens.bearer(credentials.credentials)):
+def _caller(request: Request, app: App, credentials: Credentials) -> TokenOwner:
+    if not (caller := credentials and app.tokens.owner(credentials.credentials)):
         # Counted apart, so that bad tokens behind a shared address lock no one else out.
-        _count(office, ("refused", _address(request)), _REFUSED_RATE)
+        _count(app, ("refused", _address(request)), _REFUSED_RATE)
         advice = "send `Authorization: Bearer TOKEN`, with a token that has not been revoked"
         raise HTTPException(401, advice, {"WWW-Authenticate": "Bearer"})
-    rate = office.loop.edits.latest.of(bearer.tenant).max_rate
-    _count(office, ("tenant", bearer.tenant, bearer.operator), rate)
-    return bearer
+    rate = app.loop.reloader.latest.of(caller.tenant).max_rate
+    _count(app, ("tenant", caller.tenant, caller.operator), rate)
+    return caller
 
 
-Caller = Annotated[Bearer, Depends(_bearer)]
+Caller = Annotated[TokenOwner, Depends(_caller)]
 
 
-def operator(bearer: Caller) -> None:
-    if not bearer.operator:
+def operator(caller: Caller) -> None:
+    if not caller.operator:
         raise HTTPException(403, "this needs an operator's token")
 
 
-def metrics_reader(request: Request, office: TheOffice, credentials: Credentials) -> Bearer | None:
-    """None for a program on this machine, which needs no token."""
-    if credentials or office.private_metrics or not _is_local(request):
-        return _bearer(request, office, credentials)
-    anyone(request, office)
+def metrics_reader(request: Request, app: App, credentials: Credentials) -> TokenOwner | None:
+    """The token's owner, or None for a program on this machine, which needs no token."""
+    if credentials or app.private_metrics or not _is_local(request):
+        return _caller(request, app, credentials)
+    anyone(request, app)
     return None
 
 
 def _is_local(request: Request) -> bool:
-    """A proxy also calls from loopback, and so does a browser that a web page has sent here."""
+    """Whether a program on this machine made the call.
+
+    A loopback address is not enough: a proxy has one, and so has a browser that a foreign web page
+    sends here. So the Host header and the forwarding headers are checked too.
+    """
     named = request.url.hostname or ""
     return (
         is_loopback(_address(request))
@@ -96,7 +100,7 @@ def _address(request: Request) -> str:
     return request.client.host if request.client else ""
 
 
-def _count(office: Office, caller: tuple[object, ...], rate: float) -> None:
-    if seconds := math.ceil(office.throttle.delay(caller, rate)):
+def _count(app: AppState, caller: tuple[object, ...], rate: float) -> None:
+    if seconds := math.ceil(app.rate_limiter.delay(caller, rate)):
         advice = f"too many calls. Try again in {seconds} s"
         raise HTTPException(429, advice, {"Retry-After": str(seconds)})

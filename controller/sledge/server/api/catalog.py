@@ -1,4 +1,4 @@
-"""What can be rented: nodes with their free capacity, and the terms of one tenant."""
+"""What can be rented: nodes with their free capacity, and services with a tenant's limits."""
 
 from collections.abc import Mapping
 from typing import Literal
@@ -6,19 +6,23 @@ from typing import Literal
 from pydantic import BaseModel, Field
 
 from sledge.control import NodeResult, Plan, in_force, measure_of
-from sledge.server.reconcile.node_health import Sighting
-from sledge.server.tenancy.limits import Key, open_keys
+from sledge.server.reconcile.node_health import HealthSnapshot
+from sledge.server.tenancy.limits import OpenKey, open_keys
 from sledge.services import SERVICES
 from sledge.testbed import Tenant, Testbed
 
 
 class Capacity(BaseModel):
+    """How much of one resource a node has, and how much of it is free."""
+
     unit: str
     capacity: float
     free: float
 
 
-class NodeOffer(BaseModel):
+class NodeInfo(BaseModel):
+    """A node, as a tenant sees it."""
+
     cluster: str
     position: tuple[float, float] | None = None
     state: Literal["up", "silent", "lost"]
@@ -28,33 +32,35 @@ class NodeOffer(BaseModel):
     error: str | None = Field(default=None, description="Only operators get it.")
 
 
-class ServiceOffer(BaseModel):
+class ServiceInfo(BaseModel):
+    """A service's unit, and what one tenant may ask of it."""
+
     unit: str
     example: str
     max_demand: float | None = None
-    keys: dict[str, Key]
+    keys: dict[str, OpenKey]
 
 
 def nodes(
-    testbed: Testbed, plan: Plan | None, sighting: Sighting, *, operator: bool
-) -> dict[str, NodeOffer]:
+    testbed: Testbed, plan: Plan | None, health: HealthSnapshot, *, operator: bool
+) -> dict[str, NodeInfo]:
     planned = plan.nodes if plan else {}
     idle = in_force(testbed, []) if testbed.nodes.keys() - planned.keys() else {}
-    offers = {}
+    listed = {}
     for name, node in testbed.nodes.items():
         result = planned.get(name) or idle[name]
-        in_service = name not in sighting.lost and name not in sighting.errors
+        in_service = name not in health.lost and name not in health.errors
         free = _free(plan, name) if plan and name in planned and in_service else {}
-        offers[name] = NodeOffer(
+        listed[name] = NodeInfo(
             cluster=node.cluster,
             position=node.position,
-            state="up" if in_service else "lost" if name in sighting.lost else "silent",
+            state="up" if in_service else "lost" if name in health.lost else "silent",
             services=list(result.services),
             resources=_resources(result, free),
             host=node.host if operator else None,
-            error=sighting.errors.get(name) if operator else None,
+            error=health.errors.get(name) if operator else None,
         )
-    return offers
+    return listed
 
 
 def _resources(result: NodeResult, free: Mapping[str, float]) -> dict[str, Capacity]:
@@ -69,7 +75,7 @@ def _resources(result: NodeResult, free: Mapping[str, float]) -> dict[str, Capac
 
 
 def _free(plan: Plan, name: str) -> dict[str, float]:
-    """A radio that serves in one role has nothing free in its others."""
+    """A node's free capacity. A radio in use for one service has nothing free for the others."""
     roles = {
         grant.device: plan.slices[holder].service
         for holder, grants in plan.solution.grants.items()
@@ -87,9 +93,9 @@ def _free(plan: Plan, name: str) -> dict[str, float]:
     return {kind: each.free - diverted(kind) for kind, each in plan.nodes[name].budgets.items()}
 
 
-def services(limits: Tenant) -> dict[str, ServiceOffer]:
+def services(limits: Tenant) -> dict[str, ServiceInfo]:
     return {
-        name: ServiceOffer(
+        name: ServiceInfo(
             unit=service.measure.unit,
             example=service.measure.example,
             max_demand=limits.max_demand.get(name),

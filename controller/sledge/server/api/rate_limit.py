@@ -1,4 +1,4 @@
-"""Telling a burst from a flood."""
+"""Per-caller rate limiting (leaky bucket)."""
 
 import threading
 import time
@@ -9,7 +9,7 @@ _BURST = 20
 _SWEEP_ABOVE = 10_000
 
 
-class Throttle:
+class RateLimiter:
     """A leaky bucket for each caller, kept as the time at which it will be empty."""
 
     def __init__(self) -> None:

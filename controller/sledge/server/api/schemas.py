@@ -1,29 +1,35 @@
-"""The JSON documents of the API."""
+"""The JSON bodies of the API's requests and responses."""
 
 from typing import Any, Literal, Self
 
 from pydantic import BaseModel, Field
 
-from sledge.server.api.catalog import NodeOffer, ServiceOffer
+from sledge.server.api.catalog import NodeInfo, ServiceInfo
 from sledge.server.reconcile.loop import ControlLoop
-from sledge.server.storage.models import Decision, Event, Standing
-from sledge.server.tenancy.limits import Key, open_keys
+from sledge.server.storage.models import DecisionRecord, Event, SliceStatus
+from sledge.server.tenancy.limits import OpenKey, open_keys
 from sledge.services import SERVICES
 from sledge.testbed import Tenant
 
-Health = Literal["ok", "degraded", "stalled"]
+ServerHealth = Literal["ok", "degraded", "stalled"]
 
 
-class Problem(BaseModel):
+class ErrorBody(BaseModel):
+    """The body of every error response."""
+
     detail: str = Field(description="A line for each mistake: where, what, and what to do.")
 
 
-class Document(BaseModel):
+class ApiResponse(BaseModel):
+    """The fields that every listing and report has."""
+
     version: Literal[1] = 1
     simulated: bool = Field(description="Whether the figures come from mock hardware.")
 
 
-class Tenancy(Document):
+class TenantInfo(ApiResponse):
+    """The caller's identity and limits."""
+
     testbed: str
     tenant: str
     operator: bool
@@ -32,38 +38,50 @@ class Tenancy(Document):
     max_duration: float | None = Field(default=None, description="In seconds.")
     max_rate: float
     non_preemptible: bool
-    services: dict[str, ServiceOffer]
+    services: dict[str, ServiceInfo]
 
 
-class Nodes(Document):
-    nodes: dict[str, NodeOffer]
+class Nodes(ApiResponse):
+    """The testbed's nodes, by name."""
+
+    nodes: dict[str, NodeInfo]
 
 
-class Slices(Document):
-    slices: dict[str, Standing]
+class Slices(ApiResponse):
+    """The slices that the caller may see, by name."""
+
+    slices: dict[str, SliceStatus]
 
 
-class Events(Document):
+class Events(ApiResponse):
+    """A page of events, oldest first."""
+
     events: list[Event]
     last: int = Field(description="What to give as `after` next time.")
 
 
-class Decisions(Document):
-    decisions: list[Decision]
+class Decisions(ApiResponse):
+    """The latest decisions, oldest first."""
+
+    decisions: list[DecisionRecord]
 
 
-class Liveness(Document):
-    status: Health
+class Liveness(ApiResponse):
+    """The server's health in one word."""
+
+    status: ServerHealth
 
 
-class Status(Liveness):
+class ServerStatus(Liveness):
+    """The server's health, with the reasons, for operators."""
+
     file_error: str | None = None
     stall: str | None = Field(default=None, description="Why nothing can be decided now.")
-    machines: dict[str, str] = Field(description="Why each that does not answer does not.")
+    machines: dict[str, str] = Field(description="The error of each machine that does not answer.")
 
     @classmethod
     def of(cls, loop: ControlLoop) -> Self:
-        seen, stall, file_error = loop.sighting, loop.stall, loop.edits.error
+        seen, stall, file_error = loop.health, loop.stall, loop.reloader.error
         degraded = seen.errors or seen.lost or file_error
         return cls(
             simulated=loop.controller.simulated,
@@ -98,7 +116,7 @@ def _slice_schema(service: str) -> dict[str, Any]:
     }
 
 
-def _key_schema(key: Key) -> dict[str, Any]:
+def _key_schema(key: OpenKey) -> dict[str, Any]:
     if key.type == "boolean":
         return {"type": "boolean", "default": key.default}
     if not key.grant:

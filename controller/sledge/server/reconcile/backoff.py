@@ -1,4 +1,4 @@
-"""Waiting longer after each failure."""
+"""Exponential backoff between retries."""
 
 import math
 from collections.abc import Hashable
@@ -7,37 +7,39 @@ from typing import Generic, TypeVar
 
 Subject = TypeVar("Subject", bound=Hashable)
 
-_PROBATION = 600
-"""Seconds without a failure, once a wait is over, after which the next is a first one again."""
+_FORGET_AFTER = 600
+"""Seconds after the end of a delay at which, with no new failure, the count starts again."""
 
 
 @dataclass(frozen=True)
 class _Record:
-    strikes: int
+    count: int
     delay: float
     due: float
 
 
 class Backoff(Generic[Subject]):
+    """Tracks when each subject may be tried again. The delay doubles with each failure."""
+
     def __init__(self, first: float, longest: float) -> None:
         self._first = first
         self._longest = longest
         self._records: dict[Subject, _Record] = {}
 
-    def strike(self, subject: Subject, now: float) -> None:
-        self._records = {s: r for s, r in self._records.items() if now < r.due + _PROBATION}
+    def record_failure(self, subject: Subject, now: float) -> None:
+        self._records = {s: r for s, r in self._records.items() if now < r.due + _FORGET_AFTER}
         last = self._records.get(subject)
         delay = min(2 * last.delay, self._longest) if last else self._first
-        self._records[subject] = _Record(self.strikes(subject) + 1, delay, now + delay)
+        self._records[subject] = _Record(self.count(subject) + 1, delay, now + delay)
 
-    def forgive(self, subject: Subject) -> None:
+    def reset(self, subject: Subject) -> None:
         self._records.pop(subject, None)
 
-    def forgive_all(self) -> None:
+    def reset_all(self) -> None:
         self._records.clear()
 
-    def strikes(self, subject: Subject) -> int:
-        return self._records[subject].strikes if subject in self._records else 0
+    def count(self, subject: Subject) -> int:
+        return self._records[subject].count if subject in self._records else 0
 
     def waiting(self, now: float) -> frozenset[Subject]:
         return frozenset(subject for subject, each in self._records.items() if now < each.due)

@@ -1,22 +1,24 @@
-"""The testbed file as a running server sees it: the version in force, and an edit to try."""
+"""Reload the testbed file when it is edited."""
 
 import logging
 from pathlib import Path
 
 from sledge.control import WatchedFile
-from sledge.server.tenancy.limits import Terms
+from sledge.server.tenancy.limits import TenantLimits
 
 log = logging.getLogger(__name__)
 
 
-class Edits:
+class ConfigReloader:
+    """Holds the version of the file that is `in_force`, and the `latest` edit, to be tried."""
+
     def __init__(self, path: str | Path, settle: float) -> None:
         self._file = WatchedFile(path)
         self._settle = settle
         self._read = self._file.testbed()
         self._read_at: float | None = None
         self._refusal: str | None = None
-        self.in_force = self.latest = Terms(self._read)
+        self.in_force = self.latest = TenantLimits(self._read)
 
     @property
     def error(self) -> str | None:
@@ -24,7 +26,10 @@ class Edits:
         return str(self._file.error) if self._file.error else self._refusal
 
     def poll(self, now: float) -> bool:
-        """Tell whether `latest` is a new edit. The first half of a file can be valid, so wait."""
+        """Tell whether `latest` is a new edit.
+
+        A half-written file can be valid, so an edit counts only after `settle` seconds unchanged.
+        """
         if (testbed := self._file.testbed()) is not self._read:
             self._read, self._read_at = testbed, now
         if self._read_at is None or now - self._read_at < self._settle or self._file.error:
@@ -33,7 +38,7 @@ class Edits:
         if testbed.name != (name := self.in_force.testbed.name):
             self.refuse(f'name: cannot change from "{name}" while it is served')
             return False
-        self.latest, self._refusal = Terms(testbed), None
+        self.latest, self._refusal = TenantLimits(testbed), None
         return True
 
     def accept(self) -> None:

@@ -3,13 +3,13 @@
 from collections.abc import Collection, Iterator, Mapping
 
 from sledge.control import Plan, served
-from sledge.server.reconcile.node_health import Sighting
-from sledge.server.reconcile.slice_status import Standings, earlier, out_of_service
-from sledge.server.storage.models import Event, Happening, Standing, Trouble, now
+from sledge.server.reconcile.node_health import HealthSnapshot
+from sledge.server.reconcile.slice_status import Statuses, earlier, out_of_service
+from sledge.server.storage.models import Event, EventKind, Explanation, SliceStatus, now
 
 
-def restarted(plan: Plan, seen: Sighting) -> dict[str, str]:
-    """Why, for each slice that had a unit started."""
+def restarted(plan: Plan, seen: HealthSnapshot) -> dict[str, str]:
+    """For each slice that had a unit started, the reason."""
     started = {c.unit.id: c for c in plan.changes if c.action in ("start", "restart")}
     names = served([*({**seen.units} | {id: c.unit for id, c in started.items()}).values()])
     return {
@@ -22,33 +22,33 @@ def restarted(plan: Plan, seen: Sighting) -> dict[str, str]:
 
 
 def between(
-    before: Standings,
-    after: Standings,
+    before: Statuses,
+    after: Statuses,
     *,
-    ended: Standings,
-    refusals: Mapping[str, Trouble],
+    ended: Statuses,
+    refusals: Mapping[str, Explanation],
     restarted: Mapping[str, str],
     lost: Collection[str],
 ) -> Iterator[Event]:
     at = now()
     for name, old in before.items():
         if name not in ended and not (name in after and earlier(after[name], before)):
-            gone = old.model_copy(update={"admitted": False, "allocation": {}}).now("withdrawn")
-            yield Event(at=at, event="withdrawn", why="it has left the testbed file", slice=gone)
-    for standing in ended.values():
-        yield Event(at=at, event=standing.state, why=standing.reason, slice=standing)
-    for name, new in after.items():
-        if trouble := refusals.get(name):
-            yield Event(
-                at=at, event="refused", why=trouble.reason, detail=trouble.detail, slice=new
+            gone = old.model_copy(update={"admitted": False, "allocation": {}}).with_state(
+                "withdrawn"
             )
+            yield Event(at=at, event="withdrawn", why="it has left the testbed file", slice=gone)
+    for status in ended.values():
+        yield Event(at=at, event=status.state, why=status.reason, slice=status)
+    for name, new in after.items():
+        if why := refusals.get(name):
+            yield Event(at=at, event="refused", why=why.reason, detail=why.detail, slice=new)
         if change := _change(earlier(new, before), new, restarted.get(name), lost):
             yield Event(at=at, event=change[0], why=change[1], detail=new.detail, slice=new)
 
 
 def _change(
-    old: Standing | None, new: Standing, restart: str | None, lost: Collection[str]
-) -> tuple[Happening, str | None] | None:
+    old: SliceStatus | None, new: SliceStatus, restart: str | None, lost: Collection[str]
+) -> tuple[EventKind, str | None] | None:
     if new.admitted and not (old and old.admitted):
         return "admitted", new.reason
     if old is None or (new.state != old.state and new.state != "running"):

@@ -1,4 +1,4 @@
-"""What the server remembers: requests, how each slice stands, and what has happened."""
+"""The records that the server stores: requests, slice statuses, events and decisions."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,18 +8,22 @@ from typing import Any, Literal, NamedTuple, Self
 from pydantic import BaseModel, ConfigDict, Field
 
 Ending = Literal["withdrawn", "expired", "superseded"]
-State = (
+RequestState = (
     Literal["pending", "running", "down", "unknown", "rejected", "evicted", "failed", "invalid"]
     | Ending
 )
-Happening = Literal["admitted", "moved", "changed", "restarted", "recovered", "refused"] | State
+EventKind = (
+    Literal["admitted", "moved", "changed", "restarted", "recovered", "refused"] | RequestState
+)
 
 
 def now() -> datetime:
     return datetime.now(UTC)
 
 
-class Trouble(NamedTuple):
+class Explanation(NamedTuple):
+    """Why something went wrong, worded once for the tenant and once for operators."""
+
     reason: str
     """Fit for the slice's tenant: no other tenant's slices, no host names and no logs."""
     detail: str | None = None
@@ -27,13 +31,13 @@ class Trouble(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Request:
+class SliceRequest:
     """One version of what a tenant asks for. Another PUT or a DELETE makes another."""
 
     name: str
     tenant: str
     keys: Mapping[str, Any]
-    """As they were sent, so that they can be read again after the file has changed."""
+    """The request's keys as they were sent, to be validated again after the file changes."""
     expires_at: datetime | None = None
     withdrawn: bool = False
 
@@ -47,15 +51,15 @@ class Request:
         return "expired" if self.expires_at and self.expires_at <= at else None
 
 
-class Standing(BaseModel):
-    """A slice as in a plan, with its state. Its service may add keys, such as `address`."""
+class SliceStatus(BaseModel):
+    """A slice's state and allocation. Its service may add keys, such as `address`."""
 
     model_config = ConfigDict(frozen=True, extra="allow")
 
     name: str
     service: str
     tenant: str
-    state: State
+    state: RequestState
     admitted: bool = False
     allocation: dict[str, int | float] = Field(default={}, description="By node.")
     reason: str | None = None
@@ -67,7 +71,7 @@ class Standing(BaseModel):
     simulated: bool
 
     @classmethod
-    def of(cls, request: Request, state: State, simulated: bool) -> Self:
+    def of(cls, request: SliceRequest, state: RequestState, simulated: bool) -> Self:
         return cls(
             name=request.name,
             service=request.service,
@@ -79,35 +83,35 @@ class Standing(BaseModel):
             simulated=simulated,
         )
 
-    def now(self, state: State, trouble: Trouble | None = None) -> Self:
-        reason, detail = trouble or (None, None)
+    def with_state(self, state: RequestState, why: Explanation | None = None) -> Self:
+        reason, detail = why or (None, None)
         return self.model_copy(update={"state": state, "reason": reason, "detail": detail})
 
     def for_tenant(self) -> Self:
         return self.model_copy(update={"detail": None})
 
-    def is_of(self, request: Request) -> bool:
-        """Whether this is how some version of the request stands."""
+    def is_of(self, request: SliceRequest) -> bool:
+        """Whether this is the status of some version of the request."""
         return self.source == "api" and self.tenant == request.tenant
 
 
 class Event(BaseModel):
-    """A change in how a slice stands."""
+    """A change in a slice's status."""
 
     model_config = ConfigDict(frozen=True)
 
     id: int = Field(default=0, description="Larger for each later event.")
     at: datetime
-    event: Happening
+    event: EventKind
     why: str | None = None
     detail: str | None = Field(default=None, description="Only operators get it.")
-    slice: Standing
+    slice: SliceStatus
 
     def for_tenant(self) -> Self:
         return self.model_copy(update={"detail": None, "slice": self.slice.for_tenant()})
 
 
-class Decision(BaseModel):
+class DecisionRecord(BaseModel):
     """One pass of the control loop that changed something, or failed to."""
 
     model_config = ConfigDict(frozen=True)

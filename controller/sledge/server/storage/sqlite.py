@@ -1,4 +1,4 @@
-"""SQLite files that are private, durable, and know which schema they have."""
+"""Open SQLite files with private permissions, durable commits and a schema version."""
 
 import sqlite3
 import threading
@@ -17,12 +17,12 @@ class StorageError(SledgeError):
 
 
 class Database:
-    """One connection, which any thread may use."""
+    """One SQLite connection, which any thread may use."""
 
     def __init__(self, path: Path, schema: str) -> None:
         self._path = path
         self._lock = threading.Lock()
-        with self._blamed():
+        with self._translating_errors():
             path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
             if not path.exists():
                 path.touch(mode=0o600)  # SQLite gives its journal the same mode
@@ -55,7 +55,7 @@ class Database:
 
     @contextmanager
     def transaction(self) -> Iterator[sqlite3.Connection]:
-        with self._lock, self._blamed(), self._connection:
+        with self._lock, self._translating_errors(), self._connection:
             yield self._connection
 
     def rows(self, query: str, *parameters: object) -> list[Any]:
@@ -63,7 +63,7 @@ class Database:
             return connection.execute(query, parameters).fetchall()
 
     @contextmanager
-    def _blamed(self) -> Iterator[None]:
+    def _translating_errors(self) -> Iterator[None]:
         try:
             yield
         except (sqlite3.Error, OSError) as error:

@@ -1,4 +1,4 @@
-"""Requests, standings and history, in SQLite. What is current is in memory as well."""
+"""Store requests, slice statuses and history in SQLite."""
 
 import fcntl
 import json
@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import Self
 
 from sledge.errors import LockedError
-from sledge.server.storage.models import Decision, Event, Request, Standing
+from sledge.server.storage.models import DecisionRecord, Event, SliceRequest, SliceStatus
 from sledge.server.storage.sqlite import Database
 
 EVENTS_KEPT = 2_000
-"""For each tenant, so that a busy one cannot push out another's."""
+"""Kept for each tenant, so that a busy one cannot push out another's."""
 DECISIONS_KEPT = 10_000
 
 _SCHEMA = """
@@ -37,8 +37,11 @@ CREATE TABLE IF NOT EXISTS decisions (id INTEGER PRIMARY KEY AUTOINCREMENT, deci
 """
 
 
-class Store:
-    """`requests` and `standings` are replaced whole, so a reader needs no lock."""
+class ServerStore:
+    """The contents of requests.db, with the current `requests` and `statuses` also in memory.
+
+    Those two mappings are replaced whole on each change, so a reader needs no lock.
+    """
 
     def __init__(self, folder: Path) -> None:
         self._lock = threading.Lock()
@@ -50,10 +53,10 @@ class Store:
                 fcntl.flock(guard, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
                 raise LockedError(f"{folder} is held by another `serve`. Stop that first") from None
-            self.requests: Mapping[str, Request] = self._read_requests()
+            self.requests: Mapping[str, SliceRequest] = self._read_requests()
             """Oldest first."""
-            self.standings: Mapping[str, Standing] = {
-                name: Standing.model_validate_json(text)
+            self.statuses: Mapping[str, SliceStatus] = {
+                name: SliceStatus.model_validate_json(text)
                 for name, text in self._database.rows("SELECT name, standing FROM standings")
             }
             self._opened = opened.pop_all()
@@ -64,16 +67,16 @@ class Store:
     def __exit__(self, *_: object) -> None:
         self._opened.close()
 
-    def _read_requests(self) -> dict[str, Request]:
+    def _read_requests(self) -> dict[str, SliceRequest]:
         rows = self._database.rows("SELECT * FROM requests ORDER BY rowid")
         return {
-            name: Request(
+            name: SliceRequest(
                 name, tenant, json.loads(keys), end and datetime.fromisoformat(end), bool(withdrawn)
             )
             for name, tenant, keys, end, withdrawn in rows
         }
 
-    def put(self, request: Request) -> None:
+    def put(self, request: SliceRequest) -> None:
         with self._lock:
             with self._database.transaction() as connection:
                 _write(connection, request)
@@ -81,10 +84,10 @@ class Store:
 
     def commit(
         self,
-        replaced: Mapping[Request, Request | None],
-        standings: Mapping[str, Standing],
+        replaced: Mapping[SliceRequest, SliceRequest | None],
+        statuses: Mapping[str, SliceStatus],
         events: Sequence[Event],
-        decision: Decision | None,
+        decision: DecisionRecord | None,
     ) -> None:
         """Record all that a decision did. A request that has a newer version is not replaced."""
         with self._lock:
@@ -99,30 +102,30 @@ class Store:
                     else:
                         del requests[old.name]
                         connection.execute("DELETE FROM requests WHERE name = ?", [old.name])
-                _write_standings(connection, self.standings, standings)
+                _write_statuses(connection, self.statuses, statuses)
                 _write_events(connection, events)
                 if decision:
                     _write_decision(connection, decision)
-            self.standings, self.requests = standings, requests
+            self.statuses, self.requests = statuses, requests
 
     def events(self, tenant: str | None, after: int | None, limit: int) -> list[Event]:
-        """A tenant's or everyone's, oldest first: those just `after` an ID, or else the latest."""
+        """One tenant's events or all, oldest first: those `after` an ID, or else the latest."""
         whose = "?1 IS NULL" if tenant is None else "tenant = ?1"
         order = "DESC" if after is None else "ASC"
         query = f"SELECT id, event FROM events WHERE {whose} AND id > ?2 ORDER BY id {order}"
         rows = sorted(self._database.rows(f"{query} LIMIT ?3", tenant, after or 0, limit))
         return [Event.model_validate_json(text).model_copy(update={"id": id}) for id, text in rows]
 
-    def decisions(self, limit: int) -> list[Decision]:
-        """The latest, oldest first."""
+    def decisions(self, limit: int) -> list[DecisionRecord]:
+        """The latest decisions, oldest first."""
         rows = self._database.rows("SELECT * FROM decisions ORDER BY id DESC LIMIT ?", limit)
         return [
-            Decision.model_validate_json(text).model_copy(update={"id": id})
+            DecisionRecord.model_validate_json(text).model_copy(update={"id": id})
             for id, text in reversed(rows)
         ]
 
 
-def _write(connection: sqlite3.Connection, request: Request) -> None:
+def _write(connection: sqlite3.Connection, request: SliceRequest) -> None:
     end = request.expires_at and request.expires_at.isoformat()
     # An update keeps the row's number, which is the request's seniority.
     connection.execute(
@@ -132,14 +135,14 @@ def _write(connection: sqlite3.Connection, request: Request) -> None:
     )
 
 
-def _write_standings(
-    connection: sqlite3.Connection, old: Mapping[str, Standing], new: Mapping[str, Standing]
+def _write_statuses(
+    connection: sqlite3.Connection, old: Mapping[str, SliceStatus], new: Mapping[str, SliceStatus]
 ) -> None:
     for name in old.keys() - new.keys():
         connection.execute("DELETE FROM standings WHERE name = ?", [name])
-    for name, standing in new.items():
-        if standing != old.get(name):
-            row = name, standing.model_dump_json()
+    for name, status in new.items():
+        if status != old.get(name):
+            row = name, status.model_dump_json()
             connection.execute("INSERT OR REPLACE INTO standings VALUES (?, ?)", row)
 
 
@@ -155,7 +158,7 @@ def _write_events(connection: sqlite3.Connection, events: Sequence[Event]) -> No
         )
 
 
-def _write_decision(connection: sqlite3.Connection, decision: Decision) -> None:
+def _write_decision(connection: sqlite3.Connection, decision: DecisionRecord) -> None:
     text = decision.model_dump_json(exclude={"id"})
     connection.execute("INSERT INTO decisions (decision) VALUES (?)", [text])
     connection.execute(

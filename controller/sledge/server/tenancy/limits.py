@@ -10,7 +10,7 @@ from pydantic.fields import FieldInfo
 
 from sledge.control import read_slices
 from sledge.errors import InputError, Mistake
-from sledge.server.storage.models import Request
+from sledge.server.storage.models import SliceRequest
 from sledge.services import SERVICES
 from sledge.testbed import Slice, Tenant, Testbed, quantities
 from sledge.testbed.fields import FromTenantList, OpenToTenants
@@ -22,7 +22,7 @@ class ForbiddenError(InputError):
     """The request is well formed, but the operator does not allow it."""
 
 
-class Key(BaseModel):
+class OpenKey(BaseModel):
     """A key of one service's slices that a tenant may set."""
 
     model_config = ConfigDict(frozen=True)
@@ -34,35 +34,35 @@ class Key(BaseModel):
     required: bool = False
 
 
-def open_keys(service: str, tenant: Tenant) -> dict[str, Key]:
+def open_keys(service: str, tenant: Tenant) -> dict[str, OpenKey]:
     fields = SERVICES[service].slice_kind.model_fields
     return {name: key for name, field in fields.items() if (key := _key(field, tenant))}
 
 
-def _key(field: FieldInfo, tenant: Tenant) -> Key | None:
+def _key(field: FieldInfo, tenant: Tenant) -> OpenKey | None:
     for mark in field.metadata:
         match mark:
             case FromTenantList():
-                return Key(
+                return OpenKey(
                     type="choices" if get_origin(field.annotation) is tuple else "choice",
                     choices=tenant.granted(mark.key),
                     grant=mark.key,
                     required=mark.required,
                 )
             case OpenToTenants() if field.annotation is bool:
-                return Key(type="boolean", default=field.default)
+                return OpenKey(type="boolean", default=field.default)
             case OpenToTenants() if mark.among or get_origin(field.annotation) is Literal:
                 choices = mark.among or get_args(field.annotation)
-                return Key(type="choice", choices=choices, default=field.default)
+                return OpenKey(type="choice", choices=choices, default=field.default)
     return None
 
 
-class Terms:
-    """The terms that one version of the testbed file sets."""
+class TenantLimits:
+    """One version of the testbed file, with the limits that it sets on tenants' requests."""
 
     def __init__(self, testbed: Testbed) -> None:
         self.testbed = testbed
-        self._slices: WeakKeyDictionary[Request, Slice] = WeakKeyDictionary()
+        self._slices: WeakKeyDictionary[SliceRequest, Slice] = WeakKeyDictionary()
 
     def of(self, tenant: str) -> Tenant:
         return self.testbed.tenants.get(tenant) or Tenant()
@@ -83,15 +83,15 @@ class Terms:
             raise InputError(Mistake(path, "should be more than 0 s and at most ten years"))
         return seconds
 
-    def slice(self, request: Request) -> Slice:
-        """Raises InputError, in words that tell nothing of other tenants."""
+    def slice(self, request: SliceRequest) -> Slice:
+        """Validate a request. An InputError reveals nothing about other tenants."""
         if request not in self._slices:
             self._slices[request] = self._read(request)
         return self._slices[request]
 
-    def _read(self, request: Request) -> Slice:
+    def _read(self, request: SliceRequest) -> Slice:
         name, limits = request.name, self.of(request.tenant)
-        # First, since the reader answers an unknown name with those that it knows.
+        # Check this first: the reader's error for an unknown name lists other tenants' names.
         if closed := [Mistake((name, key), why) for key, why in _closed_keys(request, limits)]:
             raise ForbiddenError(*closed)
         asked = read_slices(self.testbed, {name: {**request.keys, "tenant": request.tenant}})[name]
@@ -103,8 +103,10 @@ class Terms:
             raise ForbiddenError(Mistake((name, "preemptible"), cause))
         return asked
 
-    def sort(self, requests: Iterable[Request]) -> tuple[dict[str, Slice], dict[str, InputError]]:
-        """The requests that are allowed and those that are not. Limits go to the earlier ones."""
+    def partition(
+        self, requests: Iterable[SliceRequest]
+    ) -> tuple[dict[str, Slice], dict[str, InputError]]:
+        """Split requests into allowed and barred. Earlier ones use up a tenant's quota first."""
         allowed: dict[str, Slice] = {}
         barred: dict[str, InputError] = {}
         counts: Counter[str] = Counter()
@@ -122,12 +124,12 @@ class Terms:
             totals[request.tenant, asked.service] = total
         return allowed, barred
 
-    def check(self, request: Request, others: Iterable[Request]) -> None:
+    def check(self, request: SliceRequest, others: Iterable[SliceRequest]) -> None:
         """Raise InputError unless a request is allowed on top of the others."""
-        if error := self.sort([*others, request])[1].get(request.name):
+        if error := self.partition([*others, request])[1].get(request.name):
             raise error
 
-    def _check_totals(self, request: Request, count: int, total: float) -> None:
+    def _check_totals(self, request: SliceRequest, count: int, total: float) -> None:
         limits, service = self.of(request.tenant), request.service
         if count > limits.max_slices:
             cause = f"is over your limit of {limits.max_slices} requests. Withdraw another"
@@ -138,7 +140,7 @@ class Terms:
             raise ForbiddenError(Mistake((request.name, "demand"), cause))
 
 
-def _closed_keys(request: Request, limits: Tenant) -> Iterator[tuple[str, str]]:
+def _closed_keys(request: SliceRequest, limits: Tenant) -> Iterator[tuple[str, str]]:
     given = {key: value for key, value in request.keys.items() if value is not None}
     if given.get("tenant", request.tenant) != request.tenant:
         yield "tenant", "comes from your token. Leave it out"
@@ -153,7 +155,7 @@ def _closed_keys(request: Request, limits: Tenant) -> Iterator[tuple[str, str]]:
             yield name, _advice(key)
 
 
-def _is_allowed(key: Key, value: Any) -> bool:
+def _is_allowed(key: OpenKey, value: Any) -> bool:
     if key.type == "boolean":
         return True
     if not key.grant:
@@ -161,7 +163,7 @@ def _is_allowed(key: Key, value: Any) -> bool:
     return all(each in key.choices for each in (value if isinstance(value, list) else [value]))
 
 
-def _advice(key: Key) -> str:
+def _advice(key: OpenKey) -> str:
     listed = ", ".join(key.choices)
     if not key.grant:
         return f"should be one of {listed}"

@@ -1,4 +1,4 @@
-"""What the bearer of a token can see and do, apart from HTTP."""
+"""List, submit and withdraw slice requests on behalf of a token's owner."""
 
 import threading
 from collections.abc import Mapping
@@ -8,10 +8,10 @@ from datetime import timedelta
 from typing import Any
 
 from sledge.errors import InputError, Mistake
-from sledge.server.reconcile.loop import ControlLoop, Outcome
-from sledge.server.storage.models import Event, Request, Standing, Trouble, now
+from sledge.server.reconcile.loop import ControlLoop, RoundResult
+from sledge.server.storage.models import Event, Explanation, SliceRequest, SliceStatus, now
 from sledge.server.tenancy.limits import ForbiddenError
-from sledge.server.tenancy.tokens import Bearer
+from sledge.server.tenancy.tokens import TokenOwner
 
 
 class ConflictError(InputError):
@@ -19,81 +19,85 @@ class ConflictError(InputError):
 
 
 class UnknownSliceError(InputError):
-    """The same whether the name is free or another tenant's."""
+    """The caller has no such slice. It does not reveal whether another tenant has."""
 
     def __init__(self) -> None:
         super().__init__("you have no slice of that name")
 
 
-class Desk:
+class SliceRequests:
+    """The API's operations on slices, without HTTP. Each shows only what the caller may see."""
+
     def __init__(self, loop: ControlLoop) -> None:
         self._loop = loop
         self._store = loop.store
         self._lock = threading.Lock()  # two requests must not both take the last of a limit
 
-    def slices(self, bearer: Bearer) -> dict[str, Standing]:
-        requests, decided = self._store.requests, self._store.standings
-        standings = {name: each for name, each in decided.items() if bearer.sees(each.tenant)}
+    def slices(self, caller: TokenOwner) -> dict[str, SliceStatus]:
+        requests, decided = self._store.requests, self._store.statuses
+        statuses = {name: each for name, each in decided.items() if caller.sees(each.tenant)}
         for name, request in requests.items():
-            if bearer.sees(request.tenant):
-                standings[name] = self._standing(request, decided.get(name))
-        return {name: _shown(bearer, standings[name]) for name in sorted(standings)}
+            if caller.sees(request.tenant):
+                statuses[name] = self._status(request, decided.get(name))
+        return {name: _shown(caller, statuses[name]) for name in sorted(statuses)}
 
-    def slice(self, bearer: Bearer, name: str) -> Standing:
-        if standing := self.slices(bearer).get(name):
-            return standing
+    def slice(self, caller: TokenOwner, name: str) -> SliceStatus:
+        if status := self.slices(caller).get(name):
+            return status
         raise UnknownSliceError
 
-    def events(self, bearer: Bearer, after: int | None, limit: int) -> list[Event]:
-        if bearer.operator:
+    def events(self, caller: TokenOwner, after: int | None, limit: int) -> list[Event]:
+        if caller.operator:
             return self._store.events(None, after, limit)
-        return [each.for_tenant() for each in self._store.events(bearer.tenant, after, limit)]
+        return [each.for_tenant() for each in self._store.events(caller.tenant, after, limit)]
 
     def put(
-        self, bearer: Bearer, name: str, body: Mapping[str, Any]
-    ) -> tuple[Request, Future[Outcome]]:
+        self, caller: TokenOwner, name: str, body: Mapping[str, Any]
+    ) -> tuple[SliceRequest, Future[RoundResult]]:
         """Check a request and keep it. `answer` tells what came of it."""
-        terms, keys = self._loop.edits.latest, dict(body)
-        seconds = terms.duration(bearer.tenant, name, keys.pop("duration", None))
+        limits, keys = self._loop.reloader.latest, dict(body)
+        seconds = limits.duration(caller.tenant, name, keys.pop("duration", None))
         end = now() + timedelta(seconds=seconds) if seconds else None
-        request = Request(name, bearer.tenant, keys, end)
+        request = SliceRequest(name, caller.tenant, keys, end)
         with self._lock:
-            self._claim(request)
+            self._check_name(request)
             own = [
                 each
                 for each in self._store.requests.values()
                 if each.tenant == request.tenant and each.name != name and not each.ending(now())
             ]
-            terms.check(request, own)
+            limits.check(request, own)
             return request, self._loop.submit(request)
 
-    def withdraw(self, bearer: Bearer, name: str) -> tuple[Request, Future[Outcome]]:
+    def withdraw(self, caller: TokenOwner, name: str) -> tuple[SliceRequest, Future[RoundResult]]:
         with self._lock:
             request = self._store.requests.get(name)
-            if not (request and bearer.sees(request.tenant)):
-                self.slice(bearer, name)
+            if not (request and caller.sees(request.tenant)):
+                self.slice(caller, name)
                 raise ForbiddenError(f"{name} is in the testbed file, and only an edit ends it")
             request = replace(request, withdrawn=True)
             return request, self._loop.submit(request)
 
-    def answer(self, bearer: Bearer, request: Request, outcome: Outcome | None) -> Standing:
-        """How a request stands after its decision, or without one."""
-        if outcome is None or outcome.stall:
-            standing = self._store.standings.get(request.name)
-            return _shown(bearer, self._pending(request, standing))
-        if refusal := outcome.refusals.get(request.name):
+    def answer(
+        self, caller: TokenOwner, request: SliceRequest, result: RoundResult | None
+    ) -> SliceStatus:
+        """A request's status after its decision, or `pending` if there was none."""
+        if result is None or result.stall:
+            status = self._store.statuses.get(request.name)
+            return _shown(caller, self._pending(request, status))
+        if refusal := result.refusals.get(request.name):
             raise ConflictError(Mistake((request.name,), refusal.reason))
-        return _shown(bearer, outcome.standings[request.name])
+        return _shown(caller, result.statuses[request.name])
 
-    def _claim(self, request: Request) -> None:
-        """A name is its tenant's until its units have gone, so that no one inherits them."""
-        name, edits = request.name, self._loop.edits
+    def _check_name(self, request: SliceRequest) -> None:
+        """Refuse a name in use. It stays in use until its units stop, so no one inherits them."""
+        name, reloader = request.name, self._loop.reloader
         other = self._store.requests.get(name)
-        filed = name in edits.latest.testbed.slices or name in edits.in_force.testbed.slices
+        filed = name in reloader.latest.testbed.slices or name in reloader.in_force.testbed.slices
         if filed or (other and other.tenant != request.tenant):
             raise ConflictError(Mistake((name,), "that name is taken. Choose another"))
 
-    def _standing(self, request: Request, decided: Standing | None) -> Standing:
+    def _status(self, request: SliceRequest, decided: SliceStatus | None) -> SliceStatus:
         if (
             decided
             and decided.is_of(request)
@@ -103,17 +107,17 @@ class Desk:
             return decided
         return self._pending(request, decided)
 
-    def _pending(self, request: Request, decided: Standing | None) -> Standing:
-        """The request, with whatever an earlier version of it still holds."""
-        standing = Standing.of(request, "pending", self._loop.controller.simulated)
+    def _pending(self, request: SliceRequest, decided: SliceStatus | None) -> SliceStatus:
+        """A `pending` status, with the allocation that an earlier version still holds."""
+        status = SliceStatus.of(request, "pending", self._loop.controller.simulated)
         if decided and decided.is_of(request):
             held = {"admitted": decided.admitted, "allocation": decided.allocation}
-            standing = standing.model_copy(update=held)
-        reason, detail = self._loop.stall or Trouble("a decision is under way")
+            status = status.model_copy(update=held)
+        reason, detail = self._loop.stall or Explanation("a decision is under way")
         if ending := request.ending(now()):
             reason = f"it is {ending}, and yet to be stopped: {reason}"
-        return standing.now("pending", Trouble(reason, detail))
+        return status.with_state("pending", Explanation(reason, detail))
 
 
-def _shown(bearer: Bearer, standing: Standing) -> Standing:
-    return standing if bearer.operator else standing.for_tenant()
+def _shown(caller: TokenOwner, status: SliceStatus) -> SliceStatus:
+    return status if caller.operator else status.for_tenant()

@@ -23,8 +23,8 @@ _LISTED = "SELECT id, tenant, operator, created_at FROM tokens"
 
 
 @dataclass(frozen=True)
-class Bearer:
-    """Whose a token is."""
+class TokenOwner:
+    """The tenant or operator that a token belongs to."""
 
     id: str
     tenant: str
@@ -36,7 +36,7 @@ class Bearer:
 
 
 class Tokens:
-    """Those of the testbed with this name, for real and dry runs alike.
+    """The tokens of one testbed, by its name. Real and dry runs share them.
 
     Nothing is cached, so a running server obeys at once what another process creates or revokes.
     """
@@ -51,7 +51,7 @@ class Tokens:
         self._database.close()
 
     def create(self, tenant: str, *, operator: bool = False) -> str:
-        """The new token, which cannot be had again. Its ID stands between the underscores."""
+        """Return a new token, `sledge_ID_SECRET`. It cannot be read back later."""
         if not (tenant.strip() and tenant.isprintable() and len(tenant) <= 1024):
             raise InputError("a tenant's name should be one line of text")
         id = secrets.token_hex(4)
@@ -60,23 +60,23 @@ class Tokens:
         self._database.rows("INSERT INTO tokens VALUES (?, ?, ?, ?, ?)", *row)
         return token
 
-    def bearers(self) -> list[Bearer]:
+    def owners(self) -> list[TokenOwner]:
         return self._select("ORDER BY tenant, created_at")
 
-    def bearer(self, token: str) -> Bearer | None:
+    def owner(self, token: str) -> TokenOwner | None:
         return next(iter(self._select("WHERE hash = ?", _hash(token))), None)
 
-    def revoke(self, id: str) -> Bearer:
-        known = {bearer.id: bearer for bearer in self.bearers()}
+    def revoke(self, id: str) -> TokenOwner:
+        known = {owner.id: owner for owner in self.owners()}
         if id not in known:
             # What was typed is not repeated, since it may be a token.
             raise InputError(f"no token has that ID.{suggest('', known)}")
         self._database.rows("DELETE FROM tokens WHERE id = ?", id)
         return known[id]
 
-    def _select(self, clause: str, *parameters: object) -> list[Bearer]:
+    def _select(self, clause: str, *parameters: object) -> list[TokenOwner]:
         rows = self._database.rows(f"{_LISTED} {clause}", *parameters)
-        return [Bearer(id, tenant, bool(operator), at) for id, tenant, operator, at in rows]
+        return [TokenOwner(id, tenant, bool(operator), at) for id, tenant, operator, at in rows]
 
 
 def _hash(token: str) -> bytes:

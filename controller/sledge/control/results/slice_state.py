@@ -1,0 +1,84 @@
+"""Work out whether each slice works, from what the machines report.
+
+`status`, `serve` and the metrics all use this, so they cannot disagree about a slice.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Literal, NamedTuple
+
+from sledge.control.results.models import by_node
+from sledge.control.results.summary import served
+from sledge.hosts import Observed, Unit
+from sledge.testbed import Testbed
+
+
+class SliceState(NamedTuple):
+    """One slice's state. If it is `down` or `unknown`, `machine` is where the fault lies."""
+
+    state: Literal["running", "degraded", "down", "unknown", "absent"]
+    machine: str = ""
+    broken: Sequence[Observed] = ()
+
+
+def slice_states(
+    testbed: Testbed, seen: Sequence[Observed], silent: Mapping[str, Iterable[Unit]]
+) -> dict[str, SliceState]:
+    """The state of each slice of the testbed, and of any other slice that a unit serves.
+
+    `seen` are the units that machines report now, with their services' findings. `silent` has the
+    machines that do not report all of their units, and the units last known there, if any.
+    """
+    unseen = [unit for units in silent.values() for unit in units]
+    names = served([*(each.unit for each in seen), *unseen])
+    own_seen, own_unseen = defaultdict(list), defaultdict(list)
+    for each in seen:
+        for name in names[each.unit.id]:
+            own_seen[name].append(each)
+    for unit in unseen:
+        for name in names[unit.id]:
+            own_unseen[name].append(unit)
+
+    def state_of(name: str) -> SliceState:
+        own = own_seen[name]
+        if broken := [each for each in own if not each.healthy]:
+            return SliceState("down", broken[0].unit.node, broken)
+        units = [each.unit for each in own]
+        hiding = _unreplaced(units, own_unseen[name]) or _short(testbed, name, units, silent)
+        if hiding:
+            return SliceState("unknown", min(hiding))
+        if not own:
+            return SliceState("absent")
+        return SliceState("degraded" if any(each.findings for each in own) else "running")
+
+    return {name: state_of(name) for name in [*testbed.slices, *own_seen, *own_unseen]}
+
+
+def _unreplaced(seen: Sequence[Unit], unseen: Iterable[Unit]) -> list[str]:
+    """The silent machines that have a unit which the slice still needs.
+
+    The slice may have moved since they last answered, so a unit counts only if nothing else of the
+    slice is seen, or if the rest of its group is seen without it.
+    """
+    members = {(unit.group, unit.name) for unit in seen if unit.group}
+    groups = {group for group, _ in members}
+    return [
+        unit.node
+        for unit in unseen
+        if not seen or (unit.group in groups and (unit.group, unit.name) not in members)
+    ]
+
+
+def _short(testbed: Testbed, name: str, seen: Sequence[Unit], silent: Iterable[str]) -> list[str]:
+    """The silent nodes of the clusters in which the slice is seen with less than its demand."""
+    if name not in testbed.slices:
+        return []
+    nodes, demand = testbed.nodes, testbed.slices[name].demand
+    held = by_node(
+        (nodes[unit.node].cluster, share.amount)
+        for unit in seen
+        for share in unit.shares
+        if share.slice == name and unit.node in nodes
+    )
+    short = {cluster for cluster, amount in demand.items() if held.get(cluster, 0) < amount - 1e-6}
+    return [node for node in silent if node in nodes and nodes[node].cluster in short]
