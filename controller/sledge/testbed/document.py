@@ -65,8 +65,17 @@ class Document:
 
     def refuse(self, mistakes: Iterable[Mistake]) -> None:
         """Raise an InputError with these mistakes and the parser's, in line order, if any exist."""
-        if placed := dict.fromkeys(map(self._place, [*self.mistakes, *mistakes])):
-            raise InputError(*sorted(placed, key=lambda m: (m.file, m.line or 0)))
+        if placed := self._in_line_order([*self.mistakes, *mistakes]):
+            raise InputError(*placed)
+
+    def warn(self, mistakes: Iterable[Mistake]) -> None:
+        """Log each of these mistakes as a warning, with its file and line."""
+        for mistake in self._in_line_order(mistakes):
+            log.warning("%s", mistake)
+
+    def _in_line_order(self, mistakes: Iterable[Mistake]) -> list[Mistake]:
+        distinct = dict.fromkeys(map(self._place, mistakes))
+        return sorted(distinct, key=lambda mistake: (mistake.file, mistake.line or 0))
 
     def _place(self, mistake: Mistake) -> Mistake:
         value = self._root

@@ -73,7 +73,7 @@ class Radio(Model):
 
     @property
     def virtual(self) -> bool:
-        return self.model == "virtual"
+        return self.model not in USRP_MODELS
 
     @property
     def claims(self) -> tuple[str, ...]:
@@ -81,9 +81,8 @@ class Radio(Model):
         return () if self.virtual else (f"radio {self.address}",)
 
     def serves(self, service: str) -> bool:
-        if self.roles or self.virtual:
-            return service in self.roles
-        return USRP_MODELS[self.model].default_role == service
+        default = () if self.virtual else (USRP_MODELS[self.model].default_role,)
+        return service in (self.roles or default)
 
 
 class Collateral(Model):
@@ -115,6 +114,8 @@ class Node(Machine):
     cores: Annotated[WholeCores, Field(ge=1)]
     first_core: Count = 0
     """The number of the node's first CPU, for nodes that share a machine."""
+    overbook: bool = False
+    """Whether the node knowingly shares its cores with another node on the same machine."""
     storage: Megabytes | None = None
     radios: tuple[Radio, ...] = ()
     collateral: Mapping[Annotated[str, refers_to("service"), ANY_CASE], Collateral] = {}
@@ -144,6 +145,8 @@ class Section(Model):
     key: ClassVar[str]
     testbed_wide: ClassVar[frozenset[str]] = frozenset()
     """The keys that a node may not override."""
+    machines_key: ClassVar[str | None] = None
+    """The key, if any, under which the section lists machines of its own by name."""
 
 
 class Slice(Model):

@@ -4,8 +4,16 @@ import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from datetime import timedelta
+from decimal import Decimal
+from fractions import Fraction
+from numbers import Real
 
-_QUANTITY = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*([^\d\s.,]\S*)?", re.ASCII)
+_QUANTITY = re.compile(
+    r"([+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?) ?([^\d .,][^\d ]*)?", re.ASCII
+)
+_PART = r"([0-9]+(?:\.[0-9]+)?) ?([A-Za-z]+)"
+_CLOCK_TIME = re.compile(r"(\d+):([0-5]\d):([0-5]\d)", re.ASCII)
 _LARGEST = 1e15
 
 
@@ -16,21 +24,22 @@ class Measure:
     unit: str
     example: str
     spellings: Mapping[str, float] = field(default_factory=dict)
-    """Each unit's size in `unit`. Case matters only for "m". "" allows a bare number."""
+    """Each unit's size in `unit`. Case matters only for "M". "" allows a bare number."""
     whole: bool = False
     singular: str = ""
+    compound: bool = False
+    """Whether an amount may have several parts that add up, as 1h30m has."""
+    bare_from: float = math.inf
+    """The least number that is too large to be meant in anything but `unit`, and so needs none."""
 
     def parse(self, typed: object) -> float:
-        """The amount in `unit`. Raises ValueError with the cause."""
-        if isinstance(typed, bool) or not isinstance(typed, str | int | float):
+        """The amount in `unit`, from text or any real number. Raises ValueError with the cause."""
+        if isinstance(typed, bool) or not isinstance(typed, str | Real | Decimal | timedelta):
             raise ValueError(f"should be an amount such as {self.example}")
-        text = " ".join(str(typed).split())
+        text = _as_text(typed)
         if re.search(r"\d,\d", text):
             raise ValueError(f'"{text}" has a comma. Write 1.5 or 1500, not 1,5 or 1,500')
-        if not (match := _QUANTITY.fullmatch(text)):
-            raise ValueError(f'"{text}" is not an amount such as {self.example}')
-        number = float(match[1])
-        amount = round(number * self._worth(match[2] or "", text), 9) if number or match[2] else 0.0
+        amount = round(sum(self._value(*part, text) for part in self._parts(text)), 9)
         if not math.isfinite(amount) or abs(amount) > _LARGEST:
             raise ValueError(f'"{text}" is too large')
         if amount < 0 and self.unit:
@@ -39,18 +48,46 @@ class Measure:
             raise ValueError(f'"{text}" is not a whole number')
         return amount
 
-    def _worth(self, unit: str, text: str) -> float:
+    def _parts(self, text: str) -> list[tuple[str, str]]:
+        """The numbers in `text`, each with its unit."""
+        if self.compound and (clock := _CLOCK_TIME.fullmatch(text)):
+            return list(zip(clock.groups(), "hms", strict=True))
+        if single := _QUANTITY.fullmatch(text):
+            return [(single[1], single[2] or "")]
+        if self.compound and re.fullmatch(f"(?:{_PART} ?)+", text):
+            return re.findall(_PART, text)
+        raise ValueError(f'"{text}" is not an amount such as {self.example}')
+
+    def _value(self, digits: str, unit: str, text: str) -> float:
+        number = float(digits)
+        if not unit and (number == 0 or number >= self.bare_from):
+            return abs(number)
         if re.fullmatch("[KMGT]b", unit) and unit.lower() in self.spellings:
             raise ValueError(f'"{text}" could mean bits or bytes. Write {unit.upper()} for bytes')
-        spelling = unit if len(unit) == 1 and unit in "mM" else unit.lower()
-        if spelling not in self.spellings:
+        spelling = unit if unit == "M" else unit.lower()
+        if spelling not in self.spellings or re.search("B/s", unit):
             problem = "has the wrong unit" if unit else "needs a unit"
             raise ValueError(f'"{text}" {problem}. Write an amount such as {self.example}')
-        return self.spellings[spelling]
+        return number * self.spellings[spelling]
 
     def show(self, amount: float) -> str:
         unit = self.singular if amount == 1 and self.singular else self.unit
         return f"{round(amount, 2):.12g} {unit}".strip()
+
+
+def lacks_unit(typed: object) -> bool:
+    """Whether an amount is a bare number, such as a `duration` of 2, which is read as seconds."""
+    match = _QUANTITY.fullmatch(_as_text(typed))
+    return bool(match and not match[2])
+
+
+def _as_text(typed: object) -> str:
+    """Plain text for an amount, without the typography that a paste from a document brings."""
+    if isinstance(typed, timedelta):
+        return f"{typed.total_seconds()} s"
+    text = str(float(typed) if isinstance(typed, Fraction) else typed)
+    text = re.sub(r"(?<=\d)_(?=\d{3})", "", text).replace("\N{MINUS SIGN}", "-")
+    return " ".join(text.split())
 
 
 def _alike(*spellings: str, worth: float = 1) -> dict[str, float]:
@@ -64,7 +101,8 @@ LINKS = Measure("links", "1 link", _alike("", "link", "links"), whole=True, sing
 CORES = Measure(
     "cores",
     "1.5 cores, 500m or 50 GIPS",
-    _alike("", "core", "cores", "cpu", "cpus") | _alike("m", "millicores", worth=0.001),
+    _alike("", "core", "cores", "cpu", "cpus", "vcpu", "vcpus")
+    | _alike("m", "millicores", worth=0.001),
     singular="core",
 )
 MEGABYTES = Measure(
@@ -72,7 +110,11 @@ MEGABYTES = Measure(
     "500 MB or 2 GiB",
     _alike("b", "bytes", worth=1e-6)
     | {f"{prefix}b": 1000**power / 1e6 for power, prefix in enumerate("kmgt", 1)}
-    | {f"{prefix}ib": 1024**power / 1e6 for power, prefix in enumerate("kmgt", 1)},
+    | {
+        f"{prefix}{binary}": 1024**power / 1e6
+        for power, prefix in enumerate("kmgt", 1)
+        for binary in ("ib", "i")
+    },
 )
 SECONDS = Measure(
     "s",
@@ -80,8 +122,10 @@ SECONDS = Measure(
     _alike("ms", worth=0.001)
     | _alike("", "s", "sec", "secs", "second", "seconds")
     | _alike("m", "min", "mins", "minute", "minutes", worth=60)
-    | _alike("h", "hour", "hours", worth=3600)
-    | _alike("d", "day", "days", worth=86400),
+    | _alike("h", "hr", "hrs", "hour", "hours", worth=3600)
+    | _alike("d", "day", "days", worth=86400)
+    | _alike("w", "week", "weeks", worth=7 * 86400),
+    compound=True,
 )
 BIT_RATE = Measure(
     "bit/s",
@@ -89,7 +133,21 @@ BIT_RATE = Measure(
     {
         f"{prefix}{bits}": 1000**power
         for power, prefix in enumerate(["", "k", "m", "g"])
-        for bits in ("bit", "bit/s", "bps")
-    },
+        for bits in ("bit", "bit/s", "bits/s", "bits/sec", "b/s", "bps")
+    }
+    | {"k": 1e3, "M": 1e6},
+    bare_from=1e5,
 )
-HERTZ = Measure("Hz", "10 MHz", {"hz": 1, "khz": 1e3, "mhz": 1e6, "ghz": 1e9})
+HERTZ = Measure(
+    "Hz",
+    "10 MHz",
+    {
+        f"{prefix}{hertz}": 1000**power
+        for power, prefix in enumerate(["", "k", "m", "g"])
+        for hertz in ("hz", "sps", "s/s")
+    }
+    | {"k": 1e3, "M": 1e6, "g": 1e9},
+    bare_from=1e5,
+)
+DECIBELS = Measure("dB", "20 dB", _alike("", "db"))
+FRACTION = Measure("", "0.75 or 75%", {"": 1, "%": 0.01})

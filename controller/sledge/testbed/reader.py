@@ -17,6 +17,8 @@ AnyModel = TypeVar("AnyModel", bound=Model)
 
 _NAME: TypeAdapter[str] = TypeAdapter(Name)
 _UNKNOWN = "is not a known key."
+_LOGIN_KEYS = ("host", "ssh", "python", "workdir")
+_BARE_NODE = {"cluster": "none", "cores": 1, "reserved_cores": 0, "overbook": True}
 _CAUSES = {
     "missing": "is missing",
     "model_type": "should be a mapping of keys to values",
@@ -93,6 +95,32 @@ class Reader:
         scope = replace(self.scope, suggestions={})
         return Testbed(file, top_level.name, top_level.ssh, nodes, slices, settings, scope, tenants)
 
+    def logins(self, file: Path, data: Any, sections: Sequence[type[Section]]) -> Testbed | None:
+        """A testbed that is only fit for `destroy`, whatever mistakes the rest of the file has.
+
+        It has the file's name and ssh settings, and a node without radios for each machine. Only
+        the keys that say how to log in to a machine, and where its units are, must be valid.
+        """
+        if not isinstance(data, dict):
+            return self.testbed(file, data, sections)
+        nodes = {}
+        for path, body in self._machines(data, sections):
+            if node := self.read(Node, _only(body, _LOGIN_KEYS) | _BARE_NODE, path):
+                nodes[str(path[-1])] = node
+        essentials = _only(data, ("name", "ssh")) | {"version": 1, "nodes": {}}
+        testbed = self.testbed(file, essentials, sections)
+        return testbed and replace(testbed, nodes=nodes)
+
+    def _machines(
+        self, data: Mapping[str, Any], sections: Sequence[type[Section]]
+    ) -> Iterator[tuple[KeyPath, Any]]:
+        lists: dict[KeyPath, Any] = {("nodes",): data.get("nodes")}
+        for kind in sections:
+            if kind.machines_key and isinstance(section := data.get(kind.key), dict):
+                lists[kind.key, kind.machines_key] = section.get(kind.machines_key)
+        for path, listed in lists.items():
+            yield from (((*path, name), body) for name, body in self._named(listed, path))
+
     def _tenants(self, data: Mapping[str, Any]) -> dict[str, Tenant]:
         model = tenant_model(self.kinds)
         read = {name: self.read(model, body, ("tenants", name)) for name, body in data.items()}
@@ -139,6 +167,10 @@ class Reader:
             return Mistake(path, _UNKNOWN + self.scope.suggestions[str(path[-1])])
         message = error["msg"].removeprefix("Value error, ").removeprefix("Input ")
         return Mistake(path, _CAUSES.get(error["type"], message))
+
+
+def _only(data: Any, keys: Sequence[str]) -> dict[str, Any]:
+    return {key: data[key] for key in keys if key in data} if isinstance(data, dict) else {}
 
 
 def _radio_mistakes(nodes: Mapping[str, Node]) -> Iterator[Mistake]:

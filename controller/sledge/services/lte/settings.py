@@ -18,6 +18,8 @@ from sledge.testbed.fields import (
     FromTenantList,
     LocalPath,
     Number,
+    OpenToTenants,
+    Seconds,
     Text,
     Variable,
     matching,
@@ -27,6 +29,7 @@ from sledge.testbed.fields import (
 )
 
 Stack = Literal["scope", "srslte", "srsran"]
+Scheduler = Literal["round_robin", "waterfilling", "proportional"]
 
 ResourceBlocks = Annotated[int, measured(quantities.RESOURCE_BLOCKS)]
 Gain = Annotated[Number, Field(ge=0, le=90)]
@@ -51,6 +54,8 @@ class LteSection(Section):
     rx_gain: Gain = 20
     device_args: DeviceArgs | None = None
     """More arguments for UHD, after those that select the radio."""
+    idle_timer: Annotated[Seconds, Field(ge=1, le=86_400)] | None = None
+    """How long the eNB keeps an idle UE connected. Left out, the stack's own default applies."""
 
     stack: Annotated[Stack, ANY_CASE] = "scope"
     accept_unenforced_shares: bool = False
@@ -114,3 +119,7 @@ class LteSlice(Slice):
         ONE_OR_MANY,
         FromTenantList("subscribers", "subscriber"),
     ] = ()
+    traffic: Annotated[Literal["none", "download"], ANY_CASE, OpenToTenants()] = "none"
+    """With `download`, the node serves an endless file, and each virtual UE fetches it."""
+    scheduler: Annotated[Scheduler, ANY_CASE, OpenToTenants()] = "round_robin"
+    """How SCOPE shares the slice's RBs among its UEs."""

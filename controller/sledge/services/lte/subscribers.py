@@ -10,7 +10,7 @@ from pydantic import AfterValidator, SecretStr, model_validator
 
 from sledge.errors import InputError, Mistake
 from sledge.testbed import Model, Reader, Scope, read_document, read_text
-from sledge.testbed.fields import ANY_CASE, Name, declares, matching
+from sledge.testbed.fields import ANY_CASE, Name, Text, declares, matching
 
 _COLUMNS = "name,auth,imsi,key,op_type,op,amf,sqn,qci,ip_alloc"
 
@@ -36,6 +36,8 @@ class Subscriber(Model):
     amf: Annotated[str, matching(r"[0-9a-f]{4}", "4 hexadecimal digits"), ANY_CASE] = "8000"
     sqn: Annotated[str, matching(r"[0-9a-f]{12}", "12 hexadecimal digits"), ANY_CASE] = "0" * 12
     qci: Annotated[str, matching(r"[79]", "7 or 9")] = "9"
+    cluster: Text | None = None
+    """Where the phone lies. Virtual UEs and the mock's phones use a cell of this cluster."""
 
     @model_validator(mode="after")
     def _has_one_operator_key(self) -> Self:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from sledge.errors import KeyPath, Mistake
+from sledge.errors import KeyPath, Mistake, suggest
 from sledge.services.lte.cell import lte_radio_ids, lte_radios, most_cells
 from sledge.services.lte.settings import LteSection
 from sledge.testbed import Testbed
@@ -10,10 +10,15 @@ from sledge.testbed import Testbed
 
 def find_mistakes(testbed: Testbed) -> Iterator[Mistake]:
     shared = testbed.settings(LteSection)
+    clusters = {node.cluster for node in testbed.nodes.values()}
     owners: dict[str, str] = {}
     for name, subscriber in shared.subscribers.items():
         if (owner := owners.setdefault(subscriber.imsi, name)) != name:
             yield Mistake(("lte", "subscribers", name, "imsi"), f"is also the IMSI of {owner}")
+        if subscriber.cluster and subscriber.cluster not in clusters:
+            hint = suggest(subscriber.cluster, clusters)
+            cause = f'there is no cluster "{subscriber.cluster}".{hint}'
+            yield Mistake(("lte", "subscribers", name, "cluster"), cause)
     if len(lte_radio_ids(testbed)) > most_cells(shared):
         cause = f"has room for {most_cells(shared)} cells, and more radios have the lte role"
         yield Mistake(("lte", "network"), cause)

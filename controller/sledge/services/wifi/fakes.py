@@ -6,7 +6,7 @@ from functools import lru_cache
 from itertools import pairwise
 
 from sledge.hosts import Imitation, Process, Scene
-from sledge.services.wifi.cost import listening_cores, traffic_cores
+from sledge.services.wifi.costs import listening_cores, traffic_cores
 from sledge.services.wifi.phy import BITS_PER_SYMBOL, FULL_FRAME
 from sledge.services.wifi.programs.playback import BUFFER_SEGMENTS, choose
 from sledge.services.wifi.programs.records import MTU, Interface, Phy, Traffic, Usrp, Viewing

@@ -7,7 +7,7 @@ from sledge.esp import Grant
 from sledge.hosts import Finding, Need, Observed, Unit
 from sledge.services.service import Offer, Sample, Service, Situation
 from sledge.services.wifi import units, video
-from sledge.services.wifi.cost import listening_cores, traffic_cores
+from sledge.services.wifi.costs import listening_cores, traffic_cores
 from sledge.services.wifi.fakes import IMITATIONS
 from sledge.services.wifi.health import findings_of
 from sledge.services.wifi.links import Link, assign, usable_channels, usable_clients

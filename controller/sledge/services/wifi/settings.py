@@ -106,6 +106,7 @@ class WifiSection(Station, Section):
 
     key = SERVICE
     testbed_wide = frozenset({"channels", "sample_rate", "clients"})
+    machines_key = "clients"
 
     channels: Annotated[tuple[Annotated[Count, AfterValidator(_channel)], ...], ONE_OR_MANY] = (
         1,
