@@ -20,7 +20,7 @@ TARGET_SECONDS = 5
 
 
 def copy_of(data: Any, number: int, names: set[str]) -> Any:
-    """The data with each of these names, and each host and IMSI, made this copy's own."""
+    """Copy the data, making these names and every host and IMSI unique to copy `number`."""
     if isinstance(data, dict):
         return {copy_of(k, number, names): copy_of(v, number, names) for k, v in data.items()}
     if isinstance(data, list):

@@ -19,11 +19,11 @@ SCENARIOS = {"with quotas": "neighbours", "without": "neighbours-unlimited"}
 FRAMES, CPU = "sledge_slice_frames_total", "sledge_slice_cpu_seconds_total"
 SETTLE = 2
 TARGET_FRAME_RATE = 24
-"""Of the input's 25."""
+"""Frames a second that the real-time job must keep, of its input's 25."""
 
 
 def play(name: str, scratch: Path, out: Path) -> Run:
-    """The shipped scenario, on its own testbed but for the name and the image."""
+    """Replay a shipped scenario, with a unique testbed name and the tests' ffmpeg image."""
     file = PROJECT / "scenarios" / f"{name}.yaml"
     keys = yaml.safe_load(load_scenario(file).testbed.path.read_text())
     keys |= {"name": f"bench-{secrets.token_hex(3)}", "transcode": {"image": docker.ffmpeg_image()}}

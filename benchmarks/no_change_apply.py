@@ -9,7 +9,7 @@ import statistics
 import subprocess
 import sys
 
-from benchmarks.rig import Rig, seconds, twelve_hosts
+from benchmarks.rig import SshHosts, seconds, twelve_hosts
 from tests.rigs.cli import COMMAND
 
 ROUNDS = 9
@@ -17,13 +17,13 @@ TARGET_RATIO = 2
 TARGET_MEGABYTES = 200
 
 
-def bare_ssh(rig: Rig, *options: str) -> None:
+def bare_ssh(rig: SshHosts, *options: str) -> None:
     commands = [["ssh", "-F", rig.sshd.config, *options, host, "true"] for host in rig.hosts]
     logins = [subprocess.Popen(command, stdin=subprocess.DEVNULL) for command in commands]
     assert [login.wait() for login in logins] == [0] * len(logins)
 
 
-def apply(rig: Rig, peaks: list[float]) -> None:
+def apply(rig: SshHosts, peaks: list[float]) -> None:
     with subprocess.Popen(
         [*COMMAND, "apply", rig.file, "--json"], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
     ) as process:

@@ -17,7 +17,9 @@ HOSTS = 12
 
 
 @dataclass(frozen=True)
-class Rig:
+class SshHosts:
+    """A testbed file, the sshd that serves its hosts, and their names."""
+
     file: Path
     sshd: Sshd
     hosts: list[str]
@@ -25,7 +27,7 @@ class Rig:
 
 
 @contextmanager
-def twelve_hosts(*, applied: bool = True) -> Iterator[Rig]:
+def twelve_hosts(*, applied: bool = True) -> Iterator[SshHosts]:
     """Node `n3` is alone in cluster `d3`, on host `lab3`, and carries the slice `tc3`."""
     name = f"bench-{secrets.token_hex(3)}"
     numbers = range(1, HOSTS + 1)
@@ -45,7 +47,7 @@ def twelve_hosts(*, applied: bool = True) -> Iterator[Rig]:
         try:
             if applied:
                 sledge("apply", file)
-            yield Rig(file, sshd, [f"lab{i}" for i in numbers])
+            yield SshHosts(file, sshd, [f"lab{i}" for i in numbers])
         finally:
             docker.remove_containers(name)
 

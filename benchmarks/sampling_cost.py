@@ -18,14 +18,14 @@ TARGET_SHARE = 0.02
 
 
 def shares(groups: dict[str, list[psutil.Process]]) -> dict[str, float]:
-    """The share of a core that each group of processes burns from now on."""
+    """The share of a core that each group of processes uses over the next SECONDS."""
 
-    def burnt() -> dict[str, float]:
+    def cpu_seconds() -> dict[str, float]:
         return {name: sum(sum(p.cpu_times()[:4]) for p in group) for name, group in groups.items()}
 
-    before = burnt()
+    before = cpu_seconds()
     time.sleep(SECONDS)
-    return {name: (seconds - before[name]) / SECONDS for name, seconds in burnt().items()}
+    return {name: (seconds - before[name]) / SECONDS for name, seconds in cpu_seconds().items()}
 
 
 def main() -> int:

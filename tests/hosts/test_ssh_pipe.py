@@ -72,14 +72,14 @@ def test_megabytes_flow_on_every_stream(client: Client, jump: str | None) -> Non
         echoed = pool.submit(read_all, pipe)
         pipe.write(data)
         assert echoed.result(60) == data
-        assert pipe.complaint().endswith("last words")
-        assert len(pipe.complaint()) < 10_000
+        assert pipe.stderr().endswith("last words")
+        assert len(pipe.stderr()) < 10_000
 
 
-def test_a_missing_program_leaves_the_shells_complaint(client: Client) -> None:
+def test_a_missing_program_leaves_the_shells_error(client: Client) -> None:
     with closing(client.open(["no-such-python"])) as pipe:
         assert read_all(pipe) == b""
-        assert "no-such-python" in pipe.complaint()
+        assert "no-such-python" in pipe.stderr()
 
 
 def test_one_session_is_enough(tmp_path: Path) -> None:

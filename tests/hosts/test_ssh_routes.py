@@ -177,7 +177,7 @@ def test_a_restarted_gateway_is_dialled_again(client: Client) -> None:
 def test_a_gateway_that_fell_silent_is_dialled_again(
     client: Client, monkeypatch: pytest.MonkeyPatch
 ) -> None:
-    monkeypatch.setattr("sledge.hosts.transport.ssh.connection.TRUSTED_SILENCE_SECONDS", 0)
+    monkeypatch.setattr("sledge.hosts.transport.ssh.connection.KEEPALIVE_AFTER_SECONDS", 0)
     with gateway(client, "door", PidFile=client.sshd.folder / "door.pid") as door:
         assert client.gets_in(jump="door")
         assert client.gets_in(jump="door")

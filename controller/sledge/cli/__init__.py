@@ -1,4 +1,7 @@
-"""Parse, call, print. Commands import what they need when they run, so `--help` is quick."""
+"""The `sledge-ctl` command line, with one module for each command.
+
+A command imports what it needs only when it runs, so that `--help` is quick.
+"""
 
 from sledge.cli.app import main
 

@@ -1,4 +1,4 @@
-"""The command that hands a testbed to Ansible."""
+"""The `inventory` command: print a testbed's hosts as an Ansible inventory."""
 
 from sledge.cli import output
 from sledge.cli.options import File, Json

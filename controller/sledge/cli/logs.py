@@ -27,6 +27,7 @@ def logs(
         output.print_json({"version": 1, "simulated": dry_run, "logs": listed})
         return
     for (node, unit), text in found.items():
-        print(f"==> {node} {unit}{' (simulated)' * dry_run} <==\n{output.harmless(text)}\n")
+        print(f"==> {node} {unit} (simulated) <==" if dry_run else f"==> {node} {unit} <==")
+        print(output.strip_controls(text), end="\n\n")
     if not found:
         output.say(f"{name} is not running. `status` says why.")

@@ -1,4 +1,4 @@
-"""The arguments that several commands share, and the controller that they ask for."""
+"""The options that several commands share, and the controller that those options select."""
 
 import time
 from collections.abc import Iterator
@@ -26,11 +26,11 @@ MockState = Annotated[
 
 def until_interrupted() -> NoReturn:
     while True:
-        time.sleep(1)  # a signal may go to any thread, and then wakes no other
+        time.sleep(1)  # a signal delivered to another thread would not end a longer wait
 
 
 def address(listen: str) -> tuple[str, int]:
-    """HOST:PORT, where no host means loopback."""
+    """Parse the HOST:PORT of --listen. An empty host means loopback."""
     host, _, port = listen.rpartition(":")
     if not (port.isascii() and port.isdigit() and int(port) < 65536):
         raise InputError(f'--listen: "{listen}" should be HOST:PORT, such as 127.0.0.1:9640')
@@ -39,7 +39,7 @@ def address(listen: str) -> tuple[str, int]:
 
 @contextmanager
 def hardware(dry_run: bool, mock_state: Path | None) -> Iterator["MockLab | None"]:
-    """The mock, or None for real hosts."""
+    """Open the mock lab for --dry-run. Without that flag, give None, which means real hosts."""
     if mock_state and not dry_run:
         raise InputError("--mock-state needs --dry-run. Without it, real hosts would be changed")
     if not dry_run:

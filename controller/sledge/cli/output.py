@@ -1,4 +1,4 @@
-"""Results go to standard output, and all else to standard error."""
+"""Printing for all commands. Results go to standard output, and all else to standard error."""
 
 import contextlib
 import json
@@ -19,14 +19,15 @@ _COLOURS = {
 }
 
 
-def harmless(text: str) -> str:
-    """Without the control characters by which a host's log could drive the terminal."""
+def strip_controls(text: str) -> str:
+    """Remove control characters, with which a host's log could drive the terminal."""
     return _CONTROLS.sub("", text)
 
 
 def say(text: str) -> None:
+    """Print a message to standard error."""
     with contextlib.suppress(OSError):  # a closed terminal must not stop a rollback
-        print(harmless(text), file=sys.stderr, flush=True)
+        print(strip_controls(text), file=sys.stderr, flush=True)
 
 
 def print_json(document: object) -> None:
@@ -35,7 +36,7 @@ def print_json(document: object) -> None:
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     """Only the last column wraps, and only on a terminal, so that `grep` sees whole rows."""
-    cells = [list(headings), *([harmless(cell) for cell in row] for row in rows)]
+    cells = [list(headings), *([strip_controls(cell) for cell in row] for row in rows)]
     if not sys.stdout.isatty():
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         for row in cells:
@@ -56,7 +57,7 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 
 @contextlib.contextmanager
 def progress(*, logged: bool = True) -> Iterator[Callable[[str], None]]:
-    """A way to say what is going on: a spinner on a terminal, otherwise a line each if `logged`."""
+    """Give a progress callback: a spinner on a terminal, elsewhere a line a step if `logged`."""
     if not sys.stderr.isatty():
         yield say if logged else lambda _: None
         return

@@ -1,4 +1,4 @@
-"""Plans and statuses as tables."""
+"""The tables of slices and of changes that `plan`, `apply` and `status` print."""
 
 from collections.abc import Mapping, Sequence
 

@@ -39,7 +39,7 @@ class Pipe(Protocol):
     def write(self, data: bytes) -> None:
         """Send all of `data`, or raise OSError within the endpoint's timeout."""
 
-    def complaint(self) -> str:
+    def stderr(self) -> str:
         """The end of what it wrote to standard error."""
 
     def close(self) -> None:

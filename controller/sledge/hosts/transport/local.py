@@ -42,7 +42,7 @@ class LocalPipe:
         except ValueError:
             raise BrokenPipeError from None
 
-    def complaint(self) -> str:
+    def stderr(self) -> str:
         with self._closing:
             if self._errors.closed:
                 return ""

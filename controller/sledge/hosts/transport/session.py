@@ -122,7 +122,7 @@ class PipeSession:
         if self._greeted.is_set():
             self._end("the connection was lost")
         else:
-            complaint = " ".join(self._pipe.complaint().strip().splitlines()[-3:])
+            complaint = " ".join(self._pipe.stderr().strip().splitlines()[-3:])
             self._end(
                 f"{self._endpoint.python} did not start: {complaint or 'it said nothing'}. "
                 "The host needs Linux and Python 3.8 or newer: set `python` to its path"

@@ -1,4 +1,4 @@
-"""Run a command on a host over SSH, set up as OpenSSH's own configuration says."""
+"""An SSH client on paramiko that runs commands on hosts and follows OpenSSH's configuration."""
 
 from sledge.hosts.transport.ssh.dialer import Dialer
 

@@ -14,17 +14,17 @@ RSA_FLAGS = {"rsa-sha2-256": 2, "rsa-sha2-512": 4}
 
 @dataclass(frozen=True)
 class Agent:
-    """Both requests raise OSError if the agent is gone, silent or unwilling."""
+    """An ssh-agent's socket. Requests raise OSError if it is gone, times out or refuses."""
 
     path: str
     deadline: Deadline
 
     def keys(self) -> list[PublicKey]:
-        reply = self._ask(LIST, expect=LISTED)
+        reply = self._request(LIST, expect=LISTED)
         keys = []
         for _ in range(reply.get_int()):
             keys.append(PublicKey(reply.get_binary()))
-            reply.get_binary()
+            reply.get_binary()  # the key's comment
         return keys
 
     def sign(self, key: PublicKey, data: bytes, algorithm: str) -> bytes:
@@ -33,11 +33,11 @@ class Agent:
         request.add_string(key.blob)
         request.add_string(data)
         request.add_int(RSA_FLAGS.get(algorithm.removesuffix(CERTIFICATE), 0))
-        return self._ask(request.asbytes(), expect=SIGNED).get_binary()
+        return self._request(request.asbytes(), expect=SIGNED).get_binary()
 
-    def _ask(self, request: bytes, expect: bytes) -> Message:
+    def _request(self, request: bytes, expect: bytes) -> Message:
         with socket.socket(socket.AF_UNIX) as agent:
-            # Half, to leave time for saying that the agent is at fault and not the host.
+            # Time out before the login does, so that the error blames the agent and not the host.
             agent.settimeout(self.deadline.left / 2)
             agent.connect(self.path)
             agent.sendall(len(request).to_bytes(4) + request)

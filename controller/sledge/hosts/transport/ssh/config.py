@@ -1,4 +1,4 @@
-"""What OpenSSH's configuration says about an endpoint. `ssh -G` reads it, so we need not."""
+"""Resolve a host's settings from OpenSSH's configuration, by running `ssh -G`."""
 
 import getpass
 import hashlib
@@ -17,7 +17,7 @@ from sledge.errors import HostError
 from sledge.hosts.transport.endpoint import Endpoint
 from sledge.hosts.transport.ssh.deadline import Deadline
 
-# Both end up in the shell line of a ProxyCommand, so neither may hold what a shell would act on.
+# User and host names end up in a ProxyCommand's shell line, so shell metacharacters are refused.
 USER = re.compile(r"\w[\w.@+\\-]*(?<!\\)")
 ADDRESS = re.compile(
     r"(?:ssh://)?(?:(?P<user>.+)@)?"
@@ -29,8 +29,8 @@ Settings = Mapping[str, list[str]]
 
 
 @dataclass(frozen=True)
-class Route:
-    """How to reach one sshd, recognise it and log in to it."""
+class HostConfig:
+    """One host's resolved SSH settings: how to reach it, check its key and log in."""
 
     hostname: str
     port: int
@@ -51,9 +51,9 @@ class Route:
         return f"{self.hostname} port {self.port}"
 
 
-def resolve(endpoint: Endpoint, deadline: Deadline, *, as_gateway: bool = False) -> Route:
-    settings = _ask_ssh(endpoint, deadline)
-    one = {key: values[0] for key, values in settings.items() if values[0] != "none"}
+def resolve(endpoint: Endpoint, deadline: Deadline, *, as_gateway: bool = False) -> HostConfig:
+    settings = _run_ssh_g(endpoint, deadline)
+    first = {key: values[0] for key, values in settings.items() if values[0] != "none"}
     tokens = _tokens(settings)
 
     identity_files = [_path(name, tokens) for name in settings.get("identityfile", [])]
@@ -62,31 +62,33 @@ def resolve(endpoint: Endpoint, deadline: Deadline, *, as_gateway: bool = False)
         if not os.path.isfile(identity_files[0]):
             raise HostError(f"there is no key file {identity_files[0]}. Correct ssh.identity_file.")
 
-    known_hosts = _file_list(one.get("userknownhostsfile", ""))
+    known_hosts = _file_list(first.get("userknownhostsfile", ""))
     if endpoint.known_hosts:
         # A testbed's own file need not list the gateways that lead to it.
         known_hosts = (_path(endpoint.known_hosts, tokens), *(known_hosts if as_gateway else ()))
 
-    command = None if endpoint.jump else one.get("proxycommand")
+    command = None if endpoint.jump else first.get("proxycommand")
     families = {"inet": socket.AF_INET, "inet6": socket.AF_INET6}
-    return Route(
+    return HostConfig(
         hostname=tokens["h"],
         port=int(tokens["p"]),
         user=tokens["r"],
-        family=families.get(one["addressfamily"], socket.AF_UNSPEC),
-        gateway=_gateway(endpoint, _expand(endpoint.jump or one.get("proxyjump", "none"), tokens)),
+        family=families.get(first["addressfamily"], socket.AF_UNSPEC),
+        gateway=_gateway(
+            endpoint, _expand(endpoint.jump or first.get("proxyjump", "none"), tokens)
+        ),
         proxy_command=command and _expand(command, tokens),
-        host_key_alias=one.get("hostkeyalias"),
+        host_key_alias=first.get("hostkeyalias"),
         user_known_hosts=known_hosts,
-        global_known_hosts=_file_list(one.get("globalknownhostsfile", "")),
+        global_known_hosts=_file_list(first.get("globalknownhostsfile", "")),
         identity_files=tuple(dict.fromkeys(identity_files)),
         certificate_files=tuple(_path(n, tokens) for n in settings.get("certificatefile", [])),
-        identities_only=one["identitiesonly"] == "yes",
+        identities_only=first["identitiesonly"] == "yes",
         agent=_agent(settings.get("identityagent", ["SSH_AUTH_SOCK"])[0]),
     )
 
 
-def _ask_ssh(endpoint: Endpoint, deadline: Deadline) -> Settings:
+def _run_ssh_g(endpoint: Endpoint, deadline: Deadline) -> Settings:
     try:
         ssh = subprocess.run(
             ["ssh", "-G", "-T", *_arguments(endpoint)],
@@ -103,8 +105,8 @@ def _ask_ssh(endpoint: Endpoint, deadline: Deadline) -> Settings:
             f"cannot run ssh on this machine ({error.strerror}). Install the OpenSSH client."
         ) from None
     if ssh.returncode:
-        said = "; ".join(ssh.stderr.decode(errors="replace").strip().splitlines())
-        raise HostError(f'ssh cannot use its configuration: "{said}". Correct that file.')
+        message = "; ".join(ssh.stderr.decode(errors="replace").strip().splitlines())
+        raise HostError(f'ssh cannot use its configuration: "{message}". Correct that file.')
     settings = defaultdict(list)
     for line in os.fsdecode(ssh.stdout).splitlines():
         key, _, value = line.partition(" ")
@@ -134,7 +136,7 @@ def _arguments(endpoint: Endpoint) -> list[str]:
 
 
 def _gateway(endpoint: Endpoint, jump: str) -> Endpoint | None:
-    """The last hop, itself reached through the others. Equal values share one connection."""
+    """The last hop of a ProxyJump list, with the earlier hops as its own ProxyJump."""
     if jump == "none":
         return None
     earlier, _, last = jump.rpartition(",")
@@ -195,7 +197,10 @@ def _path(text: str, tokens: Mapping[str, str]) -> Path:
 
 
 def _file_list(text: str) -> tuple[Path, ...]:
-    """`ssh -G` joins these with spaces and no quotes, so only the disk tells where one ends."""
+    """Split a list of paths from `ssh -G`, which joins them with spaces and no quotes.
+
+    A path may contain spaces, so an ambiguous piece is settled by which files exist.
+    """
     names = []
     for piece in filter(None, re.split(" (?=[/~])", text)):
         name = _expand_home(piece)

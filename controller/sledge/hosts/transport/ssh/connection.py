@@ -1,4 +1,4 @@
-"""One SSH connection: greet the host, check its key, log in, and open channels."""
+"""One SSH connection: exchange keys, check the host key, log in, and open channels."""
 
 import logging
 import time
@@ -13,16 +13,16 @@ from paramiko.packet import Packetizer
 from paramiko.ssh_exception import IncompatiblePeer
 
 from sledge.errors import HostError
-from sledge.hosts.transport.ssh.config import Route
+from sledge.hosts.transport.ssh.config import HostConfig
 from sledge.hosts.transport.ssh.deadline import Deadline
 from sledge.hosts.transport.ssh.keyring import Keyring
 from sledge.hosts.transport.ssh.keys import CERTIFICATE, PublicKey
 from sledge.hosts.transport.ssh.known_hosts import KnownHost
-from sledge.hosts.transport.ssh.sockets import BROKEN, Wire
+from sledge.hosts.transport.ssh.sockets import CONNECTION_ERRORS, SshSocket
 
-CHEAPEST_KEX = ("curve25519-sha256", "curve25519-sha256@libssh.org")
+FASTEST_KEX = ("curve25519-sha256", "curve25519-sha256@libssh.org")
 CIPHERS = ("aes128-gcm@openssh.com", "aes256-gcm@openssh.com", "aes128-ctr", "aes256-ctr")
-TRUSTED_SILENCE_SECONDS = 1.0
+KEEPALIVE_AFTER_SECONDS = 1.0
 
 # paramiko logs a traceback for each failure that it also raises.
 _log = logging.getLogger(f"{__name__}.paramiko")
@@ -30,13 +30,13 @@ _log.addHandler(logging.NullHandler())
 _log.propagate = False
 
 
-class TurnedAwayError(HostError):
-    """Dropped before the login began, as a busy sshd does. Worth another try."""
+class DroppedBeforeLoginError(HostError):
+    """The sshd closed the connection before the login, as a busy one does. It can be retried."""
 
 
 class _Packetizer(Packetizer):
     def start_handshake(self, timeout: float) -> None:
-        """Do without paramiko's timer, which outlives a failed login and delays our exit."""
+        """Skip paramiko's handshake timer, which outlives a failed login and delays our exit."""
 
 
 class _Transport(paramiko.Transport):
@@ -47,25 +47,27 @@ class _Transport(paramiko.Transport):
 
     @property
     def preferred_keys(self) -> Sequence[str]:
-        # paramiko's own always ranks certificates last, so a host would never show one.
+        # paramiko always ranks certificates last, so a host would never present one.
         return self.host_key_algorithms
 
 
 class SshConnection:
-    def __init__(self, wire: Wire, route: Route) -> None:
-        self._wire = wire
-        self._route = route
-        self._transport = _Transport(cast(Any, wire), packetizer_class=_Packetizer)
+    """A connection to one sshd. Call `log_in` first, then `run` or `forward`."""
+
+    def __init__(self, sock: SshSocket, config: HostConfig) -> None:
+        self._socket = sock
+        self._config = config
+        self._transport = _Transport(cast(Any, sock), packetizer_class=_Packetizer)
         self._transport.set_log_channel(_log.name)
 
     def log_in(self, deadline: Deadline) -> None:
         with self._step(deadline, "finish the login", "Check that its sshd is healthy"):
-            known = KnownHost(self._route)
+            known = KnownHost(self._config)
             self._exchange_keys(known, deadline)
             key = self._transport.get_remote_server_key()
             certificate = PublicKey(key.public_blob.key_blob) if key.public_blob else None
             known.verify(PublicKey(key.asbytes()), certificate)
-            self._authenticate(Keyring(self._route, deadline))
+            self._authenticate(Keyring(self._config, deadline))
 
     def run(self, command: bytes, deadline: Deadline) -> paramiko.Channel:
         with self._step(deadline, "start the command", "Check its load and its login scripts"):
@@ -78,15 +80,17 @@ class SshConnection:
             channel.exec_command(command)
             return channel
 
-    def forward(self, to: Route, deadline: Deadline) -> Wire:
-        """A wire to another host. A failure here leaves this link up, as others share it."""
+    def forward(self, to: HostConfig, deadline: Deadline) -> SshSocket:
+        """Open a tunnel to another host. A failure leaves this connection up for other users."""
         try:
             channel = self._transport.open_channel(
                 "direct-tcpip", (to.hostname, to.port), ("127.0.0.1", 0), timeout=deadline.left
             )
-        except BROKEN as error:
+        except CONNECTION_ERRORS as error:
             if not self._transport.is_active():
-                raise TurnedAwayError("it dropped the connection. Check its sshd's log.") from None
+                raise DroppedBeforeLoginError(
+                    "it dropped the connection. Check its sshd's log."
+                ) from None
             if deadline.passed:
                 raise deadline.missed(
                     f"it did not reach {to.address}", "Check that both are up"
@@ -100,25 +104,25 @@ class SshConnection:
                 f"it cannot connect to {to.address}. "
                 "Check that this host is up, and that the gateway knows it by that name."
             ) from None
-        return Wire(channel, deadline.seconds)
+        return SshSocket(channel, deadline.seconds)
 
-    def answers(self, deadline: Deadline) -> bool:
-        """Whether the host is still there: a reboot or a NAT can drop a link without a word."""
-        if time.monotonic() - self._wire.heard_at > TRUSTED_SILENCE_SECONDS:
-            with Deadline(deadline.left / 2).enforced(self.close), suppress(*BROKEN):
+    def is_alive(self, deadline: Deadline) -> bool:
+        """Check an idle connection with a keepalive: a reboot or a NAT can drop it silently."""
+        if time.monotonic() - self._socket.last_received > KEEPALIVE_AFTER_SECONDS:
+            with Deadline(deadline.left / 2).enforced(self.close), suppress(*CONNECTION_ERRORS):
                 self._transport.global_request("keepalive@openssh.com")
         return self._transport.is_active()
 
     def close(self) -> None:
-        self._wire.close()
+        self._socket.close()
         if self._transport.is_alive():
             self._transport.join(1)
 
     @contextmanager
     def _step(self, deadline: Deadline, goal: str, remedy: str) -> Iterator[None]:
-        """Bound a step by the deadline. If it fails, close the link and raise a HostError."""
+        """Run a step within the deadline. On failure, close the connection and raise HostError."""
         try:
-            with deadline.enforced(self._wire.close):
+            with deadline.enforced(self._socket.close):
                 yield
         except BaseException as error:
             late = deadline.passed
@@ -126,19 +130,19 @@ class SshConnection:
             if not isinstance(error, Exception):
                 raise
             if late:
-                raise deadline.missed(f"{self._route.address} did not {goal}", remedy) from None
+                raise deadline.missed(f"{self._config.address} did not {goal}", remedy) from None
             if isinstance(error, HostError):
                 raise
-            # Not only BROKEN: paramiko passes on whatever its parsers raise on a bad packet.
+            # Any exception: paramiko passes on whatever its parsers raise on a bad packet.
             raise HostError(
-                f"{self._route.address} did not {goal} ({str(error) or 'connection lost'}). "
+                f"{self._config.address} did not {goal} ({str(error) or 'connection lost'}). "
                 "See its sshd's log."
             ) from error
 
     def _exchange_keys(self, known: KnownHost, deadline: Deadline) -> None:
         transport = self._transport
         options = transport.get_security_options()
-        options.kex = tuple(dict.fromkeys([*CHEAPEST_KEX, *options.kex]))
+        options.kex = tuple(dict.fromkeys([*FASTEST_KEX, *options.kex]))
         options.ciphers = CIPHERS
         plain = [name for name in options.key_types if not name.endswith(CERTIFICATE)]
         transport.host_key_algorithms = known.prefer(plain)
@@ -150,12 +154,12 @@ class SshConnection:
                 f"its sshd shares no algorithm with sledge ({error}). "
                 "Upgrade it, or restore the default algorithms in its sshd_config."
             ) from None
-        except BROKEN:
+        except CONNECTION_ERRORS:
             if transport.remote_version:
                 raise
-            self._wire.close()
-            raise self._wire.fault() or TurnedAwayError(
-                f"{self._route.address} keeps closing the connection before the login. "
+            self._socket.close()
+            raise self._socket.banner_error() or DroppedBeforeLoginError(
+                f"{self._config.address} keeps closing the connection before the login. "
                 "Check that it is an sshd that admits this machine, and raise its MaxStartups."
             ) from None
 
@@ -163,10 +167,10 @@ class SshConnection:
         wanted: Sequence[str] = ["publickey"]
         for identity in keyring:
             try:
-                wanted = self._transport.auth_publickey(self._route.user, identity)
+                wanted = self._transport.auth_publickey(self._config.user, identity)
             except paramiko.BadAuthenticationType as error:
                 wanted = error.allowed_types
-            except BROKEN:
+            except CONNECTION_ERRORS:
                 if not self._transport.is_active():
                     raise HostError(
                         f"it hung up during the login: {keyring.explain_refusal()} If its "
@@ -177,6 +181,6 @@ class SshConnection:
             if "publickey" not in wanted:
                 raise HostError(
                     f"it asks for {' or '.join(wanted)}, and sledge logs in with keys only. "
-                    f"Let {self._route.user} log in there with a key alone."
+                    f"Let {self._config.user} log in there with a key alone."
                 )
         raise HostError(keyring.explain_refusal())

@@ -9,6 +9,8 @@ from sledge.errors import HostError
 
 
 class Deadline:
+    """The time by which a login must be done, counted from when this object is made."""
+
     def __init__(self, seconds: float) -> None:
         self.seconds = seconds
         self._end = time.monotonic() + seconds
@@ -26,9 +28,9 @@ class Deadline:
         return HostError(f"{what} within {self.seconds:g} s. {remedy}, or raise ssh.timeout.")
 
     @contextmanager
-    def enforced(self, cut: Callable[[], None]) -> Iterator[None]:
-        """Call `cut` if the block is still running at the deadline: some waits have no timeout."""
-        timer = threading.Timer(self.left, cut)
+    def enforced(self, abort: Callable[[], None]) -> Iterator[None]:
+        """Call `abort` if the block still runs at the deadline, for waits that take no timeout."""
+        timer = threading.Timer(self.left, abort)
         timer.daemon = True
         timer.start()
         try:

@@ -1,4 +1,4 @@
-"""Reach hosts, directly or through gateways that they share."""
+"""Connect to hosts, directly or through shared gateways, and retry while an sshd is busy."""
 
 import random
 import threading
@@ -9,11 +9,11 @@ from weakref import WeakSet
 
 from sledge.errors import HostError
 from sledge.hosts.transport.endpoint import Endpoint, Pipe
-from sledge.hosts.transport.ssh.config import Route, resolve
-from sledge.hosts.transport.ssh.connection import SshConnection, TurnedAwayError
+from sledge.hosts.transport.ssh.config import HostConfig, resolve
+from sledge.hosts.transport.ssh.connection import DroppedBeforeLoginError, SshConnection
 from sledge.hosts.transport.ssh.deadline import Deadline
 from sledge.hosts.transport.ssh.pipe import SshPipe
-from sledge.hosts.transport.ssh.sockets import ProxyWire, Wire, connect
+from sledge.hosts.transport.ssh.sockets import ProxySocket, SshSocket, connect
 
 FIRST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS = 0.05, 1.0
 
@@ -23,24 +23,24 @@ class GatewayError(HostError):
 
 
 class Gateway:
-    """The one connection to a jump host. Those who wait for it share the outcome of one dial."""
+    """The shared connection to a jump host. Threads that wait together share one login attempt."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._link: SshConnection | None = None
+        self._connection: SshConnection | None = None
         self._failure: HostError | None = None
 
-    def link(self, dial: Callable[[], SshConnection], deadline: Deadline) -> SshConnection:
+    def connection(self, dial: Callable[[], SshConnection], deadline: Deadline) -> SshConnection:
         earlier_failure = self._failure
         if not self._lock.acquire(timeout=deadline.left):
             raise deadline.missed("it did not finish the login", "Check that it is up")
         try:
-            # A dozen refused logins in a row is how a lab's gateway comes to ban an address.
+            # If a login failed while we waited, do not repeat it: the gateway might ban us.
             if self._failure and self._failure is not earlier_failure:
                 raise self._failure
-            if not (self._link and self._link.answers(deadline)):
-                self._link = dial()
-            return self._link
+            if not (self._connection and self._connection.is_alive(deadline)):
+                self._connection = dial()
+            return self._connection
         except HostError as failure:
             self._failure = failure
             raise
@@ -54,7 +54,7 @@ class Dialer:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._gateways: defaultdict[Endpoint, Gateway] = defaultdict(Gateway)
-        self._links: WeakSet[SshConnection] = WeakSet()
+        self._connections: WeakSet[SshConnection] = WeakSet()
         self._closed = threading.Event()
 
     def open(self, endpoint: Endpoint, argv: Sequence[str]) -> Pipe:
@@ -66,41 +66,46 @@ class Dialer:
         """End every connection and proxy process, for good."""
         with self._lock:
             self._closed.set()
-            links = list(self._links)
-        for link in links:
-            link.close()
+            connections = list(self._connections)
+        for connection in connections:
+            connection.close()
 
     def _dial(
         self, endpoint: Endpoint, deadline: Deadline, behind: tuple[Endpoint, ...]
     ) -> SshConnection:
-        route = resolve(endpoint, deadline, as_gateway=bool(behind))
+        """Log in to `endpoint`. If it is a gateway, `behind` lists the hosts that it leads to."""
+        config = resolve(endpoint, deadline, as_gateway=bool(behind))
         pause = FIRST_PAUSE_SECONDS
         while not self._closed.is_set():
             started = time.monotonic()
             try:
-                link = SshConnection(self._wire(route, deadline, (*behind, endpoint)), route)
-                self._adopt(link)
-                link.log_in(deadline)
-                return link
-            except TurnedAwayError as error:
-                # Stop while this is still the error to report, rather than a timeout.
+                connection = SshConnection(
+                    self._open_socket(config, deadline, (*behind, endpoint)), config
+                )
+                self._track(connection)
+                connection.log_in(deadline)
+                return connection
+            except DroppedBeforeLoginError as error:
+                # Give up before the deadline, so that the user sees this error and not a timeout.
                 if deadline.left < 2 * (pause + time.monotonic() - started):
                     raise HostError(str(error)) from None
             self._closed.wait(random.uniform(pause / 2, pause))
             pause = min(2 * pause, LONGEST_PAUSE_SECONDS)
         raise HostError("the login was abandoned, because sledge is closing its connections.")
 
-    def _adopt(self, link: SshConnection) -> None:
+    def _track(self, connection: SshConnection) -> None:
         with self._lock:
-            self._links.add(link)
+            self._connections.add(connection)
         if self._closed.is_set():
-            link.close()
+            connection.close()
 
-    def _wire(self, route: Route, deadline: Deadline, behind: tuple[Endpoint, ...]) -> Wire:
-        if route.proxy_command:
-            return ProxyWire(route.proxy_command, deadline.seconds)
-        if not (hop := route.gateway):
-            return connect(route, deadline)
+    def _open_socket(
+        self, config: HostConfig, deadline: Deadline, behind: tuple[Endpoint, ...]
+    ) -> SshSocket:
+        if config.proxy_command:
+            return ProxySocket(config.proxy_command, deadline.seconds)
+        if not (hop := config.gateway):
+            return connect(config, deadline)
         if hop in behind[1:]:
             raise GatewayError(
                 f"gateway {hop.host}: it is reached through itself. Give it `ProxyJump none`."
@@ -108,10 +113,14 @@ class Dialer:
         with self._lock:
             gateway = self._gateways[hop]
         try:
-            link = gateway.link(lambda: self._dial(hop, deadline, behind), deadline)
-            return link.forward(route, deadline)
+            connection = gateway.connection(lambda: self._dial(hop, deadline, behind), deadline)
+            return connection.forward(config, deadline)
         except GatewayError:
             raise
         except HostError as error:
-            kind = TurnedAwayError if isinstance(error, TurnedAwayError) else GatewayError
+            kind = (
+                DroppedBeforeLoginError
+                if isinstance(error, DroppedBeforeLoginError)
+                else GatewayError
+            )
             raise kind(f"gateway {hop.host}: {error}") from None

@@ -1,4 +1,4 @@
-"""The keys to offer a host, in order, and what to tell the operator if none gets in."""
+"""Choose the keys to offer a host, in order, and explain the failure if it accepts none."""
 
 import shlex
 from collections.abc import Callable, Iterator
@@ -9,7 +9,7 @@ import paramiko
 from paramiko.pkey import PublicBlob
 
 from sledge.hosts.transport.ssh.agent import Agent
-from sledge.hosts.transport.ssh.config import Route
+from sledge.hosts.transport.ssh.config import HostConfig
 from sledge.hosts.transport.ssh.deadline import Deadline
 from sledge.hosts.transport.ssh.keys import PrivateKey, PublicKey, load_key
 
@@ -17,7 +17,7 @@ Signer = Callable[[bytes, str], bytes]
 
 
 class Identity(paramiko.PKey):
-    """A key or certificate and whatever signs for it, in the shape that paramiko logs in with."""
+    """A public key or certificate with its signing function, as a key that paramiko can use."""
 
     def __init__(self, public: PublicKey, sign: Signer, origin: str) -> None:
         self.public = public
@@ -30,14 +30,17 @@ class Identity(paramiko.PKey):
 
 
 class Keyring:
-    """Lazy: when the first key file gets in, nothing else is read and no agent is asked."""
+    """Iterates over the identities to offer one host.
 
-    def __init__(self, route: Route, deadline: Deadline) -> None:
-        self._route = route
-        self._agent = Agent(route.agent, deadline) if route.agent else None
-        self._held: list[PublicKey] | None = None
+    It is lazy: if the first key file is accepted, no other is read and no agent is asked.
+    """
+
+    def __init__(self, config: HostConfig, deadline: Deadline) -> None:
+        self._config = config
+        self._agent = Agent(config.agent, deadline) if config.agent else None
+        self._agent_key_list: list[PublicKey] | None = None
         self._offered: dict[PublicKey, str] = {}
-        self._obstacles: list[str] = []
+        self._hints: list[str] = []
 
     def __iter__(self) -> Iterator[Identity]:
         for identity in self._identities():
@@ -46,20 +49,20 @@ class Keyring:
                 yield identity
 
     def explain_refusal(self) -> str:
-        user = self._route.user
+        user = self._config.user
         if tried := ", ".join(dict.fromkeys(self._offered.values())):
             cause = f"it accepted no key for user {user} (tried {tried})."
             remedy = "Check ssh.user, or install your key there with ssh-copy-id."
         else:
             cause = f"there is no key to log in with as {user}."
             remedy = "Name one in ssh.identity_file, or load one with ssh-add."
-        return " ".join([cause, *(dict.fromkeys(self._obstacles) or [remedy])])
+        return " ".join([cause, *(dict.fromkeys(self._hints) or [remedy])])
 
     def _identities(self) -> Iterator[Identity]:
-        # Named keys go first, or a well-stocked agent would use up the host's MaxAuthTries.
-        for file in self._route.identity_files:
+        # Named keys go first, or an agent with many keys would use up the host's MaxAuthTries.
+        for file in self._config.identity_files:
             yield from self._from_file(file)
-        if not self._route.identities_only:
+        if not self._config.identities_only:
             for key in self._agent_keys():
                 sign = partial(self._sign_by_agent, key)
                 yield from self._with_certificates(key, sign, "ssh-agent's keys")
@@ -70,7 +73,7 @@ class Keyring:
         except (FileNotFoundError, NotADirectoryError):
             key = None
         except OSError as error:
-            self._obstacles.append(f"Make {file} readable ({error.strerror}).")
+            self._hints.append(f"Make {file} readable ({error.strerror}).")
             return
         stem = str(file).removesuffix(".pub")
         public = (key and key.public) or _read_public(Path(f"{stem}.pub"))
@@ -82,7 +85,7 @@ class Keyring:
         else:
             if key:
                 add = shlex.join(["ssh-add", stem])
-                self._obstacles.append(f"{file} {key.why}: load it into ssh-agent with `{add}`.")
+                self._hints.append(f"{file} {key.why}: load it into ssh-agent with `{add}`.")
             return
         yield from self._with_certificates(public, sign, str(file), Path(f"{stem}-cert.pub"))
         for held in self._agent_keys():
@@ -92,29 +95,29 @@ class Keyring:
     def _with_certificates(
         self, key: PublicKey, sign: Signer, origin: str, *beside: Path
     ) -> Iterator[Identity]:
-        for file in (*self._route.certificate_files, *beside):
+        for file in (*self._config.certificate_files, *beside):
             if (certificate := _read_public(file)) and certificate.certifies(key):
                 yield Identity(certificate, sign, str(file))
         yield Identity(key, sign, origin)
 
     def _agent_keys(self) -> list[PublicKey]:
-        if self._held is None:
+        if self._agent_key_list is None:
             try:
-                self._held = self._agent.keys() if self._agent else []
+                self._agent_key_list = self._agent.keys() if self._agent else []
             except OSError as error:
-                self._held = []
-                self._obstacles.append(
-                    f"The ssh-agent at {self._route.agent} does not answer "
+                self._agent_key_list = []
+                self._hints.append(
+                    f"The ssh-agent at {self._config.agent} does not answer "
                     f"({error.strerror or error}): start it again."
                 )
-        return self._held
+        return self._agent_key_list
 
     def _sign_by_agent(self, key: PublicKey, data: bytes, algorithm: str) -> bytes:
         assert self._agent
         try:
             return self._agent.sign(key, data, algorithm)
         except OSError as error:
-            self._obstacles.append(
+            self._hints.append(
                 f"ssh-agent did not sign with {key} ({error.strerror or error}): "
                 "unlock or confirm that key."
             )

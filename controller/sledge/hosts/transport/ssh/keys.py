@@ -1,4 +1,4 @@
-"""Keys in SSH's encodings: public ones as values, private ones from their files."""
+"""Parse SSH public keys and certificates, and load private keys from their files."""
 
 import hashlib
 import threading
@@ -62,6 +62,8 @@ class PublicKey:
 
 @dataclass(frozen=True)
 class PrivateKey:
+    """A private key that was read from a file, and can sign."""
+
     key: ed25519.Ed25519PrivateKey | ec.EllipticCurvePrivateKey | rsa.RSAPrivateKey
 
     @property
@@ -82,8 +84,8 @@ class PrivateKey:
 
 
 @dataclass(frozen=True)
-class SealedKey:
-    """A key file that only an agent can sign for."""
+class AgentOnlyKey:
+    """A key file that we cannot sign with, such as an encrypted one. ssh-agent may hold its key."""
 
     why: str
     public: PublicKey | None
@@ -92,32 +94,32 @@ class SealedKey:
 _loading = threading.Lock()
 
 
-def load_key(content: bytes) -> PrivateKey | SealedKey:
+def load_key(content: bytes) -> PrivateKey | AgentOnlyKey:
     """Parse a key file, once however many hosts are dialled together."""
     with _loading:
         return _load_key(content)
 
 
 @lru_cache(maxsize=32)
-def _load_key(content: bytes) -> PrivateKey | SealedKey:
+def _load_key(content: bytes) -> PrivateKey | AgentOnlyKey:
     if public := PublicKey.parse(content.decode(errors="replace")):
-        return SealedKey("is only a public key", public)
+        return AgentOnlyKey("is only a public key", public)
     openssh = OPENSSH_HEADER in content
     load = serialization.load_ssh_private_key if openssh else serialization.load_pem_private_key
     try:
-        # The check takes up to half a second, and the key is the operator's own.
+        # Validating an RSA key takes up to half a second, and the key is the operator's own.
         key = load(content, None, unsafe_skip_rsa_key_validation=True)
     except TypeError:
-        return SealedKey("has a passphrase", _public_half(content))
+        return AgentOnlyKey("has a passphrase", _public_half(content))
     except (ValueError, UnsupportedAlgorithm):
         key = None
     if isinstance(key, ed25519.Ed25519PrivateKey | ec.EllipticCurvePrivateKey | rsa.RSAPrivateKey):
         return PrivateKey(key)
-    return SealedKey("is not an Ed25519, ECDSA or RSA key", _public_half(content))
+    return AgentOnlyKey("is not an Ed25519, ECDSA or RSA key", _public_half(content))
 
 
 def _public_half(content: bytes) -> PublicKey | None:
-    """OpenSSH's format keeps it in the clear, after the cipher's settings."""
+    """Read the public key from a private key file. OpenSSH's format leaves it unencrypted."""
     try:
         body = Message(b64decode(content.partition(OPENSSH_HEADER)[2].partition(b"-----")[0]))
     except ValueError:

@@ -1,4 +1,4 @@
-"""Decide from known_hosts files whether a host is the one that it claims to be."""
+"""Verify a host's key or certificate against known_hosts files."""
 
 import hashlib
 import hmac
@@ -19,14 +19,16 @@ from cryptography.hazmat.primitives.serialization import (
 )
 
 from sledge.errors import HostError
-from sledge.hosts.transport.ssh.config import Route
+from sledge.hosts.transport.ssh.config import HostConfig
 from sledge.hosts.transport.ssh.keys import CERTIFICATE, PublicKey
 
 AUTHORITY, REVOKED, PLAIN = "@cert-authority", "@revoked", ""
 
 
 @dataclass(frozen=True)
-class Entry:
+class KnownHostsEntry:
+    """One line of a known_hosts file, and where it stands."""
+
     marker: str
     hosts: str
     key: PublicKey
@@ -42,28 +44,29 @@ class Entry:
 
 
 class KnownHost:
-    """All that the files say about one host."""
+    """The keys, certificate authorities and revocations that known_hosts lists for one host."""
 
-    def __init__(self, route: Route) -> None:
-        self._route = route
-        self._bare_name = (route.host_key_alias or route.hostname).lower()
-        with_port = route.port != 22 and not route.host_key_alias
-        self._name = f"[{self._bare_name}]:{route.port}" if with_port else self._bare_name
+    def __init__(self, config: HostConfig) -> None:
+        self._config = config
+        self._bare_name = (config.host_key_alias or config.hostname).lower()
+        with_port = config.port != 22 and not config.host_key_alias
+        self._name = f"[{self._bare_name}]:{config.port}" if with_port else self._bare_name
 
-        entries = list(_read([*route.user_known_hosts, *route.global_known_hosts]))
+        entries = list(_read([*config.user_known_hosts, *config.global_known_hosts]))
         exact = [e for e in entries if e.covers(self._name)]
         portless = [e for e in entries if with_port and e.covers(self._bare_name)]
-        self._pinned = [e for e in exact if e.marker == PLAIN]
+        self._listed = [e for e in exact if e.marker == PLAIN]
         self._revoked = [e for e in exact + portless if e.marker == REVOKED]
         # Like ssh, fall back on lines without a port when no key is listed for this one.
-        trusted = exact if self._pinned else exact + portless
+        trusted = exact if self._listed else exact + portless
         self._keys = {e.key for e in trusted if e.marker == PLAIN}
         self._authorities = {e.key for e in trusted if e.marker == AUTHORITY}
 
     def prefer(self, algorithms: Sequence[str]) -> tuple[str, ...]:
         """The host key algorithms to offer, led by those whose keys we could recognise."""
         kinds = {key.kind for key in self._keys}
-        plain = sorted(algorithms, key=lambda a: re.sub("rsa-sha2-.*", "ssh-rsa", a) not in kinds)
+        known = [a for a in algorithms if re.sub("rsa-sha2-.*", "ssh-rsa", a) in kinds]
+        plain = known + [a for a in algorithms if a not in known]
         certified = [a + CERTIFICATE for a in plain] if self._authorities else []
         return (*certified, *plain)
 
@@ -82,15 +85,15 @@ class KnownHost:
         if key in self._keys:
             return
         if not parsed or signer not in self._authorities:
-            raise self._changed(key) if self._pinned else self._unknown(key)
-        if flaw := _flaw(parsed, self._bare_name):
+            raise self._changed(key) if self._listed else self._unknown(key)
+        if problem := _certificate_problem(parsed, self._bare_name):
             raise HostError(
-                f"the certificate of its host key ({key}) {flaw}. "
+                f"the certificate of its host key ({key}) {problem}. "
                 "Ask its administrator to issue a new one."
             )
 
     def _changed(self, key: PublicKey) -> HostError:
-        entry = next((e for e in self._pinned if e.key.kind == key.kind), self._pinned[0])
+        entry = next((e for e in self._listed if e.key.kind == key.kind), self._listed[0])
         forget = shlex.join(["ssh-keygen", "-R", self._name, "-f", str(entry.file)])
         return HostError(
             f"its host key has changed to {key}, from the one at {entry.file}:{entry.line}, so "
@@ -98,7 +101,7 @@ class KnownHost:
         )
 
     def _unknown(self, key: PublicKey) -> HostError:
-        files = (str(f) for f in self._route.user_known_hosts if str(f) != os.devnull)
+        files = (str(f) for f in self._config.user_known_hosts if str(f) != os.devnull)
         file = next(files, "a file, and name that file in ssh.known_hosts")
         return HostError(
             f"its host key ({key}) is unknown. If that is its true fingerprint, "
@@ -106,7 +109,7 @@ class KnownHost:
         )
 
 
-def _read(files: Iterable[Path]) -> Iterator[Entry]:
+def _read(files: Iterable[Path]) -> Iterator[KnownHostsEntry]:
     for file in files:
         try:
             text = file.read_text(encoding="utf-8", errors="replace")
@@ -121,7 +124,7 @@ def _read(files: Iterable[Path]) -> Iterator[Entry]:
             marker = words.pop(0) if words and words[0].startswith("@") else PLAIN
             key = PublicKey.parse(" ".join(words[1:]))
             if key and not words[0].startswith("#"):
-                yield Entry(marker, words[0], key, file, number)
+                yield KnownHostsEntry(marker, words[0], key, file, number)
 
 
 def _hashes_to(name: str, hashed: str) -> bool:
@@ -150,7 +153,7 @@ def _parse(certificate: PublicKey) -> SSHCertificate | None:
     return parsed if isinstance(parsed, SSHCertificate) else None
 
 
-def _flaw(certificate: SSHCertificate, name: str) -> str | None:
+def _certificate_problem(certificate: SSHCertificate, name: str) -> str | None:
     try:
         certificate.verify_cert_signature()
     except InvalidSignature:

@@ -1,24 +1,24 @@
-"""The standard streams of a command that runs over a link."""
+"""The standard streams of a command that runs over SSH."""
 
 import os
 from collections.abc import Callable, Sequence
 
 from sledge.hosts.transport.ssh.connection import SshConnection
 from sledge.hosts.transport.ssh.deadline import Deadline
-from sledge.hosts.transport.ssh.sockets import BROKEN
-from sledge.hosts.transport.ssh.tail import Tail
+from sledge.hosts.transport.ssh.sockets import CONNECTION_ERRORS
+from sledge.hosts.transport.ssh.stderr import StderrReader
 
 PACKET_BYTES = 32_000
 
 
 class SshPipe:
-    """Owns its link, and closes it when closed."""
+    """A `Pipe` to a command on an SSH host. Closing it closes its connection too."""
 
-    def __init__(self, link: SshConnection, argv: Sequence[str], deadline: Deadline) -> None:
-        self._link = link
-        self._channel = link.run(os.fsencode(" ".join(map(_quote, argv))), deadline)
+    def __init__(self, connection: SshConnection, argv: Sequence[str], deadline: Deadline) -> None:
+        self._connection = connection
+        self._channel = connection.run(os.fsencode(" ".join(map(_quote, argv))), deadline)
         self._channel.settimeout(deadline.seconds)
-        self._stderr = Tail(lambda: _receive(self._channel.recv_stderr))
+        self._stderr = StderrReader(lambda: _receive(self._channel.recv_stderr))
 
     def read(self) -> bytes:
         return _receive(self._channel.recv)
@@ -30,16 +30,16 @@ class SshPipe:
                 self._channel.sendall(data[start : start + PACKET_BYTES])
         except TimeoutError:
             raise TimeoutError("the host has stopped reading") from None
-        except BROKEN:
+        except CONNECTION_ERRORS:
             raise BrokenPipeError("the connection is closed") from None
 
-    def complaint(self) -> str:
+    def stderr(self) -> str:
         if self._channel.eof_received or self._channel.closed:
             self._stderr.wait(1)
         return str(self._stderr)
 
     def close(self) -> None:
-        self._link.close()
+        self._connection.close()
 
 
 def _receive(recv: Callable[[int], bytes]) -> bytes:
@@ -48,7 +48,7 @@ def _receive(recv: Callable[[int], bytes]) -> bytes:
             return recv(1 << 20)
         except TimeoutError:
             continue  # A channel has one timeout for both directions, and ours is for writes.
-        except BROKEN:
+        except CONNECTION_ERRORS:
             return b""
 
 

@@ -1,4 +1,4 @@
-"""What carries a connection: a TCP socket, a gateway's channel or a ProxyCommand."""
+"""The sockets that carry an SSH connection: TCP, a gateway's channel or a ProxyCommand."""
 
 import os
 import re
@@ -16,18 +16,18 @@ from typing import Any
 import paramiko
 
 from sledge.errors import HostError
-from sledge.hosts.transport.ssh.config import Route
+from sledge.hosts.transport.ssh.config import HostConfig
 from sledge.hosts.transport.ssh.deadline import Deadline
-from sledge.hosts.transport.ssh.tail import Tail
+from sledge.hosts.transport.ssh.stderr import StderrReader
 
-BROKEN = (OSError, EOFError, paramiko.SSHException)
+CONNECTION_ERRORS = (OSError, EOFError, paramiko.SSHException)
 """The ways in which paramiko reports a lost connection."""
 
 BUSY = re.compile(b"Exceeded MaxStartups|Not allowed at this time")
 PROXY_GRACE_SECONDS = 0.25
 
 
-class Wire:
+class SshSocket:
     """A socket for paramiko. Closing it, from any thread, ends every wait on the connection."""
 
     def __init__(self, stream: socket.socket | paramiko.Channel, timeout: float) -> None:
@@ -35,8 +35,8 @@ class Wire:
         self._stream = stream
         self._closing = threading.Lock()
         self._closed = False
-        self.heard_at = time.monotonic()
-        self._greeting = b""
+        self.last_received = time.monotonic()
+        self._banner = b""
 
     def settimeout(self, seconds: float) -> None:
         """Ignored: paramiko asks to wake ten times a second, only to see if it was closed."""
@@ -45,13 +45,13 @@ class Wire:
         try:
             data = self._stream.recv(size)
         except TimeoutError as error:
-            if error.errno is None:  # Our own timeout. With a number, TCP has given up.
+            if error.errno is None:  # Our own timeout. An errno means that TCP has given up.
                 raise
             return b""
-        except BROKEN:
+        except CONNECTION_ERRORS:
             return b""
-        self.heard_at = time.monotonic()
-        self._greeting = self._greeting or data
+        self.last_received = time.monotonic()
+        self._banner = self._banner or data
         return data
 
     def send(self, data: bytes) -> int:
@@ -68,27 +68,29 @@ class Wire:
                 self._closed = True
                 self._release()
 
-    def fault(self) -> HostError | None:
-        """Once closed: why no sshd spoke, unless it may only have been busy."""
-        if not self._greeting or BUSY.match(self._greeting):
+    def banner_error(self) -> HostError | None:
+        """Once closed: why no SSH banner came, or None if the sshd may only have been busy."""
+        if not self._banner or BUSY.match(self._banner):
             return None
-        said = self._greeting.splitlines()[0][:80].decode(errors="replace")
-        return HostError(f"what answers is not an sshd: it said {said!r}. Check the port.")
+        message = self._banner.splitlines()[0][:80].decode(errors="replace")
+        return HostError(f"what answers is not an sshd: it said {message!r}. Check the port.")
 
     def _release(self) -> None:
         if isinstance(self._stream, socket.socket):
             with suppress(OSError):
                 self._stream.shutdown(socket.SHUT_RDWR)
-        with suppress(*BROKEN):
+        with suppress(*CONNECTION_ERRORS):
             self._stream.close()
 
 
-class TcpWire(Wire):
+class TcpSocket(SshSocket):
+    """A direct TCP connection, tuned for small packets."""
+
     def __init__(self, stream: socket.socket, timeout: float) -> None:
         stream.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         stream.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
         super().__init__(stream, timeout)
-        self._socket = stream
+        self._tcp = stream
 
     def recv(self, size: int) -> bytes:
         data = super().recv(size)
@@ -96,11 +98,11 @@ class TcpWire(Wire):
             # sshd holds a small packet back until its last is acknowledged, which Linux would
             # put off for 40 ms. The option does not stay set.
             with suppress(OSError):
-                self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
+                self._tcp.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
         return data
 
 
-class ProxyWire(Wire):
+class ProxySocket(SshSocket):
     """The standard streams of a ProxyCommand."""
 
     def __init__(self, command: str, timeout: float) -> None:
@@ -120,16 +122,16 @@ class ProxyWire(Wire):
             except OSError as error:
                 ours.close()
                 raise HostError(f"cannot start its ProxyCommand ({error}). Check $SHELL.") from None
-        self._stderr = Tail(self._read_stderr)
+        self._stderr = StderrReader(self._read_stderr)
         super().__init__(ours, timeout)
 
-    def fault(self) -> HostError | None:
-        said = "; ".join(str(self._stderr).splitlines()[-3:])
-        turned_away = re.search("exchange_identification|reset by peer|Broken pipe", said)
-        if self._process.returncode <= 0 or turned_away or self._greeting:
-            return super().fault()
+    def banner_error(self) -> HostError | None:
+        message = "; ".join(str(self._stderr).splitlines()[-3:])
+        dropped = re.search("exchange_identification|reset by peer|Broken pipe", message)
+        if self._process.returncode <= 0 or dropped or self._banner:
+            return super().banner_error()
         return HostError(
-            f"its ProxyCommand failed: {said or f'exit status {self._process.returncode}'}. "
+            f"its ProxyCommand failed: {message or f'exit status {self._process.returncode}'}. "
             f"Check that `{self._command}` works without a prompt."
         )
 
@@ -147,44 +149,46 @@ class ProxyWire(Wire):
         self._process.wait()
 
 
-def connect(route: Route, deadline: Deadline) -> Wire:
+def connect(config: HostConfig, deadline: Deadline) -> SshSocket:
     """Open a TCP connection to the first of the host's addresses that answers."""
-    addresses = _look_up(route, deadline)
+    addresses = _look_up(config, deadline)
     failure = OSError()
     for tried, (family, kind, protocol, _, address) in enumerate(addresses):
         try:
             with socket.socket(family, kind, protocol) as attempt:
                 attempt.settimeout(deadline.left / (len(addresses) - tried))
                 attempt.connect(address)
-                return TcpWire(attempt.dup(), deadline.seconds)
+                return TcpSocket(attempt.dup(), deadline.seconds)
         except OSError as error:
             failure = error
     if isinstance(failure, TimeoutError):
-        raise deadline.missed(f"{route.address} did not answer", "Check that it is up")
+        raise deadline.missed(f"{config.address} did not answer", "Check that it is up")
     raise HostError(
-        f"cannot connect to {route.address} ({failure.strerror}). "
+        f"cannot connect to {config.address} ({failure.strerror}). "
         "Check that it is up and that sshd listens on that port."
     )
 
 
-def _look_up(route: Route, deadline: Deadline) -> Sequence[Any]:
+def _look_up(config: HostConfig, deadline: Deadline) -> Sequence[Any]:
     answer: Future[Sequence[Any]] = Future()
 
     def ask() -> None:
         try:
-            found = socket.getaddrinfo(route.hostname, route.port, route.family, socket.SOCK_STREAM)
+            found = socket.getaddrinfo(
+                config.hostname, config.port, config.family, socket.SOCK_STREAM
+            )
             answer.set_result(found)
         except (OSError, UnicodeError) as error:
             answer.set_exception(error)
 
-    # The resolver takes no timeout and cannot be interrupted, only left behind.
+    # The resolver takes no timeout and cannot be interrupted, so it runs in a daemon thread.
     threading.Thread(target=ask, daemon=True).start()
     try:
         return answer.result(deadline.left)
     except TimeoutError:
-        raise deadline.missed(f"{route.hostname} was not resolved", "Check your DNS") from None
+        raise deadline.missed(f"{config.hostname} was not resolved", "Check your DNS") from None
     except (OSError, UnicodeError):
         raise HostError(
-            f"the name {route.hostname} does not resolve. "
+            f"the name {config.hostname} does not resolve. "
             "Check its spelling, or give it a HostName in your ssh configuration."
         ) from None

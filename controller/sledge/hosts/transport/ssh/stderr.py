@@ -1,4 +1,4 @@
-"""Drain a stream, so that its writer never stalls, and keep its end."""
+"""Collect the end of a command's standard error, for error messages."""
 
 import threading
 from collections.abc import Callable
@@ -6,7 +6,9 @@ from collections.abc import Callable
 KEPT_BYTES = 8192
 
 
-class Tail:
+class StderrReader:
+    """Reads a stream in a thread, so that its writer never blocks, and keeps the last bytes."""
+
     def __init__(self, read: Callable[[], bytes]) -> None:
         self._kept = b""
         self._thread = threading.Thread(target=self._drain, args=[read], daemon=True)
@@ -17,7 +19,7 @@ class Tail:
             self._kept = (self._kept + data)[-KEPT_BYTES:]
 
     def wait(self, seconds: float) -> None:
-        """Give the stream this long to end."""
+        """Wait at most this long for the stream to end."""
         self._thread.join(seconds)
 
     def __str__(self) -> str:
