@@ -9,10 +9,16 @@ unexport PYTHONDONTWRITEBYTECODE
 PACKAGES := chromium curl ffmpeg git iproute2 iputils-ping iptables nginx-light openssh-client \
 	openssh-server openssl procps prometheus python3-psutil sudo tcsh zsh
 
-.PHONY: demo test lint tools system-packages
+.PHONY: demo quick test lint tools system-packages
 
 demo: $(VENV)/.installed
 	$(BIN)/sledge-ctl apply testbed.yaml --dry-run
+
+# About a minute. tests/rigs/quick.py says which tests these are. One that it lists as among the
+# slowest may need the `slow` marker.
+quick: $(VENV)/.dev
+	$(BIN)/pytest -q -m 'not (slow or alone or radio)' --numprocesses 2 --dist worksteal \
+		--durations 5 --durations-min 2
 
 test: tools
 	$(BIN)/pytest -m 'not (alone or radio)' --numprocesses 3 --dist worksteal

@@ -74,18 +74,21 @@ def test_each_shipped_testbed_applies_on_the_mock(control, name):
     assert sum(each.admitted for each in plan.slices.values()) == 2
 
 
+@pytest.mark.slow
 def test_the_python_example(beside_arena):
     names = {}
     exec(blocks(DOCS / "commands.md", "python")[0], names)
     assert sum(names["plan"].slices["urgent"].allocation.values()) == pytest.approx(12)
 
 
+@pytest.mark.slow
 def test_the_example_of_injecting_a_fault(beside_arena, tmp_path):
     names = {}
     exec(blocks(DOCS / "mock.md", "python")[0], names)
     names["test_a_dead_radio_leaves_nothing_on"](tmp_path / "mock")
 
 
+@pytest.mark.slow
 def test_the_example_service_runs_on_the_mock_and_for_real(tmp_path, monkeypatch, name):
     names = {}
     exec(blocks(DOCS / "architecture.md", "python")[0], names)

@@ -17,10 +17,13 @@ from tests.cache.origin import Origin, content, self_signed
 from tests.rigs.sshd import GUEST_ID, Sshd, unavailable
 from tests.rigs.waiting import eventually
 
-pytestmark = pytest.mark.skipif(
-    not (shutil.which("nginx") or os.path.exists("/usr/sbin/nginx") or os.environ.get("CI")),
-    reason="nginx is not installed",
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(
+        not (shutil.which("nginx") or os.path.exists("/usr/sbin/nginx") or os.environ.get("CI")),
+        reason="nginx is not installed",
+    ),
+]
 
 
 @pytest.fixture

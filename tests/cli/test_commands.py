@@ -43,6 +43,7 @@ def test_a_testbed_from_plan_to_destroy(kept):
     assert sledge("status", ARENA, *kept, "--json").json["slices"]["ls1"]["state"] == "pending"
 
 
+@pytest.mark.quick
 def test_a_dry_run_leaves_nothing_behind(tmp_path, monkeypatch):
     for variable in ("HOME", "TMPDIR", "SLEDGE_STATE_DIR"):
         monkeypatch.setenv(variable, str(tmp_path))
@@ -102,6 +103,7 @@ def test_a_terminal_gets_the_table_with_users_text_as_text(tmp_path):
     os.close(theirs)
 
 
+@pytest.mark.quick
 def test_help_imports_no_solver():
     command = [sys.executable, "-X", "importtime", *COMMAND[1:], "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)

@@ -140,6 +140,7 @@ def test_the_order_of_the_file_does_not_change_the_plan(control):
     assert control.plan(backwards).slices == control.plan(arena).slices
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["v-esp", "dc-esp"])
 def test_an_approximation_is_enforced_and_stays_put(control, algorithm):
     arena, policy = load_testbed(ARENA), Policy(algorithm)

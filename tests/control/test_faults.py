@@ -52,7 +52,8 @@ class Watched(MockLab):
                 if self.countdown is not None and self.countdown < 0 and self.trouble == "kill":
                     raise Killed
                 reply = exchange(request, timeout)
-                if request["op"] in ("write", "start", "stop", "docker"):
+                only_reads = request["args"].get("method") == "GET"
+                if request["op"] in ("write", "start", "stop", "docker") and not only_reads:
                     assert_safe(self)
                 if self.countdown is not None:
                     self.countdown -= 1
@@ -102,6 +103,7 @@ def transition(tmp_path):
     return mocks(), lab(tmp_path / "lab.yaml", NODES, AFTER)
 
 
+@pytest.mark.slow
 def test_a_failure_at_any_step_leaves_the_hosts_as_they_were(transition):
     mocks, after = transition
     for step, mock in mocks:
@@ -119,6 +121,7 @@ def test_a_failure_at_any_step_leaves_the_hosts_as_they_were(transition):
     assert hardware(mock) != before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trouble", ["kill", "cut"])
 def test_the_next_apply_converges_from_any_exchange(transition, trouble):
     mocks, after = transition
@@ -186,6 +189,7 @@ def random_slice(rng):
     return asking(service, rng.choice(amounts), rng.choice(["d1", "d2"]), value=rng.randint(1, 5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_random_edits_faults_and_applies_keep_every_guarantee(tmp_path, seed):
     rng = random.Random(seed)

@@ -6,6 +6,7 @@ from sledge.esp import Solution, explain, solve
 from tests.esp.small_problems import allocations, fits, options, score, small_problem
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(100))
 def test_no_allocation_is_better_by_the_order_of_priorities(seed):
     problem = small_problem(seed)

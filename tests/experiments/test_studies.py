@@ -19,6 +19,7 @@ def run(*arguments):
     return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
 
 
+@pytest.mark.slow
 def test_every_study_writes_its_trials_its_means_and_a_plot(tmp_path):
     result = run("all", "--out", tmp_path / "new", "--seeds", 2, "--nodes", 40, "--requests", 5)
     assert sorted(result.stdout.split()) == sorted(map(str, (tmp_path / "new").iterdir()))

@@ -75,6 +75,7 @@ def troubles(host):
     return [finding.message for finding in seen.findings]
 
 
+@pytest.mark.quick
 def test_a_process_outlives_the_connection_and_is_found_again(sshd, connect):
     unit = program(cpus=Cpus(1, 1))
     _, process = run(connect(sshd), unit)
@@ -103,6 +104,7 @@ def test_a_stop_ends_children_and_those_that_ignore_the_request(sshd, connect):
     assert gone(child)
 
 
+@pytest.mark.quick
 def test_a_crash_is_reported_and_takes_its_children_along(sshd, connect):
     host = connect(sshd)
     _, process = run(host, program(f"sleep 300 & {UP}; wait"))

@@ -108,6 +108,7 @@ def test_an_unknown_key_is_refused_until_the_remedy_is_followed(client: Client) 
     assert client.gets_in()
 
 
+@pytest.mark.quick
 def test_a_changed_key_is_refused_and_the_remedy_forgets_the_old_one(client: Client) -> None:
     know(client, "# old", f"[127.0.0.1]:PORT {public(client.make_key('old'))}")
     refusal = client.refusal()

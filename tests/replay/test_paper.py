@@ -10,6 +10,8 @@ from sledge.replay import load_scenario, replay, write_report
 from tests.replay.scenarios import allocations
 from tests.rigs.cli import PROJECT
 
+pytestmark = pytest.mark.slow
+
 
 def shipped(name):
     return replace(load_scenario(PROJECT / "scenarios" / f"{name}.yaml"), sample_every=80)

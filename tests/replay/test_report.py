@@ -54,6 +54,7 @@ def test_the_page_refers_to_nothing_outside_itself(run):
     assert {link[0] for link in [*page.links, *re.findall(r"url\((.*?)\)", text)]} == {"#"}
 
 
+@pytest.mark.slow
 def test_the_page_says_why_a_slice_was_evicted_and_plots_only_what_ran(run):
     assert "is evicted: d1 has 5 cores free" in Page((run.folder / "report.html").read_text()).text
     plots = {plot.stem for plot in (run.folder / "plots").iterdir()}
@@ -61,6 +62,7 @@ def test_the_page_says_why_a_slice_was_evicted_and_plots_only_what_ran(run):
     assert "out of service" in (run.folder / "plots/admission.svg").read_text()
 
 
+@pytest.mark.slow
 def test_users_text_stays_text_in_the_page(run):
     page = Page((run.folder / "report.html").read_text())
     assert TITLE in page.text
@@ -85,6 +87,7 @@ def test_a_run_that_failed_at_its_first_event_still_has_a_report(tmp_path, mock)
     assert "<no space left>" in text
 
 
+@pytest.mark.slow
 def test_a_run_killed_in_the_middle_of_a_line_can_still_be_reported(copy):
     samples = (copy / "samples.csv").read_text()
     (copy / "samples.csv").write_text(samples[: samples.index("\n10,") + 9])

@@ -54,6 +54,7 @@ def test_the_command_leaves_the_folder_that_the_contract_names(tmp_path):
     assert "eNodeB started" in log.read_text()
 
 
+@pytest.mark.slow
 def test_a_virtual_hour_burns_an_hour_of_cpu_and_misses_no_short_slice(play, mock):
     events = [submit(0, long=job(2)), submit(1000, short=job(1)), {"at": 1003, "withdraw": "short"}]
     recorded = play(events, duration="1h", sample_every=None).samples({CPU})
@@ -137,6 +138,7 @@ def test_a_folder_that_cannot_be_made_is_refused_before_anything_starts(play, mo
     assert tasks(mock) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kept_in", ["the testbed", "sims.yaml", "user_db.csv"])
 def test_the_folder_has_no_secret_and_is_enough_to_repeat_the_run(kept_in, mock, tmp_path):
     source = tmp_path / "source"

@@ -45,6 +45,7 @@ def test_a_crash_is_repaired_at_once_and_the_next_waits_without_blocking(server,
     assert where(mock, "job") == set()
 
 
+@pytest.mark.slow
 def test_restarts_come_further_and_further_apart(lab, mock):
     lab.alpha.put("job", cores(1))
 
@@ -94,6 +95,7 @@ def test_a_cell_that_cannot_start_is_blamed_on_its_slice(lab, mock):
     assert lab.beta.put("job", cores(1, "d1"))["state"] == "running"
 
 
+@pytest.mark.slow
 def test_a_slice_that_never_starts_stops_disturbing_those_that_it_would_evict(server, mock):
     lab = server.start(first_retry=0.05, longest_retry=0.05)
     lab.beta.put("cheap", cores(4))
