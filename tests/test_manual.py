@@ -22,7 +22,8 @@ from tests.rigs.cli import PROJECT, write_testbed
 from tests.rigs.labs import ARENA
 
 DOCS = PROJECT / "docs"
-PAGES = [PROJECT / "README.md", *sorted(DOCS.glob("*.md"))]
+README = PROJECT / "README.md"
+PAGES = [README, PROJECT / "scenarios/README.md", *sorted(DOCS.glob("*.md"))]
 
 
 def blocks(page, language):
@@ -35,15 +36,35 @@ def beside_arena(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def test_getting_started_shows_what_its_commands_print(tmp_path):
+def check_console_blocks(page, folder):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    steps = re.split(r"^\$ ", "".join(blocks(DOCS / "getting-started.md", "console")), flags=re.M)
-    assert len(steps) > 4
+    steps = re.split(r"^\$ ", "".join(blocks(page, "console")), flags=re.M)
+    assert len(steps) > 1
     for command, _, shown in (step.partition("\n") for step in steps[1:]):
         printed = subprocess.check_output(
-            command, shell=True, text=True, cwd=tmp_path, env=os.environ | {"PATH": path}
+            command, shell=True, text=True, cwd=folder, env=os.environ | {"PATH": path}
         )
         assert doctest.OutputChecker().check_output(shown, printed, doctest.ELLIPSIS), printed
+
+
+def test_getting_started_shows_what_its_commands_print(tmp_path):
+    check_console_blocks(DOCS / "getting-started.md", tmp_path)
+
+
+def test_the_readme_shows_what_its_testbed_gives(tmp_path):
+    (tmp_path / "lab.yaml").write_text(blocks(README, "yaml")[0])
+    check_console_blocks(README, tmp_path)
+
+
+def test_the_scenarios_readme_tells_scenarios_from_testbeds():
+    folder = PROJECT / "scenarios"
+    scenarios, testbeds = (
+        set(re.findall(r"^\| `(.+?)`", part, re.MULTILINE))
+        for part in (folder / "README.md").read_text().split("**Testbeds**")
+    )
+    files = {file.name: yaml.safe_load(file.read_text()) for file in folder.glob("*.yaml")}
+    assert scenarios == {name for name, keys in files.items() if "events" in keys}
+    assert testbeds == files.keys() - scenarios
 
 
 @pytest.mark.parametrize(
@@ -51,6 +72,7 @@ def test_getting_started_shows_what_its_commands_print(tmp_path):
     [
         pytest.param(text, id=page.name)
         for page in PAGES
+        if page != README
         for text in blocks(page, "yaml")
         if "cluster:" in text and "requests:" not in text
     ],
