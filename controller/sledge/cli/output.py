@@ -3,7 +3,9 @@
 import contextlib
 import json
 import re
+import shutil
 import sys
+import textwrap
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
@@ -11,6 +13,8 @@ from sledge.errors import InputError
 
 SIMULATED = "Simulated: this ran on mock hardware."
 
+_NARROWEST_WRAP = 24
+"""A sentence that is wrapped into fewer columns than this is hard to read."""
 _CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _COLOURS = {
     **dict.fromkeys(("running", "admitted", "ok"), "green"),
@@ -34,25 +38,51 @@ def print_json(document: object) -> None:
     print(json.dumps(document, indent=2))
 
 
-def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    """Only the last column wraps, and only on a terminal, so that `grep` sees whole rows."""
-    cells = [list(headings), *([strip_controls(cell) for cell in row] for row in rows)]
-    if not sys.stdout.isatty():
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        for row in cells:
-            print("  ".join(map(str.ljust, row, widths)).rstrip())
-        return
+def print_summary(text: str, *, simulated: bool = False) -> None:
+    """Print a command's closing sentence. On a terminal it wraps between words."""
+    if simulated:
+        text = f"{text} {SIMULATED}"
+    if sys.stdout.isatty():
+        width = shutil.get_terminal_size().columns
+        text = textwrap.fill(text, width, break_long_words=False, break_on_hyphens=False)
+    print(text)
 
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """Print aligned columns. Rows wrap only on a terminal, so that `grep` sees whole rows."""
+    cells = [list(headings), *([strip_controls(cell) for cell in row] for row in rows)]
+    if sys.stdout.isatty():
+        _print_wrapped_table(cells)
+        return
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        print("  ".join(map(str.ljust, row, widths)).rstrip())
+
+
+def _print_wrapped_table(cells: Sequence[Sequence[str]]) -> None:
+    """Wrap the last column between words: beside the others if it has room, else below them."""
+    from rich.cells import cell_len
     from rich.console import Console
-    from rich.table import Table
     from rich.text import Text
 
-    table = Table(box=None, pad_edge=False)
-    for heading in headings:
-        table.add_column(heading, no_wrap=heading != headings[-1], overflow="fold")
-    for row in cells[1:]:
-        table.add_row(*(Text(cell, _COLOURS.get(cell, "")) for cell in row))
-    Console().print(table)
+    console = Console()
+    *columns, last_column = zip(*cells, strict=True)
+    widths = [max(map(cell_len, column)) + 2 for column in columns]
+    longest_word = max(cell_len(word) for cell in last_column for word in cell.split())
+    needed = max(longest_word, min(_NARROWEST_WRAP, max(map(cell_len, last_column))))
+    beside = sum(widths) + needed <= console.width
+    indent = sum(widths) if beside else 4
+
+    for number, row in enumerate(cells):
+        *leading, last = (Text(cell, _COLOURS.get(cell, "") if number else "bold") for cell in row)
+        for cell, width in zip(leading, widths, strict=True):
+            cell.align("left", width)
+        wrapped = list(last.wrap(console, console.width - indent)) if last else []
+        if beside and wrapped:
+            leading.append(wrapped.pop(0))
+        for line in (Text().join(leading), *(Text(" " * indent) + each for each in wrapped)):
+            line.rstrip()
+            console.print(line)
 
 
 @contextlib.contextmanager
