@@ -71,12 +71,13 @@ def _print_wrapped_table(cells: Sequence[Sequence[str]]) -> None:
     longest_word = max(cell_len(word) for cell in last_column for word in cell.split())
     needed = max(longest_word, min(_NARROWEST_WRAP, max(map(cell_len, last_column))))
     beside = sum(widths) + needed <= console.width
+    aligned = sum(widths) - 2 <= console.width
     indent = sum(widths) if beside else 4
 
     for number, row in enumerate(cells):
         *leading, last = (Text(cell, _COLOURS.get(cell, "") if number else "bold") for cell in row)
         for cell, width in zip(leading, widths, strict=True):
-            cell.align("left", width)
+            cell.align("left", width if aligned else cell.cell_len + 2)
         wrapped = list(last.wrap(console, console.width - indent)) if last else []
         if beside and wrapped:
             leading.append(wrapped.pop(0))
