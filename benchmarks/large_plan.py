@@ -3,13 +3,12 @@
 python -m benchmarks.large_plan
 """
 
-import statistics
 import sys
 import tempfile
 from pathlib import Path
 from typing import Any
 
-from benchmarks.rig import seconds
+from benchmarks.timing import medians
 from sledge.testbed import read_document
 from tests.rigs.cli import sledge, write_testbed
 from tests.rigs.labs import ARENA
@@ -51,11 +50,8 @@ def plan(file: Path, slices: int) -> None:
 def main() -> int:
     with tempfile.TemporaryDirectory() as scratch:
         large = tenfold(Path(scratch, "testbed.yaml"))
-        rounds = [
-            (seconds(lambda: plan(ARENA, 13)), seconds(lambda: plan(large, 13 * COPIES)))
-            for _ in range(ROUNDS)
-        ]
-    arena, ten = map(statistics.median, zip(*rounds, strict=True))
+        jobs = {"Arena": lambda: plan(ARENA, 13), "large": lambda: plan(large, 13 * COPIES)}
+        arena, ten = (timing.wall for timing in medians(jobs, ROUNDS).values())
     print(f"Arena {arena:.2f} s, ten times its size {ten:.2f} s: {ten / arena:.1f} times as long")
     return int(ten > TARGET_SECONDS)
 

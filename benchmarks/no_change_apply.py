@@ -1,31 +1,37 @@
-"""A no-change apply on 12 SSH hosts, against a bare parallel `ssh host true`.
+"""A no-change apply on 12 SSH hosts, against the release's and a parallel `ssh HOST true`.
 
 python -m benchmarks.no_change_apply
 """
 
 import json
 import os
-import statistics
 import subprocess
 import sys
+from collections.abc import Mapping
+from functools import partial
 
-from benchmarks.rig import SshHosts, seconds, twelve_hosts
+from benchmarks.rig import SshHosts, twelve_hosts
+from benchmarks.timing import environments, medians, run
 from tests.rigs.cli import COMMAND
 
-ROUNDS = 9
-TARGET_RATIO = 2
+ROUNDS = 11
+TARGET_RATIO = 3
 TARGET_MEGABYTES = 200
 
 
-def bare_ssh(rig: SshHosts, *options: str) -> None:
-    commands = [["ssh", "-F", rig.sshd.config, *options, host, "true"] for host in rig.hosts]
-    logins = [subprocess.Popen(command, stdin=subprocess.DEVNULL) for command in commands]
+def bare_ssh(rig: SshHosts) -> None:
+    """Log in with the key exchange that sledge-ctl uses. OpenSSH's default is far slower."""
+    ssh = ["ssh", "-F", rig.sshd.config, "-oKexAlgorithms=curve25519-sha256"]
+    logins = [subprocess.Popen([*ssh, h, "true"], stdin=subprocess.DEVNULL) for h in rig.hosts]
     assert [login.wait() for login in logins] == [0] * len(logins)
 
 
-def apply(rig: SshHosts, peaks: list[float]) -> None:
+def apply(rig: SshHosts, environment: Mapping[str, str], peaks: list[float]) -> None:
     with subprocess.Popen(
-        [*COMMAND, "apply", rig.file, "--json"], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+        [*COMMAND, "apply", rig.file, "--json"],
+        env=environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
     ) as process:
         plan = json.load(process.stdout)
         peaks.append(os.wait4(process.pid, 0)[2].ru_maxrss * 1024 / 1e6)
@@ -34,20 +40,19 @@ def apply(rig: SshHosts, peaks: list[float]) -> None:
 
 
 def main() -> int:
-    peaks: list[float] = []
-    with twelve_hosts() as rig:
-        jobs = {
-            "sledge-ctl apply": lambda: apply(rig, peaks),
-            "ssh true": lambda: bare_ssh(rig),
-            "ssh true, curve25519": lambda: bare_ssh(rig, "-oKexAlgorithms=curve25519-sha256"),
-        }
-        rounds = [{name: seconds(job) for name, job in jobs.items()} for _ in range(ROUNDS)]
-    medians = {name: statistics.median(each[name] for each in rounds) for name in jobs}
-    ours = medians["sledge-ctl apply"]
-    for name, median in medians.items():
-        print(f"{name:22} {median:5.2f} s   apply takes {ours / median:.2f} times that")
-    print(f"peak memory of the controller: {max(peaks):.0f} MB")
-    return int(ours > TARGET_RATIO * medians["ssh true"] or max(peaks) > TARGET_MEGABYTES)
+    with twelve_hosts(applied=False) as rig:
+        versions = environments(rig.file.parent)
+        # The release starts the containers, since only its records are sure to suit both versions.
+        run(versions["release"], "apply", rig.file)
+        peaks: dict[str, list[float]] = {name: [] for name in versions}
+        jobs = {name: partial(apply, rig, versions[name], peaks[name]) for name in versions}
+        timings = medians({"ssh true": partial(bare_ssh, rig), **jobs}, ROUNDS)
+    ratios = {name: each.wall / timings["ssh true"].wall for name, each in timings.items()}
+    for name, timing in timings.items():
+        memory = f", in {max(peaks[name]):.0f} MB" if name in peaks else ""
+        print(f"{name:10} {timing}   {ratios[name]:.2f} times `ssh true`{memory}")
+    print(f"load average: {os.getloadavg()[0]:.1f} on {os.cpu_count()} cores")
+    return int(ratios["this tree"] > TARGET_RATIO or max(peaks["this tree"]) > TARGET_MEGABYTES)
 
 
 if __name__ == "__main__":

@@ -3,8 +3,7 @@
 import os
 import secrets
 import tempfile
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -50,9 +49,3 @@ def twelve_hosts(*, applied: bool = True) -> Iterator[SshHosts]:
             yield SshHosts(file, sshd, [f"lab{i}" for i in numbers])
         finally:
             docker.remove_containers(name)
-
-
-def seconds(job: Callable[[], None]) -> float:
-    started = time.perf_counter()
-    job()
-    return time.perf_counter() - started

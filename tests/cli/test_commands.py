@@ -5,7 +5,6 @@ import os
 import pty
 import re
 import subprocess
-import sys
 
 import jsonschema
 import pytest
@@ -101,17 +100,6 @@ def test_a_terminal_gets_the_table_with_users_text_as_text(tmp_path):
     assert "[red]x[/] :smile:" in os.read(ours, 65536).decode()
     os.close(ours)
     os.close(theirs)
-
-
-@pytest.mark.quick
-def test_help_imports_no_solver():
-    command = [sys.executable, "-X", "importtime", *COMMAND[1:], "--help"]
-    done = subprocess.run(command, capture_output=True, text=True, check=True)
-    imported = set(re.findall(r"\| +(\w+)", done.stderr))
-
-    assert "apply" in done.stdout
-    assert "typer" in imported
-    assert not imported & {"pulp", "highspy", "numpy", "paramiko", "docker", "matplotlib"}
 
 
 def test_init_writes_a_private_file_and_never_overwrites(tmp_path):

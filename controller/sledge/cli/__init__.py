@@ -1,8 +1,41 @@
 """The `sledge-ctl` command line, with one module for each command.
 
-A command imports what it needs only when it runs, so that `--help` is quick.
+A command imports what it needs only when it runs, so that it starts quickly.
 """
 
-from sledge.cli.app import main
+import atexit
+import gc
+import os
 
 __all__ = ["main"]
+
+_STARTUP_OBJECTS = 200_000
+"""About twice as many objects as `plan` creates on Arena, most of them by importing."""
+
+
+def main() -> None:
+    """Run `sledge-ctl`."""
+    _postpone_garbage_collection()
+    # We use no pydantic plugin, and the search for them reads every installed package's metadata.
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")
+
+    from sledge.cli import app
+
+    app.main()
+
+
+def _postpone_garbage_collection() -> None:
+    """Skip the collections during start-up and at exit, a quarter of a short command's time.
+
+    They would only scan modules and classes, which are never garbage. A command that runs for long
+    reaches the first collection, and collects as usual from then on.
+    """
+    usual = gc.get_threshold()
+
+    def restore(*_: object) -> None:
+        gc.set_threshold(*usual)
+        gc.callbacks.remove(restore)
+
+    gc.set_threshold(_STARTUP_OBJECTS)
+    gc.callbacks.append(restore)
+    atexit.register(gc.freeze)

@@ -1,0 +1,47 @@
+"""A command imports only what it needs, and a long one still collects its garbage."""
+
+import re
+import subprocess
+import sys
+
+import pytest
+
+from tests.rigs.cli import COMMAND
+from tests.rigs.labs import ARENA
+
+FOR_REAL_HOSTS = {"paramiko", "cryptography", "docker", "requests", "psutil"}
+FOR_OTHER_COMMANDS = {"matplotlib", "fastapi", "uvicorn", "prometheus_client", "distributed"}
+FOR_PLANNING = {"pulp", "highspy", "numpy", "jinja2"}
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    ("arguments", "unwanted"),
+    [
+        (["--help"], FOR_PLANNING),
+        (["validate", ARENA], FOR_PLANNING),
+        (["plan", ARENA, "--dry-run"], set()),
+    ],
+    ids=["help", "validate", "plan"],
+)
+def test_a_command_imports_no_heavy_package_that_it_does_not_need(arguments, unwanted):
+    command = [sys.executable, "-X", "importtime", *COMMAND[1:], *arguments]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = set(re.findall(r"\| +([\w.]+)", done.stderr))
+
+    assert "typer" in imported
+    assert imported & {*unwanted, *FOR_REAL_HOSTS, *FOR_OTHER_COMMANDS, "rich"} == set()
+
+
+def test_garbage_collection_resumes_after_start_up():
+    program = """
+import contextlib, gc
+from sledge.cli import main
+usual = gc.get_threshold()
+with contextlib.suppress(SystemExit):
+    main()
+assert gc.get_threshold() != usual
+kept = [[] for _ in range(300_000)]
+assert gc.get_threshold() == usual
+"""
+    subprocess.run([sys.executable, "-c", program, "--help"], check=True)
