@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from difflib import get_close_matches
+from difflib import SequenceMatcher, get_close_matches
 
 KeyPath = tuple[str | int, ...]
 
@@ -48,6 +48,17 @@ class InputError(SledgeError):
 def suggest(word: str, choices: Iterable[str]) -> str:
     """A sentence to append to an error about an unknown `word`, or nothing."""
     known = sorted(choices)
-    if close := get_close_matches(word, known, n=1, cutoff=0.5):
-        return f' Did you mean "{close[0]}"?'
+    by_lower_case = {choice.lower(): choice for choice in known}
+    for close in get_close_matches(word.lower(), by_lower_case, n=5, cutoff=0.5):
+        if _resembles(word.lower(), close):
+            return f' Did you mean "{by_lower_case[close]}"?'
     return f" Choose from: {', '.join(known)}." if 0 < len(known) <= 12 else ""
+
+
+def _resembles(one: str, other: str) -> bool:
+    """Whether two words differ only by a typo, or one is a short form of the other."""
+    short, long = sorted((one, other), key=len)
+    if long.startswith(short) or long.endswith(f"_{short}"):
+        return 2 * len(short) >= len(long)
+    shared = sum(block.size for block in SequenceMatcher(a=one, b=other).get_matching_blocks())
+    return len(long) - shared <= max(1, len(long) // 4)

@@ -11,7 +11,11 @@ sledge_grant_sudo: true
 
 # What UHD asks for.
 sledge_socket_buffers:
-  n210: {net.core.rmem_max: 50000000, net.core.wmem_max: 1048576}
+  b200: {}
+  b210: {}
+  n210: {net.core.rmem_max: 50000000, net.core.wmem_max: 2500000}
+  n310: {net.core.rmem_max: 62500000, net.core.wmem_max: 62500000}
+  x300: {net.core.rmem_max: 33554432, net.core.wmem_max: 33554432}
   x310: {net.core.rmem_max: 33554432, net.core.wmem_max: 33554432}
 
 sledge_has_systemd: "{{ ansible_facts.service_mgr == 'systemd' }}"

@@ -95,10 +95,10 @@ def test_every_wrong_row_of_a_user_db_gets_its_line(tmp_path):
     rows = [ROW, ROW, ROW.rpartition(",")[0], ROW.replace(",op,", ",k,"), ROW.replace(KEY, KEY[1:])]
     (tmp_path / "db.csv").write_text("\n".join(rows))
     cause = refusal(tmp_path, lte={"subscribers_file": "db.csv"})
-    assert "db.csv:2: phone: is repeated" in cause
+    assert "db.csv:2: 001010000000009: is repeated" in cause
     assert "db.csv:3: has 9 columns" in cause
     assert "db.csv:4: should have op or opc" in cause
-    assert "db.csv:5: phone.key: should be 32 hexadecimal digits" in cause
+    assert "db.csv:5: 001010000000009.key: should be 32 hexadecimal digits" in cause
 
 
 def test_a_yaml_file_of_subscribers_is_read_as_typed(tmp_path):

@@ -49,7 +49,7 @@ def errors(tmp_path, monkeypatch):
         ("24 RB", "2.5 RB", 14, "is not a whole number"),
         ("value: 1000", "value: 0", 14, "should be greater than 0"),
         ("service: lte", "service: ltee", 14, 'Did you mean "lte"?'),
-        ("x310", "b210", 10, "should be 'x310', 'n210' or 'virtual'"),
+        ("x310", "b999", 10, "'x300', 'x310' or 'virtual'"),
         (", address: 192.0.2.10", "", 10, "needs an address"),
         ("version: 1", "version: 2", 1, "reads version 1 only"),
         ("  tc1:", "  ../tc1:", 15, "should be a name"),

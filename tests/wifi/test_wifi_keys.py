@@ -21,6 +21,10 @@ def client(host="v.example", radio=None, **keys):
         ({"channels": [6, 6]}, "has channel 6 twice"),
         ({"channels": [15]}, "wifi.channels[0]: there is no channel 15"),
         ({"sample_rate": "7 MHz"}, "should be 5 MHz, 10 MHz or 20 MHz"),
+        (
+            {"clients": client(radio={"model": "n310", "address": "192.0.2.9"})},
+            "an N310's clock cannot make WiFi's 10 MHz. Set wifi.sample_rate to 5 MHz",
+        ),
         ({"tx_gain": 30}, "wifi.tx_gain: should be less than or equal to 1"),
         ({"rate": "4 Mbit/s"}, "wifi.rate: is more than the 2.94 Mbit/s that qpsk_1_2 carries"),
         ({"nodes": {"edge1": {"wifi": {"rate": "4 Mbit/s"}}}}, "nodes.edge1.wifi.rate: is more"),
@@ -53,6 +57,12 @@ def test_a_mistake_is_refused_with_its_line_and_cause(tmp_path, keys, message):
 def test_radios_on_different_hosts_may_share_an_address(tmp_path):
     testbed = arena(tmp_path, size=1, clients=client(radio=n210(1)))
     assert list(SERVICES["wifi"].machines(testbed)) == ["viewer"]
+
+
+def test_settings_may_be_spelt_as_gnu_radio_shows_them(tmp_path):
+    keys = {"encoding": "16QAM 1/2", "sample_rate": "10e6", "channels": "1, 6", "tx_gain": "60%"}
+    settings = settings_on(arena(tmp_path, **keys), "edge1")
+    assert [getattr(settings, key) for key in keys] == ["qam16_1_2", 10e6, (1, 6), 0.6]
 
 
 def test_narrow_channels_may_lie_closer_together(tmp_path):

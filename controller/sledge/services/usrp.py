@@ -4,22 +4,41 @@ from collections.abc import Iterator
 
 from sledge.hosts import Command, Need
 from sledge.testbed import Radio
-from sledge.testbed.radio_models import USRP_MODELS
 
-# The check opens the radio, because discovery also lists radios whose FPGA image UHD will refuse.
-# It skips a radio that is in use, because opening an N210 takes it from the program that has it.
-_PROBE_UNLESS_BUSY = (
+# These checks open the radio, because discovery also lists radios whose FPGA image UHD will refuse.
+# They skip a radio that is in use, because opening an N210 takes it from the program that has it.
+_OPEN_UNLESS_CONNECTED = (
     'busy=$(ss -Hun dst "$1") && { [ -n "$busy" ] || uhd_usrp_probe --args "$2" > /dev/null; }'
 )
+# The kernel shows a USB interface that libusb has claimed as bound to the driver usbfs.
+_OPEN_UNLESS_CLAIMED = """
+for interface in /sys/bus/usb/drivers/usbfs/*:*; do
+    grep -qsixF -- "$1" "$interface/../serial" && exit 0
+done
+uhd_usrp_probe --args "$2" > /dev/null
+"""
+# Without its address, nothing tells whether a networked radio is in use, so it is not opened.
+_DISCOVER = 'uhd_find_devices --args "$2" > /dev/null'
+
+
+def selector(radio: Radio) -> dict[str, str]:
+    """The arguments with which UHD opens this USRP and no other."""
+    assert radio.usrp
+    arguments = {"type": radio.usrp.uhd_type}
+    if radio.address != radio.serial:
+        arguments["addr"] = radio.address
+    if radio.serial:
+        arguments["serial"] = radio.serial
+    return arguments
 
 
 def device_args(radio: Radio) -> str:
-    return f"type={USRP_MODELS[radio.model].uhd_type},addr={radio.address}"
+    return ",".join(f"{key}={value}" for key, value in selector(radio).items())
 
 
 def usrp_needs(radio: Radio) -> Iterator[Need]:
     """Only `doctor` checks these: a spare radio that is switched off must not stop an `apply`."""
-    if radio.virtual:
+    if not radio.usrp:
         return
     yield Need(
         "UHD",
@@ -27,16 +46,27 @@ def usrp_needs(radio: Radio) -> Iterator[Need]:
         "Install the package uhd-host.",
         essential=False,
     )
+    if radio.usrp.usb:
+        script = _OPEN_UNLESS_CLAIMED
+        advice = (
+            "is on a USB 3 port, that uhd-host's udev rules let this login open it, and that "
+            "uhd_images_downloader has been run: UHD loads its firmware from this host."
+        )
+    else:
+        script = _DISCOVER if radio.address == radio.serial else _OPEN_UNLESS_CONNECTED
+        advice = (
+            "is powered, cabled and on this host's subnet. If UHD expects another FPGA "
+            "compatibility number, run uhd_images_downloader and "
+            f"`uhd_image_loader --args {device_args(radio)}`."
+        )
     yield Need(
         f"radio {radio.address}",
-        Command(("sh", "-c", _PROBE_UNLESS_BUSY, "sh", radio.address, device_args(radio))),
-        f"Check that the {radio.model.upper()} is powered, cabled and on this host's subnet. "
-        "If UHD expects another FPGA compatibility number, run uhd_images_downloader and "
-        f"`uhd_image_loader --args {device_args(radio)}`.",
+        Command(("sh", "-c", script, "sh", radio.address, device_args(radio))),
+        f"Check that the {radio.model.upper()} {advice}",
         essential=False,
         unless_claimed=radio.claims[0],
     )
-    for limit, size in USRP_MODELS[radio.model].socket_buffers.items():
+    for limit, size in radio.usrp.socket_buffers.items():
         yield Need(
             f"socket buffers for an {radio.model.upper()} ({limit})",
             Command(("sh", "-c", f'[ "$(sysctl -n net.core.{limit})" -ge {size} ]')),

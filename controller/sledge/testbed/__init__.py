@@ -2,8 +2,9 @@
 
 from sledge.testbed.document import Document, read_document, read_text
 from sledge.testbed.fields import Model, Scope
-from sledge.testbed.model import Collateral, Machine, Node, Radio, Section, Slice, Ssh, Testbed
+from sledge.testbed.model import Collateral, Machine, Node, Section, Slice, Ssh, Testbed
 from sledge.testbed.quantities import Measure
+from sledge.testbed.radio import Radio
 from sledge.testbed.reader import Reader
 from sledge.testbed.tenants import Tenant
 

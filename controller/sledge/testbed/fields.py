@@ -3,10 +3,10 @@
 import os
 import re
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 from pydantic import (
     AfterValidator,
@@ -18,7 +18,7 @@ from pydantic import (
     model_validator,
 )
 
-from sledge.errors import suggest
+from sledge.errors import Mistake, suggest
 from sledge.testbed import quantities
 from sledge.testbed.quantities import Measure
 
@@ -35,6 +35,8 @@ class Scope:
     """The names declared so far, by kind."""
     suggestions: dict[str, str] = field(default_factory=dict)
     """The "did you mean" hint for each unknown key, since pydantic's error has none."""
+    warnings: list[Mistake] = field(default_factory=list)
+    """Warnings about other files that this one names, such as a SIM list."""
 
 
 class Model(BaseModel):
@@ -44,6 +46,9 @@ class Model(BaseModel):
         frozen=True, extra="forbid", hide_input_in_errors=True, defer_build=True
     )
 
+    hints: ClassVar[Mapping[str, str]] = {}
+    """What to say about unknown keys that people bring from other tools."""
+
     @model_validator(mode="before")
     @classmethod
     def _drop_empty_values(cls, data: Any, info: ValidationInfo) -> Any:
@@ -51,7 +56,8 @@ class Model(BaseModel):
             return data
         known = cls.model_fields
         for key in data.keys() - known:
-            scope_of(info).suggestions[key] = suggest(key, known)
+            hint = cls.hints.get(key)
+            scope_of(info).suggestions[key] = f" {hint}" if hint else suggest(key, known)
         return {key: value for key, value in data.items() if value is not None or key not in known}
 
 
@@ -118,6 +124,11 @@ def measured(measure: Measure) -> BeforeValidator:
     return _typed(lambda typed, _: measure.parse(typed))
 
 
+def respelled(respell: Callable[[str], str]) -> BeforeValidator:
+    """Bring text into its usual spelling before it is checked."""
+    return BeforeValidator(lambda typed: respell(typed) if isinstance(typed, str) else typed)
+
+
 def _typed(parse: Callable[[object, ValidationInfo], float]) -> BeforeValidator:
     return BeforeValidator(parse, json_schema_input_type=float | str)
 
@@ -137,13 +148,20 @@ def _known_version(version: int) -> int:
     return version
 
 
-ANY_CASE = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
+ANY_CASE = respelled(lambda word: word.strip().lower())
 """For enumerated values."""
+ANY_SEPARATOR = respelled(lambda words: re.sub(r"[ /-]", "_", words.strip().lower()))
+"""For enumerated values of several words, so that "Round Robin" is round_robin."""
 ONE_OR_MANY = BeforeValidator(
     lambda items: [items] if isinstance(items, str) else items,
     json_schema_input_type=list[str] | str,
 )
 """For lists, so that a single item needs no brackets."""
+COMMA_SEPARATED = BeforeValidator(
+    lambda items: re.split(r"\s*,\s*", items) if isinstance(items, str) else items,
+    json_schema_input_type=list[str] | str,
+)
+"""For lists whose items never hold a comma, so that no brackets are needed."""
 
 Name = Annotated[
     str,

@@ -6,14 +6,13 @@ Each service adds a subclass of Section and one of Slice.
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar, cast
+from typing import Annotated, Any, ClassVar, Self, TypeVar, cast
 
 from pydantic import Field, field_validator, model_validator
 
 from sledge.testbed.fields import (
     ANY_CASE,
     GIPS_PER_CORE,
-    ONE_OR_MANY,
     Cluster,
     Cores,
     Count,
@@ -30,9 +29,10 @@ from sledge.testbed.fields import (
     matching,
     measured,
     refers_to,
+    respelled,
 )
 from sledge.testbed.quantities import CORES
-from sledge.testbed.radio_models import USRP_MODELS
+from sledge.testbed.radio import Radio
 from sledge.testbed.tenants import Tenant
 
 _HOST = r"(\w[\w.@-]*@)?(\w[\w.-]*|\[[0-9A-Fa-f:.]+\])(:\d{1,5})?"
@@ -53,38 +53,6 @@ class Ssh(Model):
     timeout: Annotated[Seconds, Field(gt=0, le=600)] = 15
 
 
-class Radio(Model):
-    """A radio of a node or a WiFi client: a USRP, or a virtual radio that ZeroMQ stands in for."""
-
-    model: Annotated[Literal[*USRP_MODELS, "virtual"], ANY_CASE]  # type: ignore[valid-type]
-    address: Name = "virtual"
-    """Its IP address. For a virtual radio, any name that no other radio of its node has."""
-    roles: Annotated[
-        tuple[Annotated[str, refers_to("radio role"), ANY_CASE], ...], ONE_OR_MANY
-    ] = ()
-    clock: Annotated[Literal["internal", "external", "gpsdo"], ANY_CASE] = "internal"
-    """The source of frequency and time. An OctoClock is `external`."""
-
-    @model_validator(mode="after")
-    def _has_address(self) -> Self:
-        if not self.virtual and "address" not in self.model_fields_set:
-            raise ValueError("needs an address. Without one, UHD takes whichever radio answers")
-        return self
-
-    @property
-    def virtual(self) -> bool:
-        return self.model not in USRP_MODELS
-
-    @property
-    def claims(self) -> tuple[str, ...]:
-        """The resources that the radio's process holds exclusively on its machine."""
-        return () if self.virtual else (f"radio {self.address}",)
-
-    def serves(self, service: str) -> bool:
-        default = () if self.virtual else (USRP_MODELS[self.model].default_role,)
-        return service in (self.roles or default)
-
-
 class Collateral(Model):
     """The CPU and storage that one unit of a service, such as one RB, uses as a side effect.
 
@@ -100,7 +68,11 @@ class Collateral(Model):
 class Machine(Model):
     """A computer that the controller logs in to: a node or a WiFi client."""
 
-    host: Annotated[str, matching(_HOST, "an ssh alias, [user@]name[:port], or local")]
+    host: Annotated[
+        str,
+        matching(_HOST, "an ssh alias, [user@]name[:port], or local"),
+        respelled(lambda host: host.removeprefix("ssh://")),
+    ]
     ssh: Ssh = Field(default_factory=Ssh)
     python: Text = "python3"
     workdir: Text | None = None
@@ -117,6 +89,7 @@ class Node(Machine):
     overbook: bool = False
     """Whether the node knowingly shares its cores with another node on the same machine."""
     storage: Megabytes | None = None
+    memory: Megabytes | None = None
     radios: tuple[Radio, ...] = ()
     collateral: Mapping[Annotated[str, refers_to("service"), ANY_CASE], Collateral] = {}
     position: tuple[Number, Number] | None = None

@@ -22,7 +22,9 @@ BANDWIDTHS = {
 }
 """By the number of resource blocks."""
 
-_EARFCNS_PER_MEGAHERTZ = 10
+EARFCN_STEP = 100e3
+"""The distance in Hz from one EARFCN to the next."""
+
 # Band 22 is left out because srsLTE places it 10 MHz too low, and band 29 has no uplink.
 _FDD_BANDS = {
     1: range(600),
@@ -64,7 +66,7 @@ def check_carrier(earfcn: int, prb: int) -> None:
             "Band 7, for example, is 2750 to 3449"
         )
     megahertz = BANDWIDTHS[prb].megahertz
-    margin = round(megahertz * _EARFCNS_PER_MEGAHERTZ / 2)
+    margin = round(1e6 * megahertz / EARFCN_STEP / 2)
     lowest, highest = _FDD_BANDS[band].start + margin, _FDD_BANDS[band].stop - margin
     if not lowest <= earfcn <= highest:
         remedy = f"Choose from {lowest} to {highest}" if lowest <= highest else "Lower prb"

@@ -13,7 +13,7 @@ _OPEN_SCTP = "import socket; socket.socket(socket.AF_INET, socket.SOCK_STREAM, s
 # SCOPE reports the version of the srsLTE that it forked, so only the text in the binary tells.
 # A wrapper script passes this check. The eNB's health check then judges by its output.
 _IS_STACK = """
-path=$(command -v -- "$1") || exit 0
+path=$(command -v -- "$1") || { echo "there is no $1 to examine" >&2; exit 1; }
 [ "$(head -c 2 "$path")" = '#!' ] && exit 0
 if grep -qaF 'Network slicing enabled' "$path"; then found=scope
 elif grep -qaF enb_files.rb_config "$path"; then found=srsran
@@ -21,6 +21,14 @@ elif grep -qaF enb_files.drb_config "$path"; then found=srslte
 else found='no known stack'
 fi
 [ "$found" = "$2" ] || { echo "$path is $found" >&2; exit 1; }
+"""
+# srsenb exits on an option that it does not know, and its binary has the names of the others.
+_KNOWS_OPTIONS = """
+path=$(command -v -- "$1") && shift || exit 1
+[ "$(head -c 2 "$path")" = '#!' ] && exit 0
+for option; do
+    grep -qawF -- "$option" "$path" || { echo "$path has no option $option" >&2; exit 1; }
+done
 """
 
 
@@ -43,7 +51,7 @@ def node_needs(settings: LteSection, radios: Sequence[Radio], python: str) -> It
         essential=False,
     )
     yield Need(
-        "SCTP",
+        "SCTP (this check loads the sctp module)",
         Command((python, "-c", _OPEN_SCTP), env=settings.environment, root=True),
         SCTP_REMEDY,
     )
@@ -54,6 +62,14 @@ def node_needs(settings: LteSection, radios: Sequence[Radio], python: str) -> It
         Command(("sh", "-c", _IS_STACK, "sh", settings.srsenb, settings.stack), root=True),
         STOCK_REMEDY if settings.enforced else "Set lte.stack to the stack that lte.srsenb is.",
     )
+    if settings.options:
+        yield Need(
+            "lte.options",
+            Command(
+                ("sh", "-c", _KNOWS_OPTIONS, "sh", settings.srsenb, *settings.options), root=True
+            ),
+            "Correct lte.options. `srsenb --help` lists the options of your build.",
+        )
     if settings.subscribers and any(radio.virtual for radio in radios):
         yield _binary("srsue", settings.srsue)
     if settings.nat:

@@ -1,18 +1,12 @@
-"""The model of a SIM card, and the readers of SIM lists in YAML and CSV."""
+"""The model of a SIM card."""
 
 import re
-from collections.abc import Mapping
-from dataclasses import replace
-from pathlib import Path
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, SecretStr, model_validator
 
-from sledge.errors import InputError, Mistake
-from sledge.testbed import Model, Reader, Scope, read_document, read_text
-from sledge.testbed.fields import ANY_CASE, Name, Text, declares, matching
-
-_COLUMNS = "name,auth,imsi,key,op_type,op,amf,sqn,qci,ip_alloc"
+from sledge.testbed import Model
+from sledge.testbed.fields import ANY_CASE, Name, Text, declares, matching, respelled
 
 
 def _check_key(key: SecretStr) -> SecretStr:
@@ -21,20 +15,43 @@ def _check_key(key: SecretStr) -> SecretStr:
     return key
 
 
-Key = Annotated[SecretStr, ANY_CASE, AfterValidator(_check_key)]
+def _check_imsi(imsi: str) -> str:
+    if re.fullmatch(r"[0-9]{15}", imsi):
+        return imsi
+    if re.fullmatch(r"[0-9]{13}|[0-9][.,][0-9]+E\+[0-9]+", imsi, re.IGNORECASE):
+        raise ValueError(
+            "should be 15 digits. A spreadsheet drops leading zeros and rounds long numbers, "
+            "unless the column is formatted as text"
+        )
+    raise ValueError("should be 15 digits")
+
+
+def plain_digits(typed: str) -> str:
+    """A number without the prefix and the grouping that SIM tools and core networks print."""
+    return re.sub(r"^(0x|imsi-)|[\s:-]", "", typed.strip().lower())
+
+
+_DIGITS = respelled(plain_digits)
+_PADDED = respelled(lambda sqn: sqn and sqn.zfill(12))
+_SHORTENED = respelled(lambda algorithm: "mil" if algorithm == "milenage" else algorithm)
+
+Key = Annotated[SecretStr, _DIGITS, AfterValidator(_check_key)]
+Sqn = Annotated[str, matching(r"[0-9a-f]{12}", "up to 12 hexadecimal digits"), _PADDED, _DIGITS]
 SubscriberName = Annotated[Name, declares("subscriber")]
 
 
 class Subscriber(Model):
     """A SIM card: its IMSI, keys and authentication settings."""
 
-    imsi: Annotated[str, matching(r"[0-9]{15}", "15 digits")]
+    hints = dict.fromkeys(["k", "ki", "Ki"], 'Did you mean "key"?')
+
+    imsi: Annotated[str, AfterValidator(_check_imsi), _DIGITS]
     key: Key
     opc: Key | None = None
     op: Key | None = None
-    algorithm: Annotated[Literal["mil", "xor"], ANY_CASE] = "mil"
-    amf: Annotated[str, matching(r"[0-9a-f]{4}", "4 hexadecimal digits"), ANY_CASE] = "8000"
-    sqn: Annotated[str, matching(r"[0-9a-f]{12}", "12 hexadecimal digits"), ANY_CASE] = "0" * 12
+    algorithm: Annotated[Literal["mil", "xor"], _SHORTENED, ANY_CASE] = "mil"
+    amf: Annotated[str, matching(r"[0-9a-f]{4}", "4 hexadecimal digits"), _DIGITS] = "8000"
+    sqn: Sqn = "0" * 12
     qci: Annotated[str, matching(r"[79]", "7 or 9")] = "9"
     cluster: Text | None = None
     """Where the phone lies. Virtual UEs and the mock's phones use a cell of this cluster."""
@@ -53,49 +70,3 @@ class Subscriber(Model):
     def secrets(self) -> tuple[str, ...]:
         """Its own key and the operator's, in the clear."""
         return tuple(key.get_secret_value() for key in (self.key, self.opc, self.op) if key)
-
-
-class _Listing(Model):
-    subscribers: Mapping[SubscriberName, Subscriber] = {}
-
-
-def read_subscribers(path: Path, scope: Scope) -> Mapping[str, Subscriber]:
-    """Read a YAML mapping by name, or a user_db.csv of srsLTE. Raises InputError."""
-    if path.suffix.lower() == ".csv":
-        return _read_user_db(path, scope)
-    document = read_document(path)
-    subscribers, mistakes = _validate(document.data, scope)
-    document.refuse(mistakes)
-    return subscribers
-
-
-def _read_user_db(path: Path, scope: Scope) -> Mapping[str, Subscriber]:
-    subscribers: dict[str, Subscriber] = {}
-    mistakes: list[Mistake] = []
-    for number, line in enumerate(read_text(path).split("\n"), 1):
-        if not line.strip() or line.lstrip().startswith("#"):
-            continue
-        read, wrong = _read_row([cell.strip() for cell in line.split(",")], scope)
-        wrong += [Mistake((name,), "is repeated") for name in read.keys() & subscribers.keys()]
-        mistakes += (replace(each, file=str(path), line=number) for each in wrong)
-        subscribers |= read
-    if mistakes:
-        raise InputError(*mistakes)
-    return subscribers
-
-
-def _read_row(cells: list[str], scope: Scope) -> tuple[Mapping[str, Subscriber], list[Mistake]]:
-    if len(cells) != _COLUMNS.count(",") + 1:
-        return {}, [Mistake((), f"has {len(cells)} columns. It should have {_COLUMNS}")]
-    name, algorithm, imsi, key, kind, operator_key, amf, sqn, qci, _address = cells
-    if kind.lower() not in ("op", "opc"):
-        return {}, [Mistake((), "should have op or opc in its fifth column")]
-    card = {"algorithm": algorithm, "imsi": imsi, "key": key, kind.lower(): operator_key}
-    return _validate({name: card | {"amf": amf, "sqn": sqn, "qci": qci}}, scope)
-
-
-def _validate(data: object, scope: Scope) -> tuple[Mapping[str, Subscriber], list[Mistake]]:
-    reader = Reader(scope, kinds={})
-    listing = reader.read(_Listing, {"subscribers": data}, ())
-    mistakes = [replace(each, path=each.path[1:]) for each in reader.mistakes]
-    return (listing.subscribers if listing else {}), mistakes

@@ -67,12 +67,13 @@ def transceiver_health(link: Link, interface: Interface, radio: Radio) -> Health
     )
     absent = Symptom(
         r"No devices found|Failed to claim device",
-        f"Is the {radio.model.upper()} at {radio.address} powered and free?",
+        f"Is the {radio.description} powered and free?",
     )
     advice = (
         "Is the host short of CPU?"
         if radio.virtual
-        else "Check the antennas, wifi.tx_gain and wifi.rx_gain, or try a lower wifi.encoding."
+        else "Each radio needs an antenna on TX/RX and another on RX2. Check wifi.tx_gain and "
+        "wifi.rx_gain too, or try a lower wifi.encoding."
     )
     return Health(
         signs=(Sign("transceiver running"),),

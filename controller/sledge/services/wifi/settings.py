@@ -1,5 +1,6 @@
 """WiFi's keys in a testbed file."""
 
+import re
 from collections.abc import Mapping
 from typing import Annotated, Literal
 
@@ -8,7 +9,8 @@ from pydantic import AfterValidator, Field
 from sledge.services.wifi.phy import FREQUENCIES, Waveform
 from sledge.testbed import Machine, Model, Radio, Section, Slice, Testbed, quantities
 from sledge.testbed.fields import (
-    ANY_CASE,
+    ANY_SEPARATOR,
+    COMMA_SEPARATED,
     ONE_OR_MANY,
     BitRate,
     Cluster,
@@ -16,7 +18,6 @@ from sledge.testbed.fields import (
     FromTenantList,
     Hertz,
     Name,
-    Number,
     OpenToTenants,
     Seconds,
     Text,
@@ -25,6 +26,7 @@ from sledge.testbed.fields import (
     matching,
     measured,
     refers_to,
+    respelled,
 )
 
 SERVICE = "wifi"
@@ -56,8 +58,11 @@ def _rate(bits: float) -> float:
     return bits
 
 
+_QAM_FIRST = respelled(lambda encoding: re.sub(r"^(16|64)_?qam", r"qam\1", encoding))
+
+Channel = Annotated[Count, AfterValidator(_channel)]
 Rate = Annotated[BitRate, AfterValidator(_rate)]
-Gain = Annotated[Number, Field(ge=0, le=1)]
+Gain = Annotated[float, Field(ge=0, le=1), measured(quantities.FRACTION)]
 Encoding = Literal[
     "bpsk_1_2", "bpsk_3_4", "qpsk_1_2", "qpsk_3_4",
     "qam16_1_2", "qam16_3_4", "qam64_2_3", "qam64_3_4",
@@ -67,7 +72,7 @@ Encoding = Literal[
 class Station(Model):
     """The WiFi settings that a node or a client may override."""
 
-    encoding: Annotated[Encoding, ANY_CASE] | None = None
+    encoding: Annotated[Encoding, _QAM_FIRST, ANY_SEPARATOR] | None = None
     rate: Rate | None = None
     tx_gain: Gain = 0.75
     rx_gain: Gain = 0.75
@@ -108,11 +113,7 @@ class WifiSection(Station, Section):
     testbed_wide = frozenset({"channels", "sample_rate", "clients"})
     machines_key = "clients"
 
-    channels: Annotated[tuple[Annotated[Count, AfterValidator(_channel)], ...], ONE_OR_MANY] = (
-        1,
-        6,
-        11,
-    )
+    channels: Annotated[tuple[Channel, ...], COMMA_SEPARATED] = (1, 6, 11)
     sample_rate: Annotated[Hertz, AfterValidator(_width)] = 10e6
     clients: Mapping[Annotated[Name, declares("WiFi client")], Client] = {}
     video: Video = Field(default_factory=Video)

@@ -34,6 +34,14 @@ def find_mistakes(testbed: Testbed) -> Iterator[Mistake]:
     yield from _shared_radios(on_nodes, on_clients)
     yield from _unpairable(ends)
     yield from _excessive_rates(testbed, ends)
+    for end in ends:
+        if end.radio.usrp and section.sample_rate not in end.radio.usrp.wifi_sample_rates:
+            widths = " or ".join(f"{rate / 1e6:g} MHz" for rate in end.radio.usrp.wifi_sample_rates)
+            cause = (
+                f"an {end.radio.model.upper()}'s clock cannot make WiFi's "
+                f"{section.sample_rate / 1e6:g} MHz. Set wifi.sample_rate to {widths}"
+            )
+            yield Mistake((*end.path, "model"), cause)
     for name in section.clients:
         if name in testbed.nodes:
             cause = "is also the name of a node. Give the client a name of its own"
