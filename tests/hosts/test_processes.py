@@ -55,7 +55,7 @@ def connect(name):
     yield connect
     lab.close()
     for workdir in sites:
-        shutil.rmtree(workdir, ignore_errors=True)  # which tells each keeper to end its program
+        shutil.rmtree(workdir, ignore_errors=True)  # which tells each supervisor to end its program
 
 
 def run(host, unit):
@@ -141,12 +141,12 @@ def test_a_stranger_with_the_recorded_pid_is_left_alone(sshd, connect, change):
     assert not seen.running
 
 
-def test_a_process_whose_keeper_was_killed_is_still_known_and_stopped(sshd, connect):
+def test_a_process_whose_supervisor_was_killed_is_still_known_and_stopped(sshd, connect):
     host, unit = connect(sshd), program()
     _, process = run(host, unit)
     process.parent().kill()
 
-    eventually(lambda: troubles(host) == ["The process that keeps job was killed."])
+    eventually(lambda: troubles(host) == ["The supervisor of job was killed."])
     host.stop(unit)
     assert gone(process)
 

@@ -1,4 +1,4 @@
-"""Changing containers with the Docker SDK, whose requests travel over the helper's connection.
+"""Start, resize and remove containers with the Docker SDK, over the helper's session.
 
 The SDK's own SSH transport would open further connections, and ignores jump hosts and most of the
 user's SSH settings.
@@ -7,6 +7,8 @@ user's SSH settings.
 import contextlib
 import io
 import json
+import re
+import tarfile
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -16,6 +18,8 @@ from docker.errors import APIError, NotFound
 from docker.types import LogConfig, Mount
 
 from sledge.errors import HostError
+from sledge.hosts.helper.redaction import redact
+from sledge.hosts.records import FILES_VARIABLE
 from sledge.hosts.units import CPU_PERIOD, Container
 
 Exchange = Callable[[str, str, str], tuple[int, str]]
@@ -28,7 +32,9 @@ class _Adapter(requests.adapters.BaseAdapter):
         self._exchange = exchange
 
     def send(self, request: requests.PreparedRequest, *_: Any, **__: Any) -> requests.Response:
-        body = request.body.decode() if isinstance(request.body, bytes) else request.body
+        body = request.body
+        if isinstance(body, bytes):
+            body = body.decode(errors="surrogateescape")
         response = requests.Response()
         response.status_code, answer = self._exchange(
             str(request.method), request.path_url, str(body or "")
@@ -50,34 +56,41 @@ def _client(exchange: Exchange) -> Iterator[docker.APIClient]:
         try:
             yield client
         except APIError as error:
-            raise HostError(f"Docker refused: {error.explanation}") from None
+            raise HostError(redact(f"Docker refused: {error.explanation}")) from None
 
 
 def start(exchange: Exchange, name: str, unit: Container, labels: Mapping[str, str]) -> None:
     with _client(exchange) as client:
-        limits = client.create_host_config(
-            **_limits(unit),
+        config = client.create_host_config(
             mounts=[Mount(to, path, "bind", read_only=True) for path, to in unit.mounts.items()],
-            network_mode="bridge" if unit.network else "none",
+            network_mode={False: "none", True: "bridge", "host": "host"}[unit.network],
             cap_drop=["ALL"],
             cap_add=["DAC_OVERRIDE"],  # to read a mounted input, whoever owns it
             security_opt=["no-new-privileges"],
             log_config=LogConfig(type="json-file", config={"max-size": "1m", "max-file": "2"}),
         )
+        config.update(_limits(unit))
         created = client.create_container(
             unit.image,
             entrypoint=list(unit.argv),
             name=name,
             labels=dict(labels),
-            host_config=limits,
+            environment={FILES_VARIABLE: json.dumps(dict(unit.files))} if unit.files else None,
+            host_config=config,
             use_config_proxy=False,
         )
+        _require_cpu_limits(created)
+        if unit.files:
+            client.put_archive(created["Id"], "/", _archive(unit.files))
         client.start(created["Id"])
 
 
 def update(exchange: Exchange, name: str, unit: Container) -> None:
-    with _client(exchange) as client:
-        client.update_container(name, **_limits(unit))
+    # The SDK's `update_container` cannot set the limit on processes.
+    status, answer = exchange("POST", f"/containers/{name}/update", json.dumps(_limits(unit)))
+    if status != 200:
+        raise HostError(f"Docker refused: {json.loads(answer).get('message')}")
+    _require_cpu_limits(json.loads(answer))
 
 
 def remove(exchange: Exchange, name: str, testbed: str) -> None:
@@ -88,7 +101,29 @@ def remove(exchange: Exchange, name: str, testbed: str) -> None:
             client.remove_container(found["Id"], v=True, force=True)
 
 
+def _archive(files: Mapping[str, str]) -> bytes:
+    buffer = io.BytesIO()
+    with tarfile.open(fileobj=buffer, mode="w") as archive:
+        for path, text in files.items():
+            member = tarfile.TarInfo(path.lstrip("/"))
+            member.size = len(text.encode())
+            archive.addfile(member, io.BytesIO(text.encode()))
+    return buffer.getvalue()
+
+
 def _limits(unit: Container) -> dict[str, Any]:
-    # Not nano_cpus: a container made with that can never be given a new quota.
+    # Not NanoCpus: a container made with that can never be given a new quota.
     quota = round(unit.cores * CPU_PERIOD)
-    return {"cpu_period": CPU_PERIOD, "cpu_quota": quota, "cpuset_cpus": str(unit.cpus)}
+    limits = {"CpuPeriod": CPU_PERIOD, "CpuQuota": quota, "CpusetCpus": str(unit.cpus)}
+    if unit.memory:  # MemorySwap is memory and swap together, so this allows no swap
+        limits |= {"Memory": unit.memory, "MemorySwap": unit.memory}
+    if unit.pids:
+        limits["PidsLimit"] = unit.pids
+    return limits
+
+
+def _require_cpu_limits(answer: Mapping[str, Any]) -> None:
+    """On a kernel that lacks CPU limits, Docker only warns, and runs the container without."""
+    for warning in answer.get("Warnings") or ():
+        if re.search("cpu", warning, re.IGNORECASE):
+            raise HostError(f"Docker cannot enforce the CPU quota: {warning}")

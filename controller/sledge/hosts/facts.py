@@ -1,4 +1,4 @@
-"""What a host reports."""
+"""Facts: what a host reports about its units and itself."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -9,10 +9,12 @@ from sledge.hosts.units import Unit
 
 @dataclass(frozen=True)
 class Finding:
-    """Something wrong with a unit. A restart is the cure for a fatal one."""
+    """A health problem of a unit. A fatal one is repaired by a restart."""
 
     message: str
     fatal: bool = False
+    slice: str = ""
+    """The one slice that it concerns, if any. That slice's tenant may then read the message."""
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,8 @@ class Tail:
 
 @dataclass(frozen=True)
 class Usage:
+    """The CPU time that a unit has used since its start, and its memory now."""
+
     cpu_seconds: float = 0
     memory_bytes: int = 0
     throttled_seconds: float = 0
@@ -40,7 +44,15 @@ class Observed:
     usage: Usage | None = None
     """Only when the observation is a sample."""
     tails: Mapping[str, Tail] = field(default_factory=dict)
-    """A process's watched files by relative path, or a container's output as `stdout`."""
+    """A process's watched files, by relative path.
+
+    A container has `stdout`, and once it is 40 s old, `earlier stdout`: how its output ended that
+    long ago. Comparing the two shows whether it makes progress.
+    """
+    uptime: float = 0
+    """Seconds since it started."""
+    busy: bool = True
+    """False for a container that has no thread running or waiting for CPU at this moment."""
 
     @property
     def healthy(self) -> bool:
@@ -62,25 +74,37 @@ class Load:
 
 @dataclass(frozen=True)
 class Report:
-    """All that one exchange with a node tells."""
+    """A node's answer to one observation: its units, its identity and its lock."""
 
     held_by: str | None
     """Who has the lock, if it was tried for."""
     machine: str
+    """Its host name and machine id."""
     address: str
     """The address at which it took our login, which no alias or gateway hides."""
     folder: str
     neighbours: tuple[str, ...]
-    """The testbed's nodes that have left traces on this machine."""
+    """The testbed's nodes that have a folder or a container on this machine."""
     roster: str | None
     units: tuple[Observed, ...]
     unseen: str | None
     """Why its containers are missing from `units`, if they are."""
     caches: tuple[str, ...]
     load: Load | None
+    unseen_cores: float = 0
+    """The quotas that those missing containers last had, and may still use."""
+    instance: str = ""
+    """Identifies the running system. It differs between clones that share `machine`."""
+    login: str = ""
+    other_logins: tuple[str, ...] = ()
+    """The other logins that run processes of this node here, which this login cannot see."""
+    newer_format: bool = False
+    """Whether a later sledge-ctl has written some of its records."""
 
 
 class Claimant(NamedTuple):
+    """The unit that holds a claim, such as a radio or a port."""
+
     testbed: str
     node: str
     unit: str

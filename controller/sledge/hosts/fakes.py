@@ -1,7 +1,7 @@
-"""How a service teaches the mock what its programs do."""
+"""The base class of the fake programs that services give the mock."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from sledge.hosts.units import Container, Process
@@ -9,7 +9,7 @@ from sledge.hosts.units import Container, Process
 
 @dataclass(frozen=True)
 class Scene:
-    """What an imitated program can see."""
+    """All that a fake program can see: its unit, its folder, the time and the other processes."""
 
     unit: Process | Container
     folder: Path
@@ -21,15 +21,20 @@ class Scene:
     cpu_seconds: float
     others: tuple[Process, ...]
     """The processes that run on all of the mock's machines."""
+    stderr: list[str] = field(default_factory=list)
+    """What a container has said."""
 
     def say(self, text: str, unit: str | None = None) -> None:
         """Add to the log of this unit, or of a sibling."""
+        if isinstance(self.unit, Container):
+            self.stderr.append(text)
+            return
         with (self.folder.parent / (unit or self.unit.name) / "log").open("a") as log:
             log.write(text)
 
 
 class Imitation:
-    """One program on the mock. Apart from `start`, each method is a function of the scene alone."""
+    """A fake of one program. Apart from `start`, each method is a pure function of the scene."""
 
     def start(self, scene: Scene) -> bool:
         """Say what the program says as it starts, and tell whether it stays up."""

@@ -1,19 +1,18 @@
-"""One node's part of a machine: observing its units, and changing them."""
+"""The client for one node: it observes and changes the node's units through the helper."""
 
 import hashlib
-import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from sledge.errors import HostError
 from sledge.hosts import records
-from sledge.hosts.facts import Claimant, Finding, Load, Observed, Report, Tail, Usage
-from sledge.hosts.helper.health import stopped
+from sledge.hosts.facts import Claimant, Report
+from sledge.hosts.report_parser import parse_report
 from sledge.hosts.transport.endpoint import Endpoint
 from sledge.hosts.transport.session import Session
-from sledge.hosts.units import Container, Cpus, Files, Need, Process, Share, Unit
+from sledge.hosts.units import Container, Cpus, Files, Need, Process, Unit
 
 _STEP_SECONDS = 90
 """Allowed for any step, on top of the waits that its unit asks for."""
@@ -34,6 +33,7 @@ class Site:
 
 @contextmanager
 def blamed_on(site: Site) -> Iterator[None]:
+    """Put the site's name in front of any HostError that is raised inside."""
     try:
         yield
     except HostError as error:
@@ -41,7 +41,7 @@ def blamed_on(site: Site) -> Iterator[None]:
 
 
 class Host:
-    """A site over one connection. The lock ends with that connection, and so does this."""
+    """A client for one site, over one session. The site's lock ends with that session."""
 
     def __init__(self, site: Site, link: Session) -> None:
         self.site = site
@@ -59,29 +59,26 @@ class Host:
         self._ask("unlock")
 
     def observe(
-        self, *, holder: str | None = None, probe: bool = False, sample: Cpus | None = None
+        self,
+        *,
+        holder: str | None = None,
+        probe: bool = False,
+        sample: Cpus | None = None,
+        docker: bool = True,
     ) -> Report:
-        """With a `holder`, try for the lock first. With `sample`, measure those CPUs and units."""
-        seen = self._ask("observe", holder=holder, probe=probe, cpus=sample and asdict(sample))
-        with blamed_on(self.site):
-            units = [*map(_observed, seen["units"]), *map(_observed_container, seen["containers"])]
-        return Report(
-            held_by=seen["held_by"],
-            machine=seen["machine"],
-            address=seen["address"],
-            folder=seen["folder"],
-            neighbours=tuple(seen["neighbours"]),
-            roster=seen["roster"],
-            units=tuple(sorted(units, key=lambda each: (each.unit.stage, each.unit.name))),
-            unseen=seen["unseen"],
-            caches=tuple(seen["caches"]),
-            load=seen["load"] and Load(**seen["load"]),
-        )
+        """Report the node's units.
+
+        With a `holder`, try for the lock first. With `sample`, measure those CPUs and the units.
+        Without `docker`, leave containers out, so that a hung engine delays nothing.
+        """
+        cpus = sample and asdict(sample)
+        answer = self._ask("observe", holder=holder, probe=probe, cpus=cpus, docker=docker)
+        return parse_report(self.site.node, answer)
 
     def check(
         self, needs: Sequence[Need], claims: Sequence[str] = ()
     ) -> tuple[dict[str, str], dict[str, Claimant]]:
-        """What the check said of each need that is lacking, and who has each claim that is held."""
+        """Return the output of each need that is not met, and the owner of each held claim."""
         seconds = sum(need.command.timeout for need in needs)
         found = self._ask("check", seconds, needs=[*map(asdict, needs)], claims=claims)
         return (
@@ -114,26 +111,27 @@ class Host:
                     "sledge.digest": unit.digest,
                     "sledge.unit": records.encode(unit),
                 }
-                with self._engine(unit) as exchange:
+                with self._docker(unit) as exchange:
                     docker.start(exchange, self._container(unit), unit, labels)
 
     def await_ready(self, unit: Unit) -> None:
         if isinstance(unit, Process):
             self._ask("ready", unit.health.timeout, name=unit.name)
         elif isinstance(unit, Container):
-            timeout = round(30 + 2 / unit.cores)  # starting takes CPU time, which the quota rations
+            timeout = unit.timeout or round(30 + 2 / unit.cores)
             awaited = {"program": unit.program, "sign": unit.sign, "timeout": timeout}
             container = self._container(unit)
             self._ask("container_ready", timeout, name=unit.name, container=container, **awaited)
 
-    def update(self, unit: Files | Container) -> None:
-        """Change files, or a container's limits, in place."""
-        if isinstance(unit, Files):
-            self._ask("write", name=unit.name, record=records.encode(unit))
+    def update(self, unit: Unit) -> None:
+        """Change a set of files, a container's limits or a process's record, with no restart."""
+        if not isinstance(unit, Container):
+            operation = "write" if isinstance(unit, Files) else "rewrite"
+            self._ask(operation, name=unit.name, record=records.encode(unit))
         else:
             from sledge.hosts import docker
 
-            with self._engine(unit) as exchange:
+            with self._docker(unit) as exchange:
                 docker.update(exchange, self._container(unit), unit)
 
     def stop(self, unit: Unit) -> None:
@@ -141,7 +139,7 @@ class Host:
         if isinstance(unit, Container):
             from sledge.hosts import docker
 
-            with self._engine(unit) as exchange:
+            with self._docker(unit) as exchange:
                 docker.remove(exchange, self._container(unit), self.site.testbed)
         else:
             self._ask("stop", getattr(unit, "grace", 0), name=unit.name)
@@ -156,10 +154,11 @@ class Host:
         self._ask("pause", seconds, seconds=seconds)
 
     def enrol(self, roster: str) -> None:
+        """Store a copy of the roster on the host."""
         self._ask("enrol", roster=roster)
 
     def sweep(self, *, caches: Sequence[str] | None = None, purge: bool = False) -> None:
-        """Remove leftovers: with `caches`, all others, and with `purge`, all that was kept."""
+        """Remove leftovers, every cache not in `caches` if given, and with `purge` kept data."""
         self._ask("sweep", caches=caches, purge=purge)
 
     def _container(self, unit: Container) -> str:
@@ -170,7 +169,7 @@ class Host:
         return "-".join(["sledge", *parts, hashlib.sha256(repr(parts).encode()).hexdigest()[:6]])
 
     @contextmanager
-    def _engine(self, unit: Container) -> Iterator[Callable[[str, str, str], tuple[int, str]]]:
+    def _docker(self, unit: Container) -> Iterator[Callable[[str, str, str], tuple[int, str]]]:
         def exchange(method: str, path: str, body: str) -> tuple[int, str]:
             status, answer = self._call(
                 "docker", name=unit.name, method=method, path=path, body=body
@@ -191,53 +190,3 @@ class Host:
         if "error" in reply:
             raise HostError(reply["error"])
         return reply["result"]
-
-
-def _observed(seen: dict[str, Any]) -> Observed:
-    unit = records.decode(seen["record"])
-    findings = [Finding(**each) for each in seen["findings"]]
-    if isinstance(unit, Files) and (edits := seen["edits"]):
-        files = {name: text for name, text in {**unit.files, **edits}.items() if text is not None}
-        unit = replace(unit, files=files)
-        findings.append(Finding(f"Changed on the host: {', '.join(edits)}.", fatal=True))
-    return Observed(
-        unit,
-        seen["running"],
-        tuple(findings),
-        Usage(**seen["usage"]) if seen.get("usage") else None,
-        {name: Tail(**tail) for name, tail in seen.get("tails", {}).items()},
-    )
-
-
-def _observed_container(seen: dict[str, Any]) -> Observed:
-    labels = seen["labels"]
-    if "sledge.unit" not in labels:  # marked as ours, so it is ours to remove
-        stray = Container(
-            node=labels["sledge.node"],
-            name=seen["name"],
-            service="",
-            shares=(Share(labels.get("sledge.slice", ""), 0),),
-            note={"container": seen["name"]},
-            image="",
-            argv=(seen["name"],),
-            cpus=Cpus(),
-        )
-        return Observed(stray, seen["running"])
-    unit = records.decode(labels["sledge.unit"])
-    assert isinstance(unit, Container)
-    # Labels never change, so the limits come from the engine.
-    findings = [] if seen["running"] else [Finding(stopped(unit.program, seen["exit"]), fatal=True)]
-    cpuset = re.fullmatch(r"(\d+)(?:-(\d+))?", seen["cpuset"])
-    if cpuset and seen["quota"] > 0 and seen["period"] > 0:
-        share = replace(unit.shares[0], amount=seen["quota"] / seen["period"])
-        cpus = Cpus(int(cpuset[1]), int(cpuset[2] or cpuset[1]))
-        unit = replace(unit, shares=(share,), cpus=cpus)
-    else:
-        findings.append(Finding("Its CPU quota or cpuset is not in force.", fatal=True))
-    return Observed(
-        unit,
-        seen["running"],
-        tuple(findings),
-        Usage(**seen["usage"]) if seen.get("usage") else None,
-        {"stdout": Tail(seen["stdout"], 0)} if "stdout" in seen else {},
-    )

@@ -1,32 +1,51 @@
-"""Units as the versioned JSON that hosts keep, and that containers carry in a label."""
+"""Encode units as the versioned JSON that hosts store, and that containers carry in a label."""
 
 import json
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache
 from typing import Annotated
 from weakref import WeakValueDictionary
 
 from pydantic import Field, TypeAdapter
 
-from sledge.errors import HostError
-from sledge.hosts.units import Unit, as_fields
+from sledge.hosts.helper.records import VERSION, version_of
+from sledge.hosts.helper.redaction import redact
+from sledge.hosts.units import Command, Container, Process, Unit, as_fields
 
-VERSION = 1
+FILES_VARIABLE = "SLEDGE_FILES"
+"""Holds a container's `files`, which may name a password and so stay out of its label."""
 
 _decoded: WeakValueDictionary[str, Unit] = WeakValueDictionary()
-"""Every sample brings the same records again, and the last one still holds their units."""
+"""A cache, since every sample brings the same records again."""
 
 
 def encode(unit: Unit) -> str:
+    if isinstance(unit, Container):  # labels show in every listing
+        unit = replace(unit, argv=tuple(map(redact, unit.argv)), files={})
     return json.dumps({"version": VERSION, "digest": unit.digest, "unit": unit}, default=as_fields)
 
 
-def decode(record: str) -> Unit:
-    if (unit := _decoded.get(record)) is None:
-        content = json.loads(record)
-        if content["version"] != VERSION:
-            raise HostError("a newer sledge-ctl has made units here. Upgrade this one")
-        unit = _decoded[record] = _adapter().validate_python(content["unit"])
+def decode(record: str) -> Unit | None:
+    """None if the record is damaged or has another version. An error would quote its secrets."""
+    if (unit := _decoded.get(record)) is None and version_of(record) == VERSION:
+        try:
+            unit = _decoded[record] = _adapter().validate_python(json.loads(record)["unit"])
+        except (KeyError, ValueError):
+            return None
     return unit
+
+
+def completed(unit: Container, argv: Sequence[str] | None, env: Sequence[str]) -> Container:
+    """A container from its label, with the arguments and files that `encode` kept out of it."""
+    variables = dict(each.partition("=")[::2] for each in env)
+    files = json.loads(variables.get(FILES_VARIABLE, "{}"))
+    return replace(unit, argv=tuple(argv or unit.argv), files=files)
+
+
+def placeholder(node: str, name: str) -> Process:
+    """Stands for a unit whose record cannot be read, so that it can be listed and stopped."""
+    return Process(node=node, name=name, service="", program=name, command=Command(()))
 
 
 @cache

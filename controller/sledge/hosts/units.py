@@ -6,13 +6,18 @@ one unit reaches another as `../<name>`. Folders are private to the login, and f
 
 import hashlib
 import json
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any, ClassVar, Literal, NamedTuple
 
+from sledge.hosts.helper.records import PROGRAMS
+
 CPU_PERIOD = 100_000
 """Microseconds. A container's quota is its cores times this."""
+
+_COMMENTS = re.compile(r"^[ \t]*(?:(?:#|//).*)?\n", re.MULTILINE)
 
 
 def as_fields(value: Any) -> dict[str, Any]:
@@ -21,6 +26,8 @@ def as_fields(value: Any) -> dict[str, Any]:
 
 
 class UnitId(NamedTuple):
+    """The node and name that identify a unit within its testbed."""
+
     node: str
     name: str
 
@@ -37,7 +44,7 @@ class Share:
 
 @dataclass(frozen=True)
 class Cpus:
-    """CPUs `first` to `last`, or to the machine's last."""
+    """A range of CPUs: `first` to `last`, or to the machine's last."""
 
     first: int = 0
     last: int | None = None
@@ -51,7 +58,8 @@ class Command:
     """A program and its arguments, run with no shell. The sbin folders are on its PATH."""
 
     argv: tuple[str, ...]
-    env: Mapping[str, str] = field(default_factory=dict)
+    env: Mapping[str, str] = field(default_factory=dict, repr=False)
+    """Variables, which never appear on a command line."""
     root: bool = False
     """Run it through `sudo -n`, unless the login is root."""
     timeout: float = 30
@@ -64,11 +72,13 @@ class DockerQuery:
 
     path: str
     timeout: float = 60
+    expect: str | None = None
+    """A key of the answer that must be true."""
 
 
 @dataclass(frozen=True)
 class Need:
-    """Something that a host must have. It does if the command, which changes nothing, succeeds."""
+    """A requirement that a host must meet. It is met if the command succeeds."""
 
     name: str
     command: Command | DockerQuery
@@ -77,11 +87,13 @@ class Need:
     """Whether `apply` checks it before starting anything. `doctor` checks them all."""
     unless_claimed: str | None = None
     """A claim. While any process on the machine holds it, the command is not run."""
+    advisory: bool = False
+    """Whether a lack is only a note in `doctor`, because nothing in the file needs it yet."""
 
 
 @dataclass(frozen=True)
 class Sign:
-    """A regular expression that appears in the log of this unit, or of a sibling, once it is up."""
+    """A readiness pattern: it appears in the log of this unit, or of a sibling, once it is up."""
 
     pattern: str
     unit: str | None = None
@@ -89,7 +101,7 @@ class Sign:
 
 @dataclass(frozen=True)
 class Symptom:
-    """A regular expression that means trouble when a line of the log matches it."""
+    """An error pattern: a line of the log that matches it means that something is wrong."""
 
     pattern: str
     meaning: str
@@ -100,7 +112,7 @@ class Symptom:
 
 @dataclass(frozen=True)
 class Health:
-    """How to tell that a process works.
+    """The health checks of a process.
 
     It is ready once every sign is seen, the probe passes, and it is still alive with no fatal
     symptom `settle` seconds later. `status` and `apply` look for symptoms and run the probe again.
@@ -109,7 +121,7 @@ class Health:
     signs: tuple[Sign, ...] = ()
     symptoms: tuple[Symptom, ...] = ()
     proofs: tuple[Symptom, ...] = ()
-    """The reverse of symptoms: a start fails if the log lacks one by the time all else is ready."""
+    """Patterns that the log must match by the time all else is ready, or the start fails."""
     probe: Command | None = None
     probe_failure: str = ""
     """What a failed probe means and what to do, as sentences."""
@@ -119,6 +131,8 @@ class Health:
 
 @dataclass(frozen=True, kw_only=True)
 class _Unit:
+    """The fields that every kind of unit has."""
+
     node: str
     name: str
     service: str
@@ -139,9 +153,13 @@ class _Unit:
 
     @cached_property
     def digest(self) -> str:
-        """A hash of the settings that only a restart can change."""
-        settings = {key: value for key, value in self.plain.items() if key not in self._LIVE}
-        return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:16]
+        """A hash of `start_settings`."""
+        text = json.dumps(self.start_settings(), sort_keys=True)
+        return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+    def start_settings(self) -> dict[str, Any]:
+        """The settings that only a restart can change."""
+        return {key: value for key, value in self.plain.items() if key not in self._LIVE}
 
     @cached_property
     def plain(self) -> dict[str, Any]:
@@ -173,7 +191,11 @@ class Process(_Unit):
     """What to call it in messages. The mock picks its imitation by this name."""
     command: Command
     files: Mapping[str, str] = field(default_factory=dict, repr=False)
-    """Written before it starts. A path that ends in a slash makes an empty folder."""
+    """Written before it starts. A path that ends in a slash makes an empty folder.
+
+    Files under `programs/` are our own code. They are replaced without a restart, and so are
+    the comments of `.conf` files, because an upgrade must not interrupt a radio for either.
+    """
     setup: tuple[Command, ...] = ()
     teardown: tuple[Command, ...] = ()
     """Run after it has ended, even if it never started. Their failures are ignored."""
@@ -198,7 +220,18 @@ class Process(_Unit):
     secrets: tuple[str, ...] = field(default=(), repr=False)
     """Text to blank out of whatever is read from its log."""
 
-    _LIVE = frozenset({"health", "grace", "watch", "stage", "restarts_with", "teardown"})
+    _LIVE = frozenset(
+        {"health", "grace", "watch", "trim", "stage", "restarts_with", "teardown"}
+        | {"occupies", "secrets"}
+    )
+
+    def start_settings(self) -> dict[str, Any]:
+        files = {
+            path: _COMMENTS.sub("", text) if path.endswith(".conf") else text
+            for path, text in self.files.items()
+            if not path.startswith(PROGRAMS)
+        }
+        return super().start_settings() | {"files": files}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -207,15 +240,24 @@ class Container(_Unit):
 
     kind: Literal["container"] = "container"
     image: str
-    argv: tuple[str, ...]
+    argv: tuple[str, ...] = field(repr=False)
     cpus: Cpus
     mounts: Mapping[str, str] = field(default_factory=dict)
     """Paths on the host, and where each appears, read-only, in the container."""
-    network: bool = False
+    files: Mapping[str, str] = field(default_factory=dict, repr=False)
+    """Text to put at absolute paths in the container before it starts."""
+    network: bool | Literal["host"] = False
+    """Whether it has a network: its own, behind Docker's bridge, or the host's."""
     sign: str = ""
     """A regular expression that appears in its standard output once it is up."""
+    timeout: float | None = None
+    """Seconds to wait for `sign`. By default, the smaller the quota, the longer."""
+    memory: int | None = None
+    """The most bytes that it may use. Beyond them, the kernel kills it."""
+    pids: int | None = None
+    """The most processes and threads that it may have."""
 
-    _LIVE = frozenset({"shares", "cpus", "sign", "stage"})
+    _LIVE = frozenset({"shares", "cpus", "memory", "pids", "sign", "timeout", "stage"})
 
     @property
     def program(self) -> str:
@@ -225,9 +267,15 @@ class Container(_Unit):
     def cores(self) -> float:
         return self.shares[0].amount
 
+    @property
+    def limits(self) -> tuple[object, ...]:
+        """All that Docker can change while it runs."""
+        return round(self.cores * CPU_PERIOD), self.cpus, self.memory, self.pids
+
 
 Unit = Files | Process | Container
 
 
 def occupies(unit: Unit | None) -> tuple[str, ...]:
+    """What a unit uses across the testbed, such as a channel."""
     return unit.occupies if isinstance(unit, Process) else ()

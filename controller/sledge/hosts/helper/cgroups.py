@@ -1,4 +1,4 @@
-"""A container's counters, straight from the kernel: Docker's own can take a second to answer."""
+"""Read a container's counters from its cgroup. Docker's own can take a second to answer."""
 
 from __future__ import annotations
 

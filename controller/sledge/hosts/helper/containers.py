@@ -1,91 +1,178 @@
-"""Reading a node's containers from the Docker engine. The controller changes them, by the SDK."""
+"""Read a node's containers from Docker. The controller changes them itself, through the SDK."""
 
 from __future__ import annotations
 
 import json
 import re
+from datetime import datetime, timezone
 from typing import Any
 from urllib.parse import quote
 
 from sledge.hosts.helper.health import stopped, with_log
+from sledge.hosts.helper.redaction import redact
 from sledge.hosts.helper.system import Json, RefusedError, System
 
+_TAIL_LINES = 14
+_EARLIER_SECONDS = 40
+_EARLIER_LINES = 1200
+"""Enough to reach back that far in ffmpeg's progress, which has 24 lines a second."""
+_EARLIER_REFRESH = 10
+"""Seconds for which that long look back is reused, since samples come every second."""
 
-def _get(system: System, path: str) -> bytes | None:
-    """None if the container has gone, as it may at any moment."""
-    status, body = system.engine("GET", path)
-    if status in (404, 409):
-        return None
+
+def outage(error: OSError) -> str:
+    """Why Docker gave no answer, and what to do about it."""
+    if isinstance(error, TimeoutError):
+        return "Docker hangs: it accepts requests and does not answer. Restart Docker"
+    cause = error.strerror or error
+    return f"Docker does not answer: {cause}. Start Docker, or add this login to the docker group"
+
+
+def lacks(system: System, query: Json) -> str | None:
+    """None if Docker's answer to a `DockerQuery` is as expected, otherwise what is wrong."""
+    try:
+        status, body = system.docker("GET", query["path"], "", patient=False)
+    except OSError as error:
+        return outage(error).rpartition(". ")[0]
     if status != 200:
-        raise RefusedError(f"Docker answered {status}: {body.decode(errors='replace').strip()}")
-    return body
+        return str(json.loads(body).get("message", status))
+    if query["expect"] and not json.loads(body).get(query["expect"]):
+        return f"Docker reports that {query['expect']} is off"
+    return None
 
 
-def _json(system: System, path: str) -> Any:
-    return json.loads(_get(system, path) or "null")
+class Containers:
+    """The containers of one machine. Methods raise OSError if Docker is down or hangs."""
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self._earlier: dict[str, tuple[float, Json | None]] = {}
+
+    def listed(self, testbed: str) -> dict[str, str]:
+        """The node of each of the testbed's containers, by container id."""
+        filters = quote(json.dumps({"label": [f"sledge.testbed={testbed}"]}))
+        found = self._json(f"/containers/json?all=1&filters={filters}") or []
+        return {each["Id"]: each["Labels"].get("sledge.node") for each in found}
+
+    def describe(self, container: str, *, output: bool = False, usage: bool = False) -> Json | None:
+        if (details := self._json(f"/containers/{container}/json")) is None:
+            return None
+        system, state, limits = self._system, details["State"], details["HostConfig"]
+        running, started = state["Status"] == "running", _unix_time(state["StartedAt"])
+        threads = system.thread_states(state["Pid"]) if running else ""
+        described = {
+            "name": details["Name"].lstrip("/"),
+            "labels": details["Config"]["Labels"],
+            "argv": details["Config"].get("Entrypoint"),
+            "env": details["Config"].get("Env") or [],
+            "running": running,
+            "uptime": max(0, system.now() - started) if running else 0,
+            "exit": state["ExitCode"] if state["Status"] == "exited" else None,
+            "out_of_memory": state.get("OOMKilled", False),
+            "rebooted": not running and 0 < started <= system.booted_at(),
+            "suspended": state["Status"] == "paused" or "T" in threads,
+            "busy": not threads or "R" in threads or "D" in threads,
+            "cores": max(0, limits["CpuQuota"]) / (limits["CpuPeriod"] or float("inf")),
+            "cpuset": limits["CpusetCpus"],
+            "memory": limits.get("Memory") or 0,
+            "pids": max(0, limits.get("PidsLimit") or 0),
+        }
+        if running and usage:
+            described["usage"] = system.container_usage(state["Pid"]) or self._stats(container)
+        if running and output:
+            described["tails"] = self._tails(container, described["uptime"])
+        return described
+
+    def log_end(self, container: str, lines: int) -> str:
+        """Its messages, and then the last of its output, which is mostly progress."""
+        # Docker counts `tail` over both streams, so progress would crowd out every message.
+        messages = self._output(container, "stderr=1").splitlines()
+        progress = self._output(container, "stdout=1&tail=12").splitlines()
+        return "\n".join([*messages, *progress][-lines:])
+
+    def await_ready(self, container: str, program: str, sign: str, timeout: float) -> None:
+        problem = f"{program} was not ready after {timeout:g} s."
+        for _ in self._system.attempts(timeout):
+            try:
+                seen = re.search(sign, self._output(container, "stdout=1&tail=50"))
+                state = self.describe(container)
+            except TimeoutError:  # Docker can be slow while it starts other containers
+                continue
+            if not (state and state["running"]):
+                problem = why_stopped(program, state)
+                break
+            if seen:
+                return
+        raise RefusedError(with_log(problem, self._output(container, "stderr=1")))
+
+    def _tails(self, container: str, uptime: float) -> Json:
+        now = self._system.now()
+        tails = {"stdout": self._tail(container, _TAIL_LINES, until=float("inf"))}
+        if uptime > _EARLIER_SECONDS:
+            fresh = self._earlier = {
+                key: each
+                for key, each in list(self._earlier.items())
+                if 0 <= now - each[0] < _EARLIER_REFRESH
+            }
+            if container not in fresh:
+                fresh[container] = (
+                    now,
+                    self._tail(container, _EARLIER_LINES, now - _EARLIER_SECONDS),
+                )
+            tails["earlier stdout"] = fresh[container][1]
+        return {name: tail for name, tail in tails.items() if tail}
+
+    def _tail(self, container: str, lines: int, until: float) -> Json | None:
+        """How its output ended at a time, if that lies within its last `lines` lines."""
+        output = self._output(container, f"stdout=1&timestamps=1&tail={lines}")
+        stamped = [line.partition(" ") for line in output.split("\n")[:-1]]
+        while stamped and _unix_time(stamped[-1][0]) > until:
+            stamped.pop()
+        if not stamped:
+            return None
+        text = "".join(f"{line}\n" for _, _, line in stamped[-_TAIL_LINES:])
+        return {"text": text, "age": max(0, self._system.now() - _unix_time(stamped[-1][0]))}
+
+    def _stats(self, container: str) -> Json:
+        stats = self._json(f"/containers/{container}/stats?stream=0&one-shot=1") or {}
+        cpu = stats.get("cpu_stats", {})
+        return {
+            "cpu_seconds": cpu.get("cpu_usage", {}).get("total_usage", 0) / 1e9,
+            "throttled_seconds": cpu.get("throttling_data", {}).get("throttled_time", 0) / 1e9,
+            "memory_bytes": stats.get("memory_stats", {}).get("usage", 0),
+        }
+
+    def _output(self, container: str, query: str) -> str:
+        frames = self._get(f"/containers/{container}/logs?{query}") or b""
+        parts, start = [], 0
+        while start < len(frames):  # each has a header of 8 bytes, which ends with its length
+            end = start + 8 + int.from_bytes(frames[start + 4 : start + 8], "big")
+            parts.append(frames[start + 8 : end])
+            start = end
+        return redact(b"".join(parts).decode(errors="replace"))
+
+    def _json(self, path: str) -> Any:
+        return json.loads(self._get(path) or "null")
+
+    def _get(self, path: str) -> bytes | None:
+        """None if the container has gone, as it may at any moment."""
+        status, body = self._system.docker("GET", path, "", patient=False)
+        if status in (404, 409):
+            return None
+        if status != 200:
+            raise ConnectionError(f"status {status}: {body.decode(errors='replace').strip()}")
+        return body
 
 
-def listed(system: System, testbed: str) -> list[Json]:
-    """The testbed's containers on this machine, whichever node they are for."""
-    filters = quote(json.dumps({"label": [f"sledge.testbed={testbed}"]}))
-    return list(_json(system, f"/containers/json?all=1&filters={filters}") or [])
+def why_stopped(program: str, described: Json | None) -> str:
+    if described is None:
+        return stopped(program, None)
+    if described["out_of_memory"]:
+        limit = f" Its limit is {described['memory'] / 1e6:.0f} MB." if described["memory"] else ""
+        return f"{program} was killed for lack of memory.{limit}"
+    return stopped(program, described["exit"], described["rebooted"])
 
 
-def describe(system: System, container: str, sample: bool) -> Json | None:
-    if (details := _json(system, f"/containers/{container}/json")) is None:
-        return None
-    state = details["State"]
-    described = {
-        "name": details["Name"].lstrip("/"),
-        "labels": details["Config"]["Labels"],
-        "running": state["Status"] == "running",
-        "exit": state["ExitCode"] if state["Status"] == "exited" else None,
-        "quota": details["HostConfig"]["CpuQuota"],
-        "period": details["HostConfig"]["CpuPeriod"],
-        "cpuset": details["HostConfig"]["CpusetCpus"],
-    }
-    if sample and described["running"]:
-        described["usage"] = system.container_usage(state["Pid"]) or _stats(system, container)
-        described["stdout"] = output(system, container, "stdout", 14)
-    return described
-
-
-def _stats(system: System, container: str) -> Json:
-    stats = _json(system, f"/containers/{container}/stats?stream=0&one-shot=1") or {}
-    cpu = stats.get("cpu_stats", {})
-    return {
-        "cpu_seconds": cpu.get("cpu_usage", {}).get("total_usage", 0) / 1e9,
-        "throttled_seconds": cpu.get("throttling_data", {}).get("throttled_time", 0) / 1e9,
-        "memory_bytes": stats.get("memory_stats", {}).get("usage", 0),
-    }
-
-
-def output(system: System, container: str, stream: str, lines: int | str) -> str:
-    frames = _get(system, f"/containers/{container}/logs?{stream}=1&tail={lines}") or b""
-    parts, start = [], 0
-    while start < len(frames):  # each has a header of 8 bytes, which ends with its length
-        end = start + 8 + int.from_bytes(frames[start + 4 : start + 8], "big")
-        parts.append(frames[start + 8 : end])
-        start = end
-    return b"".join(parts).decode(errors="replace")
-
-
-def log_end(system: System, container: str, lines: int) -> str:
-    """Its messages, and then the last of its output, which is mostly progress."""
-    # Docker counts `tail` over both streams, so progress would crowd out every message.
-    messages = output(system, container, "stderr", "all").splitlines()
-    progress = output(system, container, "stdout", 12).splitlines()
-    return "\n".join([*messages, *progress][-lines:])
-
-
-def await_ready(system: System, container: str, program: str, sign: str, timeout: float) -> None:
-    problem = f"{program} was not ready after {timeout:g} s."
-    for _ in system.attempts(timeout):
-        seen = re.search(sign, output(system, container, "stdout", 50))
-        state = describe(system, container, sample=False) or {"running": False, "exit": None}
-        if not state["running"]:
-            problem = stopped(program, state["exit"])
-            break
-        if seen:
-            return
-    raise RefusedError(with_log(problem, output(system, container, "stderr", "all")))
+def _unix_time(stamp: str) -> float:
+    """To the second. Docker writes UTC, as in 2026-01-31T12:00:00.123456789Z."""
+    return datetime.fromisoformat(stamp[:19]).replace(tzinfo=timezone.utc).timestamp()

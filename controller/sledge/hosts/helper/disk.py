@@ -1,10 +1,11 @@
-"""Reading and writing files that other programs use at the same time."""
+"""Read, write and rotate files that other programs use at the same time."""
 
 from __future__ import annotations
 
 import contextlib
 import os
 import shutil
+import threading
 from pathlib import Path
 
 TAIL_BYTES = 8192
@@ -12,9 +13,9 @@ TRIM_BYTES = 2_000_000
 
 
 def write(path: Path, text: str) -> None:
-    """Replace a file whole: srsenb segfaults on an empty mask, so it must never see a part."""
+    """Replace a file atomically: srsenb segfaults on an empty mask, so it must never see a part."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.new")
+    draft = path.with_name(f".{path.name}.{threading.get_native_id()}.new")
     try:
         with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
             file.write(text.encode())
@@ -49,10 +50,13 @@ def last_lines(path: Path, size: int = TAIL_BYTES) -> str:
 
 
 def trim(path: Path) -> None:
-    """Move a large file's content to `<name>.1`, keeping its first line, which may be a header."""
+    """Rotate a large file to `<name>.1`, which is never rotated itself.
+
+    The file keeps its first line, which may be a header.
+    """
     older = path.with_name(f"{path.name}.1")
     with contextlib.suppress(OSError):
-        if path.stat().st_size < TRIM_BYTES:
+        if path.suffix == ".1" or path.stat().st_size < TRIM_BYTES:
             return
         if not os.access(path, os.W_OK):  # a root program's, in a folder of ours
             path.replace(older)

@@ -1,4 +1,4 @@
-"""Judging a process by its log and its probe."""
+"""Check the health of a process, by its state, its log and its probe."""
 
 from __future__ import annotations
 
@@ -6,24 +6,25 @@ import re
 from pathlib import Path
 
 from sledge.hosts.helper import disk
-from sledge.hosts.helper.system import Json, RefusedError, System
+from sledge.hosts.helper.redaction import redact
+from sledge.hosts.helper.system import Json, ProcessState, RefusedError, System
+
+READY_FILE = ".ready"
 
 
 def log_end(folder: Path, process: Json, lines: int) -> str:
     size = min(lines * 500, disk.TRIM_BYTES)
     text = disk.last_lines(folder / "log.1", size) + disk.last_lines(folder / "log", size)
-    for secret in process["secrets"]:
-        text = re.sub(re.escape(secret), "…", text, flags=re.IGNORECASE)
-    return "\n".join(text.splitlines()[-lines:])
+    return "\n".join(redact(text, process["secrets"]).splitlines()[-lines:])
 
 
-class Scan:
+class LogScan:
     """Counts the symptoms in one run's log, reading each part of it once."""
 
     def __init__(self, run: str, log: Path, symptoms: list[Json]) -> None:
         self.run = run
         self._log = log
-        self._symptoms = symptoms
+        self.symptoms = symptoms
         self._offset = 0
         self._cut_at: float | None = None
         self._counts: list[int] = []
@@ -44,14 +45,14 @@ class Scan:
                 "message": symptom["meaning"] + (f" (Seen {total} times.)" if total > 1 else ""),
                 "fatal": symptom["fatal"],
             }
-            for symptom, total in zip(self._symptoms, totals)
+            for symptom, total in zip(self.symptoms, totals)
             if total
         ]
 
     def _count(self, content: bytes) -> list[int]:
         text = content.decode(errors="replace")
         return [
-            len(re.findall(each["pattern"], text, re.M)) if text else 0 for each in self._symptoms
+            len(re.findall(each["pattern"], text, re.M)) if text else 0 for each in self.symptoms
         ]
 
 
@@ -89,7 +90,7 @@ def _check_alive(system: System, folder: Path, process: Json) -> None:
             problem = f'{process["program"]} failed: "{match[0].strip()}" {symptom["meaning"]}'
             raise RefusedError(with_log(problem, log))
     if not run.alive:
-        system.sleep(0.1)  # for the keeper to note the exit code
+        system.sleep(0.1)  # for the supervisor to note the exit code
         raise RefusedError(with_log(stopped(process["program"], system.state(folder).exit), log))
 
 
@@ -101,7 +102,29 @@ def _check_proofs(folder: Path, process: Json) -> None:
             raise RefusedError(with_log(problem, log))
 
 
-def stopped(program: str, code: int | None) -> str:
+def fault(system: System, folder: Path, process: Json, state: ProcessState, probe: bool) -> str:
+    """Why a process needs a restart, apart from what its log says. Empty if it does not."""
+    program, checks = process["program"], process["health"]
+    if not state.alive:
+        return stopped(program, state.exit, state.rebooted)
+    if state.suspended:
+        return suspended(program)
+    if state.unsupervised:
+        return f"The supervisor of {program} was killed."
+    if not (folder / READY_FILE).exists():
+        return f"{program} has not been seen to be ready."
+    if probe and checks["probe"] and not system.probe(checks["probe"], folder):
+        return str(checks["probe_failure"] or "Its probe fails.")
+    return ""
+
+
+def suspended(program: str) -> str:
+    return f"{program} is suspended, and does no work."
+
+
+def stopped(program: str, code: int | None, rebooted: bool = False) -> str:
+    if rebooted:
+        return f"{program} is no longer running: the host has rebooted."
     if code is None:
         return f"{program} is no longer running."
     return f"{program} stopped " + (

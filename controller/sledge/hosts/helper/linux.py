@@ -1,10 +1,12 @@
-"""The real System."""
+"""The `System` of a real Linux host."""
 
 from __future__ import annotations
 
 import contextlib
 import json
 import os
+import pwd
+import shlex
 import shutil
 import signal
 import socket
@@ -15,28 +17,37 @@ import time
 from pathlib import Path
 from typing import Iterator
 
-from sledge.hosts.helper import cgroups, disk, locks, processes
+from sledge.hosts.helper import cgroups, containers, disk, locks, processes
+from sledge.hosts.helper.docker_socket import DockerSocket
 from sledge.hosts.helper.system import Json, ProcessState, RefusedError
 
-_ENGINE_SECONDS = 60
-_ENGINE_READ_SECONDS = 30
+_WITH_INPUT_AS_ENVIRONMENT = ("sh", "-c", 'eval "$(cat)" && exec "$@"', "sh")
 
 
 class Linux:
+    """Runs programs, reads /proc and talks to Docker on the machine that the helper is on."""
+
     def __init__(self, bundle: Json) -> None:
         self.identity = f"{socket.gethostname()} {(disk.text('/etc/machine-id') or '').strip()}"
+        # Containers share the kernel's boot id, but each has a namespace for its host name.
+        self.instance = f"{processes.BOOT} {os.readlink('/proc/self/ns/uts')}"
+        self.login = _login_name(os.geteuid())
         connection = os.environ.get("SSH_CONNECTION", "").split()
         self.address = connection[2] if len(connection) == 4 else "127.0.0.1"
         self._bundle = bundle
         self._held: dict[str, socket.socket] = {}
+        self._docker = DockerSocket()
 
-    def folder(self, site: Json) -> Path:
+    def folder(self, site: Json, name: str) -> Path:
         state = os.environ.get("XDG_STATE_HOME") or "~/.local/state"
         workdir = Path(site["workdir"] or f"{state}/sledge/hosts").expanduser()
-        return Path(Path.home(), workdir, site["testbed"], site["node"])
+        return Path(Path.home(), workdir, site["testbed"], name)
 
-    def neighbours(self, site: Json) -> list[str]:
-        return [each.name for each in disk.children(self.folder(site).parent)]
+    def folder_names(self, site: Json) -> list[str]:
+        return [each.name for each in disk.children(self.folder(site, "")) if each.is_dir()]
+
+    def logins(self, site: Json) -> list[str]:
+        return sorted(map(_login_name, locks.sharers(_presence(site))))
 
     def hold(self, name: str, holder: str) -> str:
         while (listener := locks.take(name)) is None:
@@ -60,38 +71,38 @@ class Linux:
         if "argv" in command:
             code, output = self.run(command, Path("/"))
             return output if code else None
-        try:
-            status, body = self.engine("GET", command["path"])
-        except OSError as error:
-            return f"Docker does not answer: {error.strerror or error}"
-        return None if status == 200 else str(json.loads(body).get("message", status))
+        return containers.lacks(self, command)
 
     def confine(self, cpus: Json) -> None:
         os.sched_setaffinity(0, _numbers(cpus))  # this thread's, which its children inherit
 
     def run(self, command: Json, folder: Path) -> tuple[int, str]:
-        argv, env = _launch(command)
+        launch = _launch(command)
         try:
-            done = subprocess.run(
-                argv,
-                env=env,
+            child = subprocess.Popen(
+                launch["argv"],
+                env=launch["env"],
                 cwd=folder,
-                stdin=subprocess.DEVNULL,
+                stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.STDOUT,
-                timeout=command["timeout"],
+                start_new_session=True,
             )
-        except subprocess.TimeoutExpired:
-            return 124, f"it did not end within {command['timeout']:g} s"
         except OSError as error:
-            return 127, f"{argv[0]}: {error.strerror}"
-        return done.returncode, done.stdout[-disk.TAIL_BYTES :].decode(errors="replace").strip()
+            return 127, f"{launch['argv'][0]}: {error.strerror}"
+        try:
+            output = child.communicate(launch["input"].encode(), command["timeout"])[0]
+        except subprocess.TimeoutExpired:
+            # Its whole session, since sudo cannot pass SIGKILL on to the command.
+            processes.send([*processes.session(child.pid), child.pid], signal.SIGKILL)
+            threading.Thread(target=child.communicate, daemon=True).start()
+            return 124, f"it did not end within {command['timeout']:g} s"
+        return child.returncode, output[-disk.TAIL_BYTES :].decode(errors="replace").strip()
 
     def probe(self, command: Json, folder: Path) -> bool:
         return self.run(command, folder)[0] == 0
 
     def spawn(self, process: Json, folder: Path, owner: Json) -> None:
-        argv, env = _launch(process["command"])
         with contextlib.ExitStack() as stack:
             claims = []
             for claim in process["claims"]:
@@ -99,15 +110,16 @@ class Linux:
                     raise RefusedError(f"{claim} has just been taken by another process")
                 claims.append(stack.enter_context(listener).fileno())
             order = {
-                "argv": argv,
-                "env": env,
+                **_launch(process["command"]),
+                "presence": _presence(owner),
                 "claims": claims,
                 "owner": json.dumps(owner),
                 "grace": process["grace"],
                 "trim": process["trim"],
             }
-            keeper = subprocess.Popen(
-                [sys.executable, "-c", self._bundle["bootstrap"], "sledge-keeper", owner["unit"]],
+            title = processes.SUPERVISOR_TITLE, owner["unit"]
+            supervisor = subprocess.Popen(
+                [sys.executable, "-c", self._bundle["bootstrap"], *title],
                 cwd=folder,
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
@@ -115,26 +127,35 @@ class Linux:
                 pass_fds=claims,
                 start_new_session=True,
             )
-        assert keeper.stdin and keeper.stdout  # noqa: PT018
-        with keeper.stdin as orders:
-            orders.write(
+        assert supervisor.stdin and supervisor.stdout  # noqa: PT018
+        with supervisor.stdin as stream:
+            stream.write(
                 json.dumps({**self._bundle, "main": "supervisor", **order}).encode() + b"\n"
             )
-        with keeper.stdout as complaints:
-            complaint = complaints.read().decode(errors="replace").strip()
-        threading.Thread(target=keeper.wait, daemon=True).start()
-        if complaint:
-            raise RefusedError(complaint)
+        with supervisor.stdout as stream:
+            failure = stream.read().decode(errors="replace").strip()
+        threading.Thread(target=supervisor.wait, daemon=True).start()
+        if failure:
+            raise RefusedError(failure)
 
     def state(self, folder: Path) -> ProcessState:
-        if (run := _run_in(folder)) is None:
+        if (run := processes.run_in(folder)) is None:
             return ProcessState("", alive=False)
-        alive = processes.is_alive(run, "program")
-        unkept = alive and not processes.is_alive(run, "keeper")
-        return ProcessState(str(run["keeper"]), alive, run.get("exit"), unkept)
+        start, supervisor = str(run["keeper"]), run["keeper"][0]
+        if not processes.is_alive(run, "program"):
+            return ProcessState(
+                start, False, run.get("exit"), rebooted=run["boot"] != processes.BOOT
+            )
+        return ProcessState(
+            start,
+            alive=True,
+            uptime=processes.uptime(run),
+            unsupervised=not processes.is_alive(run, "keeper"),
+            suspended=any(map(processes.is_suspended, processes.session(supervisor))),
+        )
 
     def end(self, folder: Path, grace: float) -> None:
-        if (run := _run_in(folder)) is None:
+        if (run := processes.run_in(folder)) is None:
             return
         processes.end(run, grace)
         if processes.is_alive(run, "keeper"):
@@ -156,7 +177,7 @@ class Linux:
     def usage(self, folder: Path) -> Json:
         import psutil
 
-        run = _run_in(folder)
+        run = processes.run_in(folder)
         seconds, memory = 0.0, 0
         for pid in processes.members(run) if run else []:
             with contextlib.suppress(psutil.Error):
@@ -175,24 +196,11 @@ class Linux:
                 tails[str(path.relative_to(folder))] = {"text": text, "age": age}
         return tails
 
-    def engine(self, method: str, path: str, body: str = "") -> tuple[int, bytes]:
-        address = os.environ.get("DOCKER_HOST") or "unix:///var/run/docker.sock"
-        if not address.startswith("unix://"):
-            raise ConnectionError(f"DOCKER_HOST is {address}, and only a Unix socket will do")
-        content = body.encode()
-        # HTTP/1.0, so that the answer is never chunked and ends with the connection.
-        head = (
-            f"{method} {path} HTTP/1.0\r\nHost: docker\r\n"
-            f"Content-Type: application/json\r\nContent-Length: {len(content)}\r\n\r\n"
-        )
-        with socket.socket(socket.AF_UNIX) as connection:
-            connection.settimeout(_ENGINE_READ_SECONDS if method == "GET" else _ENGINE_SECONDS)
-            connection.connect(address[len("unix://") :])
-            connection.sendall(head.encode() + content)
-            answer = b"".join(iter(lambda: connection.recv(65536), b""))
-        if not answer:
-            raise ConnectionError("it closed the connection")
-        return int(answer.split(None, 2)[1]), answer.partition(b"\r\n\r\n")[2]
+    def docker(self, method: str, path: str, body: str, patient: bool) -> tuple[int, bytes]:
+        return self._docker.request(method, path, body, patient)
+
+    def thread_states(self, pid: int) -> str:
+        return processes.thread_states(pid)
 
     def container_usage(self, pid: int) -> Json | None:
         return cgroups.usage(pid)
@@ -215,6 +223,12 @@ class Linux:
             "disk_free": storage.free,
         }
 
+    def now(self) -> float:
+        return time.time()
+
+    def booted_at(self) -> float:
+        return time.time() - processes.seconds_since_boot()
+
     def sleep(self, seconds: float) -> None:
         time.sleep(seconds)
 
@@ -234,9 +248,16 @@ def _answer_all(listener: socket.socket, holder: str) -> None:
             locks.answer(listener, holder)
 
 
-def _run_in(folder: Path) -> Json | None:
-    text = disk.text(folder / processes.RUN_FILE)
-    return dict(json.loads(text)) if text else None  # a power cut can leave it empty
+def _presence(site: Json) -> str:
+    """The shared lock that each of a node's supervisors holds, for other logins to see."""
+    return f"processes {site['testbed']} {site['node']}"
+
+
+def _login_name(uid: int) -> str:
+    try:
+        return pwd.getpwuid(uid).pw_name
+    except KeyError:
+        return str(uid)
 
 
 def _numbers(cpus: Json) -> range:
@@ -246,11 +267,16 @@ def _numbers(cpus: Json) -> range:
     return range(cpus["first"], cpus["last"] + 1)
 
 
-def _launch(command: Json) -> tuple[list[str], dict[str, str]]:
-    """The arguments and environment that run a Command."""
+def _launch(command: Json) -> Json:
+    """The `argv`, `env` and standard `input` that run a Command."""
     path = f"{os.environ.get('PATH', os.defpath)}:/usr/local/sbin:/usr/sbin:/sbin"
-    own = {"PATH": path, "HOME": str(Path.home()), **command["env"]}
-    if command["root"] and os.geteuid() != 0:
-        settings = [f"{name}={value}" for name, value in own.items()]  # sudo would drop them
-        return ["sudo", "-n", "env", *settings, *command["argv"]], {**os.environ, "PATH": path}
-    return list(command["argv"]), {**os.environ, **own}
+    variables = {"PATH": path, "HOME": str(Path.home()), **command["env"]}
+    if not command["root"] or os.geteuid() == 0:
+        return {"argv": command["argv"], "env": {**os.environ, **variables}, "input": ""}
+    # sudo drops variables, and every login can read a command line, so they go through a pipe.
+    assignments = (shlex.quote(f"{name}={value}") for name, value in variables.items())
+    return {
+        "argv": ["sudo", "-n", *_WITH_INPUT_AS_ENVIRONMENT, *command["argv"]],
+        "env": {**os.environ, "PATH": path},
+        "input": f"export {' '.join(assignments)}",
+    }

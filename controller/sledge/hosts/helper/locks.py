@@ -1,4 +1,4 @@
-"""Machine-wide names, for the lock and for claims on radios.
+"""Machine-wide locks: for a node's controller, and for claims on radios and ports.
 
 Each is an abstract Unix socket. All logins see it, it leaves no file, the kernel frees it the
 moment its holder dies, and whoever connects is told who the holder is.
@@ -9,7 +9,11 @@ from __future__ import annotations
 import contextlib
 import errno
 import hashlib
+import os
+import re
 import socket
+
+from sledge.hosts.helper import disk
 
 
 def _address(name: str) -> str:
@@ -17,7 +21,7 @@ def _address(name: str) -> str:
 
 
 def take(name: str) -> socket.socket | None:
-    """None if it is taken."""
+    """Take a lock, and return the socket that holds it. None if it is taken."""
     listener = socket.socket(socket.AF_UNIX)
     try:
         listener.bind(_address(name))
@@ -28,6 +32,19 @@ def take(name: str) -> socket.socket | None:
         raise
     listener.listen()
     return listener
+
+
+def share(name: str) -> socket.socket:
+    """Take a shared lock, which any number of processes can hold."""
+    holder = socket.socket(socket.AF_UNIX)
+    holder.bind(f"{_address(name)}/{os.geteuid()}/{os.urandom(8).hex()}")
+    return holder
+
+
+def sharers(name: str) -> set[int]:
+    """The user ids of the processes that hold a shared lock."""
+    sockets = disk.text("/proc/net/unix") or ""
+    return {int(uid) for uid in re.findall(rf"@{_address(name)[1:]}/(\d{{1,9}})/", sockets)}
 
 
 def answer(listener: socket.socket, holder: str) -> None:

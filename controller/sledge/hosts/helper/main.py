@@ -1,4 +1,4 @@
-"""The helper's end of the connection: one JSON document a line, each request in its own thread."""
+"""The helper's main loop: one JSON request a line, each handled in its own thread."""
 
 from __future__ import annotations
 
@@ -27,12 +27,17 @@ def main(bundle: Json) -> None:
         try:
             reply = helper.handle(request)
         except Exception as error:
-            reply = {"error": f"the helper failed in {request['op']}: {error!r}"}
+            import traceback
+
+            # The error's own text may quote a file that holds secrets.
+            frame = traceback.extract_tb(error.__traceback__)[-1]
+            cause = f"{type(error).__name__} at {frame.filename}:{frame.lineno}"
+            reply = {"error": f"the helper failed in {request['op']}: {cause}"}
         send(json.dumps({"id": request["id"], **reply}))
 
     send("\n" + bundle["greeting"])  # a login shell may have left a line unfinished
     pending = b""
-    while select.select([0], [], [], bundle["patience"])[0] and (chunk := os.read(0, 65536)):
+    while select.select([0], [], [], bundle["idle_timeout"])[0] and (chunk := os.read(0, 65536)):
         *lines, pending = (pending + chunk).split(b"\n")
         for line in lines:
             if line:

@@ -1,46 +1,38 @@
-"""What the controller can ask of a node. Each step can be cut off anywhere and repeated.
+"""The operations that the controller can ask of a node. Each can be cut off and repeated.
 
 A node's folder holds:
 
+    machine.json           the machine that the folder belongs to
     roster.json            the machines that the testbed has units on
     units/<name>/          .unit.json (its settings), .run.json (its PIDs), .ready, log, its files
     cache/<name>/, kept/   what outlives a unit
-    docker                 present while it may have containers
+    docker                 present while it may have containers, with the sum of their quotas
 """
 
 from __future__ import annotations
 
-import json
+import contextlib
+import re
 import shlex
 import threading
-from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from sledge.hosts.helper import containers, disk, health
+from sledge.hosts.helper import containers, disk, folders, health, records
+from sledge.hosts.helper.redaction import redact
 from sledge.hosts.helper.system import Json, RefusedError, System
 
-RECORD = ".unit.json"
-_READY = ".ready"
-
-
-@lru_cache(maxsize=256)
-def parsed(record: str) -> Json:
-    content = json.loads(record)
-    if content["version"] != 1:
-        raise RefusedError("a newer sledge-ctl has made units here. Upgrade this one")
-    return dict(content["unit"])
-
-
-def unit_in(folder: Path) -> Json | None:
-    record = disk.text(folder / RECORD)
-    return parsed(record) if record else None
+_DOCKER_FILE = "docker"
+_DEFAULT_GRACE = 8
 
 
 class Helper:
+    """Carries out the controller's requests. Each public method is an operation."""
+
     def __init__(self, system: System) -> None:
         self._system = system
-        self._scans: dict[Path, health.Scan] = {}
+        self._containers = containers.Containers(system)
+        self._scans: dict[Path, health.LogScan] = {}
         self._scanning = threading.Lock()
 
     def handle(self, request: Json) -> Json:
@@ -49,13 +41,12 @@ class Helper:
             operation = getattr(self, request["op"])
             return {"result": operation(request["site"], **request["args"])}
         except RefusedError as error:
-            return {"error": str(error)}
+            return {"error": redact(str(error))}
+        except TimeoutError as error:
+            return {"error": containers.outage(error)}
         except OSError as error:
-            return {
-                "error": ": ".join(
-                    map(str, filter(None, [error.filename, error.strerror or error]))
-                )
-            }
+            place = f"{error.filename}: " if error.filename else ""
+            return {"error": f"{place}{error.strerror or error}"}
         except ModuleNotFoundError as error:
             return {"error": f"its Python has no {error.name}. Install python3-{error.name}"}
 
@@ -65,80 +56,76 @@ class Helper:
     def unlock(self, site: Json) -> None:
         self._system.release(f"lock {site['testbed']} {site['node']}")
 
-    def observe(self, site: Json, holder: str | None, probe: bool, cpus: Json | None) -> Json:
+    def observe(
+        self, site: Json, holder: str | None, probe: bool, cpus: Json | None, docker: bool
+    ) -> Json:
         """With a `holder`, try for the lock first. With `cpus`, take a sample too."""
-        system, home = self._system, self._system.folder(site)
+        system = self._system
         held_by = self.lock(site, holder) if holder else None
+        home = folders.find(system, site)
+        listed: dict[str, str] = {}
+        described, unseen, unseen_cores = [], None, 0.0
         try:
-            listed, unseen = self._containers(site), None
-        except RefusedError as error:  # which must not keep `destroy` from the radios
-            listed, unseen = [], str(error)
-        nodes = [each["Labels"].get("sledge.node") for each in listed]
-        described = (
-            containers.describe(system, each["Id"], sample=bool(cpus))
-            for each, node in zip(listed, nodes)
-            if node == site["node"]
-        )
-        units = (self._unit(each, probe, bool(cpus)) for each in disk.children(home / "units"))
+            listed = self._containers.listed(site["testbed"]) if docker else {}
+            described = self._describe(site, listed, output=True, usage=bool(cpus))
+        except OSError as error:
+            if (cores := disk.text(home / _DOCKER_FILE)) is not None:
+                unseen = f"it has containers, and {containers.outage(error)}"
+                with contextlib.suppress(ValueError):
+                    unseen_cores = float(cores)
+        units = filter(records.is_unit, disk.children(home / "units"))
         return {
             "held_by": held_by,
             "machine": system.identity,
+            "instance": system.instance,
+            "login": system.login,
+            "logins": [] if cpus else system.logins(site),
             "address": system.address,
             "folder": str(home),
-            "neighbours": sorted(filter(None, {*nodes, *system.neighbours(site)})),
-            "roster": disk.text(home / "roster.json"),
-            "units": [each for each in units if each],
-            "containers": [each for each in described if each],
+            "neighbours": sorted(filter(None, {*listed.values(), *folders.nodes(system, site)})),
+            "roster": disk.text(home / folders.ROSTER),
+            "units": [self._unit(folder, probe, bool(cpus)) for folder in units],
+            "containers": described,
             "unseen": unseen,
+            "unseen_cores": unseen_cores,
             "caches": [each.name for each in disk.children(home / "cache")],
             "load": system.load(cpus, home) if cpus else None,
         }
 
-    def _containers(self, site: Json) -> list[Json]:
-        try:
-            return containers.listed(self._system, site["testbed"])
-        except OSError as error:
-            if (self._system.folder(site) / "docker").exists():
-                raise RefusedError(
-                    f"it has containers, and Docker does not answer: {error.strerror or error}. "
-                    "Start Docker, or add this login to the docker group"
-                ) from None
-            return []
+    def _describe(self, site: Json, listed: dict[str, str], **wanted: bool) -> list[Json]:
+        own = (container for container, node in listed.items() if node == site["node"])
+        return [each for each in (self._containers.describe(c, **wanted) for c in own) if each]
 
-    def _unit(self, folder: Path, probe: bool, sample: bool) -> Json | None:
-        if not (record := disk.text(folder / RECORD)):
-            return None
-        unit = parsed(record)
-        if unit["kind"] == "files":
-            actual = {
-                name: disk.text(f"{folder}/{name}") for name in unit["files"] if name[-1] != "/"
-            }
-            edits = {name: text for name, text in actual.items() if text != unit["files"][name]}
-            return {"record": record, "running": True, "findings": [], "edits": edits}
+    def _unit(self, folder: Path, probe: bool, sample: bool) -> Json:
+        record = records.read(folder)
+        known = {"name": folder.name, "record": record}
+        if records.version_of(record) == records.VERSION:
+            with contextlib.suppress(re.error, *records.MALFORMED):
+                unit = records.settings(record)
+                if unit["kind"] == "files":
+                    return {**known, "running": True, "findings": [], "edits": _edits(folder, unit)}
+                return {**known, **self._process(folder, unit, probe, sample)}
+        return {**known, "running": self._system.state(folder).alive, "unreadable": True}
 
-        run = self._system.state(folder)
+    def _process(self, folder: Path, process: Json, probe: bool, sample: bool) -> Json:
+        system, state = self._system, self._system.state(folder)
+        symptoms = process["health"]["symptoms"]
         with self._scanning:
-            if folder not in self._scans or self._scans[folder].run != run.id:
-                self._scans[folder] = health.Scan(
-                    run.id, folder / "log", unit["health"]["symptoms"]
-                )
-            findings = self._scans[folder].findings()
-        fault = None
-        if not run.alive:
-            fault = health.stopped(unit["program"], run.exit)
-        elif run.unkept:
-            fault = f"The process that keeps {unit['program']} was killed."
-        elif not (folder / _READY).exists():
-            fault = f"{unit['program']} has not been seen to be ready."
-        elif probe and unit["health"]["probe"]:
-            works = self._system.probe(unit["health"]["probe"], folder)
-            fault = None if works else unit["health"]["probe_failure"] or "Its probe fails."
+            scan = self._scans.get(folder)
+            if not (scan and scan.run == state.id and scan.symptoms == symptoms):
+                scan = self._scans[folder] = health.LogScan(state.id, folder / "log", symptoms)
+            try:
+                findings = scan.findings()
+            except OSError as error:
+                findings = [{"message": f"Its log cannot be read: {error.strerror}."}]
+        if fault := health.fault(system, folder, process, state, probe):
+            findings.append({"message": fault, "fatal": True})
         return {
-            "record": record,
-            "running": run.alive,
-            "findings": findings + ([{"message": fault, "fatal": True}] if fault else []),
-            "usage": self._system.usage(folder) if sample and run.alive else None,
-            "tails": self._system.tails(folder, unit["watch"]) if run.alive else {},
+            "running": state.alive,
+            "uptime": state.uptime,
+            "findings": findings,
+            "usage": system.usage(folder) if sample and state.alive else None,
+            "tails": system.tails(folder, process["watch"]) if state.alive else {},
         }
 
     def check(self, site: Json, needs: list[Json], claims: list[str]) -> Json:
@@ -153,22 +140,32 @@ class Helper:
 
     def write(self, site: Json, name: str, record: str) -> None:
         """Make a set of files, or bring it up to date."""
-        folder, unit = self._home(site) / "units" / name, parsed(record)
-        before = unit_in(folder) or {"files": {}}
-        disk.write(folder / RECORD, record)
-        _write_files(folder, unit["files"])
-        for path in before["files"].keys() - unit["files"].keys():
+        folder = folders.make(self._system, site) / "units" / name
+        files = records.settings(record)["files"]
+        before = records.settings(records.read(folder)).get("files", {})
+        disk.write(folder / records.RECORD, record)
+        _write_files(folder, files)
+        for path in before.keys() - files.keys():
             if not path.endswith("/"):
                 (folder / path).unlink(missing_ok=True)
 
+    def rewrite(self, site: Json, name: str, record: str) -> None:
+        """Replace the record and programs of a running process, and none of its other files."""
+        folder = self._existing(site, name)
+        files = records.settings(record)["files"].items()
+        _write_files(
+            folder, {path: text for path, text in files if path.startswith(records.PROGRAMS)}
+        )
+        disk.write(folder / records.RECORD, record)
+
     def start(self, site: Json, name: str, record: str) -> None:
-        home, process = self._home(site), parsed(record)
+        home, process = folders.make(self._system, site), records.settings(record)
         folder = home / "units" / name
         for claim in process["claims"]:
             if (owner := self._system.claimant(claim)) is not None:
                 raise RefusedError(f"{claim} is in use by the testbed {owner.get('testbed')}")
         self.stop(site, name)
-        disk.write(folder / RECORD, record)
+        disk.write(folder / records.RECORD, record)
         _write_files(folder, {**process["files"], "log": ""})
         for link, target in (("cache", Path("cache", name)), ("kept", Path("kept"))):
             if process[link]:
@@ -178,76 +175,95 @@ class Helper:
         for command in process["setup"]:
             code, output = self._system.run(command, folder)
             if code:
-                raise RefusedError(f"`{shlex.join(command['argv'])[:200]}` failed: {output}")
+                problem = f"`{shlex.join(command['argv'])[:200]}` failed: {output}"
+                raise RefusedError(redact(problem, process["secrets"]))
         owner = {**site, "unit": name, "folder": str(home)}
         self._system.spawn(process, folder, owner)
 
     def ready(self, site: Json, name: str) -> None:
-        folder = self._system.folder(site) / "units" / name
-        if (process := unit_in(folder)) is None:
-            raise RefusedError(f"{folder} has been removed")
-        run = self._system.state(folder).id
-        health.await_ready(self._system, folder, process)
-        if self._system.state(folder).id == run:  # a rollback does not wait for this step
-            (folder / _READY).touch(0o600)
+        folder = self._existing(site, name)
+        started = self._system.state(folder).id
+        health.await_ready(self._system, folder, records.settings(records.read(folder)))
+        if self._system.state(folder).id == started:  # a rollback does not wait for this step
+            (folder / health.READY_FILE).touch(0o600)
 
     def stop(self, site: Json, name: str) -> None:
-        """End a process or withdraw a set of files, and remove its folder."""
-        folder = self._system.folder(site) / "units" / name
-        unit = unit_in(folder) or {}
-        self._system.end(folder, unit.get("grace", 0))
-        for command in unit.get("teardown", ()):
-            self._system.run(command, folder)
+        """End a process or withdraw a set of files, and remove its folder.
+
+        Whatever is legible in the record is used, and nothing in it is required.
+        """
+        folder = folders.find(self._system, site) / "units" / name
+        unit = records.settings(records.read(folder))
+        grace = unit.get("grace")
+        self._system.end(folder, grace if isinstance(grace, (int, float)) else _DEFAULT_GRACE)
+        with contextlib.suppress(*records.MALFORMED):
+            for command in unit["teardown"]:
+                self._system.run(command, folder)
         self._system.remove(folder)
         self._scans.pop(folder, None)
 
     def log(self, site: Json, name: str, lines: int) -> str:
-        folder = self._system.folder(site) / "units" / name
-        process = unit_in(folder)
-        return health.log_end(folder, process, lines) if process else ""
+        folder = folders.find(self._system, site) / "units" / name
+        try:
+            return health.log_end(folder, records.settings(records.read(folder)), lines)
+        except records.MALFORMED:  # without its record, its secrets cannot be blanked out
+            return ""
 
     def pause(self, site: Json, seconds: float) -> None:
         self._system.sleep(seconds)
 
     def docker(self, site: Json, name: str, method: str, path: str, body: str) -> list[Any]:
-        """Carry one of the SDK's requests about the unit `name`."""
+        """Forward one of the Docker SDK's requests about the unit `name`."""
         if "/containers/create" in path:
-            (self._home(site) / "docker").touch(0o600)
+            (folders.make(self._system, site) / _DOCKER_FILE).touch(0o600)
         try:
-            status, answer = self._system.engine(method, path, body)
+            status, answer = self._system.docker(method, path, body, patient=True)
         except OSError as error:
-            raise RefusedError(f"Docker does not answer: {error.strerror or error}") from None
+            raise RefusedError(containers.outage(error)) from None
         return [status, answer.decode(errors="replace")]
 
     def container_ready(self, site: Json, name: str, **awaited: Any) -> None:
-        containers.await_ready(self._system, **awaited)
+        self._containers.await_ready(**awaited)
 
     def container_log(self, site: Json, container: str, lines: int) -> str:
-        return containers.log_end(self._system, container, lines)
+        return self._containers.log_end(container, lines)
 
     def enrol(self, site: Json, roster: str) -> None:
-        disk.write(self._home(site) / "roster.json", roster)
+        disk.write(folders.make(self._system, site) / folders.ROSTER, roster)
 
     def sweep(self, site: Json, caches: list[str] | None, purge: bool) -> None:
         """Remove what no unit uses: all caches but those named, or none if that is None."""
-        home = self._system.folder(site)
-        leftovers = [each for each in disk.children(home / "units") if not unit_in(each)]
+        home = folders.find(self._system, site)
+        leftovers = [each for each in disk.children(home / "units") if not records.is_unit(each)]
         if caches is not None:
             leftovers += [each for each in disk.children(home / "cache") if each.name not in caches]
         for folder in [*leftovers, *([home / "cache", home / "kept"] if purge else [])]:
             self._system.remove(folder)
-        if not any(c["Labels"].get("sledge.node") == site["node"] for c in self._containers(site)):
-            (home / "docker").unlink(missing_ok=True)
-            if not disk.children(home / "units"):
-                (home / "roster.json").unlink(missing_ok=True)
-                for folder in [*disk.children(home / "kept"), *disk.children(home), home]:
-                    disk.prune(folder)
-                disk.prune(home.parent)
+        self._note_containers(site, home / _DOCKER_FILE)
+        if not ((home / _DOCKER_FILE).exists() or disk.children(home / "units")):
+            (home / folders.ROSTER).unlink(missing_ok=True)
+            folders.remove_if_empty(home)
 
-    def _home(self, site: Json) -> Path:
-        home = self._system.folder(site)
-        home.mkdir(0o700, parents=True, exist_ok=True)
-        return home
+    def _note_containers(self, site: Json, file: Path) -> None:
+        """Record the containers' CPU, which must stay reserved should Docker stop answering."""
+        if file.exists():
+            with contextlib.suppress(OSError):
+                if described := self._describe(site, self._containers.listed(site["testbed"])):
+                    disk.write(file, str(sum(each["cores"] for each in described)))
+                else:
+                    file.unlink()
+
+    def _existing(self, site: Json, name: str) -> Path:
+        folder = folders.find(self._system, site) / "units" / name
+        if not records.is_unit(folder):
+            raise RefusedError(f"{folder} has been removed")
+        return folder
+
+
+def _edits(folder: Path, unit: Json) -> dict[str, str | None]:
+    """The present text of each file that differs from its record."""
+    actual = {name: disk.text(f"{folder}/{name}") for name in unit["files"] if name[-1] != "/"}
+    return {name: text for name, text in actual.items() if text != unit["files"][name]}
 
 
 def _write_files(folder: Path, files: dict[str, str]) -> None:

@@ -1,28 +1,78 @@
-"""Knowing a process by PID and start time, and ending it with all that it started."""
+"""Identify a process by PID and start time, and end it with all that it started.
+
+A *run* is the content of a unit's run file: the boot id, and the PID and start time of its
+`program` and of its supervisor, which is stored as `keeper`. The supervisor leads their session.
+"""
 
 from __future__ import annotations
 
 import contextlib
+import json
 import os
 import signal
 import subprocess
 import time
+from pathlib import Path
 
-from sledge.hosts.helper import disk
-from sledge.hosts.helper.system import Json, RefusedError
+from sledge.hosts.helper import disk, records
+from sledge.hosts.helper.system import RUN_FILE, Json, RefusedError
 
-RUN_FILE = ".run.json"
 BOOT = (disk.text("/proc/sys/kernel/random/boot_id") or "").strip()
+SUPERVISOR_TITLE = "sledge-keeper"
+"""On a supervisor's command line, in every release."""
+
+
+def _stat(pid: int | str) -> list[str]:
+    """The fields of /proc/PID/stat from its state on, or none if it has gone."""
+    try:
+        return (disk.text(f"/proc/{pid}/stat") or "").rpartition(")")[2].split()
+    except ProcessLookupError:
+        return []
 
 
 def birth(pid: int) -> int | None:
     """When a live process started, in ticks since boot, which no change of the clock moves."""
-    try:
-        fields = (disk.text(f"/proc/{pid}/stat") or "").rpartition(")")[2].split()
-    except ProcessLookupError:
-        return None
+    fields = _stat(pid)
     # A program whose main thread has left shows as a zombie while its other threads run.
     return int(fields[19]) if fields and (fields[0] != "Z" or fields[17] != "1") else None
+
+
+def is_suspended(pid: int) -> bool:
+    return _stat(pid)[:1] == ["T"]
+
+
+def thread_states(pid: int) -> str:
+    try:
+        threads = os.listdir(f"/proc/{pid}/task")
+    except OSError:
+        return ""
+    return "".join(state for thread in threads for state in _stat(f"{pid}/task/{thread}")[:1])
+
+
+def seconds_since_boot() -> float:
+    return time.clock_gettime(time.CLOCK_BOOTTIME)
+
+
+def uptime(run: Json) -> float:
+    return max(0.0, float(seconds_since_boot() - run["program"][1] / os.sysconf("SC_CLK_TCK")))
+
+
+def run_in(folder: Path) -> Json | None:
+    """The run of a unit's folder. If its file is damaged, the supervisor is looked for instead."""
+    try:
+        if (text := disk.text(folder / RUN_FILE)) is None:
+            return None
+        run = json.loads(text)
+        roles = {role: [int(run[role][0]), int(run[role][1])] for role in ("keeper", "program")}
+        return {**run, **roles, "boot": run["boot"]}
+    except (OSError, *records.MALFORMED):
+        pass
+    for pid in _pids():
+        with contextlib.suppress(OSError):
+            arguments = (disk.text(f"/proc/{pid}/cmdline") or "").split("\0")
+            if SUPERVISOR_TITLE in arguments and folder.samefile(f"/proc/{pid}/cwd"):
+                return {"boot": BOOT, "keeper": [pid, birth(pid)], "program": [pid, birth(pid)]}
+    return None
 
 
 def is_alive(run: Json, role: str) -> bool:
@@ -32,35 +82,42 @@ def is_alive(run: Json, role: str) -> bool:
 
 
 def members(run: Json) -> list[int]:
-    """The live processes of a run's session, apart from its keeper, which leads it."""
+    """The live processes of a run, apart from its supervisor."""
     if not (is_alive(run, "keeper") or is_alive(run, "program")):
         return []  # the session's number may be somebody else's by now
-    return _session(run["keeper"][0])
+    return session(run["keeper"][0])
 
 
-def _session(leader: int) -> list[int]:
+def session(leader: int) -> list[int]:
+    """The live processes of a session, apart from its leader."""
     found = []
-    for pid in (int(name) for name in os.listdir("/proc") if name.isdigit()):
+    for pid in _pids():
         with contextlib.suppress(OSError):
             if pid != leader and os.getsid(pid) == leader and birth(pid) is not None:
                 found.append(pid)
     return found
 
 
+def _pids() -> list[int]:
+    return [int(name) for name in os.listdir("/proc") if name.isdigit()]
+
+
 def end(run: Json, grace: float) -> None:
-    """Ask politely, wait, then kill."""
+    """Send SIGTERM, wait for up to `grace` seconds, then send SIGKILL."""
     left = members(run)
-    for number, patience in ((signal.SIGTERM, grace), (signal.SIGKILL, 5)):
+    for number, seconds in ((signal.SIGTERM, grace), (signal.SIGKILL, 5)):
         send(left, number)
-        deadline = time.monotonic() + patience
+        send(list(filter(is_suspended, left)), signal.SIGCONT)  # or SIGTERM would stay pending
+        deadline = time.monotonic() + seconds
         while left and time.monotonic() < deadline:
             time.sleep(0.02)
-            left = _session(run["keeper"][0])
+            left = session(run["keeper"][0])
     if left:
         raise RefusedError(f"process {left[0]} did not end, even on SIGKILL. It may be root's")
 
 
 def send(pids: list[int], number: int) -> None:
+    """Signal processes, through sudo for those that are root's."""
     protected = []
     for pid in pids:
         try:

@@ -1,4 +1,4 @@
-"""The parent of one program: holds its claims, bounds its files, and notes how it ended."""
+"""The parent of one program: holds its claims, rotates its logs, and notes how it ended."""
 
 from __future__ import annotations
 
@@ -12,14 +12,15 @@ import subprocess
 from pathlib import Path
 
 from sledge.hosts.helper import disk, locks, processes
-from sledge.hosts.helper.system import Json
+from sledge.hosts.helper.system import RUN_FILE, Json
 
-_RUN = Path(processes.RUN_FILE)
+_RUN = Path(RUN_FILE)
 
 
 def main(order: Json) -> None:
     """Runs in the unit's folder. Tells the helper on standard output why it could not start."""
     claims = [socket.socket(fileno=number) for number in order["claims"]]
+    presence = locks.share(order["presence"])
     woken, waker = socket.socketpair()
     waker.setblocking(False)
     signal.set_wakeup_fd(waker.fileno())
@@ -49,13 +50,17 @@ def main(order: Json) -> None:
                 disk.write(_RUN, json.dumps({**run, "exit": program.returncode}))
     finally:
         processes.end(run, order["grace"])
+        presence.close()
 
 
 def _start(order: Json, run: Json) -> subprocess.Popen[bytes]:
     with open("log", "ab") as log:
         program = subprocess.Popen(
-            order["argv"], env=order["env"], stdin=subprocess.DEVNULL, stdout=log, stderr=log
+            order["argv"], env=order["env"], stdin=subprocess.PIPE, stdout=log, stderr=log
         )
+    assert program.stdin
+    with contextlib.suppress(BrokenPipeError), program.stdin as stream:
+        stream.write(order["input"].encode())
     run["program"] = [program.pid, processes.birth(program.pid) or -1]
     try:
         disk.write(_RUN, json.dumps(run))

@@ -1,4 +1,4 @@
-"""The seam between the helper and the machine, where the mock takes over."""
+"""The operating-system interface that the helper uses. `Linux` is real, and the mock has a fake."""
 
 from __future__ import annotations
 
@@ -7,34 +7,50 @@ from typing import Any, Dict, Iterator, NamedTuple, Protocol
 
 Json = Dict[str, Any]
 
+RUN_FILE = ".run.json"
+"""In a unit's folder: the PIDs of its program and its supervisor."""
+
 
 class RefusedError(Exception):
     """A step failed, for the reason given."""
 
 
 class ProcessState(NamedTuple):
-    """What became of the program that was started in a folder."""
+    """The state of the program that was started in a folder."""
 
     id: str
+    """Differs for each start."""
     alive: bool
     exit: int | None = None
-    unkept: bool = False
-    """It lives on without its keeper, so its claims have lapsed and its log has no bound."""
+    uptime: float = 0
+    unsupervised: bool = False
+    """It has outlived its supervisor, so its claims have lapsed and its log has no bound."""
+    suspended: bool = False
+    rebooted: bool = False
+    """It was started before the machine's last boot."""
 
 
 class System(Protocol):
+    """One machine, as one login sees it."""
+
     identity: str
-    """The same for every login to one machine."""
+    """The same for every login to one machine, and after a reboot."""
+    instance: str
+    """The same for every login to one running system. Cloned machines differ in it."""
+    login: str
     address: str
 
-    def folder(self, site: Json) -> Path:
-        """Where a node keeps its units."""
+    def folder(self, site: Json, name: str) -> Path:
+        """The path of one of the testbed's node folders."""
 
-    def neighbours(self, site: Json) -> list[str]:
-        """The nodes of the same testbed that have a folder beside this one."""
+    def folder_names(self, site: Json) -> list[str]:
+        """The names of the testbed's node folders. With a shared home, some are other machines'."""
+
+    def logins(self, site: Json) -> list[str]:
+        """The logins that run processes of this node on this machine."""
 
     def hold(self, name: str, holder: str) -> str:
-        """Take a machine-wide name until `release` or this helper's end. Returns who has it."""
+        """Take a machine-wide lock until `release` or this helper's end. Returns who has it."""
 
     def release(self, name: str) -> None: ...
 
@@ -42,13 +58,13 @@ class System(Protocol):
         """The owner that was given to `spawn`, for the live process that has this claim."""
 
     def lacks(self, need: Json) -> str | None:
-        """None if the machine has it, otherwise what the check said."""
+        """None if the machine meets the requirement, otherwise what the check said."""
 
     def confine(self, cpus: Json) -> None:
         """Keep all that this request goes on to run on these CPUs."""
 
     def run(self, command: Json, folder: Path) -> tuple[int, str]:
-        """Its exit code and output."""
+        """Run a command to its end, and return its exit code and output."""
 
     def probe(self, command: Json, folder: Path) -> bool: ...
 
@@ -64,12 +80,20 @@ class System(Protocol):
 
     def tails(self, folder: Path, globs: list[str]) -> Json: ...
 
-    def engine(self, method: str, path: str, body: str = "") -> tuple[int, bytes]:
-        """Ask the Docker engine. Raises OSError if none answers."""
+    def docker(self, method: str, path: str, body: str, patient: bool) -> tuple[int, bytes]:
+        """Send Docker a request. Raises TimeoutError if it hangs, and OSError if it is down."""
 
     def container_usage(self, pid: int) -> Json | None: ...
 
+    def thread_states(self, pid: int) -> str:
+        """A letter for each thread of a process, as in `ps`. Empty if it cannot be seen."""
+
     def load(self, cpus: Json, folder: Path) -> Json: ...
+
+    def now(self) -> float:
+        """Unix time."""
+
+    def booted_at(self) -> float: ...
 
     def sleep(self, seconds: float) -> None: ...
 

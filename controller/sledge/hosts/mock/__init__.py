@@ -1,4 +1,4 @@
-"""Machines that exist only as a folder: the real helper, on an imitated system and Docker."""
+"""Mock machines that exist only as a folder: the real helper, on a fake system and Docker."""
 
 from sledge.hosts.mock.lab import MockMachines, Step
 

@@ -1,19 +1,25 @@
-"""As much of the Docker engine's API as sledge uses, with the engine's refusals."""
+"""A fake Docker engine: the part of its API that we use, with its refusals."""
 
 import json
 import re
+from dataclasses import replace
+from datetime import UTC, datetime
 from typing import Any
 from urllib.parse import parse_qs, urlsplit
 
+from sledge.hosts.fakes import Scene
 from sledge.hosts.mock.simulation import Simulation
 from sledge.hosts.mock.state import MockMachine, Task
 from sledge.hosts.units import CPU_PERIOD
 
 Answer = tuple[int, Any]
 _SMALLEST_QUOTA = 1000
+_HISTORY_SECONDS = 45
 
 
 class MockDocker:
+    """Answers Docker API requests for one mock machine."""
+
     def __init__(self, simulation: Simulation, machine: MockMachine) -> None:
         self._simulation = simulation
         self._machine = machine
@@ -22,7 +28,9 @@ class MockDocker:
         parts = urlsplit(url)
         query = {key: value for key, [value] in parse_qs(parts.query).items()}
         path = re.sub(r"^/v[\d.]+", "", parts.path).strip("/").split("/")
-        status, content = self._route(method, path, query, json.loads(body or "{}"))
+        status, content = self._route(
+            method, path, query, body if method == "PUT" else json.loads(body or "{}")
+        )
         if status >= 400:
             content = {"message": content}
         return status, content if isinstance(content, bytes) else json.dumps(content).encode()
@@ -45,15 +53,19 @@ class MockDocker:
             case "GET", ["containers", name, "json"]:
                 return 200, _inspect(name, containers[name])
             case "GET", ["containers", name, "logs"]:
-                return 200, self._logs(name, containers[name], "stdout" in query)
+                return 200, self._logs(name, containers[name], query)
+            case "PUT", ["containers", _, "archive"]:
+                return 200, b""
             case "POST", ["containers", name, "start"]:
                 containers[name].running = True
                 imitation, scene = self._simulation.fake_for(name, containers[name])
-                if not imitation.start(scene):
+                stays_up = imitation.start(scene)
+                containers[name].log += "".join(scene.stderr)
+                if not stays_up:
                     self._simulation.crash(name, containers[name], "")
                 return 204, b""
             case "POST", ["containers", name, "update"]:
-                return self._limit(containers[name], body) or (200, {})
+                return self._limit(containers[name], body) or (200, self._warnings())
             case "POST", ["containers", name, "stop"]:
                 containers[name].running, containers[name].exit = False, 255
                 return 204, b""
@@ -71,6 +83,8 @@ class MockDocker:
             id=self._simulation.state.new_id(),
             record=body["Labels"]["sledge.unit"],
             labels=body["Labels"],
+            argv=body["Entrypoint"],
+            env=body.get("Env") or [],
             cpus=(),
             started=self._simulation.now,
             running=False,
@@ -78,7 +92,7 @@ class MockDocker:
         if refusal := self._limit(task, body["HostConfig"]):
             return refusal
         self._machine.containers[name] = task
-        return 201, {"Id": name}
+        return 201, {"Id": name, **self._warnings()}
 
     def _limit(self, task: Task, limits: Any) -> Answer | None:
         quota = limits.get("CpuQuota", task.quota)
@@ -88,21 +102,60 @@ class MockDocker:
             return 400, f"Requested CPUs are not available - requested {limits['CpusetCpus']}"
         first, last = map(int, limits["CpusetCpus"].split("-"))
         task.quota, task.cpus = quota, tuple(range(first, last + 1))
+        task.memory = limits.get("Memory", task.memory)
+        task.pids = limits.get("PidsLimit", task.pids)
         return None
 
-    def _logs(self, name: str, task: Task, stdout: bool) -> bytes:
-        imitation, scene = self._simulation.fake_for(name, task)
-        text = (imitation.outputs(scene).get("stdout", "") if stdout else task.log).encode()
-        return bytes([1 if stdout else 2, 0, 0, 0]) + len(text).to_bytes(4) + text
+    def _warnings(self) -> dict[str, list[str]]:
+        if "CPU quotas" in self._machine.lacks:
+            return {"Warnings": ["The kernel has no CFS scheduler. CPU period/quota discarded."]}
+        return {}
+
+    def _logs(self, name: str, task: Task, query: dict[str, str]) -> bytes:
+        fake, scene = self._simulation.fake_for(name, task)
+        if "stdout" not in query:
+            text = task.log
+        elif "timestamps" not in query:
+            text = fake.outputs(scene).get("stdout", "")
+        else:
+            text = "".join(
+                f"{_stamp(each.now)} {line}\n"
+                for each in [*_history(scene, int(query["tail"])), scene]
+                for line in fake.outputs(each).get("stdout", "").splitlines()
+            )
+        content = text.encode()
+        return bytes([1 if "stdout" in query else 2, 0, 0, 0]) + len(content).to_bytes(4) + content
+
+
+def _history(scene: Scene, lines: int) -> list[Scene]:
+    """For a long look back: an earlier scene, as if the task had always run at its mean pace."""
+    if lines < 100 or (age := scene.age - _HISTORY_SECONDS) <= 0:
+        return []
+    cpu_seconds = scene.cpu_seconds * age / scene.age
+    return [replace(scene, now=scene.now - _HISTORY_SECONDS, age=age, cpu_seconds=cpu_seconds)]
+
+
+def _stamp(time: float) -> str:
+    return datetime.fromtimestamp(time, UTC).isoformat()
 
 
 def _inspect(name: str, task: Task) -> dict[str, Any]:
     status = "running" if task.running else "created" if task.exit is None else "exited"
-    cpuset = f"{task.cpus[0]}-{task.cpus[-1]}"
     return {
         "Id": name,
         "Name": f"/{name}",
-        "State": {"Status": status, "ExitCode": task.exit or 0, "Pid": task.id},
-        "Config": {"Labels": task.labels},
-        "HostConfig": {"CpuQuota": task.quota, "CpuPeriod": CPU_PERIOD, "CpusetCpus": cpuset},
+        "State": {
+            "Status": status,
+            "ExitCode": task.exit or 0,
+            "Pid": task.id,
+            "StartedAt": _stamp(task.started),
+        },
+        "Config": {"Labels": task.labels, "Entrypoint": task.argv, "Env": task.env},
+        "HostConfig": {
+            "CpuQuota": task.quota,
+            "CpuPeriod": CPU_PERIOD,
+            "CpusetCpus": f"{task.cpus[0]}-{task.cpus[-1]}",
+            "Memory": task.memory,
+            "PidsLimit": task.pids,
+        },
     }

@@ -1,6 +1,7 @@
-"""The mock as a Lab, and the faults that can be injected into it."""
+"""The mock backend, and the faults that can be injected into it."""
 
 import json
+import os
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -10,11 +11,11 @@ from pathlib import Path
 from typing import Any, Literal, Self, get_args
 
 from sledge.errors import HostError, InputError, suggest
-from sledge.hosts import records
 from sledge.hosts.fakes import Imitation
 from sledge.hosts.helper.operations import Helper
+from sledge.hosts.helper.records import RECORD
 from sledge.hosts.mock.simulation import Simulation
-from sledge.hosts.mock.state import Fault, MockMachine, StateFile, Task
+from sledge.hosts.mock.state import Fault, StateFile, Task
 from sledge.hosts.mock.system import MockSystem
 from sledge.hosts.transport.endpoint import Endpoint
 from sledge.hosts.transport.session import Session
@@ -25,6 +26,7 @@ Step = Literal["observe", "check", "start", "ready", "update", "stop", "any"]
 _STEPS = {
     **{op: op for op in ("observe", "check", "start", "ready", "stop")},
     "write": "update",
+    "rewrite": "update",
     "container_ready": "ready",
 }
 _READ_ONLY = {"observe", "lock", "unlock", "log", "container_log", "pause"}
@@ -99,15 +101,56 @@ class MockMachines:
     def crash(self, node: str, unit: str = "*", output: str = "") -> None:
         """End the running programs whose node and unit match these globs."""
         with self.world() as simulation:
-            if not _crash(simulation, node, unit, output):
-                raise InputError(f'no unit "{unit}" runs on the mock node "{node}"')
+            for path, task in _required(simulation, node, unit):
+                simulation.crash(path, task, output)
+
+    def hang(self, node: str, unit: str = "*") -> None:
+        """Keep these programs alive, but stop their output and their use of CPU."""
+        with self.world() as simulation:
+            for _, task in _required(simulation, node, unit):
+                task.hung_at = task.hung_at or simulation.now
+
+    def suspend(self, node: str, unit: str = "*") -> None:
+        """Stop these programs as SIGSTOP does."""
+        with self.world() as simulation:
+            for _, task in _required(simulation, node, unit):
+                task.hung_at, task.suspended = task.hung_at or simulation.now, True
+
+    def corrupt(self, node: str, unit: str = "*") -> None:
+        """Cut these programs' records short. The programs go on running."""
+        with self.world() as simulation:
+            for path, task in _required(simulation, node, unit):
+                if task.record:
+                    task.labels["sledge.unit"] = task.record[: len(task.record) // 2]
+                else:
+                    file = self.folder / path / RECORD
+                    os.truncate(file, file.stat().st_size // 2)
 
     def reboot(self, host: str) -> None:
+        """End all of a host's programs, as a power cut does."""
         with self.world() as simulation:
             machine = simulation.state.machine(host)
-            simulation.burn(machine)
+            simulation.advance(machine)
+            machine.booted_at = simulation.now
             for task in [*machine.processes.values(), *machine.containers.values()]:
-                task.running, task.exit = False, 255 if task.record else None
+                task.running, task.exit, task.rebooted = False, 255 if task.record else None, True
+
+    def hang_docker(self, host: str) -> None:
+        """Make a host's Docker leave every request unanswered. Its containers go on running."""
+        with self.world() as simulation:
+            simulation.state.machine(host).docker_hangs = True
+
+    def share_home(self, *hosts: str) -> None:
+        """Give these hosts the first one's home, as NFS does. Call it before the first apply."""
+        with self.world() as simulation:
+            for host in hosts:
+                simulation.state.machine(host).home = hosts[0]
+
+    def clone(self, *hosts: str) -> None:
+        """Give these hosts the first one's host name and machine id, as a copied disk does."""
+        with self.world() as simulation:
+            for host in hosts:
+                simulation.state.machine(host).clone_of = hosts[0]
 
     def disconnect(self, host: str) -> None:
         """Put a host out of reach. What runs on it goes on running."""
@@ -124,11 +167,12 @@ class MockMachines:
         with self.world() as simulation:
             simulation.state.faults.clear()
             for machine in simulation.state.machines.values():
-                machine.reachable = True
+                machine.reachable, machine.docker_hangs = True, False
                 machine.lacks.clear()
 
     @contextmanager
     def world(self, *, save: bool = True) -> Iterator[Simulation]:
+        """Lock the mock's state, and give it as it is at this moment."""
         with self._file.open(save=save) as state:
             simulation = Simulation(state, self.folder, self.clock(), self._imitations, self._units)
             yield simulation
@@ -147,16 +191,20 @@ class _MockSession:
         request = json.loads(json.dumps(request))
         reads = request["op"] in _READ_ONLY or request["args"].get("method") == "GET"
         with self._lab.world(save=not reads) as simulation:
-            self._system.simulation = simulation
+            self._system.enter(simulation)
             if not (self.is_open and self._system.machine.reachable):
                 self.close()
                 raise HostError("the connection was lost")
-            simulation.burn(self._system.machine)
+            simulation.advance(self._system.machine)
             node, unit = request["site"]["node"], request["args"].get("name", "")
             step = _step(request)
             fault = step and _take_fault(simulation.state.faults, step, node, unit)
-            if fault and not (step == "ready" and _crash(simulation, node, unit, fault.output)):
-                return {"error": fault.output}
+            if fault:
+                crashing = _running(simulation, node, unit) if step == "ready" else []
+                if not crashing:
+                    return {"error": fault.output}
+                for path, task in crashing:
+                    simulation.crash(path, task, fault.output)
             return self._helper.handle(request)
 
     def close(self) -> None:
@@ -185,24 +233,20 @@ def _take_fault(faults: list[Fault], step: str, node: str, unit: str) -> Fault |
     return None
 
 
-def _crash(simulation: Simulation, nodes: str, units: str, output: str) -> bool:
-    crashed = False
+def _running(simulation: Simulation, nodes: str, units: str) -> list[tuple[str, Task]]:
+    """The running tasks whose node and unit match these globs."""
+    found = []
     for machine in simulation.state.machines.values():
-        for path, task, node, unit in _running(machine):
-            if _matches(node, unit, nodes, units):
-                simulation.burn(machine)
-                simulation.crash(path, task, output)
-                crashed = True
-    return crashed
+        simulation.advance(machine)
+        running = simulation.running(machine)
+        found += [(path, task) for path, task, unit in running if _matches(*unit.id, nodes, units)]
+    return found
 
 
-def _running(machine: MockMachine) -> Iterator[tuple[str, Task, str, str]]:
-    for path, task in machine.processes.items():
-        if task.running:
-            yield path, task, task.owner["node"], task.owner["unit"]
-    for name, task in machine.containers.items():
-        if task.running and task.record:
-            yield name, task, *records.decode(task.record).id
+def _required(simulation: Simulation, node: str, unit: str) -> list[tuple[str, Task]]:
+    if found := _running(simulation, node, unit):
+        return found
+    raise InputError(f'no unit "{unit}" runs on the mock node "{node}"')
 
 
 def _matches(node: str, unit: str, nodes: str, units: str) -> bool:

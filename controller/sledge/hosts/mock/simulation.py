@@ -1,30 +1,30 @@
-"""The mock's machines at one moment: what runs on them, and the CPU that it burns."""
+"""The mock's machines at one moment: what runs on them, and the CPU that it uses."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from sledge.errors import InputError
 from sledge.hosts import records
 from sledge.hosts.fakes import Imitation, Scene
-from sledge.hosts.helper import disk
-from sledge.hosts.helper.operations import RECORD
+from sledge.hosts.helper.records import read
 from sledge.hosts.mock.state import MockMachine, MockState, Task
-from sledge.hosts.units import CPU_PERIOD, Container, Process
+from sledge.hosts.units import CPU_PERIOD, Container, Files, Process
 
 
 @dataclass
 class Simulation:
+    """The mock's state together with the time, and the fakes that give its tasks behaviour."""
+
     state: MockState
     folder: Path
     now: float
     imitations: Mapping[str, Imitation]
     units: dict[int, Process | Container]
-    """Those read so far, by task. A task's unit never changes, so this is kept until it goes."""
+    """A cache of each task's unit, as it was when first read."""
 
     @cached_property
-    def _others(self) -> tuple[Process, ...]:
+    def _processes(self) -> tuple[Process, ...]:
         return tuple(
             unit
             for machine in self.state.machines.values()
@@ -32,14 +32,16 @@ class Simulation:
             if task.running and isinstance(unit := self._unit(path, task), Process)
         )
 
-    def _unit(self, path: str, task: Task) -> Process | Container | None:
-        if task.id not in self.units and (
-            record := task.record or disk.text(self.folder / path / RECORD)
-        ):
-            unit = records.decode(record)
-            assert isinstance(unit, Process | Container)
+    def _unit(self, path: str, task: Task) -> Process | Container:
+        if task.id not in self.units:
+            unit = records.decode(task.record or read(self.folder / path))
+            if isinstance(unit, Container):
+                unit = records.completed(unit, task.argv, task.env)
+            if unit is None or isinstance(unit, Files):
+                owner = task.owner.get("node") or task.labels.get("sledge.node", "")
+                return records.placeholder(owner, Path(path).name)
             self.units[task.id] = unit
-        return self.units.get(task.id)
+        return self.units[task.id]
 
     def forget_ended(self) -> None:
         machines = self.state.machines.values()
@@ -47,27 +49,37 @@ class Simulation:
         for ended in self.units.keys() - live:
             del self.units[ended]
 
+    def running(self, machine: MockMachine) -> Iterator[tuple[str, Task, Process | Container]]:
+        """Each running task of a machine, with its path or container name, and its unit."""
+        for path, task in [*machine.processes.items(), *machine.containers.items()]:
+            if task.running:
+                yield path, task, self._unit(path, task)
+
     def fake_for(self, path: str, task: Task) -> tuple[Imitation, Scene]:
-        """A task's imitation, and what it sees."""
-        if (unit := self._unit(path, task)) is None:
-            raise InputError(f"{self.folder / path} has been removed. Start a new mock")
-        age = self.now - task.started
-        scene = Scene(unit, self.folder / path, self.now, age, task.cpu_seconds, self._others)
+        """A task's fake program, and what it sees. For a hung one, time stands still."""
+        unit = self._unit(path, task)
+        now = self.now if task.hung_at is None else task.hung_at
+        age = now - task.started
+        scene = Scene(unit, self.folder / path, now, age, task.cpu_seconds, self._processes)
         return self.imitations.get(unit.program, Imitation()), scene
 
-    def burn(self, machine: MockMachine) -> None:
-        """Count the CPU time since it was last counted. Call it before changing what runs."""
+    def advance(self, machine: MockMachine) -> None:
+        """Bring a machine up to the present. Call it before changing what runs."""
+        for path, task in machine.processes.items():
+            if task.running and not (self.folder / path).exists():
+                task.running = False  # as its supervisor would end it
         elapsed, machine.counted_until = self.now - machine.counted_until, self.now
         if elapsed <= 0:
             return
-        for path, task in [*machine.processes.items(), *machine.containers.items()]:
-            if not task.running:
-                continue
-            imitation, scene = self.fake_for(path, task)
-            wanted = min(imitation.load(scene), len(task.cpus))
-            cores = min(wanted, task.quota / CPU_PERIOD) if task.quota > 0 else wanted
+        demands = []
+        for path, task, _ in self.running(machine):
+            fake, scene = self.fake_for(path, task)
+            wanted = min(fake.load(scene), len(task.cpus)) if task.hung_at is None else 0
+            allowed = min(wanted, task.quota / CPU_PERIOD) if task.quota > 0 else wanted
+            task.throttled_seconds += (wanted - allowed) * elapsed
+            demands.append((allowed, task))
+        for task, cores in _fair_shares(demands):
             task.cpu_seconds += cores * elapsed
-            task.throttled_seconds += (wanted - cores) * elapsed
             for cpu in task.cpus:
                 machine.busy[cpu] = machine.busy.get(cpu, 0) + cores * elapsed / len(task.cpus)
 
@@ -77,3 +89,17 @@ class Simulation:
             task.log += f"{output}\n"
         else:
             self.fake_for(path, task)[1].say(f"{output}\n")
+
+
+def _fair_shares(demands: list[tuple[float, Task]]) -> Iterator[tuple[Task, float]]:
+    """The cores that each task gets, when tasks on one CPU share it equally (max-min fairness)."""
+    free = {cpu: 1.0 for _, task in demands for cpu in task.cpus}
+    sharers = {cpu: sum(cpu in task.cpus for _, task in demands) for cpu in free}
+    for demand, task in sorted(demands, key=lambda each: each[0] / len(each[1].cpus)):
+        offered = {cpu: free[cpu] / sharers[cpu] for cpu in task.cpus}
+        total = sum(offered.values())
+        cores = min(demand, total)
+        for cpu, part in offered.items():
+            free[cpu] -= part * cores / total
+            sharers[cpu] -= 1
+        yield task, cores

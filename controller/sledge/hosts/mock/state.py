@@ -1,4 +1,4 @@
-"""What the mock remembers, in one file that several processes can share."""
+"""The mock's state, in one file that several processes can share."""
 
 import fcntl
 import threading
@@ -30,9 +30,19 @@ class Task(BaseModel):
     labels: dict[str, str] = {}
     quota: int = 0
     log: str = ""
+    argv: list[str] = []
+    env: list[str] = []
+    memory: int = 0
+    pids: int = 0
+    hung_at: float | None = None
+    """When it stopped making progress, if it has."""
+    suspended: bool = False
+    rebooted: bool = False
 
 
 class MockMachine(BaseModel):
+    """One mock host: what it has, and what runs on it."""
+
     reachable: bool = True
     lacks: set[str] = set()
     programs: set[str] = {"sh", "env", "true", "python3"}
@@ -42,9 +52,17 @@ class MockMachine(BaseModel):
     containers: dict[str, Task] = {}
     busy: dict[int, float] = {}
     counted_until: float = 0
+    booted_at: float = 0
+    docker_hangs: bool = False
+    home: str | None = None
+    """The host whose home it shares."""
+    clone_of: str | None = None
+    """The host whose name and machine id it has."""
 
 
 class Fault(BaseModel):
+    """An injected failure of a step. See `MockMachines.fail`."""
+
     step: str
     node: str
     unit: str
@@ -54,6 +72,8 @@ class Fault(BaseModel):
 
 
 class MockState(BaseModel):
+    """All of the mock's machines and pending faults."""
+
     version: Literal[1] = 1
     last_id: int = 1000
     machines: dict[str, MockMachine] = {}
@@ -70,6 +90,8 @@ class MockState(BaseModel):
 
 
 class StateFile:
+    """The file that holds a `MockState`."""
+
     def __init__(self, folder: Path) -> None:
         self._file = folder / ".mock.json"
         self._guard = (folder / ".mock.lock").open("a")
@@ -79,7 +101,7 @@ class StateFile:
 
     @contextmanager
     def open(self, *, save: bool = True) -> Iterator[MockState]:
-        """The state, to ourselves."""
+        """Lock the state against other threads and processes, and give it."""
         with self._threads:
             fcntl.flock(self._guard, fcntl.LOCK_EX)
             try:

@@ -1,4 +1,4 @@
-"""The imitated System: one machine of the mock, as one login sees it."""
+"""The mock's `System`."""
 
 import fcntl
 import hashlib
@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
-from sledge.hosts.helper import disk
+from sledge.hosts.helper import containers, disk
 from sledge.hosts.helper.system import Json, ProcessState, RefusedError
 from sledge.hosts.mock.docker import MockDocker
 from sledge.hosts.mock.simulation import Simulation
@@ -23,28 +23,40 @@ _CPUS = 6
 
 
 class MockSystem:
-    simulation: Simulation
-    """Set for each request."""
+    """One machine of the mock, as one login sees it."""
 
     def __init__(self, host: str) -> None:
-        self.identity = host
+        self.identity = self.instance = self._host = host
+        self.login = "mock"
         self.address = "127.0.0.1" if host == LOCAL else re.sub(r"^.*@|:\d+$|[][]", "", host)
         self._held: dict[str, IO[str]] = {}
 
     @property
     def machine(self) -> MockMachine:
-        return self.simulation.state.machine(self.identity)
+        return self.simulation.state.machine(self._host)
 
-    def folder(self, site: Json) -> Path:
-        host = re.sub(r"[^\w.@-]", "_", self.identity)
-        return self.simulation.folder / str(site["node"]) / f"{site['testbed']}@{host}"
+    def enter(self, simulation: Simulation) -> None:
+        """Begin a request."""
+        self.simulation = simulation
+        self.identity = self.machine.clone_of or self._host
 
-    def neighbours(self, site: Json) -> list[str]:
+    def folder(self, site: Json, name: str) -> Path:
+        home = re.sub(r"[^\w.@-]", "_", self.machine.home or self._host)
+        return self.simulation.folder / name / f"{site['testbed']}@{home}"
+
+    def folder_names(self, site: Json) -> list[str]:
+        if self.machine.home:
+            names = [each.name for each in disk.children(self.simulation.folder) if each.is_dir()]
+            return [name for name in names if self.folder(site, name).exists()]
+        # Listing every node's folder for every machine would be slow on a large testbed.
         tasks = self.machine.processes.values()
-        return [task.owner["node"] for task in tasks if task.owner["testbed"] == site["testbed"]]
+        return [*{task.owner["node"] for task in tasks if task.owner["testbed"] == site["testbed"]}]
+
+    def logins(self, site: Json) -> list[str]:
+        return []
 
     def hold(self, name: str, holder: str) -> str:
-        digest = hashlib.sha256(f"{self.identity} {name}".encode()).hexdigest()[:16]
+        digest = hashlib.sha256(f"{self._host} {name}".encode()).hexdigest()[:16]
         path = self.simulation.folder / ".locks" / digest
         path.parent.mkdir(exist_ok=True)
         file = path.open("a")
@@ -72,6 +84,8 @@ class MockSystem:
     def lacks(self, need: Json) -> str | None:
         if need["name"] in self.machine.lacks:
             return "the mock was told to lack it"
+        if "path" in need["command"] and self.machine.docker_hangs:
+            return containers.lacks(self, need["command"])
         self.machine.programs.update(w for w in need["command"].get("argv", ()) if len(w) < 256)
         return None
 
@@ -88,8 +102,10 @@ class MockSystem:
         return 0, ""
 
     def probe(self, command: Json, folder: Path) -> bool:
-        imitation, scene = self.simulation.fake_for(*self._task(folder))
-        return self.run(command, folder)[0] == 0 and imitation.answers(scene)
+        path, task = self._task(folder)
+        imitation, scene = self.simulation.fake_for(path, task)
+        runs = task.hung_at is None and self.run(command, folder)[0] == 0
+        return runs and imitation.answers(scene)
 
     def spawn(self, process: Json, folder: Path, owner: Json) -> None:
         code, output = self.run(process["command"], folder)
@@ -107,11 +123,11 @@ class MockSystem:
             task.running, task.exit = False, 1
 
     def state(self, folder: Path) -> ProcessState:
-        task = self.machine.processes.get(self._key(folder))
-        return (
-            ProcessState(str(task.id), task.running, task.exit)
-            if task
-            else ProcessState("", alive=False)
+        if (task := self.machine.processes.get(self._key(folder))) is None:
+            return ProcessState("", alive=False)
+        uptime = max(0, self.now() - task.started) if task.running else 0
+        return ProcessState(
+            str(task.id), task.running, task.exit, uptime, False, task.suspended, task.rebooted
         )
 
     def end(self, folder: Path, grace: float) -> None:
@@ -128,14 +144,25 @@ class MockSystem:
             return {}
         imitation, scene = self.simulation.fake_for(*self._task(folder))
         return {
-            name: {"text": text[-disk.TAIL_BYTES :], "age": 0}
+            name: {"text": text[-disk.TAIL_BYTES :], "age": self.now() - scene.now}
             for name, text in imitation.outputs(scene).items()
         }
 
-    def engine(self, method: str, path: str, body: str = "") -> tuple[int, bytes]:
+    def docker(self, method: str, path: str, body: str, patient: bool) -> tuple[int, bytes]:
         if "Docker" in self.machine.lacks:
             raise ConnectionRefusedError("Connection refused")
+        if self.machine.docker_hangs:
+            raise TimeoutError
         return MockDocker(self.simulation, self.machine).answer(method, path, body)
+
+    def thread_states(self, pid: int) -> str:
+        [(name, task)] = [
+            (n, task) for n, task in self.machine.containers.items() if task.id == pid
+        ]
+        if task.hung_at is not None:
+            return "T" if task.suspended else "S"
+        fake, scene = self.simulation.fake_for(name, task)
+        return "R" if fake.load(scene) else "S"
 
     def container_usage(self, pid: int) -> Json | None:
         return next(_usage(task) for task in self.machine.containers.values() if task.id == pid)
@@ -152,6 +179,12 @@ class MockSystem:
             "disk_used": 0,
             "disk_free": _DISK,
         }
+
+    def now(self) -> float:
+        return self.simulation.now
+
+    def booted_at(self) -> float:
+        return self.machine.booted_at
 
     def sleep(self, seconds: float) -> None:
         """Nothing on the mock needs time to settle."""

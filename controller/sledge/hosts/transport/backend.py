@@ -1,8 +1,8 @@
-"""The machines of a testbed, real or mock: the one thing that `--dry-run` swaps."""
+"""The backend that opens sessions, real or mock, and the pool that keeps them open."""
 
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from concurrent.futures import Future
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol, TypeVar
@@ -18,11 +18,13 @@ if TYPE_CHECKING:
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_GLANCE = 0.1
+_REDIAL_SECONDS = 0.1
 """Seconds to wait for a host that is probably still down."""
 
 
 class Lab(Protocol):
+    """A backend: the machines of a testbed, real or mock. It is all that `--dry-run` swaps."""
+
     @property
     def simulated(self) -> bool: ...
 
@@ -42,6 +44,8 @@ def state_dir() -> Path:
 
 
 class RealLab:
+    """The backend for real hosts, which it reaches over SSH or as a local process."""
+
     simulated = False
 
     def __init__(self) -> None:
@@ -71,12 +75,12 @@ class RealLab:
 
 
 class Links:
-    """One open link for each login, made when first needed and again after it is lost."""
+    """A pool of sessions: one for each login, opened when needed and again after it is lost."""
 
     def __init__(self, lab: Lab) -> None:
         self._lab = lab
         self._dials: dict[Endpoint, Future[Session]] = {}
-        self._troubles: dict[Endpoint, str] = {}
+        self._errors: dict[Endpoint, str] = {}
         self._lock = threading.Lock()
         self.closed = False
 
@@ -87,17 +91,26 @@ class Links:
                 raise HostError("the connection has been closed")
             dial = self._dials.get(endpoint)
             if dial and dial.done() and (dial.exception() or not dial.result().is_open):
-                self._troubles[endpoint] = str(dial.exception() or "the connection was lost")
+                self._errors[endpoint] = str(dial.exception() or "the connection was lost")
                 dial = None
             if dial is None:
                 dial = self._dials[endpoint] = in_background(self._lab.connect, endpoint)
         try:
-            return dial.result(None if patient or endpoint not in self._troubles else _GLANCE)
+            return dial.result(None if patient or endpoint not in self._errors else _REDIAL_SECONDS)
         except TimeoutError:
-            raise HostError(self._troubles[endpoint]) from None
+            raise HostError(self._errors.get(endpoint, "the connection was lost")) from None
+
+    def drop(self, endpoints: Collection[Endpoint]) -> None:
+        """Close the sessions of logins that are no longer needed."""
+        for endpoint in endpoints:
+            with self._lock:
+                dial = self._dials.pop(endpoint, None)
+                self._errors.pop(endpoint, None)
+            if dial:
+                dial.add_done_callback(_hang_up)
 
     def close(self) -> None:
-        """Close every link for good, so that a thread that is still running cannot open one."""
+        """Close every session for good, so that a thread that is still running cannot open one."""
         with self._lock:
             self.closed = True
             dials, self._dials = self._dials, {}

@@ -11,6 +11,8 @@ from sledge.errors import HostError
 
 
 class LocalPipe:
+    """The standard streams of a child process."""
+
     def __init__(self, argv: Sequence[str]) -> None:
         self._errors = tempfile.TemporaryFile()  # noqa: SIM115
         self._closing = threading.Lock()

@@ -1,4 +1,4 @@
-"""The controller's end of the connection to a helper."""
+"""A session with a host's helper: start it, send it requests, and notice when it has gone."""
 
 import contextlib
 import itertools
@@ -29,8 +29,8 @@ for name, source in B["modules"]:
         break
 """
 _MODULES = (
-    *("system", "disk", "locks", "processes", "supervisor"),
-    *("cgroups", "linux", "health", "containers", "operations", "main"),
+    *("system", "disk", "records", "locks", "processes", "supervisor", "redaction", "health"),
+    *("cgroups", "containers", "docker_socket", "linux", "folders", "operations", "main"),
 )
 """Each after those that it imports."""
 _GREETING = "sledge helper 1"
@@ -48,7 +48,7 @@ class Session(Protocol):
 
 
 @cache
-def _bundle(patience: float) -> bytes:
+def _bundle(idle_timeout: float) -> bytes:
     folder = files("sledge.hosts.helper")
     bundle = {
         "bootstrap": BOOTSTRAP,
@@ -56,7 +56,7 @@ def _bundle(patience: float) -> bytes:
         "modules": [(name, (folder / f"{name}.py").read_text("utf-8")) for name in _MODULES],
         "main": "main",
         "greeting": _GREETING,
-        "patience": patience,
+        "idle_timeout": idle_timeout,
     }
     return json.dumps(bundle).encode() + b"\n"
 
@@ -76,7 +76,7 @@ class PipeSession:
         self._heard = time.monotonic()
         threading.Thread(target=self._listen, daemon=True).start()
         # The helper waits longer than we do, so we have given up before our lock lapses.
-        self._send(_bundle(patience=2 * endpoint.timeout))
+        self._send(_bundle(idle_timeout=2 * endpoint.timeout))
         if not self._greeted.wait(endpoint.timeout):
             self._end(f"{endpoint.python} did not start within {endpoint.timeout:g} s")
         if not self.is_open:
