@@ -1,3 +1,5 @@
+"""Run the command line as `python -m sledge`."""
+
 from sledge.cli import main
 
 main()

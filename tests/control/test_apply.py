@@ -132,7 +132,8 @@ def test_a_node_removed_from_the_file_is_cleared(control, mock, file, tmp_path, 
         mock.state_dir = tmp_path / "another laptop"
     left = {"b": node(2)} if witness == "the other host" else {"c": node(3)}
 
-    control.apply(lab(file, left, {"tc": asking("transcode", 2)}))
+    with Controller(mock, visit=["a"] if witness == "the other host" else []) as later:
+        later.apply(lab(file, left, {"tc": asking("transcode", 2)}))
 
     assert set(identities(mock)) == {(*left, "ffmpeg-tc")}
     assert [folder.name for folder in mock.folder.glob("[!.]*")] == [*left]
@@ -195,13 +196,10 @@ def test_destroy_clears_the_hosts_that_answer_and_names_the_rest(control, mock, 
     assert {host for host, _, _ in tasks(mock)} == {"server1.example"}
 
 
-def test_a_dead_docker_stops_an_apply_but_does_not_keep_radios_on(control, mock, arena):
+def test_a_dead_docker_does_not_keep_radios_on(control, mock, arena):
     mock.lack("server5.example", "Docker")
-    for command in (control.apply, control.destroy):
-        with pytest.raises(
-            HostError, match=r"ap1 .* it has containers, and Docker does not answer"
-        ):
-            command(arena)
+    with pytest.raises(HostError, match=r"ap1 .* it has containers, and Docker does not answer"):
+        control.destroy(arena)
     assert set(identities(mock)) == {("ap1", "ffmpeg-tc1")}
 
 

@@ -67,7 +67,9 @@ def test_a_roster_leads_to_nodes_that_have_left_the_file(answers, tmp_path, othe
     nodes = {name: {"cluster": "d1", "host": host, "cores": 8}}
     write_testbed(tmp_path / "testbed.yaml", nodes=nodes)
 
-    changes = sledge("destroy", *on_mock(tmp_path), "--json").json["changes"]
+    # A host's copy leads to another host only with the operator's consent.
+    visits = ("--visit", "spare", "--visit", "viewer") if name == "edge" else ()
+    changes = sledge("destroy", *on_mock(tmp_path), *visits, "--json").json["changes"]
     assert units(changes, "unit") == units(answers["status"]["units"], "name")
 
 

@@ -1,8 +1,11 @@
 """The `sledge-ctl` command: its subcommands, and how errors become exit codes."""
 
 import logging
+import math
+import re
 import signal
 import sys
+import time
 from typing import Annotated
 
 import typer
@@ -17,6 +20,7 @@ from sledge.cli.init import init
 from sledge.cli.inventory import inventory
 from sledge.cli.logs import logs
 from sledge.cli.metrics import metrics
+from sledge.cli.output import say
 from sledge.cli.replay import replay, report
 from sledge.cli.schema import schema
 from sledge.cli.serve import serve
@@ -24,6 +28,8 @@ from sledge.cli.solve import solve
 from sledge.cli.status import status
 from sledge.cli.validate import validate
 from sledge.errors import InputError, SledgeError
+
+_BURST_SECONDS = 2
 
 app = typer.Typer(
     help="Admit and enforce slices of radio, storage and CPU on an SDR testbed.",
@@ -79,14 +85,38 @@ def main() -> None:
     handler.setFormatter(logging.Formatter("warning: %(message)s"))
     handler.setLevel(logging.WARNING)
     logging.getLogger("sledge").addHandler(handler)
-    # A closed terminal or a `kill` rolls back and cleans up, as Ctrl-C does.
-    for number in (signal.SIGTERM, signal.SIGHUP):
-        if signal.getsignal(number) is not signal.SIG_IGN:
-            signal.signal(number, signal.default_int_handler)
+    _interrupt_on_signals()
     try:
         app(prog_name="sledge-ctl")
     except SledgeError as error:
-        from sledge.cli.output import say
-
         say(str(error))
         sys.exit(2 if isinstance(error, InputError) else 1)
+    except Exception as error:
+        say(_without_secrets(error))
+        sys.exit(1)
+
+
+def _interrupt_on_signals() -> None:
+    """Make a closed terminal or a `kill` roll back and clean up, as Ctrl-C does."""
+    last = -math.inf
+
+    def interrupt(*_: object) -> None:
+        nonlocal last
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)  # a terminal that closes sends several
+        # A burst counts once, so that no second signal lands before the clean-up has begun.
+        if time.monotonic() - last > _BURST_SECONDS:
+            last = time.monotonic()
+            raise KeyboardInterrupt
+
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        if signal.getsignal(number) is not signal.SIG_IGN:
+            signal.signal(number, interrupt)
+
+
+def _without_secrets(error: Exception) -> str:
+    """The traceback of a bug, without whatever in it looks like a SIM key or a password."""
+    import traceback
+
+    from sledge.hosts.helper.redaction import redact
+
+    return re.sub(r"[0-9A-Fa-f]{12,}", "…", redact("".join(traceback.format_exception(error))))

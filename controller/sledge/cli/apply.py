@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from sledge.cli import output
-from sledge.cli.options import DryRun, File, Json, MockState, controller
+from sledge.cli.options import DryRun, File, Json, MockState, Visit, controller
 
 if TYPE_CHECKING:
     from sledge.control import Plan, Policy
@@ -27,6 +27,10 @@ Without = Annotated[
     list[str] | None,
     typer.Option(metavar="NODE", help="Take a node out of service. It need not answer."),
 ]
+Restart = Annotated[
+    list[str] | None,
+    typer.Option(metavar="SLICE", help="Restart a slice's programs, and all that they serve."),
+]
 
 
 def plan(
@@ -40,6 +44,8 @@ def plan(
     time_limit: TimeLimit = None,
     maximise: Maximise = "value",
     without: Without = None,
+    restart: Restart = None,
+    visit: Visit = None,
     dry_run: DryRun = False,
     mock_state: MockState = None,
     as_json: Json = False,
@@ -48,8 +54,8 @@ def plan(
     from sledge.control import load_testbed
 
     testbed = load_testbed(file)
-    policy = _policy(algorithm, epsilon, time_limit, maximise, without)
-    with controller(dry_run, mock_state) as control:
+    policy = _policy(algorithm, epsilon, time_limit, maximise, without, restart)
+    with controller(dry_run, mock_state, visit=visit) as control:
         result = control.plan(testbed, policy)
     if export:
         output.write_file(export, json.dumps(result.problem.to_dict(), indent=1) + "\n")
@@ -65,6 +71,8 @@ def apply(
     time_limit: TimeLimit = None,
     maximise: Maximise = "value",
     without: Without = None,
+    restart: Restart = None,
+    visit: Visit = None,
     forget: Annotated[
         list[str] | None,
         typer.Option(metavar="NODE", help="Stop looking for a node that has left the file."),
@@ -77,23 +85,37 @@ def apply(
     from sledge.control import load_testbed
 
     testbed = load_testbed(file)
-    policy = _policy(algorithm, epsilon, time_limit, maximise, without)
-    with controller(dry_run, mock_state, logged=True) as control:
+    policy = _policy(algorithm, epsilon, time_limit, maximise, without, restart)
+    with controller(dry_run, mock_state, logged=True, visit=visit) as control:
         result = control.apply(testbed, policy, forget=forget or ())
     _print(result, as_json, applied=True)
 
 
 def _policy(
-    algorithm: Algorithm, epsilon: float, time_limit: TimeLimit, maximise: str, without: Without
+    algorithm: Algorithm,
+    epsilon: float,
+    time_limit: TimeLimit,
+    maximise: str,
+    without: Without,
+    restart: Restart,
 ) -> "Policy":
     from sledge.control import Policy
 
-    return Policy(algorithm, epsilon, time_limit, maximise == "count", frozenset(without or ()))
+    return Policy(
+        algorithm,
+        epsilon,
+        time_limit,
+        maximise == "count",
+        frozenset(without or ()),
+        restart=frozenset(restart or ()),
+    )
 
 
 def _print(result: "Plan", as_json: bool, *, applied: bool) -> None:
     from sledge.cli.tables import count, print_changes, print_slices
 
+    for warning in result.warnings:
+        output.say(f"warning: {warning}")
     if as_json:
         output.print_json(result.to_dict())
         return
@@ -107,9 +129,10 @@ def _print(result: "Plan", as_json: bool, *, applied: bool) -> None:
         print()
         print_changes(result.changes)
     proven = "" if result.solution.status == "optimal" else " (not proven optimal)"
-    print(
-        f"\n{len(result.solution.admitted)} of {count(len(states), 'slice')} admitted, "
+    print()
+    output.print_summary(
+        f"{len(result.solution.admitted)} of {count(len(states), 'slice')} admitted, "
         f"worth {result.value:.12g}{proven}; {count(len(result.changes), 'change')} "
         f"{'made' if applied else 'to make'}.",
-        *[output.SIMULATED] * result.simulated,
+        simulated=result.simulated,
     )

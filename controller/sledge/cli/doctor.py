@@ -11,7 +11,10 @@ from sledge.cli.options import DryRun, File, Json, MockState, controller
 def doctor(
     file: File, dry_run: DryRun = False, mock_state: MockState = None, as_json: Json = False
 ) -> None:
-    """Check what each host lacks, changing nothing. Exit 1 if any check fails."""
+    """Check what each host lacks. Exit 1 if any check fails.
+
+    It changes nothing, except that checking for SCTP makes the kernel load that module.
+    """
     from sledge.control import load_testbed
 
     testbed = load_testbed(file)
@@ -24,11 +27,14 @@ def doctor(
     else:
         rows = []
         for node in dict.fromkeys(check.node for check in checks):
-            if passed := [check.name for check in checks if check.node == node and check.passed]:
+            own = [check for check in checks if check.node == node]
+            if passed := [check.name for check in own if check.passed and not check.remedy]:
                 rows.append((node, "ok", ", ".join(passed)))
-            for check in (check for check in failed if check.node == node):
-                rows.append((node, "FAILED", f"{check.name}: {check.detail} {check.remedy}"))
+            for check in (check for check in own if check.remedy or not check.passed):
+                result = "note" if check.passed else "FAILED"
+                rows.append((node, result, f"{check.name}: {check.detail} {check.remedy}"))
         output.print_table(("NODE", "RESULT", "CHECKS"), rows)
         summary = f"{len(checks) - len(failed)} of {len(checks)} checks passed."
-        print(f"\n{summary}", *[output.SIMULATED] * dry_run)
+        print()
+        output.print_summary(summary, simulated=dry_run)
     raise typer.Exit(1 if failed else 0)

@@ -22,6 +22,10 @@ MockState = Annotated[
     Path | None,
     typer.Option(metavar="DIR", help="With --dry-run: keep the mock in DIR between calls."),
 ]
+Visit = Annotated[
+    list[str] | None,
+    typer.Option(metavar="NODE", help="Log in to a node that only a host's roster names."),
+]
 
 
 def until_interrupted() -> NoReturn:
@@ -54,7 +58,12 @@ def hardware(dry_run: bool, mock_state: Path | None) -> Iterator["MockLab | None
 
 @contextmanager
 def controller(
-    dry_run: bool, mock_state: Path | None, *, logged: bool = False, quiet: bool = False
+    dry_run: bool,
+    mock_state: Path | None,
+    *,
+    logged: bool = False,
+    quiet: bool = False,
+    visit: list[str] | None = None,
 ) -> Iterator["Controller"]:
     from sledge.control import Controller
 
@@ -62,7 +71,7 @@ def controller(
         with ExitStack() as stack:
             mock = stack.enter_context(hardware(dry_run, mock_state))
             progress = None if quiet else stack.enter_context(output.progress(logged=logged))
-            yield stack.enter_context(Controller(mock, progress=progress))
+            yield stack.enter_context(Controller(mock, progress=progress, visit=visit or ()))
     except KeyboardInterrupt as interrupt:
         output.say("\n".join(["Interrupted.", *getattr(interrupt, "__notes__", ())]))
         raise

@@ -1,4 +1,4 @@
-"""Admit, compare, act in order, roll back."""
+"""The controller: it admits slices, compares them with the hosts, and makes the changes."""
 
 from sledge.control.controller import Controller
 from sledge.control.discovery.observation import machines, sites

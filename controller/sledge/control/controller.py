@@ -1,38 +1,44 @@
-"""The controller: all that the command line does to hosts."""
+"""The `Controller`: the Python API for all that the command line does to hosts."""
 
 import getpass
 import os
 import secrets
 import socket
+import textwrap
 import time
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
 from typing import Self
 
+from sledge.control.destroy import Destroyer
 from sledge.control.discovery.connections import HostPool
 from sledge.control.discovery.observation import Observation, machines, site_of
 from sledge.control.doctor import doctor
 from sledge.control.executor import Executor, Progress, StopHook
 from sledge.control.parallel import in_parallel
-from sledge.control.planning.admission import Policy, admit, refuse_evicting_pinned
-from sledge.control.planning.diff import Change, compare
+from sledge.control.planning.admission import Policy
+from sledge.control.planning.diff import Change
+from sledge.control.planning.planner import make_plan
 from sledge.control.preflight import Check, preflight
 from sledge.control.results import apply_stats, summary
 from sledge.control.results.models import ApplyError, Plan, Status
 from sledge.control.results.status import status
-from sledge.control.rollback import undo
-from sledge.errors import HostError, InputError, LockedError, suggest
-from sledge.hosts import Cpus, Files, Host, Lab, Observed, RealLab, Report, Site, Unit, UnitId
+from sledge.control.rollback import roll_back
+from sledge.errors import HostError, InputError, suggest
+from sledge.hosts import Cpus, Files, Lab, Process, RealLab, Report, Site, Unit, UnitId
 from sledge.testbed import Testbed
+
+_PEER_LOG_LINES = 10
 
 
 class Controller:
-    """Holds one connection to each host until it is closed.
+    """Plans, applies and observes testbeds. It keeps one connection to each host until closed.
 
     `mock` stands in for the hosts. With `hold`, the testbed's lock is kept between applies, under
-    that name. Only one thread at a time may apply or destroy, while any number observe.
+    that name. `visit` names nodes that it may log in to although only a host's roster lists them.
+    Only one thread at a time may apply or destroy, while any number observe.
     """
 
     def __init__(
@@ -42,9 +48,10 @@ class Controller:
         progress: Progress | None = None,
         hold: str | None = None,
         on_stop: StopHook | None = None,
+        visit: Collection[str] = (),
     ) -> None:
         self._lab = mock or RealLab()
-        self._hosts = HostPool(self._lab)
+        self._hosts = HostPool(self._lab, visit)
         self._progress: Callable[[str], None] = progress or (lambda _: None)
         self._on_stop = on_stop
         self._hold = hold
@@ -57,7 +64,7 @@ class Controller:
         self.close()
 
     def close(self) -> None:
-        """Hang up, which frees the lock. Slices go on running."""
+        """Close the connections, which frees the lock. Slices go on running."""
         self._hosts.close()
         if isinstance(self._lab, RealLab):
             self._lab.close()
@@ -73,8 +80,9 @@ class Controller:
     def plan(self, testbed: Testbed, policy: Policy | None = None) -> Plan:
         """Admit, and compare with the hosts. Changes nothing."""
         policy = policy or Policy()
-        observation = self._observe(testbed, policy.without, lock=False)
-        return self._plan(observation, policy)[0]
+        observation = self._observe(testbed, policy)
+        self._progress("deciding")
+        return make_plan(observation, policy, self.simulated)[0]
 
     def apply(
         self, testbed: Testbed, policy: Policy | None = None, *, forget: Collection[str] = ()
@@ -84,58 +92,47 @@ class Controller:
         `forget` names nodes that have left the file and will never answer again.
         """
         policy = policy or Policy()
-        with (
-            apply_stats.counted(self.state_dir, testbed) as attempt,
-            self._locked(testbed, policy.without) as observation,
-        ):
+        with apply_stats.counted(self.state_dir, testbed) as attempt, self._locking():
+            observation = self._observe(testbed, policy, lock=True)
             observation.absent = [
                 entry
                 for entry in observation.absent
                 if observation.is_current(entry.site) or entry.site.node not in forget
             ]
-            plan, wanted = self._plan(observation, policy)
+            self._progress("deciding")
+            plan, wanted = make_plan(observation, policy, self.simulated)
             attempt.solve_seconds = plan.solution.seconds
             if plan.changes:
                 self._enforce(observation, plan, wanted)
-            self._hosts.enrol(observation, wanted)
-            self._sweep(observation, wanted, {change.site for change in plan.changes})
+            self._hosts.store_roster(observation, wanted)
+            _sweep(observation, wanted, {change.site for change in plan.changes})
             return plan
 
     def destroy(self, testbed: Testbed, *, purge: bool = False) -> list[Change]:
         """Remove the testbed's units from every host that answers, then raise if any did not."""
-        with self._locked(testbed, (), probe=False) as observation:
-            changes = compare(observation.observed, {})
-            run = Executor(observation.hosts, self._progress, self._on_stop, persist=True)
-            run.run(changes)
-            left: dict[Site, list[Unit]] = {}
-            for change in run.failures:
-                left.setdefault(change.site, []).append(change.unit)
-            self._hosts.enrol(observation, left)
-            unswept = in_parallel(
-                lambda site: observation.hosts[site].sweep(purge=purge), observation.reports
-            )[1]
-        errors = [*observation.failures.values(), *run.failures.values(), *unswept.values()]
-        if errors:
-            advice = "Units may still run there. All others were removed. Run destroy again."
-            raise HostError("\n".join([*dict.fromkeys(map(str, errors)), advice]))
-        return changes
+        with self._locking():
+            destroyer = Destroyer(self._hosts, self._holder, self._progress, self._on_stop)
+            return destroyer.run(testbed, purge)
 
     def claim(self, testbed: Testbed, without: Collection[str] = ()) -> list[Unit]:
-        """Take the lock, to keep if this controller holds, and return the units that run."""
-        with self._locked(testbed, without, probe=False) as observation:
+        """Take the testbed's lock, and return the units that run. With `hold`, the lock is kept."""
+        with self._locking():
+            policy = Policy(without=frozenset(without))
+            observation = self._observe(testbed, policy, lock=True, probe=False)
             observation.require(without)
             return [*chain(*observation.units.values())]
 
     def status(self, testbed: Testbed) -> Status:
-        return status(self._observe(testbed, (), lock=False), self.simulated)
+        """Report what runs, and how healthy it is."""
+        return status(self._observe(testbed, Policy()), self.simulated)
 
     def doctor(self, testbed: Testbed) -> list[Check]:
-        """What each host has and lacks. Changes nothing."""
-        return doctor(self._observe(testbed, (), lock=False, probe=False))
+        """Check what each host has and lacks. No unit is changed."""
+        return doctor(self._observe(testbed, Policy(), probe=False))
 
     def logs(self, testbed: Testbed, name: str, lines: int = 100) -> dict[UnitId, str]:
         """The end of the log of each unit that serves a slice."""
-        observation = self._observe(testbed, (), lock=False, probe=False)
+        observation = self._observe(testbed, Policy(), probe=False)
         placed = {
             (site, unit.id): unit for site, units in observation.units.items() for unit in units
         }
@@ -162,41 +159,34 @@ class Controller:
         node = testbed.nodes.get(machine)
         cpus = Cpus(node.first_core, node.usable_cores[-1]) if node else Cpus()
         site = site_of(testbed, machine, machines(testbed)[machine])
+        self._hosts.note_sampling(testbed)
         return self._hosts.host(site, patient=patient).observe(sample=cpus)
 
     def _observe(
-        self, testbed: Testbed, without: Collection[str], *, lock: bool, probe: bool = True
+        self, testbed: Testbed, policy: Policy, *, lock: bool = False, probe: bool = True
     ) -> Observation:
         known = machines(testbed)
-        for name in sorted({*without} - known.keys()):
+        skipped = {**dict.fromkeys(policy.unreachable), **policy.frozen}
+        for name in sorted({*policy.without, *skipped} - known.keys()):
             raise InputError(f'there is no node "{name}".{suggest(name, known)}')
         self._progress("asking hosts what runs")
         holder = self._holder if lock else None
-        return self._hosts.observe(testbed, holder=holder, probe=probe, without=without)
+        return self._hosts.observe(
+            testbed,
+            ask=lambda host: host.observe(holder=holder, probe=probe),
+            holder=holder,
+            optional=policy.without,
+            skipped=skipped,
+        )
 
     @contextmanager
-    def _locked(
-        self, testbed: Testbed, without: Collection[str], probe: bool = True
-    ) -> Iterator[Observation]:
+    def _locking(self) -> Iterator[None]:
+        """Release the locks that were taken inside, unless this controller holds them."""
         try:
-            yield self._observe(testbed, without, lock=True, probe=probe)
+            yield
         finally:
             if not self._hold:
                 self._hosts.unlock()
-
-    def _plan(
-        self, observation: Observation, policy: Policy
-    ) -> tuple[Plan, dict[Site, list[Unit]]]:
-        observation.require(policy.without)
-        self._progress("deciding")
-        situation = observation.situation(policy.without)
-        admission = admit(situation, policy)
-        refuse_evicting_pinned(situation, admission)
-        wanted: dict[Site, list[Unit]] = {site: [] for site in observation.reports}
-        for unit in admission.units:
-            wanted[observation.current[unit.node]].append(unit)
-        changes = compare(summary.assessed(observation.observed), wanted, policy.unrepaired)
-        return summary.planned(observation.testbed, admission, changes, self.simulated), wanted
 
     def _enforce(
         self, observation: Observation, plan: Plan, wanted: Mapping[Site, list[Unit]]
@@ -212,56 +202,57 @@ class Controller:
         self._progress("checking hosts")
         if blocked := preflight(observation, plan.changes):
             raise failure(blocked, chain(*blocked.values()), "Nothing was changed.")
-        self._hosts.enrol(observation, both)  # first, so that a kill leaves no unit unaccounted for
+        # Before any change, so that a killed controller leaves no unit unaccounted for.
+        self._hosts.store_roster(observation, both)
         run = Executor(observation.hosts, self._progress, self._on_stop)
         try:
-            done = run.run(plan.changes)
-        except KeyboardInterrupt as interrupt:
-            interrupt.add_note(self._undo(observation, run))
+            if run.run(plan.changes):
+                return
+            causes = [*run.failures.values(), *_peer_logs(run)]
+        except BaseException as error:
+            error.add_note(roll_back(run, observation, self._hosts, self._holder))
             raise
-        if not done:
-            raise failure(run.failures, run.failures.values(), self._undo(observation, run))
-
-    def _undo(self, observation: Observation, run: Executor) -> str:
-        def reach(site: Site) -> tuple[Host, Sequence[Observed]]:
-            host = observation.hosts[site] = self._hosts.host(site)
-            report = host.observe(holder=self._holder)
-            if report.held_by != self._holder:
-                raise LockedError(f"{site}: the lock has passed to {report.held_by}")
-            return host, report.units
-
-        errors = undo(run, observation.observed, reach)
-        if errors:
-            causes = dict.fromkeys(map(str, errors))
-            return "\n".join(["Undoing this run's changes failed in part:", *causes, _CONVERGE])
-        self._hosts.enrol(observation, observation.units)
-        in_parallel(
-            lambda site: observation.hosts[site].sweep(), {change.site for change in run.touched}
-        )
-        return "This run's changes were undone."
-
-    def _sweep(
-        self, observation: Observation, wanted: Mapping[Site, list[Unit]], changed: set[Site]
-    ) -> None:
-        """Remove what no wanted unit uses. What a failure leaves, the next apply removes."""
-        caches = {
-            s: [u.name for u in units if getattr(u, "cache", False)] for s, units in wanted.items()
-        }
-        untidy = [
-            site
-            for site, report in observation.reports.items()
-            if site in changed
-            or not {*report.caches} <= {*caches[site]}
-            or (report.roster and not wanted[site])
-        ]
-        in_parallel(lambda site: observation.hosts[site].sweep(caches=caches[site]), untidy)
+        raise failure(run.failures, causes, roll_back(run, observation, self._hosts, self._holder))
 
 
-_CONVERGE = "Once that is mended, `apply` or `destroy` will put the testbed right."
+def _peer_logs(run: Executor) -> list[str]:
+    """The logs of the processes that were started along with a failed one.
+
+    The cause is often there, such as an EPC's refusal of its eNB, and the rollback deletes them.
+    """
+    groups = {change.unit.group for change in run.failures if change.new} - {None}
+    peers = [
+        change
+        for change in dict.fromkeys(run.touched)
+        if isinstance(change.new, Process) and change.unit.group in groups
+        if change not in run.failures
+    ]
+    logs = in_parallel(lambda c: run.hosts[c.site].log(c.unit, _PEER_LOG_LINES), peers)[0]
+    return [
+        f"  The end of the log of {change.unit.name}:\n{textwrap.indent(text, '    ')}"
+        for change, text in logs.items()
+        if text.strip()
+    ]
+
+
+def _sweep(observation: Observation, wanted: Mapping[Site, list[Unit]], changed: set[Site]) -> None:
+    """Remove what no wanted unit uses. If that fails, the next apply tries again."""
+    caches = {
+        site: [unit.name for unit in units if isinstance(unit, Process) and unit.cache]
+        for site, units in wanted.items()
+    }
+
+    def is_untidy(site: Site) -> bool:
+        report = observation.reports[site]
+        unused_cache = not {*report.caches} <= {*caches[site]}
+        return site in changed or unused_cache or bool(report.roster and not wanted[site])
+
+    untidy = filter(is_untidy, observation.reports.keys() & observation.hosts.keys())
+    in_parallel(lambda site: observation.hosts[site].sweep(caches=caches[site]), untidy)
 
 
 def _holder(command: str) -> str:
-    """Who we are, for whoever is refused the lock. No two controllers have the same."""
+    """A unique description of this controller, shown to whoever is refused the lock."""
     try:
         user = getpass.getuser()
     except (KeyError, OSError):

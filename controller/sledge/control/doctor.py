@@ -1,11 +1,11 @@
-"""The `doctor` command's checks: all that each host has and lacks. They change nothing."""
+"""The `doctor` command's checks: all that each host has and lacks."""
 
 from collections.abc import Iterator
-from itertools import combinations
 
 from sledge.control.discovery.observation import Observation
 from sledge.control.parallel import in_parallel
 from sledge.control.preflight import Check, needs_of, run_checks
+from sledge.control.shared_cores import shared_cores
 from sledge.hosts import Site
 from sledge.services import SERVICES
 from sledge.testbed import Testbed
@@ -43,13 +43,9 @@ def services_of(testbed: Testbed, name: str) -> set[str]:
 
 
 def _shared_cores(observation: Observation) -> Iterator[Check]:
-    """Nodes that share a machine must not promise the same cores twice."""
-    nodes = [
-        (site.node, report.machine, set(node.usable_cores))
-        for site, report in observation.reports.items()
-        if observation.is_current(site) and (node := observation.testbed.nodes.get(site.node))
-    ]
-    for (first, machine, cores), (second, other_machine, other_cores) in combinations(nodes, 2):
-        if machine == other_machine and cores & other_cores:
-            detail = f"It shares a machine and CPU {min(cores & other_cores)} with {first}."
-            yield Check(second, "own cores", False, detail, "Part them with `first_core`.")
+    machine_of = {
+        s.node: r.instance for s, r in observation.reports.items() if observation.is_current(s)
+    }
+    for name, problem in shared_cores(observation.testbed, machine_of).items():
+        cause, _, remedy = problem.rpartition(". ")
+        yield Check(name, "own cores", False, f"It {cause}.", f"{remedy}.")

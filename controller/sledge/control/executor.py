@@ -1,35 +1,47 @@
-"""Making changes in an order that is never over a limit, and undoing them if one fails."""
+"""Make changes on hosts, in an order that keeps every node within its limits."""
 
 import contextlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
+from typing import ParamSpec
 
 from sledge.control.parallel import in_parallel
 from sledge.control.planning.diff import Change
 from sledge.errors import HostError
-from sledge.hosts import Container, Files, Host, Site, Unit, occupies
+from sledge.hosts import Files, Host, Site, Unit, occupies
 
+Arguments = ParamSpec("Arguments")
 Progress = Callable[[str], None]
 StopHook = Callable[[Unit, str], None]
-"""Is given a unit and its log, just before the stop that deletes the log."""
+"""Called with a unit and its log, just before the stop that deletes the log."""
 
 _HOOK_LINES = 5000
 
 
+def never_failing(callback: Callable[Arguments, None]) -> Callable[Arguments, None]:
+    """A caller's callback for use while units must stop, when its errors must not matter."""
+
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> None:
+        with contextlib.suppress(BaseException):
+            callback(*args, **kwargs)
+
+    return call
+
+
 class _StepFailedError(Exception):
-    pass
+    """Ends a pass at its first failure."""
 
 
 @dataclass
 class Executor:
-    """One pass over a list of changes."""
+    """Makes one list of changes, and records which it began and which failed."""
 
     hosts: Mapping[Site, Host]
     progress: Progress
     on_stop: StopHook | None = None
     persist: bool = False
-    """Go on past a failure, with whatever it does not make unsafe."""
+    """Continue after a failure, with the changes that are still safe."""
     occupied: set[str] = field(default_factory=set)
     """What units that could not be stopped may still occupy."""
     touched: list[Change] = field(default_factory=list)
@@ -39,6 +51,7 @@ class Executor:
         """Shrink and stop, then grow and start. Tells whether every step succeeded."""
         with contextlib.suppress(_StepFailedError):
             self._make_room(changes)
+            # Nothing may grow on a site that has not made room for it.
             crowded = {change.site for change in self.failures}
             self.occupied.update(x for change in self.failures for x in occupies(change.old))
             self._fill([change for change in changes if change.site not in crowded])
@@ -58,7 +71,8 @@ class Executor:
             self._do("starting", self._start, stage)
             started = [c for c in stage if c not in self.failures and not isinstance(c.new, Files)]
             self._do("waiting for", self._await, started, abandon=not self.persist)
-            # Failures get this far only in a pass that nothing undoes. No radio stays half on.
+            # Only with `persist` can a start have failed here. Nothing will undo such a pass,
+            # so stop the unit now, or its radio could stay half on.
             failed = (change for change in stage if change in self.failures)
             in_parallel(lambda change: self.hosts[change.site].stop(change.unit), failed)
 
@@ -95,7 +109,7 @@ class Executor:
         host.stop(change.old)
 
     def _grow(self, change: Change) -> None:
-        assert isinstance(change.new, Files | Container)
+        assert change.new
         self.hosts[change.site].update(change.new)
 
     def _start(self, change: Change) -> None:

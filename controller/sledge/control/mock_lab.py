@@ -1,4 +1,4 @@
-"""Mock hardware that runs the imitations of every service."""
+"""The mock, put together with the fakes of every service."""
 
 import time
 from collections.abc import Callable
@@ -9,6 +9,8 @@ from sledge.services import SERVICES
 
 
 class MockLab(MockMachines):
+    """Mock hardware for `Controller`, with methods that inject faults."""
+
     def __init__(
         self, folder: str | Path | None = None, *, clock: Callable[[], float] = time.time
     ) -> None:

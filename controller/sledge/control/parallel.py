@@ -1,8 +1,8 @@
-"""Doing one thing to many hosts at once."""
+"""Call one function for many hosts at once, in threads."""
 
-from collections.abc import Callable, Hashable, Iterable
-from concurrent.futures import ALL_COMPLETED, FIRST_EXCEPTION, wait
-from typing import TypeVar
+from collections.abc import Callable, Collection, Hashable, Iterable
+from concurrent.futures import ALL_COMPLETED, FIRST_EXCEPTION, Future, wait
+from typing import Any, TypeVar
 
 from sledge.errors import HostError
 from sledge.hosts import in_background
@@ -14,17 +14,19 @@ Result = TypeVar("Result")
 def in_parallel(
     function: Callable[[Item], Result], items: Iterable[Item], *, abandon: bool = False
 ) -> tuple[dict[Item, Result], dict[Item, HostError]]:
-    """The results and the failures, in the order of `items`.
+    """Return the results and the failures, in the order of `items`.
 
-    With `abandon`, which suits only calls that change nothing, the first failure or an interrupt
-    leaves the rest behind. Otherwise even an interrupt waits, so that nothing changes after it.
+    With `abandon`, the first failure or an interrupt returns without waiting for the other calls.
+    That suits only calls that change nothing. Otherwise every call ends before this returns.
     """
-    futures = {item: in_background(function, item) for item in items}
+    futures: dict[Item, Future[Result]] = {}
     try:
+        for item in items:
+            futures[item] = in_background(function, item)
         wait(futures.values(), return_when=FIRST_EXCEPTION if abandon else ALL_COMPLETED)
-    except KeyboardInterrupt:
+    except BaseException:
         if not abandon:
-            wait(futures.values())
+            wait_through_interrupts(futures.values())
         raise
     results, failures = {}, {}
     for item, future in futures.items():
@@ -36,8 +38,17 @@ def in_parallel(
     return results, failures
 
 
+def wait_through_interrupts(futures: Collection[Future[Any]]) -> None:
+    while True:
+        try:
+            wait(futures)
+        except (KeyboardInterrupt, SystemExit):
+            continue
+        return
+
+
 def catching(function: Callable[[Item], Result]) -> Callable[[Item], Result | HostError]:
-    """The function, returning its failure instead of raising it."""
+    """The function, returning its HostError instead of raising it."""
 
     def call(item: Item) -> Result | HostError:
         try:

@@ -1,13 +1,14 @@
-"""Checking hosts without changing them: before an apply, and for `doctor`."""
+"""Check that hosts have what an apply needs, before anything is changed."""
 
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 
 from sledge.control.discovery.observation import Observation
 from sledge.control.parallel import in_parallel
+from sledge.control.planning.admission import uses_docker
 from sledge.control.planning.diff import Change
 from sledge.hosts import Command, Need, Site
 from sledge.services import SERVICES
@@ -26,20 +27,65 @@ while not os.path.exists(folder):
 have = (shutil.disk_usage(folder).free + held) / 1e6
 sys.exit(have < float(sys.argv[2]) and "it has room for %d MB" % have)
 """
-_WORKDIR = 'f=$1; while [ ! -e "$f" ]; do f=$(dirname "$f"); done; [ -d "$f" ] && [ -w "$f" ]'
+# Whoever can write to the folders above a node's can swap it for one with their own commands.
+_WORKDIR = """
+import grp, os, pwd, sys
+def refuse_if_shared(folder):
+    info = os.stat(folder)
+    try:
+        group = grp.getgrgid(info.st_gid)
+        own_group = {group.gr_name, *group.gr_mem} == {pwd.getpwuid(os.geteuid()).pw_name}
+    except KeyError:
+        own_group = False
+    writable = info.st_mode & (0o002 if own_group else 0o022) and not info.st_mode & 0o1000
+    if writable or info.st_uid not in (0, os.geteuid()):
+        sys.exit("another login can change " + folder)
+folder = sys.argv[1]
+for above in (os.path.dirname(folder), os.path.dirname(os.path.dirname(folder))):
+    if os.path.exists(above):
+        refuse_if_shared(above)
+while not os.path.exists(folder):
+    folder = os.path.dirname(folder)
+sys.exit(not (os.path.isdir(folder) and os.access(folder, os.W_OK)) and "it cannot be written")
+"""
+# The same tests as logind's, in its order.
+_OUTLIVES_LOGOUT = """
+grep -q 'session-.*scope' /proc/self/cgroup || exit 0
+get() { busctl get-property org.freedesktop.login1 /org/freedesktop/login1 \\
+    org.freedesktop.login1.Manager "$1" 2>/dev/null; }
+me=\\"$(id -un)\\"
+case $(get KillExcludeUsers) in *"$me"*) exit 0 ;; 'as 0') [ "$(id -u)" = 0 ] && exit 0 ;; esac
+case $(get KillOnlyUsers) in
+    *"$me"*) ;;
+    'as 0') [ "$(get KillUserProcesses)" = 'b true' ] || exit 0 ;;
+    *) exit 0 ;;
+esac
+echo "systemd-logind kills this login's processes when it logs out"; exit 1
+"""
+
+
+_LOGOUT = Need(
+    "processes outlive logout",
+    Command(("sh", "-c", _OUTLIVES_LOGOUT)),
+    "Add this login to KillExcludeUsers in /etc/systemd/logind.conf, or set KillUserProcesses=no. "
+    "Then run `systemctl kill -s HUP systemd-logind`.",
+)
 
 
 @dataclass(frozen=True)
 class Check:
+    """The result of checking one requirement on one machine."""
+
     node: str
     name: str
     passed: bool
     detail: str = ""
     remedy: str = ""
+    """A check that passed and has a remedy is a note: nothing in the file needs it yet."""
 
 
 def preflight(observation: Observation, changes: Sequence[Change]) -> dict[Change, list[str]]:
-    """What the hosts lack, for each change that cannot be made for want of it."""
+    """Return the changes that cannot be made, each with what its host lacks."""
     coming = defaultdict(list)
     for change in changes:
         if change.action in ("start", "restart"):
@@ -47,7 +93,11 @@ def preflight(observation: Observation, changes: Sequence[Change]) -> dict[Chang
 
     def check(site: Site) -> dict[Change, list[str]]:
         needs = {
-            change: [n for n in needs_of(observation, site, [change.unit.service]) if n.essential]
+            change: [
+                replace(need, advisory=False)
+                for need in needs_of(observation, site, [change.unit.service])
+                if need.essential
+            ]
             for change in coming[site]
         }
         claims = {change: getattr(change.unit, "claims", ()) for change in coming[site]}
@@ -67,6 +117,8 @@ def needs_of(observation: Observation, site: Site, services: Iterable[str]) -> l
     needs = [*_basics(observation, site)]
     for service in sorted(services):
         needs += SERVICES[service].needs(observation.testbed, site.node)
+        if not uses_docker(observation.testbed, service, site.node):
+            needs.append(_LOGOUT)
     return _merged(needs)
 
 
@@ -88,8 +140,9 @@ def _basics(observation: Observation, site: Site) -> Iterator[Need]:
     )
     yield Need(
         "workdir",
-        Command(("sh", "-c", _WORKDIR, "sh", folder)),
-        f"Let this login write to {folder}, or set `workdir`.",
+        Command((python, "-c", _WORKDIR, folder)),
+        f"Let this login alone write to {folder}, or set `workdir`. A folder that logins share "
+        "must be root's, with the sticky bit (`chmod +t`).",
     )
     if node := observation.testbed.nodes.get(site.node):
         cores = node.usable_cores.stop
@@ -106,7 +159,7 @@ def run_checks(
 ) -> list[Check]:
     lacking, claimants = observation.hosts[site].check(needs, claims)
     checks = [
-        Check(site.node, need.name, False, _sentence(lacking[need.name]), need.remedy)
+        Check(site.node, need.name, need.advisory, _sentence(lacking[need.name]), need.remedy)
         if need.name in lacking
         else Check(site.node, need.name, True)
         for need in needs

@@ -1,43 +1,70 @@
-"""Undo a failed apply: put the units that it touched back as they were."""
+"""Undo a failed or interrupted apply: put the units that it touched back as they were."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 
-from sledge.control.executor import Executor
-from sledge.control.parallel import catching, in_parallel
+from sledge.control.discovery.connections import HostPool
+from sledge.control.discovery.observation import Observation
+from sledge.control.executor import Executor, never_failing
+from sledge.control.parallel import catching, in_parallel, wait_through_interrupts
 from sledge.control.planning.diff import compare
-from sledge.errors import HostError
-from sledge.hosts import Host, Observed, Site, Unit, occupies
+from sledge.errors import HostError, LockedError
+from sledge.hosts import Observed, Site, Unit, in_background, occupies
+
+_ADVICE = "Once that is mended, `apply` or `destroy` will put the testbed right."
 
 
-def undo(
-    run: Executor,
-    before: Mapping[Site, Sequence[Observed]],
-    reach: Callable[[Site], tuple[Host, Sequence[Observed]]],
-) -> list[HostError]:
-    """Put back the units that a run touched, as the hosts now report them. Returns what failed."""
-    names = {(change.site, change.unit.name) for change in run.touched}
-    reached = in_parallel(catching(reach), dict.fromkeys(site for site, _ in names))[0]
-    lost = {site: error for site, error in reached.items() if isinstance(error, HostError)}
-    now = {site: found for site, found in reached.items() if not isinstance(found, HostError)}
+def roll_back(run: Executor, before: Observation, pool: HostPool, holder: str) -> str:
+    """Undo `run`, and return a sentence on how that went. No interrupt cuts it short."""
+    # Signals are handled in the main thread only, so the work is done in another.
+    undoing = in_background(lambda run: _undo(run, before, pool, holder), run)
+    wait_through_interrupts([undoing])
+    if causes := dict.fromkeys(map(str, undoing.result())):
+        return "\n".join(["Undoing this run's changes failed in part:", *causes, _ADVICE])
+    return "This run's changes were undone."
 
+
+def _undo(run: Executor, before: Observation, pool: HostPool, holder: str) -> list[HostError]:
+    def observe(site: Site) -> Sequence[Observed]:
+        host = before.hosts[site] = pool.host(site)
+        report = host.observe(holder=holder)
+        if report.held_by != holder:
+            raise LockedError(f"{site}: the lock has passed to {report.held_by}")
+        if report.unseen and not before.reports[site].unseen:
+            errors.append(HostError(f"{site}: {report.unseen}"))
+        return report.units
+
+    errors: list[HostError] = []
+    touched = {(change.site, change.unit.name) for change in run.touched}
+    sites = dict.fromkeys(change.site for change in run.touched)
     observed: dict[Site, list[Observed]] = {}
     wanted: dict[Site, list[Unit]] = {}
-    for site, (_, units) in now.items():
-        # What the run did not touch stays as it is, even if it is broken.
-        others = [Observed(o.unit, running=True) for o in units if (site, o.unit.name) not in names]
-        own = [seen for seen in units if (site, seen.unit.name) in names]
-        earlier = [o for o in before[site] if (site, o.unit.name) in names and o.running]
-        observed[site] = [*others, *own]
-        wanted[site] = [seen.unit for seen in [*others, *earlier] if seen.unit.service]
+    for site, units in in_parallel(catching(observe), sites)[0].items():
+        if isinstance(units, HostError):
+            errors.append(units)
+            continue
+        # A unit that the run did not touch counts as healthy, so that it is left as it is.
+        others = [
+            Observed(o.unit, running=True) for o in units if (site, o.unit.name) not in touched
+        ]
+        earlier = [
+            seen
+            for seen in before.reports[site].units
+            if (site, seen.unit.name) in touched and seen.running and seen.unit.service
+        ]
+        observed[site] = [*others, *(o for o in units if (site, o.unit.name) in touched)]
+        wanted[site] = [seen.unit for seen in [*others, *earlier]]
 
-    occupied = {x for c in run.touched if c.site in lost for x in occupies(c.new)}
-    hosts = {site: host for site, (host, _) in now.items()}
+    say = never_failing(run.progress)
     back = Executor(
-        hosts,
-        lambda doing: run.progress(f"undoing: {doing}"),
-        run.on_stop,
+        before.hosts,
+        lambda doing: say(f"undoing: {doing}"),
+        run.on_stop and never_failing(run.on_stop),
         persist=True,
-        occupied=occupied,
+        occupied={x for c in run.touched if c.site not in observed for x in occupies(c.new)},
     )
     back.run(compare(observed, wanted))
-    return [*lost.values(), *back.failures.values()]
+    errors += back.failures.values()
+    if not errors:
+        pool.store_roster(before, before.units)
+        in_parallel(lambda site: before.hosts[site].sweep(), sites)
+    return errors

@@ -1,4 +1,4 @@
-"""How a unit carries the `programs` of its service's package to its host."""
+"""Ship the Python files in a service's `programs` folder to a host, as part of a unit."""
 
 from functools import cache
 from importlib import resources
@@ -15,5 +15,8 @@ def program_files(package: str, *modules: str) -> dict[str, str]:
 
 
 def python(interpreter: str, *arguments: str) -> tuple[str, ...]:
-    """Root must leave no bytecode in the login's folder, and would not see its user site."""
+    """The command that runs Python with no bytecode files and no user site.
+
+    As root, it would leave files that the login cannot remove, and would not see that site anyway.
+    """
     return (interpreter, "-B", "-s", *arguments)

@@ -1,4 +1,4 @@
-"""Needs that more than one service has."""
+"""Host requirements that several services share."""
 
 from sledge.hosts import Command, Need
 

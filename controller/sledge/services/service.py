@@ -1,4 +1,4 @@
-"""What a service tells the controller. Every method is a pure function of its arguments."""
+"""The interface between the controller and a service. Every method is a pure function."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
@@ -18,16 +18,16 @@ class Offer:
     cores: float = 0
     storage: float = 0
     idle_cores: float = 0
-    """Burnt by each radio that serves it, whatever its load."""
+    """Used by each radio that serves it, whatever its load."""
     grains: tuple[int, ...] = ()
-    """For a radio service: the indivisible pieces that each radio gives."""
+    """For a radio service: the sizes of the indivisible pieces of a radio, such as RB groups."""
     seats: int = 1
     """For a radio service: how many slices one radio can carry."""
 
 
 @dataclass(frozen=True)
 class Situation:
-    """What a service decides from."""
+    """The input to a service's decisions: the testbed, and what its hosts report."""
 
     testbed: Testbed
     running: Sequence[Unit] = ()
@@ -38,10 +38,16 @@ class Situation:
     """What processes on lost machines may still occupy."""
     addresses: Mapping[str, str] = field(default_factory=dict)
     """For each machine that answered, the address at which it took our login."""
+    observed: Sequence[Observed] = ()
+    """The same units as `running`, with their health and the ends of their watched files."""
+    without_docker: Mapping[str, float] = field(default_factory=dict)
+    """The nodes whose Docker does not answer, with the cores that their containers last had."""
 
 
 @dataclass(frozen=True)
 class Metric:
+    """The name, help text and kind of a Prometheus metric. Calling it makes a sample."""
+
     name: str
     help: str
     kind: Literal["gauge", "counter"] = "gauge"
@@ -52,6 +58,8 @@ class Metric:
 
 @dataclass(frozen=True)
 class Sample:
+    """One value of a metric, with its labels."""
+
     metric: Metric
     labels: Mapping[str, str]
     value: float
@@ -66,11 +74,11 @@ class Service(ABC):
     step: ClassVar[float | None] = None
     """The smallest amount that a node can grant, or None for a service that radios give."""
     resource: ClassVar[Literal["cores", "storage"] | None] = None
-    """What its unit is one of, if not a piece of a radio. A node's `collateral` adds to that."""
+    """The resource that it sells directly, if any. A node's `collateral` adds to that."""
     slice_kind: ClassVar[type[Slice]]
     section: ClassVar[type[Section] | None] = None
     imitations: ClassVar[Mapping[str, Imitation]] = {}
-    """How its programs behave on the mock, by name."""
+    """The fakes that stand for its programs on the mock, by program name."""
 
     @abstractmethod
     def offer(self, testbed: Testbed, node: str) -> Offer | None:
@@ -85,6 +93,14 @@ class Service(ABC):
 
     def mistakes(self, testbed: Testbed) -> Iterator[Mistake]:
         """What is wrong across the keys of a testbed, each of which is valid alone."""
+        yield from ()
+
+    def warnings(self, testbed: Testbed) -> Iterator[Mistake]:
+        """What is valid in a testbed, but probably not what its author wants."""
+        yield from ()
+
+    def plan_warnings(self, situation: Situation, units: Sequence[Unit]) -> Iterator[str]:
+        """What the operator should know before these units replace those that run."""
         yield from ()
 
     def machines(self, testbed: Testbed) -> Mapping[str, Machine]:
@@ -103,7 +119,7 @@ class Service(ABC):
         return {}
 
     def overlap(self, old: Files, new: Files) -> Files:
-        """The files that grant only what both do. Hosts pass through them, to shrink first."""
+        """Files that grant only what both versions grant. They are written before `new`."""
         return new
 
     def needs(self, testbed: Testbed, machine: str) -> Iterator[Need]:

@@ -1,121 +1,177 @@
-"""Reaching all of a testbed's hosts: finding them, locking them and observing them."""
+"""Connect to all of a testbed's hosts, lock them, and collect their reports."""
 
 import contextlib
 import logging
+import threading
 import time
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
-from pathlib import Path
 
-from sledge.control.discovery import roster
+from sledge.control.discovery import departed, roster
 from sledge.control.discovery.observation import Observation, sites
+from sledge.control.discovery.roster import RosterEntry
 from sledge.control.parallel import catching, in_parallel
 from sledge.errors import HostError, LockedError
-from sledge.hosts import (
-    Host,
-    Lab,
-    Links,
-    Report,
-    Site,
-    Unit,
-    blamed_on,
-    occupies,
-)
-from sledge.hosts.helper import disk
+from sledge.hosts import Endpoint, Host, Lab, Links, Report, Site, Unit, blamed_on, occupies
 from sledge.testbed import Testbed
 
-_LOCK_PATIENCE = 2.0
-"""Seconds. A controller that was just killed needs a moment to lose its lock."""
+Ask = Callable[[Host], Report]
+
+_LOCK_SECONDS = 2.0
+"""How long to wait for a lock. A controller that was just killed needs a moment to lose it."""
 
 log = logging.getLogger(__name__)
 
 
 class HostPool:
-    def __init__(self, lab: Lab) -> None:
+    """A controller's sessions with hosts, and the locks that it holds through them."""
+
+    def __init__(self, lab: Lab, visit: Collection[str] = ()) -> None:
         self._lab = lab
-        self._links = Links(lab)
+        self._visit = visit
+        self._sessions = Links(lab)
         self._locked: dict[Site, Host] = {}
         self._warned: set[Site] = set()
+        self._needed: dict[tuple[str, str], set[Endpoint]] = {}
+        self._sampled: Testbed | None = None
+        self._guard = threading.Lock()
 
     def close(self) -> None:
-        self._links.close()
+        self._sessions.close()
 
     def host(self, site: Site, *, patient: bool = True) -> Host:
         with blamed_on(site):
-            return Host(site, self._links.to(site.endpoint, patient=patient))
+            return Host(site, self._sessions.to(site.endpoint, patient=patient))
+
+    def note_sampling(self, testbed: Testbed) -> None:
+        """Keep the sessions of this version of a testbed, and not those of the last one sampled."""
+        if testbed is not self._sampled:
+            self._sampled = testbed
+            self._keep_sessions((testbed.name, "sampling"), sites(testbed).values())
 
     def observe(
         self,
         testbed: Testbed,
         *,
+        ask: Ask,
         holder: str | None = None,
-        probe: bool = False,
-        without: Collection[str] = (),
+        optional: Collection[str] = (),
+        skipped: Mapping[str, Report | None] = {},
     ) -> Observation:
-        """Observe every host in one exchange, which with a `holder` takes the locks too."""
-        if self._links.closed:  # the controller is being used again
-            self._links = Links(self._lab)
+        """Get a report from every host with `ask`, which takes the locks if there is a `holder`.
+
+        The `optional` machines are not waited for if they were down before. The `skipped` ones are
+        not contacted: each has the report to use in place of its answer, or None.
+        """
+        if self._sessions.closed:  # the controller is being used again
+            self._sessions = Links(self._lab)
         observation = Observation(testbed, sites(testbed))
-        self._visit(observation, observation.current.values(), holder, probe, without)
-        entries = observation.entries(disk.text(self._roster_file(observation)))
-        while departed := observation.departed(entries):
-            self._visit(observation, departed, holder, False, [site.node for site in departed])
-        places = observation.places
-        observation.absent = [
-            e for e in entries if e.site in observation.failures and e.place not in places
-        ]
-        observation.drop_second_sightings()
-        for entry in observation.absent:
-            if not observation.is_current(entry.site) and entry.site not in self._warned:
-                self._warned.add(entry.site)
-                log.warning(
-                    "%s\n  It has left the file, but its units may still run. Each apply tries to "
-                    "stop them, until `apply --forget %s`.",
-                    *(observation.failures[entry.site], entry.site.node),
-                )
+        for name, report in skipped.items():
+            site = observation.current[name]
+            if report:
+                observation.reports[site] = replace(report, held_by=holder)
+            else:
+                observation.failures[site] = HostError(f"{site}: it is out of service")
+        if holder:
+            # Through a new session, such a lock would look like ours and end with the old one.
+            stale = [s for s in self._locked if s.testbed == testbed.name]
+            self._unlock([site for site in stale if not observation.is_current(site)])
+        self._find_all(observation, ask, locking=bool(holder), optional=optional)
         if holder and any(report.held_by != holder for report in observation.reports.values()):
             self._lock_in_order(observation, holder)
-            return self.observe(testbed, holder=holder, probe=probe, without=without)
+            return self.observe(testbed, ask=ask, holder=holder, optional=optional, skipped=skipped)
+        purpose = "locking" if holder else "observing"
+        visited = [*observation.current.values(), *observation.hosts, *observation.failures]
+        self._keep_sessions((testbed.name, purpose), visited)
         return observation
 
-    def _visit(
+    def _find_all(
+        self, observation: Observation, ask: Ask, locking: bool, optional: Collection[str]
+    ) -> None:
+        """Ask the file's hosts, and then each further one that a roster or a machine points to."""
+        own = roster.own_entries(self._lab.state_dir, observation.testbed)
+
+        def ask_new(candidates: Iterable[Site]) -> bool:
+            tried = observation.reports.keys() | observation.failures.keys()
+            new = [site for site in dict.fromkeys(candidates) if site not in tried]
+            needed = {s for s in new if observation.is_current(s) and s.node not in optional}
+            self._ask_all(observation, new, ask, locking, needed)
+            return bool(new)
+
+        ask_new([*observation.current.values(), *departed.moved_or_removed(observation, own)])
+        entries = departed.merged_entries(observation, own, self._visit)
+
+        def unseen() -> list[RosterEntry]:
+            places = observation.places
+            return [entry for entry in entries if entry.place not in places]
+
+        while ask_new([*(entry.site for entry in unseen()), *observation.neighbours()]):
+            pass
+        observation.absent = [entry for entry in unseen() if entry.site in observation.failures]
+        observation.drop_duplicates()
+        for site in (entry.site for entry in observation.absent):
+            if not observation.is_current(site) and site not in self._warned:
+                self._warned.add(site)
+                log.warning(
+                    "%s\n  It has left the file, but its units may still run. It is remembered "
+                    "until they are stopped, or until `apply --forget %s`.",
+                    *(observation.failures[site], site.node),
+                )
+
+    def _ask_all(
         self,
         observation: Observation,
-        visited: Iterable[Site],
-        holder: str | None,
-        probe: bool,
-        optional: Collection[str],
+        visited: Collection[Site],
+        ask: Ask,
+        locking: bool,
+        needed: Collection[Site],
     ) -> None:
-        """Log in to all the sites, then observe them.
+        """Log in to each site, and ask it as soon as it answers.
 
         An interrupt leaves slow logins behind, but waits for requests that take a lock: one that
         arrived after `unlock` would keep the testbed locked.
         """
+        interrupted = threading.Event()
+        asking = {site: threading.Lock() for site in visited}
 
-        def log_in(site: Site) -> Host:
-            return self.host(site, patient=site.node not in optional)
+        def visit(site: Site) -> Report:
+            host = self.host(site, patient=site in needed)
+            with asking[site]:
+                if interrupted.is_set():
+                    raise HostError("interrupted")
+                observation.hosts[site] = host
+                if locking:
+                    self._locked[site] = host
+                return ask(host)
 
-        logins = in_parallel(catching(log_in), visited, abandon=True)[0]
-        hosts = {site: host for site, host in logins.items() if isinstance(host, Host)}
-        observation.hosts.update(hosts)
-        if holder:
-            self._locked.update(hosts)
-
-        def observe(site: Site) -> Report | HostError:
-            login = logins[site]
-            return login.observe(holder=holder, probe=probe) if isinstance(login, Host) else login
-
-        for site, outcome in in_parallel(catching(observe), logins, abandon=not holder)[0].items():
+        try:
+            outcomes = in_parallel(catching(visit), visited, abandon=True)[0]
+        except BaseException:
+            interrupted.set()
+            for each in asking.values() if locking else ():
+                each.acquire()
+                each.release()
+            raise
+        for site, outcome in outcomes.items():
             if isinstance(outcome, HostError):
                 observation.failures[site] = outcome
             else:
                 observation.reports[site] = outcome
 
+    def _keep_sessions(self, purpose: tuple[str, str], needed: Iterable[Site]) -> None:
+        """Close the sessions that were needed for this purpose last time, and now are for none."""
+        with self._guard:
+            before = self._needed.get(purpose, set())
+            self._needed[purpose] = {site.endpoint for site in needed}
+            locked = {site.endpoint for site in list(self._locked)}
+            self._sessions.drop(before.difference(locked, *self._needed.values()))
+
     def _lock_in_order(self, observation: Observation, holder: str) -> None:
-        """Two applies that each got some of the locks start again in one order, so one wins."""
+        """Take all locks again in a fixed order, so that one of two colliding applies wins."""
         self.unlock()
-        deadline = time.monotonic() + _LOCK_PATIENCE
-        for site in sorted(observation.reports, key=lambda site: (site.node, site.endpoint.host)):
+        deadline = time.monotonic() + _LOCK_SECONDS
+        answered = observation.reports.keys() & observation.hosts.keys()
+        for site in sorted(answered, key=lambda site: (site.node, site.endpoint.host)):
             host = self._locked[site] = observation.hosts[site]
             while (other := host.lock(holder)) != holder:
                 if time.monotonic() > deadline:
@@ -127,33 +183,34 @@ class HostPool:
                 time.sleep(0.05)
 
     def unlock(self) -> None:
-        locked, self._locked = self._locked, {}
-        in_parallel(Host.unlock, (host for host in locked.values() if host.is_connected))
+        self._unlock(list(self._locked))
 
-    def enrol(self, observation: Observation, units: Mapping[Site, Collection[Unit]]) -> None:
-        """Record that the testbed has these units, and perhaps some on the absent hosts."""
+    def _unlock(self, unlocked: Iterable[Site]) -> None:
+        hosts = [self._locked.pop(site) for site in unlocked]
+        in_parallel(Host.unlock, (host for host in hosts if host.is_connected))
+
+    def store_roster(
+        self, observation: Observation, units: Mapping[Site, Collection[Unit]]
+    ) -> None:
+        """Record that the testbed has these units, and perhaps more where nothing could be seen."""
+        in_use = {s: r for s, r in observation.reports.items() if units.get(s) or r.unseen}
         entries = observation.absent + [
-            roster.RosterEntry(
+            RosterEntry(
                 site=site,
-                place=(observation.reports[site].machine, observation.reports[site].folder),
-                occupies=tuple(sorted({x for unit in placed for x in occupies(unit)})),
+                place=(report.machine, report.folder),
+                occupies=tuple(sorted({x for unit in units.get(site, ()) for x in occupies(unit)})),
             )
-            for site, placed in units.items()
-            if placed
+            for site, report in in_use.items()
         ]
-        roster.keep_locally(self._roster_file(observation), entries)
+        trusted = [entry for entry in entries if entry.site not in observation.unvisited]
+        roster.keep_locally(roster.local_file(self._lab.state_dir, observation.testbed), trusted)
         text = roster.encode(entries)
 
-        def enrol(site: Site) -> None:
+        def store(site: Site) -> None:
             # One full disk must not stop the rest: every other host has a copy.
             with contextlib.suppress(HostError):
                 observation.hosts[site].enrol(text)
                 observation.reports[site] = replace(observation.reports[site], roster=text)
 
-        in_parallel(
-            enrol,
-            (s for s, placed in units.items() if placed and observation.reports[s].roster != text),
-        )
-
-    def _roster_file(self, observation: Observation) -> Path:
-        return roster.local_file(self._lab.state_dir, observation.testbed)
+        outdated = [s for s, r in in_use.items() if r.roster != text and s in observation.hosts]
+        in_parallel(store, outdated)

@@ -1,12 +1,11 @@
-"""A testbed's hosts, and what one round of asking them has found."""
+"""The reports of all of a testbed's hosts, from one round of asking them."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 
-from sledge.control.discovery import roster
+from sledge.control.discovery.roster import RosterEntry
 from sledge.errors import HostError
 from sledge.hosts import (
-    LOCAL,
     Container,
     Endpoint,
     Host,
@@ -14,6 +13,7 @@ from sledge.hosts import (
     Report,
     Site,
     Unit,
+    occupies,
 )
 from sledge.services import SERVICES, Situation
 from sledge.testbed import Machine, Testbed
@@ -36,17 +36,29 @@ def site_of(testbed: Testbed, name: str, machine: Machine) -> Site:
     return Site(testbed.name, name, Endpoint(machine.host, machine.python, **ssh), machine.workdir)
 
 
+class UnavailableError(HostError):
+    """Some machines in service cannot be used. `errors` says why, for each by name."""
+
+    def __init__(self, errors: Mapping[str, str]) -> None:
+        super().__init__("\n".join(errors.values()))
+        self.errors = errors
+
+
 @dataclass
 class Observation:
-    """What the hosts said, including those that have left the file but may still have units."""
+    """What each host reported, including hosts that have left the file but may still have units."""
 
     testbed: Testbed
     current: Mapping[str, Site]
+    """The machines that the file names."""
     hosts: dict[Site, Host] = field(default_factory=dict)
+    """A client for each site that was logged in to. No other site can be changed."""
     reports: dict[Site, Report] = field(default_factory=dict)
     failures: dict[Site, HostError] = field(default_factory=dict)
-    absent: list[roster.RosterEntry] = field(default_factory=list)
-    """The roster's entries for the hosts that did not answer."""
+    absent: list[RosterEntry] = field(default_factory=list)
+    """The roster's entries for the sites that gave no report."""
+    unvisited: set[Site] = field(default_factory=set)
+    """The sites that were not logged in to, because only a host's copy of the roster names them."""
 
     @property
     def observed(self) -> dict[Site, tuple[Observed, ...]]:
@@ -65,71 +77,83 @@ class Observation:
         return self.current.get(site.node) == site
 
     def situation(self, without: Collection[str] = ()) -> Situation:
-        lost = {*without, *(site.node for site in self.troubles if self.is_current(site))}
-        running = [u for site, units in self.units.items() if self.is_current(site) for u in units]
-        addresses = {s.node: r.address for s, r in self.reports.items() if self.is_current(s)}
+        """What the services decide from, with the machines in `without` out of service."""
+        reports = {s.node: report for s, report in self.reports.items() if self.is_current(s)}
+        observed = [seen for report in reports.values() for seen in report.units]
         occupied = {thing for entry in self.absent for thing in entry.occupies}
-        return Situation(self.testbed, running, frozenset(lost), frozenset(occupied), addresses)
+        for site in self.reports.keys() - self.hosts.keys():
+            # Its units cannot be stopped now, even if their slices have ended.
+            for unit in self.units[site]:
+                if not any(share.slice in self.testbed.slices for share in unit.shares):
+                    occupied.update(occupies(unit) if unit.shares else ())
+        return Situation(
+            self.testbed,
+            running=[seen.unit for seen in observed],
+            lost=frozenset({*without, *(self.current.keys() - reports.keys())}),
+            occupied=frozenset(occupied),
+            addresses={name: report.address for name, report in reports.items()},
+            observed=observed,
+            without_docker={
+                n: report.unseen_cores for n, report in reports.items() if report.unseen
+            },
+        )
 
     @property
     def troubles(self) -> dict[Site, str]:
-        """Why each host did not tell all that runs on it."""
+        """Why each site did not report all that runs on it."""
         partial = {
             s: f"{s}: {report.unseen}" for s, report in self.reports.items() if report.unseen
         }
         return {site: str(error) for site, error in self.failures.items()} | partial
 
+    @property
+    def other_logins(self) -> dict[Site, str]:
+        """An error for each site that has processes under a login which was not used."""
+        used = {(r.instance, site.node, r.login) for site, r in self.reports.items()}
+        return {
+            site: f"{site}: the login {login} runs processes of this node, which {report.login} "
+            f"can neither see nor stop. Use one login for a testbed, or destroy it as {login}"
+            for site, report in self.reports.items()
+            for login in report.other_logins
+            if (report.instance, site.node, login) not in used
+        }
+
     def require(self, without: Collection[str] = ()) -> None:
-        """Raise unless every host in service has answered in full."""
-        troubles = self.troubles.items()
-        if fatal := [why for s, why in troubles if self.is_current(s) and s.node not in without]:
-            raise HostError("\n".join(fatal))
-
-    def entries(self, local_copy: str | None) -> list[roster.RosterEntry]:
-        """The entries of all the copies, merged."""
-        copies = {(local_copy, True)}
-        copies |= {(r.roster, site.endpoint.host == LOCAL) for site, r in self.reports.items()}
-        entries: dict[tuple[Site, tuple[str, str]], roster.RosterEntry] = {}
-        for text, from_here in sorted(copies, key=str):
-            for entry in roster.decode(text, self.testbed, from_here=from_here):
-                site = self._as_in_file(entry.site)
-                earlier = entries.get((site, entry.place), entry)
-                held = tuple(sorted({*entry.occupies, *earlier.occupies}))
-                entries[site, entry.place] = roster.RosterEntry(
-                    site=site, place=entry.place, occupies=held
-                )
-        return list(entries.values())
-
-    def _as_in_file(self, site: Site) -> Site:
-        """A silent host is not another site just because its SSH settings have been edited."""
-        now = self.current.get(site.node, site)
-        same = (now.endpoint.host, now.workdir) == (site.endpoint.host, site.workdir)
-        return now if same and now in self.failures else site
-
-    def departed(self, entries: Iterable[roster.RosterEntry]) -> list[Site]:
-        """The sites not yet visited that a roster names, or whose traces a machine shows."""
-        places = self.places
-        found = [entry.site for entry in entries if entry.place not in places]
-        seen = {(report.machine, site.node) for site, report in self.reports.items()}
-        unknown = {site.node for site in self.failures}  # for all we know, it is on this machine
+        """Raise UnavailableError unless every machine in service answered and can be changed."""
+        errors = {site: str(error) for site, error in self.failures.items()} | self.other_logins
         for site, report in self.reports.items():
-            for node in report.neighbours:
-                if (report.machine, node) not in seen and node not in unknown:
+            if report.newer_format:
+                errors[site] = f"{site}: a newer sledge-ctl has made units here. Upgrade this one"
+        needed = (site for site in self.current.values() if site.node not in without)
+        if fatal := {site.node: errors[site] for site in needed if site in errors}:
+            raise UnavailableError(fatal)
+
+    def neighbours(self) -> list[Site]:
+        """The nodes not yet seen on a machine where they have a folder or a container."""
+        seen = {(report.machine, site.node) for site, report in self.reports.items()}
+        silent = {site.node for site in self.failures}  # for all we know, it is on this machine
+        found = []
+        for site, report in self.reports.items():
+            for node in report.neighbours if site in self.hosts else ():
+                if (report.machine, node) not in seen and node not in silent:
                     seen.add((report.machine, node))
                     found.append(replace(site, node=node))
-        return [s for s in dict.fromkeys(found) if s not in self.reports and s not in self.failures]
+        return found
 
-    def drop_second_sightings(self) -> None:
-        """Two sites can be one folder, or share a machine's containers. The first one counts."""
+    def drop_duplicates(self) -> None:
+        """Keep only the first report of each folder, and of each node's containers on a machine.
+
+        Two aliases of one machine lead to the same units.
+        """
         folders, engines = set(), set()
         for site, report in list(self.reports.items()):
-            if (report.machine, report.folder) in folders:
+            if (report.instance, report.folder) in folders:
                 del self.reports[site]
-            elif (report.machine, site.node) in engines:
+            elif (report.instance, site.node) in engines:
                 units = tuple(seen for seen in report.units if not isinstance(seen.unit, Container))
                 self.reports[site] = replace(report, units=units)
-            folders.add((report.machine, report.folder))
-            engines.add((report.machine, site.node))
+            folders.add((report.instance, report.folder))
+            engines.add((report.instance, site.node))
         for site in list(self.failures):
             if not self.is_current(site) and all(entry.site != site for entry in self.absent):
                 del self.failures[site]

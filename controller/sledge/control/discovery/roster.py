@@ -1,32 +1,40 @@
-"""The roster: where a testbed has units, so that a node is found after it leaves the file.
+"""The roster: a list of the hosts that have a testbed's units, to find those that leave the file.
 
-Every host with units keeps a copy, for whichever operator comes next. So does the controller, in
-case all of them leave the file at once.
+The controller stores a copy, and so does every host with units, for other operators' controllers.
+Only the controller's own copy may make it log in to a host that the file does not name.
 """
 
 import hashlib
 import logging
+import re
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
-from typing import Literal
+from typing import Literal, Self
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from sledge.hosts import LOCAL, Endpoint, Site
+from sledge.hosts import Endpoint, Site
 from sledge.hosts.helper import disk
 from sledge.testbed import Testbed
+
+_SSH_FILES = ("config", "identity_file", "known_hosts")
 
 log = logging.getLogger(__name__)
 
 
 class RosterEntry(BaseModel):
+    """One site that has units, and what they occupy across the testbed."""
+
     model_config = ConfigDict(frozen=True, defer_build=True)
 
     site: Site
     place: tuple[str, str]
     """Its machine and folder, which are the same whichever alias leads there."""
     occupies: tuple[str, ...] = ()
+
+    def at(self, site: Site) -> Self:
+        return self.model_copy(update={"site": site})
 
 
 class _Roster(BaseModel):
@@ -41,28 +49,35 @@ def encode(entries: Iterable[RosterEntry]) -> str:
     return _Roster(entries=ordered).model_dump_json(indent=1)
 
 
-def decode(text: str | None, testbed: Testbed, *, from_here: bool) -> list[RosterEntry]:
-    """The entries of a roster, made usable from this controller."""
+def decode(text: str | None, testbed: Testbed) -> list[RosterEntry]:
     try:
         entries = _Roster.model_validate_json(text).entries if text else []
     except ValidationError:
         log.warning("A roster of %s is damaged or from a newer sledge-ctl: ignored", testbed.name)
         return []
     return [
-        entry.model_copy(update={"site": _usable(entry.site, testbed)})
+        entry
         for entry in entries
-        # Another operator's `local` is not ours, and no host may have a command run here.
-        if entry.site.testbed == testbed.name and (from_here or entry.site.endpoint.host != LOCAL)
+        if entry.site.testbed == testbed.name and re.fullmatch(r"\w[\w.-]*", entry.site.node)
     ]
 
 
-def _usable(site: Site, testbed: Testbed) -> Site:
-    """Swap SSH files that only another operator has for the testbed's own."""
-    endpoint: Endpoint = site.endpoint
-    for key in ("config", "identity_file", "known_hosts"):
-        if (path := getattr(endpoint, key)) and not Path(path).exists():
-            endpoint = replace(endpoint, **{key: getattr(testbed.ssh, key)})
-    return replace(site, endpoint=endpoint)
+def own_entries(state_dir: Path, testbed: Testbed) -> list[RosterEntry]:
+    """The controller's own copy. SSH files that have gone since are replaced by the testbed's."""
+    entries = []
+    for entry in decode(disk.text(local_file(state_dir, testbed)), testbed):
+        endpoint = entry.site.endpoint
+        for key in _SSH_FILES:
+            if (path := getattr(endpoint, key)) and not Path(path).exists():
+                endpoint = replace(endpoint, **{key: getattr(testbed.ssh, key)})
+        entries.append(entry.at(replace(entry.site, endpoint=endpoint)))
+    return entries
+
+
+def with_own_settings(endpoint: Endpoint, testbed: Testbed) -> Endpoint:
+    """A login from a host's copy, without the files and the interpreter that the copy chose."""
+    files = {key: getattr(testbed.ssh, key) for key in _SSH_FILES}
+    return replace(endpoint, python=Endpoint.python, timeout=testbed.ssh.timeout, **files)
 
 
 def local_file(state_dir: Path, testbed: Testbed) -> Path:

@@ -1,4 +1,4 @@
-"""Bare problems as files, with the same tolerance and placed errors as a testbed's."""
+"""Read a bare problem from a JSON or YAML file, with errors that name the line."""
 
 import json
 from pathlib import Path

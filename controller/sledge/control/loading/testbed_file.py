@@ -1,12 +1,13 @@
-"""Testbed files and slices, read with the keys that the services add."""
+"""Read testbed files and slices, with the keys that the services add."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
+from sledge.control.shared_cores import shared_cores
 from sledge.errors import InputError, KeyPath, Mistake
 from sledge.services import SERVICES
 from sledge.testbed import Reader, Scope, Section, Slice, Testbed, read_document
@@ -22,7 +23,21 @@ def load_testbed(path: str | Path) -> Testbed:
     testbed = reader.testbed(document.path.resolve(), document.data, _sections())
     document.refuse([*reader.mistakes, *(_mistakes(testbed) if testbed else ())])
     assert testbed
+    document.warn(_warnings(testbed))
     return testbed
+
+
+def load_for_destroy(path: str | Path) -> Testbed:
+    """Read a testbed file, or else only its machines: a typo must not keep a radio on."""
+    try:
+        return load_testbed(path)
+    except InputError as error:
+        document = read_document(Path(path))
+        reader = Reader(Scope(folder=document.path.parent), {})
+        if not (testbed := reader.logins(document.path.resolve(), document.data, _sections())):
+            raise
+        document.warn(error.mistakes)
+        return testbed
 
 
 def read_slices(testbed: Testbed, data: object, path: KeyPath = ()) -> dict[str, Slice]:
@@ -78,3 +93,11 @@ def _sections() -> list[type[Section]]:
 
 def _mistakes(testbed: Testbed) -> list[Mistake]:
     return [mistake for service in SERVICES.values() for mistake in service.mistakes(testbed)]
+
+
+def _warnings(testbed: Testbed) -> Iterator[Mistake]:
+    logins = {name: (node.host, node.ssh) for name, node in testbed.nodes.items()}
+    for name, cause in shared_cores(testbed, logins).items():
+        yield Mistake(("nodes", name), cause)
+    for service in SERVICES.values():
+        yield from service.warnings(testbed)

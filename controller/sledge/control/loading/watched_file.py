@@ -1,4 +1,4 @@
-"""A testbed file that is read again when it changes, for commands that keep running."""
+"""Read a testbed file again when it changes, for commands that keep running."""
 
 import logging
 import threading
@@ -12,7 +12,7 @@ log = logging.getLogger(__name__)
 
 
 class WatchedFile:
-    """A broken edit is reported once, and the last good testbed stays in force."""
+    """A testbed file that is reloaded. After a broken edit, the last good version stays."""
 
     def __init__(self, path: str | Path) -> None:
         self._path = Path(path)

@@ -1,13 +1,13 @@
-"""From a testbed and what runs on it to an Edge Slicing Problem, and back to wanted units."""
+"""Decide which slices to admit: build the Edge Slicing Problem, solve it, and make the units."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 
 from sledge import esp
 from sledge.control.planning.rejections import Rejection, reason
 from sledge.errors import InputError, Mistake
-from sledge.hosts import Unit, UnitId
+from sledge.hosts import DockerQuery, Report, Unit, UnitId
 from sledge.services import SERVICES, Offer, Situation
 from sledge.testbed import Testbed
 
@@ -16,7 +16,7 @@ RESOURCES = ("compute", "storage")
 
 @dataclass(frozen=True)
 class Policy:
-    """How to admit."""
+    """The options of `plan` and `apply`."""
 
     algorithm: esp.Algorithm = "o-esp"
     epsilon: float = 0.1
@@ -24,9 +24,17 @@ class Policy:
     count: bool = False
     """Maximise the number of slices admitted, instead of their value."""
     without: frozenset[str] = frozenset()
-    """Nodes that are out of service. Their units are stopped if they answer, and need not."""
+    """Nodes to drain. Their units are stopped if they answer. If they do not, that is no error."""
     unrepaired: frozenset[UnitId] = frozenset()
     """Broken units to leave as they are, for a caller that backs off between restarts."""
+    restart: frozenset[str] = frozenset()
+    """Slices whose programs are to be restarted, even if they are healthy."""
+    avoid: frozenset[tuple[str, str]] = frozenset()
+    """Pairs of a slice and a node that it must not be placed on."""
+    unreachable: frozenset[str] = frozenset()
+    """Machines to plan without, and neither to contact nor to change."""
+    frozen: Mapping[str, Report] = field(default_factory=dict, hash=False, repr=False)
+    """Machines not to contact or change, each with its last report, which is taken to hold."""
 
     def __post_init__(self) -> None:
         if self.algorithm == "coupling-blind":
@@ -38,15 +46,18 @@ class Policy:
 
 @dataclass(frozen=True)
 class Admission:
+    """A solved problem, with the units that enforce it."""
+
     problem: esp.Problem
     solution: esp.Solution
     units: tuple[Unit, ...]
     reasons: Mapping[str, Rejection]
     """For each slice that is not admitted."""
+    warnings: tuple[str, ...]
 
 
 def admit(situation: Situation, policy: Policy) -> Admission:
-    problem = build_problem(situation)
+    problem = build_problem(situation, policy.avoid)
     if policy.count:
         problem = problem.with_unit_values()
     solution = esp.solve(
@@ -55,18 +66,20 @@ def admit(situation: Situation, policy: Policy) -> Admission:
     refused = [each for each in problem.requests if each.name not in solution.grants]
     reasons = {each.name: reason(problem, solution, each) for each in refused}
     units: list[Unit] = []
+    warnings: list[str] = []
     for service in SERVICES.values():
         grants = {
             n: g for n, g in solution.grants.items() if problem.request[n].type == service.name
         }
-        units += service.units(_seen_by(service.name, situation), grants)
-    return Admission(problem, solution, tuple(units), reasons)
+        view = _seen_by(service.name, situation)
+        own = list(service.units(view, grants))
+        units += own
+        warnings += service.plan_warnings(view, own)
+    return Admission(problem, solution, tuple(units), reasons, tuple(warnings))
 
 
 def refuse_evicting_pinned(situation: Situation, admission: Admission) -> None:
-    """Only the loss of a node may end a running slice that is not preemptible."""
-    nodes = situation.testbed.nodes
-    weakened = {nodes[name].cluster for name in situation.lost & nodes.keys()}
+    """Raise if a running, non-preemptible slice is evicted although it has lost no machine."""
     mistakes = [
         Mistake(
             ("slices", name),
@@ -75,17 +88,20 @@ def refuse_evicting_pinned(situation: Situation, admission: Admission) -> None:
         )
         for name, why in admission.reasons.items()
         if (request := admission.problem.request[name]).protected
-        and not weakened & request.demand.keys()
-        and not (request.claims and situation.lost)
+        and not admission.problem.displaced(request)
+        and not (request.claims and situation.lost)  # a lost client or channel shrinks a pool
     ]
     if mistakes:
         raise InputError(*mistakes)
 
 
-def build_problem(situation: Situation) -> esp.Problem:
+def build_problem(situation: Situation, avoid: Collection[tuple[str, str]] = ()) -> esp.Problem:
     testbed = situation.testbed
     running = running_grants(testbed, situation.running)
     views = {name: _seen_by(name, situation) for name in SERVICES}
+    avoided = defaultdict(set)
+    for name, node in avoid:
+        avoided[name].add(node)
     requests = [
         esp.Request(
             name,
@@ -93,15 +109,16 @@ def build_problem(situation: Situation) -> esp.Problem:
             each.value,
             each.demand,
             claims=SERVICES[each.service].claims(views[each.service], name),
-            running=running.get(name, ()),
+            running=_with_unseen(situation, name, running.get(name, ())),
             pinned=not each.preemptible,
+            excluded_nodes=frozenset(avoided[name]),
         )
         for name, each in sorted(testbed.slices.items())
     ]
     return esp.Problem.of(
         RESOURCES,
         SERVICES,
-        (_node(testbed, name) for name in sorted(testbed.nodes.keys() - situation.lost)),
+        (_node(situation, name) for name in sorted(testbed.nodes.keys() - situation.lost)),
         requests,
         steps={name: service.step for name, service in SERVICES.items() if service.step},
         pools={
@@ -113,7 +130,7 @@ def build_problem(situation: Situation) -> esp.Problem:
 
 
 def running_grants(testbed: Testbed, units: Iterable[Unit]) -> dict[str, tuple[esp.Grant, ...]]:
-    """What the testbed's slices hold, by the hosts' account."""
+    """What the testbed's slices hold, according to the units that hosts report."""
     grants: defaultdict[str, tuple[esp.Grant, ...]] = defaultdict(tuple)
     for unit in units:
         for share in unit.shares:
@@ -125,14 +142,48 @@ def running_grants(testbed: Testbed, units: Iterable[Unit]) -> dict[str, tuple[e
     return dict(grants)
 
 
+def uses_docker(testbed: Testbed, service: str, machine: str) -> bool:
+    needs = SERVICES[service].needs(testbed, machine)
+    return any(isinstance(need.command, DockerQuery) for need in needs)
+
+
+def _with_unseen(
+    situation: Situation, name: str, seen: tuple[esp.Grant, ...]
+) -> tuple[esp.Grant, ...]:
+    """A slice's running grants, and what it lacks in each cluster that has a node out of sight.
+
+    That part is taken to have been on that node, so the slice counts as displaced.
+    """
+    testbed, asked = situation.testbed, situation.testbed.slices[name]
+    hidden = [*situation.lost]
+    hidden += (n for n in situation.without_docker if uses_docker(testbed, asked.service, n))
+    if not (seen and hidden):
+        return seen
+    lacking = defaultdict(float, asked.demand)
+    for grant in seen:
+        if node := testbed.nodes.get(grant.node):
+            lacking[node.cluster] -= grant.amount
+    hiding = {testbed.nodes[n].cluster: n for n in sorted(hidden) if n in testbed.nodes}
+    return (*seen, *(esp.Grant(n, lacking[k]) for k, n in hiding.items() if lacking[k] > 1e-6))
+
+
 def _seen_by(service: str, situation: Situation) -> Situation:
-    own = tuple(unit for unit in situation.running if unit.service == service)
-    return replace(situation, running=own)
+    """The situation with only this service's units."""
+    return replace(
+        situation,
+        running=tuple(unit for unit in situation.running if unit.service == service),
+        observed=tuple(seen for seen in situation.observed if seen.unit.service == service),
+    )
 
 
-def _node(testbed: Testbed, name: str) -> esp.Node:
-    node = testbed.nodes[name]
-    offers = {service: offer for service in SERVICES if (offer := _offer(testbed, name, service))}
+def _node(situation: Situation, name: str) -> esp.Node:
+    testbed, node = situation.testbed, situation.testbed.nodes[name]
+    offers = {
+        service: offer
+        for service in SERVICES
+        if (offer := _offer(testbed, name, service))
+        and not (name in situation.without_docker and uses_docker(testbed, service, name))
+    }
     devices = tuple(
         esp.Device(
             radio.address,
@@ -150,7 +201,10 @@ def _node(testbed: Testbed, name: str) -> esp.Node:
     return esp.Node(
         name,
         node.cluster,
-        capacity=(len(node.usable_cores), node.storage or 0),
+        capacity=(
+            max(0, len(node.usable_cores) - situation.without_docker.get(name, 0)),
+            node.storage or 0,
+        ),
         collateral=(tuple(cost.cores for cost in costs), storage),
         devices=tuple(device for device in devices if device.modes),
         barred=frozenset(SERVICES.keys() - offers.keys()),
@@ -165,7 +219,8 @@ def _offer(testbed: Testbed, name: str, service: str) -> Offer | None:
     offer = SERVICES[service].offer(testbed, name)
     if offer is None or service not in node.collateral:
         return offer
-    # A core of transcoding is a core, whatever else it takes.
+    # Collateral adds to the service's own resource: a core of transcoding costs that core plus
+    # its collateral.
     own = SERVICES[service].resource
     costs = node.collateral[service].model_dump(exclude_none=True)
     if own in costs:

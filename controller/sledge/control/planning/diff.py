@@ -1,9 +1,9 @@
-"""Comparing observed units with wanted ones."""
+"""Compare the units that hosts report with the wanted ones, and list the changes to make."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 from sledge.hosts import Container, Files, Observed, Process, Site, Unit, UnitId
 from sledge.services import SERVICES
@@ -13,6 +13,8 @@ Action = Literal["start", "stop", "restart", "update"]
 
 @dataclass(frozen=True, eq=False)
 class Change:
+    """One action on one unit: start, stop, restart, or update in place."""
+
     site: Site
     action: Action
     old: Unit | None
@@ -31,7 +33,10 @@ class Change:
 
     @cached_property
     def shrunk(self) -> Files | Container | None:
-        """What an update passes through, granting only what both ends do. None if it only grows."""
+        """The first step of an update, which grants only what both the old and new unit grant.
+
+        None if nothing shrinks.
+        """
         match self.action, self.old, self.new:
             case "update", Container() as old, Container() as new if new.cores < old.cores:
                 return replace(new, cpus=old.cpus)
@@ -39,6 +44,9 @@ class Change:
                 middle = SERVICES[new.service].overlap(old, new)
                 return middle if middle.files != old.files else None
         return None
+
+    def __repr__(self) -> str:
+        return f"<Change: {self.action} {self.unit.name} on {self.node}>"
 
     def to_dict(self) -> dict[str, str]:
         described = {"node": self.node, "unit": self.unit.name, "action": self.action}
@@ -49,37 +57,71 @@ def compare(
     observed: Mapping[Site, Iterable[Observed]],
     wanted: Mapping[Site, Iterable[Unit]],
     unrepaired: Collection[UnitId] = (),
+    restarted: Collection[UnitId] = (),
 ) -> list[Change]:
+    """Broken units are restarted unless `unrepaired`, and those in `restarted` always are."""
     old = {(site, seen.unit.name): seen for site, units in observed.items() for seen in units}
     new = {(site, unit.name): unit for site, units in wanted.items() for unit in units}
     changes = {
         key: Change(key[0], "stop", seen.unit, None) for key, seen in old.items() if key not in new
     }
     for key, unit in new.items():
-        if change := _change(key[0], old.get(key), unit, unit.id not in unrepaired):
+        repair, restart = unit.id not in unrepaired, unit.id in restarted
+        if change := _change(key[0], old.get(key), unit, repair, restart):
             changes[key] = change
 
-    fresh = [change.unit.id for change in changes.values() if change.action in ("start", "restart")]
-    for cause in fresh:  # which grows as restarts spread
+    # A restart spreads to the units that restart with it. Each names the unit that began it.
+    fresh = {key: c for key, c in changes.items() if c.action in ("start", "restart")}
+    spreading = [(change.unit.id, change) for change in fresh.values()]
+    for cause, origin in spreading:
         for key, unit in new.items():
-            if key not in changes and isinstance(unit, Process) and cause in unit.restarts_with:
-                why = f"It goes with {cause.name}."
-                changes[key] = Change(key[0], "restart", old[key].unit, unit, why)
-                fresh.append(unit.id)
-    return sorted(changes.values(), key=lambda c: (c.node, c.unit.stage, c.unit.name))
+            if key not in fresh and isinstance(unit, Process) and cause in unit.restarts_with:
+                why = f"It goes with {origin.unit.name}."
+                fresh[key] = Change(key[0], "restart", old[key].unit, unit, why)
+                spreading.append((unit.id, origin))
+    return in_order((changes | fresh).values())
 
 
-def _change(site: Site, seen: Observed | None, unit: Unit, repair: bool) -> Change | None:
+def in_order(changes: Iterable[Change]) -> list[Change]:
+    return sorted(changes, key=lambda change: (change.node, change.unit.stage, change.unit.name))
+
+
+def _change(
+    site: Site, seen: Observed | None, unit: Unit, repair: bool, restart: bool
+) -> Change | None:
     if seen is None:
         return Change(site, "start", None, unit)
-    if seen.unit.digest != unit.digest:
-        return Change(site, "restart", seen.unit, unit, "Its settings have changed.")
+    old = seen.unit
     faults = " ".join(finding.message for finding in seen.findings if finding.fatal)
-    if repair and not seen.healthy and not isinstance(unit, Files):
-        return Change(site, "restart", seen.unit, unit, faults)
-    if seen.unit.plain != unit.plain and not isinstance(unit, Process):
-        return Change(site, "update", seen.unit, unit, faults or _resizes(seen.unit, unit))
-    return None
+    if not old.service:  # its record is unreadable
+        return Change(site, "restart", old, unit, faults)
+    if old.digest != unit.digest:
+        changed = ", ".join(_differences(old.start_settings(), unit.start_settings()))
+        return Change(site, "restart", old, unit, f"Its settings have changed: {changed}.")
+    if not isinstance(unit, Files):
+        if repair and not seen.healthy:
+            return Change(site, "restart", old, unit, faults)
+        if restart:
+            return Change(site, "restart", old, unit, "A restart was asked for.")
+    if isinstance(old, Container) and isinstance(unit, Container):
+        if old.limits == unit.limits:
+            return None
+    elif old.plain == unit.plain:
+        return None
+    if isinstance(unit, Files):
+        return Change(site, "update", old, unit, faults or _resizes(old, unit))
+    live = ", ".join(_differences(old.plain, unit.plain))
+    return Change(site, "update", old, unit, _resizes(old, unit) or f"With no restart: {live}.")
+
+
+def _differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> Iterator[str]:
+    """The names of the fields and files that differ. Their values may be secret."""
+    for key, value in new.items():
+        if key in ("files", "note"):
+            before = old.get(key, {})
+            yield from (k for k in sorted(before | value) if before.get(k) != value.get(k))
+        elif old.get(key) != value:
+            yield key
 
 
 def _resizes(old: Unit, new: Unit) -> str:

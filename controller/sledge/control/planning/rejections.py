@@ -1,4 +1,4 @@
-"""Why a slice was not admitted, in a sentence."""
+"""Word the reason why a slice was rejected."""
 
 from dataclasses import dataclass
 
@@ -12,6 +12,8 @@ _HOLDERS_NAMED = 4
 
 @dataclass(frozen=True)
 class Rejection:
+    """Why a slice was not admitted: what is short, and which other slices have it."""
+
     cause: str
     lost_to: str = ""
 

@@ -1,4 +1,4 @@
-"""How a testbed's applies have gone, kept on disk because another process exports it."""
+"""Count a testbed's applies and their durations, on disk, for `metrics` to export."""
 
 import fcntl
 import logging
@@ -20,6 +20,8 @@ log = logging.getLogger(__name__)
 
 
 class Timings(BaseModel):
+    """The count, sum and latest of a series of durations."""
+
     model_config = ConfigDict(frozen=True, defer_build=True)
 
     count: int = 0
@@ -31,12 +33,14 @@ class Timings(BaseModel):
 
 
 class ApplyStats(BaseModel):
+    """The counters of one testbed's applies. Stored in the folder `tallies`."""
+
     model_config = ConfigDict(frozen=True, defer_build=True)
 
     version: Literal[1] = 1
     solves: Timings = Timings()
     applies: Timings = Timings()
-    """Those that failed too."""
+    """Including those that failed."""
     failures: int = 0
 
 
@@ -58,7 +62,7 @@ class Attempt:
 
 
 def read(state_dir: Path, testbed: Testbed) -> ApplyStats:
-    """A stats that cannot be read starts again, which Prometheus takes for a restart."""
+    """Counters that cannot be read start again from 0, which Prometheus handles."""
     try:
         return ApplyStats.model_validate_json(_file(state_dir, testbed).read_bytes())
     except (OSError, ValidationError):

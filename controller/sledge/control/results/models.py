@@ -1,4 +1,4 @@
-"""What the controller answers: plans and statuses, for people and as JSON."""
+"""The values that the controller returns, and their JSON forms."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
@@ -14,6 +14,8 @@ State = Literal["running", "degraded", "down", "unknown", "pending", "rejected",
 
 @dataclass(frozen=True)
 class SliceResult:
+    """Whether a slice is admitted, with its allocation or the reason why not."""
+
     service: str
     tenant: str
     admitted: bool
@@ -39,7 +41,7 @@ class SliceResult:
 
 @dataclass(frozen=True)
 class Budget:
-    """How much of one thing a node has, and which slices take it."""
+    """A node's capacity of one resource, and how much of it each slice takes."""
 
     capacity: float
     taken: Mapping[str, float]
@@ -55,6 +57,8 @@ class Budget:
 
 @dataclass(frozen=True)
 class NodeResult:
+    """A node's cluster, services and budgets."""
+
     cluster: str
     services: tuple[str, ...]
     budgets: Mapping[str, Budget]
@@ -70,6 +74,8 @@ class NodeResult:
 
 @dataclass(frozen=True)
 class Plan:
+    """The result of `plan` or `apply`: what is admitted, and the changes to the hosts."""
+
     value: float
     slices: Mapping[str, SliceResult]
     nodes: Mapping[str, NodeResult]
@@ -77,6 +83,14 @@ class Plan:
     simulated: bool
     problem: esp.Problem = field(repr=False)
     solution: esp.Solution = field(repr=False)
+    warnings: Sequence[str] = ()
+
+    def __repr__(self) -> str:
+        admitted = sum(each.admitted for each in self.slices.values())
+        return (
+            f"<Plan: {admitted} of {len(self.slices)} slices admitted, worth {self.value:.12g}; "
+            f"{len(self.changes)} changes{', simulated' if self.simulated else ''}>"
+        )
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -88,6 +102,7 @@ class Plan:
             "slices": {name: each.to_dict() for name, each in self.slices.items()},
             "nodes": {name: each.to_dict() for name, each in self.nodes.items()},
             "changes": [change.to_dict() for change in self.changes],
+            "warnings": list(self.warnings),
         }
 
 
@@ -106,6 +121,8 @@ class ApplyError(HostError):
 
 @dataclass(frozen=True)
 class UnitStatus:
+    """The health of one unit, and the slices that it serves."""
+
     node: str
     name: str
     slices: tuple[str, ...]
@@ -116,6 +133,8 @@ class UnitStatus:
 
 @dataclass(frozen=True)
 class Status:
+    """The result of `status`: what the hosts run now, and how healthy it is."""
+
     slices: Mapping[str, SliceResult]
     """With the allocation that is in force."""
     states: Mapping[str, State]

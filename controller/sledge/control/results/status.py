@@ -25,7 +25,9 @@ def status(observation: Observation, mock: bool) -> Status:
     ]
     slices = slice_results(testbed, [seen.unit for seen in observed])
     situation = observation.situation()
-    current = slice_states(testbed, observed, dict.fromkeys(situation.lost, ()))
+    current = slice_states(
+        testbed, observed, dict.fromkeys([*situation.lost, *situation.without_docker], ())
+    )
     waiting = not all(each.admitted for each in slices.values())
     reasons = admit(situation, Policy()).reasons if waiting else {}
 

@@ -1,4 +1,4 @@
-"""From decisions and observations to what is said of each slice and node."""
+"""Summarise units and solutions by slice and by node."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
@@ -14,7 +14,7 @@ from sledge.control.results.models import (
     SliceResult,
     by_node,
 )
-from sledge.hosts import Observed, Site, Unit, UnitId
+from sledge.hosts import Finding, Observed, Site, Unit, UnitId
 from sledge.services import SERVICES, Situation
 from sledge.testbed import Testbed
 
@@ -37,7 +37,10 @@ def assessed(observed: Mapping[Site, Sequence[Observed]]) -> dict[Site, list[Obs
     def assess(seen: Observed) -> Observed:
         if not (service := SERVICES.get(seen.unit.service)):
             return seen
-        found = service.findings(seen, by_service[service.name])
+        try:
+            found = [*service.findings(seen, by_service[service.name])]
+        except Exception as error:  # one unit's odd output must not stop every apply
+            found = [Finding(f"Its output could not be assessed ({type(error).__name__}).")]
         return replace(seen, findings=(*seen.findings, *found))
 
     return {site: [*map(assess, units)] for site, units in observed.items()}
@@ -50,7 +53,16 @@ def planned(testbed: Testbed, admission: Admission, changes: Sequence[Change], m
         evicted = bool(problem.request[name].running)
         slices[name] = replace(slices[name], reason=str(why), cause=why.cause, evicted=evicted)
     value = round(sum(testbed.slices[name].value for name in solution.admitted), 9)
-    return Plan(value, slices, _nodes(problem, solution), changes, mock, problem, solution)
+    return Plan(
+        value,
+        slices,
+        _nodes(problem, solution),
+        changes,
+        mock,
+        problem,
+        solution,
+        admission.warnings,
+    )
 
 
 def in_force(testbed: Testbed, units: Sequence[Unit]) -> dict[str, NodeResult]:

@@ -1,0 +1,54 @@
+"""Make a `Plan` from what the hosts report: admit slices, then compare units."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from sledge.control.discovery.observation import Observation
+from sledge.control.planning.admission import Policy, admit, refuse_evicting_pinned
+from sledge.control.planning.diff import compare
+from sledge.control.results import summary
+from sledge.control.results.models import Plan
+from sledge.control.shared_cores import shared_cores
+from sledge.errors import InputError, suggest
+from sledge.hosts import Site, Unit
+
+
+def make_plan(
+    observation: Observation, policy: Policy, simulated: bool
+) -> tuple[Plan, dict[Site, list[Unit]]]:
+    """Return the plan, and the units that each site has once it is applied."""
+    testbed = observation.testbed
+    for name in sorted(policy.restart - testbed.slices.keys()):
+        raise InputError(f'there is no slice "{name}".{suggest(name, testbed.slices)}')
+    observation.require(policy.without | policy.unreachable)
+    situation = observation.situation(policy.without)
+    admission = admit(situation, policy)
+    refuse_evicting_pinned(situation, admission)
+
+    wanted: dict[Site, list[Unit]] = {site: [] for site in observation.reports}
+    for unit in admission.units:
+        wanted[observation.current[unit.node]].append(unit)
+    observed = summary.assessed(observation.observed)
+    frozen = {s: units for s, units in observation.units.items() if s not in observation.hosts}
+    for site in frozen:
+        del observed[site], wanted[site]
+    served = summary.served(admission.units)
+    restarted = {unit for unit, names in served.items() if policy.restart.intersection(names)}
+    changes = compare(observed, wanted, policy.unrepaired, restarted)
+
+    plan = summary.planned(testbed, admission, changes, simulated)
+    return replace(plan, warnings=(*_warnings(observation), *plan.warnings)), wanted | frozen
+
+
+def _warnings(observation: Observation) -> Iterator[str]:
+    testbed, reports = observation.testbed, observation.reports
+    for site, report in reports.items():
+        if report.unseen:
+            yield f"{site}: {report.unseen}. Until then, no container is placed or stopped there"
+    # Nodes with the same login were already warned of when the file was read.
+    logins = {name: (node.host, node.ssh) for name, node in testbed.nodes.items()}
+    known = shared_cores(testbed, logins)
+    machine_of = {s.node: r.instance for s, r in reports.items() if observation.is_current(s)}
+    for name, problem in shared_cores(testbed, machine_of).items():
+        if name not in known:
+            yield f"{name} {problem}"
