@@ -12,6 +12,9 @@ from tests.release.samples import on_mock
 from tests.release.server import serving
 from tests.rigs.cli import sledge, write_testbed
 
+NEEDED_RESTARTS = {}
+"""The units whose settings a fix has changed, and what `plan` says. The manual lists them too."""
+
 
 @pytest.fixture
 def answers(release, tmp_path, monkeypatch):
@@ -37,14 +40,16 @@ def units(entries, key):
     return sorted((each["node"], each[key]) for each in entries)
 
 
-def test_units_on_the_mock_still_run_and_none_would_be_restarted(answers, tmp_path):
+def test_units_on_the_mock_still_run_and_restart_only_for_a_fix(answers, tmp_path):
     status = sledge("status", *on_mock(tmp_path), "--json").json
     running = {each["service"] for each in status["slices"].values() if each["state"] == "running"}
     assert running >= {"lte", "wifi", "transcode", "cache"}
     released = answers["status"]
     released["slices"]["big"]["reason"] = ANY  # its wording is not promised
     assert_same(status, released)
-    assert sledge("plan", *on_mock(tmp_path), "--json").json["changes"] == []
+    changes = sledge("plan", *on_mock(tmp_path), "--json").json["changes"]
+    interrupted = {c["unit"]: c["why"] for c in changes if c["action"] != "update"}
+    assert interrupted == NEEDED_RESTARTS
 
 
 def test_destroy_removes_every_unit_from_the_mock(answers, tmp_path):

@@ -1,7 +1,7 @@
 """The controller: it admits slices, compares them with the hosts, and makes the changes."""
 
 from sledge.control.controller import Controller
-from sledge.control.discovery.observation import machines, sites
+from sledge.control.discovery.observation import UnavailableError, machines, sites
 from sledge.control.doctor import services_of
 from sledge.control.loading.problem_file import load_problem
 from sledge.control.loading.testbed_file import load_testbed, read_slices, with_slices
@@ -24,6 +24,7 @@ __all__ = [
     "Policy",
     "SliceResult",
     "Status",
+    "UnavailableError",
     "WatchedFile",
     "assessed",
     "in_force",

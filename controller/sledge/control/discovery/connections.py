@@ -66,17 +66,22 @@ class HostPool:
         if self._sessions.closed:  # the controller is being used again
             self._sessions = Links(self._lab)
         observation = Observation(testbed, sites(testbed))
+        own = roster.own_entries(self._lab.state_dir, testbed)
         for name, report in skipped.items():
             site = observation.current[name]
             if report:
                 observation.reports[site] = replace(report, held_by=holder)
+                # An apply that was cut off may have started more than that report shows.
+                recorded = {x for entry in own if entry.site.node == name for x in entry.occupies}
+                reported = {x for seen in report.units for x in occupies(seen.unit)}
+                observation.frozen[site] = recorded | reported
             else:
                 observation.failures[site] = HostError(f"{site}: it is out of service")
         if holder:
             # Through a new session, such a lock would look like ours and end with the old one.
             stale = [s for s in self._locked if s.testbed == testbed.name]
             self._unlock([site for site in stale if not observation.is_current(site)])
-        self._find_all(observation, ask, locking=bool(holder), optional=optional)
+        self._find_all(observation, own, ask, locking=bool(holder), optional=optional)
         if holder and any(report.held_by != holder for report in observation.reports.values()):
             self._lock_in_order(observation, holder)
             return self.observe(testbed, ask=ask, holder=holder, optional=optional, skipped=skipped)
@@ -86,10 +91,14 @@ class HostPool:
         return observation
 
     def _find_all(
-        self, observation: Observation, ask: Ask, locking: bool, optional: Collection[str]
+        self,
+        observation: Observation,
+        own: list[RosterEntry],
+        ask: Ask,
+        locking: bool,
+        optional: Collection[str],
     ) -> None:
         """Ask the file's hosts, and then each further one that a roster or a machine points to."""
-        own = roster.own_entries(self._lab.state_dir, observation.testbed)
 
         def ask_new(candidates: Iterable[Site]) -> bool:
             tried = observation.reports.keys() | observation.failures.keys()
@@ -193,12 +202,19 @@ class HostPool:
         self, observation: Observation, units: Mapping[Site, Collection[Unit]]
     ) -> None:
         """Record that the testbed has these units, and perhaps more where nothing could be seen."""
-        in_use = {s: r for s, r in observation.reports.items() if units.get(s) or r.unseen}
+
+        def occupied(site: Site) -> set[str]:
+            placed = {thing for unit in units.get(site, ()) for thing in occupies(unit)}
+            return placed | observation.frozen.get(site, set())
+
+        in_use = {
+            s: r for s, r in observation.reports.items() if units.get(s) or r.unseen or occupied(s)
+        }
         entries = observation.absent + [
             RosterEntry(
                 site=site,
                 place=(report.machine, report.folder),
-                occupies=tuple(sorted({x for unit in units.get(site, ()) for x in occupies(unit)})),
+                occupies=tuple(sorted(occupied(site))),
             )
             for site, report in in_use.items()
         ]

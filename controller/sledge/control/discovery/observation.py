@@ -57,6 +57,8 @@ class Observation:
     failures: dict[Site, HostError] = field(default_factory=dict)
     absent: list[RosterEntry] = field(default_factory=list)
     """The roster's entries for the sites that gave no report."""
+    frozen: dict[Site, set[str]] = field(default_factory=dict)
+    """The sites whose report is an earlier one, with all that they may occupy."""
     unvisited: set[Site] = field(default_factory=set)
     """The sites that were not logged in to, because only a host's copy of the roster names them."""
 
@@ -81,11 +83,11 @@ class Observation:
         reports = {s.node: report for s, report in self.reports.items() if self.is_current(s)}
         observed = [seen for report in reports.values() for seen in report.units]
         occupied = {thing for entry in self.absent for thing in entry.occupies}
-        for site in self.reports.keys() - self.hosts.keys():
-            # Its units cannot be stopped now, even if their slices have ended.
-            for unit in self.units[site]:
-                if not any(share.slice in self.testbed.slices for share in unit.shares):
-                    occupied.update(occupies(unit) if unit.shares else ())
+        for site, things in self.frozen.items():
+            # Nothing there can be stopped now, so only a slice that runs there may reuse its own.
+            asked = self.testbed.slices
+            kept = [u for u in self.units[site] if any(s.slice in asked for s in u.shares)]
+            occupied |= things - {thing for unit in kept for thing in occupies(unit)}
         return Situation(
             self.testbed,
             running=[seen.unit for seen in observed],
@@ -134,7 +136,7 @@ class Observation:
         silent = {site.node for site in self.failures}  # for all we know, it is on this machine
         found = []
         for site, report in self.reports.items():
-            for node in report.neighbours if site in self.hosts else ():
+            for node in report.neighbours if site not in self.frozen else ():
                 if (report.machine, node) not in seen and node not in silent:
                     seen.add((report.machine, node))
                     found.append(replace(site, node=node))

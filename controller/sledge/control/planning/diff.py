@@ -57,17 +57,15 @@ def compare(
     observed: Mapping[Site, Iterable[Observed]],
     wanted: Mapping[Site, Iterable[Unit]],
     unrepaired: Collection[UnitId] = (),
-    restarted: Collection[UnitId] = (),
 ) -> list[Change]:
-    """Broken units are restarted unless `unrepaired`, and those in `restarted` always are."""
+    """List the changes. Broken units are restarted, except those in `unrepaired`."""
     old = {(site, seen.unit.name): seen for site, units in observed.items() for seen in units}
     new = {(site, unit.name): unit for site, units in wanted.items() for unit in units}
     changes = {
         key: Change(key[0], "stop", seen.unit, None) for key, seen in old.items() if key not in new
     }
     for key, unit in new.items():
-        repair, restart = unit.id not in unrepaired, unit.id in restarted
-        if change := _change(key[0], old.get(key), unit, repair, restart):
+        if change := _change(key[0], old.get(key), unit, repair=unit.id not in unrepaired):
             changes[key] = change
 
     # A restart spreads to the units that restart with it. Each names the unit that began it.
@@ -86,9 +84,7 @@ def in_order(changes: Iterable[Change]) -> list[Change]:
     return sorted(changes, key=lambda change: (change.node, change.unit.stage, change.unit.name))
 
 
-def _change(
-    site: Site, seen: Observed | None, unit: Unit, repair: bool, restart: bool
-) -> Change | None:
+def _change(site: Site, seen: Observed | None, unit: Unit, repair: bool) -> Change | None:
     if seen is None:
         return Change(site, "start", None, unit)
     old = seen.unit
@@ -98,11 +94,8 @@ def _change(
     if old.digest != unit.digest:
         changed = ", ".join(_differences(old.start_settings(), unit.start_settings()))
         return Change(site, "restart", old, unit, f"Its settings have changed: {changed}.")
-    if not isinstance(unit, Files):
-        if repair and not seen.healthy:
-            return Change(site, "restart", old, unit, faults)
-        if restart:
-            return Change(site, "restart", old, unit, "A restart was asked for.")
+    if repair and not seen.healthy and not isinstance(unit, Files):
+        return Change(site, "restart", old, unit, faults)
     if isinstance(old, Container) and isinstance(unit, Container):
         if old.limits == unit.limits:
             return None

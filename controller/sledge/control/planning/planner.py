@@ -10,7 +10,7 @@ from sledge.control.results import summary
 from sledge.control.results.models import Plan
 from sledge.control.shared_cores import shared_cores
 from sledge.errors import InputError, suggest
-from sledge.hosts import Site, Unit
+from sledge.hosts import Files, Finding, Observed, Site, Unit
 
 
 def make_plan(
@@ -21,23 +21,37 @@ def make_plan(
     for name in sorted(policy.restart - testbed.slices.keys()):
         raise InputError(f'there is no slice "{name}".{suggest(name, testbed.slices)}')
     observation.require(policy.without | policy.unreachable)
-    situation = observation.situation(policy.without)
+    observed = _with_restarts(summary.assessed(observation.observed), policy.restart)
+    current = [seen for s, units in observed.items() if observation.is_current(s) for seen in units]
+    situation = replace(observation.situation(policy.without), observed=current)
     admission = admit(situation, policy)
     refuse_evicting_pinned(situation, admission)
 
     wanted: dict[Site, list[Unit]] = {site: [] for site in observation.reports}
     for unit in admission.units:
         wanted[observation.current[unit.node]].append(unit)
-    observed = summary.assessed(observation.observed)
-    frozen = {s: units for s, units in observation.units.items() if s not in observation.hosts}
+    frozen = {site: observation.units[site] for site in observation.frozen}
     for site in frozen:
         del observed[site], wanted[site]
-    served = summary.served(admission.units)
-    restarted = {unit for unit, names in served.items() if policy.restart.intersection(names)}
-    changes = compare(observed, wanted, policy.unrepaired, restarted)
+    changes = compare(observed, wanted, policy.unrepaired)
 
     plan = summary.planned(testbed, admission, changes, simulated)
     return replace(plan, warnings=(*_warnings(observation), *plan.warnings)), wanted | frozen
+
+
+def _with_restarts(
+    observed: dict[Site, list[Observed]], slices: frozenset[str]
+) -> dict[Site, list[Observed]]:
+    """Mark these slices' programs as broken, so that they are restarted as broken ones are."""
+    served = summary.served([seen.unit for units in observed.values() for seen in units])
+    asked = Finding("A restart was asked for.", fatal=True)
+
+    def marked(seen: Observed) -> Observed:
+        if isinstance(seen.unit, Files) or slices.isdisjoint(served[seen.unit.id]):
+            return seen
+        return replace(seen, findings=(*seen.findings, asked))
+
+    return {site: [*map(marked, units)] for site, units in observed.items()}
 
 
 def _warnings(observation: Observation) -> Iterator[str]:

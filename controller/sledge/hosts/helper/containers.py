@@ -107,7 +107,11 @@ class Containers:
 
     def _tails(self, container: str, uptime: float) -> Json:
         now = self._system.now()
-        tails = {"stdout": self._tail(container, _TAIL_LINES, until=float("inf"))}
+        tail = self._tail(container, 2 * _TAIL_LINES, until=float("inf"))
+        # Docker counts lines over both streams, so messages can crowd the output out.
+        if not tail or tail["text"].count("\n") < _TAIL_LINES:
+            tail = self._tail(container, _EARLIER_LINES, until=float("inf"))
+        tails = {"stdout": tail}
         if uptime > _EARLIER_SECONDS:
             fresh = self._earlier = {
                 key: each
