@@ -15,6 +15,7 @@ from sledge.control import machines, services_of, sites
 from sledge.hosts import LOCAL, Endpoint
 from sledge.hosts.transport.ssh.config import ADDRESS
 from sledge.services import SERVICES
+from sledge.services.lte.cell import lte_radios
 from sledge.services.lte.settings import LteSection
 from sledge.services.transcode.settings import TranscodeSection
 from sledge.services.wifi.settings import radios_on, settings_on
@@ -76,11 +77,13 @@ def _radios(testbed: Testbed, name: str) -> Sequence[Radio]:
 def _cell(testbed: Testbed, node: str) -> dict[str, Any]:
     settings = testbed.settings(LteSection, node)
     programs = {"srsenb": settings.srsenb, "srsepc": settings.srsepc}
-    if settings.subscribers and any(r.virtual and r.serves("lte") for r in _radios(testbed, node)):
+    drivers = {"zmq" if radio.virtual else "uhd" for radio in lte_radios(testbed, node)}
+    if settings.subscribers and "zmq" in drivers:
         programs["srsue"] = settings.srsue
     return {
         "stack": settings.stack,
         "programs": [{"name": name, "path": path} for name, path in programs.items()],
+        "drivers": sorted(drivers),
         "environment": dict(settings.environment),
         "nat": settings.nat,
     }

@@ -31,6 +31,27 @@
     mode: "0644"
   loop: "{{ sledge_built | reject('in', sledge_required) }}"
 
+# srsRAN opens its radio plug-ins by their unversioned names, which ldconfig does not make.
+- name: Find the links to the libraries
+  ansible.builtin.find:
+    paths: "{{ sledge_build | expanduser | realpath }}"
+    patterns: "{{ sledge_libraries }}"
+    file_type: link
+    recurse: true
+  delegate_to: localhost
+  become: false
+  register: sledge_links
+
+- name: Link the libraries
+  ansible.builtin.file:
+    src: "{{ item | realpath | basename }}"
+    dest: /usr/local/lib/{{ item | basename }}
+    state: link
+    force: true
+    follow: false
+  loop: "{{ sledge_links.files | map(attribute='path') }}"
+  when: item | basename not in sledge_built and item | realpath | basename in sledge_built
+
 # Every time, so that a run which was cut off after the copy is mended by the next.
 - name: Index the libraries
   ansible.builtin.command: ldconfig

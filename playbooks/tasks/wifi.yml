@@ -4,6 +4,20 @@
     name: "{{ ['gnuradio', 'ffmpeg'] if sledge_station.access_point else ['gnuradio'] }}"
     install_recommends: false
 
+- name: Require GNU Radio 3.10
+  ansible.builtin.command:
+    argv:
+      - "{{ sledge_station.interpreter }}"
+      - -Bsc
+      - |
+        from gnuradio import gr
+        if (gr.major_version(), gr.api_version()) != ("3", "10"):
+            raise SystemExit(f"This release has GNU Radio {gr.version()}, and WiFi needs 3.10.")
+    expand_argument_vars: false
+  environment: "{{ sledge_station.environment }}"
+  become: false
+  changed_when: false
+
 - name: Copy your build of gr-ieee802-11 and gr-foo
   vars:
     sledge_build: "{{ sledge_wifi_build }}"

@@ -33,6 +33,8 @@ FORMS = {
     "zeros kept as text": ROW.replace(IMSI, f'="{IMSI}"').replace("000000001234", "1234"),
     "prefixes": f"phone,Milenage,imsi-{IMSI},0x{KEY},OPc,{OPC},0x8000,1234,9,",
     "grouped digits": ROW.replace(KEY, bytes.fromhex(KEY).hex(" ")),
+    "as pandas writes it": ROW.replace(",9,", ",9.0,"),
+    "a note of two lines": f'{HEADER},Note\n{ROW},"lent to\nthe lab, for now"',
     "other order": f"SQN,OPc,PIN1,Ki,IMSI,name\n1234,{OPC.upper()},0000,{KEY},{IMSI},phone",
 }
 
@@ -61,6 +63,10 @@ def test_free_and_repeated_names_work(tmp_path):
     assert warnings == ["sims.csv: the SIMs that share a name (ue) go by their IMSIs instead"]
 
 
+def test_an_empty_export_is_told(tmp_path):
+    assert read(tmp_path, HEADER) == ({}, ["sims.csv: has no SIMs"])
+
+
 def test_a_dropped_static_address_is_told(tmp_path):
     _, [warning] = read(tmp_path, f"# mine\n{ROW.replace('dynamic', '172.16.0.2')}")
     assert warning.startswith("sims.csv:2: static IP addresses are dropped")
@@ -70,6 +76,7 @@ def test_a_dropped_static_address_is_told(tmp_path):
     ("text", "cause"),
     [
         (f"IMSI,Ki\n{IMSI},{KEY}", "sims.csv:1: should have the columns IMSI, Ki (or Key) and OPc"),
+        (f'{ROW},"open\n{ROW}', "sims.csv:1: is not valid CSV"),
         ("IMSI,Ki,Key,OPc", "sims.csv:1: has two columns for key"),
         (f"{IMSI},{KEY},{OPC}", "sims.csv:1: has 3 columns"),
         (f"IMSI,Ki,OPc\n{IMSI},{KEY},{OPC},7", "sims.csv:2: has 4 columns"),

@@ -115,3 +115,8 @@ def test_accents_in_a_legacy_code_page_are_read_with_a_warning(read, caplog):
 
     assert testbed.slices["ls1"].tenant == "Télécom"
     assert "Windows-1252" in caplog.text
+
+
+def test_one_stray_byte_does_not_garble_the_other_accents(read):
+    text = CLEAN.replace("value: 1000", "tenant: Télécom").encode() + "# déjà".encode("cp1252")
+    assert read(text).slices["ls1"].tenant == "Télécom"

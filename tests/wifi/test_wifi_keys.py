@@ -1,3 +1,7 @@
+import subprocess
+import sys
+from pathlib import Path
+
 import pytest
 
 from sledge.errors import InputError
@@ -109,3 +113,30 @@ def test_a_wider_channel_costs_more_cpu(tmp_path):
     )
     assert wide.idle_cores == pytest.approx(4 * narrow.idle_cores)
     assert wide.cores > narrow.cores
+
+
+@pytest.mark.parametrize(
+    ("counted", "cores", "warnings"), [(True, 1.69, 0), (False, 0.59, 0), (None, 0.59, 1)]
+)
+def test_a_usrp_can_be_budgeted_for_decoding_its_own_frames(tmp_path, counted, cores, warnings):
+    wifi, testbed = SERVICES["wifi"], arena(tmp_path, count_own_frames=counted)
+    assert wifi.offer(testbed, "edge1").cores == cores
+    assert len([*wifi.warnings(testbed)]) == warnings
+
+
+def test_doctor_names_a_wrong_gnu_radio_and_a_missing_volk_profile(tmp_path):
+    needs = SERVICES["wifi"].needs(arena(tmp_path, interpreter=sys.executable), "edge1")
+    commands = {need.name: need.command.argv for need in needs}
+    stand_ins = Path(__file__).parent / "stand_ins"
+    env = {"PYTHONPATH": stand_ins, "STAND_IN_VERSION": "3.8.2.0", "HOME": tmp_path}
+
+    version = subprocess.run(commands["GNU Radio 3.10"], env=env, capture_output=True, text=True)
+    assert (version.returncode, version.stderr) == (
+        1,
+        "found GNU Radio 3.8.2.0, and 3.10 is needed\n",
+    )
+    system_wide = Path("/etc/volk/volk_config").exists()
+    assert (subprocess.call(commands["VOLK profile"], env=env) == 0) == system_wide
+    (tmp_path / ".volk").mkdir()
+    (tmp_path / ".volk/volk_config").write_text("volk_32f_x2_add_32f a_avx u_avx")
+    assert subprocess.call(commands["VOLK profile"], env=env) == 0

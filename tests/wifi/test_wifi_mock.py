@@ -1,3 +1,4 @@
+import json
 from dataclasses import replace
 
 import pytest
@@ -207,6 +208,16 @@ def test_simulated_video_follows_the_shaped_rate(tmp_path, rate, kilobits, stall
     downlink = seen["link_throughput_bytes_per_second downlink"]
     assert downlink > 10 * seen["link_throughput_bytes_per_second uplink"] > 0
     assert seen["link_bytes_total downlink"] == pytest.approx(60 * downlink, rel=0.01)
+
+
+@pytest.mark.parametrize(("idle", "fatal"), [({}, False), ({"idle_seconds": 31}, True)])
+def test_a_player_is_restarted_if_it_has_hung_and_not_if_it_waits(tmp_path, idle, fatal):
+    player = units_of(arena(tmp_path, {"a": link(video=True)}))[-1]
+    report = {"bitrate": 1, "buffer_seconds": 0, "stalls": 1, "stalled_seconds": 99} | idle
+    observed = Observed(
+        player, running=True, tails={"viewing.json": Tail(json.dumps(report), age=0)}
+    )
+    assert [finding.fatal for finding in WIFI.findings(observed, [])] == [fatal]
 
 
 def test_a_stale_or_damaged_report_gives_no_figures(tmp_path):

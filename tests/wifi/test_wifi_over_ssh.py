@@ -113,6 +113,16 @@ def test_the_usrp_is_set_as_the_file_says(bench):
     assert "MAPPER: encoding: 4" in log
 
 
+def test_a_link_outlives_new_macs_such_as_udev_gives(bench):
+    testbed = bench.testbed({"a": link()})
+    plan = bench.control.apply(testbed)
+    for number, namespace in enumerate([bench.netns, f"sledge-{bench.name}-viewer1"]):
+        ip = ["ip", "-n", namespace, "link"]
+        [device] = re.findall(r"sledge-\w+", subprocess.check_output(ip, text=True))
+        subprocess.run([*ip, "set", device, "address", f"06:00:00:00:00:0{number}"], check=True)
+    assert crosses(testbed, plan, "a")
+
+
 def test_a_flooded_link_is_shaped_and_still_healthy(bench):
     control, testbed = bench.control, bench.testbed({"a": link()}, rate="100 kbit/s")
     plan = control.apply(testbed)
@@ -174,6 +184,7 @@ def test_doctor_names_the_missing_module_and_phy_folder_supplies_it(bench):
         assert "grcc" in failed[machine, "wifi_phy_hier"].remedy
         assert (machine, "gr-ieee802-11 and gr-foo") not in failed
         assert (machine, "traffic shaping") not in failed
+        assert (machine, "GNU Radio 3.10") not in failed
 
     testbed = bench.testbed({"a": link()}, virtual, virtual, phy_folder="~/blocs à part")
     assert crosses(testbed, bench.control.apply(testbed), "a")
@@ -195,6 +206,10 @@ def test_a_login_with_sudo_streams_video_and_its_programs_give_root_up(bench):
     assert ("edge", "dash-a-ch1", "restart") not in actions(control.apply(testbed))
     eventually(lambda: figures(control, testbed, "a")["link_bytes_total downlink"] > 30_000)
     assert plays_at(100)
+
+    [manifest] = bench.sshd.home.rglob("manifest.mpd")
+    manifest.unlink()
+    assert "nginx does not serve" in findings(control.status(testbed))
 
     control.destroy(testbed)
     assert not bench.leftovers()

@@ -145,5 +145,15 @@ def test_the_player_steps_down_when_nginxs_link_is_slowed_and_outlives_an_outage
                 assert seen(lambda now: now.bitrate == 150_000 and now.buffer_seconds > 0.5)
                 bottleneck.rate = 20e6
             assert seen(lambda now: now.stalls and now.buffer_seconds == 0)
+            assert seen(lambda now: now.stalled_seconds > 1.5 > now.idle_seconds > 0)
             with running(nginx, *server.command.argv[1:], cwd=site):
                 assert seen(lambda now: now.bitrate == 1_000_000 and now.stalled_seconds > 0)
+
+
+def test_the_servers_probe_fails_on_silence_but_not_without_the_links_address(tmp_path):
+    *probe, _, _ = video.server(arena(tmp_path), LINK).health.probe.argv
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        port = str(silent.getsockname()[1])
+        assert subprocess.call([*probe, "127.0.0.1", port], stderr=subprocess.DEVNULL) == 1
+        # An IPv4 socket can never bind to this address, as it cannot to one that has gone.
+        assert subprocess.call([*probe, "::", port]) == 0

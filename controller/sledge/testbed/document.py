@@ -27,6 +27,9 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_ESCAPED_AS_WINDOWS_1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(0x80, 0x100)
+}
 _NULLS = {"", "~", "null", "Null", "NULL"}
 _SIM_KEY = re.compile(r"[0-9A-Fa-f]{24,}")
 _SYNTAX_HINTS = {
@@ -103,7 +106,8 @@ def read_text(path: Path, max_bytes: int = MAX_BYTES) -> str:
     try:
         text = raw.decode(_encoding(raw))
     except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
+        # Only the bytes that are not UTF-8, since one editor may have added to another's file.
+        text = raw.decode("utf-8-sig", "surrogateescape").translate(_ESCAPED_AS_WINDOWS_1252)
         if not re.sub(r"#.*", "", text).isascii():
             log.warning("%s is not UTF-8, so its accents were read as Windows-1252", path)
     return text.replace("\r\n", "\n").replace("\r", "\n")

@@ -11,6 +11,10 @@ from sledge.testbed.document import MAX_BYTES
 
 _PROBLEM_SCALE = 100
 """A problem may be this many times larger than a testbed file: a million nodes or so."""
+_HOLD_NAMES = (
+    "name", "cluster", "clusters", "type", "types", "resources", "node", "device", "barred",
+    "excluded_nodes",
+)  # fmt: skip
 
 
 def load_problem(path: str | Path) -> Problem:
@@ -44,8 +48,7 @@ def _with_numbers(data: Any, key: str = "") -> Any:
         return {k: _with_numbers(value, "" if by_name else k) for k, value in data.items()}
     if isinstance(data, list):
         return [_with_numbers(item, key) for item in data]
-    names = ("name", "cluster", "type", "types", "resources", "node", "device", "barred")
-    if not isinstance(data, str) or key in names:
+    if not isinstance(data, str) or key in _HOLD_NAMES:
         return data
     for convert in (int, float):
         try:

@@ -23,6 +23,7 @@ lte:
 
 wifi:
   channels: [1, 6, 11]
+  count_own_frames: true  # budget CPU for a USRP decoding what it sends
   clients:  # the far ends of links
     viewer1:
       host: server2.example

@@ -67,6 +67,8 @@ def _read_table(path: Path, scope: Scope) -> Mapping[str, Subscriber]:
         subscribers |= read
     if mistakes:
         raise InputError(*mistakes)
+    if not subscribers:
+        scope.warnings.append(Mistake((), "has no SIMs", str(path)))
     if repeated := [name for name, count in uses.items() if name and count > 1]:
         cause = f"the SIMs that share a name ({', '.join(repeated)}) go by their IMSIs instead"
         scope.warnings.append(Mistake((), cause, str(path)))
@@ -103,19 +105,20 @@ def _rows(path: Path) -> tuple[dict[int, Row], list[Mistake]]:
 
 
 def _split_lines(path: Path) -> Iterator[tuple[int, list[str]]]:
-    """The number and the cells of each line that is neither empty nor a comment."""
-    for number, line in enumerate(read_text(path).split("\n"), 1):
-        if re.match(r'[\s"]*(#|sep=)', line):
-            continue
-        delimiter = max(",;\t|", key=re.sub(r'"[^"]*"', "", line).count)
-        try:
-            [cells] = csv.reader([line], delimiter=delimiter, skipinitialspace=True)
-        except csv.Error as error:
-            raise InputError(Mistake((), f"is not CSV: {error}", str(path), number)) from None
-        # A spreadsheet keeps a number's leading zeros if it is written '001 or ="001".
-        cells = [cell.strip().lstrip("=").strip("'\"") for cell in cells]
-        if any(cells):
-            yield number, cells
+    """The line number and the cells of each row that is neither empty nor a comment."""
+    text = re.sub(r'(?m)^[ \t"]*(#|sep=).*', "", read_text(path))
+    delimiter = max(",;\t|", key=re.sub(r'"[^"]*"', "", text).count)
+    reader = csv.reader(text.split("\n"), delimiter=delimiter, skipinitialspace=True, strict=True)
+    line = 1
+    try:
+        for cells in reader:
+            # A spreadsheet keeps a number's leading zeros if it is written '001 or ="001".
+            cells = [cell.strip().lstrip("=").strip("'\"") for cell in cells]
+            if any(cells):
+                yield line, cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(Mistake((), f"is not valid CSV: {error}", str(path), line)) from None
 
 
 def _columns(headings: list[str]) -> list[str]:

@@ -33,6 +33,7 @@ def plain_digits(typed: str) -> str:
 
 _DIGITS = respelled(plain_digits)
 _PADDED = respelled(lambda sqn: sqn and sqn.zfill(12))
+_WHOLE = respelled(lambda number: number.removesuffix(".0"))
 _SHORTENED = respelled(lambda algorithm: "mil" if algorithm == "milenage" else algorithm)
 
 Key = Annotated[SecretStr, _DIGITS, AfterValidator(_check_key)]
@@ -52,7 +53,7 @@ class Subscriber(Model):
     algorithm: Annotated[Literal["mil", "xor"], _SHORTENED, ANY_CASE] = "mil"
     amf: Annotated[str, matching(r"[0-9a-f]{4}", "4 hexadecimal digits"), _DIGITS] = "8000"
     sqn: Sqn = "0" * 12
-    qci: Annotated[str, matching(r"[79]", "7 or 9")] = "9"
+    qci: Annotated[str, matching(r"[79]", "7 or 9"), _WHOLE] = "9"
     cluster: Text | None = None
     """Where the phone lies. Virtual UEs and the mock's phones use a cell of this cluster."""
 

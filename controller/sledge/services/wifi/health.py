@@ -8,6 +8,7 @@ from sledge.services.wifi.metrics import STALE_SECONDS, fresh_record
 from sledge.services.wifi.programs.records import PROBE_TOS, Interface, Viewing
 from sledge.testbed import Radio
 
+_HUNG_PLAYER_SECONDS = 30  # a working player waits for at most 10 s at a time
 _SYMPTOMS = (
     Symptom(
         r"thread_body_wrapper :error:",
@@ -88,7 +89,9 @@ def transceiver_health(link: Link, interface: Interface, radio: Radio) -> Health
 
 def findings_of(observed: Observed) -> Iterator[Finding]:
     if observed.running and any(tail.age > STALE_SECONDS for tail in observed.tails.values()):
-        yield Finding("It has stopped reporting. Is the disk full?", fatal=True)
+        yield Finding("It has stopped reporting: it has hung, or the disk is full.", fatal=True)
     viewing = fresh_record(observed, Viewing)
-    if viewing and viewing.stalls and not viewing.buffer_seconds:
+    if viewing and viewing.idle_seconds > _HUNG_PLAYER_SECONDS:
+        yield Finding("The player has hung: it no longer asks for the video.", fatal=True)
+    elif viewing and viewing.stalls and not viewing.buffer_seconds:
         yield Finding("The video has stalled. Raise wifi.rate, or lower wifi.video.bitrates.")

@@ -22,6 +22,19 @@ _SHAPING = Need(
 )
 
 
+_IS_GNURADIO_3_10 = """
+from gnuradio import gr
+if (gr.major_version(), gr.api_version()) != ("3", "10"):
+    raise SystemExit(f"found GNU Radio {gr.version()}, and 3.10 is needed")
+"""
+_HAS_VOLK_PROFILE = """
+for folder in "$VOLK_CONFIGPATH/volk" ~/.volk "${XDG_CONFIG_HOME:-$HOME/.config}/volk" /etc/volk; do
+    [ -s "$folder/volk_config" ] && exit 0
+done
+exit 1
+"""
+
+
 def find_needs(testbed: Testbed, machine: str) -> Iterator[Need]:
     if not (radios := radios_on(testbed, machine)):
         return
@@ -59,6 +72,22 @@ def _gnuradio_needs(testbed: Testbed, machine: str, virtual: bool) -> Iterator[N
         importing("gnuradio.zeromq" if virtual else "gnuradio.uhd"),
         "Install the package gnuradio (3.10), or set wifi.interpreter to the Python that has it.",
     )
+    yield Need(
+        "GNU Radio 3.10",
+        Command(python(settings.interpreter, "-c", _IS_GNURADIO_3_10), settings.environment),
+        "Set wifi.interpreter to a Python with GNU Radio 3.10, which Debian 12 and Ubuntu 22.04 "
+        "package. Each branch of gr-ieee802-11 works with one series only.",
+        essential=False,
+    )
+    if not virtual:
+        yield Need(
+            "VOLK profile",
+            Command(("sh", "-c", _HAS_VOLK_PROFILE), settings.environment),
+            "Run `volk_profile` once as this user, while the host is idle. It picks the fastest "
+            "SIMD code, without which the receiver may not keep up.",
+            essential=False,
+            advisory=True,
+        )
     yield Need(
         "gr-ieee802-11 and gr-foo",
         importing("ieee802_11", "foo"),

@@ -14,7 +14,7 @@ from sledge.services.wifi.links import Link, assign, usable_channels, usable_cli
 from sledge.services.wifi.metrics import samples_of
 from sledge.services.wifi.requirements import find_needs
 from sledge.services.wifi.settings import SERVICE, WifiSection, WifiSlice, radios_on
-from sledge.services.wifi.validation import find_mistakes
+from sledge.services.wifi.validation import find_mistakes, find_warnings
 from sledge.testbed import Machine, Testbed, quantities
 
 _CHANNELS = "WiFi channels"
@@ -35,9 +35,10 @@ class Wifi(Service):
             return None
         settings, virtual = testbed.settings(WifiSection, node), radios[0].virtual
         rate = settings.shaped_rate(virtual)
+        # A full downlink is decoded on this machine too, by a virtual client or the radio itself.
+        decoded = rate if virtual or settings.count_own_frames else 0
         return Offer(
-            # A full downlink, which a virtual client receives on this same machine.
-            cores=round(traffic_cores(sent=rate, received=rate if virtual else 0), 2),
+            cores=round(traffic_cores(sent=rate, received=decoded), 2),
             storage=round(sum(settings.video.bitrates) * settings.video.length / 8e6, 1),
             idle_cores=round(listening_cores(settings.sample_rate, virtual), 2),
             grains=(1,),
@@ -45,6 +46,9 @@ class Wifi(Service):
 
     def mistakes(self, testbed: Testbed) -> Iterator[Mistake]:
         return find_mistakes(testbed)
+
+    def warnings(self, testbed: Testbed) -> Iterator[Mistake]:
+        return find_warnings(testbed)
 
     def machines(self, testbed: Testbed) -> Mapping[str, Machine]:
         return testbed.settings(WifiSection).clients

@@ -117,6 +117,8 @@ class WifiSection(Station, Section):
     sample_rate: Annotated[Hertz, AfterValidator(_width)] = 10e6
     clients: Mapping[Annotated[Name, declares("WiFi client")], Client] = {}
     video: Video = Field(default_factory=Video)
+    count_own_frames: bool | None = None
+    """Whether to budget CPU for a USRP's receiver decoding the frames that it sends itself."""
 
     def waveform(self, virtual: bool) -> Waveform:
         if virtual:

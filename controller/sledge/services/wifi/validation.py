@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from sledge.errors import KeyPath, Mistake
 from sledge.services.wifi.phy import overlap
-from sledge.services.wifi.settings import SERVICE, WifiSection, WifiSlice, settings_on
-from sledge.testbed import Radio, Testbed
+from sledge.services.wifi.settings import SERVICE, WifiSection, WifiSlice, radios_on, settings_on
+from sledge.testbed import Collateral, Radio, Testbed
 
 
 class _RadioEntry(NamedTuple):
@@ -50,6 +50,22 @@ def find_mistakes(testbed: Testbed) -> Iterator[Mistake]:
         if asked.client and asked.links > 1:
             cause = f"carries one link, and the slice asks for {asked.links}. Leave the client out"
             yield Mistake(("slices", name, "client"), cause)
+
+
+def find_warnings(testbed: Testbed) -> Iterator[Mistake]:
+    underbudgeted = [
+        name
+        for name, node in testbed.nodes.items()
+        if any(radio.usrp for radio in radios_on(testbed, name))
+        and settings_on(testbed, name).count_own_frames is None
+        and node.collateral.get(SERVICE, Collateral()).cores is None
+    ]
+    if underbudgeted:
+        cause = (
+            f"is not set, so the CPU of {', '.join(underbudgeted)} is probably budgeted too low: "
+            "a USRP also decodes the frames that it sends. Set it to true, or to false to keep this"
+        )
+        yield Mistake((SERVICE, "count_own_frames"), cause)
 
 
 def _overlaps(section: WifiSection) -> Iterator[Mistake]:

@@ -42,6 +42,20 @@ http {{
     }}
 }}
 """
+# While the transceiver is down its address is gone, which is no fault of nginx's. Binding to the
+# address tells, and keeps the request from leaving by the default route.
+_ASK_FOR_MANIFEST = """
+import socket, sys
+client = socket.socket()
+client.settimeout(3)
+try:
+    client.bind((sys.argv[1], 0))
+except OSError:
+    sys.exit(0)
+client.connect((sys.argv[1], int(sys.argv[2])))
+client.sendall(b"HEAD /manifest.mpd HTTP/1.0\\r\\n\\r\\n")
+sys.exit(b" 200 " not in client.recv(64))
+"""
 
 
 def video_url(testbed: Testbed, link: Link) -> str:
@@ -51,7 +65,8 @@ def video_url(testbed: Testbed, link: Link) -> str:
 
 def server(testbed: Testbed, link: Link) -> Process:
     video = testbed.settings(WifiSection, link.node).video
-    conf = _NGINX_CONF.format(address=link.access_point_address, port=video.port)
+    node, address = testbed.nodes[link.node], link.access_point_address
+    conf = _NGINX_CONF.format(address=address, port=video.port)
     taken = Symptom(
         "Address already in use",
         f"Another program on this host has port {video.port}. Change wifi.video.port.",
@@ -67,8 +82,15 @@ def server(testbed: Testbed, link: Link) -> Process:
         command=Command(("nginx", "-p", "./", "-c", "nginx.conf")),
         files={"nginx.conf": conf, "dash/": ""},
         setup=(_encoding(video),),
-        cpus=usable_cpus(testbed.nodes[link.node]),
-        health=Health(signs=(Sign("start worker process"),), symptoms=(taken,)),
+        cpus=usable_cpus(node),
+        health=Health(
+            signs=(Sign("start worker process"),),
+            symptoms=(taken,),
+            probe=Command(
+                python(node.python, "-S", "-c", _ASK_FOR_MANIFEST, address, str(video.port))
+            ),
+            probe_failure="nginx does not serve the video's manifest.",
+        ),
     )
 
 

@@ -1,7 +1,20 @@
+import os
 from itertools import pairwise
 
 sizeof_gr_complex = 8
 STREAM = "stream"
+
+
+def version():
+    return os.environ.get("STAND_IN_VERSION", "3.10.5.1")
+
+
+def major_version():
+    return version().split(".")[0]
+
+
+def api_version():
+    return version().split(".")[1]
 
 
 def enable_realtime_scheduling():

@@ -1,1 +1,1 @@
-"""What runs on the hosts, under Python 3.8 or later. A unit takes a copy of what it needs."""
+"""WiFi's programs for the hosts, for Python 3.8 or later. Each unit gets its own copy."""

@@ -22,7 +22,7 @@ _SYMBOL_BUFFER = 4096
 
 
 class _Port(gr.basic_block):  # type: ignore[misc]
-    """Bytes into and out of the flowgraph. Upstream's ether_encap leaks every packet it sends."""
+    """Passes packets into and out of the flowgraph. Upstream's ether_encap leaks memory."""
 
     def __init__(self, deliver: Callable[[bytes], None]) -> None:
         super().__init__(name="tap", in_sig=None, out_sig=None)
@@ -41,6 +41,8 @@ class _Port(gr.basic_block):  # type: ignore[misc]
 
 
 class Flowgraph(gr.top_block):  # type: ignore[misc]
+    """The whole transceiver: TAP device, MAC, PHY and radio."""
+
     def __init__(self, tap: Tap, interface: Interface, phy: Phy, usrp: Usrp | None) -> None:
         super().__init__("sledge wifi")
         self.port = _Port(tap.deliver)

@@ -1,4 +1,4 @@
-"""Going back from root to the user who logged in."""
+"""Drops root's privileges, for those of the user who logged in."""
 
 import os
 import pwd

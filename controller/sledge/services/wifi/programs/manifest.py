@@ -1,4 +1,4 @@
-"""Static DASH manifests with numbered segments of one length, as ffmpeg writes them."""
+"""Parses static DASH manifests with numbered segments of one length, as ffmpeg writes them."""
 
 from __future__ import annotations
 
@@ -11,6 +11,8 @@ _DURATION = re.compile(r"PT(?:(\d+)H)?(?:(\d+)M)?(?:([\d.]+)S)?")
 
 @dataclass(frozen=True)
 class Rung:
+    """One representation of the video: its files at one bitrate."""
+
     initialization: str
     segments: tuple[str, ...]
     segment_seconds: float

@@ -1,4 +1,4 @@
-"""What a video player decides and what its viewer sees, with no network or clock of its own."""
+"""The player's choice of bitrate and its buffer model, as pure functions."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ def choose(bitrates: Sequence[int], throughput: float, current: int = 0) -> int:
 
 
 def estimate(previous: float, measured: float) -> float:
-    """Believe bad news at once and good news by halves, since a stall is the worse mistake."""
+    """Smooth the throughput. It falls at once and rises by halves, since a stall costs more."""
     return min(measured, (previous + measured) / 2)
 
 

@@ -1,10 +1,11 @@
-"""An adaptive DASH client that plays one video round and round. It fetches, but does not decode."""
+"""An adaptive DASH client that plays one video in a loop. It fetches, but does not decode."""
 
 from __future__ import annotations
 
 import sys
 import threading
 import time
+from dataclasses import replace
 from http.client import HTTPConnection, HTTPException
 from urllib.parse import urljoin, urlsplit
 
@@ -18,19 +19,22 @@ _RETRY_SECONDS = 1
 
 
 class Player:
+    """Fetches segments in one thread (`play`), and writes its report in another (`report`)."""
+
     def __init__(self, url: str) -> None:
         parts = urlsplit(url)
         self._manifest = parts.path
         self._connection = HTTPConnection(parts.netloc, timeout=_SILENCE_SECONDS)
         self._playback = Playback()
         self._position = 0
+        self._last_active = time.monotonic()
         self._lock = threading.Lock()  # so that no report shows a stall that a segment just averted
 
     def report(self) -> None:
         while True:
             with self._lock:
                 viewing = self._playback.at(time.monotonic())
-            viewing.save()
+            replace(viewing, idle_seconds=time.monotonic() - self._last_active).save()
             time.sleep(_REPORT_SECONDS)
 
     def play(self) -> None:
@@ -39,6 +43,7 @@ class Player:
                 self._stream()
             except (OSError, HTTPException) as error:
                 print(f"cannot fetch the video: {error}", flush=True)
+                self._last_active = time.monotonic()
                 self._connection.close()
                 time.sleep(_RETRY_SECONDS)
 
@@ -69,7 +74,14 @@ class Player:
         response = self._connection.getresponse()
         if response.status != 200:
             raise HTTPException(f"{path}: {response.status} {response.reason}")
-        return response.read()
+        body = bytearray()
+        while chunk := response.read1():
+            self._last_active = time.monotonic()
+            body += chunk
+        response.close()
+        if response.length:
+            raise HTTPException(f"{path}: the last {response.length} bytes did not arrive")
+        return bytes(body)
 
 
 def main(url: str) -> None:

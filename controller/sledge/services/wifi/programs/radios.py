@@ -1,4 +1,4 @@
-"""Where samples go and come from: a USRP, or ZMQ in its place."""
+"""Opens the flowgraph's radio: a USRP, or ZeroMQ sockets in its place."""
 
 from __future__ import annotations
 
@@ -14,12 +14,14 @@ _LOCK_SECONDS = 3
 _BURSTS_QUEUED = 16  # a receiver that is short of CPU loses samples, as it would from a USRP
 
 
-class Radio(NamedTuple):
+class RadioBlocks(NamedTuple):
+    """The GNU Radio blocks that receive and send a radio's samples."""
+
     source: Any
     sink: Any
 
 
-def open_usrp(usrp: Usrp, phy: Phy) -> Radio:
+def open_usrp(usrp: Usrp, phy: Phy) -> RadioBlocks:
     from gnuradio import uhd
 
     stream = uhd.stream_args(cpu_format="fc32", channels=[0])
@@ -38,7 +40,7 @@ def open_usrp(usrp: Usrp, phy: Phy) -> Radio:
         _require("sample rate", phy.sample_rate, block.get_samp_rate())
         _require("frequency", phy.frequency, block.get_center_freq(0))
     gr.enable_realtime_scheduling()
-    return Radio(source, sink)
+    return RadioBlocks(source, sink)
 
 
 def _await_lock(block: Any, clock: str) -> None:
@@ -56,7 +58,7 @@ def _require(setting: str, wanted: float, actual: float) -> None:
         )
 
 
-def open_virtual(graph: Any, interface: Interface, phy: Phy) -> Radio:
+def open_virtual(graph: Any, interface: Interface, phy: Phy) -> RadioBlocks:
     """Only bursts are carried, so an idle link costs nothing. With no listener they are lost."""
     from gnuradio import analog, blocks, zeromq
 
@@ -72,4 +74,4 @@ def open_virtual(graph: Any, interface: Interface, phy: Phy) -> Radio:
     source = blocks.add_cc()
     graph.connect(bursts, (source, 0))
     graph.connect(noise, (source, 1))
-    return Radio(source, sink)
+    return RadioBlocks(source, sink)

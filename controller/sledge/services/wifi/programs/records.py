@@ -11,13 +11,15 @@ from typing import ClassVar, TypeVar
 AnyRecord = TypeVar("AnyRecord", bound="Record")
 
 MTU = 1492
-"""With 8 bytes of LLC, all that the MAC block takes. One larger packet ends its thread."""
+"""The MAC block takes 1500 bytes with the LLC header. A larger packet kills its thread."""
 PROBE_TOS = "0x10"
-"""Marks the health check's pings, and so their answers."""
+"""The IP type of service of the health check's pings. Their answers get the same."""
 
 
 @dataclass(frozen=True)
 class Record:
+    """The base class of these files: a dataclass that is stored as JSON under `FILE`."""
+
     FILE: ClassVar[str]
 
     @classmethod
@@ -32,7 +34,7 @@ class Record:
         return {self.FILE: json.dumps(asdict(self), indent=1) + "\n"}
 
     def save(self) -> None:
-        """By a rename, since the controller may read at any moment."""
+        """Replace the file by a rename, since the controller may read it at any moment."""
         for name, text in self.as_files().items():
             Path(f"{name}.new").write_text(text, encoding="ascii")
             os.replace(f"{name}.new", name)
@@ -51,11 +53,13 @@ class Interface(Record):
     rate: int
     """In bit/s."""
     least_charge: int
-    """The bytes that even the smallest packet counts as, for its preamble and padding."""
+    """The bytes that the shaper charges for the smallest packet, for its preamble and padding."""
 
 
 @dataclass(frozen=True)
 class Phy(Record):
+    """The channel and the waveform of one end of a link."""
+
     FILE = "phy.json"
 
     folder: str | None
@@ -68,6 +72,8 @@ class Phy(Record):
 
 @dataclass(frozen=True)
 class Usrp(Record):
+    """How to open and tune a USRP. A virtual radio has no such file."""
+
     FILE = "usrp.json"
 
     args: str
@@ -89,6 +95,8 @@ class Traffic(Record):
 
 @dataclass(frozen=True)
 class Viewing(Record):
+    """The player's report of what a viewer would see."""
+
     FILE = "viewing.json"
 
     bitrate: int
@@ -96,3 +104,5 @@ class Viewing(Record):
     buffer_seconds: float
     stalls: int
     stalled_seconds: float
+    idle_seconds: float = 0
+    """The time since a request last brought data, or failed."""

@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from .records import MTU, PROBE_TOS, Interface
 
 _TUNSETIFF = 0x400454CA
+_SIOCGIFHWADDR = 0x8927
 _IFF_TAP, _IFF_NO_PI = 0x0002, 0x1000
 _IPV4 = b"\x08\x00"
 _ETHERNET_HEADER = 14
@@ -23,12 +24,12 @@ _PROBES_PER_SECOND = 10
 
 
 def mac_of(address: str) -> bytes:
-    """A locally administered address, which both ends can work out."""
+    """The 802.11 address of the end with this IP address, which both ends can work out."""
     return b"\x02\x53" + socket.inet_aton(address)
 
 
 class Tap:
-    """Needs root to make, but not to use. The device lasts as long as the process."""
+    """A link's TAP device, which lasts as long as the process. Only creating it needs root."""
 
     def __init__(self, interface: Interface) -> None:
         self.own, self.peer = mac_of(interface.address), mac_of(interface.peer)
@@ -51,11 +52,15 @@ class Tap:
         addresses, body = frame[4:16], frame[_MAC_HEADER:]
         if frame[:2] == _DATA_FRAME and addresses == self.own + self.peer and body[:8] == _LLC:
             packet = body[len(_LLC) :]
-            os.write(self._fd, addresses + _IPV4 + packet)
+            os.write(self._fd, self._device_mac() + self.peer + _IPV4 + packet)
             self.received_bytes += len(packet)
 
+    def _device_mac(self) -> bytes:
+        """The kernel drops frames for another MAC, and udev may change this one at any time."""
+        return fcntl.ioctl(self._fd, _SIOCGIFHWADDR, bytes(40))[18:24]
 
-def _moving(name: str, namespace: str) -> Iterator[str]:
+
+def _move_into_namespace(name: str, namespace: str) -> Iterator[str]:
     if os.path.exists(f"/var/run/netns/{namespace}"):  # from a run whose folder was wiped
         yield f"ip netns delete {namespace}"
     yield f"ip netns add {namespace}"
@@ -64,22 +69,19 @@ def _moving(name: str, namespace: str) -> Iterator[str]:
 
 
 def _commands(interface: Interface) -> Iterator[str]:
-    name, peer, charge = interface.name, interface.peer, interface.least_charge
+    name, charge = interface.name, interface.least_charge
     ip, tc = "ip", "tc"
     if namespace := interface.namespace:
-        yield from _moving(name, namespace)
+        yield from _move_into_namespace(name, namespace)
         ip, tc = f"ip -n {namespace}", f"tc -n {namespace}"
-    yield (
-        f"{ip} link set {name} address {mac_of(interface.address).hex(':')} mtu {MTU} "
-        f"txqueuelen {_QUEUED_PACKETS} gso_max_segs 1 up"
-    )
+    # There is one peer, so no ARP is needed. A fixed neighbour entry would be lost with a new MAC.
+    yield f"{ip} link set {name} arp off mtu {MTU} txqueuelen {_QUEUED_PACKETS} gso_max_segs 1 up"
     # The flowgraph takes every packet at once, so only here can a queue be bounded. The health
-    # check has a lane of its own, or a tenant who fills the link would have it restarted.
+    # check has its own class, or a tenant who fills the link would have it restarted.
     yield f"{tc} qdisc replace dev {name} root handle 1: htb default 1"
-    for lane, rate in (("1:1", interface.rate), ("1:2", 8 * charge * _PROBES_PER_SECOND)):
+    for class_id, rate in (("1:1", interface.rate), ("1:2", 8 * charge * _PROBES_PER_SECOND)):
         shape = f"rate {rate}bit mpu {charge} quantum 1514"
-        yield f"{tc} class add dev {name} parent 1: classid {lane} htb {shape}"
+        yield f"{tc} class add dev {name} parent 1: classid {class_id} htb {shape}"
     probes = f"match ip protocol {socket.IPPROTO_ICMP:d} 0xff match ip tos {PROBE_TOS} 0xff"
     yield f"{tc} filter add dev {name} parent 1: protocol ip u32 {probes} flowid 1:2"
     yield f"{ip} address add {interface.address}/30 dev {name}"
-    yield f"{ip} neighbour replace {peer} lladdr {mac_of(peer).hex(':')} dev {name} nud permanent"
