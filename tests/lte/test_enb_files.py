@@ -1,6 +1,8 @@
 """What the eNB's files say for each radio and setting, and which settings are refused."""
 
 import configparser
+import json
+import re
 import subprocess
 
 import pytest
@@ -205,6 +207,16 @@ def test_a_subscribers_cluster_must_exist(tmp_path):
     assert 'no cluster "d7". Did you mean "d1"?' in refusal(
         tmp_path, lte={"subscribers": {"ue1": ue1}}
     )
+
+
+def test_ten_ues_get_control_subframes_of_their_own(tmp_path):
+    text = enb_files(tmp_path)["rr.conf"]
+    requests, reports = (
+        {subframe + start for subframe in json.loads(listed) for start in range(0, 40, int(period))}
+        for listed, period in re.findall(r"subframe = (.*);\s+period = (\d+);", text)
+    )
+    assert len(requests) == len(reports) == 20
+    assert not requests & reports
 
 
 @pytest.mark.parametrize(

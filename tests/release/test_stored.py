@@ -12,7 +12,10 @@ from tests.release.samples import on_mock
 from tests.release.server import serving
 from tests.rigs.cli import sledge, write_testbed
 
-NEEDED_RESTARTS = {}
+NEEDED_RESTARTS = {
+    "enb-192.0.2.1": "Its settings have changed: rr.conf, sib.conf.",
+    "epc-192.0.2.1": "It goes with enb-192.0.2.1.",
+}
 """The units whose settings a fix has changed, and what `plan` says. The manual lists them too."""
 
 
