@@ -1,17 +1,24 @@
 """One node with real caches, driven as an operator and a client would."""
 
+import os
+import shutil
 from contextlib import closing, suppress
 from dataclasses import dataclass
-from http.client import HTTPConnection
+from http.client import HTTPConnection, HTTPMessage
 from urllib.parse import urlsplit
 
 import psutil
+import pytest
 
 from sledge import load_testbed
 from sledge.services import SERVICES
 from tests.rigs.cli import write_testbed
 
 MB = 1_000_000
+NEEDS_NGINX = pytest.mark.skipif(
+    not (shutil.which("nginx") or os.path.exists("/usr/sbin/nginx") or os.environ.get("CI")),
+    reason="nginx is not installed",
+)
 
 
 def ask(megabytes, origin="http://media.example"):
@@ -40,7 +47,7 @@ class Answer:
     status: int
     cache: str | None
     body: bytes
-    cookie: str | None
+    headers: HTTPMessage
 
 
 class Lab:
@@ -73,10 +80,8 @@ class Lab:
         with closing(HTTPConnection(address.hostname, address.port, timeout=60)) as connection:
             connection.request(method, path, headers=headers or {})
             response = connection.getresponse()
-            header = response.getheader
-            return Answer(
-                response.status, header("X-Cache-Status"), response.read(), header("Set-Cookie")
-            )
+            outcome = response.getheader("X-Cache-Status")
+            return Answer(response.status, outcome, response.read(), response.headers)
 
     def fill(self, count, name="cc"):
         """Fetch this many objects of 200 kB, and return their paths."""

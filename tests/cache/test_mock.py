@@ -5,6 +5,7 @@ from urllib.parse import urlsplit
 import pytest
 
 from sledge import Controller, HostError, MockLab, load_testbed
+from sledge.control import ApplyError
 from tests.cache.lab import MB, actions, ask, node, readings
 from tests.rigs.cli import write_testbed
 
@@ -90,6 +91,20 @@ def test_a_host_without_nginx_is_told_before_anything_starts(lab, mock, control)
     mock.lack("edge.example", "program nginx")
     with pytest.raises(HostError, match=r"(?s)Install the package nginx.*Nothing was changed"):
         control.apply(lab({"a": ask(1)}))
+
+
+def test_the_mock_cannot_start_with_an_origin_that_does_not_resolve(lab, control):
+    with pytest.raises(ApplyError, match="cannot resolve the origin's name"):
+        control.apply(lab({"a": ask(1, "http://media.invalid")}))
+
+
+def test_a_hung_cache_is_found_within_a_minute(lab, tmp_path):
+    now, testbed = 1000.0, lab({"a": ask(1)})
+    with MockLab(tmp_path / "timed", clock=lambda: now) as mock, Controller(mock) as control:
+        control.apply(testbed)
+        mock.hang("edge")
+        now += 59
+        assert actions(control.apply(testbed)) == {"cache-a": "restart"}
 
 
 def test_the_mock_fills_a_cache_to_its_grant_and_follows_a_resize(lab, tmp_path):

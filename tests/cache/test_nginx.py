@@ -1,7 +1,5 @@
 """The real nginx, on loopback."""
 
-import os
-import shutil
 import socket
 import sys
 from http.client import IncompleteRead
@@ -12,18 +10,13 @@ import pytest
 
 from sledge import Controller
 from sledge.control import ApplyError
-from tests.cache.lab import MB, Lab, actions, ask
+from sledge.services.cache import health
+from tests.cache.lab import MB, NEEDS_NGINX, Lab, actions, ask
 from tests.cache.origin import Origin, content, self_signed
 from tests.rigs.sshd import GUEST_ID, Sshd, unavailable
 from tests.rigs.waiting import eventually
 
-pytestmark = [
-    pytest.mark.slow,
-    pytest.mark.skipif(
-        not (shutil.which("nginx") or os.path.exists("/usr/sbin/nginx") or os.environ.get("CI")),
-        reason="nginx is not installed",
-    ),
-]
+pytestmark = [pytest.mark.slow, NEEDS_NGINX]
 
 
 @pytest.fixture
@@ -123,7 +116,7 @@ def test_clients_reach_only_the_origin_and_share_nothing_private(lab):
     assert lab.origin.asked == [f"{prefix}/absolute", f"{prefix}/host"]
 
     answer = lab.fetch("/mine", headers={"Cookie": "a=b", "Authorization": "Basic YTpi"})
-    assert answer.cookie is None
+    assert "Set-Cookie" not in answer.headers
     assert not lab.origin.headers.keys() & {"Cookie", "Authorization"}
     assert [lab.fetch("/private").cache for _ in range(2)] == ["MISS", "MISS"]
 
@@ -148,6 +141,23 @@ def test_while_the_origin_is_down_it_serves_what_it_has_and_says_so(lab):
     assert lab.fetch("/new").status == 502
     eventually(lambda: lab.control.status(lab.testbed).states == {"cc": "degraded"})
     assert not lab.apply(origin=origin.url, fresh_for="1s").changes
+
+
+def test_a_hung_nginx_is_found_and_due_for_a_restart(lab, monkeypatch):
+    def findings():
+        return [each for unit in lab.control.status(lab.testbed).units for each in unit.findings]
+
+    lab.apply()
+    lab.fetch("/held")
+    [worker] = lab.nginx("worker")
+    worker.suspend()
+    with monkeypatch.context() as patch:
+        patch.setattr(health, "_PATIENCE_SECONDS", 3)
+        eventually(lambda: any("nginx has not answered" in each for each in findings()))
+        assert actions(lab.control.plan(lab.testbed)) == {"cache-cc": "restart"}
+        worker.resume()
+        eventually(lambda: not findings())
+    assert lab.fetch("/held").cache == "HIT"
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,5 @@
+import traceback
+
 import pytest
 
 from sledge import InputError, load_testbed
@@ -46,6 +48,23 @@ def test_any_other_origin_is_refused_without_being_quoted(tmp_path, origin):
     assert "secret" not in str(refusal.value)
 
 
+@pytest.mark.parametrize(
+    "origin",
+    [
+        "https://me:hunter2@media.example",
+        "me:hunter2@media.example",
+        "http://me:a/hunter2@a.example",
+    ],
+)
+@pytest.mark.parametrize("named", [False, True])
+def test_a_password_in_an_origin_is_refused_and_never_shown(tmp_path, origin, named):
+    keys = {"cache": {"origins": {"a": origin}}} if named else {"slices": {"cc": ask(1, origin)}}
+    file = write_testbed(tmp_path / "testbed.yaml", nodes={"edge": node()}, **keys)
+    with pytest.raises(InputError, match="should be") as refusal:
+        load_testbed(file)
+    assert "hunter2" not in "".join(traceback.format_exception(refusal.value))
+
+
 def test_a_misspelt_name_gets_a_suggestion(tmp_path):
     with pytest.raises(InputError, match='Did you mean "films"'):
         load(tmp_path, "flims")
@@ -59,6 +78,7 @@ def test_a_misspelt_name_gets_a_suggestion(tmp_path):
         ("address", "a b"),
         ("first_port", 80),
         ("fresh_for", "10ms"),
+        ("stale_after", "2m"),
         ("ca_file", "relative.pem"),
     ],
 )

@@ -3,6 +3,7 @@
 import os
 import shutil
 import subprocess
+from contextlib import closing
 from http.client import HTTPConnection
 from urllib.parse import urlsplit
 
@@ -50,6 +51,13 @@ def seen(file):
     return old
 
 
+def fetch(address, path):
+    with closing(HTTPConnection(urlsplit(address).netloc, timeout=60)) as connection:
+        connection.request("GET", path)
+        response = connection.getresponse()
+        return response.getheader("X-Cache-Status"), response.read()
+
+
 def test_a_container(released_sledge, image, write, name):
     def testbed(cores):
         job = {"service": "transcode", "demand": {"d1": cores}, "size": "64x64", "realtime": True}
@@ -87,11 +95,10 @@ def test_a_process(released_sledge, write, tmp_path):
         released_sledge("apply", file)
         old = seen(file)
         assert old["allocation"] == {"a": 4}
-        connection = HTTPConnection(urlsplit(old["address"]).netloc, timeout=60)
-        connection.request("GET", "/film?size=100")
-        assert connection.getresponse().read() == content("/film?size=100")
-        connection.close()
+        assert fetch(old["address"], "/film?size=100") == ("MISS", content("/film?size=100"))
 
+    sledge("apply", file)
+    assert fetch(old["address"], "/film?size=100") == ("HIT", content("/film?size=100"))
     assert "nginx" in programs()
     sledge("destroy", file)
     eventually(lambda: not programs())

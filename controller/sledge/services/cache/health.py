@@ -3,11 +3,12 @@
 from collections.abc import Iterator
 
 from sledge.hosts import Finding, Health, Observed, Sign, Symptom
-from sledge.services.cache.programs.report import REPORT_FILE, Report
+from sledge.services.cache.programs.stats import STATS_FILE, CacheStats
 
-_STALE_SECONDS = 60
+_PATIENCE_SECONDS = 30
+"""How long nginx may leave a probe unanswered, or the proxy its statistics unwritten."""
 
-# Only the warden starts a line like this. nginx's own lines can quote what a client sent.
+# Anchored, because nginx's own lines can quote what a client sent. Only our program starts one so.
 _STOPPED = "^nginx stopped: .*"
 HEALTH = Health(
     signs=(Sign("start worker process"),),
@@ -29,15 +30,18 @@ HEALTH = Health(
 
 
 def findings_of(observed: Observed) -> Iterator[Finding]:
-    if any(tail.age > _STALE_SECONDS for tail in observed.tails.values()):
+    stats = latest_stats(observed)
+    if any(tail.age > _PATIENCE_SECONDS for tail in observed.tails.values()):
         yield Finding("It has stopped reporting, and may outgrow its grant.", fatal=True)
-    elif (report := latest_report(observed)) and report.origin_fails:
+    elif stats and stats.silent_seconds > _PATIENCE_SECONDS:
+        yield Finding(f"nginx has not answered for {stats.silent_seconds:.0f} s.", fatal=True)
+    elif stats and stats.origin_fails:
         yield Finding("Its last request to the origin failed. `logs` tells why.")
 
 
-def latest_report(observed: Observed) -> Report | None:
-    tail = observed.tails.get(REPORT_FILE)
+def latest_stats(observed: Observed) -> CacheStats | None:
+    tail = observed.tails.get(STATS_FILE)
     try:
-        return Report.decode(tail.text) if tail and tail.age <= _STALE_SECONDS else None
+        return CacheStats.decode(tail.text) if tail and tail.age <= _PATIENCE_SECONDS else None
     except (TypeError, ValueError):  # one damaged file must not cost every slice its metrics
         return None

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from sledge.hosts import Observed
-from sledge.services.cache.health import latest_report
+from sledge.services.cache.health import latest_stats
 from sledge.services.service import Metric, Sample
 
 GRANTED = Metric("sledge_slice_cache_granted_bytes", "The storage that the cache may fill.")
@@ -16,8 +16,8 @@ def samples_of(observed: Sequence[Observed]) -> Iterator[Sample]:
     for each in observed:
         for share in each.unit.shares:
             yield GRANTED(share.amount * 1e6, slice=share.slice, node=each.unit.node)
-        if report := latest_report(each):
+        if stats := latest_stats(each):
             labels = {"slice": each.unit.note["slice"], "node": each.unit.node}
-            yield STORED(report.stored_bytes, **labels)
-            yield HITS(report.hits, **labels)
-            yield MISSES(report.misses, **labels)
+            yield STORED(stats.stored_bytes, **labels)
+            yield HITS(stats.hits, **labels)
+            yield MISSES(stats.misses, **labels)

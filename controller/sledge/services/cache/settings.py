@@ -74,6 +74,8 @@ class CacheSection(Section):
     first_port: Annotated[Count, Field(ge=1024, le=50_000)] = 20_000
     fresh_for: Annotated[Seconds, Field(ge=1, le=365 * 86_400)] = 3600
     """How long a response without cache headers is served before the origin is asked again."""
+    stale_after: Annotated[Seconds, Field(ge=1, le=60)] = 5
+    """How long the origin may stay silent before an expired copy is served in its place."""
     ca_file: Annotated[Text, matching("/.+", "an absolute path on the node")] = (
         "/etc/ssl/certs/ca-certificates.crt"
     )

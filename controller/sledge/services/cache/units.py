@@ -3,21 +3,15 @@
 The grant is a unit of its own so that a resize does not restart the proxy.
 """
 
-import functools
-from importlib import resources
-from typing import TYPE_CHECKING
-
 from sledge.hosts import Command, Files, Process, Share
 from sledge.services.cache.addresses import Address, CacheId
+from sledge.services.cache.config import nginx_conf
 from sledge.services.cache.health import HEALTH
-from sledge.services.cache.programs.report import REPORT_FILE
+from sledge.services.cache.programs.stats import STATS_FILE
 from sledge.services.cache.settings import SERVICE, CacheSection
 from sledge.services.host_programs import program_files, python
 from sledge.services.service import usable_cpus
 from sledge.testbed import Testbed
-
-if TYPE_CHECKING:
-    from jinja2 import Template
 
 PROGRAM = "caching proxy"
 GRANT_FILE = "bytes"
@@ -47,15 +41,15 @@ def proxy(testbed: Testbed, cache: CacheId, origin: str, address: Address) -> Pr
         group=_proxy_name(cache),
         note={"slice": cache.slice, "slot": address.slot},
         program=PROGRAM,
-        command=Command(python(node.python, "-m", "programs.warden", grant_path)),
+        command=Command(python(node.python, "-m", "programs.proxy", grant_path)),
         files={
-            "nginx.conf": _template().render(origin=origin, address=address, settings=settings),
-            **program_files(__package__, "nginx", "report", "store", "warden"),
+            "nginx.conf": nginx_conf(origin, address, settings),
+            **program_files(__package__, "eviction", "nginx", "proxy", "stats"),
         },
         cpus=usable_cpus(node),
         claims=(f"port {address.port}",),
         health=HEALTH,
-        watch=(REPORT_FILE,),
+        watch=(STATS_FILE,),
         cache=True,
     )
 
@@ -66,14 +60,3 @@ def _grant_name(cache: CacheId) -> str:
 
 def _proxy_name(cache: CacheId) -> str:
     return f"cache-{cache.slice}"
-
-
-@functools.cache
-def _template() -> "Template":
-    from jinja2 import StrictUndefined, Template
-
-    text = (resources.files(__package__) / "nginx.conf.j2").read_text("utf-8")
-    template: Template = Template(
-        text, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    return template

@@ -1,7 +1,7 @@
-"""Keeping nginx's objects within a limit, by removing those that were asked for longest ago.
+"""Keep nginx's stored objects within a size limit, by evicting the least recently used.
 
-nginx's own `max_size` cannot: it is checked every 10 s, and after a start it does not count what
-is already on disk for a minute. nginx takes an object that has vanished as a miss.
+nginx's own `max_size` is too loose: it is checked every 10 s, and for a minute after a start it
+does not count what is already on disk. nginx treats an object that has vanished as a miss.
 """
 
 from __future__ import annotations
@@ -14,7 +14,9 @@ from contextlib import suppress
 from pathlib import Path
 
 
-class Store:
+class Evictor:
+    """Tracks the size and last use of each file in nginx's cache folder, and removes the oldest."""
+
     def __init__(self, folder: Path, limit: int) -> None:
         self._folder = folder
         self._limit = limit
@@ -23,7 +25,7 @@ class Store:
         self.recount()
 
     def recount(self) -> None:
-        """Learn from the disk, where each object's modification time is its last use."""
+        """Rebuild the index from the disk. A file's modification time is its last use."""
         found = []
         with suppress(FileNotFoundError), os.scandir(self._folder) as entries:
             for entry in entries:
@@ -47,7 +49,7 @@ class Store:
             os.utime(self._folder / name, ns=(now, now), follow_symlinks=False)
             self._sizes[name] = _footprint((self._folder / name).lstat())
             self.size += self._sizes[name]
-            if self._sizes[name] > self._limit:  # it must not push out all others before it goes
+            if self._sizes[name] > self._limit:  # too large: evict it alone, not all the others
                 self._remove(name)
         self._evict()
 
