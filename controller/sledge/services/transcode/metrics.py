@@ -1,10 +1,10 @@
 """The Prometheus metrics of a transcoder."""
 
-import re
 from collections.abc import Iterator, Sequence
 
 from sledge.hosts import Container, Observed
 from sledge.services.service import Metric, Sample
+from sledge.services.transcode.health import frames
 
 QUOTA = Metric("sledge_slice_cpu_quota_cores", "The CFS quota that Docker holds for the slice.")
 THROTTLED = Metric(
@@ -20,6 +20,5 @@ def samples_of(observed: Sequence[Observed]) -> Iterator[Sample]:
         labels = {"slice": each.unit.shares[0].slice, "node": each.unit.node}
         yield QUOTA(each.unit.cores, **labels)
         yield THROTTLED(each.usage.throttled_seconds, **labels)
-        output = each.tails["stdout"].text if "stdout" in each.tails else ""
-        if frames := re.findall(r"^frame=\s*(\d+)", output, re.MULTILINE):
-            yield FRAMES(int(frames[-1]), **labels)
+        if (count := frames(each.tails.get("stdout"))) is not None:
+            yield FRAMES(count, **labels)

@@ -4,14 +4,15 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from sledge.errors import Mistake
 from sledge.esp import Grant
-from sledge.hosts import Need, Observed, Unit
+from sledge.hosts import Finding, Need, Observed, Unit
 from sledge.services.service import Offer, Sample, Service, Situation
 from sledge.services.transcode.fakes import FakeFfmpeg
+from sledge.services.transcode.health import findings_of
 from sledge.services.transcode.metrics import samples_of
 from sledge.services.transcode.requirements import find_needs
 from sledge.services.transcode.settings import SERVICE, TranscodeSection, TranscodeSlice
 from sledge.services.transcode.units import container
-from sledge.services.transcode.validation import find_mistakes
+from sledge.services.transcode.validation import find_mistakes, find_warnings
 from sledge.testbed import Testbed, quantities
 
 
@@ -32,15 +33,20 @@ class Transcode(Service):
     def mistakes(self, testbed: Testbed) -> Iterator[Mistake]:
         return find_mistakes(testbed)
 
+    def warnings(self, testbed: Testbed) -> Iterator[Mistake]:
+        return find_warnings(testbed)
+
     def needs(self, testbed: Testbed, machine: str) -> Iterator[Need]:
         return find_needs(testbed, machine)
 
     def units(self, situation: Situation, grants: Mapping[str, Sequence[Grant]]) -> Iterator[Unit]:
-        testbed = situation.testbed
-        jobs = testbed.slices_of(TranscodeSlice)
+        jobs = situation.testbed.slices_of(TranscodeSlice)
         for name, placed in grants.items():
             for grant in placed:
-                yield container(testbed, name, jobs[name], grant)
+                yield container(situation, name, jobs[name], grant)
+
+    def findings(self, observed: Observed, others: Sequence[Observed]) -> Iterator[Finding]:
+        return findings_of(observed)
 
     def samples(self, observed: Sequence[Observed]) -> Iterator[Sample]:
         return samples_of(observed)

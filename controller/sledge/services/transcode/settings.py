@@ -1,14 +1,19 @@
 """The keys of the `transcode` section and of a transcode slice."""
 
+import re
 from collections.abc import Mapping
 from typing import Annotated, Literal
+
+from pydantic import BeforeValidator, Field
 
 from sledge.testbed import Section, Slice
 from sledge.testbed.fields import (
     ANY_CASE,
     Cluster,
     Cores,
+    Count,
     FromTenantList,
+    Megabytes,
     Name,
     OpenToTenants,
     Text,
@@ -25,6 +30,34 @@ Source = Annotated[
     matching(r"/.+|(https?|rtsp|rtmps?|srt|udp)://.+", "an absolute path on the node, or a URL"),
 ]
 
+_CODEC_NAMES = {
+    **dict.fromkeys(["h.264", "avc", "x264"], "h264"),
+    **dict.fromkeys(["h.265", "x265"], "h265"),
+    "mpeg-4": "mpeg4",
+}
+_SIZE_NAMES = {
+    "360p": "640x360",
+    "480p": "854x480",
+    "720p": "1280x720",
+    "1080p": "1920x1080",
+    "2160p": "3840x2160",
+}
+
+
+def _codec(typed: object) -> object:
+    return _CODEC_NAMES.get(typed, typed) if isinstance(typed, str) else typed
+
+
+def _size(typed: object) -> object:
+    if not isinstance(typed, str):
+        return typed
+    return _SIZE_NAMES.get(typed) or re.sub(r"\s*[x\N{MULTIPLICATION SIGN}*:]\s*", "x", typed)
+
+
+def megapixels(size: str) -> float:
+    width, height = map(int, size.split("x"))
+    return width * height / 1e6
+
 
 class TranscodeSection(Section):
     """The `transcode` section of a testbed file."""
@@ -35,6 +68,14 @@ class TranscodeSection(Section):
     image: Annotated[str, matching(r"\w[\w.:/@-]*", "the name of an image")] = "sledge-ffmpeg"
     media: Mapping[Annotated[Name, declares("media source")], Source] = {}
     """Inputs by name, so that a tenant can choose one without giving a path."""
+    memory: Annotated[Megabytes, Field(ge=16)] | None = None
+    """The most that each container may use. The default grows with its size and threads."""
+    pids: Annotated[Count, Field(ge=16, le=4_194_304)] | None = None
+    """The most threads that each container may have."""
+    host_network: bool = False
+    """Give containers that read a URL the node's own network. A loopback URL always has it."""
+    reopen_inputs: bool = True
+    """Repeat an input that may not be seekable by opening it anew. This needs ffmpeg 5."""
 
 
 class TranscodeSlice(Slice):
@@ -44,12 +85,14 @@ class TranscodeSlice(Slice):
     input: Annotated[Text | None, FromTenantList("media", "media source")] = None
     codec: Annotated[
         Literal["h264", "h265", "hevc", "vp9", "mpeg4", "libx264", "libx265", "libvpx-vp9"],
+        BeforeValidator(_codec),
         ANY_CASE,
         OpenToTenants(),
     ] = "h264"
     size: Annotated[
         str,
         matching(r"[1-9]\d{0,2}[02468]x[1-9]\d{0,2}[02468]", "even sides, such as 1280x720"),
+        BeforeValidator(_size),
         ANY_CASE,
         # Memory use grows with the frame size, so tenants choose among common sizes.
         OpenToTenants(

@@ -1,13 +1,19 @@
 """A transcode slice's unit on a node: one ffmpeg container."""
 
-from pathlib import PurePosixPath
-
 from sledge.esp import Grant
 from sledge.hosts import Container, Share
-from sledge.services.service import usable_cpus
-from sledge.services.transcode.health import SIGN
-from sledge.services.transcode.settings import FRAME_RATE, SERVICE, TranscodeSection, TranscodeSlice
+from sledge.services.service import Situation, usable_cpus
+from sledge.services.transcode import health, inputs
+from sledge.services.transcode.settings import (
+    SERVICE,
+    TranscodeSection,
+    TranscodeSlice,
+    megapixels,
+)
 from sledge.testbed import Testbed
+
+X265_MAX_THREADS = 16
+"""With more, libx265 refuses to start."""
 
 _ENCODERS = {
     "h264": ("libx264", "-preset", "veryfast"),
@@ -18,39 +24,64 @@ _ENCODERS = {
 _ALIASES = {encoder: codec for codec, (encoder, *_) in _ENCODERS.items()} | {"hevc": "h265"}
 
 
-def container(testbed: Testbed, name: str, job: TranscodeSlice, grant: Grant) -> Container:
+def container(situation: Situation, name: str, job: TranscodeSlice, grant: Grant) -> Container:
+    """One that runs and repeats its input by seeking is not restarted just to reopen it instead."""
+    testbed = situation.testbed
+    seeking = _container(testbed, name, job, grant, reopen=False)
+    if not (job.input and testbed.settings(TranscodeSection, grant.node).reopen_inputs):
+        return seeking
+    ended = {each.unit.id for each in situation.observed if not each.running}
+    alive = (unit for unit in situation.running if unit.id == seeking.id and unit.id not in ended)
+    if any(unit.digest == seeking.digest for unit in alive):
+        return seeking
+    return _container(testbed, name, job, grant, reopen=True)
+
+
+def _container(
+    testbed: Testbed, name: str, job: TranscodeSlice, grant: Grant, reopen: bool
+) -> Container:
     node = testbed.nodes[grant.node]
     settings = testbed.settings(TranscodeSection, grant.node)
-    source = settings.media.get(job.input, job.input) if job.input else None
-    mounts = {}
-    if source is None:
-        reading = ("-f", "lavfi", "-i", f"testsrc2=size={job.size}:rate={FRAME_RATE}")
-    elif source.startswith("/"):
-        mounts[source] = f"/input{PurePosixPath(source).suffix}"
-        reading = ("-stream_loop", "-1", "-i", mounts[source])
+    if job.input:
+        location = settings.media.get(job.input, job.input)
+        source = inputs.looped(location, reopen=reopen, host_network=settings.host_network)
     else:
-        reading = ("-stream_loop", "-1", "-i", source)
+        source = inputs.generated(job.size)
     # Enough threads for the node's largest possible quota, so that a resize needs no restart.
-    threads = ("-threads", str(len(node.usable_cores)))
-    argv = (
-        *("ffmpeg", "-nostdin", "-y", "-hide_banner", "-nostats", "-progress", "pipe:1"),
-        *(("-re",) if job.realtime else ()),
-        *threads,
-        *reading,
-        *("-an", "-s", job.size, "-pix_fmt", "yuv420p"),
-        *("-c:v", *_ENCODERS[_ALIASES.get(job.codec, job.codec)]),
-        *threads,
-        *("-f", "null", "-"),
-    )
+    threads = len(node.usable_cores)
     return Container(
         node=grant.node,
         name=f"ffmpeg-{name}",
         service=SERVICE,
         shares=(Share(name, grant.amount),),
         image=settings.image,
-        argv=argv,
+        argv=_argv(job, source, threads),
         cpus=usable_cpus(node),
-        mounts=mounts,
-        network=source is not None and not mounts,
-        sign=SIGN,
+        mounts=source.mounts,
+        files=source.files,
+        network=source.network,
+        sign=health.FIRST_FRAME,
+        timeout=health.start_timeout(job.size, grant.amount),
+        memory=round(settings.memory or _default_megabytes(job, threads)) * 1_000_000,
+        pids=settings.pids or 512 + 8 * threads,
     )
+
+
+def _argv(job: TranscodeSlice, source: inputs.Input, threads: int) -> tuple[str, ...]:
+    codec = _ALIASES.get(job.codec, job.codec)
+    encoder_threads = min(threads, X265_MAX_THREADS) if codec == "h265" else threads
+    return (
+        *("ffmpeg", "-nostdin", "-y", "-hide_banner", "-nostats", "-progress", "pipe:1"),
+        *(("-re",) if job.realtime else ()),
+        *("-threads", str(threads), *source.options),
+        *("-an", "-s", job.size, "-pix_fmt", "yuv420p"),
+        *("-c:v", *_ENCODERS[codec], "-threads", str(encoder_threads)),
+        *("-f", "null", "-"),
+    )
+
+
+def _default_megabytes(job: TranscodeSlice, threads: int) -> float:
+    """Over twice what any codec was measured to take. Each thread holds frames of its own."""
+    encoding = 256 + megapixels(job.size) * (400 + 25 * threads)
+    decoding = 1000 + 160 * threads  # an input's size is unknown, so this allows for 8K
+    return encoding + decoding if job.input else encoding
