@@ -73,7 +73,7 @@ class Observation:
     @property
     def places(self) -> set[tuple[str, str]]:
         """The machines and folders that have been seen, by whichever alias."""
-        return {(report.machine, report.folder) for report in self.reports.values()}
+        return {_place(report) for report in self.reports.values()}
 
     def is_current(self, site: Site) -> bool:
         return self.current.get(site.node) == site
@@ -123,7 +123,14 @@ class Observation:
     def require(self, without: Collection[str] = ()) -> None:
         """Raise UnavailableError unless every machine in service answered and can be changed."""
         errors = {site: str(error) for site, error in self.failures.items()} | self.other_logins
+        folders: dict[tuple[str, str], Site] = {}
         for site, report in self.reports.items():
+            # Aliases have been dropped, so this is a clone, which may share the folder too.
+            if report.units and (first := folders.setdefault(_place(report), site)) != site:
+                errors[first] = (
+                    f"{first}: it has the host name, machine id and folder of "
+                    f"{site.endpoint.host}. Give each machine its own, or run `destroy` first"
+                )
             if report.newer_format:
                 errors[site] = f"{site}: a newer sledge-ctl has made units here. Upgrade this one"
         needed = (site for site in self.current.values() if site.node not in without)
@@ -159,3 +166,7 @@ class Observation:
         for site in list(self.failures):
             if not self.is_current(site) and all(entry.site != site for entry in self.absent):
                 del self.failures[site]
+
+
+def _place(report: Report) -> tuple[str, str]:
+    return report.machine, report.folder
