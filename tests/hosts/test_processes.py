@@ -27,7 +27,7 @@ from sledge.hosts import (
     Site,
     Symptom,
 )
-from sledge.hosts.helper.disk import TRIM_BYTES
+from sledge.hosts.helper.disk import TRIM_BYTES, trim
 from tests.rigs.leftovers import is_running
 from tests.rigs.sshd import Sshd, unavailable
 from tests.rigs.waiting import eventually, timeouts
@@ -196,6 +196,42 @@ def test_megabytes_of_output_are_cut_back_and_symptoms_are_still_found(sshd, con
     assert troubles(host) == ["Late."]
 
 
+def test_a_rotated_file_is_not_rotated_again(tmp_path):
+    (tmp_path / "ue.csv").write_text("header\n" + "row\n" * TRIM_BYTES)
+    for _ in range(3):
+        for path in [*tmp_path.glob("*")]:
+            trim(path)
+    assert {path.name: path.stat().st_size for path in tmp_path.iterdir()} == {
+        "ue.csv": len("header\n"),
+        "ue.csv.1": TRIM_BYTES,
+    }
+
+
+def test_a_suspended_process_is_found_and_still_ends_gracefully(sshd, connect):
+    host = connect(sshd)
+    unit = program(f"trap 'touch ~/goodbye; exit' TERM; {UP}; sleep 300 & wait", grace=60)
+    _, process = run(host, unit)
+    process.suspend()
+
+    eventually(lambda: troubles(host) == ["job is suspended, and does no work."])
+    host.stop(unit)
+    assert (sshd.home / "goodbye").exists()
+
+
+@pytest.mark.parametrize("files", [".unit.json", ".run.json", ".unit.json .run.json"])
+def test_a_process_with_damaged_records_is_seen_and_stopped(sshd, connect, files):
+    host = connect(sshd)
+    folder, process = run(host, program())
+    for file in files.split():
+        os.truncate(folder / file, 20)
+
+    [seen] = host.observe().units
+    assert seen.running
+    host.stop(seen.unit)
+    assert gone(process)
+    assert not folder.exists()
+
+
 def test_a_reader_never_sees_half_a_file(sshd, connect):
     host = connect(sshd)
     versions = [
@@ -301,6 +337,29 @@ class TestWithoutRoot:
             host.stop(unit)
         assert gone(process)
         assert not folder.exists()
+
+    def test_variables_reach_root_by_no_command_line(self, tmp_path, connect):
+        value = "it's a $(secret)\nof two lines"
+        unit = program(f"{UP}; exec sleep 300", root=True)
+        unit = replace(unit, command=replace(unit.command, env={"PASSWORD": value}))
+        with Sshd(tmp_path / "sshd", login="sudo") as sshd:
+            host = connect(sshd)
+            _, process = run(host, unit)
+            assert process.environ()["PASSWORD"] == value
+            assert not [each for each in process.parents() if "(secret)" in str(each.cmdline())]
+            host.stop(unit)
+
+    def test_a_root_command_that_times_out_is_killed_with_its_children(self, tmp_path, connect):
+        with Sshd(tmp_path / "sshd", login="sudo") as sshd:
+            host, file = connect(sshd), sshd.home / "pid"
+            argv = "sh", "-c", 'sleep 300 & echo $! > "$0"; wait', str(file)
+            for timeout in timeouts(1):
+                lacking, _ = host.check([Need("it", Command(argv, {}, True, timeout), "")])
+                if file.exists():
+                    break
+        assert lacking == {"it": f"it did not end within {timeout} s"}
+        pid = int(file.read_text())
+        eventually(lambda: not psutil.pid_exists(pid) or gone(psutil.Process(pid)))
 
     def test_sudo_that_wants_a_password_fails_at_once(self, tmp_path, connect):
         with Sshd(tmp_path / "sshd", login="sudo-password") as sshd:
