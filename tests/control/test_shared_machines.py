@@ -163,6 +163,16 @@ class TestAHostsRoster:
             assert controller.status(testbed).healthy
 
 
+def test_an_outdated_copy_of_the_roster_raises_no_alarm(control, mock, file):
+    nodes = {"a": node(1), "b": node(2, cluster="d2")}
+    slices = {"tc1": asking("transcode", 1)}
+    control.apply(lab(file, nodes, slices | {"tc2": asking("transcode", 1, "d2")}))
+    smaller = lab(file, {"a": nodes["a"]}, slices)
+    control.apply(smaller, Policy(unreachable=frozenset("a")))
+
+    assert control.status(smaller).healthy
+
+
 def test_connections_that_the_file_no_longer_needs_are_closed(mock, file, monkeypatch):
     sessions, connect = [], mock.connect
     monkeypatch.setattr(mock, "connect", lambda e: sessions.append(connect(e)) or sessions[-1])

@@ -65,14 +65,14 @@ class HostPool:
         """
         if self._sessions.closed:  # the controller is being used again
             self._sessions = Links(self._lab)
-        observation = Observation(testbed, sites(testbed))
-        own = roster.own_entries(self._lab.state_dir, testbed)
+        own = roster.read_own(self._lab.state_dir, testbed)
+        observation = Observation(testbed, sites(testbed), own)
         for name, report in skipped.items():
             site = observation.current[name]
             if report:
                 observation.reports[site] = replace(report, held_by=holder)
                 # An apply that was cut off may have started more than that report shows.
-                recorded = {x for entry in own if entry.site.node == name for x in entry.occupies}
+                recorded = {x for e in own.entries if e.site.node == name for x in e.occupies}
                 reported = {x for seen in report.units for x in occupies(seen.unit)}
                 observation.frozen[site] = recorded | reported
             else:
@@ -81,7 +81,7 @@ class HostPool:
             # Through a new session, such a lock would look like ours and end with the old one.
             stale = [s for s in self._locked if s.testbed == testbed.name]
             self._unlock([site for site in stale if not observation.is_current(site)])
-        self._find_all(observation, own, ask, locking=bool(holder), optional=optional)
+        self._find_all(observation, ask, locking=bool(holder), optional=optional)
         if holder and any(report.held_by != holder for report in observation.reports.values()):
             self._lock_in_order(observation, holder)
             return self.observe(testbed, ask=ask, holder=holder, optional=optional, skipped=skipped)
@@ -93,7 +93,6 @@ class HostPool:
     def _find_all(
         self,
         observation: Observation,
-        own: list[RosterEntry],
         ask: Ask,
         locking: bool,
         optional: Collection[str],
@@ -107,8 +106,8 @@ class HostPool:
             self._ask_all(observation, new, ask, locking, needed)
             return bool(new)
 
-        ask_new([*observation.current.values(), *departed.moved_or_removed(observation, own)])
-        entries = departed.merged_entries(observation, own, self._visit)
+        ask_new([*observation.current.values(), *departed.moved_or_removed(observation)])
+        entries = departed.merged_entries(observation, self._visit)
 
         def unseen() -> list[RosterEntry]:
             places = observation.places
@@ -219,7 +218,7 @@ class HostPool:
             for site, report in in_use.items()
         ]
         trusted = [entry for entry in entries if entry.site not in observation.unvisited]
-        roster.keep_locally(roster.local_file(self._lab.state_dir, observation.testbed), trusted)
+        roster.write_own(self._lab.state_dir, observation.testbed, trusted, observation.roster)
         text = roster.encode(entries)
 
         def store(site: Site) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 
-from sledge.control.discovery.roster import RosterEntry
+from sledge.control.discovery.roster import Roster, RosterEntry
 from sledge.errors import HostError
 from sledge.hosts import (
     Container,
@@ -51,6 +51,8 @@ class Observation:
     testbed: Testbed
     current: Mapping[str, Site]
     """The machines that the file names."""
+    roster: Roster
+    """The controller's own copy, as it was before the hosts were asked."""
     hosts: dict[Site, Host] = field(default_factory=dict)
     """A client for each site that was logged in to. No other site can be changed."""
     reports: dict[Site, Report] = field(default_factory=dict)

@@ -37,41 +37,47 @@ class RosterEntry(BaseModel):
         return self.model_copy(update={"site": site})
 
 
-class _Roster(BaseModel):
+class Roster(BaseModel):
+    """One copy of the roster."""
+
     model_config = ConfigDict(defer_build=True)
 
     version: Literal[1] = 1
-    entries: list[RosterEntry]
+    entries: list[RosterEntry] = []
+    logins: list[Endpoint] = []
+    """In the controller's copy: every host that has had units. Outdated copies still name them."""
 
 
-def encode(entries: Iterable[RosterEntry]) -> str:
+def encode(entries: Iterable[RosterEntry], logins: Iterable[Endpoint] = ()) -> str:
     ordered = sorted(entries, key=lambda entry: (entry.site.node, entry.place))
-    return _Roster(entries=ordered).model_dump_json(indent=1)
+    roster = Roster(entries=ordered, logins=[*logins])
+    return roster.model_dump_json(indent=1, exclude=None if roster.logins else {"logins"})
 
 
-def decode(text: str | None, testbed: Testbed) -> list[RosterEntry]:
+def decode(text: str | None, testbed: Testbed) -> Roster:
     try:
-        entries = _Roster.model_validate_json(text).entries if text else []
+        roster = Roster.model_validate_json(text or "{}")
     except ValidationError:
         log.warning("A roster of %s is damaged or from a newer sledge-ctl: ignored", testbed.name)
-        return []
-    return [
+        return Roster()
+    roster.entries = [
         entry
-        for entry in entries
+        for entry in roster.entries
         if entry.site.testbed == testbed.name and re.fullmatch(r"\w[\w.-]*", entry.site.node)
     ]
+    return roster
 
 
-def own_entries(state_dir: Path, testbed: Testbed) -> list[RosterEntry]:
+def read_own(state_dir: Path, testbed: Testbed) -> Roster:
     """The controller's own copy. SSH files that have gone since are replaced by the testbed's."""
-    entries = []
-    for entry in decode(disk.text(local_file(state_dir, testbed)), testbed):
-        endpoint = entry.site.endpoint
-        for key in _SSH_FILES:
-            if (path := getattr(endpoint, key)) and not Path(path).exists():
-                endpoint = replace(endpoint, **{key: getattr(testbed.ssh, key)})
-        entries.append(entry.at(replace(entry.site, endpoint=endpoint)))
-    return entries
+
+    def usable(endpoint: Endpoint) -> Endpoint:
+        gone = (k for k in _SSH_FILES if (path := getattr(endpoint, k)) and not Path(path).exists())
+        return replace(endpoint, **{key: getattr(testbed.ssh, key) for key in gone})
+
+    own = decode(disk.text(local_file(state_dir, testbed)), testbed)
+    entries = [e.at(replace(e.site, endpoint=usable(e.site.endpoint))) for e in own.entries]
+    return Roster(entries=entries, logins=[*map(usable, own.logins)])
 
 
 def with_own_settings(endpoint: Endpoint, testbed: Testbed) -> Endpoint:
@@ -86,11 +92,12 @@ def local_file(state_dir: Path, testbed: Testbed) -> Path:
     return state_dir / "rosters" / f"{testbed.name}-{file}.json"
 
 
-def keep_locally(path: Path, entries: list[RosterEntry]) -> None:
+def write_own(state_dir: Path, testbed: Testbed, entries: list[RosterEntry], old: Roster) -> None:
+    endpoints = [*old.logins, *(entry.site.endpoint for entry in [*old.entries, *entries])]
+    logins = {endpoint.host: endpoint for endpoint in endpoints}
+    path, text = local_file(state_dir, testbed), encode(entries, logins.values())
     try:
-        if not entries:
-            path.unlink(missing_ok=True)
-        elif disk.text(path) != (text := encode(entries)):
+        if logins and disk.text(path) != text:
             disk.write(path, text)
     except OSError as error:
         log.warning("%s could not be written: %s", path, error.strerror)
