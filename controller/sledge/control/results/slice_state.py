@@ -49,7 +49,8 @@ def slice_states(
             return SliceState("unknown", min(hiding))
         if not own:
             return SliceState("absent")
-        return SliceState("degraded" if any(each.findings for each in own) else "running")
+        concerns_it = (found.slice in ("", name) for each in own for found in each.findings)
+        return SliceState("degraded" if any(concerns_it) else "running")
 
     return {name: state_of(name) for name in [*testbed.slices, *own_seen, *own_unseen]}
 

@@ -8,6 +8,9 @@ from sledge.control.results.models import State, Status, UnitStatus
 from sledge.control.results.slice_state import slice_states
 from sledge.control.results.summary import assessed, served, slice_results
 
+_TIME_LIMIT = 2
+"""Seconds for the admission that tells why the waiting slices wait."""
+
 
 def status(observation: Observation, mock: bool) -> Status:
     testbed = observation.testbed
@@ -25,11 +28,10 @@ def status(observation: Observation, mock: bool) -> Status:
     ]
     slices = slice_results(testbed, [seen.unit for seen in observed])
     situation = observation.situation()
-    current = slice_states(
-        testbed, observed, dict.fromkeys([*situation.lost, *situation.without_docker], ())
-    )
-    waiting = not all(each.admitted for each in slices.values())
-    reasons = admit(situation, Policy()).reasons if waiting else {}
+    unseen = [*situation.lost, *situation.without_docker]
+    current = slice_states(testbed, observed, dict.fromkeys(unseen, ()))
+    waiting = any(current[name].state == "absent" for name in testbed.slices)
+    reasons = admit(situation, Policy(time_limit=_TIME_LIMIT)).reasons if waiting else {}
 
     states: dict[str, State] = {}
     for name, result in slices.items():
