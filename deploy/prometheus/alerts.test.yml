@@ -29,6 +29,19 @@ tests:
           - exp_labels: {severity: critical, node: enb1}
             exp_annotations: {summary: "enb1 does not answer. `sledge-ctl status` says why."}
 
+  - name: a Docker that stays down, and not one that restarts
+    interval: 15s
+    input_series:
+      - {series: 'sledge_node_containers_visible{node="enb1"}', values: 1x3 0x20}
+      - {series: 'sledge_node_containers_visible{node="enb2"}', values: 1x10 0x2 1x10}
+    alert_rule_test:
+      - eval_time: 3m
+        alertname: SledgeDockerDown
+        exp_alerts:
+          - exp_labels: {severity: critical, node: enb1}
+            exp_annotations:
+              summary: "Docker on enb1 is dead or hangs. `sledge-ctl status` says which."
+
   - name: a slice that has crashed, and not one that starts slowly or was removed
     interval: 15s
     input_series:

@@ -15,6 +15,13 @@ groups:
         annotations:
           summary: "{{ $labels.node }} does not answer. `sledge-ctl status` says why."
 
+      - alert: SledgeDockerDown
+        expr: sledge_node_containers_visible == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Docker on {{ $labels.node }} is dead or hangs. `sledge-ctl status` says which."
+
       - alert: SledgeSliceDown
         expr: sledge_slice_up == 0
         for: 2m  # a cell may take a minute to start

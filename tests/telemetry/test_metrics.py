@@ -6,6 +6,7 @@ from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
 from sledge import Controller, HostError, Policy, with_slices
+from sledge.services import SERVICES
 from sledge.services.lte import costs
 from sledge.telemetry import Sampler, registry_of
 from sledge.testbed.fields import GIPS_PER_CORE
@@ -117,6 +118,23 @@ def test_a_dead_node_has_no_old_figures_and_its_slices_are_down_until_it_is_back
     assert watch.by("slice", "slice_up") == {"ls1": 1, "vs1": 0, "tc1": 0}
     mock.mend()
     eventually(lambda: watch.scrape() or all(watch.by("slice", "slice_up").values()))
+
+
+def test_a_dead_docker_shows_and_its_slices_are_down_rather_than_waiting(watch, mock):
+    mock.lack("server2.example", "Docker")
+    watch.scrape()
+    watch.scrape()
+    assert watch.one("node_up", node="ap") == 1
+    assert watch.one("node_containers_visible", node="ap") == 0
+    assert watch.one("slice_admitted", slice="tc1") == 1
+    assert watch.by("slice", "slice_up") == {"ls1": 1, "vs1": 1, "tc1": 0}
+
+
+def test_a_service_that_raises_costs_only_its_own_metrics(watch, monkeypatch):
+    monkeypatch.setattr(SERVICES["lte"], "samples", lambda _: 1 / 0)
+    watch.scrape()
+    assert watch.by("slice", "slice_resource_blocks") == {}
+    assert watch.by("slice", "slice_cpu_quota_cores") == {"tc1": 2}
 
 
 def test_a_link_is_down_when_its_client_is(watch, mock):

@@ -59,8 +59,11 @@ class Scraped:
 
         config = yaml.safe_load((DEPLOY / "prometheus/prometheus.yml").read_text())
         config["global"]["scrape_interval"] = "1s"
+        config["global"]["evaluation_interval"] = "1s"
         config["scrape_configs"][0]["static_configs"][0]["targets"] = [target]
         shutil.copytree(DEPLOY / "prometheus", folder, dirs_exist_ok=True)
+        rules = folder / "alerts.yml"
+        rules.write_text(re.sub(r"for: \w+", "for: 1s", rules.read_text()))
         (folder / "prometheus.yml").write_text(yaml.safe_dump(config))
         with socket.create_server(("127.0.0.1", 0)) as probe:
             self._address = f"127.0.0.1:{probe.getsockname()[1]}"
@@ -129,6 +132,22 @@ def test_prometheus_returns_the_cpu_that_a_real_container_burnt(tmp_path, name, 
         assert scraped.query('sledge_slice_cpu_quota_cores{slice="tc1"}') == [0.25]
         assert scraped.query("sledge_simulated") == [0]
         assert promtool("check", "metrics", text=get(scraped.url)) == ""
+
+
+def test_an_alert_fires_when_a_nodes_docker_stops(tmp_path, mock, control):
+    nodes = {"a": node(1), "b": node(2, cluster="d2")}
+    testbed = lab(tmp_path / "lab.yaml", nodes, {"tc1": asking("transcode", 1)})
+    control.apply(testbed)
+    with ExitStack() as stack:
+        scraped = Scraped(stack, tmp_path, testbed.path, "--dry-run", "--mock-state", mock.folder)
+        assert scraped.query('ALERTS{alertname="SledgeDockerDown"}') == []
+
+        mock.lack(nodes["a"]["host"], "Docker")
+
+        firing = 'ALERTS{alertstate="firing", alertname="Sledge%s", %s}'
+        eventually(lambda: scraped.query(firing % ("DockerDown", 'node="a"')))
+        eventually(lambda: scraped.query(firing % ("SliceDown", 'slice="tc1"')))
+        assert scraped.query(firing % ("DockerDown", 'node="b"')) == []
 
 
 def test_promtool_finds_nothing_wrong_with_any_services_metrics(everything):

@@ -8,6 +8,7 @@ from sledge.services import SERVICES, Metric, Sample
 from sledge.telemetry.snapshot import Reading, Snapshot
 
 UP = Metric("sledge_node_up", "1 if the node answered its last sample.")
+VISIBLE = Metric("sledge_node_containers_visible", "0 if its Docker is dead or hangs.")
 UTILIZATION = Metric(
     "sledge_node_cpu_utilization_ratio", "The busy share of all the node's cores, reserved too."
 )
@@ -37,6 +38,7 @@ def samples(snapshot: Snapshot) -> Iterator[Sample]:
         yield UP(not reading.error, node=name)
         if reading.error:
             continue
+        yield VISIBLE(not reading.docker_error, node=name)
         yield from _load(name, reading)
         yield from _programs(name, reading)
         if plan := plans.get(name):

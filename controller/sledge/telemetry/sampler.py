@@ -76,13 +76,13 @@ class Sampler:
             due = max(due + self._interval, time.monotonic())
 
     def _read(self, testbed: Testbed, name: str) -> None:
-        last = self._readings.get(name, Reading())
+        last, asked_at = self._readings.get(name, Reading()), time.monotonic()
         try:
             report = self._controller.sample(testbed, name, patient=False)
         except Exception as error:  # whatever it is, old figures must not pass for new ones
             self._readings[name] = last.failed(str(error) or repr(error))
         else:
-            self._readings[name] = last.followed_by(report)
+            self._readings[name] = last.followed_by(report, asked_at)
 
     def _reading(self, name: str) -> Reading:
         poll, reading = self._polls.get(name), self._readings.get(name, Reading())

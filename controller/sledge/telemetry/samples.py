@@ -1,5 +1,6 @@
 """Turn a snapshot into samples of the controller, the nodes, the slices and the services."""
 
+import logging
 from collections.abc import Iterator
 
 from sledge.services import SERVICES, Metric, Sample
@@ -15,6 +16,8 @@ APPLYING = Metric("sledge_apply_seconds_total", "Time spent in applies.", "count
 LAST_APPLY = Metric("sledge_last_apply_seconds", "How long the latest apply took.")
 FAILURES = Metric("sledge_apply_failures_total", "Applies that failed.", "counter")
 
+log = logging.getLogger(__name__)
+
 
 def samples(snapshot: Snapshot) -> Iterator[Sample]:
     yield SIMULATED(snapshot.simulated)
@@ -26,4 +29,7 @@ def samples(snapshot: Snapshot) -> Iterator[Sample]:
     yield from slices.samples(snapshot)
     live = snapshot.live
     for service in SERVICES.values():
-        yield from service.samples([seen for seen in live if seen.unit.service == service.name])
+        try:
+            yield from service.samples([seen for seen in live if seen.unit.service == service.name])
+        except Exception as error:  # one service's bug must not cost the whole scrape
+            log.warning("some metrics of %s are missing: %r", service.name, error)

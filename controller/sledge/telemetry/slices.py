@@ -22,7 +22,11 @@ def samples(snapshot: Snapshot) -> Iterator[Sample]:
         yield ADMITTED(name in carried, slice=name, tenant=each.tenant, service=each.service)
 
     readings = snapshot.readings.items()
-    silent = {name: [seen.unit for seen in each.units] for name, each in readings if each.error}
+    silent = {
+        name: [seen.unit for seen in each.unseen]
+        for name, each in readings
+        if each.error or each.docker_error
+    }
     states = slice_states(snapshot.testbed, snapshot.assessed, silent)
     for name in sorted(carried):
         yield UP(states[name].state in ("running", "degraded"), slice=name)

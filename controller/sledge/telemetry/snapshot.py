@@ -1,11 +1,11 @@
 """What is known of a testbed's machines at one moment."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 from sledge.control import assessed, sites
 from sledge.control.results.apply_stats import ApplyStats
-from sledge.hosts import Observed, Report
+from sledge.hosts import Container, Observed, Report
 from sledge.services import SERVICES
 from sledge.testbed import Testbed
 
@@ -20,16 +20,35 @@ class Reading:
     """The busy share of all the node's cores, the reserved ones too."""
     cores: Mapping[str, float] = field(default_factory=dict)
     """The cores that each unit used, by unit name."""
+    hidden: Sequence[Observed] = ()
+    """While its Docker does not answer, the containers that it had before."""
+    asked_at: float = 0
+    """When the report was asked for, by `time.monotonic`."""
 
     @property
     def units(self) -> list[Observed]:
         reported = self.report.units if self.report else ()
         return [seen for seen in reported if seen.unit.service in SERVICES]
 
-    def failed(self, error: str) -> "Reading":
-        return Reading(self.report, error)
+    @property
+    def unseen(self) -> list[Observed]:
+        """The units that it had, and cannot report now. They may well still run."""
+        return [*self.hidden, *(self.units if self.error else ())]
 
-    def followed_by(self, report: Report) -> "Reading":
+    @property
+    def docker_error(self) -> str | None:
+        """Why a machine that answers does not report its containers."""
+        return self.report.unseen if self.report and not self.error else None
+
+    def failed(self, error: str) -> "Reading":
+        return Reading(self.report, error, hidden=self.hidden, asked_at=self.asked_at)
+
+    def followed_by(self, report: Report, asked_at: float = 0) -> "Reading":
+        containers = [seen for seen in self.units if isinstance(seen.unit, Container)]
+        hidden = (*self.hidden, *containers) if report.unseen else ()
+        return replace(self._with_rates(report), hidden=hidden, asked_at=asked_at)
+
+    def _with_rates(self, report: Report) -> "Reading":
         before, now = self.report and self.report.load, report.load
         if not (before and now):
             return Reading(report, None)
@@ -70,5 +89,5 @@ class Snapshot:
 
     @property
     def silent(self) -> list[Observed]:
-        """The units that the other machines had when last heard. They may well still run."""
-        return [seen for each in self.readings.values() if each.error for seen in each.units]
+        """The units that were there when last reported, and cannot be seen now."""
+        return [seen for each in self.readings.values() for seen in each.unseen]
