@@ -31,7 +31,7 @@ def create(
     with Tokens(testbed.name) as tokens:
         token = tokens.create(tenant, operator=operator)
         owner = tokens.owner(token)
-    if testbed.tenants and tenant not in testbed.tenants and not operator:
+    if testbed.tenants and testbed.tenants.keys().isdisjoint([tenant, "*"]) and not operator:
         output.say(f"warning: {tenant} is not among the file's tenants, so it has the defaults")
     if as_json and owner:
         output.print_json({"version": 1, "token": token, **_described(owner)})

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import uvicorn
 
-from sledge.control import Controller, Policy
+from sledge.control import Controller, Policy, WatchedFile
 from sledge.errors import InputError, SledgeError
 from sledge.hosts import Lab
 from sledge.server.api.app import HEADERS, create_app
@@ -51,8 +51,8 @@ def serving(
 ) -> Iterator[str]:
     """Serve a testbed in the background, and give the URL. Slices go on running afterwards."""
     listener, timing = listener or Listener(), timing or Timing()
-    reloader = ConfigReloader(file, settle=timing.tick)
-    name = reloader.in_force.testbed.name
+    watched = WatchedFile(file)
+    name = watched.testbed().name
     tls = _tls(listener)
     with ExitStack() as stack:
         # Bind now, so that a busy port fails before any host changes. Listen only after the first
@@ -61,6 +61,7 @@ def serving(
         controller = stack.enter_context(Controller(mock, hold="serve"))
         tokens = stack.enter_context(Tokens(name))
         store = stack.enter_context(ServerStore(controller.state_dir / "serve" / name))
+        reloader = ConfigReloader(watched, store, settle=timing.tick)
         loop = stack.enter_context(
             ControlLoop(controller, reloader, store, policy or Policy(), timing)
         )

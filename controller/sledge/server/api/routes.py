@@ -26,6 +26,7 @@ from sledge.server.reconcile.loop import RoundResult
 from sledge.server.storage import models
 from sledge.server.storage.models import SliceStatus
 from sledge.server.tenancy.tokens import TokenOwner
+from sledge.testbed import quantities
 
 MAX_STREAMS = 16
 """For each tenant."""
@@ -114,7 +115,11 @@ async def request_slice(
     if not isinstance(body, dict):
         raise HTTPException(422, "the body should be a JSON object with a slice's keys")
     request, result = await run_in_threadpool(app.requests.put, caller, name, body)
-    return await _answer(app, caller, request, result, response)
+    status = await _answer(app, caller, request, result, response)
+    if (duration := body.get("duration")) is not None and quantities.lacks_unit(duration):
+        warning = f"{name}.duration: {duration} has no unit, so it counts seconds. Write 2h or 90s"
+        return status.model_copy(update={"warnings": [warning]})
+    return status
 
 
 @_delete(

@@ -1,9 +1,9 @@
 """Reload the testbed file when it is edited."""
 
 import logging
-from pathlib import Path
 
 from sledge.control import WatchedFile
+from sledge.server.storage.store import ServerStore
 from sledge.server.tenancy.limits import TenantLimits
 
 log = logging.getLogger(__name__)
@@ -12,13 +12,15 @@ log = logging.getLogger(__name__)
 class ConfigReloader:
     """Holds the version of the file that is `in_force`, and the `latest` edit, to be tried."""
 
-    def __init__(self, path: str | Path, settle: float) -> None:
-        self._file = WatchedFile(path)
+    def __init__(self, file: WatchedFile, store: ServerStore, settle: float) -> None:
+        self._file = file
+        self._store = store
         self._settle = settle
         self._read = self._file.testbed()
         self._read_at: float | None = None
         self._refusal: str | None = None
-        self.in_force = self.latest = TenantLimits(self._read)
+        self.in_force = self.latest = TenantLimits(self._read, store.tenants)
+        store.remember(self.in_force.listed)
 
     @property
     def error(self) -> str | None:
@@ -38,11 +40,17 @@ class ConfigReloader:
         if testbed.name != (name := self.in_force.testbed.name):
             self.refuse(f'name: cannot change from "{name}" while it is served')
             return False
-        self.latest, self._refusal = TenantLimits(testbed), None
+        self.latest, self._refusal = TenantLimits(testbed, self._store.tenants), None
         return True
 
     def accept(self) -> None:
-        self.in_force = self.latest
+        if self.in_force is not self.latest:
+            self._store.remember(self.latest.listed)
+            self.in_force, self._refusal = self.latest, None
+
+    def postpone(self, why: str) -> None:
+        """Keep the edit, to be tried again at the next decision."""
+        self._refusal = f"{self._read.path}: the edit waits to be tried again: {why}"
 
     def refuse(self, why: str) -> None:
         self.latest, self._refusal = self.in_force, f"{self._read.path}: {why}"

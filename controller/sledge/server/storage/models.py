@@ -64,6 +64,8 @@ class SliceStatus(BaseModel):
     allocation: dict[str, int | float] = Field(default={}, description="By node.")
     reason: str | None = None
     detail: str | None = Field(default=None, description="Only operators get it.")
+    findings: list[str] | None = Field(default=None, description="Such as a phone with no service.")
+    warnings: list[str] | None = Field(default=None, description="Only in the answer to a PUT.")
     evicted: bool | None = None
     source: Literal["api", "file"]
     request: dict[str, Any]
@@ -86,6 +88,10 @@ class SliceStatus(BaseModel):
     def with_state(self, state: RequestState, why: Explanation | None = None) -> Self:
         reason, detail = why or (None, None)
         return self.model_copy(update={"state": state, "reason": reason, "detail": detail})
+
+    def as_request(self) -> SliceRequest:
+        """The version of the request that this status was decided for."""
+        return SliceRequest(self.name, self.tenant, self.request, self.expires_at)
 
     def for_tenant(self) -> Self:
         return self.model_copy(update={"detail": None})

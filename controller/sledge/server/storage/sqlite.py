@@ -20,13 +20,15 @@ class Database:
     """One SQLite connection, which any thread may use."""
 
     def __init__(self, path: Path, schema: str) -> None:
-        self._path = path
+        self.path = path
         self._lock = threading.Lock()
         with self._translating_errors():
             path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
             if not path.exists():
                 path.touch(mode=0o600)  # SQLite gives its journal the same mode
             self._connection = sqlite3.connect(path, check_same_thread=False)
+            # By default, one damaged byte would fail the whole query.
+            self._connection.text_factory = lambda raw: raw.decode(errors="replace")
             try:
                 self._prepare(schema)
             except BaseException:
@@ -37,17 +39,17 @@ class Database:
         [version] = self._connection.execute("PRAGMA user_version").fetchone()
         if version > SCHEMA_VERSION:
             raise StorageError(
-                f"{self._path} has schema version {version}, and this sledge-ctl reads up to "
+                f"{self.path} has schema version {version}, and this sledge-ctl reads up to "
                 f"{SCHEMA_VERSION}. Upgrade sledge-ctl"
             )
         # With FULL, a commit is on the disk before anyone is told of it.
         self._connection.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;")
         # History is written far more than it is read, and would only fill the default cache.
         self._connection.execute("PRAGMA cache_size = 32")
-        if version == 0:
-            self._connection.executescript(
-                f"BEGIN IMMEDIATE; {schema}; PRAGMA user_version = {SCHEMA_VERSION}; COMMIT;"
-            )
+        # A table that is only added needs no new version: an older sledge-ctl ignores it.
+        self._connection.executescript(
+            f"BEGIN IMMEDIATE; {schema}; PRAGMA user_version = {SCHEMA_VERSION}; COMMIT;"
+        )
 
     def close(self) -> None:
         with self._lock:
@@ -68,4 +70,4 @@ class Database:
             yield
         except (sqlite3.Error, OSError) as error:
             cause = getattr(error, "strerror", None) or error
-            raise StorageError(f"{self._path}: {cause}") from None
+            raise StorageError(f"{self.path}: {cause}") from None

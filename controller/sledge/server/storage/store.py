@@ -1,18 +1,25 @@
-"""Store requests, slice statuses and history in SQLite."""
+"""Store requests, slice statuses, tenants' limits and history in SQLite.
+
+A damaged row affects only what it describes. Its content is never logged.
+"""
 
 import fcntl
 import json
+import logging
 import sqlite3
 import threading
-from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
-from datetime import datetime
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, suppress
+from itertools import islice
 from pathlib import Path
-from typing import Self
+from typing import Any, Self, TypeVar
+
+from pydantic import AwareDatetime, Json, TypeAdapter, ValidationError
 
 from sledge.errors import LockedError
 from sledge.server.storage.models import DecisionRecord, Event, SliceRequest, SliceStatus
 from sledge.server.storage.sqlite import Database
+from sledge.testbed import Tenant
 
 EVENTS_KEPT = 2_000
 """Kept for each tenant, so that a busy one cannot push out another's."""
@@ -33,14 +40,21 @@ CREATE TABLE IF NOT EXISTS events (
     event TEXT NOT NULL
 );
 CREATE INDEX IF NOT EXISTS events_by_tenant ON events (tenant, id);
-CREATE TABLE IF NOT EXISTS decisions (id INTEGER PRIMARY KEY AUTOINCREMENT, decision TEXT NOT NULL)
+CREATE TABLE IF NOT EXISTS decisions (id INTEGER PRIMARY KEY AUTOINCREMENT, decision TEXT NOT NULL);
+CREATE TABLE IF NOT EXISTS tenants (name TEXT PRIMARY KEY, limits TEXT NOT NULL)
 """
+_REQUEST_ROW = TypeAdapter(tuple[str, str, Json[dict[str, Any]], AwareDatetime | None, bool])
+_LIMITS = TypeAdapter(dict[str, bool | int | float | list[str] | dict[str, float] | None])
+
+Logged = TypeVar("Logged", Event, DecisionRecord)
+
+log = logging.getLogger(__name__)
 
 
 class ServerStore:
-    """The contents of requests.db, with the current `requests` and `statuses` also in memory.
+    """The contents of requests.db, with `requests`, `statuses` and `tenants` also in memory.
 
-    Those two mappings are replaced whole on each change, so a reader needs no lock.
+    Those mappings are replaced whole on each change, so a reader needs no lock.
     """
 
     def __init__(self, folder: Path) -> None:
@@ -53,12 +67,11 @@ class ServerStore:
                 fcntl.flock(guard, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
                 raise LockedError(f"{folder} is held by another `serve`. Stop that first") from None
-            self.requests: Mapping[str, SliceRequest] = self._read_requests()
+            self.statuses: Mapping[str, SliceStatus] = dict(self._read_statuses())
+            self.requests: Mapping[str, SliceRequest] = dict(self._read_requests())
             """Oldest first."""
-            self.statuses: Mapping[str, SliceStatus] = {
-                name: SliceStatus.model_validate_json(text)
-                for name, text in self._database.rows("SELECT name, standing FROM standings")
-            }
+            self.tenants: Mapping[str, Mapping[str, Any]] = dict(self._read_tenants())
+            """The last limits of every tenant that the file has ever listed."""
             self._opened = opened.pop_all()
 
     def __enter__(self) -> Self:
@@ -67,14 +80,44 @@ class ServerStore:
     def __exit__(self, *_: object) -> None:
         self._opened.close()
 
-    def _read_requests(self) -> dict[str, SliceRequest]:
-        rows = self._database.rows("SELECT * FROM requests ORDER BY rowid")
-        return {
-            name: SliceRequest(
-                name, tenant, json.loads(keys), end and datetime.fromisoformat(end), bool(withdrawn)
-            )
-            for name, tenant, keys, end, withdrawn in rows
-        }
+    def _read_statuses(self) -> Iterator[tuple[str, SliceStatus]]:
+        for name, text in self._database.rows("SELECT name, standing FROM standings"):
+            try:
+                status = SliceStatus.model_validate_json(text)
+            except ValidationError:
+                self._warn(f"the status of {name}", "The next decision replaces it")
+            else:
+                yield status.name, status
+
+    def _read_requests(self) -> Iterator[tuple[str, SliceRequest]]:
+        for row in self._database.rows("SELECT * FROM requests ORDER BY rowid"):
+            name, status = row[0], self.statuses.get(row[0])
+            try:
+                yield name, SliceRequest(*_REQUEST_ROW.validate_python(row))
+            except ValidationError:
+                if status and status.source == "api":
+                    self._warn(f"the request {name}", "Its last decided version is used")
+                    yield name, status.as_request()
+                else:
+                    self._warn(f"the request {name}", "It is ignored until it is sent again")
+
+    def _read_tenants(self) -> Iterator[tuple[str, dict[str, Any]]]:
+        for name, text in self._database.rows("SELECT name, limits FROM tenants"):
+            try:
+                yield name, _LIMITS.validate_json(text)
+            except ValidationError:
+                self._warn(f"the tenant {name}", "It can rent only while the file lists it")
+                yield name, {"max_slices": 0}
+
+    def _warn(self, what: str, remedy: str) -> None:
+        log.warning("%s: the record of %s is damaged. %s.", self._database.path, what, remedy)
+
+    def remember(self, tenants: Mapping[str, Tenant]) -> None:
+        """Keep these tenants' limits, in case they are removed from the file."""
+        texts = {name: json.dumps(dict(limits)) for name, limits in tenants.items()}
+        with self._database.transaction() as connection:
+            connection.executemany("INSERT OR REPLACE INTO tenants VALUES (?, ?)", texts.items())
+        self.tenants = {**self.tenants, **{name: json.loads(text) for name, text in texts.items()}}
 
     def put(self, request: SliceRequest) -> None:
         with self._lock:
@@ -113,16 +156,27 @@ class ServerStore:
         whose = "?1 IS NULL" if tenant is None else "tenant = ?1"
         order = "DESC" if after is None else "ASC"
         query = f"SELECT id, event FROM events WHERE {whose} AND id > ?2 ORDER BY id {order}"
-        rows = sorted(self._database.rows(f"{query} LIMIT ?3", tenant, after or 0, limit))
-        return [Event.model_validate_json(text).model_copy(update={"id": id}) for id, text in rows]
+        return self._history(Event, query, [tenant, after or 0], limit)
 
     def decisions(self, limit: int) -> list[DecisionRecord]:
         """The latest decisions, oldest first."""
-        rows = self._database.rows("SELECT * FROM decisions ORDER BY id DESC LIMIT ?", limit)
-        return [
-            DecisionRecord.model_validate_json(text).model_copy(update={"id": id})
-            for id, text in reversed(rows)
-        ]
+        return self._history(DecisionRecord, "SELECT * FROM decisions ORDER BY id DESC", [], limit)
+
+    def _history(
+        self, kind: type[Logged], query: str, parameters: Sequence[object], limit: int
+    ) -> list[Logged]:
+        """The query's first `limit` readable rows, in the order of their IDs."""
+        with (
+            self._database.transaction() as connection,
+            closing(connection.execute(query, parameters)) as rows,
+        ):
+            return sorted(islice(_readable(kind, rows), limit), key=lambda each: each.id)
+
+
+def _readable(kind: type[Logged], rows: Iterable[tuple[int, str]]) -> Iterator[Logged]:
+    for id, text in rows:
+        with suppress(ValidationError):
+            yield kind.model_validate_json(text).model_copy(update={"id": id})
 
 
 def _write(connection: sqlite3.Connection, request: SliceRequest) -> None:

@@ -1,7 +1,8 @@
 """What a tenant may ask for: which keys, with which values, and how much."""
 
+import logging
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, Literal, get_args, get_origin
 from weakref import WeakKeyDictionary
 
@@ -11,11 +12,14 @@ from pydantic.fields import FieldInfo
 from sledge.control import read_slices
 from sledge.errors import InputError, Mistake
 from sledge.server.storage.models import SliceRequest
+from sledge.server.tenancy.removed import tightened
 from sledge.services import SERVICES
 from sledge.testbed import Slice, Tenant, Testbed, quantities
 from sledge.testbed.fields import FromTenantList, OpenToTenants
 
 _LONGEST_RENTAL = 10 * 365 * 86_400
+
+log = logging.getLogger(__name__)
 
 
 class ForbiddenError(InputError):
@@ -60,12 +64,16 @@ def _key(field: FieldInfo, tenant: Tenant) -> OpenKey | None:
 class TenantLimits:
     """One version of the testbed file, with the limits that it sets on tenants' requests."""
 
-    def __init__(self, testbed: Testbed) -> None:
+    def __init__(self, testbed: Testbed, former: Mapping[str, Mapping[str, Any]]) -> None:
+        """`former` has the last limits of the tenants that earlier versions listed."""
         self.testbed = testbed
+        self.listed = {name: each for name, each in testbed.tenants.items() if name != "*"}
+        self._unlisted = testbed.tenants.get("*") or Tenant()
+        self._removed = {name: tightened(self._unlisted, each) for name, each in former.items()}
         self._slices: WeakKeyDictionary[SliceRequest, Slice] = WeakKeyDictionary()
 
     def of(self, tenant: str) -> Tenant:
-        return self.testbed.tenants.get(tenant) or Tenant()
+        return self.listed.get(tenant) or self._removed.get(tenant) or self._unlisted
 
     def duration(self, tenant: str, name: str, typed: object) -> float | None:
         """The seconds that a rental lasts. Left out, it is as long as the tenant may have."""
@@ -86,7 +94,14 @@ class TenantLimits:
     def slice(self, request: SliceRequest) -> Slice:
         """Validate a request. An InputError reveals nothing about other tenants."""
         if request not in self._slices:
-            self._slices[request] = self._read(request)
+            try:
+                self._slices[request] = self._read(request)
+            except InputError:
+                raise
+            except Exception as error:  # a service's bug must cost only this request
+                log.warning("%s cannot be read: %r", request.name, error, exc_info=True)
+                cause = "cannot be read, through a fault of the server. Tell the operator"
+                raise InputError(Mistake((request.name,), cause)) from error
         return self._slices[request]
 
     def _read(self, request: SliceRequest) -> Slice:

@@ -1,0 +1,23 @@
+"""The limits of a tenant that was removed from the file, which must gain nothing by its removal."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from sledge.testbed import Tenant
+
+
+def tightened(unlisted: Tenant, former: Mapping[str, Any]) -> Tenant:
+    """The limits of unlisted tenants, each lowered to the `former` one where that was stricter."""
+    limits = {key: _stricter(value, former.get(key)) for key, value in unlisted}
+    return unlisted.model_copy(update=limits)
+
+
+def _stricter(limit: Any, former: Any) -> Any:
+    """None is no limit, a mapping has a limit for each key, and a tuple lists what is allowed."""
+    if limit is None or former is None:
+        return former if limit is None else limit
+    if isinstance(limit, Mapping):
+        return {key: _stricter(limit.get(key), former.get(key)) for key in {*limit, *former}}
+    if isinstance(limit, tuple):
+        return tuple(name for name in limit if name in former)
+    return min(limit, former)
