@@ -1,6 +1,7 @@
 import pytest
 
 from tests.server.rig import Served
+from tests.server.stepped import Stepped
 
 
 @pytest.fixture
@@ -14,3 +15,11 @@ def server(tmp_path, mock):
 @pytest.fixture
 def lab(server):
     return server.start()
+
+
+@pytest.fixture
+def stepped(tmp_path, mock):
+    """A control loop on the mock that the test drives, yet to be started."""
+    loop = Stepped(tmp_path / "lab.yaml", mock)
+    yield loop
+    loop.stop()

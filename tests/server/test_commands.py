@@ -44,10 +44,12 @@ def test_acknowledged_requests_survive_kill_9(file, mock, tmp_path):
 
     with serve_command(log, *arguments) as (process, url):
         alpha = Caller(url, token)
+        alpha.put("undecided", cores(1))
         running, waiting = alpha.put("runs", cores(4, duration="1h")), alpha.put("waits", cores(2))
+        alpha.delete("undecided")
         mock.disconnect("server3.example")
         alpha.sees("runs", "unknown")
-        alpha.put("undecided", cores(1, "d1"), 202)
+        alpha.put("undecided", cores(1), 202)
         process.kill()
     before = identities(mock)
     mock.mend()

@@ -67,7 +67,7 @@ def test_a_wait_doubles_up_to_a_limit_and_is_forgotten_after_a_long_calm():
         waits.append(backoff.next_due(now) - now)
 
     assert waits == [2, 4, 8, 10, 10, 2]
-    assert (backoff.waiting(5001), backoff.waiting(5002)) == ({"unit"}, set())
+    assert ([*backoff.waiting(5001)], [*backoff.waiting(5002)]) == (["unit"], [])
 
 
 @pytest.mark.parametrize("fault", ["ready", "preflight"])
@@ -177,17 +177,17 @@ def test_a_lost_neighbour_is_no_excuse_to_evict_a_non_preemptible_slice(lab, moc
 
 def test_within_the_grace_period_nothing_moves_and_the_api_says_so(lab, mock):
     lab.alpha.put("job", cores(1))
-    lab.alpha.put("leaving", cores(1, "d1"))
+    lab.alpha.put("leaving", cores(1))
     before = identities(mock)
 
     mock.disconnect(host_of("edge3"))
     assert lab.alpha.sees("job", "unknown")["reason"] == "edge3 does not answer"
-    waiting = lab.beta.put("new", cores(1, "d1"), 202)
+    waiting = lab.beta.put("new", cores(1), 202)
     leaving = lab.alpha.delete("leaving", 202)
 
     assert (waiting["state"], waiting["admitted"]) == ("pending", False)
-    assert waiting["reason"].startswith("edge3 does not answer. Decisions wait")
     assert (leaving["state"], leaving["admitted"]) == ("pending", True)
+    assert waiting["reason"] == "edge3 does not answer"
     assert lab.beta.slice("new") == waiting
     assert lab.beta.get("nodes")["nodes"]["edge3"]["state"] == "silent"
     assert lab.nobody.get("/healthz")["status"] == "degraded"
@@ -207,7 +207,7 @@ def test_a_silent_machine_that_carries_nothing_delays_no_one(lab, mock):
     assert lab.alpha.put("job", cores(1))["state"] == "running"
 
 
-def test_a_lost_nodes_slices_move_or_wait_and_its_stale_units_go_first(server, mock):
+def test_a_lost_nodes_slices_move_or_wait_and_its_stale_units_stop_when_it_returns(server, mock):
     lab = server.start(grace=0.2)
     [home] = lab.alpha.put("moves", cores(3, "d1", value=9))["allocation"]
     [other] = lab.beta.put("waits", cores(4, "d1"))["allocation"]
@@ -223,11 +223,7 @@ def test_a_lost_nodes_slices_move_or_wait_and_its_stale_units_go_first(server, m
     assert lab.beta.sees("waits", "running")["allocation"] == {home: 4}
     assert where(mock, "moves") == {other}
     assert identities(mock)[other, "ffmpeg-moves"] == kept
-    history = [each["changes"] for each in lab.operator.get("decisions")["decisions"]]
-    assert history[-2:] == [
-        [{"node": home, "unit": "ffmpeg-moves", "action": "stop"}],
-        [{"node": home, "unit": "ffmpeg-waits", "action": "start"}],
-    ]
+    assert_safe(mock)
 
 
 def test_a_lost_nodes_channel_is_not_used_while_it_may_be_transmitting(server, mock):
@@ -246,15 +242,17 @@ def test_a_lost_nodes_channel_is_not_used_while_it_may_be_transmitting(server, m
     assert_safe(mock)
 
 
-def test_a_unit_that_cannot_be_stopped_is_reported_and_tried_again(lab, mock):
+def test_a_stall_is_reported_and_tried_again(lab, mock, monkeypatch):
+    def locked(*_):
+        raise LockedError("someone else has the lock")
+
     lab.alpha.put("job", cores(1))
-    mock.fail("stop", output="the engine is stuck", times=None)
+    with monkeypatch.context() as patch:
+        patch.setattr(Controller, "apply", locked)
+        assert "lock" not in lab.alpha.delete("job", 202)["reason"]
+        assert lab.nobody.get("/healthz", 503)["status"] == "stalled"
+        assert "has the lock" in lab.operator.get("status")["stall"]
 
-    assert "stuck" not in lab.alpha.delete("job", 202)["reason"]
-    assert lab.nobody.get("/healthz", 503)["status"] == "stalled"
-    assert "the engine is stuck" in lab.operator.get("status")["stall"]
-
-    mock.mend()
     eventually(lambda: lab.nobody.call("GET", "/healthz").ok)
     assert lab.alpha.story("job") == ["admitted", "withdrawn"]
 

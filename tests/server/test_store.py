@@ -11,6 +11,7 @@ from sledge.server.storage import store
 from sledge.server.storage.models import DecisionRecord, Event, SliceRequest, SliceStatus, now
 from sledge.server.storage.sqlite import StorageError
 from sledge.server.storage.store import ServerStore
+from tests.rigs.labs import identities
 from tests.server.rig import cores
 
 
@@ -71,3 +72,33 @@ def test_a_request_that_cannot_be_kept_is_not_acknowledged(lab, mock):
         connection.execute("DROP TRIGGER full")
 
     assert lab.alpha.put("job", cores(1))["admitted"]
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        "UPDATE requests SET keys = '{\"serv' WHERE name = 'hit'",
+        "UPDATE requests SET keys = '[]' WHERE name = 'hit'",
+        "UPDATE requests SET expires_at = CAST(x'ff00' AS TEXT) WHERE name = 'hit'",
+        "UPDATE standings SET standing = '{}' WHERE name = 'hit'",
+        "INSERT INTO requests VALUES ('undecided', 'alpha', '', NULL, 0)",
+        "UPDATE events SET event = '' WHERE id = 1",
+        "UPDATE decisions SET decision = '' WHERE id = 1",
+        "UPDATE tenants SET limits = '[' WHERE name = 'alpha'",
+    ],
+)
+def test_a_damaged_row_stops_no_slice(stepped, mock, damage):
+    lab = stepped.start()
+    lab.put("hit", cores(1))
+    lab.put("other", cores(1), "beta")
+    before = identities(mock)
+    lab.stop()
+    with closing(sqlite3.connect(mock.state_dir / "serve/lab/requests.db")) as connection:
+        connection.executescript(damage)
+
+    lab.start()
+
+    assert identities(mock) == before
+    assert {n: s.state for n, s in lab.slices().items()} == {"hit": "running", "other": "running"}
+    assert lab.story("other") == ["admitted"]
+    assert lab.loop.store.decisions(9)

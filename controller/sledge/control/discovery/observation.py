@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 
 from sledge.control.discovery.roster import Roster, RosterEntry
+from sledge.control.results.summary import served
 from sledge.errors import HostError
 from sledge.hosts import (
     Container,
@@ -85,10 +86,10 @@ class Observation:
         reports = {s.node: report for s, report in self.reports.items() if self.is_current(s)}
         observed = [seen for report in reports.values() for seen in report.units]
         occupied = {thing for entry in self.absent for thing in entry.occupies}
+        slices = served([seen.unit for seen in observed]) if self.frozen else {}
         for site, things in self.frozen.items():
             # Nothing there can be stopped now, so only a slice that runs there may reuse its own.
-            asked = self.testbed.slices
-            kept = [u for u in self.units[site] if any(s.slice in asked for s in u.shares)]
+            kept = [u for u in self.units[site] if self.testbed.slices.keys() & slices[u.id]]
             occupied |= things - {thing for unit in kept for thing in occupies(unit)}
         return Situation(
             self.testbed,

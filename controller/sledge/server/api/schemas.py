@@ -77,18 +77,25 @@ class ServerStatus(Liveness):
 
     file_error: str | None = None
     stall: str | None = Field(default=None, description="Why nothing can be decided now.")
-    machines: dict[str, str] = Field(description="The error of each machine that does not answer.")
+    machines: dict[str, str] = Field(description="The error of each silent machine or dead Docker.")
+    unstoppable: dict[str, str] = Field(description="The error of each unit that will not stop.")
 
     @classmethod
     def of(cls, loop: ControlLoop) -> Self:
-        seen, stall, file_error = loop.health, loop.stall, loop.reloader.error
-        degraded = seen.errors or seen.lost or file_error
+        health, stall, file_error = loop.health, loop.stall, loop.reloader.error
+        interrupted = any(
+            each.state in ("down", "unknown") or (each.state == "failed" and each.evicted)
+            for each in loop.store.statuses.values()
+        )
+        faults = health.faults or health.returned or health.broken or loop.unstoppable
+        degraded = faults or interrupted or file_error
         return cls(
             simulated=loop.controller.simulated,
-            status="stalled" if stall and not seen.silent else "degraded" if degraded else "ok",
+            status="stalled" if stall else "degraded" if degraded else "ok",
             file_error=file_error,
             stall=stall.detail if stall else None,
-            machines=dict(seen.errors),
+            machines=health.faults,
+            unstoppable=dict(loop.unstoppable),
         )
 
 

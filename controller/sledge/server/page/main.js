@@ -35,11 +35,12 @@ function show(view) {
   form.show(view);
 }
 
-function alerts({ status, file_error, stall, machines }) {
+function alerts({ status, file_error, stall, machines, unstoppable }) {
   return [
     file_error && `The last good version of the file stays in force.\n${file_error}`,
     status === "stalled" && `Nothing can be decided.\n${stall}`,
     ...Object.values(machines),
+    ...Object.values(unstoppable),
   ].filter(Boolean);
 }
 

@@ -5,7 +5,7 @@ import { allocation, moment, tone } from "./words.js";
 
 const OWN_KEYS = new Set([
   "name", "service", "tenant", "state", "admitted", "allocation", "reason", "detail", "evicted",
-  "source", "request", "expires_at", "simulated",
+  "source", "request", "expires_at", "simulated", "findings",
 ]);
 
 const badge = (state) => el("span", { class: `badge ${tone(state)}` }, state);
@@ -37,9 +37,10 @@ function sliceRow(slice, me, { change, end }) {
       slice.source === "api" && el("span", { class: "end" },
         slice.tenant === me.tenant && button("Change", () => change(slice)),
         button("End", () => end(slice)))),
-    slice.admitted && el("div", { class: "line" },
+    (slice.admitted || remarks.length > 0) && el("div", { class: "line" },
       allocation(slice, me).map((text) => el("span", { class: "chip" }, text)),
       remarks.map(([key, value]) => el("span", { class: "muted" }, `${key} ${value}`))),
+    (slice.findings ?? []).map((text) => el("p", { class: "reason" }, text)),
     slice.reason && el("p", { class: "reason" }, slice.detail ?? slice.reason));
 }
 

@@ -8,16 +8,16 @@ from sledge.server.reconcile.slice_status import Statuses, earlier, out_of_servi
 from sledge.server.storage.models import Event, EventKind, Explanation, SliceStatus, now
 
 
-def restarted(plan: Plan, seen: HealthSnapshot) -> dict[str, str]:
-    """For each slice that had a unit started, the reason."""
+def restarted(plan: Plan, health: HealthSnapshot) -> dict[str, str]:
+    """For each slice that had a unit started, the reason. `health` is from after the plan."""
     started = {c.unit.id: c for c in plan.changes if c.action in ("start", "restart")}
-    names = served([*({**seen.units} | {id: c.unit for id, c in started.items()}).values()])
+    names = served(health.units) if started else {}
     return {
         name: "its settings changed"
         if change.old and change.old.digest != change.unit.digest
         else "it had stopped working"
         for id, change in started.items()
-        for name in names[id]
+        for name in names.get(id, ())
     }
 
 

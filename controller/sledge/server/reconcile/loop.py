@@ -3,21 +3,23 @@
 import logging
 import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import Future
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Self
 
-from sledge.control import Controller, Plan, Policy
-from sledge.control.results.slice_state import SliceState, slice_states
+from sledge.control import Controller, Plan, Policy, UnavailableError, machines
 from sledge.errors import InputError, LockedError, SledgeError
-from sledge.hosts import UnitId
 from sledge.server.reconcile import events, slice_status
 from sledge.server.reconcile.backoff import Backoff
 from sledge.server.reconcile.config_reload import ConfigReloader
 from sledge.server.reconcile.drift import DriftDetector
+from sledge.server.reconcile.holds import find_holds
 from sledge.server.reconcile.node_health import HealthSnapshot, NodeMonitor
-from sledge.server.reconcile.round import ReconcileRound, StartFailures
+from sledge.server.reconcile.proposal import Proposal
+from sledge.server.reconcile.retries import StartFailures, UnitFailures
+from sledge.server.reconcile.round import ReconcileRound, StopError, slices_named_by
 from sledge.server.storage.models import (
     DecisionRecord,
     Event,
@@ -28,9 +30,11 @@ from sledge.server.storage.models import (
 )
 from sledge.server.storage.store import ServerStore
 from sledge.telemetry import Sampler
+from sledge.testbed import Testbed
 
 _SAMPLE_TIMEOUT = 5
 """Seconds to wait for a round of samples that a decision depends on."""
+_LONGEST_BATCH_WAIT = 0.5
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +48,7 @@ class Timing:
     sample: float = 1
     tick: float = 0.25
     """Between looks at the file, the samples and the clock."""
-    recheck: float = 60
+    recheck: float = 45
     """Between decisions that nothing calls for. They run the probes, which samples do not."""
     first_retry: float = 2
     longest_retry: float = 300
@@ -56,6 +60,7 @@ class RoundResult:
 
     statuses: Mapping[str, SliceStatus] = field(default_factory=dict)
     refusals: Mapping[str, Explanation] = field(default_factory=dict)
+    deferred: Mapping[str, Explanation] = field(default_factory=dict)
     stall: Explanation | None = None
 
 
@@ -72,25 +77,33 @@ class ControlLoop:
         store: ServerStore,
         policy: Policy,
         timing: Timing,
+        clock: Callable[[], float] = time.monotonic,
     ) -> None:
         self.controller = controller
         self.reloader = reloader
         self.store = store
         self.timing = timing
         self.plan: Plan | None = None
-        self.health = HealthSnapshot({}, frozenset(), {}, ())
         self.stall: Explanation | None = None
+        self.deferred: Mapping[str, Explanation] = {}
+        """The held slices whose changes wait, with the reasons."""
+        self.unstoppable: Mapping[str, str] = {}
+        """The error of each unit that could not be stopped, by node and unit."""
         self._policy = policy
+        self._clock = clock
         self._asked = reloader.in_force.testbed
+        self._running = self._last_running()
         self.sampler = Sampler(controller, lambda: self._asked, timing.sample)
-        self._monitor = NodeMonitor(timing.grace)
-        self._drift = DriftDetector(lag=3 * timing.sample)
-        self._repairs = Backoff[UnitId](timing.first_retry, timing.longest_retry)
-        self._failures = StartFailures(Backoff(timing.first_retry, timing.longest_retry))
-        self._stalls = Backoff[None](timing.first_retry, timing.recheck)
+        first, longest, recheck = timing.first_retry, timing.longest_retry, timing.recheck
+        self._monitor = NodeMonitor(timing.grace, Backoff(first, recheck), machines(self._asked))
+        self._drift = DriftDetector()
+        self._units = UnitFailures(first, longest, recheck)
+        self._starts = StartFailures(Backoff(first, longest), clock)
+        self._stalls = Backoff[None](first, recheck)
         self._due = 0.0
         self._expired: set[SliceRequest] = set()
         self._waiting: list[tuple[str, Future[RoundResult]]] = []
+        self._callers = 0
         self._lock = threading.Lock()
         self._wake = threading.Event()
         self._stopping = False
@@ -98,7 +111,7 @@ class ControlLoop:
 
     def __enter__(self) -> Self:
         self.sampler.refresh(_SAMPLE_TIMEOUT)
-        if isinstance(error := self._step(), LockedError | InputError):
+        if isinstance(error := self.step(), LockedError | InputError):
             raise error
         self.sampler.__enter__()
         self._thread.start()
@@ -110,6 +123,10 @@ class ControlLoop:
         self._thread.join()
         self.sampler.__exit__()
 
+    @property
+    def health(self) -> HealthSnapshot:
+        return self._monitor.health
+
     def submit(self, request: SliceRequest) -> Future[RoundResult]:
         """Keep a request on disk. All that arrive during one decision share the next."""
         answer: Future[RoundResult] = Future()
@@ -120,160 +137,194 @@ class ControlLoop:
         self._wake.set()
         return answer
 
-    def _run(self) -> None:
-        while not self._stopping:
-            self._wake.wait(self.timing.tick)
-            self._wake.clear()
-            self._step()
-
-    def _step(self) -> Exception | None:
+    def step(self) -> Exception | None:
+        """Read the samples, decide if anything calls for it, and return the error if that fails."""
         with self._lock:
             waiting, self._waiting, requests = self._waiting, [], self.store.requests
-        self._failures.reset(name for name, _ in waiting)
-        result, failure = RoundResult(), None
+        self._starts.reset([name for name, _ in waiting])
+        result, failure, began = RoundResult(), None, self._clock()
+        causes = ["request"] if waiting else []
         try:
-            causes = self._causes(requests)
-            if waiting:
-                causes.insert(0, "request")
+            earlier = self.health
+            causes += self._causes(requests)
             if causes:
-                result = self._decide_or_wait(causes, requests)
-                self.stall = result.stall
+                result = self._decide(causes, requests, began)
+            elif self.health != earlier:
+                self._update_statuses()
         except Exception as error:  # a testbed left alone overnight needs its loop to go on
             result, failure = self._stalled_by(error), error
+            with suppress(Exception):  # the stall itself may lie in the store, or in a sample
+                self._update_statuses(self._entry(causes, began, [str(error)]))
+        self._callers = len(waiting) + len(self._waiting)
         for _, answer in waiting:
             answer.set_result(result)
         return failure
 
+    def _run(self) -> None:
+        while not self._stopping:
+            self._wake.wait(self.timing.tick)
+            self._wake.clear()
+            began = time.monotonic()
+            self.step()
+            self._await_batch(min((time.monotonic() - began) / 2, _LONGEST_BATCH_WAIT))
+
+    def _await_batch(self, seconds: float) -> None:
+        """Give the callers that were just answered a moment to join those that already wait.
+
+        Otherwise busy callers fall into two groups that take turns, and each call waits for two
+        decisions.
+        """
+        deadline = time.monotonic() + seconds
+        while 0 < len(self._waiting) < self._callers and time.monotonic() < deadline:
+            time.sleep(0.005)
+
+    def _last_running(self) -> Testbed:
+        """The testbed with the slices that an earlier run may have left running."""
+        limits, statuses = self.reloader.in_force, self.store.statuses
+        rented = [s.as_request() for s in statuses.values() if s.admitted and s.source == "api"]
+        filed = {
+            name: each
+            for name, each in limits.testbed.slices.items()
+            if name not in statuses or statuses[name].admitted
+        }
+        return replace(limits.testbed, slices=limits.partition(rented)[0] | filed)
+
     def _causes(self, requests: Mapping[str, SliceRequest]) -> list[str]:
-        if edited := self.reloader.poll(time.monotonic()):
+        if edited := self.reloader.poll(self._clock()):
             self._asked = replace(self.reloader.latest.testbed, slices=self._asked.slices)
             self.sampler.refresh(_SAMPLE_TIMEOUT)
-        old, new = self.health, self._look()
-        if edited or old.lost - new.lost:
-            self._failures.reset([*self._failures.reasons])
+        old, new, moment = self.health, self._look(), self._clock()
+        if edited or new.returned - old.returned:
+            self._starts.reset([*self._starts.reasons])
         at, noted = now(), self._expired
         self._expired = {each for each in requests.values() if each.ending(at) == "expired"}
-        drifted = self._drift.between(old, new, time.monotonic())
+        drifted = self._drift.update(new, self._units.restarts.waiting(moment))
         causes = {
             "file": edited,
             "expiry": self._expired - noted,
-            "nodes": (old.errors.keys(), old.lost) != (new.errors.keys(), new.lost),
-            # A rollback looks like drift, and must not set off the next attempt.
-            "drift": drifted and not self._stalls.waiting(time.monotonic()),
-            "timer": time.monotonic() >= self._due,
+            "nodes": _availability(old) != _availability(new),
+            # A rollback that fails looks like drift, and must not set off the next attempt.
+            "drift": drifted and not self._stalls.waiting(moment),
+            "timer": moment >= self._due,
         }
         return [cause for cause, holds in causes.items() if holds]
 
     def _look(self) -> HealthSnapshot:
-        in_use = {node for each in self.store.statuses.values() for node in each.allocation}
-        self.health = self._monitor.health(self.sampler.snapshot(), in_use, time.monotonic())
-        return self.health
+        return self._monitor.update(self.sampler.snapshot(), self._clock())
 
-    def _decide_or_wait(
-        self, causes: list[str], requests: Mapping[str, SliceRequest]
-    ) -> RoundResult:
-        began = time.monotonic()
-        while not (silent := self.health.silent):
+    def _enforce(
+        self, requests: Mapping[str, SliceRequest], began: float, errors: list[str]
+    ) -> tuple[Proposal, Plan]:
+        """Make rounds until one succeeds, each without the machines and units that have failed."""
+        misfits: set[str] = set()
+        while True:
+            stuck = self._units.stops.waiting(began)
+            frozen = self._units.machines.waiting(began)
+            unrepaired = frozenset({*self._units.restarts.waiting(began), *stuck})
+            proposal = Proposal(
+                replace(self._policy, unrepaired=unrepaired),
+                self.health,
+                find_holds(self._running, self.health, stuck, frozen, misfits),
+                self._starts,
+                self.store.statuses,
+                self._running.slices,
+                self.reloader.in_force,
+                self.reloader.latest,
+                dict(requests),
+            )
             try:
-                return self._decide(causes, requests, began)
-            except SledgeError as error:
-                known = self.health.errors.keys()
-                self.sampler.refresh(_SAMPLE_TIMEOUT)
-                if self._look().errors.keys() <= known:
-                    self._note_health(_entry(causes, began, [str(error)]))
+                return proposal, ReconcileRound(self.controller, proposal, errors).enforce(began)
+            except UnavailableError as error:
+                if error.errors.keys() <= self.health.errors.keys():
                     raise
-        self._due = began + self.timing.recheck
-        self._note_health()
-        reason = (
-            f"{', '.join(silent)} does not answer. Decisions wait until it does, "
-            f"for {self.timing.grace:g} s at most"
-        )
-        return RoundResult(
-            stall=Explanation(reason, "\n".join(self.health.errors[n] for n in silent))
-        )
+                for machine, why in error.errors.items():
+                    self._monitor.retries.record_failure(machine, self._clock(), why)
+            except StopError as error:
+                if all(unit.node in frozen for unit in error.units):
+                    raise
+                for unit in error.units:
+                    self._units.record_failed_stop(unit, str(error), began, self._clock())
+            except InputError as error:
+                if not (named := slices_named_by(error) & proposal.holds.pinned.keys()):
+                    raise
+                misfits |= named
+            finally:
+                if errors:
+                    self._monitor.ignore_samples_so_far(self.health.reports)
+            self._monitor.update(self.sampler.snapshot(), began)
 
     def _decide(
         self, causes: list[str], requests: Mapping[str, SliceRequest], began: float
     ) -> RoundResult:
         at, before, simulated = now(), self.store.statuses, self.controller.simulated
         endings = {each: ending for each in requests.values() if (ending := each.ending(at))}
-        unrepaired = self._repairs.waiting(began)
-        round_ = ReconcileRound(
-            self.controller,
-            replace(self._policy, unrepaired=unrepaired),
-            self.health,
-            self._failures,
-            before,
-            self.reloader.in_force,
-            self.reloader.latest,
-            {name: each for name, each in requests.items() if each not in endings},
-        )
-        plan = round_.enforce()
-        self._drift.expect(plan.changes, time.monotonic())
-        if round_.edit_error:
-            self.reloader.refuse(round_.edit_error)
-        self.reloader.accept()
-        self.plan, self._asked = plan, round_.asked()
+        current = {name: each for name, each in requests.items() if each not in endings}
+        errors: list[str] = []
+        proposal, plan = self._enforce(current, began, errors)
+        self._adopt(proposal, plan, began)
 
-        after = slice_status.with_health(
-            slice_status.decided(round_, plan), self._unrepaired_states(unrepaired), {}
-        )
-        for name in round_.requests.keys() & round_.limits.testbed.slices.keys():
+        for name in current.keys() & proposal.limits.testbed.slices.keys():
             endings[requests[name]] = "superseded"
+        endings = {each: how for each, how in endings.items() if each.name not in self.deferred}
         ended = {each.name: SliceStatus.of(each, how, simulated) for each, how in endings.items()}
-        self._count_repairs(plan)
+        decided = slice_status.decided(proposal, plan)
+        after = slice_status.with_health(decided, self._running, self.health)
         happened = events.between(
             before,
             after,
             ended=ended,
-            refusals=round_.refusals,
+            refusals=proposal.refusals,
             restarted=events.restarted(plan, self.health),
-            lost=self.health.lost,
+            lost=self.health.faults,
         )
         replaced: dict[SliceRequest, SliceRequest | None] = dict.fromkeys(endings)
-        replaced |= {requests[name]: round_.requests[name] for name in round_.refusals}
-        errors = [*round_.errors, *filter(None, [round_.edit_error])]
-        self._record(replaced, after, [*happened], _entry(causes, began, errors, plan))
+        replaced |= {requests[name]: proposal.requests[name] for name in proposal.refusals}
+        if proposal.edit_error:
+            errors.append(proposal.edit_error)
+        self._record(replaced, after, [*happened], self._entry(causes, began, errors, plan))
+        self.stall = None
+        self._stalls.reset([None])
+        return RoundResult(after | ended, proposal.refusals, self.deferred)
 
-        self._stalls.reset_all()
-        self._failures.reset(self._failures.reasons.keys() - round_.aside)
-        retries = self._repairs.next_due(began), self._failures.backoff.next_due(began)
-        self._due = min(time.monotonic() + self.timing.recheck, *retries)
-        return RoundResult(after | ended, round_.refusals)
+    def _adopt(self, proposal: Proposal, plan: Plan, began: float) -> None:
+        """Make an enforced round the starting point of the next."""
+        for warning in plan.warnings:
+            if not (self.plan and warning in self.plan.warnings):
+                log.warning("%s", warning)
+        self.plan, self._asked, self.deferred = plan, proposal.asked(), proposal.deferred()
+        held = {name: self._running.slices[name] for name in proposal.holds.slices}
+        admitted = {n: self._asked.slices[n] for n in plan.solution.admitted if n not in held}
+        self._running = replace(self._asked, slices=admitted | held)
+        self._units.record_changes(plan.changes, self._clock())
+        # A unit that was just restarted is no longer broken, so its next crash is new drift.
+        self._drift.update(self._monitor.record_decision(plan.changes), proposal.policy.unrepaired)
+        self._starts.reset(self._starts.reasons.keys() - proposal.aside)
+        stuck = self._units.stops.waiting(began).items()
+        self.unstoppable = {f"{unit.node} {unit.name}": error for unit, error in stuck}
+        retries = self._units.next_stop_due(began), self._starts.backoff.next_due(began)
+        self._due = min(self._clock() + self.timing.recheck, *retries)
 
-    def _count_repairs(self, plan: Plan) -> None:
-        """Make each unit that was restarted as it was wait longer for its next restart."""
-        for change in plan.changes:
-            if not (change.old and change.new and change.old.digest == change.new.digest):
-                self._repairs.reset(change.unit.id)
-            elif change.action == "restart":
-                self._repairs.record_failure(change.unit.id, time.monotonic())
+        if not proposal.edit_error:
+            self.reloader.accept()
+        elif proposal.edit_postponed:
+            self.reloader.postpone(proposal.edit_error)
+        else:
+            self.reloader.refuse(proposal.edit_error)
 
-    def _unrepaired_states(self, unrepaired: frozenset[UnitId]) -> dict[str, SliceState]:
-        """The slices' states after a decision that restarted every broken unit but these."""
-        if unrepaired.isdisjoint(self.health.broken):
-            return {}
-        # The last sample may be older than the last restart.
-        sampler = Sampler(self.controller, lambda: self._asked)
-        sampler.refresh(_SAMPLE_TIMEOUT)
-        seen = sampler.snapshot().assessed
-        return slice_states(
-            self._asked, [s for s in seen if s.healthy or s.unit.id in unrepaired], {}
-        )
-
-    def _note_health(self, failure: DecisionRecord | None = None) -> None:
-        """Update the slices' states from the samples while nothing can be decided."""
-        before, seen = self.store.statuses, self.health
-        after = slice_status.with_health(before, seen.states(self._asked), seen.errors)
-        happened = events.between(before, after, ended={}, refusals={}, restarted={}, lost=())
-        self._record({}, after, [*happened], failure)
+    def _update_statuses(self, failure: DecisionRecord | None = None) -> None:
+        """Give the slices the states that the samples show, between decisions or in a stall."""
+        before = self.store.statuses
+        after = slice_status.with_health(before, self._running, self.health)
+        if failure or after != before:
+            happened = events.between(before, after, ended={}, refusals={}, restarted={}, lost=())
+            self._record({}, after, [*happened], failure)
 
     def _stalled_by(self, error: Exception) -> RoundResult:
         if not (self.stall and self.stall.detail == str(error)):
             unexpected = not isinstance(error, SledgeError)
             log.warning("nothing can be decided: %s", error, exc_info=unexpected)
-        self._stalls.record_failure(None, time.monotonic())
-        self._due = self._stalls.next_due(0)
+        self._stalls.record_failure(None, self._clock())
+        self._due = self._stalls.next_due(-1)
         self.stall = Explanation("the testbed cannot be changed at the moment", str(error))
         return RoundResult(stall=self.stall)
 
@@ -290,16 +341,19 @@ class ControlLoop:
             what = filter(None, [event.event, event.detail or event.why])
             log.info("%s of %s: %s", event.slice.name, event.slice.tenant, ": ".join(what))
 
+    def _entry(
+        self, causes: list[str], began: float, errors: list[str], plan: Plan | None = None
+    ) -> DecisionRecord:
+        return DecisionRecord(
+            at=now(),
+            causes=causes,
+            seconds=round(self._clock() - began, 3),
+            value=plan.value if plan else None,
+            status=plan.solution.status if plan else None,
+            changes=[change.to_dict() for change in plan.changes] if plan else [],
+            errors=errors,
+        )
 
-def _entry(
-    causes: list[str], began: float, errors: list[str], plan: Plan | None = None
-) -> DecisionRecord:
-    return DecisionRecord(
-        at=now(),
-        causes=causes,
-        seconds=round(time.monotonic() - began, 3),
-        value=plan.value if plan else None,
-        status=plan.solution.status if plan else None,
-        changes=[change.to_dict() for change in plan.changes] if plan else [],
-        errors=errors,
-    )
+
+def _availability(health: HealthSnapshot) -> object:
+    return health.silent, health.lost, health.docker_errors.keys()

@@ -4,203 +4,269 @@ An apply is all or nothing. When one fails, whatever is to blame is left out and
 a slice that does not run is set aside, while a change to what runs is refused.
 """
 
-import time
-from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, field, replace
+import logging
+from bisect import bisect_left
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
 
-from sledge.control import ApplyError, Controller, Plan, Policy, machines
-from sledge.errors import InputError
-from sledge.server.reconcile.backoff import Backoff
-from sledge.server.reconcile.node_health import HealthSnapshot
-from sledge.server.storage.models import Explanation, SliceRequest, SliceStatus
-from sledge.server.tenancy.limits import TenantLimits
+from sledge.control import ApplyError, Controller, Plan, Policy, UnavailableError, machines
+from sledge.errors import HostError, InputError, LockedError
+from sledge.hosts import UnitId
+from sledge.server.reconcile.proposal import Proposal
+from sledge.server.storage.models import Explanation
 from sledge.testbed import Testbed
 
 _DISRUPTIVE_TRIES = 3
 """After so many failures, a slice is tried only where it disturbs no other."""
 _KEPT = "It runs on as before"
 
+log = logging.getLogger(__name__)
 
-@dataclass
-class StartFailures:
-    """The slices that could not be started, and when each is tried again."""
 
-    backoff: Backoff[str]
-    reasons: dict[str, Explanation] = field(default_factory=dict)
+class StopError(HostError):
+    """An apply failed because these `units` could not be stopped."""
 
-    def record_failure(self, name: str, why: Explanation) -> None:
-        self.backoff.record_failure(name, time.monotonic())
-        self.reasons[name] = why
-
-    def reset(self, names: Iterable[str]) -> None:
-        for name in names:
-            self.backoff.reset(name)
-            self.reasons.pop(name, None)
+    def __init__(self, message: str, units: Collection[UnitId]) -> None:
+        super().__init__(message)
+        self.units = units
 
 
 @dataclass
 class ReconcileRound:
-    """One decision. After `enforce`, its fields tell what came of each request and the edit."""
+    """Applies a proposal, and narrows it after each failure until it succeeds."""
 
     controller: Controller
-    policy: Policy
-    health: HealthSnapshot
-    failures: StartFailures
-    before: Mapping[str, SliceStatus]
-    limits_in_force: TenantLimits
-    limits: TenantLimits
-    """Those of an edit of the file, or else `limits_in_force`."""
-    requests: dict[str, SliceRequest]
-    aside: set[str] = field(default_factory=set)
-    refusals: dict[str, Explanation] = field(default_factory=dict)
-    edit_error: str | None = None
-    errors: list[str] = field(default_factory=list)
+    proposal: Proposal
+    errors: list[str]
+    """The errors of the attempts that failed are added to this list."""
 
-    def enforce(self) -> Plan:
-        """Raises SledgeError if nothing that can be left out is to blame."""
-        self.aside = set(self.failures.reasons)
+    def enforce(self, now: float) -> Plan:
+        """Apply all that can be applied.
+
+        Raises UnavailableError or StopError if a new round with more holds may succeed, and any
+        other error if nothing that can be left out is to blame.
+        """
+        proposal = self.proposal
+        proposal.aside = proposal.failures.reasons.keys() - proposal.holds.slices.keys()
+        self._check_edit()
         self._guard_pins()
-        self._choose_retries()
+        for name in sorted(proposal.aside.difference(proposal.failures.backoff.waiting(now))):
+            self._retry(name)
+        moved: set[str] = set()
         while True:
+            aside = set(proposal.aside)
             try:
-                return self.controller.apply(self.wanted(), self._policy())
+                return self._without_bugs(self.controller.apply)
             except ApplyError as error:
+                self.errors.append(str(error))
                 if not self._blame(error):
                     raise
-                self.errors.append(str(error))
             except InputError as error:
                 if not self._unpin_unacknowledged(error):
                     raise
+            # Each gets one more try now. A failed start can be slow, and others are waiting.
+            for name in sorted(proposal.aside - aside - moved):
+                moved.add(name)
+                self._try_elsewhere(name, may_disturb=False)
 
-    def tenants_requests(self) -> list[SliceRequest]:
-        """Without those whose names the file has taken."""
-        return [r for r in self.requests.values() if r.name not in self.limits.testbed.slices]
+    def _plan(self) -> Plan:
+        return self._without_bugs(self.controller.plan)
 
-    def asked(self) -> Testbed:
-        """The testbed with the file's slices and the requests that are allowed."""
-        testbed = self.limits.testbed
-        allowed, _ = self.limits.partition(self.tenants_requests())
-        return replace(testbed, slices={**testbed.slices, **allowed})
+    def _without_bugs(self, call: Callable[[Testbed, Policy], Plan]) -> Plan:
+        """Plan or apply, leaving out each slice that makes a service or the solver raise."""
+        while True:
+            try:
+                return call(wanted := self.proposal.wanted(), self.proposal.policy_for(wanted))
+            except (HostError, LockedError, InputError):
+                raise
+            except Exception as error:
+                log.warning("a decision failed: %r", error, exc_info=True)
+                self.errors.append(repr(error))
+                if not self._blame_bug(repr(error)):
+                    raise
 
-    def wanted(self) -> Testbed:
-        asked = self.asked()
-        return replace(asked, slices={n: s for n, s in asked.slices.items() if n not in self.aside})
-
-    def _policy(self) -> Policy:
-        known = machines(self.limits.testbed)
-        return replace(self.policy, without=self.health.lost.intersection(known))
+    def _check_edit(self) -> None:
+        """Refuse an edit that would evict a non-preemptible slice, or postpone it for a hold."""
+        proposal = self.proposal
+        if not proposal.has_edit:
+            return
+        requests = proposal.requests
+        proposal.requests = requests | {
+            name: proposal.before[name].as_request() for name in proposal.changed()
+        }
+        if proposal.holds.slices:
+            why = self._error_in_planning(proposal.wanted(), tolerated=())
+            proposal.edit_postponed = bool(why)
+        else:
+            why = self._broken_pin()
+        proposal.requests = requests
+        if why:
+            proposal.refuse_edit(why)
 
     def _guard_pins(self) -> None:
-        """Refuse the edit, and each change, for which a non-preemptible slice would have to go."""
-        slices = self.wanted().slices
-        changes = {n: self.requests[n] for n in self._changed(slices) if not slices[n].preemptible}
-        self.requests |= {name: self._as_running(name) for name in changes}
-        if self.limits is not self.limits_in_force and (why := self._broken_pin()):
-            self._refuse_edit(why)
+        """Refuse each change to a request for which a non-preemptible slice would have to go."""
+        proposal = self.proposal
+        slices = proposal.wanted().slices
+        pinned = [n for n in proposal.changed() if n in slices and not slices[n].preemptible]
+        changes = {name: proposal.requests[name] for name in pinned}
+        proposal.requests |= {name: proposal.before[name].as_request() for name in changes}
         for name, change in changes.items():
-            self.requests[name] = change
+            proposal.requests[name] = change
             if why := self._broken_pin():
                 reason = f"it is not preemptible, and what it now asks for does not fit. {_KEPT}"
-                self._refuse(name, Explanation(reason, why))
+                proposal.refuse(name, Explanation(reason, why))
 
     def _broken_pin(self) -> str | None:
-        wanted = self.wanted()
-        if all(each.preemptible for each in wanted.slices.values()):
+        wanted = self.proposal.wanted()
+        pinned = {name for name, each in wanted.slices.items() if not each.preemptible}
+        if not pinned:
             return None
         try:
-            plan = self.controller.plan(wanted, self._policy())
+            plan = self._plan()
         except InputError as error:
             return str(error)
-        # The controller lets one go wherever its cluster has lost a node, even another's.
+        # While any machine is lost, the controller lets one go that uses a channel or a client.
         for name, result in plan.slices.items():
-            if result.evicted and not wanted.slices[name].preemptible and self._is_intact(name):
+            if result.evicted and name in pinned and self.proposal.is_intact(name):
                 return f"{name} is running and not preemptible, but no longer fits: {result.reason}"
         return None
 
-    def _choose_retries(self) -> None:
-        backoff = self.failures.backoff
-        for name in sorted(self.aside - backoff.waiting(time.monotonic())):
-            self.aside.remove(name)
-            if backoff.count(name) >= _DISRUPTIVE_TRIES and self._disturbs_others():
-                self._set_aside([name], self.failures.reasons[name])
+    def _retry(self, name: str) -> None:
+        """Take back a failed slice whose wait is over: on another node, if one has room."""
+        proposal = self.proposal
+        may_disturb = proposal.failures.backoff.count(name) < _DISRUPTIVE_TRIES
+        if self._try_elsewhere(name, may_disturb):
+            return
+        proposal.failures.nodes[name].clear()
+        proposal.aside.remove(name)
+        if not may_disturb and self._disturbs_others(self._plan(), name):
+            proposal.set_aside([name], proposal.failures.reasons[name])
 
-    def _disturbs_others(self) -> bool:
-        plan = self.controller.plan(self.wanted(), self._policy())
+    def _try_elsewhere(self, name: str, may_disturb: bool) -> bool:
+        """Take back a failed slice if it fits without the nodes on which it failed."""
+        proposal = self.proposal
+        if not proposal.failures.nodes[name]:
+            return False
+        proposal.aside.remove(name)
+        try:
+            plan = self._plan()
+        except InputError:  # it is not preemptible, and has nowhere else to go
+            plan = None
+        fits = plan and name in plan.solution.admitted
+        if plan and fits and (may_disturb or not self._disturbs_others(plan, name)):
+            return True
+        proposal.aside.add(name)
+        return False
+
+    def _disturbs_others(self, plan: Plan, tried: str) -> bool:
+        proposal = self.proposal
         return any(
-            self._runs(name) and result.allocation != self.before[name].allocation
+            proposal.runs(name) and result.allocation != proposal.before[name].allocation
             for name, result in plan.slices.items()
+            if name != tried and name not in proposal.failures.reasons
         )
 
     def _blame(self, error: ApplyError) -> bool:
-        """Leave out the likeliest cause of a failure, and tell whether there was one."""
+        """Leave out the likeliest cause of a failed apply, and tell whether there was one."""
+        proposal = self.proposal
         assert error.plan
         failed = {unit.id for unit in error.failed}
-        if any(c.action == "stop" and c.unit.id in failed for c in error.plan.changes):
-            return False
         nodes = sorted({unit.node for unit in failed})
-        for node in nodes:  # this raises if the host has gone, which is no slice's fault
-            self.controller.sample(self.limits.testbed, node, patient=False)
+        self._require_answers(nodes)
+        if stops := failed & {c.unit.id for c in error.plan.changes if c.action == "stop"}:
+            raise StopError(str(error), stops) from error
 
-        slices = self.wanted().slices
+        slices = proposal.wanted().slices
         victims = error.slices & slices.keys()
         clusters = {cluster for name in victims for cluster in slices[name].demand}
         # A running slice may have failed only because it was moved to make room for one of these.
         neighbours = [n for n in error.plan.solution.admitted if clusters & {*slices[n].demand}]
-        was_broken = bool(failed & self.health.broken)
+        was_broken = bool(failed & proposal.health.broken)
         cause = f"could not be started on {', '.join(nodes)}"
-        why = Explanation(f"it {cause}, and will be tried again", str(error))
-        for suspects in [victims] if was_broken else [victims, neighbours]:
-            if newcomers := [name for name in suspects if not self._runs(name)]:
-                self._set_aside(newcomers, why)
-                return True
-            if changed := self._changed(suspects):
-                for name in changed:
-                    self._refuse(name, Explanation(f"the change {cause}. {_KEPT}", str(error)))
-                return True
-        if self.limits is not self.limits_in_force and not was_broken:
-            self._refuse_edit(str(error))
+        bad_nodes = proposal.limits.testbed.nodes.keys() & nodes
+        if self._leave_out_new(victims, cause, str(error), bad_nodes):
             return True
-        self._set_aside(victims, why)
+        if not was_broken and self._leave_out_new(neighbours, cause, str(error)):
+            return True
+        if proposal.has_edit and not was_broken:
+            proposal.refuse_edit(str(error))
+            return True
+        if victims & proposal.holds.slices.keys():
+            # A held slice may not be set aside, so its failing units are left as they are.
+            raise StopError(str(error), failed) from error
+        proposal.set_aside(victims, _will_retry(cause, str(error)), bad_nodes)
         return bool(victims)
+
+    def _require_answers(self, nodes: Collection[str]) -> None:
+        """A host that has gone is no slice's fault."""
+        for node in machines(self.proposal.limits.testbed).keys() & nodes:
+            try:
+                self.controller.sample(self.proposal.limits.testbed, node, patient=False)
+            except HostError as error:
+                raise UnavailableError({node: str(error)}) from error
+
+    def _blame_bug(self, error: str) -> bool:
+        """Leave out the slice that makes planning raise, found by bisection, if there is one."""
+        proposal = self.proposal
+        wanted = proposal.wanted()
+        names = sorted(wanted.slices, key=lambda n: wanted.slices[n] != proposal.running.get(n))
+
+        def raises(count: int) -> bool:
+            first = {name: wanted.slices[name] for name in names[:count]}
+            return bool(self._error_in_planning(replace(wanted, slices=first), (InputError,)))
+
+        count = bisect_left(range(len(names) + 1), True, key=raises)
+        # If planning never raises, the bug lies in enforcing, and any new slice may be the cause.
+        suspects = names if count > len(names) else names[:count][-1:]
+        cause = "could not be started, through a fault of the server"
+        if self._leave_out_new(suspects, cause, error):
+            return True
+        if proposal.has_edit:
+            proposal.refuse_edit(error)
+            return True
+        if len(suspects) != 1 or suspects[0] in proposal.holds.slices:
+            return False
+        proposal.set_aside(suspects, _will_retry(cause, error))
+        return True
+
+    def _error_in_planning(
+        self, testbed: Testbed, tolerated: tuple[type[Exception], ...]
+    ) -> str | None:
+        try:
+            self.controller.plan(testbed, self.proposal.policy_for(testbed))
+        except (HostError, LockedError):
+            raise
+        except Exception as error:
+            return None if isinstance(error, tolerated) else str(error) or repr(error)
+        return None
+
+    def _leave_out_new(
+        self, suspects: Collection[str], cause: str, error: str, nodes: Collection[str] = ()
+    ) -> bool:
+        """Set aside the suspects that do not run yet, or else refuse the changes to the others."""
+        proposal = self.proposal
+        movable = [name for name in suspects if name not in proposal.holds.slices]
+        if newcomers := [name for name in movable if not proposal.runs(name)]:
+            proposal.set_aside(newcomers, _will_retry(cause, error), nodes)
+            return True
+        changed = [name for name in proposal.changed() if name in suspects]
+        for name in changed:
+            proposal.refuse(name, Explanation(f"the change {cause}. {_KEPT}", error))
+        return bool(changed)
 
     def _unpin_unacknowledged(self, error: InputError) -> bool:
         """A kill just after a start leaves a pinned request with no version to go back to."""
-        named = {str(mistake.path[-1]) for mistake in error.mistakes if mistake.path}
-        names = [
-            name for name in (named & self.requests.keys()) - self.aside if not self._runs(name)
-        ]
-        self._set_aside(names, Explanation("what it now asks for does not fit", str(error)))
+        proposal = self.proposal
+        named = slices_named_by(error) & proposal.requests.keys()
+        names = [name for name in named - proposal.aside if not proposal.runs(name)]
+        proposal.set_aside(names, Explanation("what it now asks for does not fit", str(error)))
         return bool(names)
 
-    def _set_aside(self, names: Collection[str], why: Explanation) -> None:
-        self.aside.update(names)
-        for name in names:
-            self.failures.record_failure(name, why)
 
-    def _refuse(self, name: str, why: Explanation) -> None:
-        self.requests[name] = self._as_running(name)
-        self.refusals[name] = why
+def slices_named_by(error: InputError) -> set[str]:
+    """The non-preemptible slices that admission refused to evict."""
+    return {str(mistake.path[-1]) for mistake in error.mistakes if mistake.path}
 
-    def _refuse_edit(self, why: str) -> None:
-        self.limits, self.edit_error = self.limits_in_force, why
 
-    def _runs(self, name: str) -> bool:
-        return name in self.before and self.before[name].admitted
-
-    def _is_intact(self, name: str) -> bool:
-        return self._runs(name) and self.health.lost.isdisjoint(self.before[name].allocation)
-
-    def _changed(self, names: Collection[str]) -> list[str]:
-        """Those of these slices that run as one version of a request, and now have another."""
-        return [
-            request.name
-            for request in self.tenants_requests()
-            if request.name in names
-            and self._runs(request.name)
-            and (status := self.before[request.name]).is_of(request)
-            and status.request != request.keys
-        ]
-
-    def _as_running(self, name: str) -> SliceRequest:
-        status = self.before[name]
-        return SliceRequest(name, status.tenant, status.request, status.expires_at)
+def _will_retry(cause: str, error: str) -> Explanation:
+    return Explanation(f"it {cause}, and will be tried again", error)

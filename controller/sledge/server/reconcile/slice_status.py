@@ -1,38 +1,59 @@
 """Compute each slice's status from a plan, and keep it up to date from the samples."""
 
+from collections import defaultdict
 from collections.abc import Collection, Mapping
 
 from sledge.control import Plan, SliceResult
 from sledge.control.results.slice_state import SliceState
-from sledge.server.reconcile.round import ReconcileRound
+from sledge.server.reconcile.node_health import HealthSnapshot
+from sledge.server.reconcile.proposal import Proposal
 from sledge.server.storage.models import Explanation, SliceStatus
-from sledge.testbed import Slice
+from sledge.testbed import Slice, Testbed
 
 Statuses = Mapping[str, SliceStatus]
 
 
-def decided(round_: ReconcileRound, plan: Plan) -> dict[str, SliceStatus]:
-    requests = round_.tenants_requests()
-    _, barred = round_.limits.partition(requests)
-    asked = [
-        *(
-            _of_the_file(n, each, plan.simulated)
-            for n, each in round_.limits.testbed.slices.items()
-        ),
+def decided(proposal: Proposal, plan: Plan) -> dict[str, SliceStatus]:
+    """The status of every slice of the file and every request, as a round has left it."""
+    requests, before = proposal.tenants_requests(), proposal.before
+    _, barred = proposal.limits.partition(requests)
+    asked, deferred = proposal.asked(), proposal.deferred()
+    filed = proposal.limits.testbed.slices
+    pending = [
+        *(_of_the_file(name, each, plan.simulated) for name, each in filed.items()),
         *(SliceStatus.of(request, "pending", plan.simulated) for request in requests),
     ]
+    frozen_clusters = {
+        asked.nodes[node].cluster: why
+        for node, why in proposal.holds.machines.items()
+        if node in asked.nodes
+    }
 
     def settled(status: SliceStatus) -> SliceStatus:
-        name = status.name
+        name, old = status.name, earlier(status, before)
+        if name in deferred:
+            return before.get(name) or status.with_state("pending", deferred[name])
         if name in barred:
-            return status.with_state(
-                "invalid", Explanation(f"the testbed has changed: {barred[name]}")
-            )
-        if name in round_.aside:
-            return status.with_state("failed", round_.failures.reasons[name])
-        return _planned(status, plan.slices[name], round_.before, round_.health.lost)
+            why = Explanation(f"the testbed has changed: {barred[name]}")
+            return status.with_state("invalid", why)
+        has_run = bool(old and (old.admitted or old.evicted))
+        if name in proposal.aside:
+            failed = status.with_state("failed", proposal.failures.reasons[name])
+            return failed.model_copy(update={"evicted": has_run or None})
+        result = plan.slices[name]
+        if result.admitted:
+            return _running(status, result)
+        status = status.model_copy(update=result.remarks)
+        if old and has_run:
+            return _evicted(status, result, out_of_service(old, proposal.health.faults))
+        if old is None or old.state == "pending":
+            # It may well fit once that machine can be used, so a rejection would be premature.
+            for cluster in sorted(frozen_clusters.keys() & asked.slices[name].demand):
+                return status.with_state("pending", frozen_clusters[cluster])
+        return status.with_state("rejected", Explanation(result.cause or "", result.reason))
 
-    return {status.name: settled(status) for status in asked}
+    unchanged = {name: before[name] for name in deferred if name in before}
+    return unchanged | {status.name: settled(status) for status in pending}
 
 
 def _of_the_file(name: str, asked: Slice, simulated: bool) -> SliceStatus:
@@ -48,41 +69,43 @@ def _of_the_file(name: str, asked: Slice, simulated: bool) -> SliceStatus:
     )
 
 
-def _planned(
-    status: SliceStatus, result: SliceResult, before: Statuses, lost: Collection[str]
-) -> SliceStatus:
-    if result.admitted:
-        return SliceStatus.model_validate({**result.to_dict(), **_identity(status)})
-    why = Explanation(result.cause or "", result.reason)
-    old = earlier(status, before)
-    if not (old and (old.admitted or old.evicted)):
-        return status.with_state("rejected", why)
-    if gone := out_of_service(old, lost):
-        why = Explanation(f"{gone}, and {why.reason}", f"{gone}, and {why.detail}")
+def _running(status: SliceStatus, result: SliceResult) -> SliceStatus:
+    identity = status.model_dump(include={"name", "source", "request", "expires_at", "simulated"})
+    return SliceStatus.model_validate({**result.to_dict(), **identity, "state": "running"})
+
+
+def _evicted(status: SliceStatus, result: SliceResult, loss: str | None) -> SliceStatus:
+    prefix = f"{loss}, and " if loss else ""
+    why = Explanation(f"{prefix}{result.cause or ''}", f"{prefix}{result.reason}")
     return status.with_state("evicted", why).model_copy(update={"evicted": True})
 
 
-def _identity(status: SliceStatus) -> dict[str, object]:
-    own = {"name", "source", "request", "expires_at", "simulated"}
-    return {**status.model_dump(include=own), "state": "running"}
-
-
 def with_health(
-    statuses: Statuses, states: Mapping[str, SliceState], errors: Mapping[str, str]
+    statuses: Statuses, running: Testbed, health: HealthSnapshot
 ) -> dict[str, SliceStatus]:
-    """Give each admitted slice the state in which it is seen. `errors` are by machine."""
+    """Give each admitted slice the state that it is seen in, and the findings meant for it."""
+    states, findings = health.states(running), defaultdict(set)
+    for seen in health.seen:
+        for finding in seen.findings:
+            findings[finding.slice].add(finding.message)
 
     def updated(status: SliceStatus) -> SliceStatus:
-        state, machine, broken = states.get(status.name, SliceState("running"))
+        state, machine, broken = states.get(status.name, SliceState("absent"))
         if state == "down":
             faults = " ".join(each.message for each in broken[0].findings if each.fatal)
             reason = f"it has stopped working on {machine}, and waits to be restarted"
             detail = f"{machine} {broken[0].unit.name}: {faults}"
-            return status.with_state("down", Explanation(reason, detail))
-        if state == "unknown":
-            why = Explanation(f"{machine} does not answer", errors[machine])
-            return status.with_state("unknown", why)
-        return status.with_state("running")
+            status = status.with_state("down", Explanation(reason, detail))
+        elif state == "absent":
+            why = Explanation("its programs have gone, and it waits to be restarted")
+            status = status.with_state("down", why)
+        elif state == "unknown":
+            who = machine if machine in health.errors else f"Docker on {machine}"
+            why = Explanation(f"{who} does not answer", health.faults[machine])
+            status = status.with_state("unknown", why)
+        else:
+            status = status.with_state("running")
+        return status.model_copy(update={"findings": sorted(findings[status.name]) or None})
 
     return {name: updated(each) if each.admitted else each for name, each in statuses.items()}
 

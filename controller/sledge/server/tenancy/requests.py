@@ -85,6 +85,8 @@ class SliceRequests:
         if result is None or result.stall:
             status = self._store.statuses.get(request.name)
             return _shown(caller, self._pending(request, status))
+        if request.name in result.deferred:
+            return _shown(caller, self._status(request, result.statuses.get(request.name)))
         if refusal := result.refusals.get(request.name):
             raise ConflictError(Mistake((request.name,), refusal.reason))
         return _shown(caller, result.statuses[request.name])
@@ -113,7 +115,8 @@ class SliceRequests:
         if decided and decided.is_of(request):
             held = {"admitted": decided.admitted, "allocation": decided.allocation}
             status = status.model_copy(update=held)
-        reason, detail = self._loop.stall or Explanation("a decision is under way")
+        delay = self._loop.stall or self._loop.deferred.get(request.name)
+        reason, detail = delay or Explanation("a decision is under way")
         if ending := request.ending(now()):
             reason = f"it is {ending}, and yet to be stopped: {reason}"
         return status.with_state("pending", Explanation(reason, detail))
