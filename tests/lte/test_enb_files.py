@@ -209,7 +209,7 @@ def test_a_subscribers_cluster_must_exist(tmp_path):
     )
 
 
-def test_ten_ues_get_control_subframes_of_their_own(tmp_path):
+def test_twenty_ues_get_control_subframes_of_their_own(tmp_path):
     text = enb_files(tmp_path)["rr.conf"]
     requests, reports = (
         {subframe + start for subframe in json.loads(listed) for start in range(0, 40, int(period))}

@@ -120,7 +120,7 @@ def test_a_link_outlives_new_macs_such_as_udev_gives(bench):
         ip = ["ip", "-n", namespace, "link"]
         [device] = re.findall(r"sledge-\w+", subprocess.check_output(ip, text=True))
         subprocess.run([*ip, "set", device, "address", f"06:00:00:00:00:0{number}"], check=True)
-    assert crosses(testbed, plan, "a")
+    assert " 1 received" in ping(testbed, plan, "a", "-c1", "-w9", "-i0.5")
 
 
 def test_a_flooded_link_is_shaped_and_still_healthy(bench):

@@ -39,6 +39,7 @@ class Tap:
         fcntl.ioctl(self._fd, _TUNSETIFF, request)
         for command in _commands(interface):
             subprocess.run(command.split(), check=True)
+        self.read_device_mac()
 
     def outgoing(self) -> Iterator[bytes]:
         """Each packet that can cross, as the body of an 802.11 frame."""
@@ -52,12 +53,12 @@ class Tap:
         addresses, body = frame[4:16], frame[_MAC_HEADER:]
         if frame[:2] == _DATA_FRAME and addresses == self.own + self.peer and body[:8] == _LLC:
             packet = body[len(_LLC) :]
-            os.write(self._fd, self._device_mac() + self.peer + _IPV4 + packet)
+            os.write(self._fd, self._device_mac + self.peer + _IPV4 + packet)
             self.received_bytes += len(packet)
 
-    def _device_mac(self) -> bytes:
+    def read_device_mac(self) -> None:
         """The kernel drops frames for another MAC, and udev may change this one at any time."""
-        return fcntl.ioctl(self._fd, _SIOCGIFHWADDR, bytes(40))[18:24]
+        self._device_mac = fcntl.ioctl(self._fd, _SIOCGIFHWADDR, bytes(40))[18:24]
 
 
 def _move_into_namespace(name: str, namespace: str) -> Iterator[str]:

@@ -43,11 +43,12 @@ def main() -> None:
 
 
 def _report(tap: Tap) -> None:
-    """In a thread of its own, so that a busy disk never holds a packet up."""
+    """Runs in its own thread, so that neither the disk nor a kernel lock holds a packet up."""
     total, then = 0, time.monotonic() - _REPORT_SECONDS
     while True:
         before, total, now = total, tap.received_bytes, time.monotonic()
         Traffic(total, round((total - before) / (now - then))).save()
+        tap.read_device_mac()
         then = now
         time.sleep(_REPORT_SECONDS)
 
