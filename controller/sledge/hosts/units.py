@@ -188,7 +188,7 @@ class Process(_Unit):
 
     kind: Literal["process"] = "process"
     program: str
-    """What to call it in messages. The mock picks its imitation by this name."""
+    """What to call it in messages. The mock picks its fake by this name."""
     command: Command
     files: Mapping[str, str] = field(default_factory=dict, repr=False)
     """Written before it starts. A path that ends in a slash makes an empty folder.

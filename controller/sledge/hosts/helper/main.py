@@ -14,7 +14,7 @@ from sledge.hosts.helper.system import Json
 
 
 def main(bundle: Json) -> None:
-    """Serve until the controller hangs up or falls silent. Leaving frees the lock."""
+    """Answer requests until the controller disconnects or is silent. Exiting frees the lock."""
     helper = Helper(Linux(bundle))
     sending = threading.Lock()
 

@@ -58,8 +58,8 @@ class MockDocker:
                 return 200, b""
             case "POST", ["containers", name, "start"]:
                 containers[name].running = True
-                imitation, scene = self._simulation.fake_for(name, containers[name])
-                stays_up = imitation.start(scene)
+                fake, scene = self._simulation.fake_for(name, containers[name])
+                stays_up = fake.start(scene)
                 containers[name].log += "".join(scene.stderr)
                 if not stays_up:
                     self._simulation.crash(name, containers[name], "")

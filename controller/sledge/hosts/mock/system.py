@@ -103,9 +103,9 @@ class MockSystem:
 
     def probe(self, command: Json, folder: Path) -> bool:
         path, task = self._task(folder)
-        imitation, scene = self.simulation.fake_for(path, task)
+        fake, scene = self.simulation.fake_for(path, task)
         runs = task.hung_at is None and self.run(command, folder)[0] == 0
-        return runs and imitation.answers(scene)
+        return runs and fake.answers(scene)
 
     def spawn(self, process: Json, folder: Path, owner: Json) -> None:
         code, output = self.run(process["command"], folder)
@@ -118,8 +118,8 @@ class MockSystem:
             owner=owner,
             claims=process["claims"],
         )
-        imitation, scene = self.simulation.fake_for(self._key(folder), task)
-        if not imitation.start(scene):
+        fake, scene = self.simulation.fake_for(self._key(folder), task)
+        if not fake.start(scene):
             task.running, task.exit = False, 1
 
     def state(self, folder: Path) -> ProcessState:
@@ -142,10 +142,10 @@ class MockSystem:
     def tails(self, folder: Path, globs: list[str]) -> Json:
         if not globs:
             return {}
-        imitation, scene = self.simulation.fake_for(*self._task(folder))
+        fake, scene = self.simulation.fake_for(*self._task(folder))
         return {
             name: {"text": text[-disk.TAIL_BYTES :], "age": self.now() - scene.now}
-            for name, text in imitation.outputs(scene).items()
+            for name, text in fake.outputs(scene).items()
         }
 
     def docker(self, method: str, path: str, body: str, patient: bool) -> tuple[int, bytes]:

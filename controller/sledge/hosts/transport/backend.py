@@ -124,7 +124,7 @@ def _hang_up(dial: Future[Session]) -> None:
 
 
 def in_background(function: Callable[[Item], Result], item: Item) -> Future[Result]:
-    """Call it in a thread that, unlike an executor's, does not hold up the program's exit."""
+    """Call a function in a daemon thread, which unlike a pool's does not delay the exit."""
     future: Future[Result] = Future()
 
     def call() -> None:

@@ -32,7 +32,7 @@ _MODULES = (
     *("system", "disk", "records", "locks", "processes", "supervisor", "redaction", "health"),
     *("cgroups", "containers", "docker_socket", "linux", "folders", "operations", "main"),
 )
-"""Each after those that it imports."""
+"""The helper's modules, each after those that it imports."""
 _GREETING = "sledge helper 1"
 
 
@@ -75,7 +75,7 @@ class PipeSession:
         self._why_closed = ""
         self._heard = time.monotonic()
         threading.Thread(target=self._listen, daemon=True).start()
-        # The helper waits longer than we do, so we have given up before our lock lapses.
+        # The helper's timeout is longer than ours, so we never act on a lock that has lapsed.
         self._send(_bundle(idle_timeout=2 * endpoint.timeout))
         if not self._greeted.wait(endpoint.timeout):
             self._end(f"{endpoint.python} did not start within {endpoint.timeout:g} s")
@@ -96,7 +96,7 @@ class PipeSession:
                 raise HostError(self._why_closed)
             return reply.result(timeout)
         except TimeoutError:
-            # Hanging up ends the step, which must not go on behind our back.
+            # Closing the session ends the helper, so the step cannot finish unnoticed later.
             self._end(f"`{request['op']}` did not end within {timeout:g} s")
             raise HostError(self._why_closed) from None
         finally:
@@ -106,7 +106,7 @@ class PipeSession:
         self._end("the connection has been closed")
 
     def _send(self, line: bytes) -> None:
-        # On a broken pipe the listener learns why, and failing that the heartbeat gives up.
+        # A broken pipe is reported by `_listen`, which learns the cause, or else by `_beat`.
         with self._sending, contextlib.suppress(OSError):
             self._pipe.write(line)
 
