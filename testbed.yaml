@@ -7,11 +7,12 @@ x-server: &server {cores: 6, reserved_cores: 1, storage: 500 GB}
 x-x310: &x310 {model: x310, clock: external}  # from an OctoClock
 x-n210: &n210 {model: n210, clock: external}
 
+# Each cell has its own carrier in band 7. This is licensed spectrum: use what your licence allows.
 nodes:
-  enb1: {<<: *server, cluster: d1, host: server1.example, radios: [{<<: *x310, address: 192.0.2.11}]}
-  enb2: {<<: *server, cluster: d2, host: server2.example, radios: [{<<: *x310, address: 192.0.2.12}]}
-  enb3: {<<: *server, cluster: d3, host: server3.example, radios: [{<<: *x310, address: 192.0.2.13}]}
-  enb4: {<<: *server, cluster: d4, host: server4.example, radios: [{<<: *x310, address: 192.0.2.14}]}
+  enb1: {<<: *server, cluster: d1, host: server1.example, radios: [{<<: *x310, address: 192.0.2.11}], lte: {earfcn: 3100}}
+  enb2: {<<: *server, cluster: d2, host: server2.example, radios: [{<<: *x310, address: 192.0.2.12}], lte: {earfcn: 3200}}
+  enb3: {<<: *server, cluster: d3, host: server3.example, radios: [{<<: *x310, address: 192.0.2.13}], lte: {earfcn: 3300}}
+  enb4: {<<: *server, cluster: d4, host: server4.example, radios: [{<<: *x310, address: 192.0.2.14}], lte: {earfcn: 3400}}
   ap1: {<<: *server, cluster: d1, host: server5.example, radios: [{<<: *n210, address: 192.0.2.21}]}
   ap2: {<<: *server, cluster: d2, host: server6.example, radios: [{<<: *n210, address: 192.0.2.22}]}
   ap3: {<<: *server, cluster: d3, host: server7.example, radios: [{<<: *n210, address: 192.0.2.23}]}
@@ -20,20 +21,22 @@ nodes:
 
 lte:
   prb: 50
-  earfcn: 3400  # band 7. This is licensed spectrum: use what your licence allows
+  # Lock each phone to the EARFCN of its cluster's cell, in the phone's service menu. Otherwise it
+  # may pick a cell that lacks its slice, and stay there with no service.
   subscribers:
-    ue1: {imsi: 001010000000001, key: 5eed0001aaaabbbbccccddddeeeeffff, opc: &opc 0c0c0c0c1111222233334444555566aa}
-    ue2: {imsi: 001010000000002, key: 5eed0002aaaabbbbccccddddeeeeffff, opc: *opc}
-    ue3: {imsi: 001010000000003, key: 5eed0003aaaabbbbccccddddeeeeffff, opc: *opc}
-    ue4: {imsi: 001010000000004, key: 5eed0004aaaabbbbccccddddeeeeffff, opc: *opc}
-    ue5: {imsi: 001010000000005, key: 5eed0005aaaabbbbccccddddeeeeffff, opc: *opc}
-    ue6: {imsi: 001010000000006, key: 5eed0006aaaabbbbccccddddeeeeffff, opc: *opc}
-    ue7: {imsi: 001010000000007, key: 5eed0007aaaabbbbccccddddeeeeffff, opc: *opc}
-    ue8: {imsi: 001010000000008, key: 5eed0008aaaabbbbccccddddeeeeffff, opc: *opc}
-    ue9: {imsi: 001010000000009, key: 5eed0009aaaabbbbccccddddeeeeffff, opc: *opc}
+    ue1: {cluster: d1, imsi: 001010000000001, key: 5eed0001aaaabbbbccccddddeeeeffff, opc: &opc 0c0c0c0c1111222233334444555566aa}
+    ue2: {cluster: d1, imsi: 001010000000002, key: 5eed0002aaaabbbbccccddddeeeeffff, opc: *opc}
+    ue3: {cluster: d2, imsi: 001010000000003, key: 5eed0003aaaabbbbccccddddeeeeffff, opc: *opc}
+    ue4: {cluster: d3, imsi: 001010000000004, key: 5eed0004aaaabbbbccccddddeeeeffff, opc: *opc}
+    ue5: {cluster: d3, imsi: 001010000000005, key: 5eed0005aaaabbbbccccddddeeeeffff, opc: *opc}
+    ue6: {cluster: d4, imsi: 001010000000006, key: 5eed0006aaaabbbbccccddddeeeeffff, opc: *opc}
+    ue7: {cluster: d1, imsi: 001010000000007, key: 5eed0007aaaabbbbccccddddeeeeffff, opc: *opc}
+    ue8: {cluster: d2, imsi: 001010000000008, key: 5eed0008aaaabbbbccccddddeeeeffff, opc: *opc}
+    ue9: {cluster: d3, imsi: 001010000000009, key: 5eed0009aaaabbbbccccddddeeeeffff, opc: *opc}
 
 wifi:
   channels: [1, 6, 11]
+  count_own_frames: false  # true budgets 1.1 cores more for each link, too much for eleven slices
   clients:
     viewer1: {host: server10.example, radio: {<<: *n210, address: 192.0.2.31}}
     viewer2: {host: server10.example, radio: {<<: *n210, address: 192.0.2.32}}

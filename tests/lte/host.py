@@ -3,7 +3,7 @@
 import json
 import subprocess
 import sys
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -50,10 +50,11 @@ class Host:
 
     def pids(self):
         """Of the programs that run in the units' folders, by unit."""
-        return {
-            run.parent.name: json.loads(run.read_text())["program"][0]
-            for run in self.workdir.glob("*/edge1/units/*/.run.json")
-        }
+        pids = {}
+        with suppress(FileNotFoundError):  # `serve` may be stopping a unit meanwhile
+            for run in self.workdir.glob("*/edge1/units/*/.run.json"):
+                pids[run.parent.name] = json.loads(run.read_text())["program"][0]
+        return pids
 
 
 @contextmanager

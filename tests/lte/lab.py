@@ -56,4 +56,5 @@ def downlink(control, testbed, name):
     now = readings(control.sample(testbed, "edge1").units)
     if not now["sledge_slice_connected_ues", name]:
         return None
-    return now["sledge_slice_throughput_bytes_per_second", "downlink", name] * 8 / 1e6
+    key = "sledge_slice_throughput_bytes_per_second", "downlink", name
+    return now.get(key, now.get((*key, "radio"))) * 8 / 1e6

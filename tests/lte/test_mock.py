@@ -6,7 +6,7 @@ import pytest
 from sledge.control import ApplyError
 from sledge.errors import HostError
 from sledge.services.lte.masks import mask_file
-from tests.lte.lab import KEY, OPC, VIRTUAL, X310, actions, ask, downlink, lab, node, readings
+from tests.lte.lab import KEY, OPC, VIRTUAL, X310, actions, ask, lab, node, readings
 
 STARTED = {"masks": "start", "epc": "start", "enb": "start"}
 STOCK = {"stack": "srsran", "accept_unenforced_shares": True}
@@ -132,23 +132,6 @@ def test_the_wrong_stack_is_refused_before_anything_starts(tmp_path, mock, contr
     with pytest.raises(HostError, match="accept_unenforced_shares: true"):
         control.apply(testbed)
     assert not control.status(testbed).units
-
-
-def test_a_virtual_radio_keeps_its_ue_until_that_subscriber_leaves(tmp_path, control):
-    def virtual(**slices):
-        return lab(tmp_path, slices, nodes={"edge1": node(VIRTUAL)})
-
-    plan = control.apply(virtual(b=ask(24, "ue2")))
-    assert actions(plan) == STARTED | {"ue": "start"}
-    assert plan.slices["b"].remarks["ue"].startswith("ue2 in namespace sledge-ue-")
-
-    both = virtual(a=ask(12, "ue1"), b=ask(24, "ue2"))
-    assert actions(control.apply(both)) == {"masks": "update"}
-    assert downlink(control, both, "a") is None
-
-    alone = virtual(a=ask(12, "ue1"))
-    assert actions(control.apply(alone))["ue"] == "restart"
-    assert downlink(control, alone, "a") == pytest.approx(12 * 0.68)
 
 
 def test_keys_reach_only_private_files(tmp_path, mock, control):

@@ -8,7 +8,8 @@ import pytest
 from sledge.esp import Grant
 from sledge.hosts import Observed, Tail
 from sledge.services import SERVICES, Situation
-from sledge.services.lte.reports import MEMBERS, ROWS
+from sledge.services.lte.health import RECONNECT
+from sledge.services.lte.reports import CLOCK, MEMBERS, ROWS
 from tests.lte.lab import ask, lab, readings
 
 CAPTURED = Path(__file__).parent / "captured"
@@ -16,6 +17,7 @@ UE1 = ROWS.format(1010000000001)
 LINES = (CAPTURED / "1010000000001_metrics.csv").read_text().splitlines(keepends=True)
 AT_24_BLOCKS = "".join(LINES[:13])
 STUB = (CAPTURED / "70_metrics.csv").read_text().splitlines(keepends=True)
+PENDING = f"The move of ue1 to a is pending. {RECONNECT}", False
 
 
 @pytest.fixture
@@ -54,6 +56,22 @@ def test_rows_become_samples_in_base_units(units):
     assert now["sledge_slice_throughput_bytes_per_second", "downlink", "b"] == 0
 
 
+def test_a_brokers_clock_turns_rates_into_radio_time(units):
+    start, end = (int(line.split(",")[0]) for line in LINES[11:13])
+    clock = f"{start - 100} 7.000000\n{end + 100} {7 + (end - start + 200) / 4000:.6f}\n"
+    now = readings(observe(units, {UE1: AT_24_BLOCKS, CLOCK.format("broker"): clock}))
+    rate = now["sledge_slice_throughput_bytes_per_second", "downlink", "a", "radio"]
+    assert rate == pytest.approx(4 * 11.5949e6 / 8)
+    assert now["sledge_slice_resource_blocks_used", "a"] == pytest.approx(4 * 4224 / 251)
+
+
+def test_rows_of_a_ues_older_connection_are_passed_over(units):
+    newer = [line.replace(",70,", ",71,") for line in LINES[11:13]]
+    text = newer[0] + LINES[11] + newer[1] + LINES[12].replace("11.5949", "0")
+    now = readings(observe(units, {UE1: text}))
+    assert now["sledge_slice_throughput_bytes_per_second", "downlink", "a"] == 11.5949e6 / 8
+
+
 def test_a_file_that_has_stopped_growing_is_a_ue_that_has_left(units):
     now = readings(observe(units, {UE1: AT_24_BLOCKS}, age=10))
     assert now["sledge_slice_connected_ues", "a"] == 0
@@ -72,8 +90,8 @@ def test_a_header_a_torn_row_or_an_infinite_rate_counts_as_nothing(units, text):
     ("number", "expected"),
     [
         (1, []),
-        (2, [("ue1 has left b, but uses its RBs until it reconnects.", True)]),
-        (0, [("ue1 gets nothing of a until it reconnects.", False)]),
+        (2, [PENDING, ("A phone that has left b uses its RBs until it reconnects.", False)]),
+        (0, [PENDING]),
     ],
 )
 def test_a_ue_is_judged_by_the_slice_that_the_scheduler_has_it_in(units, number, expected):

@@ -1,16 +1,19 @@
 """Over a real sshd, with executables that behave as the real programs do."""
 
+import re
 import shutil
 import signal
+import sys
 from pathlib import Path
 
 import pytest
+import zmq
 
-from sledge.control import ApplyError
+from sledge.control import ApplyError, Policy
 from sledge.errors import HostError
 from sledge.services.lte.masks import mask_file
 from tests.lte.host import host_with
-from tests.lte.lab import VIRTUAL, X310, actions, ask, downlink, findings
+from tests.lte.lab import VIRTUAL, X310, actions, ask, downlink, findings, readings
 from tests.rigs.waiting import eventually
 
 STAND_INS = Path(__file__).parent / "stand_ins"
@@ -30,6 +33,8 @@ FAULTS = {
 @pytest.fixture
 def host(request, tmp_path, name, netns):
     programs = shutil.copytree(STAND_INS, tmp_path / "sshd" / "srs programs")
+    for path in Path(zmq.__file__).parents[1].glob("*zmq*"):
+        (programs / path.name).symlink_to(path)
     login = getattr(request, "param", None)
     with host_with(programs, {"PYTHONPATH": programs}, tmp_path, name, netns, login) as host:
         yield host
@@ -71,6 +76,8 @@ def test_two_cells_share_a_machine(host):
     )
     host.control.apply(testbed)
     assert len(host.pids()) == 4
+    logs = [path.read_text() for path in host.workdir.glob("*/edge1/units/epc-*/log")]
+    assert len({re.search(r"Seed: \d+", log)[0] for log in logs}) == 2
     await_downlink(host, testbed, "a", 42)
     await_downlink(host, testbed, "b", 12)
 
@@ -111,15 +118,17 @@ def test_an_enb_killed_by_an_empty_mask_is_repaired(host):
     await_downlink(host, testbed, "a", 24)
 
 
-def test_a_ue_left_in_another_tenants_slice_is_reported_and_moved(host):
+def test_a_ue_left_in_another_tenants_slice_is_reported_and_moved_on_request(host):
     before = host.testbed({"a": ask(24, "ue1"), "b": ask(12)})
     host.control.apply(before)
     await_downlink(host, before, "a", 24)
 
     moved = host.testbed({"a": ask(24), "b": ask(12, "ue1")})
     assert actions(host.control.apply(moved)) == {"masks": "update"}
-    assert "ue1 has left a, but uses its RBs" in findings(host.control.status(moved))
-    assert actions(host.control.apply(moved)) == {"epc": "restart", "enb": "restart"}
+    assert "The move of ue1 to b is pending" in findings(host.control.status(moved))
+    assert not host.control.apply(moved).changes
+    plan = host.control.apply(moved, Policy(restart=frozenset({"b"})))
+    assert actions(plan) == {"epc": "restart", "enb": "restart"}
     await_downlink(host, moved, "b", 12)
 
 
@@ -134,12 +143,40 @@ def test_sequence_numbers_outlive_a_cell_and_its_keys_do_not(host):
         assert kept.read_text().split()[:2] == ["001010000000001", f"{33 * attaches:012x}"]
 
 
-def test_a_software_ue_gets_a_namespace_that_routes_through_the_radio(host):
-    testbed = host.testbed({"a": ask(24, "ue1")}, VIRTUAL)
-    namespace = host.control.apply(testbed).slices["a"].remarks["ue"].split()[3]
-    eventually(lambda: "default dev lte" in host.run("ip", "-n", namespace, "route"))
-    host.control.destroy(testbed)
-    assert namespace not in host.run("ip", "netns")
+def test_software_ues_come_and_go_through_the_broker_each_in_its_own_namespace(host):
+    both = host.testbed({"a": ask(24, "ue1", traffic="download"), "b": ask(12, "ue2")}, VIRTUAL)
+    a, b = (each.remarks for each in host.control.apply(both).slices.values())
+    namespaces = [remarks["ue"].split()[3] for remarks in (a, b)]
+    for namespace in namespaces:
+        eventually(lambda name=namespace: "default dev lte" in host.run("ip", "-n", name, "route"))
+    fetch = "import sys, urllib.request as r; o = r.build_opener(r.ProxyHandler({}))"
+    fetch += "; print(len(o.open(sys.argv[1]).read(10**6)))"
+    assert host.run(sys.executable, "-c", fetch, a["download"]) == "1000000\n"
+
+    pids, alone = host.pids(), host.testbed({"b": ask(12, "ue2")}, VIRTUAL)
+    host.control.apply(alone)
+    assert host.pids().items() < pids.items()
+    assert [name in host.run("ip", "netns") for name in namespaces] == [False, True]
+
+    def radio_seconds():
+        now = readings(host.control.sample(alone, "edge1").units)
+        return next(value for key, value in now.items() if "radio_seconds" in key[0])
+
+    before = radio_seconds()
+    eventually(lambda: radio_seconds() > before + 0.002)
+    host.control.destroy(alone)
+    assert namespaces[1] not in host.run("ip", "netns")
+
+
+def test_an_idle_enb_and_epc_that_hang_are_found(host):
+    testbed = host.testbed({"a": ask(24)})
+    host.control.apply(testbed)
+    assert host.control.status(testbed).healthy
+    for part in ("enb", "epc"):
+        (host.file(f"units/{part}-*") / "hang").touch()
+    found = findings(host.control.status(testbed))
+    assert "srsenb hangs" in found
+    assert "srsepc hangs" in found
 
 
 @pytest.mark.skipif(not shutil.which("iptables"), reason="iptables is not installed")

@@ -39,7 +39,9 @@ class Server:
 
 @contextmanager
 def serving(testbed, mock):
-    options = ["--dry-run", "--mock-state", mock, "--listen", "127.0.0.1:0", "--json"]
+    """On real hosts if `mock` is None."""
+    hardware = ["--dry-run", "--mock-state", mock] if mock else []
+    options = [*hardware, "--listen", "127.0.0.1:0", "--json"]
     command = [*COMMAND, "serve", testbed, *options]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
         try:

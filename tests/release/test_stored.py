@@ -14,7 +14,7 @@ from tests.rigs.cli import sledge, write_testbed
 
 NEEDED_RESTARTS = {
     "enb-192.0.2.1": "Its settings have changed: rr.conf, sib.conf.",
-    "epc-192.0.2.1": "It goes with enb-192.0.2.1.",
+    "epc-192.0.2.1": "Its settings have changed: subscribers.csv.",
     "cache-cc": "Its settings have changed: command, nginx.conf.",
 }
 """The units whose settings a fix has changed, and what `plan` says. The manual lists them too."""

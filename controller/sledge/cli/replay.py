@@ -66,4 +66,7 @@ def _print(run: "Run", as_json: bool) -> None:
     )
     latest = max((entry.late for entry in run.timeline), default=0)
     timing = f"Each decision was in force within {latest:.2f} s of its time."
-    print(f"\n{output.SIMULATED if run.manifest.simulated else timing} The report is {page}")
+    print()
+    output.print_summary(
+        f"{output.SIMULATED if run.manifest.simulated else timing} The report is {page}"
+    )

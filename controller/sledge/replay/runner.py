@@ -1,5 +1,7 @@
 """Play a scenario through the same admission and enforcement as `apply`."""
 
+import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -81,10 +83,16 @@ class _ScenarioPlayer:
 
     def play(self, mock: MockLab | None, interval: float) -> None:
         steps = self._scenario.steps
-        with clocks.start(mock, self._sample, interval, [step.at for step in steps]) as clock:
+        times = [step.at for step in steps]
+        if (warm_up := self._scenario.warm_up) is not None:
+            first, *steps = steps
+            self._tell("warming up")
+            self._enforce(first, lambda: 0)
+            time.sleep(0 if mock else warm_up)
+        with clocks.start(mock, self._sample, interval, times) as clock:
             for step in steps:
                 clock.wait_until(step.at)
-                self._enforce(step, clock)
+                self._enforce(step, clock.now)
             self._tell(f"recording until {self._scenario.duration:g} s")
             clock.wait_until(self._scenario.duration)
 
@@ -97,8 +105,8 @@ class _ScenarioPlayer:
             error.add_note(f"Cleaning up did not finish. Run `sledge-ctl destroy {path}`.")
             raise
 
-    def _enforce(self, step: Step, clock: clocks.Clock) -> None:
-        began = clock.now()
+    def _enforce(self, step: Step, now: Callable[[], float]) -> None:
+        began = now()
         self._tell(f"{step.at:g} s: {'; '.join(step.events)}")
         self._wanted = step.testbed
         try:
@@ -107,7 +115,7 @@ class _ScenarioPlayer:
             raise SledgeError(f"The event at {step.at:g} s failed:\n{error}") from error
         entry = TimelineEntry(
             at=int(step.at) if step.at.is_integer() else step.at,
-            late=round(clock.now() - step.at, 3),
+            late=round(now() - step.at, 3),
             queued=round(began - step.at, 3),
             events=step.events,
             out_of_service=tuple(sorted(step.without)),

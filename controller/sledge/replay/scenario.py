@@ -28,6 +28,7 @@ class _Heading(Model):
     testbed: LocalPath
     duration: Annotated[Seconds, Field(gt=0)]
     sample_every: Annotated[Seconds, Field(ge=0.1)] | None = None
+    warm_up: Seconds | None = None
     events: tuple[Any, ...]
 
 
@@ -65,6 +66,8 @@ class Scenario:
     sample_every: float | None
     steps: Sequence[Step]
     inputs: Inputs = field(repr=False)
+    warm_up: float | None = None
+    """If given, the step at 0 s is in force for this many seconds before the clock starts."""
 
 
 def load_scenario(path: str | Path, testbed: str | Path | None = None) -> Scenario:
@@ -92,7 +95,9 @@ def load_scenario(path: str | Path, testbed: str | Path | None = None) -> Scenar
     document.refuse(script.evictions_of_pinned(steps))
     title = heading.title or document.path.stem
     inputs = Inputs.of(data | {"title": title}, empty)
-    return Scenario(title, empty, heading.duration, heading.sample_every, steps, inputs)
+    return Scenario(
+        title, empty, heading.duration, heading.sample_every, steps, inputs, heading.warm_up
+    )
 
 
 def _testbed_given(path: Path) -> str:
@@ -128,6 +133,8 @@ class _EventReader:
         events = sorted((event.at, path, event) for path, event in read.items() if event)
         if len(events) < len(paths):  # what follows an unreadable event cannot be judged
             return
+        if heading.warm_up is not None and events and events[0][0] > 0:
+            self._refuse(("warm_up",), "has nothing to warm up, since no event is at 0 s")
         for at, together in groupby(events, key=lambda each: each[0]):
             said: list[str] = []
             for _, path, event in together:

@@ -118,8 +118,9 @@ def chart(run: Run, end: float, shown: Chart, subjects: Sequence[str], recorded:
     keys: dict[str, Artist] = {}
     peaks = defaultdict(list)
     for axes, (subject, panel) in zip(grid, cells, strict=True):
-        axes.set_title(f"{subject}: {panel.title}", y=1)
         where = {shown.each: subject, **panel.where}
+        clock = " in radio time" if recorded.select(panel.metric, time="radio", **where) else ""
+        axes.set_title(f"{subject}: {panel.title}{clock}", y=1)
         peaks[panel.title].append(_draw(axes, run, panel, where, recorded))
         handles, labels = axes.get_legend_handles_labels()
         if beside and labels:

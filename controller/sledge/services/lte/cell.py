@@ -25,6 +25,8 @@ class Cell:
     radio: Radio
     settings: LteSection
     number: int
+    turn: tuple[int, int] = (0, 1)
+    """Its place among the testbed's cells, and their count. See programs/take_turn.py."""
 
     def unit(self, part: str) -> UnitId:
         return UnitId(self.node, f"{part}-{self.radio.address}")
@@ -85,9 +87,8 @@ def number_cells(testbed: Testbed, running: Mapping[RadioId, int]) -> dict[Radio
     count = testbed.settings(LteSection).network.num_addresses // _ADDRESSES
     cells: dict[RadioId, Cell] = {}
     pcis = set()
-    for radio_id in sorted(
-        lte_radio_ids(testbed), key=lambda radio_id: (radio_id not in running, radio_id)
-    ):
+    turns = {radio_id: turn for turn, radio_id in enumerate(sorted(lte_radio_ids(testbed)))}
+    for radio_id in sorted(turns, key=lambda radio_id: radio_id not in running):
         node, address = radio_id
         digest = hashlib.sha256(f"{testbed.name} {node} {address}".encode()).digest()
         number = running.get(radio_id, int.from_bytes(digest)) % count
@@ -95,5 +96,6 @@ def number_cells(testbed: Testbed, running: Mapping[RadioId, int]) -> dict[Radio
             number = (number + 1) % count
         pcis.add(number % _PCIS)
         machine, settings = testbed.nodes[node], testbed.settings(LteSection, node)
-        cells[radio_id] = Cell(node, machine, machine.radio(address), settings, number)
+        turn = turns[radio_id], len(turns)
+        cells[radio_id] = Cell(node, machine, machine.radio(address), settings, number, turn)
     return cells

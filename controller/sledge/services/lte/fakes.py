@@ -1,24 +1,41 @@
-"""Fakes of srsepc, srsenb and srsue for the mock. Every UE downloads without pause."""
+"""Fakes of a cell's programs for the mock. Every UE downloads without pause."""
 
+import json
+import re
 from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
-from typing import cast
+from typing import NamedTuple, cast
 
 from sledge.hosts import Imitation, Process, Scene
 from sledge.services.lte import costs, reports
 from sledge.services.lte.carrier import BANDWIDTHS
-from sledge.services.lte.masks import IMSI_MAP, SLICE_NUMBERS, mask_file, read_imsi_map, read_mask
+from sledge.services.lte.masks import (
+    ELSEWHERE,
+    IMSI_MAP,
+    SLICE_NUMBERS,
+    mask_file,
+    read_mask,
+    read_table,
+)
 from sledge.services.lte.units import SCOPE_SETTINGS
 from sledge.testbed.fields import GIPS_PER_CORE
 
 _DOWNLINK_PER_BLOCK = 0.68  # Mbit/s, at the top modulation and one antenna
 _ACKNOWLEDGEMENTS = 0.02  # of the downlink
 _FIRST_RNTI = 70
+_IDLE_MILLISECONDS = 60_000  # SCOPE's default
 _ROW = (
     "{time},{ues},{imsi},{rnti},,1,{number},{blocks},1,0,,28,1000,40000,{downlink:.6g},1000,0,15,,"
     "18,100,0,{uplink:.6g},100,0,0,113,30,,{requested},{granted},,0,0,0,1\n"
 )
+
+
+class _Connection(NamedTuple):
+    rnti: int
+    number: int
+    """The slice number, which SCOPE looks up once for each connection."""
+    starved_since: float | None = None
 
 
 class Epc(Imitation):
@@ -28,12 +45,37 @@ class Epc(Imitation):
         scene.say("---  Software Radio Systems EPC  ---\n\nHSS Initialized.\nSP-GW Initialized.\n")
         return True
 
+    def outputs(self, scene: Scene) -> Mapping[str, str]:
+        return {"log": (scene.folder / "log").read_text()}
+
 
 class Ue(Imitation):
     """A fake srsue."""
 
     def start(self, scene: Scene) -> bool:
         scene.say("Attaching UE...\nRRC Connected\nNetwork attach successful.\n")
+        return True
+
+    def outputs(self, scene: Scene) -> Mapping[str, str]:
+        return dict.fromkeys(cast(Process, scene.unit).watch, "")
+
+
+class Broker(Imitation):
+    """A fake sample broker, whose radio time keeps pace with the mock's clock."""
+
+    def start(self, scene: Scene) -> bool:
+        scene.say("The broker is listening.\n")
+        return True
+
+    def outputs(self, scene: Scene) -> Mapping[str, str]:
+        return _clock(scene)
+
+
+class Download(Imitation):
+    """A fake of either end of the endless download."""
+
+    def start(self, scene: Scene) -> bool:
+        scene.say("Ready.\n")
         return True
 
 
@@ -58,18 +100,20 @@ class Enb(Imitation):
         return costs.IDLE_CORES + blocks * costs.GIPS_PER_BLOCK / GIPS_PER_CORE
 
     def outputs(self, scene: Scene) -> Mapping[str, str]:
+        texts = {"log": (scene.folder / "log").read_text(), **_clock(scene)}
         if not _is_scope(scene):
-            return {}
-        numbers = _subscribers_in_range(scene)
-        sharers = Counter(numbers.values())
+            return texts
+        is_usrp = bool(cast(Process, scene.unit).claims)
+        connections = _phones(scene) if is_usrp else _software_ues(scene)
+        sharers = Counter(each.number for each in connections.values())
         blocks = {number: _blocks(scene, number) for number in sharers}
-        texts = {reports.MEMBERS.format(number): "" for number in sharers}
-        for rnti, (imsi, number) in enumerate(numbers.items(), _FIRST_RNTI):
+        texts |= {reports.MEMBERS.format(number): "" for number in sharers}
+        for imsi, (rnti, number, _) in connections.items():
             share = blocks[number] / sharers[number]
             texts[reports.MEMBERS.format(number)] += f"{rnti}::1.00\n"
             texts[reports.ROWS.format(int(imsi))] = _ROW.format(
                 time=int(scene.now * 1000),
-                ues=len(numbers),
+                ues=len(connections),
                 imsi=int(imsi),
                 rnti=rnti,
                 number=number,
@@ -86,13 +130,46 @@ def _is_scope(scene: Scene) -> bool:
     return SCOPE_SETTINGS in cast(Process, scene.unit).files
 
 
-def _subscribers_in_range(scene: Scene) -> dict[str, int]:
-    """A USRP reaches all that are listed, and a virtual radio only its software UE."""
-    listed = read_imsi_map(_read(scene, IMSI_MAP) or "")
-    if cast(Process, scene.unit).claims:
-        return listed
-    running = {other.note.get("imsi") for other in scene.others if other.group == scene.unit.group}
-    return {imsi: number for imsi, number in listed.items() if imsi in running}
+def _clock(scene: Scene) -> dict[str, str]:
+    """The broker's clock over the last period, for a unit that watches it."""
+    now, period = int(scene.now * 1000), reports.PERIOD_SECONDS
+    text = f"{now - period * 1000} {scene.age:.6f}\n{now} {scene.age + period:.6f}\n"
+    return {path: text for path in cast(Process, scene.unit).watch if path.endswith("clock")}
+
+
+def _software_ues(scene: Scene) -> dict[str, _Connection]:
+    # Before there was a broker, a cell's one UE was in its group.
+    ues = (
+        other.note
+        for other in scene.others
+        if other.program == "srsue" and other.note.get("cell", other.group) == scene.unit.group
+    )
+    return {ue["imsi"]: _Connection(rnti, ue["number"]) for rnti, ue in enumerate(ues, _FIRST_RNTI)}
+
+
+def _phones(scene: Scene) -> dict[str, _Connection]:
+    """As in SCOPE, a phone keeps its slice number until it has had no RBs for the idle time.
+
+    The connections are kept in the eNB's folder. Every apply observes the cell before it changes
+    the IMSI map, so each phone has connected by the time that it is moved.
+    """
+    path = scene.folder / "connections.json"
+    before = json.loads(path.read_text()) if path.exists() else {}
+    timer = re.search(r"rrc_inactivity_timer = (\d+)", cast(Process, scene.unit).files["enb.conf"])
+    idle_seconds = (int(timer[1]) if timer else _IDLE_MILLISECONDS) / 1000
+    elsewhere = (_read(scene, ELSEWHERE) or "").split()
+    connections = {}
+    for imsi, (rnti, number, since) in before.items():
+        since = None if _blocks(scene, number) else since or scene.now
+        if imsi not in elsewhere and (since is None or scene.now - since < idle_seconds):
+            connections[imsi] = _Connection(rnti, number, since)
+    rnti = max((rnti + 1 for rnti, _, _ in before.values()), default=_FIRST_RNTI)
+    for imsi, number in read_table(_read(scene, IMSI_MAP) or "").items():
+        if imsi not in connections and imsi not in elsewhere:
+            connections[imsi], rnti = _Connection(rnti, number), rnti + 1
+    if (now := {imsi: list(each) for imsi, each in connections.items()}) != before:
+        path.write_text(json.dumps(now))
+    return connections
 
 
 def _blocks(scene: Scene, number: int) -> int:

@@ -3,11 +3,13 @@
 Most failures print the ready line too, so each check also lists the lines that mean failure.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from ipaddress import IPv4Address
 
-from sledge.hosts import Finding, Health, Sign, Symptom, Tail
+from sledge.hosts import Command, Finding, Health, Observed, Sign, Symptom, Tail
+from sledge.services.host_programs import python
 from sledge.services.lte.cell import Cell
-from sledge.services.lte.reports import connected, scheduled_numbers
+from sledge.services.lte.reports import broker_file, connected, scheduled_numbers
 from sledge.services.lte.slicing import Slicing
 
 STOCK_REMEDY = (
@@ -15,8 +17,16 @@ STOCK_REMEDY = (
     "(20.04 to 20.10), with accept_unenforced_shares: true."
 )
 SCTP_REMEDY = "Run `modprobe sctp` on the host."
+RECONNECT = (
+    "SCOPE moves a phone only when it reconnects: switch flight mode on and off, or leave it idle "
+    "until the cell releases it."
+)
 
+_RADIO_REMEDY = "Check its power and its cable."
 _PERIODS_TO_ATTACH = 10
+_HUNG_SECONDS = 30
+_TIMEOUTS = 3
+"""Among the last lines of the log. UHD recovers from a single time-out."""
 
 _CRASH = Symptom(
     r"srs\w+ crashed", "If it was refused real-time priority, `doctor` has the remedy."
@@ -25,7 +35,10 @@ _NO_SCTP = Symptom(
     r"Could not create SCTP socket|Failed to initiate SCTP socket",
     f"The kernel has no SCTP. {SCTP_REMEDY}",
 )
-_WRONG_STACK = Symptom(r"unrecognised option", f"It is not the declared stack. {STOCK_REMEDY}")
+_WRONG_STACK = Symptom(
+    r"unrecognised option",
+    f"Check the names in lte.options. Otherwise it is not the declared stack. {STOCK_REMEDY}",
+)
 _S1_REFUSED = Symptom(r"S1 Setup Failure", "The EPC refused it. Its log has the reason.")
 _S1_UNREACHABLE = Symptom(
     r"Failed to initiate S1 connection",
@@ -36,6 +49,7 @@ _UNLOCKED = Symptom(
     r"Could not lock reference clock source|failed to lock to external source",
     "The radio has no reference. Check its 10 MHz and PPS cables, or set its clock to internal.",
 )
+_RADIO_FAILED = Symptom(r"Fatal radio error", f"The radio has failed. {_RADIO_REMEDY}")
 _LOST_SAMPLES = Symptom(
     r"\[RF *\] \[I\] .*\b(Overflow|Underflow|Late)\b",
     "The host has fallen behind the radio. Raise the collateral of lte, or lower prb.",
@@ -52,14 +66,8 @@ _RNTIS_SPENT = Symptom(
     "It is at the end of the 500 RNTIs that SCOPE can hold, and needs a restart.",
 )
 
-EPC = Health(
-    signs=(Sign(r"SP-GW Initialized\."),),
-    symptoms=(
-        _CRASH,
-        _NO_SCTP,
-        Symptom(r"Error initializing SP-GW", "It needs /dev/net/tun and NET_ADMIN."),
-    ),
-)
+BROKER = Health(signs=(Sign("The broker is listening"),), settle=0)
+DOWNLOAD = Health(signs=(Sign(r"Ready\."),), settle=0)
 UE = Health(
     signs=(Sign(r"Network attach successful"),),
     symptoms=(
@@ -71,11 +79,29 @@ UE = Health(
 )
 
 
+def epc(cell: Cell) -> Health:
+    return Health(
+        signs=(Sign(r"SP-GW Initialized\."),),
+        symptoms=(
+            _CRASH,
+            _NO_SCTP,
+            Symptom(r"Error initializing SP-GW", "It needs /dev/net/tun and NET_ADMIN."),
+            Symptom(
+                r"ue address pool is empty",
+                "It has no addresses left. A restart gives each SIM a fixed one, up to 253 SIMs.",
+            ),
+        ),
+        probe=_probe(cell, "epc", cell.epc_address),
+        probe_failure="srsepc hangs: it no longer reads the packets that are sent to it.",
+        timeout=60 + cell.turn[1],
+    )
+
+
 def enb(cell: Cell) -> Health:
     question = (
         "Was it built with ZeroMQ?"
         if cell.radio.virtual
-        else f"Is the X310 at {cell.radio.address} powered and free?"
+        else f"Is the {cell.radio.description} powered and free?"
     )
     signs = [
         Sign(r"==== eNodeB started ==="),
@@ -84,38 +110,76 @@ def enb(cell: Cell) -> Health:
     symptoms = [
         _UNLOCKED,
         Symptom(r"Error initializing radio", question),
-        *(_WRONG_STACK, _NO_SCTP, _S1_REFUSED, _S1_UNREACHABLE, _CRASH, _LOST_SAMPLES),
+        *(_WRONG_STACK, _NO_SCTP, _S1_REFUSED, _S1_UNREACHABLE, _CRASH),
+        *(_RADIO_FAILED, _LOST_SAMPLES),
     ]
     proofs = []
     if cell.settings.enforced:
         proofs.append(Symptom("Network slicing enabled", f"It is not SCOPE. {STOCK_REMEDY}"))
         symptoms += [_RNTIS_SPENT, _RNTIS_SCARCE]
-    return Health(tuple(signs), tuple(symptoms), tuple(proofs), settle=0.5, timeout=120)
+    return Health(
+        tuple(signs),
+        tuple(symptoms),
+        tuple(proofs),
+        probe=_probe(cell, "enb", cell.node_address),
+        probe_failure="srsenb hangs: it does not answer a GTP-U echo request.",
+        settle=0.5,
+        timeout=120,
+    )
+
+
+def _probe(cell: Cell, part: str, address: IPv4Address) -> Command:
+    return Command(python(cell.machine.python, "-m", "programs.probe", part, str(address)))
+
+
+def stalls(seen: Observed, others: Sequence[Observed]) -> Iterator[Finding]:
+    """Find a radio that has died, and a program of a virtual cell that passes no more samples."""
+    latest = seen.tails["log"].text.splitlines()[-20:] if "log" in seen.tails else []
+    if sum("timed out while receiving samples" in line for line in latest) >= _TIMEOUTS:
+        yield Finding(f"The radio sends no samples. {_RADIO_REMEDY}", fatal=True)
+    clock = broker_file(seen.tails, "clock")
+    if clock and clock.age > _HUNG_SECONDS:
+        message = f"srsenb or its broker hangs: no samples have passed for {clock.age:.0f} s."
+        yield Finding(message, fatal=True)
+    if (imsi := seen.unit.note.get("imsi")) and (heard := broker_file(seen.tails, imsi)):
+        # When the whole cell stalls, its clock ages too, and the UE is not to blame.
+        cell = (each for each in others if each.unit.group == seen.unit.note["cell"])
+        clocks = filter(None, (broker_file(each.tails, "clock") for each in cell))
+        if any(heard.age - each.age > _HUNG_SECONDS for each in clocks):
+            yield Finding(f"srsue hangs: it has sent no samples for {heard.age:.0f} s.", fatal=True)
 
 
 def misplaced_ues(slicing: Slicing, tails: Mapping[str, Tail]) -> Iterator[Finding]:
-    """A restart drops every UE of the cell, so only what will not mend by itself is fatal."""
-    scheduled, planned = scheduled_numbers(tails), slicing.numbers
+    """Find UEs that are not in the slice that the plan gave them.
+
+    A restart drops every tenant's UEs, so a pending move is never fatal. A finding that has a
+    `slice` reaches that slice's tenant, so it names no other slice and none of their subscribers.
+    """
+    scheduled = scheduled_numbers(tails)
     owners = {part.number: part.slice for part in slicing.slices}
-    names = {
-        imsi: name
-        for part in (*slicing.vacated, *slicing.slices)
-        for name, imsi in part.subscribers.items()
-    }
+    planned = {i: (name, part) for part in slicing.slices for name, i in part.subscribers.items()}
     for ue in connected(tails):
         if ue.imsi is None:
             if ue.periods > _PERIODS_TO_ATTACH:
                 message = f"The UE with RNTI {ue.rnti} never gave its IMSI, so it is in no slice."
                 yield Finding(message, fatal=ue.queued_bytes > 0)
             continue
-        name = names.get(ue.imsi, f"The UE with RNTI {ue.rnti}")
-        number = scheduled.get(ue.rnti)
-        if number is None or number == planned.get(ue.imsi):
+        if (number := scheduled.get(ue.rnti)) is None:
             continue
+        name, part = planned.get(ue.imsi, (None, None))
+        if part and number == part.number:
+            if part.policy and ue.first_number != number:
+                message = (
+                    f"{name} attached in another slice, so this scheduler gives it nothing. "
+                    "Switch the phone off and on, or use round_robin."
+                )
+                yield Finding(message, slice=part.slice)
+            continue
+        if part:
+            message = f"The move of {name} to {part.slice} is pending. {RECONNECT}"
+            yield Finding(message, slice=part.slice)
         if number in owners:
-            message = f"{name} has left {owners[number]}, but uses its RBs until it reconnects."
-            yield Finding(message, fatal=True)
-        elif ue.imsi in planned:
-            yield Finding(f"{name} gets nothing of {owners[planned[ue.imsi]]} until it reconnects.")
-        else:
-            yield Finding(f"{name} is connected, but in no slice of this cell, so it gets nothing.")
+            message = f"A phone that has left {owners[number]} uses its RBs until it reconnects."
+            yield Finding(message, slice=owners[number])
+        elif not part:
+            yield Finding(f"IMSI {ue.imsi} gets nothing: no slice of this cell lists it.")

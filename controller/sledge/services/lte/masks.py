@@ -4,9 +4,12 @@ from collections.abc import Mapping
 
 SLICE_NUMBERS = range(10)
 IMSI_MAP = "ue_imsi_slice.txt"
+ELSEWHERE = "elsewhere.txt"
+"""Not SCOPE's: the listed IMSIs whose software UE, or phone on the mock, is not in this cell."""
+POLICIES = "slice_scheduling_policy.txt"
+SCHEDULERS = ("round_robin", "waterfilling", "proportional")
+"""In the order of SCOPE's policy numbers."""
 
-_POLICIES = "slice_scheduling_policy.txt"
-_ROUND_ROBIN = 0
 _WIDTH = 25
 
 Groups = frozenset[int]
@@ -21,16 +24,19 @@ def read_mask(text: str) -> Groups:
     return frozenset(position for position, bit in enumerate(text[:_WIDTH]) if bit == "1")
 
 
-def read_imsi_map(text: str) -> dict[str, int]:
+def read_table(text: str) -> dict[str, int]:
+    """Read the IMSI map or the policies, whose lines are key::number."""
     pairs = (line.partition("::") for line in text.splitlines())
-    return {imsi: int(number) for imsi, _, number in pairs if number.isdigit()}
+    return {key: int(number) for key, _, number in pairs if number.isdigit()}
 
 
-def slicing_files(masks: Mapping[int, Groups], numbers: Mapping[str, int]) -> dict[str, str]:
+def slicing_files(
+    masks: Mapping[int, Groups], policies: Mapping[int, int], numbers: Mapping[str, int]
+) -> dict[str, str]:
     """Every number gets a whole mask and a policy: srsenb dies of an empty mask file."""
     return {
         **{mask_file(number): _mask(masks.get(number, frozenset())) for number in SLICE_NUMBERS},
-        _POLICIES: "".join(f"{number}::{_ROUND_ROBIN}\n" for number in SLICE_NUMBERS),
+        POLICIES: "".join(f"{number}::{policies.get(number, 0)}\n" for number in SLICE_NUMBERS),
         IMSI_MAP: "".join(f"{imsi}::{number}\n" for imsi, number in sorted(numbers.items())),
     }
 

@@ -3,10 +3,11 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 
-from sledge.hosts import Observed, Process
-from sledge.services.lte.reports import UeReport, connected
-from sledge.services.lte.slicing import slicings
+from sledge.hosts import Observed
+from sledge.services.lte.reports import UeReport, connected, radio_clock
+from sledge.services.lte.slicing import running_cells
 from sledge.services.service import Metric, Sample
 
 BLOCKS = Metric("sledge_slice_resource_blocks", "Resource blocks in the slice's masks.")
@@ -15,6 +16,9 @@ USED = Metric("sledge_slice_resource_blocks_used", "Resource blocks granted in t
 UES = Metric("sledge_slice_connected_ues", "Subscribers of the slice that are connected.")
 THROUGHPUT = Metric("sledge_slice_throughput_bytes_per_second", "The slice's MAC throughput.")
 UE_THROUGHPUT = Metric("sledge_ue_throughput_bytes_per_second", "A subscriber's MAC throughput.")
+RADIO_TIME = Metric(
+    "sledge_cell_radio_seconds_total", "Time that has passed on a virtual radio.", "counter"
+)
 
 
 @dataclass
@@ -23,38 +27,36 @@ class _SliceOnNode:
 
     blocks: int = 0
     enforced: bool = True
-    ues: list[tuple[str, UeReport]] = field(default_factory=list)
+    ues: dict[bool, list[tuple[str, UeReport]]] = field(default_factory=dict)
+    """Its connected subscribers, by whether their cell counts in radio time."""
 
 
 def samples(observed: Sequence[Observed]) -> Iterator[Sample]:
-    for (name, node), total in _slices_on_nodes(observed).items():
+    totals: dict[tuple[str, str], _SliceOnNode] = defaultdict(_SliceOnNode)
+    for enb, slicing in running_cells(observed):
+        if clock := radio_clock(enb.tails):
+            yield RADIO_TIME(clock[-1][1], node=enb.unit.node, radio=slicing.radio)
+        reports = {ue.imsi: ue for ue in connected(enb.tails)}
+        for part in slicing.slices:
+            total = totals[part.slice, enb.unit.node]
+            total.blocks += sum(slicing.grains(part))
+            total.enforced = slicing.enforced
+            ues = total.ues.setdefault(bool(clock), [])
+            ues += ((n, reports[imsi]) for n, imsi in part.subscribers.items() if imsi in reports)
+
+    for (name, node), total in totals.items():
         labels = {"slice": name, "node": node}
         yield BLOCKS(total.blocks, **labels)
         yield ENFORCED(int(total.enforced), **labels)
         if total.enforced:  # a stock eNB reports neither IMSIs nor RB use
-            yield from _traffic(total.ues, labels)
+            everyone = [*chain(*total.ues.values())]
+            yield UES(len({name for name, _ in everyone}), **labels)
+            yield USED(sum(ue.resource_blocks for _, ue in everyone), **labels)
+            for virtual, ues in total.ues.items():
+                yield from _throughput(ues, labels | {"time": "radio"} if virtual else labels)
 
 
-def _slices_on_nodes(observed: Sequence[Observed]) -> dict[tuple[str, str], _SliceOnNode]:
-    cells = slicings(each.unit for each in observed)
-    totals: dict[tuple[str, str], _SliceOnNode] = defaultdict(_SliceOnNode)
-    for each in observed:
-        unit = each.unit
-        is_enb = isinstance(unit, Process) and unit.program == "srsenb"
-        if not (is_enb and each.running and (slicing := cells.get(unit.group))):
-            continue
-        reports = {ue.imsi: ue for ue in connected(each.tails)}
-        for part in slicing.slices:
-            total = totals[part.slice, unit.node]
-            total.blocks += sum(slicing.grains(part))
-            total.enforced = slicing.enforced
-            total.ues += ((n, reports[i]) for n, i in part.subscribers.items() if i in reports)
-    return totals
-
-
-def _traffic(ues: Sequence[tuple[str, UeReport]], labels: dict[str, str]) -> Iterator[Sample]:
-    yield UES(len({name for name, _ in ues}), **labels)
-    yield USED(sum(ue.resource_blocks for _, ue in ues), **labels)
+def _throughput(ues: Sequence[tuple[str, UeReport]], labels: dict[str, str]) -> Iterator[Sample]:
     for direction in ("downlink", "uplink"):
         rates: dict[str, float] = defaultdict(float)
         for name, ue in ues:

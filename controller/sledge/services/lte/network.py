@@ -50,9 +50,9 @@ def epc_network(cell: Cell) -> NetworkSetup:
     return NetworkSetup(namespace, ("ip", "netns", "exec", namespace), setup, teardown)
 
 
-def ue_network(cell: Cell) -> NetworkSetup:
+def ue_network(cell: Cell, subscriber: str) -> NetworkSetup:
     """Give a software UE its own namespace. In the node's, its traffic would bypass the radio."""
-    namespace = cell.label("sledge-ue")
+    namespace = f"{cell.label('sledge-ue')}-{subscriber}"
     setup = _as_root(f"ip netns add {namespace}", f"ip -n {namespace} link set lo up")
     wrapper = ("sh", "-c", _KEEP_DEFAULT_ROUTE, namespace)
     return NetworkSetup(namespace, wrapper, setup, _as_root(f"ip netns delete {namespace}"))

@@ -1,8 +1,9 @@
-"""Parse the files in which SCOPE's eNB reports on each UE."""
+"""Parse the files in which SCOPE's eNB reports on each UE, and the sample broker's clock."""
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from bisect import bisect_left
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from sledge.hosts import Tail
@@ -12,10 +13,13 @@ ROWS = "scope/metrics/csv/{}_metrics.csv"
 """One row in each period for a connected UE. Until its IMSI is known, its RNTI names the file."""
 MEMBERS = "scope/config/ue_config_power_multiplier_slice_{}.txt"
 """The RNTIs that the scheduler put in a slice number. The rows' own slice_id can be stale."""
-WATCHED = (ROWS.format("*"), MEMBERS.format("*"))
+WATCHED = (ROWS.format("*"), MEMBERS.format("*"), "log")
+CLOCK = "../{}/clock"
+HEARD = "../{}/heard/{}"
+"""The files of a sample broker, as its cell's other units reach them. See programs/broker.py."""
 
 _COLUMNS = 36
-_TIME, _IMSI, _RNTI, _BUFFER, _DOWNLINK, _UPLINK, _GRANTED = 0, 2, 3, 13, 14, 22, 30
+_TIME, _IMSI, _RNTI, _SLICE, _BUFFER, _DOWNLINK, _UPLINK, _GRANTED = 0, 2, 3, 6, 13, 14, 22, 30
 _ROWS = re.compile(ROWS.format(r"\d+"))
 _MEMBERS = re.compile(MEMBERS.format(r"(\d)"))
 _STALE_SECONDS = 3 * PERIOD_SECONDS
@@ -27,20 +31,37 @@ class UeReport:
 
     rnti: int
     imsi: str | None
+    first_number: int
+    """The slice number that it had when it attached, which only round robin does not use."""
     periods: int
     """The number of rows in the part of its file that was read."""
     queued_bytes: float
     downlink: float
     uplink: float
-    """In bytes per second."""
+    """In bytes per second, of radio time if the cell has a sample broker."""
     resource_blocks: float
     """Granted in the mean subframe."""
 
 
 def connected(tails: Mapping[str, Tail]) -> Iterator[UeReport]:
+    clock = radio_clock(tails)
     for path, tail in tails.items():
-        if tail.age <= _STALE_SECONDS and _ROWS.fullmatch(path) and (ue := _report(tail.text)):
+        fresh = tail.age <= _STALE_SECONDS and _ROWS.fullmatch(path)
+        if fresh and (ue := _report(tail.text, clock)):
             yield ue
+
+
+def broker_file(tails: Mapping[str, Tail], name: str) -> Tail | None:
+    """The watched file of the sample broker whose path ends in `name`."""
+    found = (t for path, t in tails.items() if path.startswith("../") and path.endswith(name))
+    return next(found, None)
+
+
+def radio_clock(tails: Mapping[str, Tail]) -> list[tuple[int, float]]:
+    """Recent Unix milliseconds, each with the seconds of radio time. Empty on a real radio."""
+    tail = broker_file(tails, "clock")
+    lines = re.findall(r"^(\d+) (\d+\.\d+)\n", tail.text if tail else "", re.MULTILINE)
+    return [(int(milliseconds), float(seconds)) for milliseconds, seconds in lines]
 
 
 def scheduled_numbers(tails: Mapping[str, Tail]) -> dict[int, int]:
@@ -53,25 +74,43 @@ def scheduled_numbers(tails: Mapping[str, Tail]) -> dict[int, int]:
     }
 
 
-def _report(text: str) -> UeReport | None:
-    lines = (line.split(",") for line in text.rsplit("\n", 3)[-3:])
+def _report(text: str, clock: Sequence[tuple[int, float]]) -> UeReport | None:
+    lines = (line.split(",") for line in text.rsplit("\n", 5)[-5:])
     rows = [row for row in lines if len(row) == _COLUMNS and row[_TIME].isdigit()]
     if not rows:
         return None
-    row = rows[-1]
+    # A UE that attaches again shares its file with its old connection, until that times out.
+    rnti = max(_number(row[_RNTI]) for row in rows)
+    rows = [row for row in rows if _number(row[_RNTI]) == rnti][-2:]
+    row, end = rows[-1], int(rows[-1][_TIME])
     # A gap between rows is time spent disconnected, which the row does not cover.
-    milliseconds = int(row[_TIME]) - int(rows[0][_TIME])
+    milliseconds = end - int(rows[0][_TIME])
     if not 0 < milliseconds <= _STALE_SECONDS * 1000:
         milliseconds = PERIOD_SECONDS * 1000
+    subframes: float = milliseconds
+    if clock:
+        passed = _radio_seconds(clock, end) - _radio_seconds(clock, end - milliseconds)
+        subframes = max(passed * 1000, 1)
+    bytes_per_megabit = 1e6 / 8 * (milliseconds / subframes)
     return UeReport(
-        rnti=int(_number(row[_RNTI])),
+        rnti=int(rnti),
         imsi=None if row[_IMSI] == row[_RNTI] else row[_IMSI].zfill(15),
+        first_number=int(_number(row[_SLICE])),
         periods=text.count("\n"),
         queued_bytes=_number(row[_BUFFER]),
-        downlink=_number(row[_DOWNLINK]) * 1e6 / 8,
-        uplink=_number(row[_UPLINK]) * 1e6 / 8,
-        resource_blocks=_number(row[_GRANTED]) / milliseconds,
+        downlink=_number(row[_DOWNLINK]) * bytes_per_megabit,
+        uplink=_number(row[_UPLINK]) * bytes_per_megabit,
+        resource_blocks=_number(row[_GRANTED]) / subframes,
     )
+
+
+def _radio_seconds(clock: Sequence[tuple[int, float]], milliseconds: int) -> float:
+    """The radio time at a Unix time, interpolated between the clock's lines."""
+    index = bisect_left(clock, (milliseconds, 0))
+    if index in (0, len(clock)):
+        return clock[max(index - 1, 0)][1]
+    (before, low), (after, high) = clock[index - 1 : index + 1]
+    return low + (high - low) * (milliseconds - before) / (after - before)
 
 
 def _number(cell: str) -> float:

@@ -1,19 +1,32 @@
 """Divide a cell: give each slice one of SCOPE's slice numbers, and its RB groups."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
-from sledge.hosts import Files, Share, Unit, UnitId
+from sledge.hosts import Files, Observed, Process, Share, Unit, UnitId
 from sledge.services.lte.carrier import BANDWIDTHS
-from sledge.services.lte.cell import Cell
-from sledge.services.lte.masks import SLICE_NUMBERS, Groups, mask_file, read_mask, slicing_files
+from sledge.services.lte.cell import Cell, RadioId
+from sledge.services.lte.masks import (
+    ELSEWHERE,
+    POLICIES,
+    SLICE_NUMBERS,
+    Groups,
+    mask_file,
+    read_mask,
+    read_table,
+    slicing_files,
+)
 
 TENANT_NUMBERS = SLICE_NUMBERS[1:]
 """SCOPE puts every IMSI that is not listed in slice 0, which therefore stays empty."""
 
 _RELOAD_SECONDS = 0.5  # srsenb reads the masks one by one, every 250 ms
+
+# SCOPE skips as many of the lowest groups as a subframe has control symbols, if that is 2 or 3.
+_SOMETIMES_SKIPPED = frozenset(range(3))
+_ALWAYS_SKIPPED_AT_6_RBS = 2
 
 
 class CellGrant(NamedTuple):
@@ -23,6 +36,9 @@ class CellGrant(NamedTuple):
     """The sizes of the RB groups that the slice was granted."""
     subscribers: Mapping[str, str]
     """Their IMSIs, by name."""
+    policy: int = 0
+    elsewhere: frozenset[str] = frozenset()
+    """The subscribers whose software UE, or phone on the mock, is not in this cell."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +49,7 @@ class ScopeSlice:
     slice: str
     subscribers: Mapping[str, str]
     groups: Groups = frozenset()
+    policy: int = 0
 
 
 @dataclass(frozen=True)
@@ -46,32 +63,59 @@ class Slicing:
     slices: tuple[ScopeSlice, ...] = ()
     vacated: tuple[ScopeSlice, ...] = ()
     """Numbers whose slice has gone, oldest first. A UE stays in its number until it reconnects."""
+    elsewhere: frozenset[str] = frozenset()
+    """The listed IMSIs whose software UE, or phone on the mock, is not in this cell."""
 
     @classmethod
     def of(cls, unit: Files) -> Self:
         """Read a masks unit. The groups come from its mask files, so edits on the host show."""
         note = unit.note
         positions = frozenset(range(len(BANDWIDTHS[note["prb"]].groups)))
+        policies = read_table(unit.files.get(POLICIES, ""))
         slices = (
             ScopeSlice(
-                number, name, sims, read_mask(unit.files.get(mask_file(number), "")) & positions
+                number,
+                name,
+                sims,
+                read_mask(unit.files.get(mask_file(number), "")) & positions,
+                policies.get(str(number), 0),
             )
             for number, name, sims in note["seats"]
         )
         vacated = (ScopeSlice(*part) for part in note["vacated"])
         cell = note["cell"], note["radio"], note["prb"], note["enforced"]
-        return cls(*cell, tuple(slices), tuple(vacated))
+        return cls(
+            *cell, tuple(slices), tuple(vacated), frozenset(unit.files.get(ELSEWHERE, "").split())
+        )
 
     @property
     def numbers(self) -> dict[str, int]:
         """The slice number of each IMSI."""
         return {imsi: part.number for part in self.slices for imsi in part.subscribers.values()}
 
+    @property
+    def phones(self) -> dict[str, ScopeSlice]:
+        """The slice of each subscriber whose software UE, or phone on the mock, uses this cell."""
+        return {
+            name: part
+            for part in self.slices
+            for name, imsi in part.subscribers.items()
+            if imsi not in self.elsewhere
+        }
+
+    def low_blocks(self, part: ScopeSlice) -> int:
+        """How many of a slice's RBs lie in the groups that SCOPE skips in some subframes."""
+        return sum(self.grains(replace(part, groups=part.groups & _SOMETIMES_SKIPPED)))
+
     def grains(self, part: ScopeSlice) -> tuple[int, ...]:
         return tuple(BANDWIDTHS[self.prb].groups[position] for position in sorted(part.groups))
 
     def unit(self, id: UnitId, group: str | None) -> Files:
         grains = {part.slice: self.grains(part) for part in self.slices if part.groups}
+        masks = {part.number: part.groups for part in self.slices}
+        files = slicing_files(masks, {p.number: p.policy for p in self.slices}, self.numbers)
+        if self.elsewhere:
+            files[ELSEWHERE] = "".join(f"{imsi}\n" for imsi in sorted(self.elsewhere))
         return Files(
             node=id.node,
             name=id.name,
@@ -86,7 +130,7 @@ class Slicing:
                 "seats": [[s.number, s.slice, dict(s.subscribers)] for s in self.slices],
                 "vacated": [[s.number, s.slice, dict(s.subscribers)] for s in self.vacated],
             },
-            files=slicing_files({part.number: part.groups for part in self.slices}, self.numbers),
+            files=files,
             settle=_RELOAD_SECONDS if self.enforced else 0,
         )
 
@@ -102,18 +146,38 @@ def slicings(units: Iterable[Unit]) -> dict[str | None, Slicing]:
     return {unit.group: Slicing.of(unit) for unit in units if isinstance(unit, Files)}
 
 
+def slicings_by_radio(units: Iterable[Unit]) -> dict[RadioId, Slicing]:
+    return {(u.node, u.note["radio"]): Slicing.of(u) for u in units if isinstance(u, Files)}
+
+
+def running_cells(observed: Sequence[Observed]) -> Iterator[tuple[Observed, Slicing]]:
+    """Each running eNB, with the slicing of its cell."""
+    cells = slicings(each.unit for each in observed)
+    for each in observed:
+        is_enb = isinstance(each.unit, Process) and each.unit.program == "srsenb"
+        if is_enb and each.running and each.unit.group in cells:
+            yield each, cells[each.unit.group]
+
+
+def usable_groups(prb: int) -> dict[int, int]:
+    """The size of each RB group that can carry data, by position."""
+    first = _ALWAYS_SKIPPED_AT_6_RBS if prb == 6 else 0
+    return dict(list(enumerate(BANDWIDTHS[prb].groups))[first:])
+
+
 def divide(cell: Cell, grants: Mapping[str, CellGrant], before: Slicing | None) -> Slicing:
     """Give each slice a number and its groups, changing as little as possible."""
     settings = cell.settings
     former = [*before.vacated, *before.slices] if before else []
     numbers = _assign_numbers(grants, former)
     held = {part.slice: part.groups for part in former}
-    groups = _assign_groups(BANDWIDTHS[settings.prb].groups, grants, held)
+    groups = _assign_groups(usable_groups(settings.prb), grants, held)
     slices = (
-        ScopeSlice(numbers[name], name, grants[name].subscribers, groups[name])
+        ScopeSlice(numbers[name], name, grants[name].subscribers, groups[name], grants[name].policy)
         for name in sorted(grants)
     )
     vacated = (replace(s, groups=frozenset()) for s in former if s.number not in numbers.values())
+    elsewhere = (i for g in grants.values() for n, i in g.subscribers.items() if n in g.elsewhere)
     return Slicing(
         cell.number,
         cell.radio.address,
@@ -121,6 +185,7 @@ def divide(cell: Cell, grants: Mapping[str, CellGrant], before: Slicing | None) 
         settings.enforced,
         tuple(slices),
         tuple(vacated),
+        frozenset(elsewhere),
     )
 
 
@@ -142,10 +207,13 @@ def _assign_numbers(
 
 
 def _assign_groups(
-    sizes: Sequence[int], grants: Mapping[str, CellGrant], held: Mapping[str, Groups]
+    sizes: Mapping[int, int], grants: Mapping[str, CellGrant], held: Mapping[str, Groups]
 ) -> dict[str, Groups]:
-    # From the top down, since broadcast traffic displaces users from the lowest groups.
-    free = sorted(range(len(sizes)), reverse=True)
+    """Give groups from the top down, so that the lowest go last, and to the largest slice.
+
+    SCOPE often skips the lowest groups, and that costs the largest slice the smallest part.
+    """
+    free = sorted(sizes, reverse=True)
     lacking = {name: Counter(grant.grains) for name, grant in grants.items()}
     given: dict[str, set[int]] = {name: set() for name in grants}
 
@@ -158,6 +226,6 @@ def _assign_groups(
 
     for name in sorted(grants):
         take(name, [position for position in free if position in held.get(name, ())])
-    for name in sorted(grants):
+    for name in sorted(grants, key=lambda name: (sum(grants[name].grains), name)):
         take(name, list(free))
     return {name: frozenset(positions) for name, positions in given.items()}

@@ -3,17 +3,18 @@
 An eNB learns an IMSI only by watching the attach, and an EPC that outlived it would not ask again.
 """
 
-from collections.abc import Iterator
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache
 from typing import TYPE_CHECKING
 
-from sledge.hosts import Command, Process
+from sledge.hosts import Command, Process, UnitId
 from sledge.services.host_programs import program_files, python
 from sledge.services.lte import health, reports
 from sledge.services.lte.carrier import BANDWIDTHS
 from sledge.services.lte.cell import Cell
-from sledge.services.lte.network import epc_network, ue_network
+from sledge.services.lte.network import epc_network
+from sledge.services.lte.sim_list import SIM_LIST, sim_list, unknown_sims
 from sledge.services.lte.slicing import Slicing
 from sledge.services.service import usable_cpus
 from sledge.services.usrp import device_args
@@ -23,83 +24,92 @@ if TYPE_CHECKING:
 
 SCOPE_SETTINGS = "scope/scope_cfg.txt"
 
-_LINE_BUFFERED = ("stdbuf", "-oL")  # some lines would otherwise wait in a buffer until the exit
+LINE_BUFFERED = ("stdbuf", "-oL")  # some lines would otherwise wait in a buffer until the exit
 
 
-def cell_processes(cell: Cell, slicing: Slicing, subscriber: str | None) -> Iterator[Process]:
-    """An EPC and an eNB and, if a subscriber is named, a software UE that holds its SIM."""
-    yield _epc(cell)
-    yield _enb(cell, has_ue=subscriber is not None)
-    if subscriber is not None:
-        yield _ue(cell, subscriber, slicing.numbers[cell.settings.subscribers[subscriber].imsi])
+def epc_and_enb(
+    cell: Cell, slicing: Slicing, working: Mapping[UnitId, Process]
+) -> tuple[Process, Process]:
+    """`working` has the processes that run and are healthy.
+
+    A working EPC keeps its list of SIMs, and the second in which it was to start, for as long as it
+    knows every SIM that it must serve. A restart for any other reason brings both up to date.
+    """
+    epc, enb = _epc(cell), _enb(cell)
+    old_epc, old_enb = working.get(epc.id), working.get(enb.id)
+    if old_epc and old_enb and not unknown_sims(cell, slicing, old_epc):
+        kept = replace(
+            epc,
+            command=replace(epc.command, argv=old_epc.command.argv),
+            files={**epc.files, SIM_LIST: old_epc.files[SIM_LIST]},
+            secrets=old_epc.secrets,
+        )
+        argv = _epc_argv(cell)
+        same_program = old_epc.command.argv[-len(argv) :] == argv
+        if same_program and (kept.digest, enb.digest) == (old_epc.digest, old_enb.digest):
+            return kept, enb
+    return epc, enb
+
+
+def _epc_argv(cell: Cell) -> tuple[str, ...]:
+    return (*epc_network(cell).wrapper, *LINE_BUFFERED, cell.settings.srsepc, "epc.conf")
 
 
 def _epc(cell: Cell) -> Process:
-    settings, network = cell.settings, epc_network(cell)
-    carry_sqns = python(cell.machine.python, "-m", "programs.carry_sqns")
+    network, argv = epc_network(cell), _epc_argv(cell)
+    turn, turns = cell.turn
+    if turns > 1:
+        argv = host_program(cell, "take_turn", str(turn), str(turns), *argv)
     return replace(
-        _process(cell, "epc", *network.wrapper, *_LINE_BUFFERED, settings.srsepc, "epc.conf"),
+        process(cell, "epc", *argv),
         stage=1,
         note={"address": str(cell.node_address)},
-        files=_rendered(cell, "epc.conf", "subscribers.csv")
-        | program_files(__package__, "carry_sqns"),
-        setup=(Command((*carry_sqns, "restore")), *network.setup),
-        teardown=(Command((*carry_sqns, "save")), *network.teardown),
+        files=rendered(cell, "epc.conf")
+        | {SIM_LIST: sim_list(cell)}
+        | program_files(__package__, "carry_sqns", "probe", "take_turn"),
+        setup=(Command(host_program(cell, "carry_sqns", "restore")), *network.setup),
+        teardown=(Command(host_program(cell, "carry_sqns", "save")), *network.teardown),
         kept=True,
         claims=(f"subnet {cell.subnet}",),
         restarts_with=(cell.unit("enb"),),
-        health=health.EPC,
-        secrets=tuple(key for each in settings.subscribers.values() for key in each.secrets),
+        health=health.epc(cell),
+        watch=("log",),
+        secrets=tuple(key for each in cell.settings.subscribers.values() for key in each.secrets),
     )
 
 
-def _enb(cell: Cell, has_ue: bool) -> Process:
+def _enb(cell: Cell) -> Process:
     masks = cell.unit("masks").name
-    argv: tuple[str, ...] = (*_LINE_BUFFERED, cell.settings.srsenb, "enb.conf")
-    texts = _rendered(cell, "enb.conf", period=reports.PERIOD_SECONDS, device_args=device_args)
-    texts |= _rendered(cell, "sib.conf", "rr.conf", "bearers.conf")
+    argv: tuple[str, ...] = (*LINE_BUFFERED, cell.settings.srsenb, "enb.conf")
+    texts = rendered(cell, "enb.conf", period=reports.PERIOD_SECONDS, device_args=device_args)
+    texts |= rendered(cell, "sib.conf", "rr.conf", "bearers.conf")
+    texts |= program_files(__package__, "probe")
+    brokers = [cell.unit("broker")] if cell.radio.virtual else []
     if cell.settings.enforced:
-        argv = python(cell.machine.python, "-m", "programs.redirect_scope", f"../{masks}", *argv)
-        texts |= _rendered(cell, SCOPE_SETTINGS) | program_files(__package__, "redirect_scope")
+        argv = host_program(cell, "redirect_scope", f"../{masks}", *argv)
+        texts |= rendered(cell, SCOPE_SETTINGS) | program_files(__package__, "redirect_scope")
         texts |= dict.fromkeys(["scope/config/", "scope/metrics/csv/", "scope/metrics/log/"], "")
     return replace(
-        _process(cell, "enb", *argv),
+        process(cell, "enb", *argv),
         stage=2,
         note={"masks": masks, "epc": cell.unit("epc").name, "prb": cell.settings.prb},
         files=texts,
         kept=True,
         claims=cell.radio.claims,
-        # Both ends of a virtual radio count samples from their start, so they must start as a pair.
-        restarts_with=(cell.unit("epc"), *([cell.unit("ue")] if has_ue else [])),
+        # A ZeroMQ radio would wait for ever for the answer of a broker that has gone.
+        restarts_with=(cell.unit("epc"), *brokers),
         health=health.enb(cell),
-        watch=reports.WATCHED,
+        watch=(*reports.WATCHED, *(reports.CLOCK.format(each.name) for each in brokers)),
         trim=("scope/metrics/csv/*", "scope/metrics/log/*"),
     )
 
 
-def _ue(cell: Cell, name: str, number: int) -> Process:
-    subscriber, network = cell.settings.subscribers[name], ue_network(cell)
-    context = {"subscriber": subscriber, "namespace": network.namespace}
-    return replace(
-        _process(cell, "ue", *network.wrapper, *_LINE_BUFFERED, cell.settings.srsue, "ue.conf"),
-        stage=3,
-        # With its number among its settings, it reconnects when that changes.
-        note={
-            "subscriber": name,
-            "imsi": subscriber.imsi,
-            "number": number,
-            "namespace": network.namespace,
-        },
-        files=_rendered(cell, "ue.conf", **context),
-        setup=network.setup,
-        teardown=network.teardown,
-        restarts_with=(cell.unit("enb"),),
-        health=health.UE,
-        secrets=subscriber.secrets,
-    )
+def host_program(cell: Cell, name: str, *arguments: str) -> tuple[str, ...]:
+    return python(cell.machine.python, "-m", f"programs.{name}", *arguments)
 
 
-def _process(cell: Cell, part: str, *argv: str) -> Process:
+def process(cell: Cell, part: str, *argv: str) -> Process:
+    """What the units of srsepc, srsenb and srsue have in common."""
     return Process(
         node=cell.node,
         name=cell.unit(part).name,
@@ -111,7 +121,7 @@ def _process(cell: Cell, part: str, *argv: str) -> Process:
     )
 
 
-def _rendered(cell: Cell, *paths: str, **context: object) -> dict[str, str]:
+def rendered(cell: Cell, *paths: str, **context: object) -> dict[str, str]:
     context |= {"cell": cell, "lte": cell.settings, "bandwidth": BANDWIDTHS[cell.settings.prb]}
     template = _templates().get_template
     return {path: template(f"{path.rpartition('/')[2]}.j2").render(context) for path in paths}

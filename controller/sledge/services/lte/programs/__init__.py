@@ -1,1 +1,1 @@
-"""What a cell runs on its node besides srsLTE. Python 3.8, with the standard library only."""
+"""What a cell runs on its node besides srsLTE. They need only Python 3.8."""

@@ -1,0 +1,75 @@
+"""The memory of software UEs, for admission, for `doctor` and for the start of each one."""
+
+from collections.abc import Iterator
+
+from sledge.hosts import Command, Need
+from sledge.services.lte.cell import lte_radios
+from sledge.services.lte.costs import CELL_MEGABYTES, SOFTWARE_UE_MEGABYTES
+from sledge.services.lte.settings import LteSection, LteSlice
+from sledge.testbed import Testbed
+
+_POOL = "room in memory for software UEs in {}"
+_HAS_MEMORY = (
+    "import psutil, sys; have = psutil.virtual_memory().{0} // 10**6; "
+    "sys.exit(have < {1} and 'it has %d MB of memory {0}, and needs {1}' % have)"
+)
+
+
+def ue_pools(testbed: Testbed) -> dict[str, int]:
+    """How many software UEs fit in each cluster whose virtual cells' nodes declare `memory`.
+
+    Admission may put all of them on one node, so a cluster has the room of its smallest.
+    """
+    pools: dict[str, int] = {}
+    for name, node in testbed.nodes.items():
+        if node.memory is not None and _has_virtual_cell(testbed, name):
+            spare = node.memory - CELL_MEGABYTES * len(lte_radios(testbed, name))
+            pool, room = _POOL.format(node.cluster), max(int(spare // SOFTWARE_UE_MEGABYTES), 0)
+            pools[pool] = min(room, pools.get(pool, room))
+    return pools
+
+
+def ue_claims(testbed: Testbed, request: LteSlice) -> dict[str, int]:
+    pools = ue_pools(testbed)
+    claims = {
+        _POOL.format(cluster): len(_may_lie_in(testbed, request, cluster))
+        for cluster in request.demand
+    }
+    return {pool: ues for pool, ues in claims.items() if ues and pool in pools}
+
+
+def virtual_cell_needs(testbed: Testbed, name: str) -> Iterator[Need]:
+    if not _has_virtual_cell(testbed, name):
+        return
+    node = testbed.nodes[name]
+    requests = (r for r in testbed.slices_of(LteSlice).values() if node.cluster in r.demand)
+    ues = len({each for r in requests for each in _may_lie_in(testbed, r, node.cluster)})
+    wanted = CELL_MEGABYTES * len(lte_radios(testbed, name)) + SOFTWARE_UE_MEGABYTES * ues
+    yield Need(
+        "memory for virtual cells",
+        Command((node.python, "-c", _HAS_MEMORY.format("total", round(node.memory or wanted)))),
+        f"A cell takes {CELL_MEGABYTES} MB, and each of the {ues} software UEs "
+        f"{SOFTWARE_UE_MEGABYTES} MB. Admission keeps within the node's `memory`, if given.",
+        essential=False,
+    )
+    yield Need(
+        "NumPy",
+        Command((node.python, "-s", "-c", "import numpy")),
+        "Install python3-numpy. Without it, a cell with several UEs runs a few times slower.",
+        essential=False,
+        advisory=True,
+    )
+
+
+def free_memory_check(python: str) -> Command:
+    """Refuse to start a UE that has no room, or the kernel might kill the eNB to make some."""
+    return Command((python, "-c", _HAS_MEMORY.format("available", SOFTWARE_UE_MEGABYTES)))
+
+
+def _has_virtual_cell(testbed: Testbed, node: str) -> bool:
+    return any(radio.virtual for radio in lte_radios(testbed, node))
+
+
+def _may_lie_in(testbed: Testbed, request: LteSlice, cluster: str) -> set[str]:
+    sims = testbed.settings(LteSection).subscribers
+    return {name for name in request.subscribers if sims[name].cluster in (None, cluster)}

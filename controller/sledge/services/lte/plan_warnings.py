@@ -1,0 +1,90 @@
+"""Warnings about a plan: pending moves, restarts for a SIM, and cells that can strand a phone."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+from sledge.hosts import Process, Unit, UnitId
+from sledge.services.lte.cell import Cell, number_cells
+from sledge.services.lte.health import RECONNECT
+from sledge.services.lte.reports import connected, scheduled_numbers
+from sledge.services.lte.settings import LteSection
+from sledge.services.lte.sim_list import unknown_sims
+from sledge.services.lte.slicing import Slicing, running_cells, slicings_by_radio
+from sledge.services.service import Situation
+
+_Cells = Sequence[tuple[Cell, Slicing]]
+
+
+def plan_warnings(situation: Situation, units: Sequence[Unit]) -> Iterator[str]:
+    planned = slicings_by_radio(units)
+    numbered = number_cells(situation.testbed, {at: each.cell for at, each in planned.items()})
+    cells = [(numbered[at], slicing) for at, slicing in planned.items()]
+    on_air = [(cell, slicing) for cell, slicing in cells if not cell.radio.virtual]
+    yield from _restarts_for_sims(situation, cells)
+    yield from _pending_moves(situation, on_air, {unit.id: unit.digest for unit in units})
+    yield from _stranded_phones(situation, on_air)
+
+
+def _restarts_for_sims(situation: Situation, cells: _Cells) -> Iterator[str]:
+    running = {unit.id: unit for unit in situation.running if isinstance(unit, Process)}
+    for cell, slicing in cells:
+        epc = running.get(cell.unit("epc"))
+        if epc and (names := unknown_sims(cell, slicing, epc)):
+            yield (
+                f"The cell on {cell.node} restarts to load the SIM of {', '.join(names)}, which "
+                "drops all of its UEs. To avoid that, list spare SIMs before a cell starts."
+            )
+
+
+def _pending_moves(
+    situation: Situation, cells: _Cells, digests: Mapping[UnitId, str]
+) -> Iterator[str]:
+    """A software UE is restarted to move it, so only phones are left behind."""
+    sims = situation.testbed.settings(LteSection).subscribers
+    names = {sim.imsi: name for name, sim in sims.items()}
+    planned = {cell.group: slicing for cell, slicing in cells}
+    for enb, _ in running_cells(situation.observed):
+        group = [each for each in situation.observed if each.unit.group == enb.unit.group]
+        stays = all(
+            each.healthy and digests.get(each.unit.id) == each.unit.digest
+            for each in group
+            if each is enb or each.unit.name == enb.unit.note["epc"]
+        )
+        if not (stays and (slicing := planned.get(enb.unit.group or ""))):
+            continue
+        scheduled = scheduled_numbers(enb.tails)
+        owners = {part.number: part.slice for part in slicing.slices}
+        for ue in connected(enb.tails):
+            now, wanted = scheduled.get(ue.rnti), slicing.numbers.get(ue.imsi or "")
+            old, new = owners.get(now or 0), owners.get(wanted or 0)
+            if ue.imsi and now is not None and old != new:
+                move = f"to {new}" if new else f"out of {old}"
+                meanwhile = f"uses the RBs of {old}" if old else "gets no RBs"
+                yield (
+                    f"The move of {names.get(ue.imsi, ue.imsi)} {move} on {enb.unit.node} is "
+                    f"pending, and meanwhile it {meanwhile}. {RECONNECT} "
+                    f"`apply --restart {new or old}` moves it now, but drops all of the cell's UEs."
+                )
+
+
+def _stranded_phones(situation: Situation, cells: _Cells) -> Iterator[str]:
+    """A phone on a cell that lacks its slice gets no RBs and no rejection, so it stays there.
+
+    This is for a cluster in which the slice has only some cells. `validation` covers the others.
+    """
+    sims = situation.testbed.settings(LteSection).subscribers
+    slices = {part.slice: part.subscribers for _, slicing in cells for part in slicing.slices}
+    for name, subscribers in sorted(slices.items()):
+        exposed = {
+            (cell.node, each)
+            for cell, slicing in cells
+            if slicing.enforced and all(part.slice != name for part in slicing.slices)
+            if cell.machine.cluster in situation.testbed.slices[name].demand
+            for each in subscribers
+            if sims[each].cluster in (None, cell.machine.cluster)
+        }
+        if exposed:
+            nodes, phones = (", ".join(sorted(set(each))) for each in zip(*exposed, strict=True))
+            yield (
+                f"{name} is missing from a cell on {nodes}, where {phones} would be stranded with "
+                "no service. Hold each phone to the carrier of a cell that has its slice."
+            )

@@ -1,0 +1,115 @@
+"""The units that stand in for the air and the phones: a sample broker, software UEs, downloads.
+
+A UE and its download are outside the cell's group, and hold an empty share of their own slice. So
+their health, their logs and their restarts concern that slice alone.
+"""
+
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
+from itertools import count
+
+from sledge.hosts import Command, Process, Share, UnitId
+from sledge.services.host_programs import program_files
+from sledge.services.lte import health, reports
+from sledge.services.lte.carrier import BANDWIDTHS
+from sledge.services.lte.cell import Cell
+from sledge.services.lte.masks import IMSI_MAP
+from sledge.services.lte.memory import free_memory_check
+from sledge.services.lte.network import ue_network
+from sledge.services.lte.slicing import ScopeSlice, Slicing
+from sledge.services.lte.units import LINE_BUFFERED, host_program, process, rendered
+
+DOWNLOAD_PORT = 8650
+
+_FIRST_UE_STAGE = 3
+_DOWNLOAD_STAGE = 1000  # after every UE, since traffic would slow their attaches down
+
+
+def virtual_units(
+    cell: Cell, slicing: Slicing, downloading: Collection[str], running: Mapping[UnitId, Process]
+) -> Iterator[Process]:
+    """The broker, a UE for each phone, and a download for each UE of the slices `downloading`.
+
+    Each UE has a stage of its own, because UEs that start together collide in random access.
+    """
+    yield _broker(cell)
+    ues = [_ue(cell, name, part) for name, part in sorted(slicing.phones.items())]
+    stages = {ue.id: running[ue.id].stage for ue in ues if ue.id in running}
+    free = (stage for stage in count(_FIRST_UE_STAGE) if stage not in stages.values())
+    for ue in ues:
+        yield replace(ue, stage=stages.get(ue.id) or next(free))
+        if ue.shares[0].slice in downloading:
+            yield _download(cell, ue)
+
+
+def file_server(cell: Cell) -> Process:
+    """The endless file, for software UEs and for phones alike."""
+    argv = host_program(cell, "download", "serve", str(cell.node_address), str(DOWNLOAD_PORT))
+    return replace(
+        process(cell, "httpd"),
+        program="file server",
+        command=Command(argv),
+        stage=2,
+        files=program_files(__package__, "download"),
+        restarts_with=(cell.unit("epc"),),  # which makes the address
+        health=health.DOWNLOAD,
+    )
+
+
+def _broker(cell: Cell) -> Process:
+    sockets = cell.label("sledge-enb"), cell.label("sledge-ue")
+    rate, imsis = BANDWIDTHS[cell.settings.prb].sample_rate, f"../{cell.unit('masks').name}"
+    return replace(
+        process(cell, "broker"),
+        program="sample broker",
+        command=Command(host_program(cell, "broker", *sockets, rate, f"{imsis}/{IMSI_MAP}")),
+        stage=1,
+        files=program_files(__package__, "broker", "ring", "zmtp"),
+        restarts_with=(cell.unit("enb"),),
+        health=health.BROKER,
+        watch=(reports.CLOCK.format(cell.unit("broker").name),),
+        trim=("clock",),
+    )
+
+
+def _ue(cell: Cell, name: str, part: ScopeSlice) -> Process:
+    subscriber, network = cell.settings.subscribers[name], ue_network(cell, name)
+    broker = cell.unit("broker").name
+    return replace(
+        process(cell, "ue", *network.wrapper, *LINE_BUFFERED, cell.settings.srsue, "ue.conf"),
+        name=f"ue-{name}",
+        group=None,
+        shares=(Share(part.slice, 0),),
+        # A change of number restarts the UE, which completes its move to another slice.
+        note={
+            "cell": cell.group,
+            "subscriber": name,
+            "imsi": subscriber.imsi,
+            "number": part.number,
+            "namespace": network.namespace,
+        },
+        files=rendered(cell, "ue.conf", subscriber=subscriber, namespace=network.namespace),
+        setup=(free_memory_check(cell.machine.python), *network.setup),
+        teardown=network.teardown,
+        restarts_with=(cell.unit("enb"),),
+        health=health.UE,
+        watch=(reports.HEARD.format(broker, subscriber.imsi),),
+        secrets=subscriber.secrets,
+    )
+
+
+def _download(cell: Cell, ue: Process) -> Process:
+    argv = host_program(cell, "download", "fetch", str(cell.node_address), str(DOWNLOAD_PORT))
+    return Process(
+        node=cell.node,
+        name=f"download-{ue.note['subscriber']}",
+        service="lte",
+        shares=ue.shares,
+        program="download",
+        command=Command(("ip", "netns", "exec", ue.note["namespace"], *argv), root=True),
+        cpus=ue.cpus,
+        stage=_DOWNLOAD_STAGE,
+        files=program_files(__package__, "download"),
+        restarts_with=(ue.id,),
+        health=health.DOWNLOAD,
+    )

@@ -1,0 +1,165 @@
+"""Three tenants in a cell of the real SCOPE. docs/virtual-cell.md says how to run these."""
+
+import os
+import re
+import signal
+import statistics
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+
+import pytest
+import yaml
+
+from sledge.replay import read_run
+from tests.lte.lab import VIRTUAL, downlink
+from tests.lte.real import PATIENCE, UES, apply, attaches, goodput, request
+from tests.release.server import serving
+from tests.rigs.cli import PROJECT, sledge, write_testbed
+from tests.rigs.waiting import eventually
+
+pytestmark = [pytest.mark.radio, pytest.mark.timeout(3600)]
+
+SHARES = {"a": 24, "b": 12, "c": 12}
+FLOOD = """
+import socket, sys, time
+link = socket.socket(type=socket.SOCK_DGRAM)
+while True:  # 56 Mbit/s, which is more than the whole cell carries
+    for _ in range(50):
+        link.sendto(bytes(1400), (sys.argv[1], 9))
+    time.sleep(0.01)
+"""
+
+
+@pytest.fixture
+def host(real):
+    with real("SLEDGE_TEST_SCOPE") as host:
+        yield host
+
+
+@contextmanager
+def flood(host, name):
+    log = host.file(f"units/ue-{UES[name]}/log").read_text()
+    address = re.search(r"attach successful. IP: (\S+)", log)[1]
+    command = ["nsenter", f"--net=/run/netns/{host.netns}", sys.executable, "-c", FLOOD, address]
+    with subprocess.Popen(command) as process:
+        try:
+            yield
+            assert process.poll() is None
+        finally:
+            process.kill()
+
+
+def fractions(amounts):
+    return {name: amount / sum(amounts.values()) for name, amount in amounts.items()}
+
+
+def pid_of(host, part):
+    return next((pid for unit, pid in host.pids().items() if unit.startswith(part)), None)
+
+
+def disturb_slice_a(host, resize):
+    """Check the shares. Then flood, resize, withdraw and admit a, while b and c keep theirs."""
+    before, pids = goodput(host, *UES), host.pids()
+    assert fractions(before) == pytest.approx(fractions(SHARES), rel=0.1)
+
+    def others_are_undisturbed(*measured):
+        now = goodput(host, *measured)
+        assert (now["b"], now["c"]) == pytest.approx((before["b"], before["c"]), rel=0.05)
+        return now
+
+    with flood(host, "a"):
+        others_are_undisturbed(*UES)
+    resize(12)
+    assert others_are_undisturbed(*UES)["a"] == pytest.approx(before["a"] / 2, rel=0.1)
+    resize(0)
+    others_are_undisturbed("b", "c")
+    resize(24)
+    assert others_are_undisturbed(*UES)["a"] == pytest.approx(before["a"], rel=0.05)
+
+    assert attaches(host) == {"a": 2, "b": 1, "c": 1}
+    restarted = {unit for unit, pid in host.pids().items() if pids[unit] != pid}
+    assert restarted == {"ue-ue1", "download-ue1"}
+
+
+def test_each_slice_gets_its_share_whatever_happens_to_another(host):
+    apply(host, **SHARES)
+    disturb_slice_a(host, lambda a: apply(host, **({"a": a} if a else {}), b=12, c=12))
+
+    testbed = host.testbed({name: request(name, size) for name, size in SHARES.items()}, VIRTUAL)
+    assert set(sledge("status", testbed.path, "--json").json["slices"]["b"]) >= {"ue", "download"}
+    reported = []
+    for _ in range(10):  # one for each of SCOPE's periods
+        reported.append(downlink(host.control, testbed, "b"))
+        time.sleep(1)
+    # The metric is of the MAC layer, so it includes some headers and padding.
+    assert statistics.mean(reported) == pytest.approx(goodput(host, "b")["b"], rel=0.1)
+
+
+def test_the_shipped_scenario_plots_a_slice_that_shrinks_while_another_grows(host, tmp_path):
+    keys = yaml.safe_load(host.testbed({}, VIRTUAL).path.read_text())
+    shipped = yaml.load((PROJECT / "scenarios/virtual-cell.yaml").read_text(), yaml.BaseLoader)
+    keys["lte"]["subscribers"] = shipped["lte"]["subscribers"]
+    keys["nodes"] = {"edge1": keys["nodes"]["edge1"] | {"memory": "7.5 GB"}}
+    testbed, out = write_testbed(tmp_path / "here.yaml", **keys), tmp_path / "run"
+    scenario = PROJECT / "scenarios/shared-cell.yaml"
+    sledge("replay", scenario, "--testbed", testbed, "--out", out, timeout=2 * PATIENCE)
+    print(f"The run is in {out}")
+
+    run, metric = read_run(out), "sledge_ue_throughput_bytes_per_second"
+    recorded = run.samples({metric})
+
+    def phases(ue):
+        rates = recorded.total(metric, subscriber=ue, direction="downlink", time="radio")
+        spans = ([at for at in recorded.times if 15 < at - start < 39] for start in (0, 40, 80))
+        means = [statistics.mean(rates.get(at, 0) for at in span) * 8e-6 for span in spans]
+        print(ue, *(f"{mean:.2f}" for mean in means), "Mbit/s")
+        return means
+
+    ue6, ue2, ue7 = map(phases, ["ue6", "ue2", "ue7"])
+    per_block = ue6[0] / 42
+    assert ue6 == pytest.approx([per_block * blocks for blocks in (42, 24, 0)], rel=0.1)
+    assert ue2 == pytest.approx([per_block * blocks for blocks in (3, 21, 42)], rel=0.1)
+    assert ue7 == pytest.approx([ue7[0]] * 3, rel=0.05)
+    assert run.timeline[0].late == 0
+    page = (out / "report.html").read_text()
+    for words in ("ls1: downlink (Mbit/s) in radio time", "ls2: RBs", "ue6", "ue2", "ue7"):
+        assert words in page
+
+
+def test_serve_isolates_tenants_and_repairs_a_killed_enb_and_a_hung_one(host):
+    keys = yaml.safe_load(host.testbed({}, VIRTUAL).path.read_text())
+    tenants = {name: {"subscribers": [ue], "services": ["lte"]} for name, ue in UES.items()}
+    testbed = write_testbed(host.folder / "served.yaml", **keys | {"tenants": tenants})
+    tokens = {name: sledge("token", "create", testbed, name).out.strip() for name in UES}
+
+    with serving(testbed, mock=None) as server:
+
+        def is_running(name):
+            return server.call("GET", f"/api/v1/slices/{name}", tokens[name])["state"] == "running"
+
+        def resize(blocks, name="a"):
+            method, body = ("PUT", request(name, blocks)) if blocks else ("DELETE", None)
+            with server.open(method, f"/api/v1/slices/{name}", tokens[name], body) as answer:
+                assert answer.status < 300, answer.read()
+            if blocks:
+                eventually(lambda: is_running(name), PATIENCE)
+            else:
+                eventually(lambda: not pid_of(host, f"ue-{UES[name]}"), PATIENCE)
+
+        for name in ("b", "c", "a"):
+            resize(SHARES[name], name)
+        disturb_slice_a(host, resize)
+
+        for fault in (signal.SIGKILL, signal.SIGSTOP):
+            old, began = host.pids(), time.monotonic()
+            os.kill(pid_of(host, "enb"), fault)
+            eventually(lambda: not is_running("b"), 60)
+            noticed = time.monotonic() - began
+            eventually(lambda old=old: len(host.pids().items() - old.items()) == len(old), PATIENCE)
+            eventually(lambda: all(map(is_running, UES)), PATIENCE)
+            back = time.monotonic() - began
+            print(f"{fault.name}: noticed after {noticed:.0f} s, all UEs back after {back:.0f} s")
+            assert attaches(host) == {"a": 1, "b": 1, "c": 1}
+            assert fractions(goodput(host, *UES)) == pytest.approx(fractions(SHARES), rel=0.1)
