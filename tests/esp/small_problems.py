@@ -26,18 +26,39 @@ def small_problem(seed, values=(1, 1, 2, 3)):
     problem = Problem.of(RESOURCES, TYPES, nodes, requests, STEPS, {"channels": rng.randint(1, 2)})
     if rng.random() < 0.3:
         return problem
-    problem = problem.with_running(rng.choice(list(allocations(problem))))
+    return _changed(rng, problem.with_running(rng.choice(list(allocations(problem)))))
+
+
+def _changed(rng, problem):
+    """With some demands and nodes changed, perhaps a node gone, and some nodes excluded."""
     requests = [
         replace(r, demand=_demand(rng, r.type)) if rng.random() < 0.25 else r
         for r in problem.requests
     ]
-    nodes = [_node(rng, n.name, n.cluster) if rng.random() < 0.15 else n for n in nodes]
+    nodes = [_node(rng, n.name, n.cluster) if rng.random() < 0.15 else n for n in problem.nodes]
     nodes = nodes[rng.random() < 0.1 :]
     requests = [
         replace(r, excluded_nodes=frozenset({rng.choice(nodes).name})) if rng.random() < 0.15 else r
         for r in requests
     ]
     return replace(problem, nodes=tuple(nodes), requests=tuple(requests))
+
+
+def medium_problem(seed):
+    """Too large to try every allocation. Most come from a testbed that ran and then changed."""
+    rng = random.Random(seed)
+    nodes = [_node(rng, f"n{i}", rng.choice("aab")) for i in range(rng.randint(3, 6))]
+    requests = [_request(rng, f"r{i}", range(1, 6)) for i in range(rng.randint(8, 20))]
+    problem = Problem.of(RESOURCES, TYPES, nodes, requests, STEPS, {"channels": rng.randint(1, 2)})
+    if rng.random() < 0.2:
+        return problem
+    running = {}
+    for request in rng.sample(requests, len(requests) * 2 // 3):
+        ways = [_ways(problem, request, k, asked) for k, asked in request.demand.items()]
+        for _ in range(5 if all(ways) else 0):
+            tried = running | {request.name: sum(map(rng.choice, ways), ())}
+            running = tried if fits(problem, tried) else running
+    return _changed(rng, problem.with_running(running))
 
 
 def _node(rng, name, cluster):
@@ -72,14 +93,14 @@ def options(problem, request):
     return [sum(choice, ()) for choice in product(*parts)]
 
 
-def _usable(problem, request):
+def usable_nodes(problem, request):
     nodes = (n for n in problem.nodes if n.name not in request.excluded_nodes)
     return {n.name: n for n in nodes if request.type not in n.barred}
 
 
 def _ways(problem, request, cluster, asked):
     type = request.type
-    nodes = [n for n in _usable(problem, request).values() if n.cluster == cluster]
+    nodes = [n for n in usable_nodes(problem, request).values() if n.cluster == cluster]
     if type in STEPS:
         count = math.ceil(asked / STEPS[type])
         return [
@@ -143,7 +164,7 @@ def score(problem, grants):
             costs = _part_score(problem, request, cluster, asked, held)
             placement = [a + b for a, b in zip(placement, costs, strict=True)]
     pins = [r for r in out if r.pinned and r.running]
-    intact = sum(all(g.node in _usable(problem, r) for g in r.running) for r in pins)
+    intact = sum(all(g.node in usable_nodes(problem, r) for g in r.running) for r in pins)
     return (
         (intact, len(pins) - intact),
         sum(Fraction(str(r.value)) for r in out),
@@ -152,15 +173,30 @@ def score(problem, grants):
     )
 
 
+def could_stay(problem, request, cluster, old):
+    """Whether `old`, its running grants in `cluster`, are still a way to meet a request there."""
+    nodes, asked, held = (
+        usable_nodes(problem, request),
+        request.demand[cluster],
+        sum(g.amount for g in old),
+    )
+    if not old or any(grant.node not in nodes for grant in old):
+        return False
+    if request.type in STEPS:
+        exact = held == math.ceil(asked / STEPS[request.type]) * STEPS[request.type]
+    else:
+        on_devices = all(g.device in nodes[g.node].modes(request.type) for g in old)
+        exact = on_devices and asked <= held < asked + min(min(g.grains) for g in old)
+    return exact and fits(problem, {request.name: old})
+
+
 def _part_score(problem, request, cluster, asked, held):
     here = {n.name for n in problem.nodes if n.cluster == cluster}
     old, new = ({g for g in grants if g.node in here} for grants in (request.running, held))
     old_places, new_places = ({(g.node, g.device) for g in grants} for grants in (old, new))
     before, after = (sum(g.amount for g in grants) for grants in (old, new))
-    could_stay = old in map(set, _ways(problem, request, cluster, asked)) and fits(
-        problem, {request.name: old}
-    )
-    shrinks = not could_stay and before > (after if request.type in STEPS else asked)
+    intact = could_stay(problem, request, cluster, old)
+    shrinks = not intact and before > (after if request.type in STEPS else asked)
     moves = len(new_places - old_places if shrinks else new_places ^ old_places) if old else 0
     waste = 0 if request.type in STEPS else after - asked
-    return could_stay and old != new, moves, len(new) - 1, waste
+    return intact and old != new, moves, len(new) - 1, waste

@@ -23,8 +23,9 @@ from sledge.esp import (
     solve,
     verify,
 )
-from sledge.esp.hardware import placement
+from sledge.esp.hardware import search
 from tests.esp.small_problems import RESOURCES, TYPES, allocations, fits, score, small_problem
+from tests.rigs.labs import ARENA
 
 LTE = Mode("lte", (3,) * 16 + (2,), {"compute": 1}, seats=2)
 RADIO = Device("x310", (LTE, Mode("wifi", (1,))))
@@ -118,7 +119,7 @@ def test_approximations_keep_pins_and_then_stay_put(algorithm, seed):
 
 @pytest.mark.parametrize("seed", range(25))
 def test_placing_cluster_by_cluster_is_best_for_the_admission(seed, monkeypatch):
-    monkeypatch.setattr(placement, "_MOST_PARTS_AT_ONCE", -1)
+    monkeypatch.setattr(search, "_FEW_REJECTED", -1)
     problem = small_problem(seed)
     grants = solve(problem).grants
     rivals = (a for a in allocations(problem) if a.keys() == grants.keys())
@@ -136,13 +137,25 @@ def test_a_crowded_arena_is_decided_the_same_way_every_time():
     )
 
 
+def test_planning_arena_loads_no_numerical_library():
+    script = """
+import sys
+import sledge
+with sledge.Controller(sledge.MockLab()) as controller:
+    print(controller.plan(sledge.load_testbed(sys.argv[1])).solution.status)
+print(*{"numpy", "highspy"} & sys.modules.keys())
+"""
+    printed = subprocess.check_output([sys.executable, "-c", script, ARENA], text=True)
+    assert printed.split() == ["optimal"]
+
+
 def test_nothing_to_decide_loads_no_solver():
     script = """
 import sys
 from sledge.esp import *
 request = Request("r", "t", 1, {"k": 1}, running=(Grant("n", 1),))
 print(solve(Problem.of("t", "t", [Node("n", "k", (1,), ((1,),))], [request])).status)
-print(*{"numpy", "pulp", "highspy"} & sys.modules.keys())
+print(*{"numpy", "highspy"} & sys.modules.keys())
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == ["optimal"]
 

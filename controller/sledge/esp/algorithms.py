@@ -17,7 +17,6 @@ from sledge.esp.exact import optimise
 from sledge.esp.greedy import keep_running
 from sledge.esp.problem import Problem, plain
 from sledge.esp.solution import Algorithm, Proposal, Solution, SolveStatus
-from sledge.esp.stability import keep_in_place
 from sledge.esp.time_budget import Progress, TimeBudget
 from sledge.esp.verifier import verify
 
@@ -50,6 +49,7 @@ def solve(
     elif algorithm == "o-esp":
         proposal = optimise(problem, budget)
     elif algorithm == "v-esp":
+        from sledge.esp.stability import keep_in_place
         from sledge.esp.virtual import approximate, virtualise
 
         virtual = virtual or virtualise(problem, epsilon, budget.portion(0.5))
@@ -58,6 +58,7 @@ def solve(
         )
     elif algorithm == "dc-esp":
         from sledge.esp.distributed.admm import solve_by_admm
+        from sledge.esp.stability import keep_in_place
 
         proposal = keep_in_place(partial(solve_by_admm, workers=workers), problem, budget)
     else:

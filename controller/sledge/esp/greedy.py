@@ -2,17 +2,11 @@
 
 from collections.abc import Collection, Iterable
 
-from sledge.esp.elements import Grant, Grants, Request
+from sledge.esp.elements import Grants, Request
 from sledge.esp.occupancy import Occupancy
 from sledge.esp.problem import Problem
 from sledge.esp.time_budget import TimeBudget
 from sledge.esp.verifier import request_faults
-
-
-def grants_in(problem: Problem, grants: Iterable[Grant], cluster: str) -> list[Grant]:
-    """Those of `grants` that are on a node of `cluster`."""
-    nodes = problem.node
-    return [g for g in grants if g.node in nodes and nodes[g.node].cluster == cluster]
 
 
 def by_priority(problem: Problem, names: Iterable[str]) -> list[Request]:

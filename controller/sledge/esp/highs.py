@@ -7,17 +7,16 @@ import highspy
 from sledge.esp.time_budget import TimeBudget
 
 
-def run(highs: Any, budget: TimeBudget, branches: int | None = None) -> None:
-    """Search until done, or the budget is spent, or so many `branches` have been tried."""
+def run(highs: Any, budget: TimeBudget) -> None:
+    """Search until done, or until the budget is spent."""
 
     def poll(event: Any) -> None:
-        # HiGHS has a limit on branches of its own, whose status PuLP 3 does not know.
-        if budget.spent or (branches and event.data_out.mip_node_count >= branches):
+        if budget.spent:
             event.interrupt()
 
     highs.setOptionValue("parallel", "off")
     highs.setOptionValue("time_limit", budget.left)
-    if budget.stop or branches:
+    if budget.stop:
         highs.cbMipInterrupt.subscribe(poll)
     highs.run()
     highs.clearCallbacks()

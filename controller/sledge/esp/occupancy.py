@@ -2,101 +2,93 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import lru_cache
 from itertools import combinations
-from operator import add
+from typing import NamedTuple
 
 from sledge.esp.elements import Grant, Grants, Mode, Node, Request
 from sledge.esp.problem import TOLERANCE, Problem, multiple
 
+Place = tuple[str, str | None]  # a node, and perhaps a device of it
+GrainCounts = tuple[tuple[int, int], ...]  # (size, count) pairs, the largest size first
 
-class Occupancy:
-    """What a growing set of grants uses of a problem's nodes, devices and pools."""
 
-    def __init__(self, problem: Problem, grants: Grants | None = None) -> None:
+class DeviceUse(NamedTuple):
+    """The mode that a device is in, and the seats and grains that it has left."""
+
+    type: str
+    seats: int
+    grains: GrainCounts
+
+
+class NodeLoads:
+    """What grants use of nodes and devices, whoever holds them. It is cheap to copy."""
+
+    def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.grants: dict[str, tuple[Grant, ...]] = {}
-        self.used: dict[str, list[float]] = defaultdict(lambda: [0.0] * len(problem.resources))
-        self.users: dict[tuple[str, str], list[tuple[Request, Grant]]] = {}  # by node and device
-        self.claimed: Counter[str] = Counter()
-        for name, held in (grants or {}).items():
-            self.add(problem.request[name], held)
+        self.used: dict[str, Sequence[float]] = {}  # by node and resource
+        self.devices: dict[Place, DeviceUse] = {}  # those that are on
+        self._nothing = (0.0,) * len(problem.resources)
 
-    def add(self, request: Request, grants: tuple[Grant, ...]) -> None:
-        self.grants[request.name] = grants
-        self.claimed.update(request.claims)
-        nodes, column = self.problem.node, self.problem.types.index(request.type)
+    def load(self, node: str) -> Sequence[float]:
+        return self.used.get(node, self._nothing)
+
+    def take(self, type: str, grants: Iterable[Grant]) -> None:
+        """Add `grants`, whether or not they fit."""
+        nodes, column = self.problem.node, self.problem.types.index(type)
         for grant in grants:
-            used = self.used[grant.node]
-            if grant.device is None:  # without `cost`, as there may be a million of these
-                for z, row in enumerate(nodes[grant.node].collateral):
-                    used[z] += row[column] * grant.amount
-            else:
-                used[:] = map(add, used, self.cost(request.type, grant))
-                self.users.setdefault((grant.node, grant.device), []).append((request, grant))
-
-    def cost(self, type: str, grant: Grant) -> list[float]:
-        """What `grant` would add to its node's load, with the idle cost if its device is off."""
-        node = self.problem.node[grant.node]
-        cost = [rate * grant.amount for rate in self.problem.rates(node, type)]
-        if grant.device is None or (grant.node, grant.device) in self.users:
-            return cost
-        idle = node.modes(type)[grant.device].idle
-        return [c + idle.get(z, 0) for c, z in zip(cost, self.problem.resources, strict=True)]
-
-    def costs(self, type: str, grants: Iterable[Grant]) -> dict[str, list[float]]:
-        """What `grants` would add to the load of each of their nodes."""
-        by_node = defaultdict(list)
-        for grant in grants:
-            by_node[grant.node].append(self.cost(type, grant))
-        return {node: list(map(sum, zip(*costs, strict=True))) for node, costs in by_node.items()}
-
-    def free(self, node: Node) -> list[float]:
-        used = self.used[node.name]
-        return [max(0.0, c - u) for c, u in zip(node.capacity, used, strict=True)]
-
-    def lacks(self, node: Node, cost: Sequence[float]) -> list[int]:
-        """The resources of which `node` has less than `cost` left."""
-        used = self.used[node.name]
-        return [z for z, c in enumerate(node.capacity) if used[z] + cost[z] > c * (1 + TOLERANCE)]
-
-    def exhausted_pools(self, request: Request) -> list[str]:
-        pools = self.problem.pools
-        return [p for p, n in request.claims.items() if self.claimed[p] + n > pools.get(p, 0)]
-
-    def spare_grains(self, node: Node, device: str, mode: Mode) -> Counter[int]:
-        """The grains that a newcomer could have: none without a seat, or in another mode."""
-        users = self.users.get((node.name, device), [])
-        if len(users) >= mode.seats or any(user.type != mode.type for user, _ in users):
-            return Counter()
-        return Counter(mode.grains) - Counter(g for _, grant in users for g in grant.grains)
-
-    def accepts(self, request: Request, grants: Sequence[Grant]) -> bool:
-        """Whether exactly these grants fit in what is left."""
-        nodes = self.problem.node
-        for grant in grants:
+            node, amount = nodes[grant.node], grant.amount
+            rows = zip(self.load(grant.node), node.collateral, strict=True)
+            load = [used + row[column] * amount for used, row in rows]
             if grant.device is not None:
-                node = nodes[grant.node]
-                mode = node.modes(request.type)[grant.device]
-                if Counter(grant.grains) - self.spare_grains(node, grant.device, mode):
-                    return False
-        costs = self.costs(request.type, grants)
-        overloads = any(self.lacks(nodes[name], cost) for name, cost in costs.items())
-        return not overloads and not self.exhausted_pools(request)
+                place = grant.node, grant.device
+                if (use := self.devices.get(place)) is None:
+                    mode = node.modes(type)[grant.device]
+                    use = DeviceUse(type, mode.seats, count_grains(mode.grains))
+                    for resource, idle in mode.idle.items():
+                        load[self.problem.resources.index(resource)] += idle
+                left = tuple([(size, n - grant.grains.count(size)) for size, n in use.grains])
+                self.devices[place] = DeviceUse(use.type, use.seats - 1, left)
+            self.used[grant.node] = load
 
-    def find_room(self, request: Request) -> tuple[Grant, ...] | None:
-        """Grants for `request` in what is left. None means that there are none."""
-        if self.exhausted_pools(request):
-            return None
-        grants: list[Grant] = []
-        for cluster, need in self.problem.needs(request).items():
-            offers = self.offers(cluster, request, need)
-            if falls_short(offers, need):
-                return None
-            home = {grant.node for grant in request.running}
-            offers.sort(key=lambda offer: (offer.node not in home, -offer.amount))
-            grants += trim(offers, need, self.problem.step(request.type))
-        return tuple(grants)
+    def after(self, type: str, grants: Sequence[Grant]) -> "NodeLoads | None":
+        """A copy with `grants` added, or None if they do not fit."""
+        after = NodeLoads(self.problem)
+        after.used, after.devices = dict(self.used), dict(self.devices)
+        after.take(type, grants)
+        return after if after._holds(type, grants) else None
+
+    def fits(self, type: str, grants: Sequence[Grant]) -> bool:
+        """Whether `grants` fit. Unlike `after`, it copies only the places that they are on."""
+        local = NodeLoads(self.problem)
+        for grant in grants:
+            local.used[grant.node] = self.load(grant.node)
+            if use := self.devices.get(place := (grant.node, grant.device)):
+                local.devices[place] = use
+        local.take(type, grants)
+        return local._holds(type, grants)
+
+    def _holds(self, type: str, grants: Iterable[Grant]) -> bool:
+        """Whether the places of `grants`, which have been taken, are within their limits."""
+        for grant in grants:
+            capacities = self.problem.node[grant.node].capacity
+            for used, capacity in zip(self.used[grant.node], capacities, strict=True):
+                if used > capacity * (1 + TOLERANCE):
+                    return False
+            if grant.device is not None:
+                use = self.devices[grant.node, grant.device]
+                if use.type != type or use.seats < 0 or any(n < 0 for _, n in use.grains):
+                    return False
+        return True
+
+    def spare_grains(self, node: Node, device: str, mode: Mode) -> GrainCounts:
+        """The grains that a newcomer could have: none without a seat, or in another mode."""
+        if (use := self.devices.get((node.name, device))) is None:
+            return count_grains(mode.grains)
+        if use.type != mode.type or use.seats <= 0:
+            return ()
+        return tuple([(size, count) for size, count in use.grains if count > 0])
 
     def offers(self, cluster: str, request: Request, need: float) -> list[Grant]:
         """The most that each node of `cluster` could still give to `request`."""
@@ -104,42 +96,107 @@ class Occupancy:
         nodes = self.problem.servers(cluster, type, request.excluded_nodes)
         if type in self.problem.device_types:
             choices = (self._device_offers(node, type) for node in nodes)
-            return [
-                grant for offers in choices for grant in max(offers, key=total_amount, default=[])
-            ]
-        rooms = ((node, self._room(node, type, need, [])) for node in nodes)
+            return [g for offers in choices for g in max(offers, key=total_amount, default=[])]
+        rooms = ((node, self._room(node, type, need)) for node in nodes)
         return [Grant(node.name, room) for node, room in rooms if room > 0]
 
-    def _room(self, node: Node, type: str, limit: float, started: Iterable[str]) -> float:
-        """How much of `type`, up to `limit`, fits on the node with `started` devices on."""
-        step = self.problem.step(type)
-        idle = self.costs(type, (Grant(node.name, 0, device) for device in started))
-        idle_load = idle.get(node.name, [0.0] * len(node.capacity))
-        if self.lacks(node, idle_load):
-            return 0
+    def _room(self, node: Node, type: str, limit: float, started: Sequence[Mode] = ()) -> float:
+        """How much of `type`, up to `limit`, fits on the node once `started` modes are on too."""
+        problem = self.problem
+        step, load, most = problem.step(type), self.load(node.name), math.inf
         margin = 1 + TOLERANCE / 2 if step else 1
-        for z, rate in enumerate(self.problem.rates(node, type)):
+        for z, rate in enumerate(problem.rates(node, type)):
+            used = load[z]
+            for mode in started:
+                used += mode.idle.get(problem.resources[z], 0)
+            if used > node.capacity[z] * (1 + TOLERANCE):
+                return 0
             if rate:
-                left = node.capacity[z] * margin - self.used[node.name][z] - idle_load[z]
-                limit = min(limit, max(0, left) / rate)
-        return multiple(math.floor(limit / step * (1 + 1e-14)), step) if step else limit
+                most = min(most, max(0, node.capacity[z] * margin - used) / rate)
+        if most >= limit:
+            return limit
+        return multiple(math.floor(most / step * (1 + 1e-14)), step) if step else most
 
     def _device_offers(self, node: Node, type: str) -> Iterator[list[Grant]]:
         """The largest offer from each subset of devices, since each one's idle cost takes room."""
-        spare = {d: self.spare_grains(node, d, mode) for d, mode in node.modes(type).items()}
+        modes = node.modes(type)
+        spare = {d: list_grains(self.spare_grains(node, d, mode)) for d, mode in modes.items()}
         usable = [device for device, grains in spare.items() if grains]
         for count in range(1, len(usable) + 1):
             for devices in combinations(usable, count):
-                pieces = [(d, size) for d in devices for size in spare[d].elements()]
-                room = self._room(node, type, sum(size for _, size in pieces), devices)
-                sums: dict[int, tuple[tuple[str, int], ...]] = {0: ()}
-                for device, size in pieces:
-                    for reached, chosen in list(sums.items()):
-                        if reached + size <= room:
-                            sums.setdefault(reached + size, (*chosen, (device, size)))
-                best = sums[max(sums)]
-                held = {d: [size for owner, size in best if owner == d] for d in devices}
+                held = {device: spare[device] for device in devices}
+                started = [modes[d] for d in devices if (node.name, d) not in self.devices]
+                everything = sum(map(sum, held.values()))
+                if (room := self._room(node, type, everything, started)) < everything:
+                    held = _largest_subset(held, room)
                 yield [grant_of(node.name, d, sizes) for d, sizes in held.items() if sizes]
+
+
+class Occupancy(NodeLoads):
+    """What a growing set of admitted requests uses of a problem's nodes, devices and pools."""
+
+    def __init__(self, problem: Problem, grants: Grants | None = None) -> None:
+        super().__init__(problem)
+        self.grants: dict[str, tuple[Grant, ...]] = {}
+        self.users: dict[Place, list[tuple[Request, Grant]]] = defaultdict(list)  # by device
+        self.claimed: Counter[str] = Counter()
+        for name, held in (grants or {}).items():
+            self.add(problem.request[name], held)
+
+    def add(self, request: Request, grants: tuple[Grant, ...]) -> None:
+        self.grants[request.name] = grants
+        if request.claims:
+            self.claimed.update(request.claims)
+        self.take(request.type, grants)
+        for grant in grants:
+            if grant.device is not None:
+                self.users[grant.node, grant.device].append((request, grant))
+
+    def exhausted_pools(self, request: Request) -> list[str]:
+        pools = self.problem.pools
+        return [p for p, n in request.claims.items() if self.claimed[p] + n > pools.get(p, 0)]
+
+    def accepts(self, request: Request, grants: Sequence[Grant]) -> bool:
+        """Whether exactly these grants fit in what is left."""
+        return not self.exhausted_pools(request) and self.fits(request.type, grants)
+
+    def find_room(self, request: Request) -> tuple[Grant, ...] | None:
+        """Grants for `request` in what is left. None means that there are none."""
+        if self.exhausted_pools(request):
+            return None
+        found = []
+        for cluster, need in self.problem.needs(request).items():
+            offers = self.offers(cluster, request, need)
+            if falls_short(offers, need):
+                return None
+            found.append((offers, need))
+        grants: list[Grant] = []
+        home = {grant.node for grant in request.running}
+        for offers, need in found:
+            offers.sort(key=lambda offer: (offer.node not in home, -offer.amount))
+            grants += trim(offers, need, self.problem.step(request.type))
+        return tuple(grants)
+
+
+@lru_cache(256)
+def count_grains(grains: tuple[int, ...]) -> GrainCounts:
+    return tuple(sorted(Counter(grains).items(), reverse=True))
+
+
+def list_grains(counts: Iterable[tuple[int, int]]) -> list[int]:
+    return [size for size, count in counts for _ in range(count)]
+
+
+def _largest_subset(grains: Mapping[str, list[int]], room: float) -> dict[str, list[int]]:
+    """Those `grains`, by device, whose sum is the largest that is within `room`."""
+    sums: dict[int, tuple[tuple[str, int], ...]] = {0: ()}
+    for device, sizes in grains.items():
+        for size in sizes:
+            for reached, chosen in list(sums.items()):
+                if reached + size <= room:
+                    sums.setdefault(reached + size, (*chosen, (device, size)))
+    best = sums[max(sums)]
+    return {device: [size for owner, size in best if owner == device] for device in grains}
 
 
 def grant_of(node: str, device: str | None, grains: Iterable[int]) -> Grant:

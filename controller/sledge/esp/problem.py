@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Self
 
 from sledge.esp import problem_file
@@ -165,6 +165,7 @@ class Problem:
         return sum((Decimal(str(self.request[name].value)) for name in admitted), Decimal())
 
 
+@lru_cache(4096)
 def multiple(count: int, step: float) -> float:
     """`count` steps, as a person would write it: 0.07, not 0.07000000000000001."""
     return plain(count * Decimal(str(step)))

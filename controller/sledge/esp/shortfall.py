@@ -6,8 +6,16 @@ from dataclasses import dataclass
 from typing import Literal
 
 from sledge.esp.elements import Grant, Node, Request
-from sledge.esp.occupancy import Occupancy, falls_short, grant_of, total_amount, trim
-from sledge.esp.problem import Problem
+from sledge.esp.occupancy import (
+    NodeLoads,
+    Occupancy,
+    falls_short,
+    grant_of,
+    list_grains,
+    total_amount,
+    trim,
+)
+from sledge.esp.problem import TOLERANCE, Problem
 from sledge.esp.solution import Solution
 
 Loads = Mapping[str, Mapping[str, Mapping[str, float]]]  # by node, resource and request
@@ -120,15 +128,28 @@ def _of_resources(
     """Place the request regardless of capacity, and name the resource that it overdraws most."""
     problem, type = occupancy.problem, request.type
     nodes = problem.servers(cluster, type, request.excluded_nodes)
-    costs = occupancy.costs(type, _forced(occupancy, nodes, type, need, offers))
-    lacking = {z for name, cost in costs.items() for z in occupancy.lacks(problem.node[name], cost)}
+    forced = _forced(occupancy, nodes, type, need, offers)
+    # Devices that are on already add no idle cost.
+    added = NodeLoads(problem)
+    added.devices = dict(occupancy.devices)
+    added.take(type, forced)
+    costs = added.used
+    lacking = {
+        z
+        for name, cost in costs.items()
+        for z, capacity in enumerate(problem.node[name].capacity)
+        if occupancy.load(name)[z] + cost[z] > capacity * (1 + TOLERANCE)
+    }
+
+    def left(node: Node, z: int) -> float:
+        return max(0.0, node.capacity[z] - occupancy.load(node.name)[z])
 
     def shortfall(z: int) -> Shortfall:
         resource = problem.resources[z]
         needed = _clean(sum(cost[z] for cost in costs.values()))
-        free = _clean(sum(occupancy.free(node)[z] for node in nodes))
+        free = _clean(sum(left(node, z) for node in nodes))
         if free >= needed:
-            usable = (min(c[z], occupancy.free(problem.node[name])[z]) for name, c in costs.items())
+            usable = (min(c[z], left(problem.node[name], z)) for name, c in costs.items())
             free = _clean(sum(usable))
         holders = (held for node in nodes for held in taken[node.name][resource].items())
         return Shortfall(cluster, "resource", resource, free, needed, _ranked(holders))
@@ -149,7 +170,7 @@ def _forced(
     if type not in occupancy.problem.device_types:
         return [*offers, Grant(nodes[0].name, need - total_amount(offers))]
     spare = (
-        grant_of(node.name, device, occupancy.spare_grains(node, device, mode).elements())
+        grant_of(node.name, device, list_grains(occupancy.spare_grains(node, device, mode)))
         for node in nodes
         for device, mode in node.modes(type).items()
     )

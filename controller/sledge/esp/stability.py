@@ -4,7 +4,8 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from sledge.esp.elements import Grants
-from sledge.esp.greedy import fill, keep_running, keep_valid
+from sledge.esp.greedy import fill, keep_valid
+from sledge.esp.hardware.optimise import greedy_with_pins, rearrange
 from sledge.esp.occupancy import Occupancy
 from sledge.esp.problem import Problem
 from sledge.esp.solution import Proposal
@@ -23,7 +24,7 @@ def keep_in_place(approximation: Approximation, problem: Problem, budget: TimeBu
     if problem.continuous and not any(request.pinned for request in problem.requests):
         return approximation(problem, frozenset(), budget)
     fresh = problem.with_running({})
-    best = _with_pins(problem, budget)
+    best = _placed(problem, greedy_with_pins(problem, budget), budget)
     pins = frozenset(name for name in best if problem.request[name].protected)
     while True:
         proposal = approximation(fresh, pins, budget)
@@ -35,22 +36,5 @@ def keep_in_place(approximation: Approximation, problem: Problem, budget: TimeBu
             return replace(proposal, grants=best)
 
 
-def _with_pins(problem: Problem, budget: TimeBudget) -> Grants:
-    """What runs, and whatever fits beside it, with as many pins kept as can be."""
-    from sledge.esp.hardware.optimise import optimise
-
-    grants = fill(keep_running(problem), budget)
-    pinned = tuple(request for request in problem.requests if request.protected)
-    if any(request.name not in grants for request in pinned):
-        kept = optimise(replace(problem, requests=pinned), budget).grants
-        others = {
-            name: found for name, found in grants.items() if not problem.request[name].protected
-        }
-        grants = fill(keep_valid(problem, {**others, **kept}), budget)
-    return _placed(problem, grants, budget)
-
-
 def _placed(problem: Problem, grants: Grants, budget: TimeBudget) -> Grants:
-    from sledge.esp.hardware.optimise import rearrange
-
     return fill(Occupancy(problem, rearrange(problem, grants, budget)), budget)

@@ -91,7 +91,7 @@ def _overuse(occupancy: Occupancy) -> Iterator[str]:
             if used[z] > capacity * (1 + TOLERANCE):
                 yield f"{name} uses {used[z]:.12g} of {capacity:.12g} {problem.resources[z]}"
     for (name, device), users in occupancy.users.items():
-        mode = problem.node[name].modes(users[0][0].type)[device]
+        mode = problem.node[name].modes(users[0][0].type)[device or ""]
         if any(request.type != mode.type for request, _ in users):
             yield f"{device} of {name} is in two modes"
         elif len(users) > mode.seats:

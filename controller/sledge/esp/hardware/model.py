@@ -1,92 +1,138 @@
-"""ESP as a MILP on node totals, with the granularity of real hardware."""
+"""Admission as a MILP on each node's totals and each device's counts of grains."""
 
 from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from decimal import Decimal
 
-from sledge.esp.elements import Grant, Grants, Request
-from sledge.esp.greedy import grants_in
-from sledge.esp.hardware.program import Linear, Program, total
-from sledge.esp.hardware.variables import Grains, Part, Place, Totals
-from sledge.esp.occupancy import Occupancy
+from sledge.esp.elements import Grants
+from sledge.esp.hardware.objectives import Losses, Objective
+from sledge.esp.hardware.parts import Part, Placement, grants_in
+from sledge.esp.hardware.program import Program, Terms
+from sledge.esp.hardware.variables import Decision, DeviceCounts, NodeTotals
+from sledge.esp.occupancy import NodeLoads, Place, total_amount
 from sledge.esp.problem import Problem
-from sledge.esp.verifier import part_faults
+from sledge.esp.time_budget import TimeBudget
 
 _FULL = 1000  # a capacity in its own row, which makes the solver's tolerance a relative one
 
 
-class AllocationModel:
-    """The MILP's variables and constraints, with a feasible allocation as its starting point."""
+class AdmissionModel:
+    """The MILP, with a feasible allocation as its starting point.
 
-    def __init__(self, problem: Problem, start: Grants) -> None:
-        self.problem = problem
-        self.program = Program()
-        self._empty = Occupancy(problem)
-        self._parts: dict[tuple[str, str, frozenset[str]], list[Part]] = defaultdict(list)
-        self.admitted = {r.name: self._admission(r, start.get(r.name)) for r in problem.requests}
-        self.groups: list[Grains | Totals] = []
-        for (cluster, type, _), parts in self._parts.items():
-            variables = Grains if type in problem.device_types else Totals
-            self.groups.append(variables(self.program, problem, cluster, parts))
-        self._limit_resources()
-        self._limit_modes()
+    Clusters that are not named in `exact` are relaxed, so the optimum is a bound on the true one.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        parts: Mapping[str, Sequence[Part]],
+        start: Grants,
+        exact: Collection[str],
+    ) -> None:
+        self._problem, self._program = problem, Program()
+        too_large = {name for cluster in parts for name in self._too_large(cluster, parts[cluster])}
+        self._admitted = {
+            name: self._program.variable(name not in too_large, name in start)
+            for name in problem.request
+        }
+        self._decisions: dict[Part, Decision] = {}
+        self._groups: dict[str, list[DeviceCounts | NodeTotals]] = {}  # by cluster
+        for cluster, asked in parts.items():
+            possible = [part for part in asked if part.request.name not in too_large]
+            self._add_cluster(cluster, possible, start, exact=cluster in exact)
         self._limit_pools()
 
-    @property
-    def parts(self) -> list[Part]:
-        return [part for group in self.groups for part in group.parts]
+    def minimise(self, objectives: Sequence[Objective], budget: TimeBudget) -> Losses:
+        """Meet `objectives` in turn, and then disturb the fewest. Return a bound on each."""
+        program, bounds = self._program, []
+        running = [each for each in self._decisions.values() if each.kept is not None]
+        for objective in objectives:
+            losses = {x: objective[name] for name, x in self._admitted.items() if name in objective}
+            # If time is short, save some of it for leaving what runs where it is.
+            bounds.append(program.minimise_loss(losses, budget.portion(0.8 if running else 1)))
+        disturbed = [term for decision in running for term in decision.placed_anew(1)]
+        return (*bounds, Decimal(program.minimise(disturbed, 0, budget)))
 
-    def hold_admission(self) -> None:
-        """Settle who is admitted, which leaves only the question of where."""
-        for part in self.parts:
-            self.program.hold(part.admitted)
+    def admitted(self) -> list[str]:
+        return [name for name, x in self._admitted.items() if self._program.value(x)]
 
-    def grants(self) -> Grants:
-        """The allocation at the program's present point."""
-        admitted = (name for name, y in self.admitted.items() if self.program.value(y))
-        grants: dict[str, tuple[Grant, ...]] = dict.fromkeys(admitted, ())
-        for group in self.groups:
-            for name, found in group.grants():
-                grants[name] += tuple(found)
-        return grants
+    def keeps(self, part: Part) -> bool:
+        """Whether an admitted part stays as it runs."""
+        kept = self._decisions[part].kept
+        return kept is not None and bool(self._program.value(kept))
 
-    def _admission(self, request: Request, start: tuple[Grant, ...] | None) -> Linear:
-        problem = self.problem
-        if start is None and self._empty.find_room(request) is None:
-            return total([])
-        admitted = self.program.variable(1, start is not None)
-        for cluster, need in problem.needs(request).items():
-            old = grants_in(problem, request.running, cluster)
-            exact = not any(part_faults(problem, request, need, old))
-            intact = exact and self._empty.accepts(request, old)
-            part = Part(
-                request, need, admitted, grants_in(problem, start or (), cluster), old, intact
+    def placement(self, cluster: str, parts: Sequence[Part]) -> Placement:
+        """The grants of the admitted `parts` of an exact cluster."""
+        anew = dict(each for group in self._groups[cluster] for each in group.placed_anew())
+        return {part: anew.get(part, part.old) for part in parts}
+
+    def _too_large(self, cluster: str, parts: Sequence[Part]) -> list[str]:
+        """The requests whose part would not fit even if the cluster were empty."""
+        empty, names = NodeLoads(self._problem), []
+        for peers in self._group(parts):
+            largest = max(part.need for part in peers)
+            room = total_amount(empty.offers(cluster, peers[0].request, largest))
+            names += [part.request.name for part in peers if part.need * (1 - 1e-12) > room]
+        return names
+
+    def _group(self, parts: Sequence[Part]) -> list[list[Part]]:
+        """Parts of one type that may use the same nodes."""
+        groups = defaultdict(list)
+        for part in parts:
+            groups[part.request.type, part.request.excluded_nodes].append(part)
+        return list(groups.values())
+
+    def _add_cluster(
+        self, cluster: str, parts: Sequence[Part], start: Grants, *, exact: bool
+    ) -> None:
+        problem = self._problem
+        peers = defaultdict(list)
+        for part in parts:
+            # Requests can share node totals only if they may use the same nodes.
+            request = part.request
+            excluded = None if request.type in problem.device_types else request.excluded_nodes
+            peers[request.type, excluded].append(self._decide(cluster, part, start))
+        groups = self._groups[cluster] = [
+            (DeviceCounts if type in problem.device_types else NodeTotals)(
+                self._program, problem, cluster, decisions, exact=exact
             )
-            # Only requests that may use the same nodes can share node totals.
-            on_devices = request.type in problem.device_types
-            excluded = frozenset() if on_devices else request.excluded_nodes
-            self._parts[cluster, request.type, excluded].append(part)
-        return admitted
+            for (type, _), decisions in peers.items()
+        ]
+        self._limit_resources(groups)
+        self._limit_modes(groups)
 
-    def _limit_resources(self) -> None:
-        loads: dict[tuple[str, int], list[Linear]] = defaultdict(list)
-        for group in self.groups:
-            for node, z, load in group.loads():
-                loads[node, z].append(load)
-        for (node, z), terms in loads.items():
-            # Whatever takes a resource that the node lacks altogether has no variable there.
-            if capacity := self.problem.node[node].capacity[z]:
-                self.program.require(total(terms) * (_FULL / capacity) <= _FULL * (1 + 1e-12))
+    def _decide(self, cluster: str, part: Part, start: Grants) -> Decision:
+        admitted, kept = self._admitted[part.request.name], None
+        grants = grants_in(self._problem, start.get(part.request.name, ()), cluster)
+        if part.intact:
+            kept = self._program.variable(1, set(grants) == set(part.old))
+            self._program.require([(1, kept), (-1, admitted)])
+        decision = self._decisions[part] = Decision(part, grants, admitted, kept)
+        return decision
 
-    def _limit_modes(self) -> None:
-        modes: dict[Place, list[Linear]] = defaultdict(list)
-        for group in self.groups:
-            if isinstance(group, Grains):
+    def _limit_resources(self, groups: Sequence[DeviceCounts | NodeTotals]) -> None:
+        loads: dict[tuple[str, int], Terms] = defaultdict(list)
+        for group in groups:
+            for node, z, factor, variable in group.loads():
+                # Whatever takes a resource that the node lacks altogether has no variable there.
+                if factor and (capacity := self._problem.node[node].capacity[z]):
+                    loads[node, z].append((factor * _FULL / capacity, variable))
+        for terms in loads.values():
+            self._program.require(terms, at_most=_FULL * (1 + 1e-12))
+
+    def _limit_modes(self, groups: Sequence[DeviceCounts | NodeTotals]) -> None:
+        modes: dict[Place, Terms] = defaultdict(list)
+        for group in groups:
+            if isinstance(group, DeviceCounts):
                 for place, on in group.on.items():
-                    modes[place].append(on)
-        for on in modes.values():
-            self.program.require(total(on) <= 1)
+                    modes[place].append((1, on))
+        for terms in modes.values():
+            self._program.require(terms, at_most=1)
 
     def _limit_pools(self) -> None:
-        requests = self.problem.requests
-        for pool, size in self.problem.pools.items():
-            claims = (r.claims[pool] * self.admitted[r.name] for r in requests if pool in r.claims)
-            self.program.require(total(claims) <= size)
+        claims: dict[str, Terms] = defaultdict(list)
+        for request in self._problem.requests:
+            for pool, count in request.claims.items():
+                claims[pool].append((count, self._admitted[request.name]))
+        for pool, terms in claims.items():
+            self._program.require(terms, at_most=self._problem.pools.get(pool, 0))

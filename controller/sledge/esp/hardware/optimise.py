@@ -3,67 +3,78 @@
 import time
 from collections.abc import Collection
 from dataclasses import replace
-from decimal import Decimal
 
 from sledge.esp.elements import Grants
 from sledge.esp.greedy import fill, keep_running, keep_valid
-from sledge.esp.hardware.model import AllocationModel
-from sledge.esp.hardware.placement import place
-from sledge.esp.hardware.program import total
+from sledge.esp.hardware.objectives import count_of, evictions, pins_lost, value_lost
+from sledge.esp.hardware.search import AllocationSearch
 from sledge.esp.occupancy import Occupancy
 from sledge.esp.problem import Problem, plain
 from sledge.esp.solution import Proposal
 from sledge.esp.time_budget import TimeBudget
 
-_MODELLING = 10  # how many times longer a model takes to build than a greedy admission
+_MODELLING = 5  # how many times longer a model takes to build than a greedy admission
 
 
 def optimise(problem: Problem, budget: TimeBudget) -> Proposal:
     """Keep pins, then maximise value, then evict least, and then place what is admitted."""
     budget.report("admitting")
-    pins = {request.name for request in problem.requests if request.protected}
     started = time.monotonic()
-    greedy = fill(keep_running(problem), budget.portion(0.9))
+    # A new request of no value may displace nothing. It is added at the end if it fits.
+    wanted = _only(problem, {r.name for r in problem.requests if r.value or r.running})
+    grants = greedy_with_pins(wanted, budget.portion(0.9))
     set_up = time.monotonic() - started
-    if budget.left <= _MODELLING * set_up and pins <= greedy.keys():
-        return Proposal(greedy, plain(problem.worth(problem.request)))
-    model = AllocationModel(problem, greedy)
-    budget = budget.for_search(len(problem.nodes), set_up)
-    bound = _maximise(model, pins, budget)
-    budget.report("placing", bound=plain(bound))
-    evictions = (1 - model.admitted[r.name] for r in problem.requests if r.running)
-    model.program.minimise(total(evictions), budget)
-    grants = place(model, budget)
+    bound = problem.worth(problem.request)
+    if budget.left > _MODELLING * set_up:
+        above_value = pins_lost(wanted)
+        objectives = [*above_value, value_lost(wanted), evictions(wanted)]
+        search = AllocationSearch(
+            wanted, objectives, grants, budget.for_search(len(problem.nodes), set_up)
+        )
+        grants = search.run()
+        # The bound on the value holds among allocations that reach the bounds before it.
+        if search.score[: len(above_value)] == search.bound[: len(above_value)]:
+            bound -= search.bound[len(above_value)]
+    if wanted is not problem or problem.worth(grants) < bound:
+        grants = fill(Occupancy(problem, grants), budget)
     return Proposal(grants, plain(bound), problem.worth(grants) >= bound)
 
 
-def most_valuable(problem: Problem, pins: Collection[str], budget: TimeBudget) -> Grants:
-    """Keep `pins` and maximise value, with no care for where anything goes."""
-    grants = fill(Occupancy(problem), budget, first=pins)
-    if len(grants) == len(problem.requests) or (budget.spent and grants.keys() >= set(pins)):
+def greedy_with_pins(problem: Problem, budget: TimeBudget) -> Grants:
+    """What runs, and whatever fits beside it, with as many pins kept as can be."""
+    grants = fill(keep_running(problem), budget)
+    pins = {request.name for request in problem.requests if request.protected}
+    if pins <= grants.keys():
         return grants
-    model = AllocationModel(problem, grants)
-    _maximise(model, pins, budget)
-    return keep_valid(problem, model.grants()).grants
+    # A pin is a promise, and so this search has no time limit.
+    start = {name: found for name, found in grants.items() if name in pins}
+    kept = AllocationSearch(_only(problem, pins), pins_lost(problem), start, TimeBudget()).run()
+    others = {name: found for name, found in grants.items() if name not in pins}
+    return fill(keep_valid(problem, {**others, **kept}), budget)
+
+
+def most_valuable(problem: Problem, pins: Collection[str], budget: TimeBudget) -> Grants:
+    """Keep `pins`, which are known to fit together, and maximise value."""
+    grants = fill(Occupancy(problem), budget, first=pins)
+    if len(grants) == len(problem.requests):
+        return grants
+    if not grants.keys() >= set(pins):
+        kept = AllocationSearch(_only(problem, pins), [count_of(pins)], {}, TimeBudget()).run()
+        grants = fill(Occupancy(problem, kept), budget)
+    if budget.spent:
+        return grants
+    return AllocationSearch(problem, [count_of(pins), value_lost(problem)], grants, budget).run()
 
 
 def rearrange(problem: Problem, grants: Grants, budget: TimeBudget) -> Grants:
     """The same admission, placed so as to disturb least what already runs."""
     if budget.spent:
         return grants
-    admitted = tuple(request for request in problem.requests if request.name in grants)
-    model = AllocationModel(replace(problem, requests=admitted), grants)
-    model.hold_admission()
-    return place(model, budget)
+    return AllocationSearch(_only(problem, grants), [count_of(grants)], grants, budget).run()
 
 
-def _maximise(model: AllocationModel, pins: Collection[str], budget: TimeBudget) -> Decimal:
-    """Return a proven bound on the value."""
-    problem, out = model.problem, {name: 1 - y for name, y in model.admitted.items()}
-    # A pin is a promise, and so it is kept even when time is up.
-    ranks = {r.name: problem.pin_rank(r) for r in problem.requests if r.name in pins}
-    for rank in sorted(set(ranks.values()), reverse=True):
-        lost = total(out[name] for name in ranks if ranks[name] == rank)
-        model.program.minimise(lost, TimeBudget())
-    losses = [(Decimal(str(r.value)), out[r.name]) for r in problem.requests]
-    return problem.worth(problem.request) - model.program.minimise_exactly(losses, budget)
+def _only(problem: Problem, names: Collection[str]) -> Problem:
+    requests = tuple(request for request in problem.requests if request.name in names)
+    return (
+        problem if len(requests) == len(problem.requests) else replace(problem, requests=requests)
+    )

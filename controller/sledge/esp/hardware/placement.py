@@ -1,110 +1,204 @@
-"""Place admitted requests so as to disturb, move, split and waste least, in that order."""
+"""Place one cluster's admitted parts so as to disturb, move, split and waste least.
 
-from sledge.esp.elements import Grant, Grants
-from sledge.esp.greedy import fill, grants_in, keep_running, keep_valid
-from sledge.esp.hardware.model import AllocationModel
-from sledge.esp.hardware.program import Linear, total
-from sledge.esp.hardware.variables import Grains, Part, Totals
-from sledge.esp.occupancy import total_amount
-from sledge.esp.problem import Problem
+This is bin packing, solved by a depth-first branch and bound. The search is limited by a count of
+steps and not by the clock, so that the plan is repeatable. It can miss a placement that exists, and
+so its failure proves nothing.
+"""
+
+import math
+from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
+from itertools import accumulate
+from operator import add
+from typing import NamedTuple
+
+from sledge.esp.elements import Grant
+from sledge.esp.hardware.candidates import on_devices, on_one_node, on_several_nodes
+from sledge.esp.hardware.parts import Part, Placement, PlacementCost, placement_cost
+from sledge.esp.occupancy import NodeLoads
+from sledge.esp.problem import TOLERANCE, Problem
 from sledge.esp.time_budget import TimeBudget
 
-# Packing without splits is NP-hard and does not affect value, so its search is bounded:
-# by size and by a count of branches, never by the clock, which keeps the plan repeatable.
-_MOST_PARTS_AT_ONCE = 16
-_MOST_SHARES = 2000
-_BRANCHES = 100
+_STEPS = 1000  # candidates to try, beyond those of a first descent
+_NODE_VISITS = 20_000  # each step visits every node, so a large cluster gets fewer steps
 
 
-def place(model: AllocationModel, budget: TimeBudget) -> Grants:
-    """Finish a model whose admission objectives are met."""
-    _disturb_least(model, budget)
-    problem, grants = model.problem, model.grants()
-    running = {r.name: set(r.running) for r in problem.requests if r.running}
-    if not budget.spent and {name: set(found) for name, found in grants.items()} != running:
-        undecided = sum(not model.program.value(part.kept) for part in model.parts)
-        if undecided <= _MOST_PARTS_AT_ONCE:
-            grants = _pack(model, budget)
-        else:
-            grants = _cluster_by_cluster(problem, grants, budget)
-    # Requests of no value are taken in here, and grants that exceed a tolerance are replaced.
-    return fill(keep_valid(problem, grants), budget)
+class _State(NamedTuple):
+    """A partial placement."""
+
+    loads: NodeLoads
+    cost: PlacementCost  # of the placed parts, and the least that the deferred ones will cost
+    decided: int = 0  # how many parts have been placed or deferred
+    deferred: tuple[Part, ...] = ()  # to be split, once the parts that stay whole are placed
+    placed: tuple[tuple[Part, tuple[Grant, ...]], ...] = ()
 
 
-def _cluster_by_cluster(problem: Problem, grants: Grants, budget: TimeBudget) -> Grants:
-    """With the admission settled, clusters no longer affect each other."""
-    placed: dict[str, tuple[Grant, ...]] = dict.fromkeys(grants, ())
-    for cluster in problem.clusters:
-        found = {name: tuple(grants_in(problem, grants[name], cluster)) for name in grants}
-        found = {name: part for name, part in found.items() if part}
-        if found and not budget.spent:
-            found = dict(_repack(problem.within(cluster, found), found, budget))
-        for name, part in found.items():
-            placed[name] += part
-    return placed
+def place(
+    problem: Problem,
+    cluster: str,
+    parts: Sequence[Part],
+    budget: TimeBudget,
+    *,
+    keep: Collection[Part],
+    start: Placement | None,
+) -> Placement | None:
+    """The best placement of `parts` that is found, which is `start` unless one is better.
+
+    The parts in `keep` are expected to stay as they run, and so are decided first.
+    """
+    if start is not None and all(set(start[part]) == set(part.old) for part in parts):
+        return start
+    return _PlacementSearch(problem, cluster, parts, keep).run(start, budget)
 
 
-def _repack(problem: Problem, grants: Grants, budget: TimeBudget) -> Grants:
-    """A better place for every request of `problem`, all of which `grants` admit."""
-    occupancy = keep_running(problem)
-    for request in sorted(
-        problem.requests,
-        key=lambda r: (not r.running, r.type not in problem.device_types, -max(r.demand.values())),
-    ):
-        if request.name not in occupancy.grants and (room := occupancy.find_room(request)):
-            occupancy.add(request, room)
-    model = AllocationModel(
-        problem, occupancy.grants if len(occupancy.grants) == len(grants) else grants
-    )
-    model.hold_admission()
-    _disturb_least(model, budget)
-    return _pack(model, budget)
+class _PlacementSearch:
+    def __init__(
+        self, problem: Problem, cluster: str, parts: Sequence[Part], keep: Collection[Part]
+    ) -> None:
+        self._problem, self._cluster = problem, cluster
+        self._nodes = problem.clusters[cluster]
+        types = dict.fromkeys(part.request.type for part in parts)
+        self._resources = {type: self._resources_of(type) for type in types}
+        self._stage = self._stages()
+        self._parts = sorted(
+            parts,
+            key=lambda p: (p not in keep, self._stage[p.request.type], not p.old, -p.need),
+        )
+        self._keep = keep
+        self._least_load = {type: least_rates(problem, cluster, type) for type in types}
+        self._capacity = [
+            sum(each) * (1 + TOLERANCE)
+            for each in zip(*(n.capacity for n in self._nodes), strict=True)
+        ]
+        self._whole: dict[Part, list[tuple[tuple[Grant, ...], PlacementCost]]] = {}
+        # For each position in the order: the types and the least load of the parts from there on.
+        backwards = self._parts[::-1]
+        self._types_left = list(
+            accumulate(
+                ({p.request.type} for p in backwards), frozenset.union, initial=frozenset[str]()
+            )
+        )[::-1]
+        self._load_left = list(
+            accumulate(backwards, self._plus_least_load, initial=[0.0] * len(problem.resources))
+        )[::-1]
+
+    def _resources_of(self, type: str) -> set[int]:
+        """The resources that `type` takes on any node. For a device type that may be any."""
+        every = range(len(self._problem.resources))
+        if type in self._problem.device_types:
+            return set(every)
+        rates = [self._problem.rates(node, type) for node in self._nodes]
+        return {z for z in every if any(rate[z] for rate in rates)}
+
+    def _stages(self) -> dict[str, int]:
+        """Device types come first. The others are packed one by one, if they share no resource."""
+        divisible = [type for type in self._resources if type not in self._problem.device_types]
+        taken = [z for type in divisible for z in self._resources[type]]
+        separate = len(taken) == len(set(taken))
+        stages = {type: i if separate else 1 for i, type in enumerate(divisible, 1)}
+        return dict.fromkeys(self._resources, 0) | stages
+
+    def _plus_least_load(self, load: list[float], part: Part) -> list[float]:
+        rates = self._least_load[part.request.type]
+        return [each + rate * part.need for each, rate in zip(load, rates, strict=True)]
+
+    def run(self, start: Placement | None, budget: TimeBudget) -> Placement | None:
+        best = start
+        self._to_beat: tuple[float, ...] = (math.inf,) if start is None else placement_cost(start)
+        nodes = max(1, len(self._nodes))
+        self._steps = min(_STEPS, _NODE_VISITS // nodes) + len(self._parts) * (nodes + 1)
+        cheapest: dict[Hashable, PlacementCost] = {}
+        stack = [iter([_State(NodeLoads(self._problem), PlacementCost())])]
+        while stack and not (best is not None and budget.spent):
+            state = next(stack[-1], None)
+            if state is None:
+                stack.pop()
+            elif state.cost >= self._to_beat:
+                continue
+            elif len(state.placed) == len(self._parts):
+                best, self._to_beat = dict(state.placed), state.cost
+            elif (key := self._key(state)) not in cheapest or state.cost < cheapest[key]:
+                cheapest[key] = state.cost
+                if self._has_room(state):
+                    stack.append(self._children(state))
+        return best
+
+    def _key(self, state: _State) -> Hashable:
+        """All that the remaining parts can notice of a state, so that equal ones are seen once."""
+        types = self._types_left[state.decided].union([p.request.type for p in state.deferred])
+        resources = sorted({z for type in types for z in self._resources[type]})
+        shares = [
+            round(1e12 * state.loads.load(node.name)[z] / (node.capacity[z] or 1))
+            for node in self._nodes
+            for z in resources
+        ]
+        needs_devices = not types.isdisjoint(self._problem.device_types)
+        devices = frozenset(state.loads.devices.items()) if needs_devices else None
+        return state.decided, state.deferred, tuple(shares), devices
+
+    def _has_room(self, state: _State) -> bool:
+        """Whether the cluster as a whole still has the resources for the remaining parts."""
+        load = self._load_left[state.decided]
+        for part in state.deferred:
+            load = self._plus_least_load(load, part)
+        for used in state.loads.used.values():
+            load = list(map(add, load, used))
+        return all(each <= most for each, most in zip(load, self._capacity, strict=False))
+
+    def _children(self, state: _State) -> Iterator[_State]:
+        loads, cost, decided, deferred, placed = state
+        upcoming = self._parts[decided] if decided < len(self._parts) else None
+        due = [part for part in deferred if self._is_due(part, upcoming)]
+        for part in due:
+            others = tuple(other for other in deferred if other is not part)
+            rest = _State(loads, cost.plus(_deferral(part, -1)), decided, others, placed)
+            splits = on_several_nodes(loads, self._cluster, part)
+            yield from self._placing(rest, part, ((each, part.cost(each)) for each in splits))
+        if upcoming is None or due:
+            return
+        part, rest = upcoming, _State(loads, cost, decided + 1, deferred, placed)
+        if part.intact:
+            yield from self._placing(rest, part, [(part.old, part.cost(part.old))])
+            if cost.plus(PlacementCost(disturbed=1)) >= self._to_beat:
+                return
+        if part.request.type in self._problem.device_types:
+            covers = on_devices(loads, self._cluster, part)
+            yield from self._placing(rest, part, ((each, part.cost(each)) for each in covers))
+            return
+        if part not in self._whole:
+            self._whole[part] = [(g, part.cost(g)) for g in on_one_node(loads, self._cluster, part)]
+        yield from self._placing(rest, part, self._whole[part])
+        if self._steps > 0:
+            yield rest._replace(cost=cost.plus(_deferral(part, 1)), deferred=(*deferred, part))
+
+    def _is_due(self, part: Part, upcoming: Part | None) -> bool:
+        if upcoming is None:
+            return True
+        later = self._stage[upcoming.request.type] > self._stage[part.request.type]
+        return later and upcoming not in self._keep
+
+    def _placing(
+        self,
+        state: _State,
+        part: Part,
+        candidates: Iterable[tuple[tuple[Grant, ...], PlacementCost]],
+    ) -> Iterator[_State]:
+        """`state` with `part` on each of the `candidates` that fits, and may still be best."""
+        for grants, own_cost in candidates:
+            self._steps -= 1
+            if self._steps < 0:
+                return
+            cost = state.cost.plus(own_cost)
+            if cost < self._to_beat and (loads := state.loads.after(part.request.type, grants)):
+                placed = (*state.placed, (part, grants))
+                yield _State(loads, cost, state.decided, state.deferred, placed)
 
 
-def _disturb_least(model: AllocationModel, budget: TimeBudget) -> None:
-    for group in model.groups:
-        group.allow_keeping()
-    intact = [part for part in model.parts if part.intact]
-    for part in intact:
-        model.program.require(part.kept <= part.admitted)
-    model.program.minimise(total(part.admitted - part.kept for part in intact), budget)
+def _deferral(part: Part, sign: int) -> PlacementCost:
+    """The least that splitting `part` anew can cost."""
+    return PlacementCost(disturbed=sign * part.intact, splits=sign)
 
 
-def _pack(model: AllocationModel, budget: TimeBudget) -> Grants:
-    if len(model.parts) * max(map(len, model.problem.clusters.values()), default=0) > _MOST_SHARES:
-        return model.grants()
-    program = model.program
-    splits: list[Linear] = []
-    waste: list[Linear] = []
-    fewest_splits: list[Linear] = []
-    least_waste: list[Linear] = []
-    for group in model.groups:
-        if isinstance(group, Totals):
-            group.itemise()
-        for part in group.parts:
-            splits.append(total(part.uses.values()) - part.admitted)
-            fewest_splits.append((group.fewest_places(part) - 1) * part.admitted)
-            program.require(splits[-1] >= fewest_splits[-1])
-            if isinstance(group, Grains):
-                waste.append(group.granted(part) - part.need * part.admitted)
-                least_waste.append((group.least_granted(part) - part.need) * part.admitted)
-    for costs, floors in (
-        (map(_moves, model.parts), []),
-        (splits, fewest_splits),
-        (waste, least_waste),
-    ):
-        program.minimise(total(costs) - program.least(total(floors)), budget, branches=_BRANCHES)
-    return model.grants()
-
-
-def _moves(part: Part) -> Linear:
-    """The places where a running request must start, and those it leaves without shrinking."""
-    if not part.old:
-        return 0
-    homes = {(grant.node, grant.device) for grant in part.old}
-    arrivals = total(uses for place, uses in part.uses.items() if place not in homes)
-    if not part.intact and total_amount(part.old) > part.need:
-        return arrivals
-    return arrivals + total(
-        part.admitted - part.uses.get(place, 0) for place in sorted(homes, key=str)
-    )
+def least_rates(problem: Problem, cluster: str, type: str) -> list[float]:
+    """The least of each resource that one unit of `type` takes on any node of `cluster`."""
+    rates = [problem.rates(node, type) for node in problem.servers(cluster, type)]
+    return [min((each[z] for each in rates), default=0) for z in range(len(problem.resources))]

@@ -1,37 +1,39 @@
-"""A mixed-integer program whose objectives are met one after another, on PuLP and HiGHS."""
+"""A mixed-integer program whose objectives are met one after another, solved by HiGHS."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
 from decimal import Decimal
-from typing import Any, TypeAlias
+from typing import Any
 
 import highspy
-import pulp  # type: ignore[import-untyped, unused-ignore]
+import numpy as np
 
 from sledge.esp.highs import run, start_from
 from sledge.esp.time_budget import TimeBudget
 
-Linear: TypeAlias = Any  # a PuLP variable or expression, whose classes differ between 3 and 4
+Variable = int  # its column
+Terms = list[tuple[float, Variable]]  # a linear expression, as (factor, variable) pairs
 
 _EXACT = {
+    "output_flag": False,
     "mip_rel_gap": 0.0,
-    "mip_abs_gap": 0.5,  # every objective is a whole number
+    "mip_abs_gap": 0.99,  # every objective is a whole number
     # At the default of 1e-6, a request for a million steps could be one short.
     "mip_feasibility_tolerance": 1e-9,
 }
-# Each of these costs more than the whole search on a testbed, so they wait until a search is long.
-_PLAIN = {
+# Most admissions are proven at the root, by the RENS heuristic and a restart. What is turned off
+# here costs more than that whole search, so it waits until a search has proved to be long.
+_QUICK = {
     "mip_heuristic_run_feasibility_jump": False,
     "mip_heuristic_run_root_reduced_cost": False,
     "mip_heuristic_run_rins": False,
-    "mip_heuristic_run_rens": False,
-    "mip_allow_restart": False,
     "mip_allow_cut_separation_at_nodes": False,
     "mip_find_analytic_centre": False,
     "mip_pool_soft_limit": 1,
     "mip_pscost_minreliable": 0,
+    "mip_max_nodes": 2000,
 }
-_PLAIN_BRANCHES = 1000
 _BASE = 10_000  # weights up to this are told apart exactly, well within the tolerances
 
 
@@ -39,114 +41,103 @@ class Program:
     """A MILP with a feasible point. Each new variable is given its value at that point."""
 
     def __init__(self) -> None:
-        self._lp = pulp.LpProblem("esp", pulp.LpMinimize)
-        self._point: dict[str, float] = {}
+        self._point: list[float] = []
+        self._upper: list[float] = []
+        self._whole: list[bool] = []
+        self._rows: list[tuple[float, float, Mapping[Variable, float]]] = []
 
-    def variable(self, upper: float, start: float, *, whole: bool = True) -> Linear:
-        name = f"x{len(self._point):07}"
-        self._point[name] = float(start)
-        return self._lp.add_variable(name, 0, upper, "Integer" if whole else "Continuous")
+    def variable(self, upper: float, start: float, *, whole: bool = True) -> Variable:
+        """A new variable from 0 to `upper`."""
+        self._point.append(float(start))
+        self._upper.append(upper)
+        self._whole.append(whole)
+        return len(self._point) - 1
 
-    def require(self, constraint: Linear) -> None:
-        if constraint.keys():
-            self._lp += constraint
+    def require(self, terms: Terms, *, at_most: float = 0, at_least: float = -math.inf) -> None:
+        self._rows.append((at_least, at_most, _collect(terms)))
 
-    def hold(self, variable: Linear) -> None:
-        """Fix `variable` at its present value."""
-        variable.lowBound = variable.upBound = self._point[variable.name]
+    def value(self, variable: Variable) -> float:
+        return self._point[variable]
 
-    def least(self, linear: Linear) -> float:
-        """A floor on `linear` from the bounds of its variables alone."""
-        terms = (min(factor * v.lowBound, factor * v.upBound) for v, factor in linear.items())
-        return math.fsum([linear.constant, *terms])
+    def total(self, terms: Terms) -> float:
+        return math.fsum([factor * self._point[variable] for factor, variable in terms])
 
-    def value(self, linear: Linear) -> float:
-        if isinstance(linear, pulp.LpVariable):
-            return self._point[linear.name]
-        if isinstance(linear, int | float):
-            return linear
-        terms = (factor * self._point[variable.name] for variable, factor in linear.items())
-        return math.fsum([linear.constant, *terms])
+    def minimise(self, cost: Terms, least: int, budget: TimeBudget) -> int:
+        """Bring down a whole `cost`, known to be `least` or more, and hold it there.
 
-    def minimise(self, cost: Linear, budget: TimeBudget, *, branches: int | None = None) -> int:
-        """Bring down a whole, non-negative `cost` and hold it there. Return a proven floor."""
-        floor = self._search(cost, budget, branches)
-        self.require(cost <= round(self.value(cost)))
-        return floor
+        Return a proven lower bound.
+        """
+        bound = self._search(cost, least, budget)
+        self.require(cost, at_most=round(self.total(cost)))
+        return bound
 
-    def minimise_exactly(
-        self, terms: Sequence[tuple[Decimal, Linear]], budget: TimeBudget
-    ) -> Decimal:
-        """`minimise` a weighted sum of 0-1 terms, however far apart the weights are.
+    def minimise_loss(self, losses: Mapping[Variable, Decimal], budget: TimeBudget) -> Decimal:
+        """`minimise` the total loss of the 0-1 variables that are 0, at any magnitudes.
 
-        No solver tells 1e12 from 1e12 + 1e-3, so the weights are taken four digits at a time.
+        No solver tells 1e12 from 1e12 + 1e-3, so the losses are taken four digits at a time.
         Lower digits can still outweigh a small loss in the higher ones: that loss is carried over.
         """
-        unit = Decimal(1).scaleb(min(int(weight.as_tuple().exponent) for weight, _ in terms))
-        weights = [int(weight / unit) for weight, _ in terms]
-        divisor = math.gcd(*weights) or 1
-        weights = [weight // divisor for weight in weights]
+        if not losses:
+            return Decimal()
+        unit = Decimal(1).scaleb(min(int(loss.as_tuple().exponent) for loss in losses.values()))
+        divisor = math.gcd(*(int(loss / unit) for loss in losses.values()))
+        weights = {variable: int(loss / unit) // divisor for variable, loss in losses.items()}
         place = 1
-        while max(weights) >= place * _BASE:
+        while max(weights.values()) >= place * _BASE:
             place *= _BASE
-        settled, carry = 0, total([])
+        settled = 0
+        carried: Terms = []
         while True:
-            digits = (w // place % _BASE * x for w, (_, x) in zip(weights, terms, strict=True))
-            cost = total([_BASE * carry, *digits])
+            digits = {variable: weight // place % _BASE for variable, weight in weights.items()}
+            # The loss in these digits is `most` plus `cost`.
+            most = sum(digits.values())
+            cost = [*carried, *((-digit, variable) for variable, digit in digits.items())]
             if place == 1:
-                return (settled + self.minimise(cost, budget)) * divisor * unit
-            floor = self._search(cost, budget)
-            settled += floor * place
-            reached = sum(
-                w * round(self.value(x)) for w, (_, x) in zip(weights, terms, strict=True)
-            )
-            carry = self.variable((reached - settled) // place, round(self.value(cost)) - floor)
-            self.require(cost == floor + carry)
-            place //= _BASE
+                return (settled + most + self.minimise(cost, -most, budget)) * divisor * unit
+            bound = self._search(cost, -most, budget)
+            settled += (most + bound) * place
+            reached = sum(weight for v, weight in weights.items() if not self._point[v])
+            carry = self.variable((reached - settled) // place, round(self.total(cost)) - bound)
+            self.require([*cost, (-1, carry)], at_least=bound, at_most=bound)
+            carried, place = [(_BASE, carry)], place // _BASE
 
-    def _search(self, cost: Linear, budget: TimeBudget, branches: int | None = None) -> int:
-        floor = max(0, round(self.least(cost)))
-        attempts = [(_PLAIN, branches)] if branches else [(_PLAIN, _PLAIN_BRANCHES), ({}, None)]
-        for options, most in attempts:
-            reached = round(self.value(cost))
-            if reached == floor or budget.spent:
+    def _search(self, cost: Terms, bound: int, budget: TimeBudget) -> int:
+        """Move to the point of least `cost` that is found, and return the improved `bound`."""
+        for options in _QUICK, {}:
+            reached = round(self.total(cost))
+            if reached <= bound or budget.spent:
                 break
-            self._lp.setObjective(cost - cost.constant)
-            solver = _Highs(self._point, budget, most, options)
-            self._lp.solve(solver)
-            before, self._point = self._point, self._point | solver.found
-            if round(self.value(cost)) >= reached:
-                self._point = before
-            proven = min(max(floor, solver.floor + cost.constant), round(self.value(cost)))
-            floor = math.ceil(float(proven) - 1e-3)
-        return floor
+            highs = self._highs(cost, _EXACT | options)
+            start_from(highs, self._point)
+            run(highs, budget)
+            info = highs.getInfo()
+            if info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible:
+                if round(info.objective_function_value) < reached:
+                    found = zip(highs.getSolution().col_value, self._whole, strict=True)
+                    self._point = [round(x) if whole else x for x, whole in found]
+                proven = min(max(bound, info.mip_dual_bound), round(self.total(cost)))
+                bound = math.ceil(proven - 1e-3)
+        return bound
+
+    def _highs(self, cost: Terms, options: Mapping[str, float]) -> Any:
+        highs: Any = highspy.Highs()  # type: ignore[no-untyped-call]
+        for option, value in options.items():
+            highs.setOptionValue(option, value)
+        count, costs = len(self._point), _collect(cost)
+        highs.addVars(count, np.zeros(count), np.array(self._upper, float))
+        highs.changeColsIntegrality(count, np.arange(count), np.array(self._whole, np.uint8))
+        highs.changeColsCost(len(costs), list(costs), list(costs.values()))
+        lower, upper, rows = zip(*self._rows, strict=True) if self._rows else ((), (), ())
+        starts = np.cumsum([0, *map(len, rows)])
+        columns = [column for row in rows for column in row]
+        factors = [factor for row in rows for factor in row.values()]
+        highs.addRows(len(rows), lower, upper, len(columns), starts[:-1], columns, factors)
+        return highs
 
 
-class _Highs(pulp.HiGHS):  # type: ignore[misc, unused-ignore]
-    """Adds what PuLP 3 and 4 do not both offer: a warm start, an interrupt and the bound."""
-
-    def __init__(
-        self,
-        start: dict[str, float],
-        budget: TimeBudget,
-        branches: int | None,
-        options: dict[str, int],
-    ) -> None:
-        super().__init__(msg=False, **_EXACT, **options)
-        self.start, self.budget, self.branches = start, budget, branches
-        self.found: dict[str, float] = {}
-        self.floor = -math.inf
-
-    def callSolver(self, lp: Any, **_: Any) -> None:  # noqa: N802
-        highs, variables = lp.solverModel, lp.variables()
-        start_from(highs, [self.start.get(variable.name, 0) for variable in variables])
-        run(highs, self.budget, self.branches)
-        info = highs.getInfo()
-        if info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible:
-            self.floor = info.mip_dual_bound
-            for variable, x in zip(variables, highs.getSolution().col_value, strict=True):
-                self.found[variable.name] = round(x) if variable.cat == "Integer" else x
-
-
-def total(terms: Iterable[Linear]) -> Linear:
-    return pulp.lpSum(terms)
+def _collect(terms: Iterable[tuple[float, Variable]]) -> Mapping[Variable, float]:
+    factors: dict[Variable, float] = defaultdict(float)
+    for factor, variable in terms:
+        if factor:
+            factors[variable] += factor
+    return factors

@@ -1,114 +1,95 @@
-"""The MILP's variables for the requests of one type in one cluster."""
+"""The MILP's variables for the requests of one type in one cluster.
 
-from collections import Counter, defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass, field
-from itertools import accumulate
+They come in two forms. The relaxed form is small, and may admit a little more than can be placed.
+The exact form adds what it takes to yield grants.
+"""
 
-from sledge.esp.elements import Grant, Mode, Node, Request
-from sledge.esp.hardware.program import Linear, Program, total
-from sledge.esp.occupancy import Occupancy, grant_of
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+from sledge.esp.elements import Grant, Mode
+from sledge.esp.hardware.parts import Part
+from sledge.esp.hardware.program import Program, Terms, Variable
+from sledge.esp.occupancy import NodeLoads, Place, count_grains, grant_of, list_grains, trim
 from sledge.esp.problem import TOLERANCE, Problem, multiple
 from sledge.esp.shares import assign_shares
 
-Place = tuple[str, str | None]  # a node, and perhaps a device of it
+
+@dataclass(frozen=True)
+class Decision:
+    """The variables that say what becomes of one part."""
+
+    part: Part
+    start: tuple[Grant, ...]  # its grants at the starting point
+    admitted: Variable
+    kept: Variable | None  # whether it stays as it runs. Only an intact part can
+
+    def placed_anew(self, factor: float) -> Terms:
+        """`factor` if the part is admitted and does not stay as it runs, and otherwise 0."""
+        kept = [] if self.kept is None else [(-factor, self.kept)]
+        return [(factor, self.admitted), *kept]
+
+    def kept_grants(self) -> Iterator[tuple[Variable, Grant]]:
+        if self.kept is not None:
+            yield from ((self.kept, grant) for grant in self.part.old)
 
 
-@dataclass
-class Part:
-    """One request's demand in one cluster, and its variables."""
+class NodeTotals:
+    """Variables for a type without devices: each node's total, in whole steps only if `exact`."""
 
-    request: Request
-    need: float
-    admitted: Linear
-    start: list[Grant]
-    old: list[Grant]  # what it runs on here
-    intact: bool  # whether that is just what it needs, and could stay
-    kept: Linear = 0  # 1 if it does stay
-    uses: dict[Place, Linear] = field(default_factory=dict)
-
-
-class Totals:
-    """Variables for a type without devices: node totals, and shares only after `itemise`."""
-
-    def __init__(self, program: Program, problem: Problem, cluster: str, parts: list[Part]) -> None:
-        self.program, self.problem, self.parts = program, problem, parts
-        self.type = parts[0].request.type
-        self._step = problem.step(self.type)
-        self._unit = self._step or max(part.need for part in parts)
-        offers = Occupancy(problem).offers(
-            cluster, parts[0].request, sum(part.need for part in parts)
-        )
-        self._rooms = {offer.node: self._units(offer.amount) for offer in offers}
+    def __init__(
+        self,
+        program: Program,
+        problem: Problem,
+        cluster: str,
+        decisions: Sequence[Decision],
+        *,
+        exact: bool,
+    ) -> None:
+        self._program, self._problem, self._decisions = program, problem, decisions
+        request, needs = decisions[0].part.request, [each.part.need for each in decisions]
+        self._type = request.type
+        self._step = problem.step(request.type) if exact else None
+        self._unit = self._step or max(needs)
         start: dict[str, float] = defaultdict(float)
-        for grant in (grant for part in parts for grant in part.start):
-            start[grant.node] += self._units(grant.amount)
-        self._totals = {n: self._amount(room, start[n]) for n, room in self._rooms.items()}
-        self._loose = dict(self._totals)  # less what is kept
-        self._shares: dict[str, dict[str, Linear]] = {}
-        needs = (self._units(part.need) * part.admitted for part in parts)
-        program.require(total(self._totals.values()) == total(needs))
+        self._kept: dict[str, Terms] = defaultdict(list)  # by node
+        for decision in decisions:
+            for grant in decision.start:
+                start[grant.node] += self._units(grant.amount)
+            for kept, grant in decision.kept_grants():
+                self._kept[grant.node].append((self._units(grant.amount), kept))
+        self._totals = {
+            room.node: program.variable(
+                self._units(room.amount), start[room.node], whole=bool(self._step)
+            )
+            for room in NodeLoads(problem).offers(cluster, request, sum(needs))
+        }
+        demand = [(self._units(each.part.need), each.admitted) for each in decisions]
+        program.require([*demand, *((-1, total) for total in self._totals.values())], at_least=0)
+        for node, kept_here in self._kept.items():
+            program.require([*kept_here, (-1, self._totals[node])])
 
     def _units(self, amount: float) -> float:
         return round(amount / self._unit) if self._step else amount / self._unit
 
-    def _amount(self, upper: float, start: float) -> Linear:
-        return self.program.variable(upper, start, whole=bool(self._step))
+    def loads(self) -> Iterator[tuple[str, int, float, Variable]]:
+        """Terms of the load on each node and resource."""
+        for node, total in self._totals.items():
+            for z, rate in enumerate(self._problem.rates(self._problem.node[node], self._type)):
+                yield node, z, rate * self._unit, total
 
-    def loads(self) -> Iterator[tuple[str, int, Linear]]:
-        for node, amount in self._totals.items():
-            for z, rate in enumerate(self.problem.rates(self.problem.node[node], self.type)):
-                yield node, z, rate * self._unit * amount
-
-    def allow_keeping(self) -> None:
-        program = self.program
-        for part in (part for part in self.parts if part.intact):
-            old = {grant.node: self._units(grant.amount) for grant in part.old}
-            covered = all(program.value(self._loose[n]) >= a - 1e-12 for n, a in old.items())
-            part.kept = program.variable(1, covered and program.value(part.admitted))
-            for node, amount in old.items():
-                self._loose[node] = self._loose[node] - amount * part.kept
-        if any(part.intact for part in self.parts):
-            for loose in self._loose.values():
-                program.require(loose >= 0)
-
-    def itemise(self) -> None:
-        """Break the totals down by request, so that an objective can tell where each one is."""
-        program, assigned = self.program, self._assign()
-        for part in self.parts:
-            start, need = assigned.get(part.request.name, {}), self._units(part.need)
-            placed = part.admitted - part.kept
-            shares = self._shares[part.request.name] = {}
-            for node, room in self._rooms.items():
-                share = shares[node] = self._amount(min(need, room), start.get(node, 0))
-                uses = program.variable(1, node in start)
-                program.require(share <= min(need, room) * uses)
-                program.require(uses <= (share if self._step else placed))
-                stays = part.kept if any(grant.node == node for grant in part.old) else 0
-                part.uses[node, None] = uses + stays
-            program.require(total(shares.values()) == need * placed)
-        for node, loose in self._loose.items():
-            program.require(total(shares[node] for shares in self._shares.values()) == loose)
-
-    def fewest_places(self, part: Part) -> int:
-        return _fewest(list(self._rooms.values()), self._units(part.need))
-
-    def _assign(self) -> dict[str, dict[str, float]]:
-        value = self.program.value
-        placed = (part for part in self.parts if value(part.admitted - part.kept))
-        needs = {part.request.name: self._units(part.need) for part in placed}
-        if self._shares:
-            return {r: {n: value(share) for n, share in self._shares[r].items()} for r in needs}
-        return assign_shares(((value(loose), node) for node, loose in self._loose.items()), needs)
-
-    def grants(self) -> Iterator[tuple[str, list[Grant]]]:
-        assigned = self._assign()
-        for part in self.parts:
-            name = part.request.name
-            if self.program.value(part.kept):
-                yield name, part.old
-            elif name in assigned:
-                yield name, self._in_amounts(assigned[name], part.need)
+    def placed_anew(self) -> Iterator[tuple[Part, tuple[Grant, ...]]]:
+        """In the exact form, the grants of the admitted parts that do not stay as they run."""
+        program = self._program
+        parts = [each.part for each in self._decisions if program.total(each.placed_anew(1))]
+        left = (
+            (program.value(x) - program.total(self._kept[n]), n) for n, x in self._totals.items()
+        )
+        shares = assign_shares(left, {part.request.name: self._units(part.need) for part in parts})
+        for part in parts:
+            yield part, tuple(self._in_amounts(shares[part.request.name], part.need))
 
     def _in_amounts(self, shares: dict[str, float], need: float) -> list[Grant]:
         if self._step:
@@ -118,110 +99,138 @@ class Totals:
         return [Grant(node, float(f"{need * n / whole:.13g}")) for node, n in shares.items()]
 
 
-class Grains:
-    """Variables for a type that devices serve: each request's grains on each device."""
+class DeviceCounts:
+    """Variables for a type that devices serve: whether each is on, and the grains it gives out.
 
-    def __init__(self, program: Program, problem: Problem, cluster: str, parts: list[Part]) -> None:
-        self.program, self.problem, self.parts = program, problem, parts
-        self.type = parts[0].request.type
-        self.on: dict[Place, Linear] = {}  # whether a device is in the mode for this type
+    Only the exact form says which request has which grains. That is most of the model, and nearly
+    all of it is symmetric.
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        problem: Problem,
+        cluster: str,
+        decisions: Sequence[Decision],
+        *,
+        exact: bool,
+    ) -> None:
+        self._program, self._problem, self._decisions = program, problem, decisions
+        self._type = decisions[0].part.request.type
+        self.on: dict[Place, Variable] = {}  # whether a device is in the mode for this type
         self._modes: dict[Place, Mode] = {}
-        self._counts: dict[str, dict[Place, dict[int, Linear]]] = defaultdict(dict)  # by size
-        empty = Occupancy(problem)
-        for node in problem.servers(cluster, self.type):
-            for device, mode in node.modes(self.type).items():
+        self._given: dict[tuple[Place, int], Variable] = {}  # by device and size of grain
+        self._taken: dict[Part, dict[tuple[Place, int], Variable]] = {}  # likewise, if exact
+        empty = NodeLoads(problem)
+        for node in problem.servers(cluster, self._type):
+            for device, mode in node.modes(self._type).items():
                 smallest = grant_of(node.name, device, sorted(mode.grains)[:1])
-                if smallest.amount and not empty.lacks(node, empty.cost(self.type, smallest)):
-                    self._share(node, device, mode)
-        for part in parts:
-            self._cover(part)
+                if smallest.amount and empty.fits(self._type, [smallest]):
+                    self._add_device((node.name, device), mode)
+        self._cover_in_total()
+        # What single requests hold of each device's seats and grains.
+        self._seats_held: dict[Place, Terms] = defaultdict(list)
+        self._grains_held: dict[tuple[Place, int], Terms] = defaultdict(list)
+        for decision in decisions:
+            self._hold_if_kept(decision)
+            if exact:
+                self._itemise(decision)
+        for place, held in self._seats_held.items():
+            program.require([*held, (-self._modes[place].seats, self.on[place])])
+        for grain, held in self._grains_held.items():
+            program.require([*held, (-1, self._given[grain])])
 
-    def _share(self, node: Node, device: str, mode: Mode) -> None:
-        program, place, stock = self.program, (node.name, device), Counter(mode.grains)
+    def _add_device(self, place: Place, mode: Mode) -> None:
+        program = self._program
+        start = [size for each in self._decisions for size in _grains_on(place, each.start)]
         self._modes[place] = mode
-        for part in self.parts:
-            start = [size for g in part.start if (g.node, g.device) == place for size in g.grains]
-            uses = part.uses[place] = program.variable(
-                node.name not in part.request.excluded_nodes, bool(start)
-            )
-            counts = self._counts[part.request.name][place] = {}
-            for size, count in stock.items():
-                most = min(count, -(-part.need // size))
-                counts[size] = program.variable(most, start.count(size))
-                program.require(counts[size] <= most * uses)
-            program.require(uses <= total(counts.values()))
-        users = [part.uses[place] for part in self.parts]
-        on = self.on[place] = program.variable(1, max(map(program.value, users)))
-        for uses in users:
-            program.require(uses <= on)
-        if mode.seats < len(users):
-            program.require(total(users) <= mode.seats * on)
-        for size, count in stock.items():
-            program.require(total(c[place][size] for c in self._counts.values()) <= count * on)
+        on = self.on[place] = program.variable(1, bool(start))
+        for size, count in count_grains(mode.grains):
+            given = on if len(mode.grains) == 1 else program.variable(count, start.count(size))
+            self._given[place, size] = given
+            program.require([(1, given), (-count, on)])
 
-    def _cover(self, part: Part) -> None:
-        """Grains that meet the need, and whose excess is less than the smallest of them."""
-        program, granted = self.program, self.granted(part)
-        places = self._counts[part.request.name].values()
-        sizes = sorted({size for counts in places for size in counts})
-        held = {size: total(counts.get(size, 0) for counts in places) for size in sizes}
-        *smaller, largest = sizes
-        most = part.need + largest - 1
-        program.require(granted >= self.least_granted(part) * part.admitted)
-        program.require(granted <= most * part.admitted)
-        for size in smaller:
-            holds = program.variable(1, program.value(held[size]) > 0)
-            program.require(held[size] <= -(-part.need // size) * holds)
-            program.require(granted + (largest - size) * holds <= most * part.admitted)
-        # Implied, but without these the relaxation buys fractions of a grain and of a seat.
-        program.require(total(held.values()) >= -(-part.need // largest) * part.admitted)
-        program.require(total(part.uses.values()) >= part.admitted)
+    def _cover_in_total(self) -> None:
+        """Together the devices give enough seats, enough grains, and a large enough amount."""
+        grains = tuple(size for mode in self._modes.values() for size in mode.grains)
+        seats: Terms = [(-self._modes[place].seats, on) for place, on in self.on.items()]
+        count: Terms = [(-1, given) for given in self._given.values()]
+        amount: Terms = [(-size, given) for (_, size), given in self._given.items()]
+        for decision in self._decisions:
+            need, excluded = decision.part.need, decision.part.request.excluded_nodes
+            seats += decision.placed_anew(1)
+            count += decision.placed_anew(-(-need // max(grains)))
+            amount += decision.placed_anew(_least_sum(grains, need))
+            for kept, grant in decision.kept_grants():
+                seats.append((1, kept))
+                count.append((len(grant.grains), kept))
+                amount.append((grant.amount, kept))
+            # Implied by `seats`, but without it the LP pays a fraction of the idle cost.
+            usable = [(-1, on) for (node, _), on in self.on.items() if node not in excluded]
+            self._program.require([(1, decision.admitted), *usable])
+        for terms in seats, count, amount:
+            self._program.require(terms)
 
-    def granted(self, part: Part) -> Linear:
-        return total(map(_sum_of_sizes, self._counts[part.request.name].values()))
+    def _hold_if_kept(self, decision: Decision) -> None:
+        for kept, grant in decision.kept_grants():
+            place = grant.node, grant.device
+            self._seats_held[place].append((1, kept))
+            for size, count in count_grains(grant.grains):
+                self._grains_held[place, size].append((count, kept))
 
-    def least_granted(self, part: Part) -> int:
-        """The nearest that any of the cluster's grains come to the need from above."""
-        sums = {0}
-        for size in (size for mode in self._modes.values() for size in mode.grains):
-            sums |= {reached + size for reached in sums if reached < part.need}
-        return min(reached for reached in sums if reached >= part.need)
-
-    def loads(self) -> Iterator[tuple[str, int, Linear]]:
+    def _itemise(self, decision: Decision) -> None:
+        program, part = self._program, decision.part
+        taken = self._taken[part] = {}
+        start = decision.start if program.total(decision.placed_anew(1)) else ()
+        seats: Terms = []
         for place, mode in self._modes.items():
-            amount = total(_sum_of_sizes(counts[place]) for counts in self._counts.values())
-            rates = self.problem.rates(self.problem.node[place[0]], self.type)
-            for z, resource in enumerate(self.problem.resources):
-                yield place[0], z, rates[z] * amount + mode.idle.get(resource, 0) * self.on[place]
+            if place[0] in part.request.excluded_nodes:
+                continue
+            grains = _grains_on(place, start)
+            seat = program.variable(1, bool(grains))
+            seats.append((-1, seat))
+            self._seats_held[place].append((1, seat))
+            for size, count in count_grains(mode.grains):
+                most = min(count, -(-part.need // size))
+                taken[place, size] = program.variable(most, grains.count(size))
+                program.require([(1, taken[place, size]), (-most, seat)])
+                self._grains_held[place, size].append((1, taken[place, size]))
+        amount = [(-size, count) for (_, size), count in taken.items()]
+        program.require([*decision.placed_anew(part.need), *amount])
+        program.require([*decision.placed_anew(1), *seats])
 
-    def allow_keeping(self) -> None:
-        program = self.program
-        for part in (part for part in self.parts if part.intact):
-            counts = self._counts[part.request.name]
-            old = [
-                (counts[grant.node, grant.device][size], count)
-                for grant in part.old
-                for size, count in Counter(grant.grains).items()
-            ]
-            part.kept = program.variable(1, all(program.value(n) >= count for n, count in old))
-            for n, count in old:
-                program.require(n >= count * part.kept)
+    def loads(self) -> Iterator[tuple[str, int, float, Variable]]:
+        """Terms of the load on each node and resource."""
+        problem = self._problem
+        for (place, size), given in self._given.items():
+            for z, rate in enumerate(problem.rates(problem.node[place[0]], self._type)):
+                yield place[0], z, rate * size, given
+        for place, mode in self._modes.items():
+            for z, resource in enumerate(problem.resources):
+                yield place[0], z, mode.idle.get(resource, 0), self.on[place]
 
-    def fewest_places(self, part: Part) -> int:
-        return _fewest([sum(mode.grains) for mode in self._modes.values()], part.need)
-
-    def grants(self) -> Iterator[tuple[str, list[Grant]]]:
-        value = self.program.value
-        for name, places in self._counts.items():
-            for place, counts in places.items():
-                if sizes := [size for size, n in counts.items() for _ in range(round(value(n)))]:
-                    yield name, [grant_of(*place, sizes)]
+    def placed_anew(self) -> Iterator[tuple[Part, tuple[Grant, ...]]]:
+        """In the exact form, the grants of the admitted parts that do not stay as they run."""
+        program = self._program
+        for decision in self._decisions:
+            if program.total(decision.placed_anew(1)):
+                held: dict[Place, list[int]] = defaultdict(list)
+                for (place, size), count in self._taken[decision.part].items():
+                    held[place] += list_grains([(size, round(program.value(count)))])
+                grants = [grant_of(*place, sizes) for place, sizes in held.items() if sizes]
+                yield decision.part, tuple(trim(grants, decision.part.need, 1))
 
 
-def _sum_of_sizes(counts: dict[int, Linear]) -> Linear:
-    return total(size * count for size, count in counts.items())
+def _grains_on(place: Place, grants: Sequence[Grant]) -> list[int]:
+    return [
+        size for grant in grants if (grant.node, grant.device) == place for size in grant.grains
+    ]
 
 
-def _fewest(rooms: list[float], need: float) -> int:
-    largest_first = accumulate(sorted(rooms, reverse=True))
-    return 1 + sum(room < need * (1 - TOLERANCE) for room in largest_first)
+@lru_cache(1024)
+def _least_sum(grains: tuple[int, ...], need: float) -> int:
+    """The nearest that any of `grains` add up to `need` from above."""
+    sums = {0}
+    for size in grains:
+        sums |= {reached + size for reached in sums if reached < need}
+    return min(reached for reached in sums if reached >= need)

@@ -1,0 +1,67 @@
+"""Split requests into their demands in each cluster, and say what a placement of one costs."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from sledge.esp.elements import Grant, Request
+from sledge.esp.occupancy import NodeLoads, total_amount
+from sledge.esp.problem import Problem
+from sledge.esp.verifier import part_faults
+
+
+class PlacementCost(NamedTuple):
+    """The objectives of a placement, in their order. Less is better."""
+
+    disturbed: int = 0  # parts that could have kept their grants, and did not
+    moves: int = 0  # places that a running part starts on, or leaves without shrinking
+    splits: int = 0  # places beyond one for each part
+    waste: float = 0  # what whole grains give beyond the need
+
+    def plus(self, other: "PlacementCost") -> "PlacementCost":
+        (a, b, c, d), (e, f, g, h) = self, other
+        return PlacementCost(a + e, b + f, c + g, d + h)
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Part:
+    """One request's demand in one cluster."""
+
+    request: Request
+    need: float
+    old: tuple[Grant, ...]  # what it runs on in this cluster
+    intact: bool  # whether `old` is exactly what it needs, and could stay
+
+    def cost(self, grants: Sequence[Grant]) -> PlacementCost:
+        waste = 0 if grants[0].device is None else total_amount(grants) - self.need
+        if not self.old or (self.intact and set(grants) == set(self.old)):
+            return PlacementCost(0, 0, len(grants) - 1, waste)
+        before, after = ({(g.node, g.device) for g in each} for each in (self.old, grants))
+        shrinks = not self.intact and total_amount(self.old) > self.need
+        moves = len(after - before if shrinks else after ^ before)
+        return PlacementCost(int(self.intact), moves, len(grants) - 1, waste)
+
+
+Placement = Mapping[Part, tuple[Grant, ...]]
+
+
+def parts_by_cluster(problem: Problem) -> dict[str, list[Part]]:
+    parts, empty = defaultdict(list), NodeLoads(problem)
+    for request in problem.requests:
+        for cluster, need in problem.needs(request).items():
+            old = grants_in(problem, request.running, cluster)
+            valid = bool(old) and not any(part_faults(problem, request, need, old))
+            parts[cluster].append(Part(request, need, old, valid and empty.fits(request.type, old)))
+    return dict(parts)
+
+
+def grants_in(problem: Problem, grants: Iterable[Grant], cluster: str) -> tuple[Grant, ...]:
+    """Those of `grants` that are on a node of `cluster`."""
+    nodes = problem.node
+    return tuple([g for g in grants if g.node in nodes and nodes[g.node].cluster == cluster])
+
+
+def placement_cost(placement: Placement) -> PlacementCost:
+    costs = (part.cost(grants) for part, grants in placement.items())
+    return PlacementCost(*map(sum, zip(*costs, strict=True)))

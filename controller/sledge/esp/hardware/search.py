@@ -1,0 +1,191 @@
+"""Search for the best allocation: choose an admission, then place each cluster alone.
+
+If few requests are rejected, admissions are tried one by one, which needs no solver. Otherwise, or
+if that proves nothing, a relaxed MILP chooses the admission. A cluster in which its choice cannot
+be placed is then modelled exactly, and the MILP is solved again.
+"""
+
+import heapq
+from collections.abc import Collection, Iterable, Sequence
+from decimal import Decimal
+from typing import TYPE_CHECKING
+
+from sledge.esp.elements import Grant, Grants
+from sledge.esp.greedy import fill, keep_running, keep_valid
+from sledge.esp.hardware.conflicts import cluster_conflict, pool_conflict
+from sledge.esp.hardware.objectives import Losses, Objective, losses
+from sledge.esp.hardware.parts import Part, Placement, grants_in, parts_by_cluster, placement_cost
+from sledge.esp.hardware.placement import place
+from sledge.esp.problem import Problem
+from sledge.esp.time_budget import TimeBudget
+
+if TYPE_CHECKING:
+    from sledge.esp.hardware.model import AdmissionModel
+
+_FEW_REJECTED = 8
+_MOST_ADMISSIONS = 500  # to look at one by one
+_MOST_PLACED = 32  # of those, to search a placement for
+
+_Score = tuple[Decimal | float, ...]  # the losses, then the placement's cost
+
+
+class AllocationSearch:
+    """The search. It may stop at any time: `best` always fits, and `bound` is always proven."""
+
+    def __init__(
+        self, problem: Problem, objectives: Sequence[Objective], start: Grants, budget: TimeBudget
+    ) -> None:
+        self._problem, self._objectives, self._budget = problem, objectives, budget
+        self._parts = parts_by_cluster(problem)
+        self._placements: dict[tuple[Part, ...], Placement | None] = {}
+        self._conflicts: dict[tuple[Part, ...], list[str]] = {}
+        self.best = start
+        self.score = self._score(start)
+        # No allocation comes before this in the order of the objectives, and then of disturbance.
+        self.bound: Losses = (Decimal(),) * (len(objectives) + 1)
+
+    def run(self, exact: Collection[str] = ()) -> Grants:
+        """Search, with the clusters in `exact` modelled exactly from the outset."""
+        start = self.best
+        if not exact and len(self._problem.requests) - len(start) <= _FEW_REJECTED:
+            self._try_one_by_one()
+        self._solve_model(set(exact))
+        if self.best is start:  # its admission is best, but its placement may not be
+            self._try_placing(start)
+        return self.best
+
+    @property
+    def _finished(self) -> bool:
+        return self.score[: len(self.bound)] <= self.bound or self._budget.spent
+
+    def _score(self, grants: Grants) -> _Score:
+        rejected = [name for name in self._problem.request if name not in grants]
+        placed = {
+            part: grants_in(self._problem, grants[part.request.name], cluster)
+            for cluster, parts in self._admitted_parts(grants).items()
+            for part in parts
+        }
+        return (*losses(self._objectives, rejected), *placement_cost(placed))
+
+    def _offer(self, admitted: Iterable[str], placements: Iterable[Placement]) -> None:
+        """Take an allocation as the best if it is better. Requests that lack a part are dropped."""
+        grants: dict[str, tuple[Grant, ...]] = dict.fromkeys(admitted, ())
+        for placement in placements:
+            for part, found in placement.items():
+                grants[part.request.name] += found
+        valid = keep_valid(self._problem, grants)
+        if len(valid.grants) < len(grants):
+            fill(valid, self._budget)
+        if (score := self._score(valid.grants)) < self.score:
+            self.best, self.score = valid.grants, score
+
+    def _admitted_parts(self, admitted: Collection[str]) -> dict[str, tuple[Part, ...]]:
+        return {
+            cluster: chosen
+            for cluster, parts in self._parts.items()
+            if (chosen := tuple([part for part in parts if part.request.name in admitted]))
+        }
+
+    def _as_in(self, grants: Grants, cluster: str, parts: Sequence[Part]) -> Placement:
+        """Those of `parts` that `grants` admit, where it has them."""
+        admitted = (part for part in parts if part.request.name in grants)
+        return {p: grants_in(self._problem, grants[p.request.name], cluster) for p in admitted}
+
+    def _place(
+        self,
+        cluster: str,
+        parts: Sequence[Part],
+        keep: Collection[Part],
+        start: Placement | None = None,
+    ) -> Placement | None:
+        """Search for a placement, from `start` or else from the best allocation so far."""
+        start = start or self._as_in(self.best, cluster, parts)
+        complete = start if len(start) == len(parts) else None
+        return place(self._problem, cluster, parts, self._budget, keep=keep, start=complete)
+
+    def _try_one_by_one(self) -> None:
+        """A best-first search from admitting everyone, which branches on who leaves a conflict."""
+        # Each entry has its losses, the rejected requests, and those that may not be rejected.
+        queue: list[tuple[Losses, list[str], list[str]]] = [(losses(self._objectives, []), [], [])]
+        placed = 0
+        for _ in range(_MOST_ADMISSIONS):
+            if not queue or placed >= _MOST_PLACED or self._budget.spent:
+                break
+            lost, rejected, spared = heapq.heappop(queue)
+            if not placed:  # every better admission has been ruled out for certain
+                self.bound = (*lost, Decimal())
+            if (*lost, 0, 0, 0, 0) >= self.score:
+                break
+            admitted = {name: None for name in self._problem.request if name not in rejected}
+            if not (conflict := self._conflict(admitted)):
+                placed += 1
+                conflict = self._try_placing(admitted)
+            leavers = [name for name in conflict if name not in spared]
+            for i, name in enumerate(leavers):
+                more = [*rejected, name]
+                heapq.heappush(queue, (losses(self._objectives, more), more, spared + leavers[:i]))
+
+    def _conflict(self, admitted: Collection[str]) -> list[str]:
+        problem = self._problem
+        if conflict := pool_conflict(problem, (problem.request[name] for name in admitted)):
+            return conflict
+        for cluster, parts in self._admitted_parts(admitted).items():
+            if parts not in self._conflicts:
+                self._conflicts[parts] = cluster_conflict(problem, cluster, parts)
+            if self._conflicts[parts]:
+                return self._conflicts[parts]
+        return []
+
+    def _try_placing(self, admitted: Collection[str]) -> list[str]:
+        """Offer `admitted`, or return the requests of a cluster in which it finds no placement."""
+        placements = []
+        for cluster, parts in self._admitted_parts(admitted).items():
+            if parts not in self._placements:
+                intact = {part for part in parts if part.intact}
+                self._placements[parts] = self._place(cluster, parts, intact)
+            if (placement := self._placements[parts]) is None:
+                return [part.request.name for part in parts]
+            placements.append(placement)
+        self._offer(admitted, placements)
+        return []
+
+    def _solve_model(self, exact: set[str]) -> None:
+        """Solve the MILP, with more `exact` clusters each time, until its answer can be placed."""
+        while not self._finished:
+            from sledge.esp.hardware.model import AdmissionModel
+
+            model = AdmissionModel(self._problem, self._parts, self.best, exact)
+            bound = model.minimise(self._objectives, self._budget.portion(0.85))
+            self.bound = max(self.bound, bound)
+            admitted = dict.fromkeys(model.admitted())
+            placements, misjudged = [], set()
+            for cluster, parts in self._admitted_parts(admitted).items():
+                placement, as_modelled = self._follow(model, cluster, parts, cluster in exact)
+                placements.append(placement)
+                if not as_modelled:
+                    misjudged.add(cluster)
+            self._offer(admitted, placements)
+            if misjudged <= exact:
+                break
+            exact |= misjudged
+
+    def _follow(
+        self, model: "AdmissionModel", cluster: str, parts: Sequence[Part], exact: bool
+    ) -> tuple[Placement, bool]:
+        """Place what `model` admits in a cluster, or as much as fits. Say if it is as modelled."""
+        keep = {part for part in parts if model.keeps(part)}
+        disturbed = sum(part.intact for part in parts) - len(keep)
+
+        def as_modelled(placement: Placement) -> bool:
+            return len(placement) == len(parts) and placement_cost(placement).disturbed <= disturbed
+
+        start = model.placement(cluster, parts) if exact else None
+        placement = self._place(cluster, parts, keep, start) or {}
+        if not exact and not as_modelled(placement):
+            view = self._problem.within(cluster, [part.request.name for part in parts])
+            greedy = {p.request.name: g for p, g in placement.items()} or fill(
+                keep_running(view), self._budget
+            )
+            alone = AllocationSearch(view, self._objectives, greedy, self._budget)
+            placement = self._as_in(alone.run(exact=[cluster]), cluster, parts)
+        return placement, as_modelled(placement)

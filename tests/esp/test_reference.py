@@ -1,0 +1,92 @@
+"""O-ESP against the reference MILP, on problems too large to try every allocation."""
+
+import os
+import subprocess
+import sys
+from dataclasses import replace
+
+import pytest
+
+from sledge.esp import Device, Mode, Node, Problem, Request, solve
+from sledge.esp.hardware import placement, search
+from tests.esp.reference_model import ReferenceModel
+from tests.esp.small_problems import allocations, fits, medium_problem, score, small_problem
+
+PROVEN = slice(4)  # pins, value, evictions and disturbance
+
+
+@pytest.mark.parametrize("seed", range(15))
+def test_the_reference_agrees_with_trying_every_allocation(seed):
+    problem = small_problem(seed)
+    best = min(score(problem, grants) for grants in allocations(problem))
+    assert ReferenceModel(problem).best_score() == best
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_every_route_reaches_the_score_of_the_reference(seed, monkeypatch):
+    problem = medium_problem(seed)
+    best = ReferenceModel(problem).best_score()
+
+    def solved():
+        solution = solve(problem)
+        assert solution.status == "optimal"
+        assert fits(problem, solution.grants)
+        return solution.grants
+
+    grants = solved()
+    assert score(problem, grants) == best
+    assert solve(problem.with_running(grants)).grants == grants
+    monkeypatch.setattr(search, "_FEW_REJECTED", -1)  # the relaxed MILP alone chooses
+    assert score(problem, solved())[PROVEN] == best[PROVEN]
+    monkeypatch.setattr(placement._PlacementSearch, "run", lambda self, start, budget: start)
+    assert score(problem, solved())[PROVEN] == best[PROVEN]  # and the exact MILP alone places
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_bound_holds_wherever_the_search_is_stopped(seed):
+    class StopAfter:
+        def __init__(self, looks):
+            self.looks = looks
+
+        def is_set(self):
+            self.looks -= 1
+            return self.looks < 0
+
+    problem = medium_problem(seed)
+    best = solve(problem)
+    for looks in 0, 20, 40, 100, 300:
+        solution = solve(problem, stop=StopAfter(looks))
+        assert score(problem, solution.grants)[0] == score(problem, best.grants)[0]
+        assert solution.value <= best.value <= solution.bound
+
+
+def test_an_admission_that_only_the_relaxation_can_place_is_corrected():
+    """In total the radios have seats and grains for three requests, but they can hold only two."""
+    radios = [Device(name, (Mode("lte", (1,) * 6, seats=n),)) for name, n in [("a", 1), ("b", 2)]]
+    node = Node("edge", "k", (1,), ((0,),), tuple(radios))
+    requests = [Request(f"r{i}", "lte", 1 + i, {"k": 4}) for i in range(12)]
+    solution = solve(Problem.of(["compute"], ["lte"], [node], requests))
+    assert (solution.admitted, solution.status, solution.bound) == (("r10", "r11"), "optimal", 23)
+
+
+def test_whole_steps_are_not_pooled_across_nodes():
+    nodes = [Node(name, "k", (1.9,), ((1,),)) for name in "ab"]
+    requests = [Request(f"r{i}", "t", 1 + i, {"k": 1}) for i in range(12)]
+    problem = Problem.of("t", "t", nodes, requests)
+    assert len(solve(problem).admitted) == 3
+    assert solve(replace(problem, steps={"t": 1})).admitted == ("r10", "r11")
+
+
+def test_plans_do_not_depend_on_the_order_of_sets():
+    script = """
+from sledge.esp import solve
+from tests.esp.small_problems import medium_problem
+print([solve(medium_problem(seed)).grants for seed in range(12)])
+"""
+    one, other = (
+        subprocess.check_output(
+            [sys.executable, "-c", script], env=os.environ | {"PYTHONHASHSEED": n}
+        )
+        for n in "12"
+    )
+    assert one == other
