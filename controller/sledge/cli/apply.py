@@ -8,6 +8,7 @@ import typer
 
 from sledge.cli import output
 from sledge.cli.options import DryRun, File, Json, MockState, Visit, controller
+from sledge.cli.output import count
 
 if TYPE_CHECKING:
     from sledge.control import Plan, Policy
@@ -112,7 +113,7 @@ def _policy(
 
 
 def _print(result: "Plan", as_json: bool, *, applied: bool) -> None:
-    from sledge.cli.tables import count, print_changes, print_slices
+    from sledge.cli.tables import print_changes, print_slices
 
     for warning in result.warnings:
         output.say(f"warning: {warning}")

@@ -19,8 +19,7 @@ def destroy(
     as_json: Json = False,
 ) -> None:
     """Stop and remove all that belongs to the testbed."""
-    from sledge.cli.tables import count
-    from sledge.control.loading.testbed_file import load_for_destroy
+    from sledge.loading.testbed_file import load_for_destroy
 
     testbed = load_for_destroy(file)
     with controller(dry_run, mock_state, logged=True, visit=visit) as control:
@@ -29,4 +28,4 @@ def destroy(
         listed = [change.to_dict() for change in changes]
         output.print_json({"version": 1, "simulated": dry_run, "changes": listed})
     else:
-        output.print_summary(f"Removed {count(len(changes), 'unit')}.", simulated=dry_run)
+        output.print_summary(f"Removed {output.count(len(changes), 'unit')}.", simulated=dry_run)

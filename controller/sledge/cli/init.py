@@ -11,7 +11,7 @@ def init(
     file: Annotated[Path, typer.Argument(metavar="[FILE]")] = Path("testbed.yaml"),
 ) -> None:
     """Write a starter testbed file. It never overwrites one."""
-    from sledge.control.loading.testbed_file import write_starter
+    from sledge.loading.testbed_file import write_starter
 
     write_starter(file)
     print(f"Wrote {file}. Try it: sledge-ctl apply {shlex.quote(str(file))} --dry-run")

@@ -6,8 +6,8 @@ from sledge.cli.options import File, Json
 
 def inventory(file: File, as_json: Json = False) -> None:
     """Print the Ansible inventory for playbooks/prepare.yml, offline."""
-    from sledge.control import load_testbed
     from sledge.inventory import as_yaml, inventory
+    from sledge.loading.testbed_file import load_testbed
 
     document = inventory(load_testbed(file))
     if as_json:

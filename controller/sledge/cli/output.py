@@ -28,6 +28,10 @@ def strip_controls(text: str) -> str:
     return _CONTROLS.sub("", text)
 
 
+def count(number: int, noun: str) -> str:
+    return f"{number or 'no'} {noun}{'' if number == 1 else 's'}"
+
+
 def say(text: str) -> None:
     """Print a message to standard error."""
     with contextlib.suppress(OSError):  # a closed terminal must not stop a rollback

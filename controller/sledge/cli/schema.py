@@ -5,6 +5,6 @@ from sledge.cli import output
 
 def schema() -> None:
     """Print the testbed file's JSON Schema, for editors."""
-    from sledge.control.loading.testbed_file import testbed_schema
+    from sledge.loading.testbed_file import testbed_schema
 
     output.print_json(testbed_schema())

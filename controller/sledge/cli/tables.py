@@ -30,7 +30,3 @@ def print_changes(changes: Sequence[Change]) -> None:
         ("NODE", "UNIT", "ACTION", "WHY"),
         ((change.node, change.unit.name, change.action, change.why) for change in changes),
     )
-
-
-def count(number: int, noun: str) -> str:
-    return f"{number or 'no'} {noun}{'' if number == 1 else 's'}"

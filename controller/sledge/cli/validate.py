@@ -2,12 +2,12 @@
 
 from sledge.cli import output
 from sledge.cli.options import File, Json
+from sledge.cli.output import count
 
 
 def validate(file: File, as_json: Json = False) -> None:
     """Check a testbed or scenario file, offline."""
-    from sledge.cli.tables import count
-    from sledge.control import load_testbed
+    from sledge.loading.testbed_file import load_testbed
     from sledge.testbed import read_document
 
     data = read_document(file).data

@@ -3,15 +3,15 @@
 from sledge.control.controller import Controller
 from sledge.control.discovery.observation import UnavailableError, machines, sites
 from sledge.control.doctor import services_of
-from sledge.control.loading.problem_file import load_problem
-from sledge.control.loading.testbed_file import load_testbed, read_slices, with_slices
-from sledge.control.loading.watched_file import WatchedFile
 from sledge.control.planning.admission import Policy
 from sledge.control.planning.diff import Change
 from sledge.control.planning.rejections import measure_of
 from sledge.control.preflight import Check
 from sledge.control.results.models import ApplyError, Budget, NodeResult, Plan, SliceResult, Status
 from sledge.control.results.summary import assessed, in_force, served
+from sledge.loading.problem_file import load_problem
+from sledge.loading.testbed_file import load_testbed, read_slices, with_slices
+from sledge.loading.watched_file import WatchedFile
 
 __all__ = [
     "ApplyError",

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from sledge.control.discovery.observation import Observation
 from sledge.control.parallel import in_parallel
 from sledge.control.preflight import Check, needs_of, run_checks
-from sledge.control.shared_cores import shared_cores
 from sledge.hosts import Site
 from sledge.services import SERVICES
 from sledge.testbed import Testbed
+from sledge.testbed.shared_cores import shared_cores
 
 
 def doctor(observation: Observation) -> list[Check]:

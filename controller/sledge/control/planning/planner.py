@@ -8,9 +8,9 @@ from sledge.control.planning.admission import Policy, admit, refuse_evicting_pin
 from sledge.control.planning.diff import compare
 from sledge.control.results import summary
 from sledge.control.results.models import Plan
-from sledge.control.shared_cores import shared_cores
 from sledge.errors import InputError, suggest
 from sledge.hosts import Files, Finding, Observed, Site, Unit
+from sledge.testbed.shared_cores import shared_cores
 
 
 def make_plan(

@@ -4,8 +4,8 @@ import logging
 import threading
 from pathlib import Path
 
-from sledge.control.loading.testbed_file import load_testbed
 from sledge.errors import InputError
+from sledge.loading.testbed_file import load_testbed
 from sledge.testbed import Testbed
 
 log = logging.getLogger(__name__)

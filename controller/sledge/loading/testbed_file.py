@@ -7,10 +7,10 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-from sledge.control.shared_cores import shared_cores
 from sledge.errors import InputError, KeyPath, Mistake
 from sledge.services import SERVICES
 from sledge.testbed import Reader, Scope, Section, Slice, Testbed, read_document
+from sledge.testbed.shared_cores import shared_cores
 
 
 def load_testbed(path: str | Path) -> Testbed:

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Hashable, Mapping
 
-from sledge.testbed import Testbed
+from sledge.testbed.model import Testbed
 
 
 def shared_cores(testbed: Testbed, machine_of: Mapping[str, Hashable]) -> dict[str, str]:
