@@ -14,7 +14,7 @@ import pytest
 import yaml
 
 import sledge
-from sledge.cli.app import app
+from sledge.cli.app import COMMANDS
 from sledge.services import SERVICES
 from sledge.testbed import Node, Radio, Ssh
 from sledge.testbed.model import TopLevel
@@ -150,8 +150,7 @@ def test_links_lead_somewhere(page):
 def test_every_key_command_and_public_name_is_in_the_manual():
     models = [TopLevel, Node, Radio, Ssh]
     models += [kind for s in SERVICES.values() for kind in (s.slice_kind, s.section) if kind]
-    commands = [each.name or each.callback.__name__ for each in app.registered_commands]
-    wanted = {*(key for model in models for key in model.model_fields), *commands, *sledge.__all__}
+    wanted = {*(key for model in models for key in model.model_fields), *COMMANDS, *sledge.__all__}
 
     quoted = " ".join(re.findall("`[^`\n]+`", "".join(page.read_text() for page in PAGES)))
     assert wanted - set(re.findall(r"\w+", quoted)) == set()

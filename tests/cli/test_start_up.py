@@ -19,7 +19,7 @@ FOR_PLANNING = {"pulp", "highspy", "numpy", "jinja2"}
     ("arguments", "unwanted"),
     [
         (["--help"], FOR_PLANNING),
-        (["validate", ARENA], FOR_PLANNING),
+        (["validate", ARENA], {*FOR_PLANNING, "sledge.control"}),
         (["plan", ARENA, "--dry-run"], set()),
     ],
     ids=["help", "validate", "plan"],

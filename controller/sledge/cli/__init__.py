@@ -18,6 +18,8 @@ def main() -> None:
     _postpone_garbage_collection()
     # We use no pydantic plugin, and the search for them reads every installed package's metadata.
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")
+    # NumPy would start a thread for each core when imported, and our matrices are too small for it.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
     from sledge.cli import app
 

@@ -6,60 +6,41 @@ import re
 import signal
 import sys
 import time
+from collections.abc import Iterable
+from importlib import import_module
 from typing import Annotated
 
 import typer
 
-from sledge.cli import token
-from sledge.cli.apply import apply, plan
-from sledge.cli.calibrate import calibrate
-from sledge.cli.destroy import destroy
-from sledge.cli.doctor import doctor
-from sledge.cli.experiment import experiment
-from sledge.cli.init import init
-from sledge.cli.inventory import inventory
-from sledge.cli.logs import logs
-from sledge.cli.metrics import metrics
 from sledge.cli.output import say
-from sledge.cli.replay import replay, report
-from sledge.cli.schema import schema
-from sledge.cli.serve import serve
-from sledge.cli.solve import solve
-from sledge.cli.status import status
-from sledge.cli.validate import validate
 from sledge.errors import InputError, SledgeError
 
+COMMANDS = (
+    *("init", "validate", "schema", "plan", "apply", "destroy", "status", "logs", "doctor"),
+    *("inventory", "metrics", "serve", "replay", "report", "calibrate", "solve", "experiment"),
+    "token",
+)
+"""Each is a function or a group of subcommands, in the module of its name unless listed below."""
+_SHARED_MODULES = {"plan": "apply", "report": "replay"}
 _BURST_SECONDS = 2
 
-app = typer.Typer(
-    help="Admit and enforce slices of radio, storage and CPU on an SDR testbed.",
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
 
-for command in (
-    init,
-    validate,
-    schema,
-    plan,
-    apply,
-    destroy,
-    status,
-    logs,
-    doctor,
-    inventory,
-    metrics,
-    serve,
-    replay,
-    report,
-    calibrate,
-    solve,
-    experiment,
-):
-    app.command()(command)
-app.add_typer(token.app, name="token")
+def _build_app(names: Iterable[str]) -> typer.Typer:
+    app = typer.Typer(
+        help="Admit and enforce slices of radio, storage and CPU on an SDR testbed.",
+        callback=_options,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    for name in names:
+        module = import_module(f"sledge.cli.{_SHARED_MODULES.get(name, name)}")
+        if hasattr(module, "app"):
+            app.add_typer(module.app, name=name)
+        else:
+            app.command()(getattr(module, name))
+    return app
 
 
 def _show_version(wanted: bool) -> None:
@@ -70,7 +51,6 @@ def _show_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _options(
     version: Annotated[
         bool,
@@ -86,8 +66,10 @@ def main() -> None:
     handler.setLevel(logging.WARNING)
     logging.getLogger("sledge").addHandler(handler)
     _interrupt_on_signals()
+    # Building a command takes time, so build only the one that is called, if one is.
+    called = [name for name in sys.argv[1:2] if name in COMMANDS]
     try:
-        app(prog_name="sledge-ctl")
+        _build_app(called or COMMANDS)(prog_name="sledge-ctl")
     except SledgeError as error:
         say(str(error))
         sys.exit(2 if isinstance(error, InputError) else 1)

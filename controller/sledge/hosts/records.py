@@ -1,6 +1,7 @@
 """Encode units as the versioned JSON that hosts store, and that containers carry in a label."""
 
 import json
+import threading
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
@@ -18,6 +19,7 @@ FILES_VARIABLE = "SLEDGE_FILES"
 
 _decoded: WeakValueDictionary[str, Unit] = WeakValueDictionary()
 """A cache, since every sample brings the same records again."""
+_building = threading.Lock()
 
 
 def encode(unit: Unit) -> str:
@@ -48,6 +50,11 @@ def placeholder(node: str, name: str) -> Process:
     return Process(node=node, name=name, service="", program=name, command=Command(()))
 
 
-@cache
 def _adapter() -> TypeAdapter[Unit]:
+    with _building:  # or each host's thread would build its own, at 20 ms each
+        return _build_adapter()
+
+
+@cache
+def _build_adapter() -> TypeAdapter[Unit]:
     return TypeAdapter(Annotated[Unit, Field(discriminator="kind")])
