@@ -125,7 +125,7 @@ def test_the_published_schema_is_current_and_knows_our_files_from_a_typo():
     for right, wrong in [
         ("storage:", "storrage:"),
         ("video:", "codec:"),
-        ("model: x310", "model: b210"),
+        ("model: x310", "model: x301"),
     ]:
         assert not validator.is_valid(yaml.safe_load(ARENA.read_text().replace(right, wrong)))
 
