@@ -55,7 +55,8 @@ class Scraped:
     def __init__(self, stack, folder, *arguments):
         argv = [*COMMAND, "metrics", *arguments, "--listen", "127.0.0.1:0"]
         exporter = stack.enter_context(running(argv, stderr=subprocess.PIPE))
-        self.url, target = re.search(r"http://(.*)/metrics", exporter.stderr.readline()).group(0, 1)
+        serving = next(line for line in exporter.stderr if line.startswith("serving"))
+        self.url, target = re.search(r"http://(.*)/metrics", serving).group(0, 1)
 
         config = yaml.safe_load((DEPLOY / "prometheus/prometheus.yml").read_text())
         config["global"]["scrape_interval"] = "1s"
