@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
 
-from sledge.control.discovery import departed, roster
+from sledge.control.discovery import removed_nodes, roster
 from sledge.control.discovery.observation import Observation, sites
 from sledge.control.discovery.roster import RosterEntry
 from sledge.control.parallel import catching, in_parallel
@@ -106,8 +106,8 @@ class HostPool:
             self._ask_all(observation, new, ask, locking, needed)
             return bool(new)
 
-        ask_new([*observation.current.values(), *departed.moved_or_removed(observation)])
-        entries = departed.merged_entries(observation, self._visit)
+        ask_new([*observation.current.values(), *removed_nodes.moved_or_removed(observation)])
+        entries = removed_nodes.merged_entries(observation, self._visit)
 
         def unseen() -> list[RosterEntry]:
             places = observation.places
