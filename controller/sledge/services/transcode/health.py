@@ -31,7 +31,7 @@ def findings_of(observed: Observed) -> Iterator[Finding]:
     seconds = _seconds_without_a_frame(observed)
     if seconds < _STALL_SECONDS:
         return
-    stalled = f"ffmpeg has made no frame for {seconds:.0f} s"
+    stalled = f"ffmpeg has made no frame for at least {seconds:.0f} s"
     if not observed.busy:
         yield Finding(f"{stalled}, and is idle. Has its input stopped?", fatal=True)
     elif "stdout" in observed.tails and seconds > _longest_wait_for_a_frame(unit):
