@@ -194,6 +194,21 @@ def test_a_node_that_answers_samples_and_refuses_decisions_is_given_up(lab, monk
     assert lab.story("job") == ["admitted", "unknown", "moved"]
 
 
+def test_a_node_with_an_untrusted_folder_is_left_alone_and_the_rest_goes_on(lab, mock):
+    lab.put("link", LINK)
+    before = identities(mock)
+    [folder] = mock.folder.glob("edge3/lab@*")
+    folder.chmod(0o777)
+
+    assert lab.put("job", cores(1, "d1")).state == "running"
+
+    assert (lab.state("link"), [*lab.status().machines]) == ("unknown", ["edge3"])
+    assert before.items() <= identities(mock).items()
+    folder.chmod(0o700)
+    lab.step(5)
+    assert (lab.state("link"), lab.status().status) == ("running", "ok")
+
+
 def test_a_slice_that_cannot_start_on_one_node_starts_on_another(lab, mock):
     [first] = lab.put("job", cores(1, "d1")).allocation
     lab.delete("job")

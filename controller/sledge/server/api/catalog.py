@@ -49,12 +49,14 @@ def nodes(
     listed = {}
     for name, node in testbed.nodes.items():
         result = planned.get(name) or idle[name]
-        in_service = name not in health.lost and name not in health.errors
+        # A lost node that answers again is back once a decision has stopped its stale units.
+        lost = name in health.lost or (name in health.returned and name not in planned)
+        in_service = not lost and name not in health.errors
         free = _free(plan, name) if plan and name in planned and in_service else {}
         listed[name] = NodeInfo(
             cluster=node.cluster,
             position=node.position,
-            state="up" if in_service else "lost" if name in health.lost else "silent",
+            state="up" if in_service else "lost" if lost else "silent",
             services=list(result.services),
             resources=_resources(result, free),
             host=node.host if operator else None,
