@@ -40,13 +40,15 @@ def apply(rig: SshHosts, environment: Mapping[str, str], peaks: list[float]) -> 
 
 
 def main() -> int:
-    with twelve_hosts(applied=False) as rig:
-        versions = environments(rig.file.parent)
-        # The release starts the containers, since only its records are sure to suit both versions.
-        run(versions["release"], "apply", rig.file)
+    # Each version has a testbed of its own, since it may want other containers than the other.
+    with twelve_hosts(applied=False) as first, twelve_hosts(applied=False) as second:
+        versions = environments(first.file.parent)
         peaks: dict[str, list[float]] = {name: [] for name in versions}
-        jobs = {name: partial(apply, rig, versions[name], peaks[name]) for name in versions}
-        timings = medians({"ssh true": partial(bare_ssh, rig), **jobs}, ROUNDS)
+        jobs = {"ssh true": partial(bare_ssh, first)}
+        for (name, environment), rig in zip(versions.items(), (first, second), strict=True):
+            run(environment, "apply", rig.file)
+            jobs[name] = partial(apply, rig, environment, peaks[name])
+        timings = medians(jobs, ROUNDS)
     ratios = {name: each.wall / timings["ssh true"].wall for name, each in timings.items()}
     for name, timing in timings.items():
         memory = f", in {max(peaks[name]):.0f} MB" if name in peaks else ""

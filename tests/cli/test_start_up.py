@@ -11,15 +11,16 @@ from tests.rigs.labs import ARENA
 
 FOR_REAL_HOSTS = {"paramiko", "cryptography", "docker", "requests", "psutil"}
 FOR_OTHER_COMMANDS = {"matplotlib", "fastapi", "uvicorn", "prometheus_client", "distributed"}
-FOR_PLANNING = {"pulp", "highspy", "numpy", "jinja2"}
+FOR_LARGE_PROBLEMS = {"pulp", "highspy", "numpy"}
+HEAVY = {*FOR_REAL_HOSTS, *FOR_OTHER_COMMANDS, *FOR_LARGE_PROBLEMS, "rich"}
 
 
 @pytest.mark.quick
 @pytest.mark.parametrize(
     ("arguments", "unwanted"),
     [
-        (["--help"], FOR_PLANNING),
-        (["validate", ARENA], {*FOR_PLANNING, "sledge.control"}),
+        (["--help"], {"jinja2", "sledge.services"}),
+        (["validate", ARENA], {"jinja2", "sledge.control"}),
         (["plan", ARENA, "--dry-run"], set()),
     ],
     ids=["help", "validate", "plan"],
@@ -30,7 +31,7 @@ def test_a_command_imports_no_heavy_package_that_it_does_not_need(arguments, unw
     imported = set(re.findall(r"\| +([\w.]+)", done.stderr))
 
     assert "typer" in imported
-    assert imported & {*unwanted, *FOR_REAL_HOSTS, *FOR_OTHER_COMMANDS, "rich"} == set()
+    assert imported & (HEAVY | unwanted) == set()
 
 
 def test_garbage_collection_resumes_after_start_up():
