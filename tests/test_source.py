@@ -52,3 +52,15 @@ def test_every_imported_package_is_declared(modules):
         if package not in {"sledge", *provided, *sys.stdlib_module_names}
     }
     assert undeclared == set()
+
+
+def test_every_module_and_public_class_has_a_docstring(modules):
+    missing = [str(path) for path, tree in modules.items() if not ast.get_docstring(tree)]
+    missing += [
+        f"{path}: {node.name}"
+        for path, tree in modules.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.ClassDef)
+        if not node.name.startswith("_") and not ast.get_docstring(node)
+    ]
+    assert not missing, "\n".join(["These need an opening sentence:", *missing])
