@@ -75,8 +75,16 @@ def _broker(cell: Cell) -> Process:
 def _ue(cell: Cell, name: str, part: ScopeSlice) -> Process:
     subscriber, network = cell.settings.subscribers[name], ue_network(cell, name)
     broker = cell.unit("broker").name
+    ue = process(cell, "ue", *network.wrapper, *LINE_BUFFERED, cell.settings.srsue, "ue.conf")
+    # Each program saves its FFT plans in $HOME as it stops. In a shared one the eNB, which stops
+    # last, would overwrite the plans that took srsue a minute to make.
+    given_home = ue.command.env.get("HOME")
+    home = f"{given_home or 'kept'}/srsue"
+    make_home = Command(("sh", "-c", 'mkdir -p -- "$0"', home), root=bool(given_home))
     return replace(
-        process(cell, "ue", *network.wrapper, *LINE_BUFFERED, cell.settings.srsue, "ue.conf"),
+        ue,
+        command=replace(ue.command, env={**ue.command.env, "HOME": home}),
+        kept=True,
         name=f"ue-{name}",
         group=None,
         shares=(Share(part.slice, 0),),
@@ -89,7 +97,7 @@ def _ue(cell: Cell, name: str, part: ScopeSlice) -> Process:
             "namespace": network.namespace,
         },
         files=rendered(cell, "ue.conf", subscriber=subscriber, namespace=network.namespace),
-        setup=(free_memory_check(cell.machine.python), *network.setup),
+        setup=(free_memory_check(cell.machine.python), make_home, *network.setup),
         teardown=network.teardown,
         restarts_with=(cell.unit("enb"),),
         health=health.UE,
