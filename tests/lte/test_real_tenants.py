@@ -130,7 +130,7 @@ def test_the_shipped_scenario_plots_a_slice_that_shrinks_while_another_grows(hos
 
 def test_serve_isolates_tenants_and_repairs_a_killed_enb_and_a_hung_one(host):
     keys = yaml.safe_load(host.testbed({}, VIRTUAL).path.read_text())
-    tenants = {name: {"subscribers": [ue], "services": ["lte"]} for name, ue in UES.items()}
+    tenants = {name: {"subscribers": [ue]} for name, ue in UES.items()}
     testbed = write_testbed(host.folder / "served.yaml", **keys | {"tenants": tenants})
     tokens = {name: sledge("token", "create", testbed, name).out.strip() for name in UES}
 

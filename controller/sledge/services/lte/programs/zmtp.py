@@ -107,10 +107,8 @@ class Connection:
     def _handle(self, events: int) -> None:
         if events & select.EPOLLOUT:
             self._flush()
-        if self._end == len(self._buffer):  # keep the unfinished frame, and make room after it
-            rest = self._buffer[self._start :]
-            self._buffer = memoryview(bytearray(rest) + bytes(_BUFFER_BYTES))
-            self._start, self._end = 0, len(rest)
+        if self._end == len(self._buffer):
+            self._buffer = memoryview(bytearray(self._buffer) + bytes(self._end))
         try:
             count = self._socket.recv_into(self._buffer[self._end :])
         except BlockingIOError:
@@ -130,7 +128,7 @@ class Connection:
             body = self._start + (9 if flags & _LONG else 2)
             stop = body + int.from_bytes(buffer[self._start + 1 : body], "big")
             if stop > end:
-                return
+                break
             self._start = stop
             if flags & _MORE:
                 continue
@@ -140,5 +138,7 @@ class Connection:
             if self._asks and self._open_requests < _REQUESTS:  # first after the peer's READY
                 self._write(_REQUEST * _REQUESTS)
                 self._open_requests += _REQUESTS
-        if self._start == end:
-            self._start = self._end = 0
+        if 0 < self._start <= end:  # move the unfinished frame, if any, to the front
+            self._end = end - self._start
+            buffer[: self._end] = buffer[self._start : end]
+            self._start = 0
