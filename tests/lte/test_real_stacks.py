@@ -1,18 +1,40 @@
 """The real programs on a virtual radio. docs/virtual-cell.md says how to run these."""
 
+import os
+import signal
+import subprocess
+
 import pytest
 
 from sledge.errors import HostError
-from tests.lte.lab import VIRTUAL, ask, findings
+from tests.lte.lab import KEY, OPC, VIRTUAL, ask, findings
+from tests.rigs.waiting import eventually
 
 pytestmark = [pytest.mark.radio, pytest.mark.timeout(900)]
 
 
-def test_a_ue_attaches_at_25_rbs_and_its_sequence_number_is_kept(real):
+def test_at_25_rbs_a_ue_attaches_and_a_wrong_key_or_imsi_is_reported(real, tmp_path):
     with real("SLEDGE_TEST_SCOPE") as host:
         testbed = host.testbed({"a": ask(12, "ue1")}, VIRTUAL, prb=25)
         host.control.apply(testbed)
         assert findings(host.control.status(testbed)) == ""
+
+        settings = host.file("units/ue-ue1/ue.conf").read_text()
+        os.kill(host.pids()["ue-ue1"], signal.SIGKILL)
+        environment = {key: str(value) for key, value in host.lte["environment"].items()}
+        environment["HOME"] += "/srsue"
+        for right, wrong, finding in [
+            (f"k = {KEY}", f"k = {OPC}", "ue1 cannot attach: authentication failed"),
+            ("imsi = 00101", "imsi = 00102", "IMSI 001020000000001, which no slice"),
+        ]:
+            (tmp_path / "ue.conf").write_text(settings.replace(right, wrong))
+            nsenter = ["/usr/bin/nsenter", f"--net=/run/netns/{host.netns}"]
+            command = [*nsenter, host.lte["srsue"], tmp_path / "ue.conf"]
+            with subprocess.Popen(command, env=environment, stdin=subprocess.DEVNULL) as phone:
+                try:
+                    eventually(lambda f=finding: f in findings(host.control.status(testbed)), 200)
+                finally:
+                    phone.kill()
 
         host.control.destroy(testbed)
         imsi, sqn = host.file("kept/*.sqn").read_text().split()[:2]

@@ -128,38 +128,59 @@ def test_the_shipped_scenario_plots_a_slice_that_shrinks_while_another_grows(hos
         assert words in page
 
 
-def test_serve_isolates_tenants_and_repairs_a_killed_enb_and_a_hung_one(host):
+class Tenants:
+    """Three tenants of one `serve`, each with one slice of its own name."""
+
+    def __init__(self, host, server, tokens):
+        self.host, self.server, self.tokens = host, server, tokens
+
+    def get(self, name, path):
+        time.sleep(0.5)  # polling any faster would take CPU from the cell
+        return self.server.call("GET", f"/api/v1/{path}", self.tokens[name])
+
+    def restarts(self, name):
+        return [each["event"] for each in self.get(name, "events")["events"]].count("restarted")
+
+    def resize(self, blocks, name="a"):
+        method, body = ("PUT", request(name, blocks)) if blocks else ("DELETE", None)
+        with self.server.open(method, f"/api/v1/slices/{name}", self.tokens[name], body) as answer:
+            assert answer.status < 300, answer.read()
+        if blocks:
+            eventually(lambda: self.get(name, f"slices/{name}")["state"] == "running", PATIENCE)
+        else:
+            eventually(lambda: not pid_of(self.host, f"ue-{UES[name]}"), PATIENCE)
+
+
+@pytest.fixture
+def tenants(host):
     keys = yaml.safe_load(host.testbed({}, VIRTUAL).path.read_text())
-    tenants = {name: {"subscribers": [ue]} for name, ue in UES.items()}
-    testbed = write_testbed(host.folder / "served.yaml", **keys | {"tenants": tenants})
+    keys["tenants"] = {name: {"subscribers": [ue]} for name, ue in UES.items()}
+    testbed = write_testbed(host.folder / "served.yaml", **keys)
     tokens = {name: sledge("token", "create", testbed, name).out.strip() for name in UES}
-
     with serving(testbed, mock=None) as server:
-
-        def is_running(name):
-            return server.call("GET", f"/api/v1/slices/{name}", tokens[name])["state"] == "running"
-
-        def resize(blocks, name="a"):
-            method, body = ("PUT", request(name, blocks)) if blocks else ("DELETE", None)
-            with server.open(method, f"/api/v1/slices/{name}", tokens[name], body) as answer:
-                assert answer.status < 300, answer.read()
-            if blocks:
-                eventually(lambda: is_running(name), PATIENCE)
-            else:
-                eventually(lambda: not pid_of(host, f"ue-{UES[name]}"), PATIENCE)
-
+        tenants = Tenants(host, server, tokens)
         for name in ("b", "c", "a"):
-            resize(SHARES[name], name)
-        disturb_slice_a(host, resize)
+            tenants.resize(SHARES[name], name)
+        yield tenants
 
-        for fault in (signal.SIGKILL, signal.SIGSTOP):
-            old, began = host.pids(), time.monotonic()
-            os.kill(pid_of(host, "enb"), fault)
-            eventually(lambda: not is_running("b"), 60)
-            noticed = time.monotonic() - began
-            eventually(lambda old=old: len(host.pids().items() - old.items()) == len(old), PATIENCE)
-            eventually(lambda: all(map(is_running, UES)), PATIENCE)
-            back = time.monotonic() - began
-            print(f"{fault.name}: noticed after {noticed:.0f} s, all UEs back after {back:.0f} s")
-            assert attaches(host) == {"a": 1, "b": 1, "c": 1}
-            assert fractions(goodput(host, *UES)) == pytest.approx(fractions(SHARES), rel=0.1)
+
+def test_requests_through_serve_disturb_no_other_tenant(host, tenants):
+    disturb_slice_a(host, tenants.resize)
+
+
+def test_serve_repairs_a_killed_enb_and_a_hung_one_with_every_ue_back(host, tenants):
+    for count, fault in enumerate([signal.SIGKILL, signal.SIGSTOP], 1):
+        old, began = host.pids(), time.monotonic()
+        os.kill(pid_of(host, "enb"), fault)
+        eventually(lambda: not pid_of(host, "download-ue1"), 60)  # which a repair stops first
+        noticed = time.monotonic() - began
+        eventually(lambda n=count: tenants.restarts("b") == n, PATIENCE)
+        back = time.monotonic() - began
+        print(f"{fault.name}: repair began after {noticed:.0f} s, and ended after {back:.0f} s")
+
+        assert host.pids().keys() == old.keys()
+        assert not host.pids().items() & old.items()
+        assert attaches(host) == {"a": 1, "b": 1, "c": 1}
+        rates = goodput(host, *UES, seconds=2)
+        assert fractions(rates) == pytest.approx(fractions(SHARES), rel=0.1)
+        assert all(tenants.get(name, f"slices/{name}")["state"] == "running" for name in UES)
