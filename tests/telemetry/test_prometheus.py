@@ -87,21 +87,23 @@ class Scraped:
 
 @pytest.fixture(scope="module")
 def everything(tmp_path_factory):
-    """A mock with a slice of every service, and an eNB that cannot enforce its shares."""
+    """A mock with a slice of every service, a virtual cell, and an eNB that ignores masks."""
     folder = tmp_path_factory.mktemp("everything")
     stock = {"stack": "srslte", "accept_unenforced_shares": True}
     nodes = {
         "a": node(1, "x310", "n210", storage="9 GB"),
         "b": node(2, "x310", cluster="d2", lte=stock),
+        "c": node(3, cluster="d3") | {"radios": [{"model": "virtual", "roles": ["lte"]}]},
     }
     slices = {
         "ls1": asking("lte", 24, subscribers=["ue1"], tenant='say "hi" \\ é'),
         "ls2": asking("lte", 24, "d2"),
+        "ls3": asking("lte", 24, "d3", subscribers=["ue2"]),
         "vs1": asking("wifi", 1, video=True),
         "tc1": asking("transcode", 1),
         "cc1": asking("cache", "1 GB", origin="http://media.example"),
     }
-    lte = {"earfcn": 3400, "subscribers": {"ue1": SIM}}
+    lte = {"earfcn": 3400, "subscribers": {"ue1": SIM, "ue2": SIM | {"imsi": "001010000000099"}}}
     testbed = lab(folder / "lab.yaml", nodes, slices, lte=lte)
     with MockLab(folder / "mock") as mock, Controller(mock) as control, ExitStack() as stack:
         control.apply(testbed)
