@@ -34,7 +34,8 @@ from sledge.testbed import Testbed
 
 _SAMPLE_TIMEOUT = 5
 """Seconds to wait for a round of samples that a decision depends on."""
-_LONGEST_BATCH_WAIT = 0.5
+_LONGEST_BATCH_WAIT = 1
+"""The most seconds for which a decision waits for more requests."""
 
 log = logging.getLogger(__name__)
 
@@ -161,21 +162,24 @@ class ControlLoop:
         return failure
 
     def _run(self) -> None:
+        batch_deadline = 0.0
         while not self._stopping:
             self._wake.wait(self.timing.tick)
+            self._await_batch(batch_deadline)
             self._wake.clear()
             began = time.monotonic()
             self.step()
-            self._await_batch(min((time.monotonic() - began) / 2, _LONGEST_BATCH_WAIT))
+            ended = time.monotonic()
+            several = self._callers > 1
+            batch_deadline = ended + min((ended - began) / 2, _LONGEST_BATCH_WAIT) if several else 0
 
-    def _await_batch(self, seconds: float) -> None:
-        """Give the callers that were just answered a moment to join those that already wait.
+    def _await_batch(self, deadline: float) -> None:
+        """Give all the callers of the last decision a moment to join the next one.
 
         Otherwise busy callers fall into two groups that take turns, and each call waits for two
         decisions.
         """
-        deadline = time.monotonic() + seconds
-        while 0 < len(self._waiting) < self._callers and time.monotonic() < deadline:
+        while len(self._waiting) < self._callers and time.monotonic() < deadline:
             time.sleep(0.005)
 
     def _last_running(self) -> Testbed:
