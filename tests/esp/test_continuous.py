@@ -4,12 +4,14 @@ import random
 from dataclasses import replace
 from threading import Event
 
+import numpy as np
 import pytest
 
 from benchmarks.solvers.printed import solve_as_printed
 from sledge.errors import InputError
-from sledge.esp import Node, Problem, Request, VerificationError, solve, verify
+from sledge.esp import Node, Problem, Request, VerificationError, greedy, solve, verify
 from sledge.esp.continuous import knapsack
+from sledge.esp.continuous.clusters import ClusterRegions, Cuts
 from sledge.esp.hardware import optimise as milp
 from sledge.esp.time_budget import TimeBudget
 from sledge.esp.virtual import virtualise
@@ -155,7 +157,46 @@ def test_no_time_at_all_still_gives_a_feasible_answer(algorithm):
     problem = generate(20, 20)
     solution = solve(problem, algorithm, time_limit=0)
     assert solution.status == "feasible"
+    assert solution.admitted
     assert solution.bound is None or solution.bound >= solve(problem).value
+
+
+@pytest.mark.parametrize("algorithm", ENFORCEABLE)
+@pytest.mark.parametrize("steps", [{}, {"network": 0.01}])
+def test_no_time_at_all_admits_the_one_request_that_fits(algorithm, steps, monkeypatch):
+    monkeypatch.setattr(greedy, "_NODE_VISITS", 10)
+    too_large = [Request(f"r{r}", "network", 9, {"k": 21}) for r in range(50)]
+    trap = pooling_trap()
+    problem = replace(trap, requests=(*too_large, trap.request["small"]), steps=steps)
+    assert solve(problem, algorithm, time_limit=0).admitted == ("small",)
+
+
+def test_a_long_list_of_requests_gets_a_good_admission_before_any_search():
+    problem, stop = generate(20, 12_000), Event()
+
+    def stop_at_the_first_admission(progress):
+        if progress.value:
+            stop.set()
+
+    first = solve(problem, stop=stop, progress=stop_at_the_first_admission)
+    regions = ClusterRegions(problem, TimeBudget())
+    values = np.array([request.value for request in problem.requests], float)
+    priced = knapsack.Knapsack(values, Cuts(regions), TimeBudget())
+    priced.solve(exactly=False)
+    assert 0.85 * priced.bound < first.value <= priced.bound
+    assert 0.95 * priced.bound < priced.value <= priced.bound
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_hull_cuts_tighten_the_bound_and_keep_the_optimum(seed, monkeypatch):
+    problem = generate(24, 24, clusters=8, span=2, load=3, seed=seed)
+    best = solve(problem).value
+    monkeypatch.setattr(knapsack, "_WORK", 0)
+    assert solve(problem).value == best
+    monkeypatch.setattr(knapsack.Knapsack, "_branch_and_cut", lambda *_: None)
+    with_hulls = solve(problem).bound
+    monkeypatch.setattr(Cuts, "hulls", lambda *_: [])
+    assert best <= with_hulls < solve(problem).bound
 
 
 @pytest.mark.parametrize("reports", [2, 5, 12])

@@ -14,7 +14,7 @@ from sledge.esp.coupling_blind import ignore_coupling
 from sledge.esp.distributed.workers import InProcess, Workers
 from sledge.esp.elements import Grants
 from sledge.esp.exact import optimise
-from sledge.esp.greedy import keep_running
+from sledge.esp.greedy import admit_some, keep_running
 from sledge.esp.problem import Problem, plain
 from sledge.esp.solution import Algorithm, Proposal, Solution, SolveStatus
 from sledge.esp.time_budget import Progress, TimeBudget
@@ -63,6 +63,8 @@ def solve(
         proposal = keep_in_place(partial(solve_by_admm, workers=workers), problem, budget)
     else:
         proposal = ignore_coupling(problem, budget)
+    if not proposal.grants and not proposal.proven:
+        proposal = replace(proposal, grants=admit_some(problem))
     solution = _as_solution(problem, algorithm, proposal)
     if solution.status != "overprovisioned":
         budget.report("verifying", solution.value, solution.bound)

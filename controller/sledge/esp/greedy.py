@@ -8,6 +8,8 @@ from sledge.esp.problem import Problem
 from sledge.esp.time_budget import TimeBudget
 from sledge.esp.verifier import request_faults
 
+_NODE_VISITS = 20_000  # that `admit_some` may make once time is up: a tenth of a second or so
+
 
 def by_priority(problem: Problem, names: Iterable[str]) -> list[Request]:
     """Running pins first, then by value, and at equal value those that run."""
@@ -27,7 +29,8 @@ def keep_valid(problem: Problem, proposed: Grants) -> Occupancy:
 
 def keep_running(problem: Problem) -> Occupancy:
     """The requests that can go on exactly as they run now."""
-    return keep_valid(problem, {request.name: request.running for request in problem.requests})
+    requests = (r for r in problem.requests if r.running or not any(r.demand.values()))
+    return keep_valid(problem, {request.name: request.running for request in requests})
 
 
 def fill(occupancy: Occupancy, budget: TimeBudget, first: Collection[str] = ()) -> Grants:
@@ -36,5 +39,17 @@ def fill(occupancy: Occupancy, budget: TimeBudget, first: Collection[str] = ()) 
     for request in sorted(ranked, key=lambda r: r.name not in first):
         due = request.name not in occupancy.grants and (request.running or not budget.spent)
         if due and (grants := occupancy.find_room(request)) is not None:
+            occupancy.add(request, grants)
+    return occupancy.grants
+
+
+def admit_some(problem: Problem) -> Grants:
+    """A short greedy admission for when time is up. It is empty only if no request fits."""
+    occupancy, visits = Occupancy(problem), 0
+    for request in by_priority(problem, problem.request):
+        if occupancy.grants and visits > _NODE_VISITS:
+            break
+        visits += sum(len(problem.clusters[cluster]) for cluster in request.demand)
+        if (grants := occupancy.find_room(request)) is not None:
             occupancy.add(request, grants)
     return occupancy.grants

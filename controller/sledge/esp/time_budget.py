@@ -39,13 +39,13 @@ class TimeBudget:
     def spent(self) -> bool:
         return not self.left
 
-    def for_search(self, nodes: int, set_up: float) -> Self:
+    def for_search(self, size: int, set_up: float) -> Self:
         """A budget for searching, which ends in time to assign shares and verify them.
 
-        That work visits every node, as setting up did, so it is estimated from `set_up` seconds.
+        That work visits all `size` nodes and requests, as setting up did in `set_up` seconds.
         """
         search = self.portion(0.93)  # HiGHS looks at the clock only between its steps
-        return replace(search, deadline=search.deadline - min(5 * set_up, 0.02 + nodes * 200e-6))
+        return replace(search, deadline=search.deadline - min(5 * set_up, 0.02 + size * 200e-6))
 
     def portion(self, fraction: float) -> Self:
         """A budget for a step that may take only so much of the time left."""

@@ -1,6 +1,7 @@
 """The regions of all clusters, and the linear cuts that are found to bound them."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass
 from typing import Self, TypeAlias
@@ -8,6 +9,7 @@ from typing import Self, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from sledge.esp.continuous.hull import Hull
 from sledge.esp.continuous.region import SLACK, Floats, Region, Separator
 from sledge.esp.elements import Grant, Grants
 from sledge.esp.problem import Problem
@@ -72,7 +74,7 @@ class Cuts:
     """The constraints found so far: `rows @ chosen <= 1` for every admission that fits."""
 
     def __init__(self, regions: ClusterRegions) -> None:
-        self.possible = regions.possible
+        self.possible, self._clusters = regions.possible, regions.clusters
         self._separators = [(Separator(c.region), c.loads) for c in regions.clusters]
         self.rows = np.vstack(
             [np.zeros((0, len(regions.possible))), *(c.loads.T for c in regions.clusters)]
@@ -88,9 +90,19 @@ class Cuts:
         """Return whether `chosen` fits the true regions. If not, add cuts that it violates."""
         cuts = ((separator.cut(chosen @ loads), loads) for separator, loads in self._separators)
         broken = [loads @ cut for cut, loads in cuts if cut is not None]
-        if broken:
-            self.rows = np.vstack([self.rows, *broken])
+        self.add(broken)
         return not broken
+
+    def add(self, rows: Sequence[Floats] | Floats) -> None:
+        if len(rows):
+            self.rows = np.vstack([self.rows, *rows])
+
+    def hulls(self, budget: TimeBudget) -> list[Hull]:
+        """The hulls of the clusters in which few enough sets fit. Their `rows` are added."""
+        found = (Hull.of(c.region, c.loads) for c in self._clusters if not budget.spent)
+        hulls = [hull for hull in found if hull]
+        self.add([row for hull in hulls for row in hull.rows])
+        return hulls
 
     def fits(self, chosen: Choice) -> bool:
         """Whether `chosen` fits. The known cuts are tried first, as they are cheaper."""
@@ -99,18 +111,29 @@ class Cuts:
 
     def exclude(self, chosen: Choice) -> None:
         """Rule out an admission that does not fit, however narrowly it missed."""
-        self.rows = np.vstack([self.rows, chosen / (chosen.sum() - 0.5)])
+        self.add([chosen / (chosen.sum() - 0.5)])
 
     def may_add(self, chosen: Choice) -> Choice:
         """The requests that no known cut keeps from joining `chosen`."""
         room = 1 + SLACK - self.rows @ chosen
         return np.asarray(self.possible & ~chosen & (self.rows <= room[:, None]).all(axis=0))
 
-    def top_up(self, chosen: Choice, values: Floats, budget: TimeBudget) -> Choice:
-        """`chosen`, and whatever still fits beside it, the most valuable first."""
-        chosen = chosen.copy()
-        for r in np.argsort(-values, kind="stable"):
-            if not budget.spent and self.may_add(chosen)[r]:
-                chosen[r] = True
-                chosen[r] = self.separate(chosen)
+    def top_up(self, chosen: Choice, rank: Floats, budget: TimeBudget) -> Choice:
+        """`chosen`, and whatever still fits beside it, the highest in `rank` first.
+
+        As many as the known cuts allow are added at once, since there may be very many.
+        """
+        queue, most = np.argsort(-rank, kind="stable"), len(rank)
+        while len(queue := queue[self.may_add(chosen)[queue]]) and not budget.spent:
+            room = 1 + SLACK - self.rows @ chosen
+            added = np.cumsum(self.rows[:, queue[:most]], axis=1)
+            count = max(1, int((added <= room[:, None]).all(axis=0).sum()))
+            trial = chosen.copy()
+            trial[queue[:count]] = True
+            if self.separate(trial):
+                chosen, most = trial, len(rank)
+            elif count > 1:
+                most = count // 2
+            else:
+                queue = queue[1:]
         return chosen

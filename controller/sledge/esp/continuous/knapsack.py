@@ -2,7 +2,8 @@
 
 The search is a breadth-first branch and bound. It decides one request at a time for a whole
 frontier of partial admissions. Any dual prices on the cuts give a Lagrangian bound on each of
-them, so one matrix product prunes the frontier. HiGHS finishes what this leaves unproven.
+them, so one matrix product prunes the frontier. HiGHS finishes what this leaves unproven,
+with cuts from `hull` added first.
 """
 
 import math
@@ -19,6 +20,7 @@ from sledge.esp.time_budget import TimeBudget
 _NARROW, _WIDE = 48, 16_384  # frontier widths: to find a good admission, and to prove it best
 _WORK = 3e9  # a sweep costs about its width times the cube of the requests
 _WORTH_PRICING = 100  # the frontier above which a linear program prunes more than it costs
+_PRESOLVE = 5e-6  # seconds for each entry of a model, during which HiGHS cannot be stopped
 _PRICE_LISTS = 96
 _ROUNDING = 1e-13  # relative, in a bound
 
@@ -49,20 +51,32 @@ class Knapsack:
             self._offer(self._values > 0)
         if self._finished:
             return self.best
+        if exactly:  # so that there is an answer even if the first LP takes all the time
+            self._greedy(np.ones(len(self._cuts.rows)))
         relaxation = Relaxation(self._values, self._cuts)
-        prices = self._price(relaxation)
-        affordable = max(1, int(_WORK / np.count_nonzero(self._values) ** 3))
-        for width in sorted({min(affordable, w) for w in (_NARROW, _WIDE)[: 1 + exactly]}):
-            if not self._finished:
-                self._sweep(relaxation, prices, width)
-        while exactly and not self._finished:
+        prices = self._price(relaxation, self._budget.portion(0.7))
+        if affordable := int(_WORK / np.count_nonzero(self._values) ** 3):
+            for width in sorted({min(affordable, w) for w in (_NARROW, _WIDE)[: 1 + exactly]}):
+                if not self._finished:
+                    self._sweep(relaxation, prices, width)
+        else:
+            self._greedy(prices)
+        if exactly and not self._finished:
+            self._cut_to_hulls(relaxation)
+            self._branch_and_cut(relaxation)
+        return self.best
+
+    def _branch_and_cut(self, relaxation: Relaxation) -> None:
+        """Run HiGHS, and run it again whenever its admission turns out to need a new cut."""
+        while not self._finished and self._budget.left > _PRESOLVE * np.count_nonzero(
+            self._cuts.rows
+        ):
             known = len(self._cuts.rows)
             gap = max(self._unit * 0.99, self._noise / 2)
             if relaxation.whole(self.best, gap, self._budget, self._repair, self._tighten):
                 self._tighten(self.value)
             elif len(self._cuts.rows) == known:
                 break
-        return self.best
 
     @property
     def _finished(self) -> bool:
@@ -85,15 +99,37 @@ class Knapsack:
                 self.bound = bound
                 self._budget.report("searching", self.value, bound)
 
-    def _price(self, relaxation: Relaxation) -> Floats:
+    def _greedy(self, prices: Floats) -> None:
+        """Offer the requests that fit, in order of their value for what they cost at `prices`."""
+        costs = prices @ self._cuts.rows[: len(prices)]
+        rank = self._values / np.maximum(costs, _ROUNDING)
+        self._offer(self._cuts.top_up(np.zeros(len(rank), bool), rank, self._budget))
+
+    def _solve_lp(self, relaxation: Relaxation, budget: TimeBudget) -> tuple[Floats, Floats]:
+        """Tighten the bound by the LP over the known cuts. Return its optimum and its prices."""
+        wanted = (self._values > 0).astype(float)
+        fractions, prices = relaxation.fractional(np.zeros(len(wanted)), wanted, budget)
+        profits = self._values - prices @ self._cuts.rows
+        self._tighten(prices.sum() * (1 + SLACK) + np.maximum(profits, 0).sum())
+        return fractions, prices
+
+    def _price(self, relaxation: Relaxation, budget: TimeBudget) -> Floats:
         """Add cuts until the LP's optimum nearly fits, and return the LP's dual prices."""
-        nothing, everything = np.zeros(len(self._values)), (self._values > 0).astype(float)
-        while True:
-            fractions, prices = relaxation.fractional(nothing, everything)
-            profits = self._values - prices @ self._cuts.rows
-            self._tighten(prices.sum() * (1 + SLACK) + np.maximum(profits, 0).sum())
-            if self._budget.spent or self._cuts.separate(fractions / 1.001):
-                return prices
+        fractions, prices = self._solve_lp(relaxation, budget)
+        while not budget.spent and not self._cuts.separate(fractions / 1.001):
+            fractions, latest = self._solve_lp(relaxation, budget)
+            prices = prices if budget.spent else latest
+        return prices
+
+    def _cut_to_hulls(self, relaxation: Relaxation) -> None:
+        """Add cuts until the LP's optimum is a mix of whole admissions in each cluster."""
+        hulls = self._cuts.hulls(self._budget.portion(0.5))
+        while hulls and not self._finished:
+            fractions, _ = self._solve_lp(relaxation, self._budget)
+            rows = [row for hull in hulls if (row := hull.cut(fractions)) is not None]
+            if not rows:
+                break
+            self._cuts.add(rows)
 
     def _sweep(self, relaxation: Relaxation, prices: Floats, width: int) -> None:
         """Decide each request in turn, keeping the `width` most promising partial admissions."""
@@ -114,7 +150,7 @@ class Knapsack:
             frontier, bounds = frontier[bounds >= self._target], bounds[bounds >= self._target]
             if len(frontier) > _WORTH_PRICING:
                 for partial in frontier[[int(bounds.argmax()), len(frontier) // 2]]:
-                    _, prices = relaxation.fractional(partial, partial + open_)
+                    _, prices = relaxation.fractional(partial, partial + open_, self._budget)
                     lists.append((values - prices @ cuts.rows, prices.sum() * (1 + SLACK)))
                     bounds = np.minimum(bounds, _bounds(frontier, open_, [lists[-1]]))
             if len(frontier) > width:
@@ -156,6 +192,6 @@ def _bounds(frontier: Floats, open_: Floats, lists: list[tuple[Floats, float]]) 
 
 
 def _common_unit(values: Floats) -> float:
-    decimals = [Decimal(str(value)).normalize() for value in values.tolist() if value]
+    decimals = [Decimal(str(value)).normalize() for value in set(values.tolist()) if value]
     exponent = min((int(number.as_tuple().exponent) for number in decimals), default=0)
     return math.gcd(*(int(number.scaleb(-exponent)) for number in decimals)) * 10.0**exponent

@@ -19,7 +19,9 @@ def optimise(problem: Problem, budget: TimeBudget) -> Proposal:
         return Proposal({}, float(problem.worth(problem.request)))
     cuts = Cuts(regions)
     values = np.array([request.value for request in problem.requests], float)
-    budget = budget.for_search(len(problem.nodes), time.monotonic() - started)
+    budget = budget.for_search(
+        len(problem.nodes) + len(problem.requests), time.monotonic() - started
+    )
     knapsack = Knapsack(values, cuts, budget)
     # The search ignores requests of zero or negligible value, so add those that still fit.
     chosen = cuts.top_up(knapsack.solve(), values, budget)

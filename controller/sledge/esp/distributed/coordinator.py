@@ -23,7 +23,9 @@ class Coordinator:
         self._subproblems = [
             workers.keep(build_subproblem, view, pins) for view in views if not budget.spent
         ]
-        self.budget = budget.for_search(len(problem.nodes), time.monotonic() - started)
+        self.budget = budget.for_search(
+            len(problem.nodes) + len(problem.requests), time.monotonic() - started
+        )
 
     def choose(self, prices: Mapping[int, Mapping[str, float]]) -> list[Names]:
         """What each subproblem in `prices` would admit at the prices given for it."""

@@ -29,7 +29,10 @@ def optimise(problem: Problem, budget: TimeBudget) -> Proposal:
         above_value = pins_lost(wanted)
         objectives = [*above_value, value_lost(wanted), evictions(wanted)]
         search = AllocationSearch(
-            wanted, objectives, grants, budget.for_search(len(problem.nodes), set_up)
+            wanted,
+            objectives,
+            grants,
+            budget.for_search(len(problem.nodes) + len(problem.requests), set_up),
         )
         grants = search.run()
         # The bound on the value holds among allocations that reach the bounds before it.
