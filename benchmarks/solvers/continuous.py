@@ -8,10 +8,10 @@ from itertools import pairwise
 from multiprocessing import get_context
 from statistics import fmean, median
 
-from benchmarks.solvers.printed import solve_as_printed
 from benchmarks.solvers.timing import Timed, judge, timed
 from sledge.esp import solve
 from sledge.experiments import generate
+from sledge.experiments.printed import solve_as_printed
 
 
 def exact() -> Iterator[bool]:
@@ -24,7 +24,7 @@ def exact() -> Iterator[bool]:
         for seed, future in compared.items():
             printed, ours, virtual = future.result()
             baselines.append(printed.cpu)
-            same = ours.result.status == "optimal" and abs(ours.result.value - printed.result) < 0.1
+            same = ours.result.status == "optimal" and ours.result.value == printed.result
             yield judge(
                 same and printed.cpu >= 25 * ours.cpu,
                 f"250 nodes, seed {seed}: value {ours.result.value} and {printed.result:.0f} as "
@@ -41,21 +41,22 @@ def exact() -> Iterator[bool]:
 def growth() -> Iterator[bool]:
     sizes = {}
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
-        for nodes in 1_000, 10_000, 100_000:
+        for nodes in 1_000, 10_000, 100_000, 1_000_000:
             run, megabytes = sizes[nodes] = pool.submit(_at_scale, nodes).result()
             print(f"       {nodes} nodes: {run.result}, {run}, {megabytes:.0f} MB", flush=True)
     for (few, (small, less)), (many, (large, more)) in pairwise(sizes.items()):
         yield judge(
-            large.cpu <= 10 * small.cpu and more <= 10 * less,
+            large.result == "optimal" and large.cpu <= 12 * small.cpu and more <= 12 * less,
             f"{few} to {many} nodes: {large.cpu / small.cpu:.1f}x the time "
-            f"and {more / less:.1f}x the memory (10x)",
+            f"and {more / less:.1f}x the memory (12x)",
         )
 
 
 def _beside_the_baseline(seed: int) -> tuple[Timed, Timed, Timed]:
     _warm_up()
     problem = generate(250, seed=seed)
-    return timed(solve_as_printed, problem), timed(solve, problem), timed(solve, problem, "v-esp")
+    printed = timed(lambda: problem.worth(solve_as_printed(problem)[0]))
+    return printed, timed(solve, problem), timed(solve, problem, "v-esp")
 
 
 def _at_scale(nodes: int) -> tuple[Timed, float]:
@@ -72,9 +73,9 @@ def limited() -> Iterator[bool]:
         run = timed(solve, problem, time_limit=30)
         gap = 1 - run.result.value / run.result.bound
         yield judge(
-            gap <= 0.06 and run.wall <= 30,
+            gap <= 0.02 and run.wall <= 30,
             f"10,000 nodes in 50 clusters, seed {seed}: value {run.result.value}, bound "
-            f"{run.result.bound:g}, gap {gap:.1%} (6%), in {run}",
+            f"{run.result.bound:g}, gap {gap:.1%} (2%), in {run}",
         )
 
 

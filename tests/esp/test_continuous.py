@@ -7,7 +7,6 @@ from threading import Event
 import numpy as np
 import pytest
 
-from benchmarks.solvers.printed import solve_as_printed
 from sledge.errors import InputError
 from sledge.esp import Node, Problem, Request, VerificationError, greedy, solve, verify
 from sledge.esp.continuous import knapsack
@@ -16,6 +15,7 @@ from sledge.esp.hardware import optimise as milp
 from sledge.esp.time_budget import TimeBudget
 from sledge.esp.virtual import virtualise
 from sledge.experiments import generate
+from sledge.experiments.printed import solve_as_printed
 
 ENFORCEABLE = ["o-esp", "v-esp", "dc-esp"]
 
@@ -109,7 +109,9 @@ def test_units_do_not_change_the_optimum(seed):
 @pytest.mark.parametrize("seed", range(4))
 def test_the_optimum_is_that_of_the_program_as_printed(seed):
     problem = generate(12, 20, clusters=3, span=2, load=4, seed=seed)
-    assert solve(problem).value == pytest.approx(solve_as_printed(problem))
+    admitted, proven = solve_as_printed(problem)
+    assert proven
+    assert solve(problem).value == problem.worth(admitted)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -199,9 +201,12 @@ def test_hull_cuts_tighten_the_bound_and_keep_the_optimum(seed, monkeypatch):
     assert best <= with_hulls < solve(problem).bound
 
 
-@pytest.mark.parametrize("reports", [2, 5, 12])
-def test_a_stopped_search_keeps_its_best_and_an_honest_bound(reports):
-    problem, stop, heard = generate(40, 50), Event(), []
+@pytest.mark.parametrize("share", [0, 0.5, 1])
+def test_a_stopped_search_keeps_its_best_and_an_honest_bound(share):
+    problem, stop, heard, in_full = generate(40, 50), Event(), [], []
+    best = solve(problem, progress=in_full.append)
+    unproven = [progress for progress in in_full if progress.value != best.value]
+    reports = 2 + round(share * (len(unproven) - 2))
 
     def listen(progress):
         heard.append(progress)
@@ -210,9 +215,7 @@ def test_a_stopped_search_keeps_its_best_and_an_honest_bound(reports):
 
     solution = solve(problem, stop=stop, progress=listen)
     assert solution.status == "feasible"
-    assert (
-        (heard[reports - 1].value or 0) <= solution.value <= solve(problem).value <= solution.bound
-    )
+    assert (heard[reports - 1].value or 0) <= solution.value <= best.value <= solution.bound
 
 
 def test_v_esp_drops_what_only_the_virtual_node_could_carry():

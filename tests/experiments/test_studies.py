@@ -35,6 +35,26 @@ def test_every_study_writes_its_trials_its_means_and_a_plot(tmp_path):
     assert float(mean["margin"]) == pytest.approx(12.706 * abs(profits[0] - profits[1]) / 2, 1e-4)
 
 
+@pytest.mark.parametrize("name", ["fig8", "fig9", "fig10"])
+def test_the_milp_as_printed_reaches_the_same_value(name):
+    study = replace(STUDIES[name], nodes=(10,), requests=(8,))
+    rows = {row["algorithm"]: row for row in sweep(study, [1], as_printed=60)}
+    assert (rows["as-printed"]["value"], rows["as-printed"]["proven"]) == (
+        rows["o-esp"]["value"],
+        1,
+    )
+    assert rows["as-printed"].keys() == {*rows["o-esp"], "proven"}
+
+
+def test_the_milp_as_printed_says_when_its_time_ran_out(tmp_path):
+    sizes = "--seeds", 1, "--nodes", 40, "--requests", 8
+    run("fig9", "--out", tmp_path, *sizes, "--as-printed", 1e-9)
+    *_, row = csv.DictReader((tmp_path / "fig9.csv").read_text().splitlines())
+    assert (row["algorithm"], row["proven"]) == ("as-printed", "0")
+    with pytest.raises(InputError, match="--as-printed: expected a number of seconds above 0"):
+        run("fig9", "--out", tmp_path, "--as-printed", "nan")
+
+
 def test_a_folder_that_cannot_be_made_is_refused_before_any_trial(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(InputError, match="cannot be written"):

@@ -30,12 +30,23 @@ def experiment(
     ] = None,
     scheduler: Scheduler = None,
     as_json: Json = False,
+    as_printed: Annotated[
+        float | None,
+        typer.Option(
+            metavar="SECONDS",
+            help="Also run the paper's MILP as printed, for at most this much CPU on each problem.",
+        ),
+    ] = None,
 ) -> None:
     """Rerun one of the paper's numerical studies, to CSV and a plot."""
     from sledge.esp.distributed.workers import workers_at
     from sledge.experiments import STUDIES, sweep
     from sledge.experiments.figures import save
 
+    if as_printed is not None and not as_printed > 0:
+        raise InputError(
+            f"--as-printed: expected a number of seconds above 0, found {as_printed:g}"
+        )
     studies = {
         key: replace(
             study,
@@ -56,7 +67,9 @@ def experiment(
         for key, study in studies.items():
             if study.trial not in results:
                 with _bar(key) as advance:
-                    results[study.trial] = sweep(study, range(seed, seed + seeds), workers, advance)
+                    results[study.trial] = sweep(
+                        study, range(seed, seed + seeds), workers, advance, as_printed=as_printed
+                    )
             with _writing(out):
                 files += save(study, results[study.trial], out, key)
     if as_json:

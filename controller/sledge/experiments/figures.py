@@ -16,6 +16,7 @@ _LOOKS = {  # told apart by shape too, for print and for the colour-blind
     "v-esp": ("#009e73", "s"),
     "dc-esp": ("#d55e00", "^"),
     "coupling-blind": ("#cc79a7", "D"),
+    "as-printed": ("#000000", "v"),
 }
 
 
@@ -40,7 +41,7 @@ def _draw(study: Study, points: Sequence[Estimate], seeds: int) -> Figure:
         axes.set_yscale("log" if panel.logarithmic else "linear")
         axes.grid(alpha=0.3)
     handles, labels = row[0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=3, frameon=False)
+    figure.legend(handles, labels, loc="outside lower center", ncols=4, frameon=False)
     return figure
 
 

@@ -36,6 +36,8 @@ class Study:
     trial: Callable[[int, int, int], Iterator[Row]]  # from nodes, requests and a seed
     nodes: tuple[int, ...]
     requests: tuple[int, ...]
+    # Solves a trial's problem by the paper's MILP as printed. It also takes a limit in CPU seconds.
+    printed: Callable[[int, int, int, float], Iterator[Row]] | None = None
 
 
 def _instance(nodes: int, requests: int, seed: int, **options: Any) -> Problem:
@@ -54,6 +56,22 @@ def _measure(problem: Problem, algorithm: Algorithm, epsilon: float = 0.1) -> tu
         "admitted_percent": 100 * len(solution.admitted) / len(problem.requests),
         "cpu_seconds": time.thread_time() - started,
         "seconds": solution.seconds,
+    }
+
+
+def _measure_printed(problem: Problem, cpu_seconds: float) -> Row:
+    from sledge.experiments.printed import solve_as_printed
+
+    cpu, wall = time.thread_time(), time.monotonic()
+    admitted, proven = solve_as_printed(problem, cpu_seconds)
+    return {
+        "algorithm": "as-printed",
+        "value": float(problem.worth(admitted)),
+        "admitted": len(admitted),
+        "admitted_percent": 100 * len(admitted) / len(problem.requests),
+        "cpu_seconds": time.thread_time() - cpu,
+        "seconds": time.monotonic() - wall,
+        "proven": int(proven),
     }
 
 
@@ -76,17 +94,31 @@ def _admission(nodes: int, requests: int, seed: int, *, by_value: bool) -> Itera
         yield _measure(problem if by_value else problem.with_unit_values(), algorithm)[1]
 
 
+def _admission_printed(
+    nodes: int, requests: int, seed: int, cpu_seconds: float, *, by_value: bool
+) -> Iterator[Row]:
+    problem = _instance(nodes, requests, seed)
+    yield _measure_printed(problem if by_value else problem.with_unit_values(), cpu_seconds)
+
+
 def _similarity(nodes: int, requests: int, seed: int) -> Iterator[Row]:
     problem = generate(nodes, requests, seed=seed)
     exact, distributed = _measure(problem, "o-esp"), _measure(problem, "dc-esp")
     optimum = exact[0].value
     for epsilon in _EPSILONS:
         for solution, row in exact, _measure(problem, "v-esp", epsilon), distributed:
-            yield row | {
-                "epsilon": epsilon,
-                "optimality_percent": 100 * solution.value / optimum if optimum else 100,
-                "nodes_seen": solution.details.get("virtual_nodes", nodes),
-            }
+            yield _at_epsilon(row, epsilon, optimum, solution.details.get("virtual_nodes", nodes))
+
+
+def _similarity_printed(nodes: int, requests: int, seed: int, cpu_seconds: float) -> Iterator[Row]:
+    problem = generate(nodes, requests, seed=seed)
+    row, optimum = _measure_printed(problem, cpu_seconds), solve(problem).value
+    return (_at_epsilon(row, epsilon, optimum, nodes) for epsilon in _EPSILONS)
+
+
+def _at_epsilon(row: Row, epsilon: float, optimum: float, nodes_seen: int) -> Row:
+    percent = 100 * float(row["value"]) / optimum if optimum else 100
+    return row | {"epsilon": epsilon, "optimality_percent": percent, "nodes_seen": nodes_seen}
 
 
 _REQUESTS = PlotAxis("requests", "Requests")
@@ -114,6 +146,7 @@ STUDIES: dict[Name, Study] = {
         partial(_admission, by_value=False),
         (75, 150),
         _SWEEP,
+        partial(_admission_printed, by_value=False),
     ),
     "fig9": Study(
         "Maximising profit",
@@ -122,6 +155,7 @@ STUDIES: dict[Name, Study] = {
         partial(_admission, by_value=True),
         (75, 150),
         _SWEEP,
+        partial(_admission_printed, by_value=True),
     ),
     "fig10": Study(
         "Cost against ε",
@@ -130,6 +164,7 @@ STUDIES: dict[Name, Study] = {
         _similarity,
         (75, 250),
         (70,),
+        _similarity_printed,
     ),
     "fig11": Study(
         "Optimality against ε",
@@ -138,5 +173,6 @@ STUDIES: dict[Name, Study] = {
         _similarity,
         (75, 250),
         (70,),
+        _similarity_printed,
     ),
 }

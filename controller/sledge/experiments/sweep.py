@@ -35,9 +35,14 @@ def sweep(
     seeds: Iterable[int],
     workers: Workers | None = None,
     on_trial: Callable[[int, int], None] = lambda done, total: None,
+    *,
+    as_printed: float | None = None,
 ) -> list[Row]:
-    """One row for each algorithm in each trial. All but the times follow from the seeds."""
-    trials = [(study, *trial) for trial in product(study.nodes, study.requests, seeds)]
+    """One row for each algorithm in each trial. All but the times follow from the seeds.
+
+    `as_printed` adds the paper's own MILP, with a limit of so many CPU seconds for each problem.
+    """
+    trials = [(study, *trial, as_printed) for trial in product(study.nodes, study.requests, seeds)]
     on_trial(0, len(trials))
     rows: list[Row] = []
     for done, found in enumerate((workers or InProcess()).map(_trial, trials), 1):
@@ -46,10 +51,15 @@ def sweep(
     return rows
 
 
-def _trial(study: Study, nodes: int, requests: int, seed: int) -> list[Row]:
+def _trial(
+    study: Study, nodes: int, requests: int, seed: int, as_printed: float | None
+) -> list[Row]:
     solve(generate(1, 1), "v-esp")  # so that no algorithm is charged for loading the solver
     setting: Row = {"nodes": nodes, "requests": requests, "seed": seed}
-    return [setting | row for row in study.trial(nodes, requests, seed)]
+    rows = list(study.trial(nodes, requests, seed))
+    if study.printed and as_printed is not None:
+        rows += study.printed(nodes, requests, seed, as_printed)
+    return [setting | row for row in rows]
 
 
 def estimates(study: Study, rows: Sequence[Row]) -> list[Estimate]:
@@ -70,7 +80,7 @@ def margin(sample: Sequence[float]) -> float | None:
 
 def write_csv(path: Path, rows: Sequence[dict[str, object]] | Sequence[Row]) -> None:
     with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.DictWriter(file, list(rows[0]))
+        writer = csv.DictWriter(file, list(dict.fromkeys(key for row in rows for key in row)))
         writer.writeheader()
         for row in rows:
             writer.writerow({k: f"{v:.6g}" if isinstance(v, float) else v for k, v in row.items()})
