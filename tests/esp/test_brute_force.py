@@ -2,7 +2,7 @@
 
 import pytest
 
-from sledge.esp import Solution, explain, solve
+from sledge.esp import Solution, explain, explain_all, solve
 from tests.esp.small_problems import allocations, fits, options, score, small_problem
 
 
@@ -30,9 +30,12 @@ def test_a_shortfall_is_given_exactly_when_a_request_does_not_fit(seed):
     problem = small_problem(seed)
     for grants in allocations(problem)[::7][:10]:
         solution = Solution("o-esp", "feasible", 0, None, 0, grants)
+        shortfalls = explain_all(problem, solution)
+        assert shortfalls.keys() == problem.request.keys() - grants.keys()
         for request in (r for r in problem.requests if r.name not in grants):
             ways = options(problem, request)
             shortfall = explain(problem, solution, request.name)
+            assert shortfall == shortfalls[request.name]
             assert (shortfall is None) == any(
                 fits(problem, grants | {request.name: w}) for w in ways
             )

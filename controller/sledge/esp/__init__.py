@@ -6,7 +6,7 @@ Importing this package loads no numerical library: each is loaded by the solve t
 from sledge.esp.algorithms import solve
 from sledge.esp.elements import Device, Grant, Mode, Node, Request
 from sledge.esp.problem import Problem
-from sledge.esp.shortfall import Shortfall, explain, loads
+from sledge.esp.shortfall import Shortfall, explain, explain_all, loads
 from sledge.esp.solution import Algorithm, Enforceable, Solution
 from sledge.esp.time_budget import Progress
 from sledge.esp.verifier import VerificationError, verify
@@ -25,6 +25,7 @@ __all__ = [
     "Solution",
     "VerificationError",
     "explain",
+    "explain_all",
     "loads",
     "solve",
     "verify",

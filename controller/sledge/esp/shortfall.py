@@ -65,20 +65,31 @@ def explain(problem: Problem, solution: Solution, request_name: str) -> Shortfal
     """Why a request is out, or None if it is admitted or would fit in what is left."""
     if request_name in solution.grants:
         return None
-    request = problem.request[request_name]
+    occupancy = Occupancy(problem, solution.grants)
+    return _shortfall(occupancy, loads(problem, solution), problem.request[request_name])
+
+
+def explain_all(problem: Problem, solution: Solution) -> dict[str, Shortfall | None]:
+    """`explain` for every rejected request, far quicker than one at a time."""
+    occupancy, taken = Occupancy(problem, solution.grants), loads(problem, solution)
+    rejected = (request for request in problem.requests if request.name not in solution.grants)
+    return {request.name: _shortfall(occupancy, taken, request) for request in rejected}
+
+
+def _shortfall(occupancy: Occupancy, taken: Loads, request: Request) -> Shortfall | None:
+    problem = occupancy.problem
     needs = problem.needs(request)
     for cluster, need in needs.items():
         if not problem.servers(cluster, request.type, request.excluded_nodes):
             return Shortfall(cluster, "absent", request.type, 0, need)
-    occupancy = Occupancy(problem, solution.grants)
     for cluster, need in needs.items():
         offers = occupancy.offers(cluster, request, need)
         if falls_short(offers, need):
             return _of_devices(occupancy, cluster, request, need) or _of_resources(
-                occupancy, loads(problem, solution), cluster, request, need, offers
+                occupancy, taken, cluster, request, need, offers
             )
     for pool in occupancy.exhausted_pools(request):
-        claims = ((name, problem.request[name].claims.get(pool, 0)) for name in solution.grants)
+        claims = ((name, problem.request[name].claims.get(pool, 0)) for name in occupancy.grants)
         free = problem.pools.get(pool, 0) - occupancy.claimed[pool]
         return Shortfall(None, "pool", pool, free, request.claims[pool], _ranked(claims))
     return None

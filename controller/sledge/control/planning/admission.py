@@ -63,8 +63,8 @@ def admit(situation: Situation, policy: Policy) -> Admission:
     solution = esp.solve(
         problem, policy.algorithm, epsilon=policy.epsilon, time_limit=policy.time_limit
     )
-    refused = [each for each in problem.requests if each.name not in solution.grants]
-    reasons = {each.name: reason(problem, solution, each) for each in refused}
+    shortfalls = esp.explain_all(problem, solution)
+    reasons = {name: reason(lack, solution.algorithm) for name, lack in shortfalls.items()}
     units: list[Unit] = []
     warnings: list[str] = []
     for service in SERVICES.values():

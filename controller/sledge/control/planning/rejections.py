@@ -21,10 +21,9 @@ class Rejection:
         return f"{self.cause} ({self.lost_to})" if self.lost_to else self.cause
 
 
-def reason(problem: esp.Problem, solution: esp.Solution, request: esp.Request) -> Rejection:
-    lack = esp.explain(problem, solution, request.name)
+def reason(lack: esp.Shortfall | None, algorithm: esp.Algorithm) -> Rejection:
     if lack is None:
-        return Rejection(f"it fits, but {solution.algorithm} passed it over in the time it had")
+        return Rejection(f"it fits, but {algorithm} passed it over in the time it had")
     free, needed = _number(lack.free), _number(lack.needed)
     wanted = f"{needed} {'is' if needed == '1' else 'are'} needed"
     match lack.kind:

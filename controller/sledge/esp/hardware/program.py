@@ -34,6 +34,7 @@ _QUICK = {
     "mip_pscost_minreliable": 0,
     "mip_max_nodes": 2000,
 }
+_GUIDE_WEIGHT = 2
 _BASE = 10_000  # weights up to this are told apart exactly, well within the tolerances
 
 
@@ -45,6 +46,8 @@ class Program:
         self._upper: list[float] = []
         self._whole: list[bool] = []
         self._rows: list[tuple[float, float, Mapping[Variable, float]]] = []
+        self._guide: Terms = []  # a weighted sum of the costs that are held, and its range
+        self._guide_least = self._guide_most = 0
 
     def variable(self, upper: float, start: float, *, whole: bool = True) -> Variable:
         """A new variable from 0 to `upper`."""
@@ -66,9 +69,19 @@ class Program:
         """Bring down a whole `cost`, known to be `least` or more, and hold it there.
 
         Return a proven lower bound.
+
+        The costs that are held already are added to the objective. They are constant, but steer
+        HiGHS to the few points that meet them, which makes the search several times quicker.
         """
-        bound = self._search(cost, least, budget)
-        self.require(cost, at_most=round(self.total(cost)))
+        guided, bound = [*self._guide, *cost], least
+        if round(self.total(cost)) > least:
+            found = self._search(guided, self._guide_least + least, budget)
+            bound = max(least, found - self._guide_most)
+        reached = round(self.total(cost))
+        self.require(cost, at_most=reached)
+        self._guide = [(_GUIDE_WEIGHT * factor, variable) for factor, variable in guided]
+        self._guide_least = _GUIDE_WEIGHT * (self._guide_least + bound)
+        self._guide_most = _GUIDE_WEIGHT * (self._guide_most + reached)
         return bound
 
     def minimise_loss(self, losses: Mapping[Variable, Decimal], budget: TimeBudget) -> Decimal:
