@@ -8,23 +8,27 @@ python -m benchmarks.serve memory
 import os
 import random
 import statistics
+import subprocess
 import sys
 import tempfile
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import psutil
 
+from benchmarks.solvers.peers import RELEASE
 from sledge import Controller, MockLab, Testbed, load_testbed
 from sledge.control import in_force
 from sledge.server.tenancy.tokens import Tokens
 from sledge.testbed import read_document
+from tests.release.releases import PROJECT, release_environment
 from tests.rigs.cli import write_testbed
 from tests.rigs.labs import ARENA
 from tests.server.rig import Caller, serve_command
@@ -33,6 +37,7 @@ REQUESTS = 200
 CLIENTS = 20
 DECISIONS = 2000
 TARGET_MEDIAN = 0.5
+TARGET_SPEED_UP = 5
 TARGET_GROWTH = 0.05
 """Of the resident memory after the first tenth of the decisions."""
 
@@ -106,25 +111,49 @@ def assert_within_budgets(testbed: Testbed, mock: MockLab) -> None:
 
 
 def crowd(folder: Path) -> bool:
-    testbed, looks = load_testbed(ARENA), 0
-    with arena(folder) as server, MockLab(folder / "mock") as mock:
-        started = time.perf_counter()
-        with ThreadPoolExecutor(CLIENTS) as pool:
-            calls = [pool.submit(timed_put, server, number) for number in range(REQUESTS)]
-            while wait(calls, timeout=0.2).not_done:
-                assert_within_budgets(testbed, mock)
-                looks += 1
-        elapsed = time.perf_counter() - started
-        report([call.result() for call in calls])
-        decisions = server.operator.get("decisions?limit=1000")["decisions"]
-        bursts = sum("request" in each["causes"] for each in decisions)
-        print(f"{elapsed:.1f} s and {bursts} decisions; never over-provisioned in {looks} looks")
+    """The release and then this tree, both on the release's own file for Arena."""
+    file = folder / "arena.yaml"
+    file.write_bytes(
+        subprocess.check_output(["git", "-C", PROJECT, "show", f"{RELEASE}:testbed.yaml"])
+    )
+    old, new = folder / "release", folder / "main"
+    for each in old, new:
+        each.mkdir()
+    print("The release:")
+    with patch.dict(os.environ, release_environment(RELEASE, old)), arena(old, file) as server:
+        old_median, _ = rush(server, look=lambda: None)
+    print("This tree:")
+    testbed = load_testbed(file)
+    with arena(new, file) as server, MockLab(new / "mock") as mock:
+        median, unproven = rush(server, look=lambda: assert_within_budgets(testbed, mock))
+        print("The hosts were within their budgets at every look")
         server.process.kill()
-    with arena(folder) as server:
+    with arena(new, file) as server:
         slices = server.operator.get("slices")["slices"]
     kept = sum(slices.get(f"r{n}", {}).get("request") == request(n) for n in range(REQUESTS))
     print(f"{kept} of {REQUESTS} requests are there after kill -9 and a restart")
-    return kept == REQUESTS
+    print(f"The median answer is {old_median / median:.1f} times as quick ({TARGET_SPEED_UP})")
+    return kept == REQUESTS and not unproven and old_median >= TARGET_SPEED_UP * median
+
+
+def rush(server: Server, look: Callable[[], None]) -> tuple[float, int]:
+    """Send all requests and `look` meanwhile. Return the median answer and unproven decisions."""
+    started, looks = time.perf_counter(), 0
+    with ThreadPoolExecutor(CLIENTS) as pool:
+        calls = [pool.submit(timed_put, server, number) for number in range(REQUESTS)]
+        while wait(calls, timeout=0.2).not_done:
+            look()
+            looks += 1
+    elapsed, cpu = time.perf_counter() - started, sum(server.process.cpu_times()[:2])
+    median = report([call.result() for call in calls])
+    decisions = server.operator.get("decisions?limit=1000")["decisions"]
+    unproven = sum(each["status"] != "optimal" for each in decisions)
+    longest = max(each["seconds"] for each in decisions)
+    print(f"{elapsed:.1f} s, {looks} looks, and {cpu:.1f} s of the server's CPU")
+    print(
+        f"{len(decisions)} decisions, {unproven} of them unproven; the longest took {longest:.1f} s"
+    )
+    return median, unproven
 
 
 def memory(folder: Path) -> bool:

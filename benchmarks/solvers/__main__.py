@@ -2,16 +2,28 @@
 
 OPENBLAS_NUM_THREADS=1 python -m benchmarks.solvers [SUITE...]
 
-The suites are exact, growth, limited, approximate, decisions and threads.
+On testbeds, the suites are admission (which needs the `benchmarks` extra), arrival, large,
+decisions and threads. On the paper's problem they are exact, growth, limited and approximate.
 """
 
 import sys
 
 from benchmarks.solvers.continuous import approximate, exact, growth, limited
-from benchmarks.solvers.hardware import decisions, threads
+from benchmarks.solvers.hardware import admission, arrival, decisions, large, threads
 
 SUITES = {
-    suite.__name__: suite for suite in (exact, growth, limited, approximate, decisions, threads)
+    suite.__name__: suite
+    for suite in (
+        admission,
+        arrival,
+        large,
+        decisions,
+        threads,
+        exact,
+        growth,
+        limited,
+        approximate,
+    )
 }
 
 if __name__ == "__main__":

@@ -1,15 +1,70 @@
-"""Decisions on testbeds like Arena, alone and from the threads of a long-running server."""
+"""O-ESP on testbeds: beside the release and CP-SAT, at a time limit, and from many threads."""
 
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from statistics import median
+from statistics import geometric_mean, median
 
 import psutil
 
-from benchmarks.solvers.arena import arena
+from benchmarks.solvers.peers import solver
+from benchmarks.solvers.testbeds import arena, ring
 from benchmarks.solvers.timing import judge, timed
 from sledge.esp import solve
+
+SEEDS = range(1, 6)
+
+
+def admission() -> Iterator[bool]:
+    """CP-SAT gets ten times O-ESP's wall time, which is enough to tell which of them is quicker."""
+    speed_ups = []
+    with solver("main") as main, solver("release") as release, solver("cp-sat") as cp_sat:
+        for size in (4, 2, 80), (4, 2, 200), (16, 2, 200), (64, 2, 400):
+            for seed in SEEDS:
+                problem = ring(*size, seed)
+                run = timed(main, problem)
+                ours, old, peer = run.result, release(problem), cp_sat(problem, 10 * run.wall)
+                speed_ups.append(old.cpu / ours.cpu)
+                same = peer.value <= ours.value == ours.bound == old.value <= peer.bound
+                proof = "proven" if peer.value == peer.bound else f"stopped at {peer.value:g}"
+                yield judge(
+                    same and ours.cpu <= peer.cpu,
+                    f"{size}, seed {seed}: value {ours.value} in {ours.cpu:.3f} s CPU; release "
+                    f"{old.value} in {old.cpu:.2f} s; CP-SAT {proof} in {peer.cpu:.2f} s",
+                )
+    mean = geometric_mean(speed_ups)
+    yield judge(mean >= 5, f"{mean:.1f}x the release (5x), and {min(speed_ups):.1f}x at worst")
+
+
+def arrival() -> Iterator[bool]:
+    """On a full testbed, one more request of the highest value."""
+    speed_ups = []
+    with solver("main") as main, solver("release") as release:
+        for seed in SEEDS:
+            full = ring(4, 2, 200, seed)
+            before = solve(full)
+            new = replace(ring(4, 2, 1, -seed).requests[0], name="new", value=10)
+            problem = replace(full, requests=(*full.requests, new)).with_running(before.grants)
+            ours, old = main(problem), release(problem)
+            speed_ups.append(old.cpu / ours.cpu)
+            yield judge(
+                ours.value == ours.bound == old.value,
+                f"one arrival, seed {seed}: value {before.value} to {ours.value} in "
+                f"{ours.cpu:.3f} s CPU; release {old.value} in {old.cpu:.2f} s",
+            )
+    mean = geometric_mean(speed_ups)
+    yield judge(mean >= 5, f"{mean:.1f}x the release (5x), and {min(speed_ups):.1f}x at worst")
+
+
+def large() -> Iterator[bool]:
+    with solver("main") as main:
+        for seed in SEEDS:
+            value, bound, cpu = main(ring(32, 4, 400, seed), 5)
+            yield judge(
+                value >= 0.995 * bound,
+                f"(32, 4, 400), seed {seed}, limit 5 s: value {value}, bound {bound}, "
+                f"gap {1 - value / bound:.2%} (0.5%), in {cpu:.2f} s CPU",
+            )
 
 
 def decisions() -> Iterator[bool]:

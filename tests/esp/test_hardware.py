@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import pytest
 
-from benchmarks.solvers.arena import arena
+from benchmarks.solvers.testbeds import arena
 from sledge.errors import InputError
 from sledge.esp import (
     Device,

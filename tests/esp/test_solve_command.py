@@ -47,7 +47,7 @@ def test_a_malformed_problem_exits_2_with_the_place(file):
 
 
 def test_a_long_solve_shows_progress_and_ctrl_c_prints_the_best_so_far(file):
-    file.write_text(json.dumps(generate(150, 200, clusters=50, span=3, load=3).to_dict()))
+    file.write_text(json.dumps(generate(200, 400, clusters=100, span=3, load=3).to_dict()))
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen([*COMMAND, file, "--json", "--time-limit", "100"], **pipes) as process:
         assert any("value" in line and "value 0," not in line for line in process.stderr)
