@@ -4,6 +4,7 @@ import math
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
+from fractions import Fraction
 from functools import cached_property, lru_cache
 from typing import Any, Self
 
@@ -171,7 +172,7 @@ def multiple(count: int, step: float) -> float:
     return plain(count * Decimal(str(step)))
 
 
-def plain(number: Decimal) -> float:
+def plain(number: Decimal | Fraction) -> float:
     return int(number) if number == int(number) else float(number)
 
 

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
-from decimal import Decimal
 
 from sledge.esp.elements import Grants
 from sledge.esp.hardware.objectives import Losses, Objective
@@ -51,7 +50,7 @@ class AdmissionModel:
             # If time is short, save some of it for leaving what runs where it is.
             bounds.append(program.minimise_loss(losses, budget.portion(0.8 if running else 1)))
         disturbed = [term for decision in running for term in decision.placed_anew(1)]
-        return (*bounds, Decimal(program.minimise(disturbed, 0, budget)))
+        return (*bounds, program.minimise(disturbed, 0, budget))
 
     def admitted(self) -> list[str]:
         return [name for name, x in self._admitted.items() if self._program.value(x)]
@@ -64,7 +63,8 @@ class AdmissionModel:
     def placement(self, cluster: str, parts: Sequence[Part]) -> Placement:
         """The grants of the admitted `parts` of an exact cluster."""
         anew = dict(each for group in self._groups[cluster] for each in group.placed_anew())
-        return {part: anew.get(part, part.old) for part in parts}
+        # A need far below the solver's tolerance can be given nothing. That part is left out.
+        return {part: grants for part in parts if (grants := anew.get(part, part.old))}
 
     def _too_large(self, cluster: str, parts: Sequence[Part]) -> list[str]:
         """The requests whose part would not fit even if the cluster were empty."""

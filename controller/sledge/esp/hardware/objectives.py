@@ -4,17 +4,18 @@ Each says what it costs to reject each request. No gain in a later objective mak
 an earlier one. The objectives of a placement follow all of these: see `PlacementCost`.
 """
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
-from decimal import Decimal
+from fractions import Fraction
 
 from sledge.esp.problem import Problem
 
-Objective = Mapping[str, Decimal]  # by request. Rejecting one that is not listed costs nothing
-Losses = tuple[Decimal, ...]  # by objective
+Objective = Mapping[str, int]  # by request. Rejecting one that is not listed costs nothing
+Losses = tuple[int, ...]  # by objective
 
 
 def count_of(names: Iterable[str]) -> Objective:
-    return dict.fromkeys(names, Decimal(1))
+    return dict.fromkeys(names, 1)
 
 
 def pins_lost(problem: Problem) -> list[Objective]:
@@ -24,8 +25,13 @@ def pins_lost(problem: Problem) -> list[Objective]:
     return [count_of(name for name in ranks if ranks[name] == rank) for rank in descending]
 
 
-def value_lost(problem: Problem) -> Objective:
-    return {r.name: Decimal(str(r.value)) for r in problem.requests if r.value}
+def value_lost(problem: Problem) -> tuple[Objective, Fraction]:
+    """Values as whole multiples of a unit, and that unit. They are exact at any magnitude."""
+    exact = {value: Fraction(str(value)) for value in {r.value for r in problem.requests}}
+    numerator = math.gcd(*(value.numerator for value in exact.values())) or 1
+    unit = Fraction(numerator, math.lcm(*(value.denominator for value in exact.values())))
+    whole = {value: int(fraction / unit) for value, fraction in exact.items()}
+    return {r.name: whole[r.value] for r in problem.requests if r.value}, unit
 
 
 def evictions(problem: Problem) -> Objective:
@@ -33,4 +39,4 @@ def evictions(problem: Problem) -> Objective:
 
 
 def losses(objectives: Sequence[Objective], rejected: Sequence[str]) -> Losses:
-    return tuple(sum((each[n] for n in rejected if n in each), Decimal()) for each in objectives)
+    return tuple(sum(each.get(name, 0) for name in rejected) for each in objectives)

@@ -24,23 +24,21 @@ def optimise(problem: Problem, budget: TimeBudget) -> Proposal:
     wanted = _only(problem, {r.name for r in problem.requests if r.value or r.running})
     grants = greedy_with_pins(wanted, budget.portion(0.9))
     set_up = time.monotonic() - started
-    bound = problem.worth(problem.request)
+    value, unit = value_lost(wanted)
+    least_loss = 0
     if budget.left > _MODELLING * set_up:
-        above_value = pins_lost(wanted)
-        objectives = [*above_value, value_lost(wanted), evictions(wanted)]
-        search = AllocationSearch(
-            wanted,
-            objectives,
-            grants,
-            budget.for_search(len(problem.nodes) + len(problem.requests), set_up),
-        )
+        pins = pins_lost(wanted)
+        searching = budget.for_search(len(problem.nodes) + len(problem.requests), set_up)
+        search = AllocationSearch(wanted, [*pins, value, evictions(wanted)], grants, searching)
         grants = search.run()
-        # The bound on the value holds among allocations that reach the bounds before it.
-        if search.score[: len(above_value)] == search.bound[: len(above_value)]:
-            bound -= search.bound[len(above_value)]
-    if wanted is not problem or problem.worth(grants) < bound:
+        # The bound on the value holds only among allocations that reach the bounds before it.
+        if search.score[: len(pins)] == search.bound[: len(pins)]:
+            least_loss = search.bound[len(pins)]
+    most = sum(value.values()) - least_loss
+    if wanted is not problem or sum(value.get(name, 0) for name in grants) < most:
         grants = fill(Occupancy(problem, grants), budget)
-    return Proposal(grants, plain(bound), problem.worth(grants) >= bound)
+    proven = sum(value.get(name, 0) for name in grants) >= most
+    return Proposal(grants, plain(most * unit), proven)
 
 
 def greedy_with_pins(problem: Problem, budget: TimeBudget) -> Grants:
@@ -66,7 +64,8 @@ def most_valuable(problem: Problem, pins: Collection[str], budget: TimeBudget) -
         grants = fill(Occupancy(problem, kept), budget)
     if budget.spent:
         return grants
-    return AllocationSearch(problem, [count_of(pins), value_lost(problem)], grants, budget).run()
+    value, _ = value_lost(problem)
+    return AllocationSearch(problem, [count_of(pins), value], grants, budget).run()
 
 
 def rearrange(problem: Problem, grants: Grants, budget: TimeBudget) -> Grants:

@@ -18,8 +18,8 @@ from sledge.esp.occupancy import NodeLoads
 from sledge.esp.problem import TOLERANCE, Problem
 from sledge.esp.time_budget import TimeBudget
 
-_STEPS = 1000  # candidates to try, beyond those of a first descent
-_NODE_VISITS = 20_000  # each step visits every node, so a large cluster gets fewer steps
+_STEPS = 1000  # grants to try, beyond those of a first descent
+_LARGEST = 4000  # parts times nodes. A larger cluster is not searched
 
 
 class _State(NamedTuple):
@@ -45,7 +45,8 @@ def place(
 
     The parts in `keep` are expected to stay as they run, and so are decided first.
     """
-    if start is not None and all(set(start[part]) == set(part.old) for part in parts):
+    all_stay = start is not None and all(set(start[part]) == set(part.old) for part in parts)
+    if all_stay or len(parts) * len(problem.clusters[cluster]) > _LARGEST:
         return start
     return _PlacementSearch(problem, cluster, parts, keep).run(start, budget)
 
@@ -64,6 +65,8 @@ class _PlacementSearch:
             key=lambda p: (p not in keep, self._stage[p.request.type], not p.old, -p.need),
         )
         self._keep = keep
+        self._steps = _STEPS + len(parts) * (len(self._nodes) + 1)  # that are left
+        self._to_beat: tuple[float, ...] = (math.inf,)
         self._least_load = {type: least_rates(problem, cluster, type) for type in types}
         self._capacity = [
             sum(each) * (1 + TOLERANCE)
@@ -103,9 +106,8 @@ class _PlacementSearch:
 
     def run(self, start: Placement | None, budget: TimeBudget) -> Placement | None:
         best = start
-        self._to_beat: tuple[float, ...] = (math.inf,) if start is None else placement_cost(start)
-        nodes = max(1, len(self._nodes))
-        self._steps = min(_STEPS, _NODE_VISITS // nodes) + len(self._parts) * (nodes + 1)
+        if start is not None:
+            self._to_beat = placement_cost(start)
         cheapest: dict[Hashable, PlacementCost] = {}
         stack = [iter([_State(NodeLoads(self._problem), PlacementCost())])]
         while stack and not (best is not None and budget.spent):
@@ -184,7 +186,7 @@ class _PlacementSearch:
     ) -> Iterator[_State]:
         """`state` with `part` on each of the `candidates` that fits, and may still be best."""
         for grants, own_cost in candidates:
-            self._steps -= 1
+            self._steps -= len(grants)
             if self._steps < 0:
                 return
             cost = state.cost.plus(own_cost)

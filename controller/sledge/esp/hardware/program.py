@@ -3,7 +3,6 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from decimal import Decimal
 from typing import Any
 
 import highspy
@@ -84,19 +83,14 @@ class Program:
         self._guide_most = _GUIDE_WEIGHT * (self._guide_most + reached)
         return bound
 
-    def minimise_loss(self, losses: Mapping[Variable, Decimal], budget: TimeBudget) -> Decimal:
-        """`minimise` the total loss of the 0-1 variables that are 0, at any magnitudes.
+    def minimise_loss(self, weights: Mapping[Variable, int], budget: TimeBudget) -> int:
+        """`minimise` the total weight of the 0-1 variables that are 0, at any magnitudes.
 
-        No solver tells 1e12 from 1e12 + 1e-3, so the losses are taken four digits at a time.
+        No solver tells 1e15 from 1e15 + 1, so the weights are taken four digits at a time.
         Lower digits can still outweigh a small loss in the higher ones: that loss is carried over.
         """
-        if not losses:
-            return Decimal()
-        unit = Decimal(1).scaleb(min(int(loss.as_tuple().exponent) for loss in losses.values()))
-        divisor = math.gcd(*(int(loss / unit) for loss in losses.values()))
-        weights = {variable: int(loss / unit) // divisor for variable, loss in losses.items()}
         place = 1
-        while max(weights.values()) >= place * _BASE:
+        while max(weights.values(), default=0) >= place * _BASE:
             place *= _BASE
         settled = 0
         carried: Terms = []
@@ -106,7 +100,7 @@ class Program:
             most = sum(digits.values())
             cost = [*carried, *((-digit, variable) for variable, digit in digits.items())]
             if place == 1:
-                return (settled + most + self.minimise(cost, -most, budget)) * divisor * unit
+                return settled + most + self.minimise(cost, -most, budget)
             bound = self._search(cost, -most, budget)
             settled += (most + bound) * place
             reached = sum(weight for v, weight in weights.items() if not self._point[v])

@@ -7,14 +7,20 @@ be placed is then modelled exactly, and the MILP is solved again.
 
 import heapq
 from collections.abc import Collection, Iterable, Sequence
-from decimal import Decimal
 from typing import TYPE_CHECKING
 
 from sledge.esp.elements import Grant, Grants
 from sledge.esp.greedy import fill, keep_running, keep_valid
 from sledge.esp.hardware.conflicts import cluster_conflict, pool_conflict
 from sledge.esp.hardware.objectives import Losses, Objective, losses
-from sledge.esp.hardware.parts import Part, Placement, grants_in, parts_by_cluster, placement_cost
+from sledge.esp.hardware.parts import (
+    Part,
+    Placement,
+    PlacementCost,
+    grants_in,
+    parts_by_cluster,
+    placement_cost,
+)
 from sledge.esp.hardware.placement import place
 from sledge.esp.problem import Problem
 from sledge.esp.time_budget import TimeBudget
@@ -26,7 +32,7 @@ _FEW_REJECTED = 8
 _MOST_ADMISSIONS = 500  # to look at one by one
 _MOST_PLACED = 32  # of those, to search a placement for
 
-_Score = tuple[Decimal | float, ...]  # the losses, then the placement's cost
+_Score = tuple[float, ...]  # the losses, then the placement's cost
 
 
 class AllocationSearch:
@@ -40,9 +46,9 @@ class AllocationSearch:
         self._placements: dict[tuple[Part, ...], Placement | None] = {}
         self._conflicts: dict[tuple[Part, ...], list[str]] = {}
         self.best = start
-        self.score = self._score(start)
+        self.score = self._score(start, self._all_parts(start))
         # No allocation comes before this in the order of the objectives, and then of disturbance.
-        self.bound: Losses = (Decimal(),) * (len(objectives) + 1)
+        self.bound: Losses = (0,) * (len(objectives) + 1)
 
     def run(self, exact: Collection[str] = ()) -> Grants:
         """Search, with the clusters in `exact` modelled exactly from the outset."""
@@ -58,25 +64,26 @@ class AllocationSearch:
     def _finished(self) -> bool:
         return self.score[: len(self.bound)] <= self.bound or self._budget.spent
 
-    def _score(self, grants: Grants) -> _Score:
-        rejected = [name for name in self._problem.request if name not in grants]
-        placed = {
-            part: grants_in(self._problem, grants[part.request.name], cluster)
-            for cluster, parts in self._admitted_parts(grants).items()
-            for part in parts
-        }
+    def _score(self, admitted: Collection[str], placed: Placement) -> _Score:
+        rejected = [name for name in self._problem.request if name not in admitted]
         return (*losses(self._objectives, rejected), *placement_cost(placed))
 
-    def _offer(self, admitted: Iterable[str], placements: Iterable[Placement]) -> None:
+    def _all_parts(self, grants: Grants) -> Placement:
+        placements = (self._as_in(grants, cluster, parts) for cluster, parts in self._parts.items())
+        return {part: found for placement in placements for part, found in placement.items()}
+
+    def _offer(self, admitted: Collection[str], placements: Iterable[Placement]) -> None:
         """Take an allocation as the best if it is better. Requests that lack a part are dropped."""
+        placed = {part: found for placement in placements for part, found in placement.items()}
+        if (score := self._score(admitted, placed)) >= self.score:
+            return
         grants: dict[str, tuple[Grant, ...]] = dict.fromkeys(admitted, ())
-        for placement in placements:
-            for part, found in placement.items():
-                grants[part.request.name] += found
+        for part, found in placed.items():
+            grants[part.request.name] += found
         valid = keep_valid(self._problem, grants)
         if len(valid.grants) < len(grants):
-            fill(valid, self._budget)
-        if (score := self._score(valid.grants)) < self.score:
+            score = self._score(fill(valid, self._budget), self._all_parts(valid.grants))
+        if score < self.score:
             self.best, self.score = valid.grants, score
 
     def _admitted_parts(self, admitted: Collection[str]) -> dict[str, tuple[Part, ...]]:
@@ -113,8 +120,8 @@ class AllocationSearch:
                 break
             lost, rejected, spared = heapq.heappop(queue)
             if not placed:  # every better admission has been ruled out for certain
-                self.bound = (*lost, Decimal())
-            if (*lost, 0, 0, 0, 0) >= self.score:
+                self.bound = (*lost, 0)
+            if (*lost, *PlacementCost()) >= self.score:
                 break
             admitted = {name: None for name in self._problem.request if name not in rejected}
             if not (conflict := self._conflict(admitted)):
