@@ -10,6 +10,7 @@ import json
 import re
 import tarfile
 from collections.abc import Callable, Iterator, Mapping
+from http import HTTPStatus
 from typing import Any
 
 import docker
@@ -59,7 +60,14 @@ def _client(exchange: Exchange) -> Iterator[docker.APIClient]:
             raise HostError(redact(f"Docker refused: {error.explanation}")) from None
 
 
-def start(exchange: Exchange, name: str, unit: Container, labels: Mapping[str, str]) -> None:
+def start(
+    exchange: Exchange,
+    name: str,
+    unit: Container,
+    labels: Mapping[str, str],
+    created_hook: Callable[[], None],
+) -> None:
+    """Create a container, call `created_hook`, and only then let it run."""
     with _client(exchange) as client:
         config = client.create_host_config(
             mounts=[Mount(to, path, "bind", read_only=True) for path, to in unit.mounts.items()],
@@ -82,6 +90,7 @@ def start(exchange: Exchange, name: str, unit: Container, labels: Mapping[str, s
         _require_cpu_limits(created)
         if unit.files:
             client.put_archive(created["Id"], "/", _archive(unit.files))
+        created_hook()
         client.start(created["Id"])
 
 
@@ -98,7 +107,12 @@ def remove(exchange: Exchange, name: str, testbed: str) -> None:
         found = client.inspect_container(name)
         if (found["Config"]["Labels"] or {}).get("sledge.testbed") == testbed:
             client.stop(found["Id"], timeout=2)
-            client.remove_container(found["Id"], v=True, force=True)
+            try:
+                client.remove_container(found["Id"], v=True, force=True)
+            except APIError as error:
+                if error.status_code != HTTPStatus.CONFLICT:
+                    raise
+                client.wait(found["Id"], condition="removed")  # by the timer, at its deadline
 
 
 def _archive(files: Mapping[str, str]) -> bytes:

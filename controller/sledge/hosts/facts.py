@@ -53,6 +53,8 @@ class Observed:
     """Seconds since it started."""
     busy: bool = True
     """False for a container that has no thread running or waiting for CPU at this moment."""
+    timer_lost: bool = False
+    """It has a deadline, and the process that keeps the node's deadlines does not answer."""
 
     @property
     def healthy(self) -> bool:

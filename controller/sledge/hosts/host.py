@@ -1,6 +1,7 @@
 """The client for one node: it observes and changes the node's units through the helper."""
 
 import hashlib
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
@@ -43,9 +44,10 @@ def blamed_on(site: Site) -> Iterator[None]:
 class Host:
     """A client for one site, over one session. The site's lock ends with that session."""
 
-    def __init__(self, site: Site, link: Session) -> None:
+    def __init__(self, site: Site, link: Session, clock: Callable[[], float] = time.time) -> None:
         self.site = site
         self._session = link
+        self._clock = clock
 
     @property
     def is_connected(self) -> bool:
@@ -100,7 +102,9 @@ class Host:
                 self.update(unit)
             case Process():
                 seconds = sum(command.timeout for command in unit.setup)
-                self._ask("start", seconds, name=unit.name, record=records.encode(unit))
+                self._ask(
+                    "start", seconds, name=unit.name, record=records.encode(unit), now=self._clock()
+                )
             case Container():
                 from sledge.hosts import docker  # the SDK is slow to import
 
@@ -112,7 +116,13 @@ class Host:
                     "sledge.unit": records.encode(unit),
                 }
                 with self._docker(unit) as exchange:
-                    docker.start(exchange, self._container(unit), unit, labels)
+                    docker.start(
+                        exchange,
+                        self._container(unit),
+                        unit,
+                        labels,
+                        lambda: self._set_deadline(unit),
+                    )
 
     def await_ready(self, unit: Unit) -> None:
         if isinstance(unit, Process):
@@ -127,11 +137,12 @@ class Host:
         """Change a set of files, a container's limits or a process's record, with no restart."""
         if not isinstance(unit, Container):
             operation = "write" if isinstance(unit, Files) else "rewrite"
-            self._ask(operation, name=unit.name, record=records.encode(unit))
+            self._ask(operation, name=unit.name, record=records.encode(unit), now=self._clock())
         else:
             from sledge.hosts import docker
 
             with self._docker(unit) as exchange:
+                self._set_deadline(unit)
                 docker.update(exchange, self._container(unit), unit)
 
     def stop(self, unit: Unit) -> None:
@@ -153,13 +164,25 @@ class Host:
         """Let the machine's time pass, which costs none on the mock."""
         self._ask("pause", seconds, seconds=seconds)
 
+    def clock_error(self) -> float:
+        """The least number of seconds by which the host's clock is ahead, or behind if negative."""
+        asked, shown, answered = self._clock(), float(self._ask("time")), self._clock()
+        return shown - min(max(shown, asked), answered)
+
     def enrol(self, roster: str) -> None:
         """Store a copy of the roster on the host."""
         self._ask("enrol", roster=roster)
 
-    def sweep(self, *, caches: Sequence[str] | None = None, purge: bool = False) -> None:
+    def sweep(
+        self, *, caches: Sequence[str] | None = None, purge: bool = False, keep_roster: bool = False
+    ) -> None:
         """Remove leftovers, every cache not in `caches` if given, and with `purge` kept data."""
-        self._ask("sweep", caches=caches, purge=purge)
+        self._ask("sweep", caches=caches, purge=purge, keep_roster=keep_roster)
+
+    def _set_deadline(self, unit: Container) -> None:
+        deadline = {"end": unit.end, "slice_ends": dict(unit.slice_ends)}
+        container = self._container(unit)
+        self._call("container_deadline", container=container, deadline=deadline, now=self._clock())
 
     def _container(self, unit: Container) -> str:
         if adopted := unit.note.get("container"):

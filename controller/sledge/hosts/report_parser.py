@@ -19,6 +19,8 @@ def parse_report(node: str, answer: Json) -> Report:
         *(_unit(node, answer["folder"], each) for each in answer["units"]),
         *(_container(node, each) for each in answer["containers"]),
     ]
+    if not answer["timer"]:
+        units = [_without_timer(seen) if seen.unit.end else seen for seen in units]
     stored = [each["record"] for each in answer["units"]]
     stored += [each["labels"].get("sledge.unit", "") for each in answer["containers"]]
     return Report(
@@ -38,6 +40,11 @@ def parse_report(node: str, answer: Json) -> Report:
         other_logins=tuple(each for each in answer["logins"] if each != answer["login"]),
         newer_format=any(version_of(record) > VERSION for record in stored),
     )
+
+
+def _without_timer(seen: Observed) -> Observed:
+    finding = Finding("The process that keeps its deadline has died. `apply` starts another.")
+    return replace(seen, findings=(*seen.findings, finding), timer_lost=True)
 
 
 def _unit(node: str, folder: str, seen: Json) -> Observed:
@@ -63,7 +70,9 @@ def _container(node: str, seen: Json) -> Observed:
         return Observed(_unknown_container(node, seen), seen["running"], unreadable)
 
     unit = records.completed(unit, seen["argv"], seen["env"])
-    # A label never changes, so the limits come from Docker.
+    # A label never changes, so the limits come from Docker, and deadlines from the node's folder.
+    deadline = seen["deadline"]
+    unit = replace(unit, end=deadline.get("end"), slice_ends=deadline.get("slice_ends", {}))
     unit = replace(unit, memory=seen["memory"] or unit.memory, pids=seen["pids"] or unit.pids)
     faults = []
     if seen["suspended"]:

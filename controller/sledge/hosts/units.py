@@ -7,7 +7,8 @@ one unit reaches another as `../<name>`. Folders are private to the login, and f
 import hashlib
 import json
 import re
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any, ClassVar, Literal, NamedTuple
@@ -143,6 +144,10 @@ class _Unit:
     """Units of one group, on any node, serve the slices that any of them has a share for."""
     note: Mapping[str, Any] = field(default_factory=dict)
     """JSON that the service reads back from the host, to keep its choices stable."""
+    end: float | None = None
+    """The controller's Unix time at which the host stops it, with or without a controller."""
+    slice_ends: Mapping[str, float] = field(default_factory=dict)
+    """The deadline of each slice in `shares` that has one."""
 
     _LIVE: ClassVar[frozenset[str]]
     """The fields that can differ without a restart."""
@@ -159,7 +164,8 @@ class _Unit:
 
     def start_settings(self) -> dict[str, Any]:
         """The settings that only a restart can change."""
-        return {key: value for key, value in self.plain.items() if key not in self._LIVE}
+        live = self._LIVE | {"end", "slice_ends"}
+        return {key: value for key, value in self.plain.items() if key not in live}
 
     @cached_property
     def plain(self) -> dict[str, Any]:
@@ -175,8 +181,10 @@ class Files(_Unit):
     files: Mapping[str, str] = field(repr=False)
     settle: float = 0
     """Seconds after a change by which the reader has noticed it."""
+    successor: "Files | None" = field(default=None, repr=False)
+    """What replaces it at its `end`, when that is the end of only some of its slices."""
 
-    _LIVE = frozenset({"files", "settle", "shares", "note", "stage", "group"})
+    _LIVE = frozenset({"files", "settle", "successor", "shares", "note", "stage", "group"})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -269,11 +277,28 @@ class Container(_Unit):
 
     @property
     def limits(self) -> tuple[object, ...]:
-        """All that Docker can change while it runs."""
-        return round(self.cores * CPU_PERIOD), self.cpus, self.memory, self.pids
+        """All that can be changed while it runs."""
+        deadlines = self.end, self.slice_ends
+        return round(self.cores * CPU_PERIOD), self.cpus, self.memory, self.pids, deadlines
 
 
 Unit = Files | Process | Container
+
+
+def served(units: Iterable[Unit]) -> dict[UnitId, tuple[str, ...]]:
+    """The slices that each unit serves, through its own shares or its group's."""
+    groups = {unit.id: (unit.service, unit.group or unit.id) for unit in units}
+    slices: defaultdict[object, set[str]] = defaultdict(set)
+    for unit in units:
+        slices[groups[unit.id]].update(share.slice for share in unit.shares)
+    return {unit: tuple(sorted(slices[group])) for unit, group in groups.items()}
+
+
+def as_of(unit: Unit, now: float) -> Unit | None:
+    """What its deadlines leave of a unit by a given time."""
+    if unit.end is None or now < unit.end:
+        return unit
+    return as_of(unit.successor, now) if isinstance(unit, Files) and unit.successor else None
 
 
 def occupies(unit: Unit | None) -> tuple[str, ...]:

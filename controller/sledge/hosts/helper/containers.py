@@ -61,6 +61,7 @@ class Containers:
         running, started = state["Status"] == "running", _unix_time(state["StartedAt"])
         threads = system.thread_states(state["Pid"]) if running else ""
         described = {
+            "id": details["Id"],
             "name": details["Name"].lstrip("/"),
             "labels": details["Config"]["Labels"],
             "argv": details["Config"].get("Entrypoint"),

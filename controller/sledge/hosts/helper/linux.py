@@ -36,6 +36,7 @@ class Linux:
         self.address = connection[2] if len(connection) == 4 else "127.0.0.1"
         self._bundle = bundle
         self._held: dict[str, socket.socket] = {}
+        self._holders: dict[str, str] = {}
         self._docker = DockerSocket()
 
     def folder(self, site: Json, name: str) -> Path:
@@ -50,14 +51,17 @@ class Linux:
         return sorted(map(_login_name, locks.sharers(_presence(site))))
 
     def hold(self, name: str, holder: str) -> str:
+        if self._holders.get(name) == holder:
+            return holder
         while (listener := locks.take(name)) is None:
             if (other := locks.ask(name)) is not None:
                 return other
-        self._held[name] = listener
+        self._held[name], self._holders[name] = listener, holder
         threading.Thread(target=_answer_all, args=(listener, holder), daemon=True).start()
         return holder
 
     def release(self, name: str) -> None:
+        self._holders.pop(name, None)
         if listener := self._held.pop(name, None):
             listener.shutdown(socket.SHUT_RDWR)
             listener.close()
@@ -118,23 +122,35 @@ class Linux:
                 "trim": process["trim"],
             }
             title = processes.SUPERVISOR_TITLE, owner["unit"]
-            supervisor = subprocess.Popen(
-                [sys.executable, "-c", self._bundle["bootstrap"], *title],
-                cwd=folder,
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                stderr=subprocess.DEVNULL,
-                pass_fds=claims,
-                start_new_session=True,
-            )
-        assert supervisor.stdin and supervisor.stdout  # noqa: PT018
-        with supervisor.stdin as stream:
-            stream.write(
-                json.dumps({**self._bundle, "main": "supervisor", **order}).encode() + b"\n"
-            )
-        with supervisor.stdout as stream:
+            self._detach(title, {"main": "supervisor", **order}, folder, claims)
+
+    def start_timer(self, name: str, home: Path) -> None:
+        order = {"main": "timer", "name": name, "home": str(home)}
+        self._detach(("sledge-timer", str(home)), order, Path("/"), [])
+
+    def timer_answers(self, name: str) -> bool:
+        return bool(locks.ask(name))
+
+    def _detach(self, title: tuple[str, ...], order: Json, folder: Path, fds: list[int]) -> None:
+        """Run one of the helper's modules in a process that outlives the connection.
+
+        It closes its standard output once it has started, after printing why if it could not.
+        """
+        child = subprocess.Popen(
+            [sys.executable, "-c", self._bundle["bootstrap"], *title],
+            cwd=folder,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            pass_fds=fds,
+            start_new_session=True,
+        )
+        assert child.stdin and child.stdout  # noqa: PT018
+        with child.stdin as stream:
+            stream.write(json.dumps({**self._bundle, **order}).encode() + b"\n")
+        with child.stdout as stream:
             failure = stream.read().decode(errors="replace").strip()
-        threading.Thread(target=supervisor.wait, daemon=True).start()
+        threading.Thread(target=child.wait, daemon=True).start()
         if failure:
             raise RefusedError(failure)
 
@@ -228,6 +244,12 @@ class Linux:
 
     def booted_at(self) -> float:
         return time.time() - processes.seconds_since_boot()
+
+    def since_boot(self) -> float:
+        return processes.seconds_since_boot()
+
+    def kill_container(self, container: str) -> None:
+        processes.send(processes.in_container(container), signal.SIGKILL)
 
     def sleep(self, seconds: float) -> None:
         time.sleep(seconds)

@@ -6,24 +6,26 @@ A node's folder holds:
     roster.json            the machines that the testbed has units on
     units/<name>/          .unit.json (its settings), .run.json (its PIDs), .ready, log, its files
     cache/<name>/, kept/   what outlives a unit
+    clock.json, deadlines/ the controller's time, and containers' deadlines
     docker                 present while it may have containers, with the sum of their quotas
 """
 
 from __future__ import annotations
 
 import contextlib
+import json
 import re
 import shlex
 import threading
 from pathlib import Path
 from typing import Any
 
-from sledge.hosts.helper import containers, disk, folders, health, records
+from sledge.hosts.helper import containers, deadlines, disk, folders, health, records, unit_folder
+from sledge.hosts.helper.expiry import Expiry, refuse_if_past
 from sledge.hosts.helper.redaction import redact
 from sledge.hosts.helper.system import Json, RefusedError, System
 
 _DOCKER_FILE = "docker"
-_DEFAULT_GRACE = 8
 
 
 class Helper:
@@ -73,6 +75,8 @@ class Helper:
                 unseen = f"it has containers, and {containers.outage(error)}"
                 with contextlib.suppress(ValueError):
                     unseen_cores = float(cores)
+        for each in described:
+            each["deadline"] = deadlines.read_json(home / deadlines.CONTAINERS / each["name"])
         units = filter(records.is_unit, disk.children(home / "units"))
         return {
             "held_by": held_by,
@@ -86,6 +90,7 @@ class Helper:
             "roster": disk.text(home / folders.ROSTER),
             "units": [self._unit(folder, probe, bool(cpus)) for folder in units],
             "containers": described,
+            "timer": Expiry(system, home).has_timer(),
             "unseen": unseen,
             "unseen_cores": unseen_cores,
             "caches": [each.name for each in disk.children(home / "cache")],
@@ -103,7 +108,12 @@ class Helper:
             with contextlib.suppress(re.error, *records.MALFORMED):
                 unit = records.settings(record)
                 if unit["kind"] == "files":
-                    return {**known, "running": True, "findings": [], "edits": _edits(folder, unit)}
+                    return {
+                        **known,
+                        "running": True,
+                        "findings": [],
+                        "edits": unit_folder.edits(folder, unit),
+                    }
                 return {**known, **self._process(folder, unit, probe, sample)}
         return {**known, "running": self._system.state(folder).alive, "unreadable": True}
 
@@ -138,35 +148,33 @@ class Helper:
             "claimants": [self._system.claimant(claim) for claim in claims],
         }
 
-    def write(self, site: Json, name: str, record: str) -> None:
-        """Make a set of files, or bring it up to date."""
-        folder = folders.make(self._system, site) / "units" / name
-        files = records.settings(record)["files"]
-        before = records.settings(records.read(folder)).get("files", {})
-        disk.write(folder / records.RECORD, record)
-        _write_files(folder, files)
-        for path in before.keys() - files.keys():
-            if not path.endswith("/"):
-                (folder / path).unlink(missing_ok=True)
+    def write(self, site: Json, name: str, record: str, now: float) -> None:
+        """Make a set of files, or bring it up to date. `now` is the controller's time."""
+        home = folders.make(self._system, site)
+        with unit_folder.locked(self._system, home / "units" / name):  # against the timer
+            unit_folder.replace_files(home / "units" / name, record)
+        self._arm(home, records.settings(record), now)
 
-    def rewrite(self, site: Json, name: str, record: str) -> None:
+    def rewrite(self, site: Json, name: str, record: str, now: float) -> None:
         """Replace the record and programs of a running process, and none of its other files."""
-        folder = self._existing(site, name)
-        files = records.settings(record)["files"].items()
-        _write_files(
-            folder, {path: text for path, text in files if path.startswith(records.PROGRAMS)}
-        )
+        folder, process = self._existing(site, name), records.settings(record)
+        programs = {p: t for p, t in process["files"].items() if p.startswith(records.PROGRAMS)}
+        unit_folder.write_files(folder, programs)
         disk.write(folder / records.RECORD, record)
+        self._arm(folder.parents[1], process, now)
 
-    def start(self, site: Json, name: str, record: str) -> None:
+    def start(self, site: Json, name: str, record: str, now: float) -> None:
+        asked = self._system.since_boot()
         home, process = folders.make(self._system, site), records.settings(record)
         folder = home / "units" / name
+        refuse_if_past(name, process, now)
         for claim in process["claims"]:
             if (owner := self._system.claimant(claim)) is not None:
                 raise RefusedError(f"{claim} is in use by the testbed {owner.get('testbed')}")
         self.stop(site, name)
         disk.write(folder / records.RECORD, record)
-        _write_files(folder, {**process["files"], "log": ""})
+        self._arm(home, process, now + self._system.since_boot() - asked)
+        unit_folder.write_files(folder, {**process["files"], "log": ""})
         for link, target in (("cache", Path("cache", name)), ("kept", Path("kept"))):
             if process[link]:
                 (home / target).mkdir(parents=True, exist_ok=True)
@@ -188,18 +196,10 @@ class Helper:
             (folder / health.READY_FILE).touch(0o600)
 
     def stop(self, site: Json, name: str) -> None:
-        """End a process or withdraw a set of files, and remove its folder.
-
-        Whatever is legible in the record is used, and nothing in it is required.
-        """
+        """End a process or withdraw a set of files, and remove its folder."""
         folder = folders.find(self._system, site) / "units" / name
-        unit = records.settings(records.read(folder))
-        grace = unit.get("grace")
-        self._system.end(folder, grace if isinstance(grace, (int, float)) else _DEFAULT_GRACE)
-        with contextlib.suppress(*records.MALFORMED):
-            for command in unit["teardown"]:
-                self._system.run(command, folder)
-        self._system.remove(folder)
+        with unit_folder.locked(self._system, folder):  # the timer may be stopping it too
+            unit_folder.stop(self._system, folder)
         self._scans.pop(folder, None)
 
     def log(self, site: Json, name: str, lines: int) -> str:
@@ -208,6 +208,9 @@ class Helper:
             return health.log_end(folder, records.settings(records.read(folder)), lines)
         except records.MALFORMED:  # without its record, its secrets cannot be blanked out
             return ""
+
+    def time(self, site: Json) -> float:
+        return self._system.now()
 
     def pause(self, site: Json, seconds: float) -> None:
         self._system.sleep(seconds)
@@ -222,6 +225,18 @@ class Helper:
             raise RefusedError(containers.outage(error)) from None
         return [status, answer.decode(errors="replace")]
 
+    def container_deadline(self, site: Json, container: str, deadline: Json, now: float) -> None:
+        """Set or lift the deadline of a container that exists."""
+        asked, home = self._system.since_boot(), folders.make(self._system, site)
+        file = home / deadlines.CONTAINERS / container
+        if deadline["end"] is None:
+            file.unlink(missing_ok=True)
+        elif described := self._containers.describe(container):
+            if not described["running"]:
+                refuse_if_past(container, deadline, now)
+            disk.write(file, json.dumps({"version": 1, "id": described["id"], **deadline}))
+            self._arm(home, deadline, now + self._system.since_boot() - asked)
+
     def container_ready(self, site: Json, name: str, **awaited: Any) -> None:
         self._containers.await_ready(**awaited)
 
@@ -231,7 +246,7 @@ class Helper:
     def enrol(self, site: Json, roster: str) -> None:
         disk.write(folders.make(self._system, site) / folders.ROSTER, roster)
 
-    def sweep(self, site: Json, caches: list[str] | None, purge: bool) -> None:
+    def sweep(self, site: Json, caches: list[str] | None, purge: bool, keep_roster: bool) -> None:
         """Remove what no unit uses: all caches but those named, or none if that is None."""
         home = folders.find(self._system, site)
         leftovers = [each for each in disk.children(home / "units") if not records.is_unit(each)]
@@ -241,34 +256,31 @@ class Helper:
             self._system.remove(folder)
         self._note_containers(site, home / _DOCKER_FILE)
         if not ((home / _DOCKER_FILE).exists() or disk.children(home / "units")):
-            (home / folders.ROSTER).unlink(missing_ok=True)
+            (home / deadlines.CLOCK_FILE).unlink(missing_ok=True)
+            if not keep_roster:
+                (home / folders.ROSTER).unlink(missing_ok=True)
             folders.remove_if_empty(home)
 
     def _note_containers(self, site: Json, file: Path) -> None:
         """Record the containers' CPU, which must stay reserved should Docker stop answering."""
         if file.exists():
             with contextlib.suppress(OSError):
-                if described := self._describe(site, self._containers.listed(site["testbed"])):
+                timed = disk.children(file.with_name(deadlines.CONTAINERS))
+                described = self._describe(site, self._containers.listed(site["testbed"]))
+                for path in timed:
+                    if all(each["name"] != path.name for each in described):
+                        path.unlink(missing_ok=True)
+                if described:
                     disk.write(file, str(sum(each["cores"] for each in described)))
                 else:
                     file.unlink()
+
+    def _arm(self, home: Path, settings: Json, now: float) -> None:
+        if settings.get("end") is not None:
+            Expiry(self._system, home).arm(now)
 
     def _existing(self, site: Json, name: str) -> Path:
         folder = folders.find(self._system, site) / "units" / name
         if not records.is_unit(folder):
             raise RefusedError(f"{folder} has been removed")
         return folder
-
-
-def _edits(folder: Path, unit: Json) -> dict[str, str | None]:
-    """The present text of each file that differs from its record."""
-    actual = {name: disk.text(f"{folder}/{name}") for name in unit["files"] if name[-1] != "/"}
-    return {name: text for name, text in actual.items() if text != unit["files"][name]}
-
-
-def _write_files(folder: Path, files: dict[str, str]) -> None:
-    for name, text in files.items():
-        if name.endswith("/"):
-            (folder / name).mkdir(parents=True, exist_ok=True)
-        elif disk.text(folder / name) != text:
-            disk.write(folder / name, text)

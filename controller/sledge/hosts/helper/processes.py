@@ -98,6 +98,16 @@ def session(leader: int) -> list[int]:
     return found
 
 
+def in_container(container: str) -> list[int]:
+    """The processes whose cgroup is named for a container's full id."""
+    found = []
+    for pid in _pids() if len(container) == 64 else ():
+        with contextlib.suppress(OSError):
+            if container in (disk.text(f"/proc/{pid}/cgroup") or ""):
+                found.append(pid)
+    return found
+
+
 def _pids() -> list[int]:
     return [int(name) for name in os.listdir("/proc") if name.isdigit()]
 

@@ -11,10 +11,11 @@ import socket
 import subprocess
 from pathlib import Path
 
-from sledge.hosts.helper import disk, locks, processes
+from sledge.hosts.helper import deadlines, disk, locks, processes, records
 from sledge.hosts.helper.system import RUN_FILE, Json
 
 _RUN = Path(RUN_FILE)
+_TIMER_SECONDS = 2.5
 
 
 def main(order: Json) -> None:
@@ -42,6 +43,8 @@ def main(order: Json) -> None:
                     locks.answer(ready, order["owner"])
                 elif signal.SIGTERM in woken.recv(64):
                     processes.end(run, order["grace"])
+            if _is_overdue():
+                processes.end(run, 1)
             for pattern in ["log", *order["trim"]]:
                 for path in Path().glob(pattern):
                     disk.trim(path)
@@ -51,6 +54,14 @@ def main(order: Json) -> None:
     finally:
         processes.end(run, order["grace"])
         presence.close()
+
+
+def _is_overdue() -> bool:
+    """Whether the timer has missed the program's deadline. It may have been killed."""
+    if (offset := deadlines.offset(Path("../.."))) is None:
+        return False
+    end = deadlines.end_of(records.settings(records.read(Path())))
+    return processes.seconds_since_boot() + offset > end + _TIMER_SECONDS
 
 
 def _start(order: Json, run: Json) -> subprocess.Popen[bytes]:

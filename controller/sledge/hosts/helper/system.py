@@ -95,6 +95,17 @@ class System(Protocol):
 
     def booted_at(self) -> float: ...
 
+    def since_boot(self) -> float:
+        """Seconds, which no change of the clock affects."""
+
+    def start_timer(self, name: str, home: Path) -> None:
+        """Start the process that keeps the deadlines of the node in `home`."""
+
+    def timer_answers(self, name: str) -> bool: ...
+
+    def kill_container(self, container: str) -> None:
+        """Kill a container's processes without Docker, if this login may."""
+
     def sleep(self, seconds: float) -> None: ...
 
     def attempts(self, seconds: float) -> Iterator[None]:

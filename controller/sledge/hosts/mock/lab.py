@@ -29,7 +29,7 @@ _STEPS = {
     "rewrite": "update",
     "container_ready": "ready",
 }
-_READ_ONLY = {"observe", "lock", "unlock", "log", "container_log", "pause"}
+_READ_ONLY = {"observe", "lock", "unlock", "log", "container_log", "pause", "time"}
 
 
 class MockMachines:
@@ -131,7 +131,7 @@ class MockMachines:
         with self.world() as simulation:
             machine = simulation.state.machine(host)
             simulation.advance(machine)
-            machine.booted_at = simulation.now
+            machine.booted_at, machine.timers = simulation.now, {}
             for task in [*machine.processes.values(), *machine.containers.values()]:
                 task.running, task.exit, task.rebooted = False, 255 if task.record else None, True
 
@@ -175,6 +175,12 @@ class MockMachines:
         """Lock the mock's state, and give it as it is at this moment."""
         with self._file.open(save=save) as state:
             simulation = Simulation(state, self.folder, self.clock(), self._imitations, self._units)
+            for host, machine in state.machines.items():
+                if machine.next_deadline is not None and machine.next_deadline <= simulation.now:
+                    system = MockSystem(host)
+                    system.enter(simulation)
+                    system.run_timers()
+                    self._file.save()
             yield simulation
             if save:
                 simulation.forget_ended()
@@ -205,7 +211,10 @@ class _MockSession:
                     return {"error": fault.output}
                 for path, task in crashing:
                     simulation.crash(path, task, fault.output)
-            return self._helper.handle(request)
+            reply = self._helper.handle(request)
+            if self._system.machine.timers and not reads:  # a deadline may have moved
+                self._system.machine.next_deadline = simulation.now
+            return reply
 
     def close(self) -> None:
         self.is_open = False

@@ -53,6 +53,10 @@ class MockMachine(BaseModel):
     busy: dict[int, float] = {}
     counted_until: float = 0
     booted_at: float = 0
+    timers: dict[str, str] = {}
+    """The node folder of each running timer, by the timer's name."""
+    next_deadline: float | None = None
+    """When its timers must next look at their folders."""
     docker_hangs: bool = False
     home: str | None = None
     """The host whose home it shares."""
@@ -111,7 +115,7 @@ class StateFile:
                     yield self._state
                 finally:
                     if save or faults != self._state.faults:
-                        self._save()
+                        self.save()
             finally:
                 fcntl.flock(self._guard, fcntl.LOCK_UN)
 
@@ -124,7 +128,7 @@ class StateFile:
                     f"{self._file} is damaged, or from a newer sledge-ctl. Remove its folder"
                 ) from None
 
-    def _save(self) -> None:
+    def save(self) -> None:
         if (text := self._state.model_dump_json()).encode() != self._saved:
             disk.write(self._file, text)
             self._saved = text.encode()

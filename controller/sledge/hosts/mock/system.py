@@ -1,5 +1,6 @@
 """The mock's `System`."""
 
+import contextlib
 import fcntl
 import hashlib
 import re
@@ -8,7 +9,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
-from sledge.hosts.helper import containers, disk
+from sledge.hosts.helper import containers, deadlines, disk
+from sledge.hosts.helper.expiry import Expiry
 from sledge.hosts.helper.system import Json, ProcessState, RefusedError
 from sledge.hosts.mock.docker import MockDocker
 from sledge.hosts.mock.simulation import Simulation
@@ -185,6 +187,35 @@ class MockSystem:
 
     def booted_at(self) -> float:
         return self.machine.booted_at
+
+    def since_boot(self) -> float:
+        return self.simulation.now - self.machine.booted_at
+
+    def start_timer(self, name: str, home: Path) -> None:
+        self.machine.timers[name] = self._key(home)
+
+    def timer_answers(self, name: str) -> bool:
+        return name in self.machine.timers
+
+    def kill_container(self, container: str) -> None:
+        if task := self.machine.containers.get(container):
+            task.running, task.exit = False, 137
+
+    def run_timers(self) -> None:
+        """Do what the machine's timers would have done by now."""
+        self.simulation.advance(self.machine)
+        waits: list[float] = []
+        for name, key in list(self.machine.timers.items()):
+            home = self.simulation.folder / key
+            expiry, before = Expiry(self, home), None
+            while before != (before := deadlines.listed(home)):
+                for step in expiry.due().values():
+                    with contextlib.suppress(OSError):
+                        step()
+            waits += (each.end - expiry.now() for each in before)
+            if not before:
+                del self.machine.timers[name]
+        self.machine.next_deadline = self.simulation.now + min(waits) if waits else None
 
     def sleep(self, seconds: float) -> None:
         """Nothing on the mock needs time to settle."""

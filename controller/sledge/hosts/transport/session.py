@@ -29,8 +29,9 @@ for name, source in B["modules"]:
         break
 """
 _MODULES = (
-    *("system", "disk", "records", "locks", "processes", "supervisor", "redaction", "health"),
-    *("cgroups", "containers", "docker_socket", "linux", "folders", "operations", "main"),
+    *("system", "disk", "records", "deadlines", "locks", "processes", "supervisor", "redaction"),
+    *("health", "cgroups", "containers", "docker_socket", "linux", "unit_folder", "expiry"),
+    *("timer", "folders", "operations", "main"),
 )
 """The helper's modules, each after those that it imports."""
 _GREETING = "sledge helper 1"

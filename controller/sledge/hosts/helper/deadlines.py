@@ -1,0 +1,55 @@
+"""Read a node's deadlines from its folder, and tell the controller's time without the controller.
+
+A deadline is in the controller's Unix time. The host's own clock may be wrong or jump, so the node
+stores how far the controller's time is from the time since boot, which nothing can set.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import math
+from pathlib import Path
+from typing import NamedTuple
+
+from sledge.hosts.helper import disk, records
+from sledge.hosts.helper.system import Json
+
+CLOCK_FILE = "clock.json"
+CONTAINERS = "deadlines"
+"""The folder with a file for each container that has a deadline, since labels never change."""
+
+
+class Deadline(NamedTuple):
+    """When one unit ends. `path` is a unit's folder, or a container's file."""
+
+    end: float
+    kind: str
+    path: Path
+
+
+def read_json(path: Path) -> Json:
+    """Empty if the file is missing or damaged."""
+    with contextlib.suppress(OSError, *records.MALFORMED):
+        return dict(json.loads(disk.text(path) or "{}"))
+    return {}
+
+
+def end_of(settings: Json) -> float:
+    end = settings.get("end")
+    return end if isinstance(end, (int, float)) else math.inf
+
+
+def listed(home: Path) -> list[Deadline]:
+    units = {path: records.settings(records.read(path)) for path in disk.children(home / "units")}
+    found = [Deadline(end_of(unit), str(unit.get("kind")), path) for path, unit in units.items()]
+    for path in disk.children(home / CONTAINERS):
+        if not path.name.startswith("."):  # a file that is still being written
+            found.append(Deadline(end_of(read_json(path)), "container", path))
+    return [each for each in found if each.end < math.inf]
+
+
+def offset(home: Path) -> float | None:
+    """The controller's time, less the seconds since boot. None if the file is unreadable."""
+    value = read_json(home / CLOCK_FILE).get("offset")
+    return value if isinstance(value, (int, float)) else None

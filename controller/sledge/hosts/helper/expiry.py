@@ -1,0 +1,85 @@
+"""Keep a node's deadlines: start its timer, and stop what is due as `destroy` would."""
+
+from __future__ import annotations
+
+import json
+import os
+from functools import partial
+from pathlib import Path
+from typing import Callable
+
+from sledge.hosts.helper import deadlines, disk, records, unit_folder
+from sledge.hosts.helper.system import Json, RefusedError, System
+
+_GRACE = 2
+"""Seconds between SIGTERM and SIGKILL, so that everything is off within 5 s."""
+
+
+def refuse_if_past(name: str, settings: Json, now: float) -> None:
+    if deadlines.end_of(settings) <= now:
+        raise RefusedError(f"{name} was not started, since its deadline has passed")
+
+
+class Expiry:
+    """The deadlines of the node whose folder is `home`."""
+
+    def __init__(self, system: System, home: Path) -> None:
+        self._system = system
+        self._home = home
+        # Without the clock file, the host's own clock is the best guess.
+        self._offset = system.now() - system.since_boot()
+
+    def has_timer(self) -> bool:
+        name = deadlines.read_json(self._home / deadlines.CLOCK_FILE).get("timer")
+        return bool(name) and self._system.timer_answers(str(name))
+
+    def arm(self, now: float) -> None:
+        """Note the controller's time, and start a timer unless one runs."""
+        offset, file = now - self._system.since_boot(), self._home / deadlines.CLOCK_FILE
+        with unit_folder.locked(self._system, file):
+            running = self.has_timer()
+            name = deadlines.read_json(file)["timer"] if running else f"timer {os.urandom(8).hex()}"
+            disk.write(file, json.dumps({"version": 1, "offset": offset, "timer": name}))
+            if not running:
+                self._system.start_timer(name, self._home)
+
+    def now(self) -> float:
+        """The controller's time."""
+        self._offset = deadlines.offset(self._home) or self._offset
+        return self._system.since_boot() + self._offset
+
+    def due(self) -> dict[object, Callable[[], None]]:
+        """The steps to take now, which may run at the same time, each under a key of its own."""
+        now = self.now()
+        due = [each for each in deadlines.listed(self._home) if each.end <= now]
+        steps: dict[object, Callable[[], None]] = {}
+        for end, kind, path in due:
+            if kind == "container":
+                steps[path] = partial(self._remove_container, path)
+                if now > end + _GRACE:  # Docker may be down, or hang
+                    container = deadlines.read_json(path).get("id")
+                    steps[path, "kill"] = partial(self._system.kill_container, str(container))
+            # Files that end whole wait for the processes, which may still read them.
+            elif kind != "files" or _successor(path) or all(e.kind != "process" for e in due):
+                steps[path] = partial(self._end_unit, path)
+        return steps
+
+    def _end_unit(self, folder: Path) -> None:
+        with unit_folder.locked(self._system, folder):
+            if deadlines.end_of(records.settings(records.read(folder))) > self.now():
+                return  # an apply has just extended or removed it
+            if successor := _successor(folder):
+                record = json.dumps({"version": records.VERSION, "unit": successor})
+                unit_folder.replace_files(folder, record)
+            else:
+                unit_folder.stop(self._system, folder, _GRACE)
+
+    def _remove_container(self, file: Path) -> None:
+        path = f"/containers/{deadlines.read_json(file).get('id')}"
+        self._system.docker("POST", f"{path}/stop?t={_GRACE}", "", patient=True)
+        if self._system.docker("DELETE", f"{path}?v=1&force=1", "", patient=True)[0] in (204, 404):
+            file.unlink()
+
+
+def _successor(folder: Path) -> Json | None:
+    return records.settings(records.read(folder)).get("successor")

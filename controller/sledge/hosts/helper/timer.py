@@ -1,0 +1,48 @@
+"""The timer: a process on each node with deadlines, which stops units when their time is up.
+
+It needs no controller, network or login, and it exits when the node has no deadline left.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import threading
+import time
+from pathlib import Path
+from typing import Callable
+
+from sledge.hosts.helper import deadlines
+from sledge.hosts.helper.expiry import Expiry
+from sledge.hosts.helper.linux import Linux
+from sledge.hosts.helper.system import Json
+
+_TICK = 0.5
+
+
+def main(order: Json) -> None:
+    system, home = Linux(order), Path(order["home"])
+    expiry = Expiry(system, home)
+    system.hold(order["name"], "{}")
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # which tells the helper that it has started
+    working: dict[object, threading.Thread] = {}
+    # A later timer takes over if this one was taken for dead.
+    while deadlines.read_json(home / deadlines.CLOCK_FILE).get("timer") in (order["name"], None):
+        working = {key: thread for key, thread in working.items() if thread.is_alive()}
+        with contextlib.suppress(OSError):
+            for key, step in expiry.due().items():
+                if key not in working:  # each in a thread, so that none delays another
+                    working[key] = threading.Thread(target=_attempt, args=(step,))
+                    working[key].start()
+            if not (working or deadlines.listed(home)):
+                system.release(order["name"])
+                # A helper writes a deadline and then looks for the timer, so look once more.
+                if not deadlines.listed(home):
+                    return
+                system.hold(order["name"], "{}")
+        time.sleep(_TICK)
+
+
+def _attempt(step: Callable[[], None]) -> None:
+    with contextlib.suppress(Exception):  # it is still due at the next tick
+        step()
