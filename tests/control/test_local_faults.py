@@ -12,7 +12,7 @@ from tests.rigs.labs import ARENA, asking, assert_safe, identities, lab, node, t
 from tests.rigs.waiting import eventually
 
 CACHE = asking("cache", "100 MB", origin="http://origin.example/")
-UNIT_FAULTS = "crash", "suspend", "corrupt"
+UNIT_FAULTS = "crash", "hang", "suspend", "corrupt"
 CAPACITY_FAULTS = "disconnect", "lack", "hang_docker"
 
 
@@ -275,7 +275,8 @@ def test_a_slice_that_a_fault_did_not_touch_is_neither_restarted_nor_moved(tmp_p
             assert_safe(mock)
 
             # A slice that has lost its place competes for another by its value, as a new one does.
-            placed = any(change.action == "start" for change in after.changes)
+            gains = (n for n in after.solution.admitted if moved(n, before, after) and n in touched)
+            placed = any(gains) or any(change.action == "start" for change in after.changes)
             if placed and fault in CAPACITY_FAULTS:
                 continue
             for name in testbed.slices.keys() - touched:

@@ -230,7 +230,7 @@ def test_of_two_racing_applies_each_wins_whole_or_is_refused(write, name, monkey
         racers.append(start("apply", file.rename(tmp_path / f"{operator}.yaml")))
     said = [racer.communicate(timeout=120)[1] for racer in racers]
 
-    assert 0 in [racer.returncode for racer in racers]
+    assert 0 in [racer.returncode for racer in racers], said
     for racer, text in zip(racers, said, strict=True):
         assert racer.returncode == 0 or "is held by `apply` of" in text
     assert sorted(quotas(name)) in (["xa", "xb", "xc"], ["ya", "yb", "yc"])

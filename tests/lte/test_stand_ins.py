@@ -139,7 +139,8 @@ def test_sequence_numbers_outlive_a_cell_and_its_keys_do_not(host):
         await_downlink(host, testbed, "a", 24)
         assert host.file("units/epc-*/user_db.csv").stat().st_mode & 0o777 == 0o600
         host.control.destroy(testbed)
-        [kept] = (path for path in host.workdir.rglob("*") if path.is_file())
+        files = (path for path in host.workdir.rglob("*") if path.is_file())
+        [kept] = (path for path in files if path.name != "machine.json")
         assert kept.read_text().split()[:2] == ["001010000000001", f"{33 * attaches:012x}"]
 
 

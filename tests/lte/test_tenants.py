@@ -1,6 +1,7 @@
 """Several tenants in one cell, on the mock: nothing that one does restarts the cell."""
 
 from collections import Counter
+from datetime import UTC, datetime
 
 import pytest
 
@@ -25,6 +26,7 @@ from tests.rigs.cli import PROJECT
 
 UE4 = {"imsi": "001010000000004", "key": KEY, "opc": OPC}
 UE_RATE = "sledge_ue_throughput_bytes_per_second"
+WITH_DEADLINE = Policy(until=datetime(2999, 1, 1, tzinfo=UTC))
 
 
 @pytest.fixture
@@ -160,7 +162,7 @@ def test_a_phone_uses_one_cell_in_its_own_cluster(tmp_path, control, radio):
 
 def test_arenas_phones_each_download_from_one_cell_and_nothing_is_warned_of(control):
     arena = load_testbed(PROJECT / "testbed.yaml")
-    assert not control.apply(arena).warnings
+    assert not control.apply(arena, WITH_DEADLINE).warnings
     units = [
         unit for name in arena.nodes if "enb" in name for unit in control.sample(arena, name).units
     ]
@@ -275,7 +277,8 @@ def test_a_scheduler_is_changed_live_and_an_edit_of_it_is_undone(tmp_path, mock,
 def test_a_cell_that_lacks_a_slice_of_its_own_cluster_is_warned_of(tmp_path, control):
     nodes = two_clusters()
     nodes["edge2"]["cluster"] = "d1"
-    plan = control.plan(lab(tmp_path, {"a": ask(48, "ue1"), "b": ask(48)}, nodes=nodes))
+    testbed = lab(tmp_path, {"a": ask(48, "ue1"), "b": ask(48)}, nodes=nodes)
+    plan = control.plan(testbed, WITH_DEADLINE)
     [other], [warning] = plan.slices["b"].allocation, plan.warnings
     assert warning.startswith(f"a is missing from a cell on {other}, where ue1 would be stranded")
 

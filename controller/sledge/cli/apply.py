@@ -1,6 +1,8 @@
 """The `plan` and `apply` commands, which share their options and their output."""
 
 import json
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -9,9 +11,10 @@ import typer
 from sledge.cli import output
 from sledge.cli.options import DryRun, File, Json, MockState, Visit, controller
 from sledge.cli.output import count
+from sledge.errors import InputError
 
 if TYPE_CHECKING:
-    from sledge.control import Plan, Policy
+    from sledge.control import Plan, Policy, SliceResult
 
 Algorithm = Annotated[
     Literal["o-esp", "v-esp", "dc-esp", "coupling-blind"],
@@ -32,6 +35,16 @@ Restart = Annotated[
     list[str] | None,
     typer.Option(metavar="SLICE", help="Restart a slice's programs, and all that they serve."),
 ]
+For = Annotated[
+    str | None,
+    typer.Option(
+        "--for", metavar="DURATION", help="Have the hosts stop everything after this long."
+    ),
+]
+Until = Annotated[
+    str | None, typer.Option(metavar="TIME", help="Likewise, at a time such as 18:00.")
+]
+Forever = Annotated[bool, typer.Option("--forever", help="Lift the deadline that those have set.")]
 
 
 def plan(
@@ -45,6 +58,9 @@ def plan(
     time_limit: TimeLimit = None,
     maximise: Maximise = "value",
     without: Without = None,
+    duration: For = None,
+    until: Until = None,
+    forever: Forever = False,
     restart: Restart = None,
     visit: Visit = None,
     dry_run: DryRun = False,
@@ -56,6 +72,7 @@ def plan(
 
     testbed = load_testbed(file)
     policy = _policy(algorithm, epsilon, time_limit, maximise, without, restart)
+    policy = replace(policy, until=_deadline(duration, until, forever), forever=forever)
     with controller(dry_run, mock_state, visit=visit) as control:
         result = control.plan(testbed, policy)
     if export:
@@ -72,6 +89,9 @@ def apply(
     time_limit: TimeLimit = None,
     maximise: Maximise = "value",
     without: Without = None,
+    duration: For = None,
+    until: Until = None,
+    forever: Forever = False,
     restart: Restart = None,
     visit: Visit = None,
     forget: Annotated[
@@ -87,6 +107,7 @@ def apply(
 
     testbed = load_testbed(file)
     policy = _policy(algorithm, epsilon, time_limit, maximise, without, restart)
+    policy = replace(policy, until=_deadline(duration, until, forever), forever=forever)
     with controller(dry_run, mock_state, logged=True, visit=visit) as control:
         result = control.apply(testbed, policy, forget=forget or ())
     _print(result, as_json, applied=True)
@@ -112,6 +133,22 @@ def _policy(
     )
 
 
+def _deadline(duration: For, until: Until, forever: bool) -> datetime | None:
+    from sledge.testbed import quantities, times
+
+    if [duration is not None, until is not None, forever].count(True) > 1:
+        raise InputError("give only one of --for, --until and --forever")
+    now = datetime.now(UTC)
+    try:
+        if duration is None:
+            return None if until is None else times.parse_next(until, now)
+        if not any(map(str.isalpha, duration)):
+            raise ValueError(f'"{duration}" needs a unit, as in 90m or 2h')
+        return times.parse(now + timedelta(seconds=quantities.SECONDS.parse(duration)))
+    except (ValueError, OverflowError) as error:
+        raise InputError(f"{'--until' if duration is None else '--for'}: {error}") from None
+
+
 def _print(result: "Plan", as_json: bool, *, applied: bool) -> None:
     from sledge.cli.tables import print_changes, print_slices
 
@@ -122,13 +159,15 @@ def _print(result: "Plan", as_json: bool, *, applied: bool) -> None:
         return
     admitted = "running" if applied else "admitted"
     states = {
-        name: admitted if each.admitted else "evicted" if each.evicted else "rejected"
-        for name, each in result.slices.items()
+        name: admitted if each.admitted else _why_not(each) for name, each in result.slices.items()
     }
     print_slices(result.slices, states)
     if result.changes and not applied:
         print()
         print_changes(result.changes)
+    if result.expires_at:
+        print()
+        output.print_summary(_ending(result.expires_at), simulated=False)
     proven = "" if result.solution.status == "optimal" else " (not proven optimal)"
     print()
     output.print_summary(
@@ -136,4 +175,19 @@ def _print(result: "Plan", as_json: bool, *, applied: bool) -> None:
         f"worth {result.value:.12g}{proven}; {count(len(result.changes), 'change')} "
         f"{'made' if applied else 'to make'}.",
         simulated=result.simulated,
+    )
+
+
+def _why_not(result: "SliceResult") -> str:
+    return "expired" if result.expired else "evicted" if result.evicted else "rejected"
+
+
+def _ending(moment: datetime) -> str:
+    from sledge.testbed.times import show
+
+    if moment > datetime.now(UTC):
+        return f"The hosts stop everything at {show(moment)}."
+    return (
+        f"The testbed's time ended at {show(moment)}. To run again, give --for, --until or "
+        "--forever, and move `end` if the file has it."
     )

@@ -13,6 +13,9 @@ def destroy(
     purge: Annotated[
         bool, typer.Option("--purge", help="Remove cached content and SIM counters too.")
     ] = False,
+    preview: Annotated[
+        bool, typer.Option("--preview", help="List what would be removed, and change nothing.")
+    ] = False,
     visit: Visit = None,
     dry_run: DryRun = False,
     mock_state: MockState = None,
@@ -22,10 +25,23 @@ def destroy(
     from sledge.loading.testbed_file import load_for_destroy
 
     testbed = load_for_destroy(file)
-    with controller(dry_run, mock_state, logged=True, visit=visit) as control:
-        changes = control.destroy(testbed, purge=purge)
+    with controller(dry_run, mock_state, logged=not preview, visit=visit) as control:
+        changes = (
+            control.preview_destroy(testbed) if preview else control.destroy(testbed, purge=purge)
+        )
+    if dry_run and not mock_state:
+        output.say(
+            "--dry-run looked at new, empty mock hardware, and not at your hosts. To list what "
+            "would be removed from them, use `destroy --preview`."
+        )
     if as_json:
         listed = [change.to_dict() for change in changes]
         output.print_json({"version": 1, "simulated": dry_run, "changes": listed})
-    else:
-        output.print_summary(f"Removed {output.count(len(changes), 'unit')}.", simulated=dry_run)
+        return
+    if preview and changes:
+        from sledge.cli.tables import print_changes
+
+        print_changes(changes)
+        print()
+    done = "Would remove" if preview else "Removed"
+    output.print_summary(f"{done} {output.count(len(changes), 'unit')}.", simulated=dry_run)

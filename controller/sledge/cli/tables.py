@@ -1,10 +1,12 @@
 """The tables of slices and of changes that `plan`, `apply` and `status` print."""
 
+import time
 from collections.abc import Mapping, Sequence
 
 from sledge.cli.output import print_table
 from sledge.control import Change, SliceResult
 from sledge.services import SERVICES
+from sledge.testbed import times
 
 
 def print_slices(slices: Mapping[str, SliceResult], states: Mapping[str, str]) -> None:
@@ -21,7 +23,11 @@ def _allocation(result: SliceResult) -> str:
     service = SERVICES.get(result.service)
     show = service.measure.show if service else str
     shares = ", ".join(f"{node} {show(amount)}" for node, amount in result.allocation.items())
-    remarks = "; ".join(f"{key}: {value}" for key, value in result.remarks.items())
+    notes = [f"{key}: {value}" for key, value in result.remarks.items()]
+    if result.admitted and result.expires_at:
+        left = result.expires_at.timestamp() - time.time()
+        notes.insert(0, f"{times.show_span(left)} left")
+    remarks = "; ".join(notes)
     return " ".join(filter(None, [result.reason or shares, remarks and f"({remarks})"]))
 
 

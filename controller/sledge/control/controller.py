@@ -15,19 +15,21 @@ from typing import Self
 from sledge.control.destroy import Destroyer
 from sledge.control.discovery.connections import HostPool
 from sledge.control.discovery.observation import Observation, machines, site_of
+from sledge.control.discovery.roster import Until
 from sledge.control.doctor import doctor
 from sledge.control.executor import Executor, Progress, StopHook
 from sledge.control.parallel import in_parallel
 from sledge.control.planning.admission import Policy
-from sledge.control.planning.diff import Change
-from sledge.control.planning.planner import make_plan
+from sledge.control.planning.diff import Change, compare
+from sledge.control.planning.planner import make_plan, until_after
 from sledge.control.preflight import Check, preflight
-from sledge.control.results import apply_stats, summary
+from sledge.control.results import apply_stats
 from sledge.control.results.models import ApplyError, Plan, Status
 from sledge.control.results.status import status
 from sledge.control.rollback import roll_back
 from sledge.errors import HostError, InputError, suggest
 from sledge.hosts import Cpus, Files, Lab, Process, RealLab, Report, Site, Unit, UnitId
+from sledge.hosts.units import served
 from sledge.testbed import Testbed
 
 _PEER_LOG_LINES = 10
@@ -102,10 +104,11 @@ class Controller:
             self._progress("deciding")
             plan, wanted = make_plan(observation, policy, self.simulated)
             attempt.solve_seconds = plan.solution.seconds
+            until = until_after(observation, policy)
             if plan.changes:
-                self._enforce(observation, plan, wanted)
-            self._hosts.store_roster(observation, wanted)
-            _sweep(observation, wanted, {change.site for change in plan.changes})
+                self._enforce(observation, plan, wanted, until)
+            self._hosts.store_roster(observation, wanted, until)
+            _sweep(observation, wanted, {change.site for change in plan.changes}, until)
             return plan
 
     def destroy(self, testbed: Testbed, *, purge: bool = False) -> list[Change]:
@@ -113,6 +116,13 @@ class Controller:
         with self._locking():
             destroyer = Destroyer(self._hosts, self._holder, self._progress, self._on_stop)
             return destroyer.run(testbed, purge)
+
+    def preview_destroy(self, testbed: Testbed) -> list[Change]:
+        """What `destroy` would remove. Raises if a host could not tell all that runs on it."""
+        observation = self._observe(testbed, Policy(), probe=False)
+        if unknown := [*observation.troubles.values(), *observation.other_logins.values()]:
+            raise HostError("\n".join(unknown))
+        return compare(observation.observed, {})
 
     def claim(self, testbed: Testbed, without: Collection[str] = ()) -> list[Unit]:
         """Take the testbed's lock, and return the units that run. With `hold`, the lock is kept."""
@@ -136,14 +146,14 @@ class Controller:
         placed = {
             (site, unit.id): unit for site, units in observation.units.items() for unit in units
         }
-        served = summary.served(list(placed.values()))
-        known = {*testbed.slices, *(each for names in served.values() for each in names)}
+        slices_of = served(list(placed.values()))
+        known = {*testbed.slices, *(each for names in slices_of.values() for each in names)}
         if name not in known:
             raise InputError(f'there is no slice "{name}".{suggest(name, known)}')
         own = [
             k
             for k, unit in placed.items()
-            if name in served[unit.id] and not isinstance(unit, Files)
+            if name in slices_of[unit.id] and not isinstance(unit, Files)
         ]
         if not own:
             observation.require()
@@ -189,21 +199,27 @@ class Controller:
                 self._hosts.unlock()
 
     def _enforce(
-        self, observation: Observation, plan: Plan, wanted: Mapping[Site, list[Unit]]
+        self,
+        observation: Observation,
+        plan: Plan,
+        wanted: Mapping[Site, list[Unit]],
+        until: Until | None,
     ) -> None:
         both = {site: [*units, *wanted[site]] for site, units in observation.units.items()}
 
         def failure(changes: Collection[Change], causes: Iterable[object], end: str) -> ApplyError:
-            served = summary.served([*chain(*both.values())])
+            slices_of = served([*chain(*both.values())])
             message = "\n".join([*dict.fromkeys(map(str, causes)), end])
             failed = [change.unit for change in changes]
-            return ApplyError(message, plan, failed, chain(*(served[unit.id] for unit in failed)))
+            return ApplyError(
+                message, plan, failed, chain(*(slices_of[unit.id] for unit in failed))
+            )
 
         self._progress("checking hosts")
         if blocked := preflight(observation, plan.changes):
             raise failure(blocked, chain(*blocked.values()), "Nothing was changed.")
         # Before any change, so that a killed controller leaves no unit unaccounted for.
-        self._hosts.store_roster(observation, both)
+        self._hosts.store_roster(observation, both, until)
         run = Executor(observation.hosts, self._progress, self._on_stop)
         try:
             if run.run(plan.changes):
@@ -235,20 +251,37 @@ def _peer_logs(run: Executor) -> list[str]:
     ]
 
 
-def _sweep(observation: Observation, wanted: Mapping[Site, list[Unit]], changed: set[Site]) -> None:
+def _sweep(
+    observation: Observation,
+    wanted: Mapping[Site, list[Unit]],
+    changed: set[Site],
+    until: Until | None,
+) -> None:
     """Remove what no wanted unit uses. If that fails, the next apply tries again."""
     caches = {
         site: [unit.name for unit in units if isinstance(unit, Process) and unit.cache]
         for site, units in wanted.items()
     }
 
+    def keeps_deadline(site: Site) -> bool:
+        return bool(until and until.end and observation.is_current(site))
+
     def is_untidy(site: Site) -> bool:
         report = observation.reports[site]
         unused_cache = not {*report.caches} <= {*caches[site]}
-        return site in changed or unused_cache or bool(report.roster and not wanted[site])
+        return (
+            site in changed
+            or unused_cache
+            or bool(report.roster and not (wanted[site] or keeps_deadline(site)))
+        )
 
     untidy = filter(is_untidy, observation.reports.keys() & observation.hosts.keys())
-    in_parallel(lambda site: observation.hosts[site].sweep(caches=caches[site]), untidy)
+    in_parallel(
+        lambda site: observation.hosts[site].sweep(
+            caches=caches[site], keep_roster=keeps_deadline(site)
+        ),
+        untidy,
+    )
 
 
 def _holder(command: str) -> str:

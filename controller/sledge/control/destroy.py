@@ -4,6 +4,7 @@ import threading
 from collections.abc import Hashable, Iterable
 
 from sledge.control.discovery.connections import HostPool
+from sledge.control.discovery.roster import Until
 from sledge.control.executor import Executor, Progress, StopHook, never_failing
 from sledge.control.parallel import in_parallel
 from sledge.control.planning.diff import Change, compare, in_order
@@ -36,7 +37,10 @@ class Destroyer:
         left: dict[Site, list[Unit]] = {}
         for change in self._failures:
             left.setdefault(change.site, []).append(change.unit)
-        self._pool.store_roster(observation, left)
+        until = observation.until
+        if until and until.end and until.end <= observation.now:  # the next apply starts afresh
+            until = Until(set_at=observation.now)
+        self._pool.store_roster(observation, left, until)
         hosts = observation.hosts
         unswept = in_parallel(lambda site: hosts[site].sweep(purge=purge), observation.reports)[1]
         errors = [

@@ -5,10 +5,13 @@ from collections.abc import Iterator
 from sledge.control.discovery.observation import Observation
 from sledge.control.parallel import in_parallel
 from sledge.control.preflight import Check, needs_of, run_checks
-from sledge.hosts import Site
+from sledge.hosts import Host, Site
 from sledge.services import SERVICES
-from sledge.testbed import Testbed
+from sledge.testbed import Testbed, times
 from sledge.testbed.shared_cores import shared_cores
+
+_CLOCK_TOLERANCE = 2
+"""Seconds."""
 
 
 def doctor(observation: Observation) -> list[Check]:
@@ -17,7 +20,8 @@ def doctor(observation: Observation) -> list[Check]:
             raise observation.failures[site]
         needs = needs_of(observation, site, services_of(observation.testbed, site.node))
         claims = sorted({need.unless_claimed for need in needs if need.unless_claimed})
-        return [Check(site.node, "login", True), *run_checks(observation, site, needs, claims)]
+        checks = run_checks(observation, site, needs, claims)
+        return [Check(site.node, "login", True), *checks, _clock(observation.hosts[site])]
 
     results, failures = in_parallel(examine, observation.current.values())
     for site, error in failures.items():
@@ -40,6 +44,14 @@ def services_of(testbed: Testbed, name: str) -> set[str]:
             and service.offer(testbed, name)
         )
     }
+
+
+def _clock(host: Host) -> Check:
+    if abs(error := host.clock_error()) < _CLOCK_TOLERANCE:
+        return Check(host.site.node, "clock", True)
+    detail = f"It is {times.show_span(abs(error))} {'ahead of' if error > 0 else 'behind'} ours."
+    remedy = "Deadlines still hold, but its logs' times mislead. Run NTP on both machines."
+    return Check(host.site.node, "clock", True, detail, remedy)
 
 
 def _shared_cores(observation: Observation) -> Iterator[Check]:

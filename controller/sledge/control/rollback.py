@@ -9,6 +9,7 @@ from sledge.control.parallel import catching, in_parallel, wait_through_interrup
 from sledge.control.planning.diff import compare
 from sledge.errors import HostError, LockedError
 from sledge.hosts import Observed, Site, Unit, in_background, occupies
+from sledge.hosts.units import as_of
 
 _ADVICE = "Once that is mended, `apply` or `destroy` will put the testbed right."
 
@@ -52,7 +53,8 @@ def _undo(run: Executor, before: Observation, pool: HostPool, holder: str) -> li
             if (site, seen.unit.name) in touched and seen.running and seen.unit.service
         ]
         observed[site] = [*others, *(o for o in units if (site, o.unit.name) in touched)]
-        wanted[site] = [seen.unit for seen in [*others, *earlier]]
+        unexpired = (as_of(seen.unit, pool.clock()) for seen in earlier)
+        wanted[site] = [*(seen.unit for seen in others), *filter(None, unexpired)]
 
     say = never_failing(run.progress)
     back = Executor(
@@ -65,6 +67,9 @@ def _undo(run: Executor, before: Observation, pool: HostPool, holder: str) -> li
     back.run(compare(observed, wanted))
     errors += back.failures.values()
     if not errors:
-        pool.store_roster(before, before.units)
-        in_parallel(lambda site: before.hosts[site].sweep(), sites)
+        until = before.until
+        pool.store_roster(before, before.units, until)
+        in_parallel(
+            lambda site: before.hosts[site].sweep(keep_roster=bool(until and until.end)), sites
+        )
     return errors

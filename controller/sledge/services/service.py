@@ -1,8 +1,8 @@
 """The interface between the controller and a service. Every method is a pure function."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, Literal
 
 from sledge.errors import Mistake
@@ -121,6 +121,10 @@ class Service(ABC):
     def overlap(self, old: Files, new: Files) -> Files:
         """Files that grant only what both versions grant. They are written before `new`."""
         return new
+
+    def without(self, files: Files, ended: Collection[str]) -> Files:
+        """Files that several slices share, once some of those slices have ended."""
+        return replace(files, shares=tuple(s for s in files.shares if s.slice not in ended))
 
     def needs(self, testbed: Testbed, machine: str) -> Iterator[Need]:
         """What a node, or another of its machines, must have to run it."""

@@ -5,6 +5,7 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from datetime import datetime
 from pathlib import Path
 from typing import Annotated, Any, ClassVar
 
@@ -19,7 +20,7 @@ from pydantic import (
 )
 
 from sledge.errors import Mistake, suggest
-from sledge.testbed import quantities
+from sledge.testbed import quantities, times
 from sledge.testbed.quantities import Measure
 
 GIPS_PER_CORE = 200 / 6
@@ -181,6 +182,7 @@ Count = Annotated[int, Field(ge=0), measured(quantities.COUNT)]
 Cores = Annotated[float, _typed(_cores)]
 Megabytes = Annotated[float, measured(quantities.MEGABYTES)]
 Seconds = Annotated[float, measured(quantities.SECONDS)]
+Moment = Annotated[datetime, BeforeValidator(times.parse, json_schema_input_type=str)]
 BitRate = Annotated[float, measured(quantities.BIT_RATE)]
 Hertz = Annotated[float, measured(quantities.HERTZ)]
 Cluster = Annotated[str, refers_to("cluster")]

@@ -5,6 +5,7 @@ Each service adds a subclass of Section and one of Slice.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from datetime import datetime
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self, TypeVar, cast
 
@@ -19,6 +20,7 @@ from sledge.testbed.fields import (
     LocalPath,
     Megabytes,
     Model,
+    Moment,
     Name,
     Number,
     Scope,
@@ -130,6 +132,8 @@ class Slice(Model):
     value: Annotated[Number, Field(gt=0)] = 1
     demand: Mapping[Cluster, float]
     preemptible: bool = True
+    end: Moment | None = None
+    """When its hosts stop it."""
 
     @field_validator("demand")
     @classmethod
@@ -144,6 +148,8 @@ class TopLevel(Model):
 
     version: Version
     name: Name
+    end: Moment | None = None
+    """When the hosts stop every slice."""
     gips_per_core: Annotated[Number, Field(gt=0)] = GIPS_PER_CORE
     ssh: Ssh = Field(default_factory=Ssh)
     nodes: Mapping[str, Any]
@@ -171,6 +177,7 @@ class Testbed:
     scope: Scope = field(compare=False, repr=False)
     """For reading further slices against this testbed."""
     tenants: Mapping[str, Tenant] = field(default_factory=dict)
+    end: datetime | None = None
 
     def settings(self, section: type[AnySection], node: str | None = None) -> AnySection:
         """A service's settings, with the node's overrides."""

@@ -93,7 +93,17 @@ class Reader:
             return None
         tenants = self._tenants(top_level.tenants) if top_level.tenants else {}
         scope = replace(self.scope, suggestions={})
-        return Testbed(file, top_level.name, top_level.ssh, nodes, slices, settings, scope, tenants)
+        return Testbed(
+            file,
+            top_level.name,
+            top_level.ssh,
+            nodes,
+            slices,
+            settings,
+            scope,
+            tenants,
+            top_level.end,
+        )
 
     def logins(self, file: Path, data: Any, sections: Sequence[type[Section]]) -> Testbed | None:
         """A testbed that is only fit for `destroy`, whatever mistakes the rest of the file has.

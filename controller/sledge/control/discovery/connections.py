@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from sledge.control.discovery import removed_nodes, roster
 from sledge.control.discovery.observation import Observation, sites
-from sledge.control.discovery.roster import RosterEntry
+from sledge.control.discovery.roster import RosterEntry, Until
 from sledge.control.parallel import catching, in_parallel
 from sledge.errors import HostError, LockedError
 from sledge.hosts import Endpoint, Host, Lab, Links, Report, Site, Unit, blamed_on, occupies
@@ -19,6 +19,8 @@ Ask = Callable[[Host], Report]
 
 _LOCK_SECONDS = 2.0
 """How long to wait for a lock. A controller that was just killed needs a moment to lose it."""
+_LATER_LOCK_SECONDS = 15.0
+"""For each lock after the first. The rival that lost the first may be slow to let go of it."""
 
 log = logging.getLogger(__name__)
 
@@ -29,6 +31,8 @@ class HostPool:
     def __init__(self, lab: Lab, visit: Collection[str] = ()) -> None:
         self._lab = lab
         self._visit = visit
+        self.clock: Callable[[], float] = getattr(lab, "clock", time.time)
+        """Unix time, which on the mock may be virtual."""
         self._sessions = Links(lab)
         self._locked: dict[Site, Host] = {}
         self._warned: set[Site] = set()
@@ -41,7 +45,7 @@ class HostPool:
 
     def host(self, site: Site, *, patient: bool = True) -> Host:
         with blamed_on(site):
-            return Host(site, self._sessions.to(site.endpoint, patient=patient))
+            return Host(site, self._sessions.to(site.endpoint, patient=patient), self.clock)
 
     def note_sampling(self, testbed: Testbed) -> None:
         """Keep the sessions of this version of a testbed, and not those of the last one sampled."""
@@ -66,7 +70,7 @@ class HostPool:
         if self._sessions.closed:  # the controller is being used again
             self._sessions = Links(self._lab)
         own = roster.read_own(self._lab.state_dir, testbed)
-        observation = Observation(testbed, sites(testbed), own)
+        observation = Observation(testbed, sites(testbed), own, self.clock())
         for name, report in skipped.items():
             site = observation.current[name]
             if report:
@@ -85,6 +89,7 @@ class HostPool:
         if holder and any(report.held_by != holder for report in observation.reports.values()):
             self._lock_in_order(observation, holder)
             return self.observe(testbed, ask=ask, holder=holder, optional=optional, skipped=skipped)
+        observation.now = self.clock()
         purpose = "locking" if holder else "observing"
         visited = [*observation.current.values(), *observation.hosts, *observation.failures]
         self._keep_sessions((testbed.name, purpose), visited)
@@ -189,6 +194,7 @@ class HostPool:
                         "Wait for that to end, or stop it"
                     )
                 time.sleep(0.05)
+            deadline = time.monotonic() + _LATER_LOCK_SECONDS
 
     def unlock(self) -> None:
         self._unlock(list(self._locked))
@@ -198,7 +204,7 @@ class HostPool:
         in_parallel(Host.unlock, (host for host in hosts if host.is_connected))
 
     def store_roster(
-        self, observation: Observation, units: Mapping[Site, Collection[Unit]]
+        self, observation: Observation, units: Mapping[Site, Collection[Unit]], until: Until | None
     ) -> None:
         """Record that the testbed has these units, and perhaps more where nothing could be seen."""
 
@@ -218,8 +224,10 @@ class HostPool:
             for site, report in in_use.items()
         ]
         trusted = [entry for entry in entries if entry.site not in observation.unvisited]
-        roster.write_own(self._lab.state_dir, observation.testbed, trusted, observation.roster)
-        text = roster.encode(entries)
+        roster.write_own(
+            self._lab.state_dir, observation.testbed, trusted, until, observation.roster
+        )
+        text = roster.encode(entries, until)
 
         def store(site: Site) -> None:
             # One full disk must not stop the rest: every other host has a copy.
@@ -227,5 +235,12 @@ class HostPool:
                 observation.hosts[site].enrol(text)
                 observation.reports[site] = replace(observation.reports[site], roster=text)
 
-        outdated = [s for s, r in in_use.items() if r.roster != text and s in observation.hosts]
-        in_parallel(store, outdated)
+        def needs_copy(site: Site) -> bool:
+            """A deadline is kept on every host, or another operator's apply could undo it."""
+            if site not in observation.hosts or (copy := observation.reports[site].roster) == text:
+                return False
+            if site in in_use or (until and until.end and observation.is_current(site)):
+                return True
+            return bool(copy) and roster.decode(copy, observation.testbed).until != until
+
+        in_parallel(store, [*filter(needs_copy, observation.reports)])

@@ -2,9 +2,9 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
-from sledge.control.discovery.roster import Roster, RosterEntry
-from sledge.control.results.summary import served
+from sledge.control.discovery.roster import Roster, RosterEntry, Until, decode
 from sledge.errors import HostError
 from sledge.hosts import (
     Container,
@@ -16,6 +16,7 @@ from sledge.hosts import (
     Unit,
     occupies,
 )
+from sledge.hosts.units import served
 from sledge.services import SERVICES, Situation
 from sledge.testbed import Machine, Testbed
 
@@ -54,6 +55,8 @@ class Observation:
     """The machines that the file names."""
     roster: Roster
     """The controller's own copy, as it was before the hosts were asked."""
+    now: float
+    """Unix time, when the hosts had answered."""
     hosts: dict[Site, Host] = field(default_factory=dict)
     """A client for each site that was logged in to. No other site can be changed."""
     reports: dict[Site, Report] = field(default_factory=dict)
@@ -77,6 +80,14 @@ class Observation:
     def places(self) -> set[tuple[str, str]]:
         """The machines and folders that have been seen, by whichever alias."""
         return {_place(report) for report in self.reports.values()}
+
+    @cached_property
+    def until(self) -> Until | None:
+        """The deadline that an operator last set or lifted, in any copy of the roster."""
+        texts = {report.roster for report in self.reports.values()}
+        copies = [self.roster, *(decode(text, self.testbed) for text in texts)]
+        settings = [copy.until for copy in copies if copy.until]
+        return max(settings, key=lambda until: until.set_at, default=None)
 
     def is_current(self, site: Site) -> bool:
         return self.current.get(site.node) == site
@@ -143,7 +154,8 @@ class Observation:
     def neighbours(self) -> list[Site]:
         """The nodes not yet seen on a machine where they have a folder or a container."""
         seen = {(report.machine, site.node) for site, report in self.reports.items()}
-        silent = {site.node for site in self.failures}  # for all we know, it is on this machine
+        # For all we know, a silent node is on this machine and is still wanted.
+        silent = {site.node for site in self.failures.keys() - self.unvisited}
         found = []
         for site, report in self.reports.items():
             for node in report.neighbours if site not in self.frozen else ():

@@ -37,6 +37,16 @@ class RosterEntry(BaseModel):
         return self.model_copy(update={"site": site})
 
 
+class Until(BaseModel):
+    """The deadline that an operator has set for the whole testbed, in Unix time."""
+
+    model_config = ConfigDict(frozen=True, defer_build=True)
+
+    end: float | None = None
+    set_at: float = 0
+    """Among the copies of the roster, the latest setting counts."""
+
+
 class Roster(BaseModel):
     """One copy of the roster."""
 
@@ -44,14 +54,19 @@ class Roster(BaseModel):
 
     version: Literal[1] = 1
     entries: list[RosterEntry] = []
+    until: Until | None = None
     logins: list[Endpoint] = []
     """In the controller's copy: every host that has had units. Outdated copies still name them."""
 
 
-def encode(entries: Iterable[RosterEntry], logins: Iterable[Endpoint] = ()) -> str:
+def encode(
+    entries: Iterable[RosterEntry], until: Until | None, logins: Iterable[Endpoint] = ()
+) -> str:
     ordered = sorted(entries, key=lambda entry: (entry.site.node, entry.place))
-    roster = Roster(entries=ordered, logins=[*logins])
-    return roster.model_dump_json(indent=1, exclude=None if roster.logins else {"logins"})
+    roster = Roster(entries=ordered, until=until, logins=[*logins])
+    return roster.model_dump_json(
+        indent=1, exclude={key for key in ("until", "logins") if not getattr(roster, key)}
+    )
 
 
 def decode(text: str | None, testbed: Testbed) -> Roster:
@@ -77,7 +92,7 @@ def read_own(state_dir: Path, testbed: Testbed) -> Roster:
 
     own = decode(disk.text(local_file(state_dir, testbed)), testbed)
     entries = [e.at(replace(e.site, endpoint=usable(e.site.endpoint))) for e in own.entries]
-    return Roster(entries=entries, logins=[*map(usable, own.logins)])
+    return Roster(entries=entries, until=own.until, logins=[*map(usable, own.logins)])
 
 
 def with_own_settings(endpoint: Endpoint, testbed: Testbed) -> Endpoint:
@@ -92,12 +107,14 @@ def local_file(state_dir: Path, testbed: Testbed) -> Path:
     return state_dir / "rosters" / f"{testbed.name}-{file}.json"
 
 
-def write_own(state_dir: Path, testbed: Testbed, entries: list[RosterEntry], old: Roster) -> None:
+def write_own(
+    state_dir: Path, testbed: Testbed, entries: list[RosterEntry], until: Until | None, old: Roster
+) -> None:
     endpoints = [*old.logins, *(entry.site.endpoint for entry in [*old.entries, *entries])]
     logins = {endpoint.host: endpoint for endpoint in endpoints}
-    path, text = local_file(state_dir, testbed), encode(entries, logins.values())
+    path, text = local_file(state_dir, testbed), encode(entries, until, logins.values())
     try:
-        if logins and disk.text(path) != text:
+        if (logins or until) and disk.text(path) != text:
             disk.write(path, text)
     except OSError as error:
         log.warning("%s could not be written: %s", path, error.strerror)

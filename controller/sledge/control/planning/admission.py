@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from datetime import datetime
 
 from sledge import esp
 from sledge.control.planning.rejections import Rejection, reason
@@ -35,8 +36,14 @@ class Policy:
     """Machines to plan without, and neither to contact nor to change."""
     frozen: Mapping[str, Report] = field(default_factory=dict, hash=False, repr=False)
     """Machines not to contact or change, each with its last report, which is taken to hold."""
+    until: datetime | None = None
+    """Set or move the testbed's deadline. Without this or `forever`, it stays as it is."""
+    forever: bool = False
+    """Lift the deadline that `until` has set."""
 
     def __post_init__(self) -> None:
+        if self.until and self.forever:
+            raise InputError("a deadline cannot be both set and lifted")
         if self.algorithm == "coupling-blind":
             raise InputError(
                 "coupling-blind over-provisions, so it is never planned or applied. "

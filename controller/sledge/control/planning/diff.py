@@ -1,10 +1,12 @@
 """Compare the units that hosts report with the wanted ones, and list the changes to make."""
 
+import math
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
+from sledge.control.planning.deadlines import with_ends
 from sledge.hosts import Container, Files, Observed, Process, Site, Unit, UnitId
 from sledge.services import SERVICES
 
@@ -42,7 +44,11 @@ class Change:
                 return replace(new, cpus=old.cpus)
             case "update", Files() as old, Files() as new:
                 middle = SERVICES[new.service].overlap(old, new)
-                return middle if middle.files != old.files else None
+                if middle.files == old.files:
+                    return None
+                # It may be all that a killed controller leaves, so it has the deadlines too.
+                ends = {s.slice: new.slice_ends.get(s.slice, math.inf) for s in new.shares}
+                return cast(Files, with_ends(middle, ends))
         return None
 
     def __repr__(self) -> str:
@@ -96,11 +102,17 @@ def _change(site: Site, seen: Observed | None, unit: Unit, repair: bool) -> Chan
         return Change(site, "restart", old, unit, f"Its settings have changed: {changed}.")
     if repair and not seen.healthy and not isinstance(unit, Files):
         return Change(site, "restart", old, unit, faults)
+    if seen.timer_lost and unit.end:
+        return Change(site, "update", old, unit, "Its deadline has no timer.")
     if isinstance(old, Container) and isinstance(unit, Container):
         if old.limits == unit.limits:
             return None
     elif old.plain == unit.plain:
         return None
+    if (old.end, old.slice_ends) != (unit.end, unit.slice_ends) and not (
+        faults or _resizes(old, unit)
+    ):
+        return Change(site, "update", old, unit, "A deadline has changed.")
     if isinstance(unit, Files):
         return Change(site, "update", old, unit, faults or _resizes(old, unit))
     live = ", ".join(_differences(old.plain, unit.plain))

@@ -1,15 +1,19 @@
 """Make a `Plan` from what the hosts report: admit slices, then compare units."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from sledge.control.discovery.observation import Observation
+from sledge.control.discovery.roster import Until
 from sledge.control.planning.admission import Policy, admit, refuse_evicting_pinned
-from sledge.control.planning.diff import compare
+from sledge.control.planning.deadlines import Deadlines, as_datetime
+from sledge.control.planning.diff import Change, compare
 from sledge.control.results import summary
 from sledge.control.results.models import Plan
 from sledge.errors import InputError, suggest
-from sledge.hosts import Files, Finding, Observed, Site, Unit
+from sledge.hosts import Files, Finding, Observed, Process, Site, Unit
+from sledge.hosts.units import served
+from sledge.testbed import times
 from sledge.testbed.shared_cores import shared_cores
 
 
@@ -24,8 +28,12 @@ def make_plan(
     observed = _with_restarts(summary.assessed(observation.observed), policy.restart)
     current = [seen for s, units in observed.items() if observation.is_current(s) for seen in units]
     situation = replace(observation.situation(policy.without), observed=current)
+    until = until_after(observation, policy)
+    deadlines = Deadlines.of(testbed, until)
+    situation = replace(situation, testbed=deadlines.without_expired(testbed, observation.now))
     admission = admit(situation, policy)
     refuse_evicting_pinned(situation, admission)
+    admission = replace(admission, units=deadlines.attached(admission.units))
 
     wanted: dict[Site, list[Unit]] = {site: [] for site in observation.reports}
     for unit in admission.units:
@@ -36,18 +44,48 @@ def make_plan(
     changes = compare(observed, wanted, policy.unrepaired)
 
     plan = summary.planned(testbed, admission, changes, simulated)
-    return replace(plan, warnings=(*_warnings(observation), *plan.warnings)), wanted | frozen
+    warnings = *_warnings(observation), *_endless_radios(changes), *plan.warnings
+    slices = summary.with_deadlines(plan.slices, deadlines, observation.now)
+    plan = replace(
+        plan, slices=slices, warnings=warnings, expires_at=as_datetime(deadlines.testbed)
+    )
+    return plan, wanted | frozen
+
+
+def until_after(observation: Observation, policy: Policy) -> Until | None:
+    """The operator's deadline for the testbed, once this policy is applied."""
+    if not (policy.until or policy.forever):
+        return observation.until
+    if policy.until and policy.until.timestamp() <= observation.now:
+        raise InputError(f"{times.show(policy.until)} has passed. To stop now, use `destroy`")
+    # Later than the last setting, even if that came from a controller whose clock is ahead.
+    set_at = max(observation.now, observation.until.set_at + 1 if observation.until else 0)
+    return Until(end=policy.until and policy.until.timestamp(), set_at=set_at)
+
+
+def _endless_radios(changes: Iterable[Change]) -> Iterator[str]:
+    nodes = {
+        change.node
+        for change in changes
+        if change.action == "start" and isinstance(change.new, Process) and not change.new.end
+        if any(claim.startswith("radio ") for claim in change.new.claims)
+    }
+    if nodes:
+        yield (
+            f"radios start with no deadline on {', '.join(sorted(nodes))}, and transmit until "
+            "`destroy`. Give one with `apply --for 2h`, or with `end` in the file"
+        )
 
 
 def _with_restarts(
     observed: dict[Site, list[Observed]], slices: frozenset[str]
 ) -> dict[Site, list[Observed]]:
     """Mark these slices' programs as broken, so that they are restarted as broken ones are."""
-    served = summary.served([seen.unit for units in observed.values() for seen in units])
+    slices_of = served([seen.unit for units in observed.values() for seen in units])
     asked = Finding("A restart was asked for.", fatal=True)
 
     def marked(seen: Observed) -> Observed:
-        if isinstance(seen.unit, Files) or slices.isdisjoint(served[seen.unit.id]):
+        if isinstance(seen.unit, Files) or slices.isdisjoint(slices_of[seen.unit.id]):
             return seen
         return replace(seen, findings=(*seen.findings, asked))
 

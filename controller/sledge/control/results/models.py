@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
+from datetime import datetime
 from typing import Any, Literal
 
 from sledge import esp
@@ -9,7 +10,9 @@ from sledge.control.planning.diff import Change
 from sledge.errors import HostError
 from sledge.hosts import Unit
 
-State = Literal["running", "degraded", "down", "unknown", "pending", "rejected", "withdrawn"]
+State = Literal[
+    "running", "degraded", "down", "unknown", "pending", "rejected", "withdrawn", "expired"
+]
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,8 @@ class SliceResult:
     """The reason without the names of other slices."""
     evicted: bool = False
     remarks: Mapping[str, str] = field(default_factory=dict)
+    expires_at: datetime | None = None
+    expired: bool = False
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -35,6 +40,8 @@ class SliceResult:
             "allocation": {node: _plain(amount) for node, amount in self.allocation.items()},
             **({"reason": self.reason} if self.reason else {}),
             **({"evicted": True} if self.evicted else {}),
+            **({"expires_at": _iso(self.expires_at)} if self.expires_at else {}),
+            **({"expired": True} if self.expired else {}),
             **self.remarks,
         }
 
@@ -84,6 +91,8 @@ class Plan:
     problem: esp.Problem = field(repr=False)
     solution: esp.Solution = field(repr=False)
     warnings: Sequence[str] = ()
+    expires_at: datetime | None = None
+    """The deadline of the whole testbed."""
 
     def __repr__(self) -> str:
         admitted = sum(each.admitted for each in self.slices.values())
@@ -103,6 +112,7 @@ class Plan:
             "nodes": {name: each.to_dict() for name, each in self.nodes.items()},
             "changes": [change.to_dict() for change in self.changes],
             "warnings": list(self.warnings),
+            **({"expires_at": _iso(self.expires_at)} if self.expires_at else {}),
         }
 
 
@@ -166,6 +176,10 @@ def by_node(amounts: Iterable[tuple[str, float]]) -> dict[str, float]:
     for node, amount in sorted(amounts):
         totals[node] = round(totals.get(node, 0) + amount, 6)
     return totals
+
+
+def _iso(moment: datetime) -> str:
+    return moment.astimezone().isoformat()
 
 
 def _plain(number: float) -> float:

@@ -8,8 +8,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Literal, NamedTuple
 
 from sledge.control.results.models import by_node
-from sledge.control.results.summary import served
 from sledge.hosts import Observed, Unit
+from sledge.hosts.units import served
 from sledge.testbed import Testbed
 
 

@@ -4,9 +4,11 @@ from dataclasses import replace
 
 from sledge.control.discovery.observation import Observation
 from sledge.control.planning.admission import Policy, admit
+from sledge.control.planning.deadlines import Deadlines
 from sledge.control.results.models import State, Status, UnitStatus
 from sledge.control.results.slice_state import slice_states
-from sledge.control.results.summary import assessed, served, slice_results
+from sledge.control.results.summary import assessed, slice_results, with_deadlines
+from sledge.hosts.units import served
 
 _TIME_LIMIT = 2
 """Seconds for the admission that tells why the waiting slices wait."""
@@ -27,10 +29,12 @@ def status(observation: Observation, mock: bool) -> Status:
         for seen in observed
     ]
     slices = slice_results(testbed, [seen.unit for seen in observed])
-    situation = observation.situation()
+    deadlines, now = Deadlines.of(testbed, observation.until), observation.now
+    slices = with_deadlines(slices, deadlines, now)
+    situation = replace(observation.situation(), testbed=deadlines.without_expired(testbed, now))
     unseen = [*situation.lost, *situation.without_docker]
     current = slice_states(testbed, observed, dict.fromkeys(unseen, ()))
-    waiting = any(current[name].state == "absent" for name in testbed.slices)
+    waiting = any(current[name].state == "absent" for name in situation.testbed.slices)
     reasons = admit(situation, Policy(time_limit=_TIME_LIMIT)).reasons if waiting else {}
 
     states: dict[str, State] = {}
@@ -39,6 +43,8 @@ def status(observation: Observation, mock: bool) -> Status:
             states[name] = "withdrawn"
         elif (state := current[name].state) != "absent":
             states[name] = state
+        elif result.expired:
+            states[name] = "expired"
         elif why := reasons.get(name):
             states[name] = "rejected"
             slices[name] = replace(result, reason=str(why), cause=why.cause)

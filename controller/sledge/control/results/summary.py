@@ -1,11 +1,14 @@
 """Summarise units and solutions by slice and by node."""
 
+import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from datetime import UTC, datetime
 
 from sledge import esp
 from sledge.control.planning.admission import Admission, build_problem
+from sledge.control.planning.deadlines import Deadlines, as_datetime
 from sledge.control.planning.diff import Change
 from sledge.control.results.models import (
     Budget,
@@ -14,18 +17,10 @@ from sledge.control.results.models import (
     SliceResult,
     by_node,
 )
-from sledge.hosts import Finding, Observed, Site, Unit, UnitId
+from sledge.hosts import Finding, Observed, Site, Unit
+from sledge.hosts.units import served
 from sledge.services import SERVICES, Situation
-from sledge.testbed import Testbed
-
-
-def served(units: Iterable[Unit]) -> dict[UnitId, tuple[str, ...]]:
-    """The slices that each unit serves, through its own shares or its group's."""
-    groups = {unit.id: (unit.service, unit.group or unit.id) for unit in units}
-    slices: defaultdict[object, set[str]] = defaultdict(set)
-    for unit in units:
-        slices[groups[unit.id]].update(share.slice for share in unit.shares)
-    return {unit: tuple(sorted(slices[group])) for unit, group in groups.items()}
+from sledge.testbed import Testbed, times
 
 
 def assessed(observed: Mapping[Site, Sequence[Observed]]) -> dict[Site, list[Observed]]:
@@ -127,6 +122,30 @@ def slice_results(testbed: Testbed, units: Sequence[Unit]) -> dict[str, SliceRes
             allocation=by_node(
                 (u.node, s.amount) for u in own for s in u.shares if s.slice == name
             ),
+            expires_at=_expiry(name, own),
             remarks=SERVICES[service].remarks(testbed, name, own) if known else {},
         )
     return slices
+
+
+def with_deadlines(
+    slices: Mapping[str, SliceResult], deadlines: Deadlines, now: float
+) -> dict[str, SliceResult]:
+    """The results, with the deadlines of the slices that wait or have expired."""
+
+    def noted(result: SliceResult, end: float) -> SliceResult:
+        # For a slice that runs, only the deadline that its hosts have counts.
+        if result.admitted or (moment := as_datetime(end)) is None:
+            return result
+        if end > now:
+            return replace(result, expires_at=moment)
+        why = f"it ended at {times.show(moment)}"
+        return replace(result, expires_at=moment, expired=True, reason=why, cause=why)
+
+    return {n: noted(each, deadlines.slices.get(n, math.inf)) for n, each in slices.items()}
+
+
+def _expiry(name: str, units: Sequence[Unit]) -> datetime | None:
+    """When the last of a slice's shares ends. None if one of them has no deadline."""
+    ends = [unit.slice_ends.get(name, 0) for unit in units for s in unit.shares if s.slice == name]
+    return datetime.fromtimestamp(max(ends), UTC) if ends and all(ends) else None

@@ -1,7 +1,7 @@
 """The lte service's implementation of the `Service` interface."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from sledge.errors import Mistake
 from sledge.esp import Grant
@@ -101,6 +101,9 @@ class Lte(Service):
 
     def overlap(self, old: Files, new: Files) -> Files:
         return Slicing.of(new).within(Slicing.of(old)).unit(new.id, new.group)
+
+    def without(self, files: Files, ended: Collection[str]) -> Files:
+        return Slicing.of(files).without(ended).unit(files.id, files.group)
 
     def findings(self, observed: Observed, others: Sequence[Observed]) -> Iterator[Finding]:
         unit, tails = observed.unit, observed.tails

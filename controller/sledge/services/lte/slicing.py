@@ -1,7 +1,7 @@
 """Divide a cell: give each slice one of SCOPE's slice numbers, and its RB groups."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -139,6 +139,13 @@ class Slicing:
         held = {part.number: part.groups for part in other.slices}
         slices = (replace(s, groups=s.groups & held.get(s.number, set())) for s in self.slices)
         return replace(self, slices=tuple(slices))
+
+    def without(self, ended: Collection[str]) -> Self:
+        """The same, with these slices' numbers vacated."""
+        kept = tuple(part for part in self.slices if part.slice not in ended)
+        gone = (replace(part, groups=frozenset()) for part in self.slices if part.slice in ended)
+        slicing = replace(self, slices=kept, vacated=(*self.vacated, *gone))
+        return replace(slicing, elsewhere=self.elsewhere.intersection(slicing.numbers))
 
 
 def slicings(units: Iterable[Unit]) -> dict[str | None, Slicing]:

@@ -1,0 +1,70 @@
+"""Work out when each slice ends, and put those deadlines on the units that serve it."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+
+from sledge.control.discovery.roster import Until
+from sledge.hosts import Files, Unit
+from sledge.hosts.units import served
+from sledge.services import SERVICES
+from sledge.testbed import Testbed
+
+
+@dataclass(frozen=True)
+class Deadlines:
+    """The Unix time at which the testbed and each of its slices end, or infinity for never."""
+
+    testbed: float
+    slices: Mapping[str, float]
+
+    @classmethod
+    def of(cls, testbed: Testbed, until: Until | None) -> "Deadlines":
+        """`until` is the deadline that an operator has set. The earliest that applies wins."""
+        whole = min(until.end if until and until.end else math.inf, _unix(testbed.end))
+        return cls(whole, {n: min(whole, _unix(each.end)) for n, each in testbed.slices.items()})
+
+    def without_expired(self, testbed: Testbed, now: float) -> Testbed:
+        slices = {name: each for name, each in testbed.slices.items() if self.slices[name] > now}
+        return replace(testbed, slices=slices)
+
+    def attached(self, units: Sequence[Unit]) -> tuple[Unit, ...]:
+        """The units, each ending with the last slice that it serves."""
+        names = served(units)
+        return tuple(
+            with_ends(unit, {name: self.slices[name] for name in names[unit.id]}, self.testbed)
+            for unit in units
+        )
+
+
+def with_ends(unit: Unit, ends: Mapping[str, float], latest: float = math.inf) -> Unit:
+    """A unit with the deadlines of the slices that it serves.
+
+    Files that hold several slices' shares end at the first deadline, with a successor for the rest.
+    """
+    end = max(ends.values(), default=latest)
+    finite = {s.slice: ends[s.slice] for s in unit.shares if ends[s.slice] < math.inf}
+    if not (finite or unit.end or end < math.inf):
+        return unit
+    if not isinstance(unit, Files):
+        return replace(unit, end=end if end < math.inf else None, slice_ends=finite)
+    first = min(finite.values(), default=end)
+    successor = None
+    if first < end:
+        ended = {name for name in ends if ends[name] <= first}
+        remaining = {name: ends[name] for name in ends.keys() - ended}
+        rest = with_ends(SERVICES[unit.service].without(unit, ended), remaining)
+        assert isinstance(rest, Files)
+        successor = rest
+    return replace(
+        unit, end=first if first < math.inf else None, slice_ends=finite, successor=successor
+    )
+
+
+def as_datetime(end: float) -> datetime | None:
+    return datetime.fromtimestamp(end, UTC) if end < math.inf else None
+
+
+def _unix(moment: datetime | None) -> float:
+    return moment.timestamp() if moment else math.inf

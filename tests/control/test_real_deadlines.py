@@ -1,0 +1,142 @@
+"""Deadlines on real SSH, Docker and nginx, with no controller alive."""
+
+import shutil
+import subprocess
+import sys
+import time
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+import psutil
+import pytest
+
+from sledge import Controller, Policy, load_testbed
+from sledge.hosts import Command, Endpoint, Host, Process, RealLab, Site
+from sledge.hosts.helper.processes import in_container
+from sledge.hosts.records import encode
+from tests.rigs import docker
+from tests.rigs.cli import COMMAND, write_testbed
+from tests.rigs.labs import asking
+from tests.rigs.leftovers import is_running
+from tests.rigs.waiting import eventually
+
+pytestmark = pytest.mark.slow
+
+
+def processes_in(folder, title):
+    found = psutil.process_iter(["cmdline"])
+    return [p for p in found if title in (line := p.info["cmdline"] or []) and folder in str(line)]
+
+
+@pytest.mark.skipif(not shutil.which("nginx"), reason="nginx is not installed")
+def test_a_container_and_a_cache_stop_after_the_controller_is_killed(tmp_path, sshd, image, name):
+    node = {
+        "cluster": "d1",
+        "host": "lab",
+        "cores": 2,
+        "storage": "50 MB",
+        "python": sys.executable,
+    }
+    file = write_testbed(
+        tmp_path / "lab.yaml",
+        name=name,
+        ssh={"config": sshd.config},
+        transcode={"image": image},
+        cache={"listen": "127.0.0.1"},
+        nodes={"a": node},
+        slices={
+            "tc": asking("transcode", 0.3, size="64x64", realtime=True),
+            "cc": asking("cache", "10 MB", origin="http://127.0.0.1:9/"),
+        },
+    )
+    apply = [*COMMAND, "apply", file, "--for", "1h"]
+    with subprocess.Popen(apply, stderr=subprocess.PIPE, text=True) as killed:
+        assert any(line.startswith("waiting for a cache-cc") for line in killed.stderr)
+        killed.kill()
+
+    testbed = load_testbed(file)
+    with Controller() as control:
+        # What the killed controller had started already has its deadline.
+        assert all(each.expires_at for each in control.status(testbed).slices.values())
+        began = time.monotonic()
+        assert control.apply(testbed).expires_at
+        # Far enough ahead for the apply that sets it, even on a busy machine.
+        lead = timedelta(seconds=4 + 3 * (time.monotonic() - began))
+        [container] = docker.containers(name)
+        assert in_container(container.id) == [container.attrs["State"]["Pid"]]
+        [timer] = processes_in(name, "sledge-timer")
+        [run] = sshd.home.rglob("cache-cc/.run.json")
+        programs = [psutil.Process(pid) for pid in in_container(container.id)]
+        programs += [p for p in psutil.process_iter(["cwd"]) if p.info["cwd"] == str(run.parent)]
+        end = datetime.now(UTC) + lead
+        control.apply(testbed, Policy(until=end))
+    sshd.stop()
+
+    eventually(lambda: not all(map(is_running, programs)))
+    assert datetime.now(UTC) >= end
+    eventually(lambda: not any(map(is_running, programs)))
+    print(f"All had stopped {(datetime.now(UTC) - end).total_seconds():.1f} s after the deadline.")
+    eventually(lambda: not is_running(timer))
+    assert docker.containers(name) == []
+    assert not [*sshd.home.rglob("units/*")]
+
+
+@pytest.fixture
+def started(tmp_path, name):
+    """Start a program that ignores SIGTERM, with our clock `ahead` of the host's."""
+    session = RealLab().connect(Endpoint("local"))
+
+    def start(ahead):
+        host = Host(
+            Site(name, "a", Endpoint("local"), str(tmp_path)),
+            session,
+            clock := lambda: time.time() + ahead,
+        )
+        unit = Process(
+            node="a",
+            name="job",
+            service="test",
+            program="job",
+            command=Command(("sh", "-c", "trap '' TERM; echo $$ > pid; exec sleep 300")),
+            teardown=(Command(("touch", str(tmp_path / "torn down"))),),
+            grace=60,
+            end=clock() + 3600,
+        )
+        host.start(unit)
+        pid = Path(host.observe().folder, "units/job/pid")
+        process = psutil.Process(int(eventually(lambda: pid.exists() and pid.read_text())))
+        return host, lambda seconds: replace(unit, end=clock() + seconds), process
+
+    yield start
+    session.close()
+
+
+@pytest.mark.parametrize("ahead", [-86_400, 86_400])
+def test_a_host_whose_clock_is_wrong_stops_on_time(started, tmp_path, ahead):
+    host, ending_in, process = started(ahead)
+    assert host.clock_error() == pytest.approx(-ahead, abs=30)
+
+    began = time.monotonic()
+    host.update(ending_in(1))
+    eventually(lambda: not is_running(process), 50)  # sooner than its own grace would allow
+    late = time.monotonic() - began - 1
+    assert late >= 0
+    print(f"It was killed {late:.1f} s after its deadline.")
+    eventually((tmp_path / "torn down").exists)
+
+
+def test_a_program_stops_even_if_its_timer_is_killed(started, name):
+    host, ending_in, process = started(0)
+    [timer] = processes_in(name, "sledge-timer")
+    timer.kill()
+    eventually(lambda: host.observe().units[0].timer_lost)
+
+    host.update(ending_in(3600))
+    assert not host.observe().units[0].timer_lost
+    [timer] = processes_in(name, "sledge-timer")
+    timer.suspend()
+    folder = Path(host.observe().folder)
+    record = folder / "units/job/.unit.json"
+    record.write_text(encode(ending_in(0)))
+    eventually(lambda: not is_running(process))
