@@ -29,6 +29,25 @@ tests:
           - exp_labels: {severity: critical, node: enb1}
             exp_annotations: {summary: "enb1 does not answer. `sledge-ctl status` says why."}
 
+  - name: a deadline that draws near, and one that a host misses
+    interval: 15s
+    input_series:
+      - {series: 'sledge_slice_deadline_timestamp_seconds{slice="kept"}', values: 700x46 stale}
+      - {series: 'sledge_slice_deadline_timestamp_seconds{slice="missed"}', values: 30x60}
+    alert_rule_test:
+      - {eval_time: 90s, alertname: SledgeDeadlineNear}
+      - eval_time: 2m
+        alertname: SledgeDeadlineNear
+        exp_alerts:
+          - exp_labels: {severity: info, slice: kept}
+            exp_annotations: {summary: kept ends within ten minutes.}
+      - eval_time: 14m
+        alertname: SledgeDeadlineMissed
+        exp_alerts:
+          - exp_labels: {severity: critical, slice: missed}
+            exp_annotations:
+              summary: "missed is past its deadline and still on a host. Run `sledge-ctl apply`."
+
   - name: a Docker that stays down, and not one that restarts
     interval: 15s
     input_series:

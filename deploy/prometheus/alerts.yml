@@ -29,6 +29,18 @@ groups:
         annotations:
           summary: "{{ $labels.slice }} is admitted but not working. `sledge-ctl status` says why."
 
+      - alert: SledgeDeadlineNear
+        expr: 0 < sledge_slice_deadline_timestamp_seconds - time() < 600
+        labels: {severity: info}
+        annotations:
+          summary: "{{ $labels.slice }} ends within ten minutes."
+
+      - alert: SledgeDeadlineMissed
+        expr: timestamp(sledge_slice_deadline_timestamp_seconds) - sledge_slice_deadline_timestamp_seconds > 30
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.slice }} is past its deadline and still on a host. Run `sledge-ctl apply`."
+
       - alert: SledgeNodeOverBudget
         expr: >-
           sum without (service, unit) (rate(sledge_unit_cpu_seconds_total[1m]))

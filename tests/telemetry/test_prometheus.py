@@ -100,7 +100,7 @@ def everything(tmp_path_factory):
         "ls2": asking("lte", 24, "d2"),
         "ls3": asking("lte", 24, "d3", subscribers=["ue2"]),
         "vs1": asking("wifi", 1, video=True),
-        "tc1": asking("transcode", 1),
+        "tc1": asking("transcode", 1, end="2999-01-01T00:00Z"),
         "cc1": asking("cache", "1 GB", origin="http://media.example"),
     }
     lte = {"earfcn": 3400, "subscribers": {"ue1": SIM, "ue2": SIM | {"imsi": "001010000000099"}}}

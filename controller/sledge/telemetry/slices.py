@@ -10,6 +10,7 @@ from sledge.telemetry.snapshot import Snapshot
 
 ADMITTED = Metric("sledge_slice_admitted", "1 if the hosts have units for the slice.")
 UP = Metric("sledge_slice_up", "1 if all of an admitted slice is seen to be working.")
+DEADLINE = Metric("sledge_slice_deadline_timestamp_seconds", "When its hosts will stop the slice.")
 GRANTED = Metric("sledge_slice_granted", "What the slice holds on a node.")
 CPU = Metric("sledge_slice_cpu_seconds_total", "CPU time used by the slice.", "counter")
 MEMORY = Metric("sledge_slice_memory_bytes", "Memory used by the slice.")
@@ -33,6 +34,12 @@ def samples(snapshot: Snapshot) -> Iterator[Sample]:
     for (name, node, service), amount in _holdings(snapshot).items():
         measure = SERVICES[service].measure.unit
         yield GRANTED(amount, slice=name, node=node, service=service, measure=measure)
+    units = [seen.unit for seen in snapshot.live]
+    # Those of silent hosts are left out: they stop on time, and we would not hear of it.
+    for name, end in sorted(
+        {n: end for unit in units for n, end in unit.slice_ends.items()}.items()
+    ):
+        yield DEADLINE(end, slice=name)
     yield from _usage(snapshot)
 
 

@@ -118,6 +118,7 @@ def _slice_schema(service: str) -> dict[str, Any]:
             "value": {"type": "number", "exclusiveMinimum": 0, "default": 1},
             "preemptible": {"type": "boolean", "default": True},
             "duration": {"type": ["number", "string"], "description": "90s, 30m or 2h"},
+            "end": {"type": "string", "description": "A time in ISO 8601."},
             **{name: _key_schema(key) for name, key in keys.items()},
         },
     }

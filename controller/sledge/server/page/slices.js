@@ -1,7 +1,7 @@
 // The list of slices, and what has happened to them.
 
 import { draw, el } from "./dom.js";
-import { allocation, moment, tone } from "./words.js";
+import { allocation, moment, timeLeft, tone } from "./words.js";
 
 const OWN_KEYS = new Set([
   "name", "service", "tenant", "state", "admitted", "allocation", "reason", "detail", "evicted",
@@ -13,7 +13,8 @@ const empty = (text) => el("li", { class: "empty muted" }, text);
 
 export function showSlices(slices, me, actions) {
   const requestsFirst = Object.values(slices).sort((a, b) => a.source.localeCompare(b.source));
-  draw("slices", [slices, me], () =>
+  const left = requestsFirst.map((slice) => slice.expires_at && timeLeft(slice.expires_at));
+  draw("slices", [slices, me, left], () =>
     requestsFirst.length ? requestsFirst.map((slice) => sliceRow(slice, me, actions)) : empty("No slices yet."));
 }
 
@@ -24,6 +25,7 @@ function sliceRow(slice, me, { change, end }) {
     `value ${slice.request.value ?? 1}`,
     slice.request.preemptible === false && "not preemptible",
     slice.expires_at && `until ${moment(slice.expires_at)}`,
+    slice.expires_at && timeLeft(slice.expires_at),
     slice.source === "file" && "set by the operator",
   ];
   const remarks = Object.entries(slice).filter(([key]) => !OWN_KEYS.has(key));

@@ -33,6 +33,13 @@ export function moment(text) {
   return date.toLocaleString([], today ? { timeStyle: "medium" } : { dateStyle: "medium", timeStyle: "short" });
 }
 
+// In its two largest units, to the minute.
+export function timeLeft(text) {
+  const minutes = Math.ceil((new Date(text) - Date.now()) / 60000);
+  const parts = [[Math.floor(minutes / 1440), "d"], [Math.floor(minutes / 60) % 24, "h"], [minutes % 60, "min"]];
+  return minutes > 0 ? `${parts.filter(([count]) => count).slice(0, 2).flat().join(" ")} left` : "";
+}
+
 export const tone = (state) => Object.keys(TONES).find((key) => TONES[key].includes(state)) ?? "plain";
 
 export const allocation = (slice, me) =>

@@ -38,7 +38,9 @@ def between(
             )
             yield Event(at=at, event="withdrawn", why="it has left the testbed file", slice=gone)
     for status in ended.values():
-        yield Event(at=at, event=status.state, why=status.reason, slice=status)
+        # A plan can find a rental expired a moment before its request is ended.
+        if not ((was := earlier(status, before)) and was.state == status.state):
+            yield Event(at=at, event=status.state, why=status.reason, slice=status)
     for name, new in after.items():
         if why := refusals.get(name):
             yield Event(at=at, event="refused", why=why.reason, detail=why.detail, slice=new)

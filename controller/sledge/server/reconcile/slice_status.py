@@ -43,6 +43,10 @@ def decided(proposal: Proposal, plan: Plan) -> dict[str, SliceStatus]:
         result = plan.slices[name]
         if result.admitted:
             return _running(status, result)
+        if status.source == "file":
+            status = status.model_copy(update={"expires_at": result.expires_at})
+        if result.expired:
+            return status.with_state("expired", Explanation(result.reason or ""))
         status = status.model_copy(update=result.remarks)
         if old and has_run:
             return _evicted(status, result, out_of_service(old, proposal.health.faults))
@@ -71,6 +75,8 @@ def _of_the_file(name: str, asked: Slice, simulated: bool) -> SliceStatus:
 
 def _running(status: SliceStatus, result: SliceResult) -> SliceStatus:
     identity = status.model_dump(include={"name", "source", "request", "expires_at", "simulated"})
+    if status.source == "file":
+        del identity["expires_at"]
     return SliceStatus.model_validate({**result.to_dict(), **identity, "state": "running"})
 
 

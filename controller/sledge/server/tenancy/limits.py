@@ -3,6 +3,7 @@
 import logging
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
+from datetime import datetime, timedelta
 from typing import Any, Literal, get_args, get_origin
 from weakref import WeakKeyDictionary
 
@@ -11,10 +12,10 @@ from pydantic.fields import FieldInfo
 
 from sledge.control import read_slices
 from sledge.errors import InputError, Mistake
-from sledge.server.storage.models import SliceRequest
+from sledge.server.storage.models import SliceRequest, now
 from sledge.server.tenancy.removed import tightened
 from sledge.services import SERVICES
-from sledge.testbed import Slice, Tenant, Testbed, quantities
+from sledge.testbed import Slice, Tenant, Testbed, quantities, times
 from sledge.testbed.fields import FromTenantList, OpenToTenants
 
 _LONGEST_RENTAL = 10 * 365 * 86_400
@@ -75,21 +76,33 @@ class TenantLimits:
     def of(self, tenant: str) -> Tenant:
         return self.listed.get(tenant) or self._removed.get(tenant) or self._unlisted
 
-    def duration(self, tenant: str, name: str, typed: object) -> float | None:
-        """The seconds that a rental lasts. Left out, it is as long as the tenant may have."""
-        longest = self.of(tenant).max_duration
-        if typed is None:
-            return longest and min(longest, _LONGEST_RENTAL)
-        path = name, "duration"
-        try:
-            seconds = quantities.SECONDS.parse(typed)
-        except ValueError as error:
-            raise InputError(Mistake(path, str(error))) from None
-        if longest and seconds > longest:
-            raise ForbiddenError(Mistake(path, f"is over your limit of {longest:.12g} s"))
-        if not 0 < seconds <= _LONGEST_RENTAL:
-            raise InputError(Mistake(path, "should be more than 0 s and at most ten years"))
-        return seconds
+    def expiry(self, tenant: str, name: str, duration: object, end: object) -> datetime | None:
+        """When a rental that begins now ends: the earlier of its `duration` and its `end`.
+
+        With neither, it lasts as long as the tenant may have it.
+        """
+        began, longest = now(), self.of(tenant).max_duration
+        lengths = {}
+        for key, typed, parse in (
+            ("duration", duration, quantities.SECONDS.parse),
+            ("end", end, lambda typed: (times.parse(typed) - began).total_seconds()),
+        ):
+            try:
+                if typed is not None:
+                    lengths[key] = parse(typed)
+            except ValueError as error:
+                raise InputError(Mistake((name, key), str(error))) from None
+        if not lengths:
+            return began + timedelta(seconds=min(longest, _LONGEST_RENTAL)) if longest else None
+        key = min(lengths, key=lengths.__getitem__)
+        if longest and lengths[key] > longest:
+            raise ForbiddenError(Mistake((name, key), f"is over your limit of {longest:.12g} s"))
+        if not 0 < lengths[key] <= _LONGEST_RENTAL:
+            away = " from now" if key == "end" else ""
+            raise InputError(
+                Mistake((name, key), f"should be more than 0 s and at most ten years{away}")
+            )
+        return began + timedelta(seconds=lengths[key])
 
     def slice(self, request: SliceRequest) -> Slice:
         """Validate a request. An InputError reveals nothing about other tenants."""
@@ -109,7 +122,8 @@ class TenantLimits:
         # Check this first: the reader's error for an unknown name lists other tenants' names.
         if closed := [Mistake((name, key), why) for key, why in _closed_keys(request, limits)]:
             raise ForbiddenError(*closed)
-        asked = read_slices(self.testbed, {name: {**request.keys, "tenant": request.tenant}})[name]
+        keys = {**request.keys, "tenant": request.tenant, "end": request.expires_at}
+        asked = read_slices(self.testbed, {name: keys})[name]
         if asked.value > limits.max_value:
             cause = f"is over your limit of {limits.max_value:.12g}"
             raise ForbiddenError(Mistake((name, "value"), cause))

@@ -4,7 +4,6 @@ import threading
 from collections.abc import Mapping
 from concurrent.futures import Future
 from dataclasses import replace
-from datetime import timedelta
 from typing import Any
 
 from sledge.errors import InputError, Mistake
@@ -56,8 +55,7 @@ class SliceRequests:
     ) -> tuple[SliceRequest, Future[RoundResult]]:
         """Check a request and keep it. `answer` tells what came of it."""
         limits, keys = self._loop.reloader.latest, dict(body)
-        seconds = limits.duration(caller.tenant, name, keys.pop("duration", None))
-        end = now() + timedelta(seconds=seconds) if seconds else None
+        end = limits.expiry(caller.tenant, name, keys.pop("duration", None), keys.pop("end", None))
         request = SliceRequest(name, caller.tenant, keys, end)
         with self._lock:
             self._check_name(request)
