@@ -51,9 +51,9 @@ def main() -> int:
     with tempfile.TemporaryDirectory() as scratch:
         large = tenfold(Path(scratch, "testbed.yaml"))
         jobs = {"Arena": lambda: plan(ARENA, 13), "large": lambda: plan(large, 13 * COPIES)}
-        arena, ten = (timing.wall for timing in medians(jobs, ROUNDS).values())
-    print(f"Arena {arena:.2f} s, ten times its size {ten:.2f} s: {ten / arena:.1f} times as long")
-    return int(ten > TARGET_SECONDS)
+        arena, ten = medians(jobs, ROUNDS).values()
+    print(f"Arena: {arena}   ten times its size: {ten}   {ten.cpu / arena.cpu:.1f} times the CPU")
+    return int(ten.wall > TARGET_SECONDS)
 
 
 if __name__ == "__main__":
