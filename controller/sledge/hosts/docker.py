@@ -129,8 +129,10 @@ def _limits(unit: Container) -> dict[str, Any]:
     # Not NanoCpus: a container made with that can never be given a new quota.
     quota = round(unit.cores * CPU_PERIOD)
     limits = {"CpuPeriod": CPU_PERIOD, "CpuQuota": quota, "CpusetCpus": str(unit.cpus)}
-    if unit.memory:  # MemorySwap is memory and swap together, so this allows no swap
-        limits |= {"Memory": unit.memory, "MemorySwap": unit.memory}
+    if unit.memory:
+        # MemorySwap is memory and swap together, and the kernel rounds one byte of swap down to
+        # none. runc 1.1 does not tell systemd of a limit of 0, so a daemon-reload would lift it.
+        limits |= {"Memory": unit.memory, "MemorySwap": unit.memory + 1}
     if unit.pids:
         limits["PidsLimit"] = unit.pids
     return limits
