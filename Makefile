@@ -9,7 +9,7 @@ unexport PYTHONDONTWRITEBYTECODE
 PACKAGES := chromium curl ffmpeg git iproute2 iputils-ping iptables nginx-light openssh-client \
 	openssh-server openssl procps prometheus python3-psutil sudo tcsh zsh
 
-.PHONY: demo quick test lint tools system-packages
+.PHONY: demo quick test test-vm lint tools system-packages
 
 demo: $(VENV)/.installed
 	$(BIN)/sledge-ctl apply testbed.yaml --dry-run
@@ -23,6 +23,12 @@ quick: $(VENV)/.dev
 test: tools
 	$(BIN)/pytest -m 'not (alone or radio)' --numprocesses 3 --dist worksteal
 	$(BIN)/pytest -m 'alone or radio'
+
+# A Debian guest with systemd and cgroup v2, under qemu. The first run builds its image, as root.
+test-vm: $(VENV)/.dev
+	@.ci/install-packages debootstrap dpkg-dev e2fsprogs openssh-client qemu-system-x86
+	$(BIN)/python -m tests.vm.image
+	$(BIN)/pytest tests/vm --verbose --timeout 3600 --durations 0 --durations-min 5
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -9,6 +9,8 @@ from sledge import Controller, MockLab
 from tests.rigs import docker
 from tests.rigs.sshd import Sshd, unavailable
 
+collect_ignore = ["vm"]  # unless the folder is named, as `make test-vm` does
+
 
 @pytest.fixture(autouse=True)
 def _own_state_dir(tmp_path_factory, monkeypatch):

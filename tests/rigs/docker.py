@@ -26,19 +26,24 @@ def unavailable():
 
 
 def ffmpeg_image():
-    """The ffmpeg that imageio-ffmpeg ships, in an image with no shell."""
-    binary = Path(imageio_ffmpeg.get_ffmpeg_exe())
+    """The name of `ffmpeg_archive` as an image in the engine."""
     repository, tag = "sledge-test-ffmpeg", imageio_ffmpeg.__version__
     if not engine().images.list(f"{repository}:{tag}"):
-        archive = io.BytesIO()
-        with tarfile.open(fileobj=archive, mode="w", dereference=True) as tar:
-            tar.add(binary, "usr/bin/ffmpeg")
-            # Its codecs are linked in, but the C library is not.
-            linked = subprocess.run(["ldd", binary], capture_output=True, text=True).stdout
-            for library in re.findall(r"(/\S+) \(", linked):
-                tar.add(library)
-        engine().api.import_image_from_data(archive.getvalue(), repository, tag)
+        engine().api.import_image_from_data(ffmpeg_archive(), repository, tag)
     return f"{repository}:{tag}"
+
+
+def ffmpeg_archive():
+    """A tar of the ffmpeg that imageio-ffmpeg ships, with no shell."""
+    binary = Path(imageio_ffmpeg.get_ffmpeg_exe())
+    archive = io.BytesIO()
+    with tarfile.open(fileobj=archive, mode="w", dereference=True) as tar:
+        tar.add(binary, "usr/bin/ffmpeg")
+        # Its codecs are linked in, but the C library is not.
+        linked = subprocess.run(["ldd", binary], capture_output=True, text=True).stdout
+        for library in re.findall(r"(/\S+) \(", linked):
+            tar.add(library)
+    return archive.getvalue()
 
 
 def containers(testbed):

@@ -1,0 +1,37 @@
+"""The playbook and `doctor`, on a host with systemd and a kernel of its own."""
+
+from tests.vm.lab import CELL, cache, transcoder
+
+
+def failed(checks):
+    return {name for name, check in checks.items() if not check["passed"]}
+
+
+def test_the_playbook_takes_a_new_host_to_a_passing_doctor(lab, preparation):
+    assert failed(preparation.checks_before)
+    assert {"Install psutil", "Let the login use Docker"} <= set(preparation.changed)
+
+    lab.declare({"cell": CELL, "films": cache(), "job": transcoder()})
+    checks = lab.checks(expect=0)
+
+    assert {"Docker", "CPU quotas", "TUN", "IP forwarding"} <= checks.keys()
+    assert lab.processes() == {}, "the packaged nginx must stay off"
+
+
+def test_a_second_run_of_the_playbook_changes_nothing(lab):
+    assert lab.run_playbook() == []
+
+
+def test_doctor_says_that_it_loads_sctp(lab, guest):
+    guest.run("modprobe --remove sctp")
+
+    assert "loads the sctp module" in " ".join(lab.checks(expect=0))
+    assert "sctp" in guest.run("lsmod").split()
+
+
+def test_a_missing_image_fails_doctor_only_if_a_slice_needs_it(lab):
+    lab.declare({"films": cache()}, transcode={"image": "absent"})
+    assert "docker build" in lab.checks(expect=0)["image absent"]["remedy"]
+
+    lab.declare({"job": transcoder()}, transcode={"image": "absent"})
+    assert failed(lab.checks(expect=1)) == {"image absent"}
