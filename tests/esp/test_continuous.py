@@ -11,6 +11,7 @@ from sledge.errors import InputError
 from sledge.esp import Node, Problem, Request, VerificationError, greedy, solve, verify
 from sledge.esp.continuous import knapsack
 from sledge.esp.continuous.clusters import ClusterRegions, Cuts
+from sledge.esp.exact import has_regions
 from sledge.esp.hardware import optimise as milp
 from sledge.esp.time_budget import TimeBudget
 from sledge.esp.virtual import virtualise
@@ -147,6 +148,11 @@ def test_an_exact_fit_is_admitted_and_a_hair_more_is_not(excess, admitted):
     assert (
         len(solve(problem).admitted) == len(milp.optimise(problem, TimeBudget()).grants) == admitted
     )
+
+
+def test_a_million_nodes_are_still_solved_by_their_regions():
+    problem = generate(5)
+    assert has_regions(replace(problem, nodes=problem.nodes * 200_000))
 
 
 def test_each_request_lands_on_few_nodes():

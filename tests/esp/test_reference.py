@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 from dataclasses import replace
+from threading import Event
 
 import pytest
 
@@ -60,13 +61,29 @@ def test_a_bound_holds_wherever_the_search_is_stopped(seed):
         assert solution.value <= best.value <= solution.bound
 
 
-def test_an_admission_that_only_the_relaxation_can_place_is_corrected():
-    """In total the radios have seats and grains for three requests, but they can hold only two."""
+def short_of_seats():
+    """In total the radios have seats and grains for three small requests, but can hold only two."""
     radios = [Device(name, (Mode("lte", (1,) * 6, seats=n),)) for name, n in [("a", 1), ("b", 2)]]
     node = Node("edge", "k", (1,), ((0,),), tuple(radios))
-    requests = [Request(f"r{i}", "lte", 1 + i, {"k": 4}) for i in range(12)]
-    solution = solve(Problem.of(["compute"], ["lte"], [node], requests))
+    small = [Request(f"r{i}", "lte", 1 + i, {"k": 4}) for i in range(12)]
+    return Problem.of(["compute"], ["lte"], [node], [*small, Request("all", "lte", 13, {"k": 12})])
+
+
+def test_an_admission_that_only_the_relaxation_can_place_is_corrected():
+    solution = solve(short_of_seats())
     assert (solution.admitted, solution.status, solution.bound) == (("r10", "r11"), "optimal", 23)
+
+
+def test_a_cluster_that_cannot_be_placed_when_time_is_up_keeps_what_fits(monkeypatch):
+    stop, follow = Event(), search.AllocationSearch._follow
+
+    def stop_and_follow(*arguments):
+        stop.set()
+        return follow(*arguments)
+
+    monkeypatch.setattr(search.AllocationSearch, "_follow", stop_and_follow)
+    solution = solve(short_of_seats(), stop=stop)
+    assert (solution.status, solution.value, solution.bound) == ("feasible", 23, 33)
 
 
 def test_whole_steps_are_not_pooled_across_nodes():

@@ -6,7 +6,7 @@ from sledge.esp.problem import Problem
 from sledge.esp.solution import Proposal
 from sledge.esp.time_budget import TimeBudget
 
-_MOST_CORNERS, _MOST_NUMBERS = 5000, 50_000_000
+_MOST_CORNERS, _MOST_NUMBERS = 5000, 250_000_000  # for one node, and for all: 2 GB
 
 
 def has_regions(problem: Problem) -> bool:

@@ -31,8 +31,10 @@ _QUICK = {
     "mip_find_analytic_centre": False,
     "mip_pool_soft_limit": 1,
     "mip_pscost_minreliable": 0,
-    "mip_max_nodes": 2000,
 }
+_QUICK_WORK = 300_000  # branches times variables, after which a search counts as long
+# Keeping cuts slows a short search by a third, and shortens a long one several times over.
+_WITH_CUTS = _QUICK | {"mip_pool_soft_limit": 200, "mip_max_nodes": 5000}
 _GUIDE_WEIGHT = 2
 _BASE = 10_000  # weights up to this are told apart exactly, well within the tolerances
 
@@ -110,7 +112,8 @@ class Program:
 
     def _search(self, cost: Terms, bound: int, budget: TimeBudget) -> int:
         """Move to the point of least `cost` that is found, and return the improved `bound`."""
-        for options in _QUICK, {}:
+        quick = _QUICK | {"mip_max_nodes": 1 + _QUICK_WORK // max(1, len(self._point))}
+        for options in quick, _WITH_CUTS, {}:
             reached = round(self.total(cost))
             if reached <= bound or budget.spent:
                 break

@@ -162,7 +162,7 @@ class AllocationSearch:
             from sledge.esp.hardware.model import AdmissionModel
 
             model = AdmissionModel(self._problem, self._parts, self.best, exact)
-            bound = model.minimise(self._objectives, self._budget.portion(0.85))
+            bound = model.minimise(self._objectives, self._budget.portion(0.8))
             self.bound = max(self.bound, bound)
             admitted = dict.fromkeys(model.admitted())
             placements, misjudged = [], set()
@@ -190,9 +190,9 @@ class AllocationSearch:
         placement = self._place(cluster, parts, keep, start) or {}
         if not exact and not as_modelled(placement):
             view = self._problem.within(cluster, [part.request.name for part in parts])
-            greedy = {p.request.name: g for p, g in placement.items()} or fill(
-                keep_running(view), self._budget
-            )
-            alone = AllocationSearch(view, self._objectives, greedy, self._budget)
+            fallback: Grants = {part.request.name: grants for part, grants in placement.items()}
+            # With no limit, or a lack of time would cost the cluster all of its requests.
+            fallback = fallback or fill(keep_running(view), TimeBudget())
+            alone = AllocationSearch(view, self._objectives, fallback, self._budget)
             placement = self._as_in(alone.run(exact=[cluster]), cluster, parts)
         return placement, as_modelled(placement)
