@@ -60,7 +60,7 @@ class Ue(Imitation):
         return dict.fromkeys(cast(Process, scene.unit).watch, "")
 
 
-class Broker(Imitation):
+class SampleBroker(Imitation):
     """A fake sample broker, whose radio time keeps pace with the mock's clock."""
 
     def start(self, scene: Scene) -> bool:

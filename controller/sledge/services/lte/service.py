@@ -40,7 +40,7 @@ class Lte(Service):
         "srsepc": fakes.Epc(),
         "srsenb": fakes.Enb(),
         "srsue": fakes.Ue(),
-        "sample broker": fakes.Broker(),
+        "sample broker": fakes.SampleBroker(),
         "file server": fakes.Download(),
         "download": fakes.Download(),
     }

@@ -36,11 +36,11 @@ PATIENCE_SECONDS = 5
 """How long the cell waits for a UE's uplink before it goes on without that UE."""
 
 
-class Radio:
+class Peer:
     """The two connections to one program. `on_samples` gets each block that it transmits."""
 
     def __init__(
-        self, loop: Loop, offers: str, asks: str, on_samples: Callable[[Radio, memoryview], None]
+        self, loop: Loop, offers: str, asks: str, on_samples: Callable[[Peer, memoryview], None]
     ) -> None:
         self._loop, self._offers, self._on_samples = loop, offers, on_samples
         self._transmitter: Connection | None = None
@@ -102,18 +102,18 @@ class Broker:
     def __init__(self, enb: str, ues: str, rate: float, imsi_map: Path) -> None:
         self.loop = Loop()
         self._prefix, self._imsi_map = ues, imsi_map
-        self.enb = Radio(self.loop, enb, ues, self._add_downlink)
-        self._ues: dict[str, Radio] = {}
-        self._heard: set[Radio] = set()
+        self.enb = Peer(self.loop, enb, ues, self._add_downlink)
+        self._ues: dict[str, Peer] = {}
+        self._heard: set[Peer] = set()
         size = round(rate * RING_SECONDS) * SAMPLE_BYTES
         self._downlink, self._uplink = Ring(size), Ring(size)
         self._moved_at = time.monotonic()
 
-    def _add_downlink(self, _: Radio, block: memoryview) -> None:
+    def _add_downlink(self, _: Peer, block: memoryview) -> None:
         self._downlink.append(block)
         self._moved_at = time.monotonic()
 
-    def _add_uplink(self, ue: Radio, block: memoryview) -> None:
+    def _add_uplink(self, ue: Peer, block: memoryview) -> None:
         self._heard.add(ue)
         if ue.origin is None:  # it joins, and hears the downlink from the next block on
             ue.origin = self._downlink.end - ue.given
@@ -137,7 +137,7 @@ class Broker:
             listed = {line.partition("::")[0] for line in self._imsi_map.read_text().split()}
             for imsi in listed - self._ues.keys():
                 name = f"{self._prefix}-{imsi}"
-                self._ues[imsi] = Radio(self.loop, f"{name}-up", f"{name}-down", self._add_uplink)
+                self._ues[imsi] = Peer(self.loop, f"{name}-up", f"{name}-down", self._add_uplink)
         self.enb.connect()
         stalled = time.monotonic() - self._moved_at > PATIENCE_SECONDS
         for imsi, ue in self._ues.items():
