@@ -1,5 +1,6 @@
 """Keeping the testbed right through crashes, failures, lost nodes and edits."""
 
+import threading
 from datetime import datetime
 from itertools import pairwise
 
@@ -43,6 +44,20 @@ def test_a_crash_is_repaired_at_once_and_the_next_waits_without_blocking(server,
     assert "edge3" in lab.alpha.sees("job", "down")["reason"]
     assert lab.beta.put("other", cores(1))["state"] == "running"
     assert where(mock, "job") == set()
+
+
+def test_a_slice_is_down_for_as_long_as_its_repair_takes(lab, mock, monkeypatch):
+    lab.alpha.put("job", cores(1))
+    ready = threading.Event()
+    monkeypatch.setattr("sledge.hosts.Host.await_ready", lambda *_: ready.wait(120))
+
+    mock.crash("edge3")
+    try:
+        lab.alpha.sees("job", "down")
+    finally:
+        ready.set()
+    eventually(lambda: lab.alpha.story("job") == ["admitted", "restarted"])
+    assert lab.alpha.slice("job")["state"] == "running"
 
 
 @pytest.mark.slow

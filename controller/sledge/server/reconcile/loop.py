@@ -17,7 +17,7 @@ from sledge.server.reconcile.config_reload import ConfigReloader
 from sledge.server.reconcile.drift import DriftDetector
 from sledge.server.reconcile.holds import find_holds
 from sledge.server.reconcile.node_health import HealthSnapshot, NodeMonitor
-from sledge.server.reconcile.proposal import Proposal
+from sledge.server.reconcile.proposal import RoundProposal
 from sledge.server.reconcile.retries import StartFailures, UnitFailures
 from sledge.server.reconcile.round import ReconcileRound, StopError, slices_named_by
 from sledge.server.storage.models import (
@@ -105,6 +105,7 @@ class ControlLoop:
         self._expired: set[SliceRequest] = set()
         self._waiting: list[tuple[str, Future[RoundResult]]] = []
         self._callers = 0
+        self._during_repair: Mapping[str, SliceStatus] | None = None
         self._lock = threading.Lock()
         self._wake = threading.Event()
         self._stopping = False
@@ -128,6 +129,11 @@ class ControlLoop:
     def health(self) -> HealthSnapshot:
         return self._monitor.health
 
+    @property
+    def statuses(self) -> Mapping[str, SliceStatus]:
+        """The stored statuses, except that a slice is `down` while a decision repairs it."""
+        return self._during_repair or self.store.statuses
+
     def submit(self, request: SliceRequest) -> Future[RoundResult]:
         """Keep a request on disk. All that arrive during one decision share the next."""
         answer: Future[RoundResult] = Future()
@@ -149,6 +155,8 @@ class ControlLoop:
             earlier = self.health
             causes += self._causes(requests)
             if causes:
+                if self.health.broken:
+                    self._during_repair = self._with_health(self.store.statuses)
                 result = self._decide(causes, requests, began)
             elif self.health != earlier:
                 self._update_statuses()
@@ -156,6 +164,7 @@ class ControlLoop:
             result, failure = self._stalled_by(error), error
             with suppress(Exception):  # the stall itself may lie in the store, or in a sample
                 self._update_statuses(self._entry(causes, began, [str(error)]))
+        self._during_repair = None
         self._callers = len(waiting) + len(self._waiting)
         for _, answer in waiting:
             answer.set_result(result)
@@ -218,14 +227,14 @@ class ControlLoop:
 
     def _enforce(
         self, requests: Mapping[str, SliceRequest], began: float, errors: list[str]
-    ) -> tuple[Proposal, Plan]:
+    ) -> tuple[RoundProposal, Plan]:
         """Make rounds until one succeeds, each without the machines and units that have failed."""
         misfits: set[str] = set()
         while True:
             stuck = self._units.stops.waiting(began)
             frozen = self._units.machines.waiting(began)
             unrepaired = frozenset({*self._units.restarts.waiting(began), *stuck})
-            proposal = Proposal(
+            proposal = RoundProposal(
                 replace(self._policy, unrepaired=unrepaired),
                 self.health,
                 find_holds(self._running, self.health, stuck, frozen, misfits),
@@ -272,7 +281,7 @@ class ControlLoop:
         endings = {each: how for each, how in endings.items() if each.name not in self.deferred}
         ended = {each.name: SliceStatus.of(each, how, simulated) for each, how in endings.items()}
         decided = slice_status.decided(proposal, plan)
-        after = slice_status.with_health(decided, self._running, self.health)
+        after = self._with_health(decided)
         happened = events.between(
             before,
             after,
@@ -290,7 +299,7 @@ class ControlLoop:
         self._stalls.reset([None])
         return RoundResult(after | ended, proposal.refusals, self.deferred)
 
-    def _adopt(self, proposal: Proposal, plan: Plan, began: float) -> None:
+    def _adopt(self, proposal: RoundProposal, plan: Plan, began: float) -> None:
         """Make an enforced round the starting point of the next."""
         for warning in plan.warnings:
             if not (self.plan and warning in self.plan.warnings):
@@ -315,10 +324,13 @@ class ControlLoop:
         else:
             self.reloader.refuse(proposal.edit_error)
 
+    def _with_health(self, statuses: Mapping[str, SliceStatus]) -> dict[str, SliceStatus]:
+        return slice_status.with_health(statuses, self._running, self.health)
+
     def _update_statuses(self, failure: DecisionRecord | None = None) -> None:
         """Give the slices the states that the samples show, between decisions or in a stall."""
         before = self.store.statuses
-        after = slice_status.with_health(before, self._running, self.health)
+        after = self._with_health(before)
         if failure or after != before:
             happened = events.between(before, after, ended={}, refusals={}, restarted={}, lost=())
             self._record({}, after, [*happened], failure)
@@ -340,6 +352,7 @@ class ControlLoop:
         decision: DecisionRecord | None,
     ) -> None:
         eventful = decision and (happened or decision.changes or decision.errors)
+        self._during_repair = None
         self.store.commit(replaced, after, happened, decision if eventful else None)
         for event in happened:
             what = filter(None, [event.event, event.detail or event.why])

@@ -13,7 +13,7 @@ from sledge.testbed import Slice, Testbed
 
 
 @dataclass
-class Proposal:
+class RoundProposal:
     """The file and the requests, less what is held, set aside or refused.
 
     After a round, its fields tell what came of each request and of the edit.

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 from sledge.control import ApplyError, Controller, Plan, Policy, UnavailableError, machines
 from sledge.errors import HostError, InputError, LockedError
 from sledge.hosts import UnitId
-from sledge.server.reconcile.proposal import Proposal
+from sledge.server.reconcile.proposal import RoundProposal
 from sledge.server.storage.models import Explanation
 from sledge.testbed import Testbed
 
@@ -36,7 +36,7 @@ class ReconcileRound:
     """Applies a proposal, and narrows it after each failure until it succeeds."""
 
     controller: Controller
-    proposal: Proposal
+    proposal: RoundProposal
     errors: list[str]
     """The errors of the attempts that failed are added to this list."""
 

@@ -6,14 +6,14 @@ from collections.abc import Collection, Mapping
 from sledge.control import Plan, SliceResult
 from sledge.control.results.slice_state import SliceState
 from sledge.server.reconcile.node_health import HealthSnapshot
-from sledge.server.reconcile.proposal import Proposal
+from sledge.server.reconcile.proposal import RoundProposal
 from sledge.server.storage.models import Explanation, SliceStatus
 from sledge.testbed import Slice, Testbed
 
 Statuses = Mapping[str, SliceStatus]
 
 
-def decided(proposal: Proposal, plan: Plan) -> dict[str, SliceStatus]:
+def decided(proposal: RoundProposal, plan: Plan) -> dict[str, SliceStatus]:
     """The status of every slice of the file and every request, as a round has left it."""
     requests, before = proposal.tenants_requests(), proposal.before
     _, barred = proposal.limits.partition(requests)

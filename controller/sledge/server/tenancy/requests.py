@@ -33,7 +33,7 @@ class SliceRequests:
         self._lock = threading.Lock()  # two requests must not both take the last of a limit
 
     def slices(self, caller: TokenOwner) -> dict[str, SliceStatus]:
-        requests, decided = self._store.requests, self._store.statuses
+        requests, decided = self._store.requests, self._loop.statuses
         statuses = {name: each for name, each in decided.items() if caller.sees(each.tenant)}
         for name, request in requests.items():
             if caller.sees(request.tenant):
