@@ -45,10 +45,11 @@ def growth() -> Iterator[bool]:
             run, megabytes = sizes[nodes] = pool.submit(_at_scale, nodes).result()
             print(f"       {nodes} nodes: {run.result}, {run}, {megabytes:.0f} MB", flush=True)
     for (few, (small, less)), (many, (large, more)) in pairwise(sizes.items()):
+        most = 12 if many == 1_000_000 else 10
         yield judge(
-            large.result == "optimal" and large.cpu <= 12 * small.cpu and more <= 12 * less,
+            large.result == "optimal" and large.cpu <= most * small.cpu and more <= most * less,
             f"{few} to {many} nodes: {large.cpu / small.cpu:.1f}x the time "
-            f"and {more / less:.1f}x the memory (12x)",
+            f"and {more / less:.1f}x the memory ({most}x)",
         )
 
 

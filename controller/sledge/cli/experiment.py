@@ -34,7 +34,7 @@ def experiment(
         float | None,
         typer.Option(
             metavar="SECONDS",
-            help="Also run the paper's MILP as printed, for at most this much CPU on each problem.",
+            help="Also run the paper's MILP as printed, and stop it after this much CPU.",
         ),
     ] = None,
 ) -> None:
