@@ -179,6 +179,8 @@ LocalPath = Annotated[Text, AfterValidator(_local_path)]
 
 Number = Annotated[float, measured(quantities.NUMBER)]
 Count = Annotated[int, Field(ge=0), measured(quantities.COUNT)]
+Priority = Annotated[int, Field(ge=-1_000_000, le=1_000_000), measured(quantities.COUNT)]
+"""No sum of values at a lower priority displaces a slice of a higher one."""
 Cores = Annotated[float, _typed(_cores)]
 Megabytes = Annotated[float, measured(quantities.MEGABYTES)]
 Seconds = Annotated[float, measured(quantities.SECONDS)]

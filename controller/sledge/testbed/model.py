@@ -5,12 +5,13 @@ Each service adds a subclass of Section and one of Slice.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from datetime import datetime
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self, TypeVar, cast
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
+from sledge.testbed import times
 from sledge.testbed.fields import (
     ANY_CASE,
     GIPS_PER_CORE,
@@ -23,6 +24,7 @@ from sledge.testbed.fields import (
     Moment,
     Name,
     Number,
+    Priority,
     Scope,
     Seconds,
     Text,
@@ -38,6 +40,7 @@ from sledge.testbed.radio import Radio
 from sledge.testbed.tenants import Tenant
 
 _HOST = r"(\w[\w.@-]*@)?(\w[\w.-]*|\[[0-9A-Fa-f:.]+\])(:\d{1,5})?"
+_LONGEST_BOOKING = 10 * 365 * 86_400
 
 WholeCores = Annotated[int, Field(le=4096), measured(replace(CORES, whole=True, example="6"))]
 Port = Annotated[Count, Field(ge=1, le=65535)]
@@ -90,6 +93,8 @@ class Node(Machine):
     """The number of the node's first CPU, for nodes that share a machine."""
     overbook: bool = False
     """Whether the node knowingly shares its cores with another node on the same machine."""
+    out_of_service: bool = False
+    """Whether the node is drained: its slices move to other nodes, or wait."""
     storage: Megabytes | None = None
     memory: Megabytes | None = None
     radios: tuple[Radio, ...] = ()
@@ -130,10 +135,15 @@ class Slice(Model):
     service: Annotated[str, ANY_CASE]
     tenant: Text = "default"
     value: Annotated[Number, Field(gt=0)] = 1
+    priority: Priority = 0
     demand: Mapping[Cluster, float]
     preemptible: bool = True
-    end: Moment | None = None
-    """When its hosts stop it."""
+    start: Moment | None = None
+    """When it begins, if it is a booking."""
+    duration: Annotated[Seconds, Field(gt=0)] | None = None
+    """How long a booking lasts. It is already counted in `end`."""
+    end: Moment | None = Field(default=None, validate_default=True)
+    """When its hosts stop it: the earlier of the `end` given and the end of its `duration`."""
 
     @field_validator("demand")
     @classmethod
@@ -141,6 +151,27 @@ class Slice(Model):
         if not any(demand.values()):
             raise ValueError("asks for nothing. Give an amount for at least one cluster")
         return {cluster: amount for cluster, amount in demand.items() if amount}
+
+    @field_validator("duration")
+    @classmethod
+    def _counts_from_start(cls, duration: float | None, info: ValidationInfo) -> float | None:
+        if duration and "start" in info.data and not info.data["start"]:
+            raise ValueError("needs a start to count from. Give one, or give an end instead")
+        if duration and duration > _LONGEST_BOOKING:
+            raise ValueError("should be at most ten years")
+        return duration
+
+    @field_validator("end")
+    @classmethod
+    def _earliest_end(cls, end: datetime | None, info: ValidationInfo) -> datetime | None:
+        start, duration = info.data.get("start"), info.data.get("duration")
+        if start and end and end <= start:
+            raise ValueError(f"should be after the start, {times.show(start)}")
+        if not (start and duration):
+            return end
+        # In UTC, because adding to a time in a named zone ignores clock changes.
+        elapsed = start.astimezone(UTC) + timedelta(seconds=duration)
+        return min(end, elapsed) if end else elapsed
 
 
 class TopLevel(Model):
@@ -178,6 +209,8 @@ class Testbed:
     """For reading further slices against this testbed."""
     tenants: Mapping[str, Tenant] = field(default_factory=dict)
     end: datetime | None = None
+    rentals: Mapping[str, Mapping[str, Any]] | None = None
+    """The record of each slice in `slices` that a tenant rents. None if only the hosts know."""
 
     def settings(self, section: type[AnySection], node: str | None = None) -> AnySection:
         """A service's settings, with the node's overrides."""

@@ -6,24 +6,35 @@ from typing import Annotated, Any, get_args
 from pydantic import Field, create_model, field_validator
 
 from sledge.testbed.fields import (
+    ANY_CASE,
+    COMMA_SEPARATED,
     ONE_OR_MANY,
     Count,
     FromTenantList,
     Model,
     Number,
+    Priority,
     Seconds,
     refers_to,
 )
+
+_Service = Annotated[str, refers_to("service"), ANY_CASE]
 
 
 class Tenant(Model):
     """A tenant's limits. One that the file does not list has these defaults, and no grants."""
 
+    services: Annotated[tuple[_Service, ...], COMMA_SEPARATED] | None = None
+    """What it may ask for. None allows every service."""
+    priority: Priority = 0
+    """The priority of all of its slices."""
     max_value: Annotated[Number, Field(gt=0)] = 100
     max_slices: Count = 250
     max_demand: Mapping[str, float] = {}
     """By service, over all of its requests and all clusters."""
     max_duration: Annotated[Seconds, Field(gt=0)] | None = None
+    max_advance: Seconds = 0
+    """How far ahead it may book. With 0, it cannot."""
     max_rate: Annotated[Number, Field(gt=0)] = 25
     """Calls to the API in a second."""
     non_preemptible: bool = False
