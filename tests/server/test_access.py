@@ -7,7 +7,7 @@ import pytest
 
 from sledge import InputError, load_testbed
 from sledge.hosts.transport.backend import state_dir
-from sledge.server.api.routes import MAX_STREAMS
+from sledge.server.api.routes.events import MAX_STREAMS
 from sledge.server.serving import Listener
 from sledge.server.tenancy.tokens import Tokens
 from sledge.services import SERVICES

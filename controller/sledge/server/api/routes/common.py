@@ -1,0 +1,27 @@
+"""What the routes share: their router, their error responses and their paging."""
+
+from collections.abc import Callable
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Query
+
+from sledge.server.api.schemas import ErrorBody
+
+PAGE_SIZE = 200
+Limit = Annotated[int, Query(ge=1, le=1000)]
+
+
+class Router(APIRouter):
+    """A router whose answers leave out the keys that have no value, as a plan's JSON does."""
+
+    def add_api_route(self, path: str, endpoint: Callable[..., Any], **options: Any) -> None:
+        options["response_model_exclude_none"] = True
+        super().add_api_route(path, endpoint, **options)
+
+
+def errors(**meanings: str) -> dict[int | str, dict[str, Any]]:
+    """For OpenAPI: what each status code means, given as in `_404="No such slice"`."""
+    return {int(code[1:]): {"model": ErrorBody, "description": m} for code, m in meanings.items()}
+
+
+UNKNOWN_SLICE = errors(_404="You have no slice of that name")

@@ -1,0 +1,91 @@
+"""The routes that list, request and end slices."""
+
+import asyncio
+from concurrent.futures import Future
+from typing import Any
+
+from fastapi import HTTPException, Request, Response
+from fastapi.concurrency import run_in_threadpool
+from pydantic_core import from_json
+
+from sledge.server.api import schemas
+from sledge.server.api.auth import App, AppState, Caller
+from sledge.server.api.routes.common import UNKNOWN_SLICE, Router, errors
+from sledge.server.api.schemas import Slices
+from sledge.server.reconcile.loop import RoundResult
+from sledge.server.storage import models
+from sledge.server.storage.models import SliceStatus
+from sledge.server.tenancy.tokens import TokenOwner
+from sledge.testbed import quantities
+
+_ANSWER_TIMEOUT = 120
+"""Seconds that a call waits for its decision before it is answered with 202."""
+_PENDING: dict[int | str, dict[str, Any]] = {
+    202: {"model": SliceStatus, "description": "Kept, but not yet enforced: `reason` says why"}
+}
+
+router = Router()
+
+
+@router.get("/slices")
+def slices(app: App, caller: Caller) -> Slices:
+    """Your slices, by name."""
+    return Slices(simulated=app.loop.controller.simulated, slices=app.requests.slices(caller))
+
+
+@router.get("/slices/{name}", responses=UNKNOWN_SLICE)
+def slice(app: App, caller: Caller, name: str) -> SliceStatus:
+    return app.requests.slice(caller, name)
+
+
+@router.put(
+    "/slices/{name}",
+    responses=_PENDING
+    | errors(
+        _403="Beyond your limits or grants",
+        _409="The name is taken, or the change cannot be made",
+        _413="The body is too large",
+        _422="The body has mistakes",
+    ),
+    openapi_extra={"requestBody": schemas.slice_body()},
+)
+async def request_slice(
+    app: App, caller: Caller, name: str, call: Request, response: Response
+) -> SliceStatus:
+    """Ask for a slice, change it or renew it. Answers once the decision is enforced."""
+    # Read here, so that the token is checked first and any Content-Type will do.
+    try:
+        body = from_json(await call.body(), allow_inf_nan=False)
+    except ValueError as error:
+        raise HTTPException(422, f"the body is not JSON: {error}") from None
+    if not isinstance(body, dict):
+        raise HTTPException(422, "the body should be a JSON object with a slice's keys")
+    request, result = await run_in_threadpool(app.requests.put, caller, name, body)
+    status = await _answer(app, caller, request, result, response)
+    if (duration := body.get("duration")) is not None and quantities.lacks_unit(duration):
+        warning = f"{name}.duration: {duration} has no unit, so it counts seconds. Write 2h or 90s"
+        return status.model_copy(update={"warnings": [warning]})
+    return status
+
+
+@router.delete(
+    "/slices/{name}", responses=_PENDING | UNKNOWN_SLICE | errors(_403="It is in the testbed file")
+)
+async def withdraw_slice(app: App, caller: Caller, name: str, response: Response) -> SliceStatus:
+    """End a slice, or its wait. Answers once its units have stopped."""
+    request, result = await run_in_threadpool(app.requests.withdraw, caller, name)
+    return await _answer(app, caller, request, result, response)
+
+
+async def _answer(
+    app: AppState,
+    caller: TokenOwner,
+    request: models.SliceRequest,
+    result: Future[RoundResult],
+    response: Response,
+) -> SliceStatus:
+    decided, _ = await asyncio.wait([asyncio.wrap_future(result)], timeout=_ANSWER_TIMEOUT)
+    status = app.requests.answer(caller, request, result.result() if decided else None)
+    if status.state == "pending":
+        response.status_code = 202
+    return status
