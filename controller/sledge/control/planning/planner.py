@@ -47,7 +47,11 @@ def make_plan(
     warnings = *_warnings(observation), *_endless_radios(changes), *plan.warnings
     slices = summary.with_deadlines(plan.slices, deadlines, observation.now)
     plan = replace(
-        plan, slices=slices, warnings=warnings, expires_at=as_datetime(deadlines.testbed)
+        plan,
+        slices=slices,
+        warnings=warnings,
+        expires_at=as_datetime(deadlines.testbed),
+        situation=situation,
     )
     return plan, wanted | frozen
 

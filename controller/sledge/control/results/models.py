@@ -9,6 +9,7 @@ from sledge import esp
 from sledge.control.planning.diff import Change
 from sledge.errors import HostError
 from sledge.hosts import Unit
+from sledge.services import Situation
 
 State = Literal[
     "running", "degraded", "down", "unknown", "pending", "rejected", "withdrawn", "expired"
@@ -93,6 +94,8 @@ class Plan:
     warnings: Sequence[str] = ()
     expires_at: datetime | None = None
     """The deadline of the whole testbed."""
+    situation: Situation | None = field(default=None, repr=False, compare=False)
+    """What was decided on: the testbed with the slices in `problem`, and its hosts' reports."""
 
     def __repr__(self) -> str:
         admitted = sum(each.admitted for each in self.slices.values())
