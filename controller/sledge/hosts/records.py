@@ -24,7 +24,7 @@ _building = threading.Lock()
 
 def encode(unit: Unit) -> str:
     if isinstance(unit, Container):  # labels show in every listing
-        unit = replace(unit, argv=tuple(map(redact, unit.argv)), files={})
+        unit = replace(unit, argv=tuple(map(redact, unit.argv)), files={}, rentals={})
     return json.dumps({"version": VERSION, "digest": unit.digest, "unit": unit}, default=as_fields)
 
 

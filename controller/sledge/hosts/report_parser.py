@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from types import UnionType
 from typing import Any
 
 from sledge.hosts import records
@@ -70,9 +71,14 @@ def _container(node: str, seen: Json) -> Observed:
         return Observed(_unknown_container(node, seen), seen["running"], unreadable)
 
     unit = records.completed(unit, seen["argv"], seen["env"])
-    # A label never changes, so the limits come from Docker, and deadlines from the node's folder.
-    deadline = seen["deadline"]
-    unit = replace(unit, end=deadline.get("end"), slice_ends=deadline.get("slice_ends", {}))
+    # A label never changes, so the limits come from Docker, and the rest from the node's folder.
+    deadline = seen["deadline"] if seen["deadline"].get("id") == seen["id"] else {}
+    unit = replace(
+        unit,
+        end=deadline["end"] if isinstance(deadline.get("end"), int | float) else None,
+        slice_ends=_entries(deadline.get("slice_ends"), int | float),
+        rentals=_entries(deadline.get("rentals"), dict),
+    )
     unit = replace(unit, memory=seen["memory"] or unit.memory, pids=seen["pids"] or unit.pids)
     faults = []
     if seen["suspended"]:
@@ -87,6 +93,12 @@ def _container(node: str, seen: Json) -> Observed:
     else:
         faults.append("Its CPU quota or cpuset is not in force.")
     return _observed(unit, seen, [Finding(fault, fatal=True) for fault in faults])
+
+
+def _entries(stored: object, kind: type | UnionType) -> Json:
+    """Those entries of a stored mapping whose values are of the expected kind."""
+    entries = stored.items() if isinstance(stored, dict) else ()
+    return {key: value for key, value in entries if isinstance(value, kind)}
 
 
 def _unknown_container(node: str, seen: Json) -> Container:

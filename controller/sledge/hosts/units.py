@@ -9,9 +9,9 @@ import json
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 from sledge.hosts.helper.records import PROGRAMS
 
@@ -148,6 +148,9 @@ class _Unit:
     """The controller's Unix time at which the host stops it, with or without a controller."""
     slice_ends: Mapping[str, float] = field(default_factory=dict)
     """The deadline of each slice in `shares` that has one."""
+    rentals: Mapping[str, Mapping[str, Any]] = field(default_factory=dict, repr=False)
+    """For each slice in `shares` that a tenant rents, JSON that says whose it is and what was
+    asked."""
 
     _LIVE: ClassVar[frozenset[str]]
     """The fields that can differ without a restart."""
@@ -155,6 +158,13 @@ class _Unit:
     @property
     def id(self) -> UnitId:
         return UnitId(self.node, self.name)
+
+    def with_rentals(self, rentals: Mapping[str, Mapping[str, Any]]) -> Self:
+        """The same unit, with those of these rentals whose slices it has a share for."""
+        held = {
+            share.slice: rentals[share.slice] for share in self.shares if share.slice in rentals
+        }
+        return replace(self, rentals=held) if held or self.rentals else self
 
     @cached_property
     def digest(self) -> str:
@@ -164,7 +174,7 @@ class _Unit:
 
     def start_settings(self) -> dict[str, Any]:
         """The settings that only a restart can change."""
-        live = self._LIVE | {"end", "slice_ends"}
+        live = self._LIVE | {"end", "slice_ends", "rentals"}
         return {key: value for key, value in self.plain.items() if key not in live}
 
     @cached_property
@@ -278,8 +288,8 @@ class Container(_Unit):
     @property
     def limits(self) -> tuple[object, ...]:
         """All that can be changed while it runs."""
-        deadlines = self.end, self.slice_ends
-        return round(self.cores * CPU_PERIOD), self.cpus, self.memory, self.pids, deadlines
+        terms = self.end, self.slice_ends, self.plain["rentals"]
+        return round(self.cores * CPU_PERIOD), self.cpus, self.memory, self.pids, terms
 
 
 Unit = Files | Process | Container

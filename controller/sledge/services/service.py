@@ -7,7 +7,7 @@ from typing import ClassVar, Literal
 
 from sledge.errors import Mistake
 from sledge.esp import Grant
-from sledge.hosts import Cpus, Files, Finding, Imitation, Need, Observed, Unit
+from sledge.hosts import Cpus, Files, Finding, Imitation, Need, Observed, Process, Unit
 from sledge.testbed import Machine, Measure, Node, Section, Slice, Testbed
 
 
@@ -23,6 +23,8 @@ class Offer:
     """For a radio service: the sizes of the indivisible pieces of a radio, such as RB groups."""
     seats: int = 1
     """For a radio service: how many slices one radio can carry."""
+    idle_memory: float = 0
+    """Megabytes that each radio's programs take while it serves it."""
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,9 @@ class Service(ABC):
     """The smallest amount that a node can grant, or None for a service that radios give."""
     resource: ClassVar[Literal["cores", "storage"] | None] = None
     """The resource that it sells directly, if any. A node's `collateral` adds to that."""
+    lead_time: ClassVar[float] = 0
+    """Seconds before a booking's start at which to begin it, if there is room, so that it is
+    ready."""
     slice_kind: ClassVar[type[Slice]]
     section: ClassVar[type[Section] | None] = None
     imitations: ClassVar[Mapping[str, Imitation]] = {}
@@ -118,13 +123,29 @@ class Service(ABC):
         """What a slice takes from the pools when it is admitted."""
         return {}
 
+    def reserves(self, testbed: Testbed, name: str, node: str) -> Mapping[str, float]:
+        """The megabytes of "memory" and "storage" that a slice takes with any grant on a node."""
+        return {}
+
+    def whole(self, testbed: Testbed, name: str) -> bool:
+        """Whether a slice's demand in each cluster must be met by one node."""
+        return False
+
+    def finished(self, situation: Situation, name: str) -> Mapping[str, float]:
+        """The nodes where a slice has run to its end, and the megabytes that its results keep.
+
+        It gets no grant in their clusters, and `units` goes on giving its finished units.
+        """
+        return {}
+
     def overlap(self, old: Files, new: Files) -> Files:
         """Files that grant only what both versions grant. They are written before `new`."""
         return new
 
     def without(self, files: Files, ended: Collection[str]) -> Files:
         """Files that several slices share, once some of those slices have ended."""
-        return replace(files, shares=tuple(s for s in files.shares if s.slice not in ended))
+        shares = tuple(share for share in files.shares if share.slice not in ended)
+        return replace(files, shares=shares).with_rentals(files.rentals)
 
     def needs(self, testbed: Testbed, machine: str) -> Iterator[Need]:
         """What a node, or another of its machines, must have to run it."""
@@ -140,6 +161,15 @@ class Service(ABC):
 
     def remarks(self, testbed: Testbed, name: str, units: Sequence[Unit]) -> Mapping[str, str]:
         """What every output says of a slice that these units serve, such as its address."""
+        return {}
+
+    def targets(
+        self, testbed: Testbed, units: Sequence[Unit]
+    ) -> Mapping[str, tuple[Process, tuple[str, ...]]]:
+        """Places besides machines and containers where `exec` can run a command, by name.
+
+        Each has the unit that provides it, and the words to put before a command, run as root.
+        """
         return {}
 
 

@@ -48,7 +48,7 @@ class Change:
                     return None
                 # It may be all that a killed controller leaves, so it has the deadlines too.
                 ends = {s.slice: new.slice_ends.get(s.slice, math.inf) for s in new.shares}
-                return cast(Files, with_ends(middle, ends))
+                return cast(Files, with_ends(middle.with_rentals(new.rentals), ends))
         return None
 
     def __repr__(self) -> str:
@@ -113,9 +113,11 @@ def _change(site: Site, seen: Observed | None, unit: Unit, repair: bool) -> Chan
         faults or _resizes(old, unit)
     ):
         return Change(site, "update", old, unit, "A deadline has changed.")
+    live = ", ".join(_differences(old.plain, unit.plain))
+    if old.plain["rentals"] != unit.plain["rentals"] and not (faults or _resizes(old, unit)):
+        return Change(site, "update", old, unit, "A tenant's request has changed.")
     if isinstance(unit, Files):
         return Change(site, "update", old, unit, faults or _resizes(old, unit))
-    live = ", ".join(_differences(old.plain, unit.plain))
     return Change(site, "update", old, unit, _resizes(old, unit) or f"With no restart: {live}.")
 
 

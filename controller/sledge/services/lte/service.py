@@ -34,6 +34,7 @@ class Lte(Service):
 
     name = "lte"
     measure = quantities.RESOURCE_BLOCKS
+    lead_time = 120
     slice_kind = LteSlice
     section = LteSection
     imitations = {
@@ -103,7 +104,8 @@ class Lte(Service):
         return Slicing.of(new).within(Slicing.of(old)).unit(new.id, new.group)
 
     def without(self, files: Files, ended: Collection[str]) -> Files:
-        return Slicing.of(files).without(ended).unit(files.id, files.group)
+        remaining = Slicing.of(files).without(ended).unit(files.id, files.group)
+        return remaining.with_rentals(files.rentals)
 
     def findings(self, observed: Observed, others: Sequence[Observed]) -> Iterator[Finding]:
         unit, tails = observed.unit, observed.tails

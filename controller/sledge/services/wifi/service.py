@@ -26,6 +26,7 @@ class Wifi(Service):
 
     name = SERVICE
     measure = quantities.LINKS
+    lead_time = 30
     slice_kind = WifiSlice
     section = WifiSection
     imitations = IMITATIONS
