@@ -121,6 +121,15 @@ class Lte(Service):
     def samples(self, observed: Sequence[Observed]) -> Iterator[Sample]:
         return metrics.samples(observed)
 
+    def targets(
+        self, testbed: Testbed, units: Sequence[Unit]
+    ) -> Mapping[str, tuple[Process, tuple[str, ...]]]:
+        return {
+            unit.note["subscriber"]: (unit, ("ip", "netns", "exec", unit.note["namespace"]))
+            for unit in units
+            if isinstance(unit, Process) and unit.program == "srsue"
+        }
+
     def remarks(self, testbed: Testbed, name: str, units: Sequence[Unit]) -> Mapping[str, str]:
         request = testbed.slices_of(LteSlice)[name]
         remarks: dict[str, list[str]] = defaultdict(list)

@@ -4,16 +4,17 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from sledge.errors import Mistake
 from sledge.esp import Grant
-from sledge.hosts import Finding, Need, Observed, Unit
+from sledge.hosts import Finding, Need, Observed, Process, Unit
 from sledge.services.service import Offer, Sample, Service, Situation
 from sledge.services.wifi import units, video
 from sledge.services.wifi.costs import listening_cores, traffic_cores
 from sledge.services.wifi.fakes import IMITATIONS
 from sledge.services.wifi.health import findings_of
-from sledge.services.wifi.links import Link, assign, usable_channels, usable_clients
+from sledge.services.wifi.links import Link, assign, in_namespace, usable_channels, usable_clients
 from sledge.services.wifi.metrics import samples_of
 from sledge.services.wifi.requirements import find_needs
 from sledge.services.wifi.settings import SERVICE, WifiSection, WifiSlice, radios_on
+from sledge.services.wifi.units import TRANSCEIVER
 from sledge.services.wifi.validation import find_mistakes, find_warnings
 from sledge.testbed import Machine, Testbed, quantities
 
@@ -87,6 +88,17 @@ class Wifi(Service):
     def samples(self, observed: Sequence[Observed]) -> Iterator[Sample]:
         for each in observed:
             yield from samples_of(each)
+
+    def targets(
+        self, testbed: Testbed, units: Sequence[Unit]
+    ) -> Mapping[str, tuple[Process, tuple[str, ...]]]:
+        """Each client's namespace, so that a command's traffic crosses the radio."""
+        return {
+            link.client: (unit, in_namespace(link.client_namespace).argv)
+            for unit in units
+            if isinstance(unit, Process) and unit.program == TRANSCEIVER
+            if (link := Link.of(unit)).client == unit.node
+        }
 
     def remarks(self, testbed: Testbed, name: str, units: Sequence[Unit]) -> Mapping[str, str]:
         links = sorted({Link.of(unit) for unit in units}, key=lambda link: link.channel)
