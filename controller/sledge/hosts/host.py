@@ -180,7 +180,7 @@ class Host:
         self._ask("sweep", caches=caches, purge=purge, keep_roster=keep_roster)
 
     def _set_deadline(self, unit: Container) -> None:
-        deadline = {key: unit.plain.get(key, {}) for key in ("end", "slice_ends", "rentals")}
+        deadline = {"end": unit.end, "slice_ends": {**unit.slice_ends}, "rentals": {**unit.rentals}}
         container = self._container(unit)
         self._call("container_deadline", container=container, deadline=deadline, now=self._clock())
 

@@ -163,6 +163,10 @@ class Service(ABC):
         """What every output says of a slice that these units serve, such as its address."""
         return {}
 
+    def is_private(self, unit: Unit) -> bool:
+        """Whether a unit only ever serves one slice, so that its tenant may read the log."""
+        return False
+
     def targets(
         self, testbed: Testbed, units: Sequence[Unit]
     ) -> Mapping[str, tuple[Process, tuple[str, ...]]]:

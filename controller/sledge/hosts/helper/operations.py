@@ -229,7 +229,7 @@ class Helper:
         """Set or lift the deadline of a container that exists."""
         asked, home = self._system.since_boot(), folders.make(self._system, site)
         file = home / deadlines.CONTAINERS / container
-        if deadline["end"] is None:
+        if not any(deadline.values()):
             file.unlink(missing_ok=True)
         elif described := self._containers.describe(container):
             if not described["running"]:

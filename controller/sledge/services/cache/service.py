@@ -42,6 +42,9 @@ class Cache(Service):
     def overlap(self, old: Files, new: Files) -> Files:
         return min(new, old, key=lambda grant: grant.shares[0].amount)
 
+    def is_private(self, unit: Unit) -> bool:
+        return True
+
     def findings(self, observed: Observed, others: Sequence[Observed]) -> Iterator[Finding]:
         return findings_of(observed)
 

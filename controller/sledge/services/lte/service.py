@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import cast
 
 from sledge.errors import Mistake
 from sledge.esp import Grant
@@ -68,7 +69,7 @@ class Lte(Service):
         )
 
     def claims(self, situation: Situation, name: str) -> Mapping[str, int]:
-        asked = situation.testbed.slices_of(LteSlice)[name]
+        asked = cast(LteSlice, situation.testbed.slices[name])
         sims = {f"subscriber {each}": 1 for each in asked.subscribers}
         return sims | memory.ue_claims(situation.testbed, asked)
 
@@ -107,6 +108,9 @@ class Lte(Service):
         remaining = Slicing.of(files).without(ended).unit(files.id, files.group)
         return remaining.with_rentals(files.rentals)
 
+    def is_private(self, unit: Unit) -> bool:
+        return unit.group is None
+
     def findings(self, observed: Observed, others: Sequence[Observed]) -> Iterator[Finding]:
         unit, tails = observed.unit, observed.tails
         if not (observed.running and tails and isinstance(unit, Process)):
@@ -131,7 +135,7 @@ class Lte(Service):
         }
 
     def remarks(self, testbed: Testbed, name: str, units: Sequence[Unit]) -> Mapping[str, str]:
-        request = testbed.slices_of(LteSlice)[name]
+        request = cast(LteSlice, testbed.slices[name])
         remarks: dict[str, list[str]] = defaultdict(list)
         for unit in sorted(units, key=lambda unit: unit.id):
             for key, text in _unit_remarks(name, request, unit):

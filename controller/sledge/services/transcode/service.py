@@ -45,6 +45,9 @@ class Transcode(Service):
             for grant in placed:
                 yield container(situation, name, jobs[name], grant)
 
+    def is_private(self, unit: Unit) -> bool:
+        return True
+
     def findings(self, observed: Observed, others: Sequence[Observed]) -> Iterator[Finding]:
         return findings_of(observed)
 

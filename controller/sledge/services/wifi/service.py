@@ -1,6 +1,7 @@
 """The WiFi service, as the controller sees it."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from typing import cast
 
 from sledge.errors import Mistake
 from sledge.esp import Grant
@@ -61,7 +62,7 @@ class Wifi(Service):
         return {_CHANNELS: len(usable_channels(situation)), _CLIENTS: len(usable), **each}
 
     def claims(self, situation: Situation, name: str) -> Mapping[str, int]:
-        asked = situation.testbed.slices_of(WifiSlice)[name]
+        asked = cast(WifiSlice, situation.testbed.slices[name])
         clients = [asked.client] if asked.client else []
         if not (clients or asked.preemptible):  # no newcomer may take its client by naming it
             held = {link.client for link in map(Link.of, situation.running) if link.slice == name}
@@ -81,6 +82,9 @@ class Wifi(Service):
             if slices[link.slice].video:
                 yield video.server(testbed, link)
                 yield video.player(testbed, link)
+
+    def is_private(self, unit: Unit) -> bool:
+        return True
 
     def findings(self, observed: Observed, others: Sequence[Observed]) -> Iterator[Finding]:
         return findings_of(observed)
