@@ -55,7 +55,7 @@ class Model(BaseModel):
     def _drop_empty_values(cls, data: Any, info: ValidationInfo) -> Any:
         if not isinstance(data, dict):
             return data
-        known = cls.model_fields
+        known = {each.alias or name for name, each in cls.model_fields.items()}
         for key in data.keys() - known:
             hint = cls.hints.get(key)
             scope_of(info).suggestions[key] = f" {hint}" if hint else suggest(key, known)

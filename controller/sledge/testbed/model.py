@@ -37,6 +37,7 @@ from sledge.testbed.fields import (
 )
 from sledge.testbed.quantities import CORES
 from sledge.testbed.radio import Radio
+from sledge.testbed.spectrum import Spectrum
 from sledge.testbed.tenants import Tenant
 
 _HOST = r"(\w[\w.@-]*@)?(\w[\w.-]*|\[[0-9A-Fa-f:.]+\])(:\d{1,5})?"
@@ -181,6 +182,8 @@ class TopLevel(Model):
     name: Name
     end: Moment | None = None
     """When the hosts stop every slice."""
+    spectrum: Spectrum | None = None
+    """The frequencies that every carrier and channel must lie within."""
     gips_per_core: Annotated[Number, Field(gt=0)] = GIPS_PER_CORE
     ssh: Ssh = Field(default_factory=Ssh)
     nodes: Mapping[str, Any]
@@ -211,6 +214,7 @@ class Testbed:
     end: datetime | None = None
     rentals: Mapping[str, Mapping[str, Any]] | None = None
     """The record of each slice in `slices` that a tenant rents. None if only the hosts know."""
+    spectrum: Spectrum | None = None
 
     def settings(self, section: type[AnySection], node: str | None = None) -> AnySection:
         """A service's settings, with the node's overrides."""

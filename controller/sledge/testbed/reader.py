@@ -103,6 +103,7 @@ class Reader:
             scope,
             tenants,
             top_level.end,
+            spectrum=top_level.spectrum,
         )
 
     def logins(self, file: Path, data: Any, sections: Sequence[type[Section]]) -> Testbed | None:

@@ -13,6 +13,7 @@ from sledge.services.lte.enb_options import (
     TIME_ADVANCE,
     UL_FREQUENCY,
 )
+from sledge.services.lte.licence import spectrum_mistakes
 from sledge.services.lte.settings import LteSection, LteSlice
 from sledge.services.usrp import selector
 from sledge.testbed import Radio, Testbed
@@ -48,7 +49,10 @@ def find_mistakes(testbed: Testbed) -> Iterator[Mistake]:
     yield from dict.fromkeys(
         Mistake(_path(testbed, node, key), cause)
         for node, _, radio in _enb_radios(testbed)
-        for key, cause in _cell_mistakes(testbed.settings(LteSection, node), radio)
+        for key, cause in (
+            *_cell_mistakes(testbed.settings(LteSection, node), radio),
+            *spectrum_mistakes(testbed.settings(LteSection, node), testbed.spectrum),
+        )
     )
 
 

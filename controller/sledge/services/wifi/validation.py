@@ -5,9 +5,10 @@ from itertools import combinations
 from typing import NamedTuple
 
 from sledge.errors import KeyPath, Mistake
-from sledge.services.wifi.phy import overlap
+from sledge.services.wifi.phy import FREQUENCIES, overlap
 from sledge.services.wifi.settings import SERVICE, WifiSection, WifiSlice, radios_on, settings_on
 from sledge.testbed import Collateral, Radio, Testbed
+from sledge.testbed.spectrum import breach
 
 
 class _RadioEntry(NamedTuple):
@@ -31,6 +32,8 @@ def find_mistakes(testbed: Testbed) -> Iterator[Mistake]:
     ends = [each for each in on_nodes if each.radio.serves(SERVICE)] + on_clients
 
     yield from _overlaps(section)
+    if ends or "channels" in section.model_fields_set:
+        yield from _outside_spectrum(testbed, section)
     yield from _shared_radios(on_nodes, on_clients)
     yield from _unpairable(ends)
     yield from _excessive_rates(testbed, ends)
@@ -76,6 +79,13 @@ def _overlaps(section: WifiSection) -> Iterator[Mistake]:
         elif overlap(one, other, width):
             cause = f"{one} and {other} overlap, since each is {width / 1e6:g} MHz wide. Drop one"
             yield Mistake((SERVICE, "channels"), cause)
+
+
+def _outside_spectrum(testbed: Testbed, section: WifiSection) -> Iterator[Mistake]:
+    default = "" if "channels" in section.model_fields_set else ", one of the defaults,"
+    for channel in section.channels:
+        if cause := breach(testbed.spectrum, FREQUENCIES[channel], section.sample_rate):
+            yield Mistake((SERVICE, "channels"), f"channel {channel}{default} {cause}")
 
 
 def _shared_radios(on_nodes: list[_RadioEntry], on_clients: list[_RadioEntry]) -> Iterator[Mistake]:
