@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import os
 import select
 import sys
 import threading
+from typing import Any, Callable
 
 from sledge.hosts.helper.linux import Linux
 from sledge.hosts.helper.operations import Helper
@@ -18,10 +20,13 @@ def main(bundle: Json) -> None:
     helper = Helper(Linux(bundle))
     sending = threading.Lock()
 
-    def send(line: str) -> None:
-        with sending:
-            sys.stdout.write(line + "\n")
-            sys.stdout.flush()
+    def send(line: str, *raw: bytes) -> None:
+        with sending, contextlib.suppress(BrokenPipeError):
+            sys.stdout.buffer.writelines([line.encode() + b"\n", *raw])
+            sys.stdout.buffer.flush()
+
+    def start(function: Callable[[Any], None], argument: object) -> None:
+        threading.Thread(target=function, args=(argument,), daemon=True).start()
 
     def answer(request: Json) -> None:
         try:
@@ -33,16 +38,23 @@ def main(bundle: Json) -> None:
             frame = traceback.extract_tb(error.__traceback__)[-1]
             cause = f"{type(error).__name__} at {frame.filename}:{frame.lineno}"
             reply = {"error": f"the helper failed in {request['op']}: {cause}"}
-        send(json.dumps({"id": request["id"], **reply}))
+        reply = {"id": request["id"], **reply}
+        if isinstance(result := reply.get("result"), dict) and "data" in result:
+            data = result.pop("data")
+            send(json.dumps({**reply, "bytes": len(data)}), data, b"%d\n" % request["id"])
+        else:
+            send(json.dumps(reply))
 
     send("\n" + bundle["greeting"])  # a login shell may have left a line unfinished
-    pending = b""
-    while select.select([0], [], [], bundle["idle_timeout"])[0] and (chunk := os.read(0, 65536)):
-        *lines, pending = (pending + chunk).split(b"\n")
-        for line in lines:
-            if line:
-                threading.Thread(target=answer, args=(json.loads(line),), daemon=True).start()
-            else:
-                send("")  # a heartbeat
-    # Every step is safe to cut off, and none may go on once the lock is another's.
-    os._exit(0)
+    pending, patience = b"", bundle["idle_timeout"]
+    try:
+        while select.select([0], [], [], patience)[0] and (chunk := os.read(0, 65536)):
+            *lines, pending = (pending + chunk).split(b"\n")
+            for line in lines:
+                if line:
+                    start(answer, json.loads(line))
+                else:
+                    start(send, "")  # a heartbeat, which may have to wait behind a large reply
+    finally:
+        # Every step is safe to cut off, and none may go on once the lock is another's.
+        os._exit(0)

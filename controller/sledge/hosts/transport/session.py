@@ -1,14 +1,21 @@
-"""A session with a host's helper: start it, send it requests, and notice when it has gone."""
+"""A session with a host's helper: start it, send it requests, and notice when it has gone.
+
+Each request and reply is a line of JSON. If a reply has `bytes`, that many raw bytes follow its
+line, and then its id on a line of its own. The caller finds them in the result's `data`.
+"""
 
 import contextlib
+import io
 import itertools
 import json
+import re
 import threading
 import time
+from collections.abc import Callable
 from concurrent.futures import Future
 from functools import cache
 from importlib.resources import files
-from typing import Any, Protocol
+from typing import IO, Any, Protocol
 
 from sledge.errors import HostError
 from sledge.hosts.transport.endpoint import Endpoint, Pipe
@@ -28,13 +35,11 @@ for name, source in B["modules"]:
         module.main(B)
         break
 """
-_MODULES = (
-    *("system", "disk", "records", "deadlines", "locks", "processes", "supervisor", "redaction"),
-    *("health", "cgroups", "containers", "docker_socket", "linux", "unit_folder", "expiry"),
-    *("timer", "folders", "operations", "main"),
-)
-"""The helper's modules, each after those that it imports."""
+_ENTRY_POINTS = ("supervisor", "timer", "main")
+_IMPORT = re.compile(r"^from sledge\.hosts\.helper(?:\.(\w+) | import (\([^)]*|.*))", re.MULTILINE)
 _GREETING = "sledge helper 1"
+_MOST_RAW_BYTES = 8 << 20
+_GARBLED = "another program printed into the connection. Keep the host's login scripts quiet"
 
 
 class Session(Protocol):
@@ -50,16 +55,44 @@ class Session(Protocol):
 
 @cache
 def _bundle(idle_timeout: float) -> bytes:
-    folder = files("sledge.hosts.helper")
+    sources: dict[str, str] = {}
+
+    def add(name: str) -> None:
+        """Add one of the helper's modules, after those that it imports."""
+        if name not in sources:
+            source = (files("sledge.hosts.helper") / f"{name}.py").read_text("utf-8")
+            for imported in re.findall(r"\w+", " ".join(map("".join, _IMPORT.findall(source)))):
+                add(imported)
+            sources[name] = source
+
+    for name in _ENTRY_POINTS:
+        add(name)
     bundle = {
         "bootstrap": BOOTSTRAP,
         "loader": _LOADER,
-        "modules": [(name, (folder / f"{name}.py").read_text("utf-8")) for name in _MODULES],
+        "modules": list(sources.items()),
         "main": "main",
         "greeting": _GREETING,
         "idle_timeout": idle_timeout,
     }
     return json.dumps(bundle).encode() + b"\n"
+
+
+class _PipeReader(io.RawIOBase):
+    """A pipe's output as a raw file, for `io.BufferedReader`."""
+
+    def __init__(self, read: Callable[[], bytes]) -> None:
+        self._chunks = iter(read, b"")
+        self._rest = memoryview(b"")
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        rest = self._rest or memoryview(next(self._chunks, b""))
+        size = min(len(buffer), len(rest))
+        buffer[:size], self._rest = rest[:size], rest[size:]
+        return size
 
 
 class PipeSession:
@@ -112,14 +145,9 @@ class PipeSession:
             self._pipe.write(line)
 
     def _listen(self) -> None:
-        pending = bytearray()
-        while chunk := self._pipe.read():
-            self._heard = time.monotonic()
-            pending += chunk
-            if b"\n" in chunk:
-                *lines, pending = pending.split(b"\n")
-                for line in lines:
-                    self._receive(line)
+        with io.BufferedReader(_PipeReader(self._read), 65536) as stream:
+            while (line := stream.readline()).endswith(b"\n"):
+                self._receive(line, stream)
         if self._greeted.is_set():
             self._end("the connection was lost")
         else:
@@ -129,12 +157,22 @@ class PipeSession:
                 "The host needs Linux and Python 3.8 or newer: set `python` to its path"
             )
 
-    def _receive(self, line: bytearray) -> None:
+    def _read(self) -> bytes:
+        chunk = self._pipe.read()
+        self._heard = time.monotonic()
+        return chunk
+
+    def _receive(self, line: bytes, stream: IO[bytes]) -> None:
         if not self._greeted.is_set():
             if line.strip() == _GREETING.encode():
                 self._greeted.set()
         elif line.startswith(b'{"id": '):  # a login script's background job may still print
             reply = json.loads(line)
+            if "bytes" in reply:
+                reply["result"]["data"] = stream.read(min(reply["bytes"], _MOST_RAW_BYTES))
+                # Anything else that was printed among the bytes has pushed this line back.
+                if (last := stream.readline(32)) != b"%d\n" % reply["id"]:
+                    self._end(_GARBLED if last else "the connection was lost")
             if (waiting := self._waiting.get(reply["id"])) and not waiting.done():
                 waiting.set_result(reply)
 
