@@ -1,4 +1,4 @@
-# Arena, as in Section 8 of the Sl-EDGE paper. Every host name, address and SIM key here is invented.
+# Arena, as in Section 8 of the Sl-EDGE paper. Every host name, address, position and SIM key here is invented.
 # The paper gives no demands or values beyond its Table 1, so the slices are our reconstruction.
 version: 1
 name: arena
@@ -9,15 +9,15 @@ x-n210: &n210 {model: n210, clock: external}
 
 # Each cell has its own carrier in band 7. This is licensed spectrum: use what your licence allows.
 nodes:
-  enb1: {<<: *server, cluster: d1, host: server1.example, radios: [{<<: *x310, address: 192.0.2.11}], lte: {earfcn: 3100}}
-  enb2: {<<: *server, cluster: d2, host: server2.example, radios: [{<<: *x310, address: 192.0.2.12}], lte: {earfcn: 3200}}
-  enb3: {<<: *server, cluster: d3, host: server3.example, radios: [{<<: *x310, address: 192.0.2.13}], lte: {earfcn: 3300}}
-  enb4: {<<: *server, cluster: d4, host: server4.example, radios: [{<<: *x310, address: 192.0.2.14}], lte: {earfcn: 3400}}
-  ap1: {<<: *server, cluster: d1, host: server5.example, radios: [{<<: *n210, address: 192.0.2.21}]}
-  ap2: {<<: *server, cluster: d2, host: server6.example, radios: [{<<: *n210, address: 192.0.2.22}]}
-  ap3: {<<: *server, cluster: d3, host: server7.example, radios: [{<<: *n210, address: 192.0.2.23}]}
-  ap4: {<<: *server, cluster: d4, host: server8.example, radios: [{<<: *n210, address: 192.0.2.24}]}
-  ap5: {<<: *server, cluster: d4, host: server9.example, radios: [{<<: *n210, address: 192.0.2.25}]}
+  enb1: {<<: *server, cluster: d1, host: server1.example, position: [2, 12], radios: [{<<: *x310, address: 192.0.2.11}], lte: {earfcn: 3100}}
+  enb2: {<<: *server, cluster: d2, host: server2.example, position: [14, 12], radios: [{<<: *x310, address: 192.0.2.12}], lte: {earfcn: 3200}}
+  enb3: {<<: *server, cluster: d3, host: server3.example, position: [2, 2], radios: [{<<: *x310, address: 192.0.2.13}], lte: {earfcn: 3300}}
+  enb4: {<<: *server, cluster: d4, host: server4.example, position: [14, 2], radios: [{<<: *x310, address: 192.0.2.14}], lte: {earfcn: 3400}}
+  ap1: {<<: *server, cluster: d1, host: server5.example, position: [6, 14], radios: [{<<: *n210, address: 192.0.2.21}]}
+  ap2: {<<: *server, cluster: d2, host: server6.example, position: [18, 14], radios: [{<<: *n210, address: 192.0.2.22}]}
+  ap3: {<<: *server, cluster: d3, host: server7.example, position: [6, 4], radios: [{<<: *n210, address: 192.0.2.23}]}
+  ap4: {<<: *server, cluster: d4, host: server8.example, position: [18, 4], radios: [{<<: *n210, address: 192.0.2.24}]}
+  ap5: {<<: *server, cluster: d4, host: server9.example, position: [20, 1], radios: [{<<: *n210, address: 192.0.2.25}]}
 
 lte:
   prb: 50
@@ -43,6 +43,22 @@ wifi:
     viewer3: {host: server11.example, radio: {<<: *n210, address: 192.0.2.33}}
     viewer4: {host: server11.example, radio: {<<: *n210, address: 192.0.2.34}}
     viewer5: {host: server12.example, radio: {<<: *n210, address: 192.0.2.35}}
+
+# What tenants may rent through `serve`.
+tenants:
+  "*":  # all who are not listed: they start no radio, and never displace the slices below
+    services: [transcode]
+    priority: -1
+    max_demand: {transcode: 5 cores}
+    max_duration: 8h
+  alpha:  # trusted to use radios, to book ahead, and to outbid the slices below
+    services: [lte, wifi, transcode]
+    priority: 0
+    max_value: 10
+    max_duration: 8h
+    max_advance: 14d
+    subscribers: [ue1, ue4, ue6]
+    clients: [viewer1, viewer2]
 
 slices:
   ls1: {tenant: alpha, service: lte, value: 10, demand: {d1: 24 RB, d3: 24 RB, d4: 42 RB}, subscribers: [ue1, ue4, ue6]}

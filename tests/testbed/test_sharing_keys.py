@@ -6,7 +6,10 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from sledge import InputError, load_testbed, with_slices
+from sledge.loading.testbed_file import write_starter
+from sledge.services import SERVICES
 from tests.rigs.cli import write_testbed
+from tests.rigs.labs import ARENA
 
 NODES = {"a": {"cluster": "d1", "host": "a.example", "cores": 6}}
 JOB = {"service": "transcode", "demand": {"d1": 1}}
@@ -70,3 +73,12 @@ def test_a_tenant_has_every_service_unless_some_are_listed(load):
 def test_a_misspelt_service_gets_a_suggestion(load):
     with pytest.raises(InputError, match=r'no service "cashe"\. Did you mean "cache"'):
         load(tenants={"*": {"services": ["cashe"]}})
+
+
+@pytest.mark.parametrize("example", ["arena", "starter"])
+def test_in_the_examples_a_stranger_starts_no_radio_and_displaces_nothing(tmp_path, example):
+    write_starter(tmp_path / "lab.yaml")
+    testbed = load_testbed(ARENA if example == "arena" else tmp_path / "lab.yaml")
+    stranger = testbed.tenants["*"]
+    assert all(SERVICES[name].step for name in stranger.services)
+    assert stranger.priority < min(each.priority for each in testbed.slices.values())

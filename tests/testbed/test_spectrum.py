@@ -1,8 +1,11 @@
 """`spectrum` keeps every carrier and channel inside the lab's licence."""
 
+import re
+
 import pytest
 
 from sledge import InputError, load_testbed
+from sledge.loading.testbed_file import write_starter
 from tests.rigs.cli import write_testbed
 
 X310 = {"model": "x310", "address": "192.0.2.10"}
@@ -116,3 +119,9 @@ def test_ranges_as_people_type_them(mistakes, spectrum, expected):
     found = mistakes(spectrum)
     assert len(found) == len(expected)
     assert all(part in "\n".join(found) for part in expected)
+
+
+def test_the_starter_file_fits_the_spectrum_in_its_comment(tmp_path):
+    write_starter(file := tmp_path / "lab.yaml")
+    file.write_text(re.sub(r"^# (spectrum:|  - )", r"\1", file.read_text(), flags=re.MULTILINE))
+    assert len(load_testbed(file).spectrum) == 3

@@ -3,6 +3,12 @@
 version: 1
 name: lab
 
+# With `spectrum`, a carrier or channel outside your licence is an error.
+# spectrum:
+#   - {from: 2680 MHz, to: 2690 MHz}  # the downlink of EARFCN 3400
+#   - {from: 2560 MHz, to: 2570 MHz}  # its uplink
+#   - {from: 2400 MHz, to: 2483.5 MHz}
+
 nodes:
   edge1:
     cluster: d1
@@ -28,6 +34,19 @@ wifi:
     viewer1:
       host: server2.example
       radio: {model: n210, address: 192.0.2.12}
+
+tenants:  # what the holders of tokens may rent through `serve`
+  "*":                     # all who are not listed
+    services: [transcode]  # they start no radio
+    priority: -1           # and never displace the slices below, whose priority is 0
+    max_duration: 8h
+  alpha:                   # one that may use radios, and book ahead
+    services: [lte, wifi, transcode]
+    priority: -1
+    max_duration: 8h
+    max_advance: 14d
+    subscribers: [ue1]
+    clients: [viewer1]
 
 slices:
   phones: {service: lte, value: 10, demand: {d1: 24 RB}, subscribers: [ue1]}
