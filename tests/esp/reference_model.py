@@ -9,7 +9,7 @@ from collections import Counter, defaultdict
 
 import highspy
 
-from tests.esp.small_problems import could_stay, usable_nodes
+from tests.esp.small_problems import costs_of_rejection, could_stay, usable_nodes
 
 
 class ReferenceModel:
@@ -34,23 +34,15 @@ class ReferenceModel:
             self.highs.addConstr(self.highs.qsum(claims) <= size)
 
     def best_score(self):
-        problem, rejected = self.problem, {name: 1 - x for name, x in self.admitted.items()}
-        running = [r for r in problem.requests if r.running]
-        intact = {
-            r.name: all(g.node in usable_nodes(problem, r) for g in r.running)
-            for r in running
-            if r.pinned
-        }
-        pins = tuple(
-            self._minimise(rejected[name] for name in intact if intact[name] == which)
-            for which in (True, False)
+        pins, admission = (
+            tuple(
+                self._minimise(int(cost) * (1 - self.admitted[name]) for name, cost in each.items())
+                for each in objectives
+            )
+            for objectives in costs_of_rejection(self.problem)
         )
-        objectives = (
-            [r.value * rejected[r.name] for r in problem.requests],
-            [rejected[r.name] for r in running],
-            *(self.disturbed, self.moves, self.splits, self.waste),
-        )
-        return pins, *map(self._minimise, objectives)
+        placement = self.disturbed, self.moves, self.splits, self.waste
+        return pins, admission, *map(self._minimise, placement)
 
     def _minimise(self, terms):
         if not (terms := list(terms)):
@@ -85,6 +77,16 @@ class ReferenceModel:
         if not held:
             highs.addConstr(admitted <= 0)
             return
+        if request.whole or request.reserves:
+            hosts = {name: highs.addBinary() for name, _ in uses}
+            for (name, _), used in uses.items():
+                highs.addConstr(used <= hosts[name])
+            for name, hosting in hosts.items():
+                for resource, amount in request.reserves.get(name, {}).items():
+                    z = self.problem.resources.index(resource)
+                    self.loads[name, z].append(amount * hosting)
+            if request.whole:
+                highs.addConstr(highs.qsum(hosts.values()) <= 1)
         granted = highs.qsum(size * count for (*_, size), count in held.items())
         largest = max(size for *_, size in held)
         highs.addConstr(granted >= need * admitted)

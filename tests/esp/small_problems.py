@@ -29,6 +29,41 @@ def small_problem(seed, values=(1, 1, 2, 3)):
     return _changed(rng, problem.with_running(rng.choice(list(allocations(problem)))))
 
 
+def with_priorities(problem, seed, priorities=(-(10**30), 0, 0, 1, 1, 10**30)):
+    """The same problem with random priorities, and with no value for some requests."""
+    rng = random.Random(f"priorities {seed}")
+    requests = (
+        replace(r, priority=rng.choice(priorities), value=r.value * (rng.random() > 0.15))
+        for r in problem.requests
+    )
+    return replace(problem, requests=tuple(requests))
+
+
+def with_reserves(problem, seed):
+    """The same problem with memory, which some requests reserve. Some must also be whole."""
+    rng = random.Random(f"reserves {seed}")
+    nodes = tuple(
+        replace(
+            n, capacity=(*n.capacity, rng.choice([2, 3, 5])), collateral=(*n.collateral, (0,) * 4)
+        )
+        for n in problem.nodes
+    )
+
+    def reserves():
+        amounts = {"memory": rng.randint(1, 3), "storage": rng.choice([0, 0, 1])}
+        return {n.name: amounts for n in nodes if rng.random() < 0.8} if rng.random() < 0.6 else {}
+
+    requests = (replace(r, whole=rng.random() < 0.4, reserves=reserves()) for r in problem.requests)
+    return replace(problem, resources=(*RESOURCES, "memory"), nodes=nodes, requests=tuple(requests))
+
+
+def varied(problem, seed):
+    """With priorities, reserves or both, by turns."""
+    if seed % 3 != 0:
+        problem = with_priorities(problem, seed)
+    return with_reserves(problem, seed) if seed % 3 != 1 else problem
+
+
 def _changed(rng, problem):
     """With some demands and nodes changed, perhaps a node gone, and some nodes excluded."""
     requests = [
@@ -99,6 +134,11 @@ def usable_nodes(problem, request):
 
 
 def _ways(problem, request, cluster, asked):
+    ways = _ways_on_any_nodes(problem, request, cluster, asked)
+    return [way for way in ways if not request.whole or len({g.node for g in way}) == 1]
+
+
+def _ways_on_any_nodes(problem, request, cluster, asked):
     type = request.type
     nodes = [n for n in usable_nodes(problem, request).values() if n.cluster == cluster]
     if type in STEPS:
@@ -126,8 +166,10 @@ def fits(problem, grants):
     for name, held in grants.items():
         request = problem.request[name]
         claimed.update(request.claims)
+        for node in {grant.node for grant in held}:
+            used.update({(node, z): n for z, n in request.reserves.get(node, {}).items()})
         for grant in held:
-            for z, row in zip(RESOURCES, problem.node[grant.node].collateral, strict=True):
+            for z, row in zip(problem.resources, problem.node[grant.node].collateral, strict=True):
                 used[grant.node, z] += row[TYPES.index(request.type)] * grant.amount
             if grant.device:
                 users.setdefault((grant.node, grant.device), []).append((request.type, grant))
@@ -140,7 +182,7 @@ def fits(problem, grants):
             return False
         used.update({(node, z): idle for z, idle in mode.idle.items()})
     return not claimed - Counter(problem.pools) and all(
-        amount <= problem.node[node].capacity[RESOURCES.index(z)]
+        amount <= problem.node[node].capacity[problem.resources.index(z)]
         for (node, z), amount in used.items()
     )
 
@@ -155,7 +197,7 @@ def allocations(problem):
 
 
 def score(problem, grants):
-    """The priorities of an admission, in order. Less is better."""
+    """Pins lost, losses by priority, disturbance, moves, splits and waste. Less is better."""
     out = [r for r in problem.requests if r.name not in grants]
     placement = [0, 0, 0, 0]
     for name, held in grants.items():
@@ -163,14 +205,34 @@ def score(problem, grants):
         for cluster, asked in request.demand.items():
             costs = _part_score(problem, request, cluster, asked, held)
             placement = [a + b for a, b in zip(placement, costs, strict=True)]
-    pins = [r for r in out if r.pinned and r.running]
-    intact = sum(all(g.node in usable_nodes(problem, r) for g in r.running) for r in pins)
-    return (
-        (intact, len(pins) - intact),
-        sum(Fraction(str(r.value)) for r in out),
-        sum(bool(r.running) for r in out),
-        *placement,
+    pins, admission = (
+        tuple(sum(costs.get(r.name, 0) for r in out) for costs in objectives)
+        for objectives in costs_of_rejection(problem)
     )
+    return pins, admission, *placement
+
+
+def costs_of_rejection(problem):
+    """The objectives of the pins and then of the priorities, each as a cost by request."""
+    priorities = sorted({r.priority for r in problem.requests}, reverse=True)
+    levels = [[r for r in problem.requests if r.priority == p] for p in priorities]
+    pins = [
+        {
+            r.name: 1
+            for r in level
+            if r.pinned and r.running
+            if all(g.node in usable_nodes(problem, r) for g in r.running) == intact
+        }
+        for intact in (True, False)
+        for level in levels
+    ]
+    admission = []
+    for level in levels:
+        admission.append({r.name: Fraction(str(r.value)) for r in level})
+        admission.append({r.name: 1 for r in level if r.running})
+        if level is not levels[-1]:
+            admission.append({r.name: 1 for r in level if not r.running and not r.value})
+    return pins, admission
 
 
 def could_stay(problem, request, cluster, old):
@@ -181,6 +243,8 @@ def could_stay(problem, request, cluster, old):
         sum(g.amount for g in old),
     )
     if not old or any(grant.node not in nodes for grant in old):
+        return False
+    if request.whole and len({grant.node for grant in old}) > 1:
         return False
     if request.type in STEPS:
         exact = held == math.ceil(asked / STEPS[request.type]) * STEPS[request.type]

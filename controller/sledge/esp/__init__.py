@@ -3,7 +3,7 @@
 Importing this package loads no numerical library: each is loaded by the solve that needs it.
 """
 
-from sledge.esp.algorithms import solve
+from sledge.esp.algorithms import fits, place_all, solve
 from sledge.esp.elements import Device, Grant, Mode, Node, Request
 from sledge.esp.problem import Problem
 from sledge.esp.shortfall import Shortfall, explain, explain_all, loads
@@ -26,7 +26,9 @@ __all__ = [
     "VerificationError",
     "explain",
     "explain_all",
+    "fits",
     "loads",
+    "place_all",
     "solve",
     "verify",
 ]

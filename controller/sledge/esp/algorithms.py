@@ -40,9 +40,9 @@ def solve(
     V-ESP groups nodes by `epsilon`, unless it is given `virtual` nodes made earlier.
     The cluster steps of V-ESP and DC-ESP run on `workers`, by default in this process.
     """
-    _check_options(problem, algorithm, epsilon, time_limit, virtual)
+    _check_options(problem, algorithm, epsilon, virtual)
     started = time.monotonic()
-    budget = TimeBudget(started + (math.inf if time_limit is None else time_limit), stop, progress)
+    budget = TimeBudget(started + _seconds(time_limit), stop, progress)
     workers = workers or InProcess()
     if len(running := keep_running(problem).grants) == len(problem.requests):
         proposal = Proposal(running, proven=True)
@@ -72,21 +72,36 @@ def solve(
     return replace(solution, seconds=time.monotonic() - started)
 
 
+def fits(problem: Problem, time_limit: float | None = None) -> bool:
+    """Whether all of the requests can be admitted together, wherever they run now.
+
+    The answer is exact, except that it is False if `time_limit` comes before a placement is found.
+    """
+    return place_all(problem, time_limit) is not None
+
+
+def place_all(problem: Problem, time_limit: float | None = None) -> Grants | None:
+    """Grants for every request if `fits` is True, and otherwise None."""
+    from sledge.esp.hardware.packing import pack
+
+    return pack(problem, TimeBudget.of(_seconds(time_limit)))
+
+
+def _seconds(time_limit: float | None) -> float:
+    if time_limit is not None and not time_limit >= 0:
+        raise InputError(
+            f"The time limit is a number of seconds from 0 up, and {time_limit} is not."
+        )
+    return math.inf if time_limit is None else time_limit
+
+
 def _check_options(
-    problem: Problem,
-    algorithm: str,
-    epsilon: float,
-    time_limit: float | None,
-    virtual: "VirtualNodes | None",
+    problem: Problem, algorithm: str, epsilon: float, virtual: "VirtualNodes | None"
 ) -> None:
     if algorithm not in (known := get_args(Algorithm)):
         raise InputError(f'There is no algorithm "{algorithm}".{suggest(algorithm, known)}')
     if not 0 <= epsilon < math.inf:
         raise InputError(f"Epsilon is a cosine distance from 0 up, and {epsilon} is not.")
-    if time_limit is not None and not time_limit >= 0:
-        raise InputError(
-            f"The time limit is a number of seconds from 0 up, and {time_limit} is not."
-        )
     if virtual and virtual.real != problem.nodes:
         raise InputError("These virtual nodes stand for other nodes. Call virtualise again.")
 

@@ -60,6 +60,10 @@ class Request:
     running: tuple[Grant, ...] = ()
     pinned: bool = False
     excluded_nodes: frozenset[str] = frozenset()  # it is granted nothing on these
+    priority: int = 0  # no sum of values at a lower one displaces it
+    whole: bool = False  # whether one node must meet its demand in each cluster
+    # By node and resource: what it takes wherever it has a grant, whatever that grant's size.
+    reserves: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
 
     @property
     def protected(self) -> bool:

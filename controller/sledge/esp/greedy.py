@@ -11,16 +11,18 @@ from sledge.esp.verifier import request_faults
 _NODE_VISITS = 20_000  # that `admit_some` may make once time is up: a tenth of a second or so
 
 
-def by_priority(problem: Problem, names: Iterable[str]) -> list[Request]:
-    """Running pins first, then by value, and at equal value those that run."""
+def ranked(problem: Problem, names: Iterable[str]) -> list[Request]:
+    """Running pins first, then by priority and value, and at equal value those that run."""
     requests = (problem.request[name] for name in names)
-    return sorted(requests, key=lambda r: (-problem.pin_rank(r), -r.value, not r.running, r.name))
+    return sorted(
+        requests, key=lambda r: (-problem.pin_rank(r), -r.priority, -r.value, not r.running, r.name)
+    )
 
 
 def keep_valid(problem: Problem, proposed: Grants) -> Occupancy:
-    """Those `proposed` grants that are valid and fit together, taken in order of priority."""
+    """Those `proposed` grants that are valid and fit together, taken in order of rank."""
     occupancy = Occupancy(problem)
-    for request in by_priority(problem, proposed):
+    for request in ranked(problem, proposed):
         grants = proposed[request.name]
         if not any(request_faults(problem, request, grants)) and occupancy.accepts(request, grants):
             occupancy.add(request, grants)
@@ -34,9 +36,9 @@ def keep_running(problem: Problem) -> Occupancy:
 
 
 def fill(occupancy: Occupancy, budget: TimeBudget, first: Collection[str] = ()) -> Grants:
-    """Admit whatever still fits, by priority. When time is up, only running requests are tried."""
-    ranked = by_priority(occupancy.problem, occupancy.problem.request)
-    for request in sorted(ranked, key=lambda r: r.name not in first):
+    """Admit whatever still fits, by rank. When time is up, only running requests are tried."""
+    requests = ranked(occupancy.problem, occupancy.problem.request)
+    for request in sorted(requests, key=lambda r: r.name not in first):
         due = request.name not in occupancy.grants and (request.running or not budget.spent)
         if due and (grants := occupancy.find_room(request)) is not None:
             occupancy.add(request, grants)
@@ -46,7 +48,7 @@ def fill(occupancy: Occupancy, budget: TimeBudget, first: Collection[str] = ()) 
 def admit_some(problem: Problem) -> Grants:
     """A short greedy admission for when time is up. It is empty only if no request fits."""
     occupancy, visits = Occupancy(problem), 0
-    for request in by_priority(problem, problem.request):
+    for request in ranked(problem, problem.request):
         if occupancy.grants and visits > _NODE_VISITS:
             break
         visits += sum(len(problem.clusters[cluster]) for cluster in request.demand)

@@ -5,6 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import lru_cache
 from itertools import combinations
+from operator import add
 from typing import NamedTuple
 
 from sledge.esp.elements import Grant, Grants, Mode, Node, Request
@@ -34,8 +35,13 @@ class NodeLoads:
     def load(self, node: str) -> Sequence[float]:
         return self.used.get(node, self._nothing)
 
-    def take(self, type: str, grants: Iterable[Grant]) -> None:
-        """Add `grants`, whether or not they fit."""
+    def take(self, request: Request, grants: Sequence[Grant]) -> None:
+        """Add `grants`, whether or not they fit. They are all that `request` has on their nodes."""
+        if request.reserves:
+            for name in dict.fromkeys(grant.node for grant in grants):
+                reserved = self.problem.reserved(request, name)
+                self.used[name] = list(map(add, self.load(name), reserved))
+        type = request.type
         nodes, column = self.problem.node, self.problem.types.index(type)
         for grant in grants:
             node, amount = nodes[grant.node], grant.amount
@@ -52,22 +58,22 @@ class NodeLoads:
                 self.devices[place] = DeviceUse(use.type, use.seats - 1, left)
             self.used[grant.node] = load
 
-    def after(self, type: str, grants: Sequence[Grant]) -> "NodeLoads | None":
+    def after(self, request: Request, grants: Sequence[Grant]) -> "NodeLoads | None":
         """A copy with `grants` added, or None if they do not fit."""
         after = NodeLoads(self.problem)
         after.used, after.devices = dict(self.used), dict(self.devices)
-        after.take(type, grants)
-        return after if after._holds(type, grants) else None
+        after.take(request, grants)
+        return after if after._holds(request.type, grants) else None
 
-    def fits(self, type: str, grants: Sequence[Grant]) -> bool:
+    def fits(self, request: Request, grants: Sequence[Grant]) -> bool:
         """Whether `grants` fit. Unlike `after`, it copies only the places that they are on."""
         local = NodeLoads(self.problem)
         for grant in grants:
             local.used[grant.node] = self.load(grant.node)
             if use := self.devices.get(place := (grant.node, grant.device)):
                 local.devices[place] = use
-        local.take(type, grants)
-        return local._holds(type, grants)
+        local.take(request, grants)
+        return local._holds(request.type, grants)
 
     def _holds(self, type: str, grants: Iterable[Grant]) -> bool:
         """Whether the places of `grants`, which have been taken, are within their limits."""
@@ -90,20 +96,42 @@ class NodeLoads:
             return ()
         return tuple([(size, count) for size, count in use.grains if count > 0])
 
+    def room_in(self, cluster: str, request: Request, need: float) -> tuple[Grant, ...] | None:
+        """Grants that meet `need` in what is left of `cluster`. None means that there are none."""
+        offers = self.offers(cluster, request, need)
+        if falls_short(offers, need):
+            return None
+        home = {grant.node for grant in request.running}
+        offers.sort(key=lambda offer: (offer.node not in home, -offer.amount))
+        return tuple(trim(offers, need, self.problem.step(request.type)))
+
     def offers(self, cluster: str, request: Request, need: float) -> list[Grant]:
+        """The most that `cluster` could still give: from one node, if `request` must be whole."""
+        offers = self.node_offers(cluster, request, need)
+        if not (request.whole and offers):
+            return offers
+        amounts, home = amounts_by_node(offers), {grant.node for grant in request.running}
+        best = max(amounts, key=lambda node: (min(amounts[node], need), node in home))
+        return [offer for offer in offers if offer.node == best]
+
+    def node_offers(self, cluster: str, request: Request, need: float) -> list[Grant]:
         """The most that each node of `cluster` could still give to `request`."""
         type = request.type
         nodes = self.problem.servers(cluster, type, request.excluded_nodes)
         if type in self.problem.device_types:
-            choices = (self._device_offers(node, type) for node in nodes)
+            choices = (self._device_offers(node, request) for node in nodes)
             return [g for offers in choices for g in max(offers, key=total_amount, default=[])]
-        rooms = ((node, self._room(node, type, need)) for node in nodes)
+        rooms = ((node, self._room(node, request, need)) for node in nodes)
         return [Grant(node.name, room) for node, room in rooms if room > 0]
 
-    def _room(self, node: Node, type: str, limit: float, started: Sequence[Mode] = ()) -> float:
-        """How much of `type`, up to `limit`, fits on the node once `started` modes are on too."""
-        problem = self.problem
+    def _room(
+        self, node: Node, request: Request, limit: float, started: Sequence[Mode] = ()
+    ) -> float:
+        """How much, up to `limit`, `request` can have of the node once `started` modes are on."""
+        problem, type = self.problem, request.type
         step, load, most = problem.step(type), self.load(node.name), math.inf
+        if request.reserves:
+            load = list(map(add, load, problem.reserved(request, node.name)))
         margin = 1 + TOLERANCE / 2 if step else 1
         for z, rate in enumerate(problem.rates(node, type)):
             used = load[z]
@@ -117,9 +145,9 @@ class NodeLoads:
             return limit
         return multiple(math.floor(most / step * (1 + 1e-14)), step) if step else most
 
-    def _device_offers(self, node: Node, type: str) -> Iterator[list[Grant]]:
+    def _device_offers(self, node: Node, request: Request) -> Iterator[list[Grant]]:
         """The largest offer from each subset of devices, since each one's idle cost takes room."""
-        modes = node.modes(type)
+        modes = node.modes(request.type)
         spare = {d: list_grains(self.spare_grains(node, d, mode)) for d, mode in modes.items()}
         usable = [device for device, grains in spare.items() if grains]
         for count in range(1, len(usable) + 1):
@@ -127,7 +155,7 @@ class NodeLoads:
                 held = {device: spare[device] for device in devices}
                 started = [modes[d] for d in devices if (node.name, d) not in self.devices]
                 everything = sum(map(sum, held.values()))
-                if (room := self._room(node, type, everything, started)) < everything:
+                if (room := self._room(node, request, everything, started)) < everything:
                     held = _largest_subset(held, room)
                 yield [grant_of(node.name, d, sizes) for d, sizes in held.items() if sizes]
 
@@ -147,7 +175,7 @@ class Occupancy(NodeLoads):
         self.grants[request.name] = grants
         if request.claims:
             self.claimed.update(request.claims)
-        self.take(request.type, grants)
+        self.take(request, grants)
         for grant in grants:
             if grant.device is not None:
                 self.users[grant.node, grant.device].append((request, grant))
@@ -158,24 +186,18 @@ class Occupancy(NodeLoads):
 
     def accepts(self, request: Request, grants: Sequence[Grant]) -> bool:
         """Whether exactly these grants fit in what is left."""
-        return not self.exhausted_pools(request) and self.fits(request.type, grants)
+        return not self.exhausted_pools(request) and self.fits(request, grants)
 
     def find_room(self, request: Request) -> tuple[Grant, ...] | None:
         """Grants for `request` in what is left. None means that there are none."""
         if self.exhausted_pools(request):
             return None
-        found = []
+        grants: tuple[Grant, ...] = ()
         for cluster, need in self.problem.needs(request).items():
-            offers = self.offers(cluster, request, need)
-            if falls_short(offers, need):
+            if (found := self.room_in(cluster, request, need)) is None:
                 return None
-            found.append((offers, need))
-        grants: list[Grant] = []
-        home = {grant.node for grant in request.running}
-        for offers, need in found:
-            offers.sort(key=lambda offer: (offer.node not in home, -offer.amount))
-            grants += trim(offers, need, self.problem.step(request.type))
-        return tuple(grants)
+            grants += found
+        return grants
 
 
 @lru_cache(256)
@@ -206,6 +228,13 @@ def grant_of(node: str, device: str | None, grains: Iterable[int]) -> Grant:
 
 def total_amount(grants: Iterable[Grant]) -> float:
     return math.fsum(grant.amount for grant in grants)
+
+
+def amounts_by_node(grants: Iterable[Grant]) -> dict[str, float]:
+    amounts: dict[str, float] = {}
+    for grant in grants:
+        amounts[grant.node] = amounts.get(grant.node, 0) + grant.amount
+    return amounts
 
 
 def falls_short(grants: Iterable[Grant], need: float) -> bool:

@@ -71,6 +71,11 @@ class Problem:
         """The problem of admitting as many requests as possible."""
         return replace(self, requests=tuple(replace(r, value=1) for r in self.requests))
 
+    def only(self, names: Collection[str]) -> Self:
+        """The same problem without the requests that are not named."""
+        requests = tuple(request for request in self.requests if request.name in names)
+        return self if len(requests) == len(self.requests) else replace(self, requests=requests)
+
     def within(self, cluster: str, names: Iterable[str]) -> Self:
         """The problem cut down to one cluster's nodes, and what the named requests ask of them."""
         nodes = self.clusters[cluster]
@@ -80,6 +85,7 @@ class Problem:
                 request,
                 demand={cluster: request.demand[cluster]},
                 claims={},
+                reserves={node: each for node, each in request.reserves.items() if node in own},
                 running=tuple(grant for grant in request.running if grant.node in own),
             )
             for request in map(self.request.__getitem__, names)
@@ -116,9 +122,15 @@ class Problem:
     @cached_property
     def continuous(self) -> bool:
         """Whether this is the paper's own problem, where what a cluster can carry is convex."""
-        return not any(
-            self.step(r.type) or r.claims or r.running or r.excluded_nodes for r in self.requests
+        return len(self.priorities) < 2 and not any(
+            self.step(r.type) or r.claims or r.running or r.excluded_nodes or r.whole or r.reserves
+            for r in self.requests
         )
+
+    @cached_property
+    def priorities(self) -> tuple[int, ...]:
+        """Those that the requests have, the highest first."""
+        return tuple(sorted({request.priority for request in self.requests}, reverse=True))
 
     def servers(self, cluster: str, type: str, excluded: Collection[str] = ()) -> list[Node]:
         """The nodes of `cluster` that could serve `type`, less those named in `excluded`."""
@@ -149,6 +161,11 @@ class Problem:
         """How much of each resource one unit of `type` takes on `node`."""
         column = self.types.index(type)
         return [row[column] for row in node.collateral]
+
+    def reserved(self, request: Request, node: str) -> list[float]:
+        """How much of each resource `request` takes by having any grant on `node`."""
+        amounts = request.reserves.get(node, {})
+        return [amounts.get(resource, 0) for resource in self.resources]
 
     def step(self, type: str) -> float | None:
         """What every grant of `type` is a multiple of, or None if any amount will do."""

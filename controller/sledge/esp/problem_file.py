@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, fields, is_dataclass
-from typing import Any, NoReturn, TypeVar
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 from sledge.errors import InputError, KeyPath, Mistake, suggest
 from sledge.esp.elements import Device, Grant, Mode, Node, Request
@@ -112,6 +112,9 @@ class _Cursor:
         number = self.amount()
         return int(number) if number == int(number) else self.expected("a whole number")
 
+    def integer(self) -> int:
+        return self.data if type(self.data) is int else self.expected("a whole number")
+
     def size(self) -> int:
         return self.count() or self.expected("a number above zero")
 
@@ -138,6 +141,16 @@ def _ordinary(number: Any) -> bool:
     return type(number) in (int, float) and (_SMALLEST <= number <= _LARGEST or number == 0)
 
 
+class _Names(NamedTuple):
+    """What a request may refer to."""
+
+    resources: Collection[str]
+    types: Collection[str]
+    nodes: Collection[str]
+    clusters: Collection[str]
+    pools: Collection[str]
+
+
 def read(data: object) -> tuple[Any, ...]:
     """Check a parsed problem file, and return the fields of its `Problem` in order."""
     at = _Cursor(data)
@@ -156,7 +169,8 @@ def read(data: object) -> tuple[Any, ...]:
     pools = at.get("pools", {}).table(_Cursor.count, "pool")
     nodes = at.get("nodes", []).each(lambda node: _node(node, resources, types), _name)
     clusters = {*at.get("clusters", []).each(_Cursor.name), *(node.cluster for node in nodes)}
-    requests = at.get("requests", []).each(lambda r: _request(r, types, clusters, pools), _name)
+    known = _Names(resources, types, {node.name for node in nodes}, clusters, pools)
+    requests = at.get("requests", []).each(lambda request: _request(request, known), _name)
     return resources, types, nodes, requests, steps, pools
 
 
@@ -191,21 +205,26 @@ def _device(at: _Cursor, resources: Sequence[str], types: Sequence[str]) -> Devi
     return Device(at.get("name").name(), at.get("modes").each(mode, lambda mode: mode.type))
 
 
-def _request(
-    at: _Cursor, types: Sequence[str], clusters: Collection[str], pools: Collection[str]
-) -> Request:
+def _request(at: _Cursor, known: _Names) -> Request:
+    def reserved(at: _Cursor) -> dict[str, float]:
+        return at.table(_Cursor.amount, "resource", known.resources)
+
     at.record(
-        ["name", "type", "demand"], ["value", "claims", "running", "pinned", "excluded_nodes"]
+        ["name", "type", "demand"],
+        ["value", "claims", "running", "pinned", "excluded_nodes", "priority", "whole", "reserves"],
     )
     return Request(
         at.get("name").name(),
-        at.get("type").choice("type", types),
+        at.get("type").choice("type", known.types),
         at.get("value").amount() if "value" in at.data else 1,
-        at.get("demand").table(_Cursor.amount, "cluster", clusters),
-        at.get("claims", {}).table(_Cursor.count, "pool", pools),
+        at.get("demand").table(_Cursor.amount, "cluster", known.clusters),
+        at.get("claims", {}).table(_Cursor.count, "pool", known.pools),
         tuple(map(_grant, at.get("running", []).items())),
         at.get("pinned", False).flag(),
         frozenset(at.get("excluded_nodes", []).each(_Cursor.name)),
+        at.get("priority", 0).integer(),
+        at.get("whole", False).flag(),
+        at.get("reserves", {}).table(reserved, "node", known.nodes),
     )
 
 
@@ -227,7 +246,7 @@ def as_json(value: Any) -> Any:
     if isinstance(value, frozenset):
         return sorted(value)
     if isinstance(value, Mapping):
-        return dict(value)
+        return {key: as_json(item) for key, item in value.items()}
     if is_dataclass(value):
         defaults = {
             f.name: f.default_factory() if callable(f.default_factory) else f.default

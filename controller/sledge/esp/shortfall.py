@@ -2,13 +2,14 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from sledge.esp.elements import Grant, Node, Request
 from sledge.esp.occupancy import (
     NodeLoads,
     Occupancy,
+    amounts_by_node,
     falls_short,
     grant_of,
     list_grains,
@@ -25,8 +26,8 @@ Loads = Mapping[str, Mapping[str, Mapping[str, float]]]  # by node, resource and
 class Shortfall:
     """The reason that a request does not fit. `free` is always less than `needed`.
 
-    resource: `name` is the resource. `needed` includes collateral and idle cost, and `free`
-        counts only what the request could use, if the plain total would seem to be enough.
+    resource: `name` is the resource. `needed` includes collateral, idle cost and reserves, and
+        `free` counts only what the request could use, if the plain total would seem to be enough.
     grains: `name` is the type, and too few of its pieces are left.
     device, seats: `name` is the type. It takes one more device that is not in another mode,
         or one more seat.
@@ -40,6 +41,8 @@ class Shortfall:
     free: float
     needed: float
     holders: tuple[tuple[str, float], ...] = ()  # admitted requests, largest first
+    node: str | None = None  # for a request that must be whole: the one that comes nearest
+    outranked: bool = False  # whether what higher priorities hold is enough to keep it out
 
 
 def loads(problem: Problem, solution: Solution) -> Loads:
@@ -49,7 +52,12 @@ def loads(problem: Problem, solution: Solution) -> Loads:
         node.name: {resource: {} for resource in problem.resources} for node in problem.nodes
     }
     for name, grants in solution.grants.items():
-        type = problem.request[name].type
+        request = problem.request[name]
+        type = request.type
+        for host in request.reserves.keys() & {grant.node for grant in grants}:
+            for resource, amount in request.reserves[host].items():
+                if amount and resource in taken[host]:
+                    taken[host][resource][name] = amount
         for grant in grants:
             node = problem.node[grant.node]
             idle = {} if grant.device is None else node.modes(type)[grant.device].idle
@@ -65,15 +73,29 @@ def explain(problem: Problem, solution: Solution, request_name: str) -> Shortfal
     """Why a request is out, or None if it is admitted or would fit in what is left."""
     if request_name in solution.grants:
         return None
-    occupancy = Occupancy(problem, solution.grants)
-    return _shortfall(occupancy, loads(problem, solution), problem.request[request_name])
+    return _explain(problem, solution, [problem.request[request_name]])[request_name]
 
 
 def explain_all(problem: Problem, solution: Solution) -> dict[str, Shortfall | None]:
     """`explain` for every rejected request, far quicker than one at a time."""
+    rejected = [request for request in problem.requests if request.name not in solution.grants]
+    return _explain(problem, solution, rejected)
+
+
+def _explain(
+    problem: Problem, solution: Solution, rejected: list[Request]
+) -> dict[str, Shortfall | None]:
     occupancy, taken = Occupancy(problem, solution.grants), loads(problem, solution)
-    rejected = (request for request in problem.requests if request.name not in solution.grants)
-    return {request.name: _shortfall(occupancy, taken, request) for request in rejected}
+    found = {request.name: _shortfall(occupancy, taken, request) for request in rejected}
+    admitted = sorted(map(problem.request.__getitem__, solution.grants), key=lambda r: r.priority)
+    empty, higher = Occupancy(problem), Occupancy(problem)
+    for request in sorted(rejected, key=lambda request: -request.priority):
+        while admitted and admitted[-1].priority > request.priority:
+            above = admitted.pop()
+            higher.add(above, solution.grants[above.name])
+        if (lack := found[request.name]) and higher.grants and higher.find_room(request) is None:
+            found[request.name] = replace(lack, outranked=empty.find_room(request) is not None)
+    return found
 
 
 def _shortfall(occupancy: Occupancy, taken: Loads, request: Request) -> Shortfall | None:
@@ -83,16 +105,30 @@ def _shortfall(occupancy: Occupancy, taken: Loads, request: Request) -> Shortfal
         if not problem.servers(cluster, request.type, request.excluded_nodes):
             return Shortfall(cluster, "absent", request.type, 0, need)
     for cluster, need in needs.items():
-        offers = occupancy.offers(cluster, request, need)
-        if falls_short(offers, need):
-            return _of_devices(occupancy, cluster, request, need) or _of_resources(
-                occupancy, taken, cluster, request, need, offers
-            )
+        if falls_short(occupancy.offers(cluster, request, need), need):
+            return _in_cluster(occupancy, taken, cluster, request, need)
     for pool in occupancy.exhausted_pools(request):
         claims = ((name, problem.request[name].claims.get(pool, 0)) for name in occupancy.grants)
         free = problem.pools.get(pool, 0) - occupancy.claimed[pool]
         return Shortfall(None, "pool", pool, free, request.claims[pool], _ranked(claims))
     return None
+
+
+def _in_cluster(
+    occupancy: Occupancy, taken: Loads, cluster: str, request: Request, need: float
+) -> Shortfall:
+    servers = occupancy.problem.servers(cluster, request.type, request.excluded_nodes)
+    if not request.whole or len(servers) == 1:
+        return _of_devices(occupancy, cluster, request, need) or _of_resources(
+            occupancy, taken, cluster, request, need
+        )
+    everyone = frozenset(node.name for node in occupancy.problem.clusters[cluster])
+
+    def on(node: Node) -> Shortfall:
+        confined = replace(request, excluded_nodes=everyone - {node.name})
+        return replace(_in_cluster(occupancy, taken, cluster, confined, need), node=node.name)
+
+    return max(map(on, servers), key=lambda lack: lack.free / lack.needed)
 
 
 def _of_devices(
@@ -129,21 +165,16 @@ def _of_devices(
 
 
 def _of_resources(
-    occupancy: Occupancy,
-    taken: Loads,
-    cluster: str,
-    request: Request,
-    need: float,
-    offers: list[Grant],
+    occupancy: Occupancy, taken: Loads, cluster: str, request: Request, need: float
 ) -> Shortfall:
     """Place the request regardless of capacity, and name the resource that it overdraws most."""
     problem, type = occupancy.problem, request.type
     nodes = problem.servers(cluster, type, request.excluded_nodes)
-    forced = _forced(occupancy, nodes, type, need, offers)
+    forced = _forced(occupancy, nodes, type, need, occupancy.offers(cluster, request, need))
     # Devices that are on already add no idle cost.
     added = NodeLoads(problem)
     added.devices = dict(occupancy.devices)
-    added.take(type, forced)
+    added.take(request, forced)
     costs = added.used
     lacking = {
         z
@@ -174,10 +205,8 @@ def _forced(
     occupancy: Occupancy, nodes: list[Node], type: str, need: float, offers: list[Grant]
 ) -> list[Grant]:
     """Grants that meet `need`, on the nodes that offer most, if resources were no limit."""
-    offered = {node.name: 0.0 for node in nodes}
-    for offer in offers:
-        offered[offer.node] += offer.amount
-    nodes = sorted(nodes, key=lambda node: -offered[node.name])
+    offered = amounts_by_node(offers)
+    nodes = sorted(nodes, key=lambda node: -offered.get(node.name, 0))
     if type not in occupancy.problem.device_types:
         return [*offers, Grant(nodes[0].name, need - total_amount(offers))]
     spare = (

@@ -6,6 +6,7 @@ from dataclasses import replace
 from sledge.esp.elements import Grants
 from sledge.esp.greedy import fill, keep_valid
 from sledge.esp.hardware.optimise import greedy_with_pins, rearrange
+from sledge.esp.hardware.priorities import uphold_priorities
 from sledge.esp.occupancy import Occupancy
 from sledge.esp.problem import Problem
 from sledge.esp.solution import Proposal
@@ -17,9 +18,10 @@ Approximation = Callable[[Problem, frozenset[str], TimeBudget], Proposal]
 def keep_in_place(approximation: Approximation, problem: Problem, budget: TimeBudget) -> Proposal:
     """Keep the pins, and leave what runs alone unless the approximation finds more value.
 
-    The approximation is told the pins, and nothing else of what runs. A newly admitted request
-    can be a new pin, so it is run until the pins stay the same. Otherwise the next decision, with
-    the same requests, could differ from this one.
+    The approximation is run for each priority from the highest down. It is told to keep the pins
+    and what higher priorities have won, and nothing else of what runs. A newly admitted request
+    can be a new pin, so this is repeated until the pins stay the same. Otherwise the next decision,
+    with the same requests, could differ from this one.
     """
     if problem.continuous and not any(request.pinned for request in problem.requests):
         return approximation(problem, frozenset(), budget)
@@ -27,14 +29,24 @@ def keep_in_place(approximation: Approximation, problem: Problem, budget: TimeBu
     best = _placed(problem, greedy_with_pins(problem, budget), budget)
     pins = frozenset(name for name in best if problem.request[name].protected)
     while True:
-        proposal = approximation(fresh, pins, budget)
-        proposed = keep_valid(fresh, proposal.grants).grants
-        if pins <= proposed.keys() and problem.worth(proposed) > problem.worth(best):
-            best = _placed(problem, proposed, budget)
+        for priority in problem.priorities:
+            peers = {request.name for request in problem.requests if request.priority == priority}
+            # The lowest priority is always solved, since its proposal has the details to report.
+            if priority > problem.priorities[-1] and (peers <= best.keys() or budget.spent):
+                continue
+            held = pins | {name for name in best if problem.request[name].priority > priority}
+            proposal = approximation(fresh.only(held | peers), held, budget)
+            proposed = keep_valid(fresh, proposal.grants).grants
+            gain = problem.worth(peers & proposed.keys()) - problem.worth(peers & best.keys())
+            if held <= proposed.keys() and gain > 0:
+                lower = {name: best[name] for name in best if name not in peers}
+                best = _placed(problem, lower | proposed, budget)
         before, pins = pins, frozenset(name for name in best if problem.request[name].pinned)
         if pins == before or budget.spent:
             return replace(proposal, grants=best)
 
 
 def _placed(problem: Problem, grants: Grants, budget: TimeBudget) -> Grants:
+    """Add what fits, and place it all. Where `grants` collide, the higher priority keeps them."""
+    grants = uphold_priorities(problem, grants, budget)
     return fill(Occupancy(problem, rearrange(problem, grants, budget)), budget)

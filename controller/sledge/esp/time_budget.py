@@ -58,3 +58,6 @@ class TimeBudget:
     def report(self, stage: str, value: float | None = None, bound: float | None = None) -> None:
         if self.listener:
             self.listener(Progress(stage, value, bound))
+
+
+NO_TIME = TimeBudget(-math.inf)

@@ -77,6 +77,8 @@ def part_faults(
             yield f"holds {grant.amount:g} on {node.name}, which is no multiple of {step:g}"
     if len({(grant.node, grant.device) for grant in grants}) < len(grants):
         yield "holds two grants in one place"
+    if request.whole and len({grant.node for grant in grants}) > 1:
+        yield "is split over several nodes, and must be whole"
     held = total_amount(grants)
     slack = step / 2 if step else need * TOLERANCE
     smallest = min((size for grant in grants for size in grant.grains), default=1)

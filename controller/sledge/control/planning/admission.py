@@ -1,18 +1,16 @@
 """Decide which slices to admit: build the Edge Slicing Problem, solve it, and make the units."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 
 from sledge import esp
-from sledge.control.planning.rejections import Rejection, reason
+from sledge.control.planning.rejections import Rejection, lost_by_growing, reason
 from sledge.errors import InputError, Mistake
 from sledge.hosts import DockerQuery, Report, Unit, UnitId
 from sledge.services import SERVICES, Offer, Situation
-from sledge.testbed import Testbed
-
-RESOURCES = ("compute", "storage")
+from sledge.testbed import Node, Testbed
 
 
 @dataclass(frozen=True)
@@ -40,6 +38,11 @@ class Policy:
     """Set or move the testbed's deadline. Without this or `forever`, it stays as it is."""
     forever: bool = False
     """Lift the deadline that `until` has set."""
+    promised: frozenset[str] | None = None
+    """The bookings and non-preemptible slices that were accepted as they now are, and so come
+    before other ones. By default, those that run."""
+    held: frozenset[str] = frozenset()
+    """Running slices to treat as non-preemptible in this admission only."""
 
     def __post_init__(self) -> None:
         if self.until and self.forever:
@@ -73,7 +76,7 @@ def admit(situation: Situation, policy: Policy) -> Admission:
     shortfalls = esp.explain_all(problem, solution)
     reasons = {name: reason(lack, solution.algorithm) for name, lack in shortfalls.items()}
     units: list[Unit] = []
-    warnings: list[str] = []
+    warnings = [*lost_by_growing(problem, reasons)]
     for service in SERVICES.values():
         grants = {
             n: g for n, g in solution.grants.items() if problem.request[n].type == service.name
@@ -109,23 +112,24 @@ def build_problem(situation: Situation, avoid: Collection[tuple[str, str]] = ())
     avoided = defaultdict(set)
     for name, node in avoid:
         avoided[name].add(node)
-    requests = [
-        esp.Request(
-            name,
-            each.service,
-            each.value,
-            each.demand,
-            claims=SERVICES[each.service].claims(views[each.service], name),
+    requests = []
+    kept: defaultdict[str, float] = defaultdict(float)  # finished slices' results, by node
+    for name, each in sorted(testbed.slices.items()):
+        finished = SERVICES[each.service].finished(views[each.service], name)
+        for node, megabytes in finished.items():
+            kept[node] += megabytes
+        request = replace(
+            build_request(views[each.service], name),
             running=_with_unseen(situation, name, running.get(name, ())),
-            pinned=not each.preemptible,
             excluded_nodes=frozenset(avoided[name]),
         )
-        for name, each in sorted(testbed.slices.items())
-    ]
+        requests.append(_unfinished(testbed, request, finished))
+    resources = _resources(testbed)
+    in_service = sorted(testbed.nodes.keys() - situation.lost)
     return esp.Problem.of(
-        RESOURCES,
+        resources,
         SERVICES,
-        (_node(situation, name) for name in sorted(testbed.nodes.keys() - situation.lost)),
+        (_node(situation, name, resources, kept[name]) for name in in_service),
         requests,
         steps={name: service.step for name, service in SERVICES.items() if service.step},
         pools={
@@ -133,6 +137,57 @@ def build_problem(situation: Situation, avoid: Collection[tuple[str, str]] = ())
             for name, service in SERVICES.items()
             for pool, size in service.pools(views[name]).items()
         },
+    )
+
+
+def build_request(situation: Situation, name: str) -> esp.Request:
+    """What one slice asks for, as if it did not run yet."""
+    testbed, asked = situation.testbed, situation.testbed.slices[name]
+    service = SERVICES[asked.service]
+    reserves = {
+        node_name: declared
+        for node_name, node in testbed.nodes.items()
+        if node.cluster in asked.demand and node_name not in situation.lost
+        if (declared := _declared(node, service.reserves(testbed, name, node_name)))
+    }
+    return esp.Request(
+        name,
+        asked.service,
+        asked.value,
+        asked.demand,
+        claims=service.claims(_seen_by(service.name, situation), name),
+        pinned=not asked.preemptible,
+        priority=asked.priority,
+        whole=service.whole(testbed, name),
+        reserves=reserves,
+    )
+
+
+def _declared(node: Node, amounts: Mapping[str, float]) -> dict[str, float]:
+    """Those amounts of memory and storage that count. What a node leaves out limits nothing."""
+    capacity = {"memory": node.memory, "storage": node.storage}
+    return {name: each for name, each in amounts.items() if each and capacity[name] is not None}
+
+
+def _resources(testbed: Testbed) -> tuple[str, ...]:
+    if any(node.memory is not None for node in testbed.nodes.values()):
+        return "compute", "storage", "memory"
+    return "compute", "storage"
+
+
+def _unfinished(testbed: Testbed, request: esp.Request, finished: Collection[str]) -> esp.Request:
+    """`request` without the clusters of the nodes on which it has run to its end."""
+    if not finished:
+        return request
+    done = {testbed.nodes[name].cluster for name in finished if name in testbed.nodes}
+    return replace(
+        request,
+        demand={k: amount for k, amount in request.demand.items() if k not in done},
+        running=tuple(
+            grant
+            for grant in request.running
+            if grant.node not in testbed.nodes or testbed.nodes[grant.node].cluster not in done
+        ),
     )
 
 
@@ -183,7 +238,7 @@ def _seen_by(service: str, situation: Situation) -> Situation:
     )
 
 
-def _node(situation: Situation, name: str) -> esp.Node:
+def _node(situation: Situation, name: str, resources: Sequence[str], kept: float) -> esp.Node:
     testbed, node = situation.testbed, situation.testbed.nodes[name]
     offers = {
         service: offer
@@ -195,7 +250,7 @@ def _node(situation: Situation, name: str) -> esp.Node:
         esp.Device(
             radio.address,
             tuple(
-                esp.Mode(service, offer.grains, {"compute": offer.idle_cores}, offer.seats)
+                esp.Mode(service, offer.grains, _idle(node, offer), offer.seats)
                 for service, offer in offers.items()
                 if offer.grains and radio.serves(service)
             ),
@@ -205,17 +260,28 @@ def _node(situation: Situation, name: str) -> esp.Node:
     costs = [offers.get(service, Offer()) for service in SERVICES]
     # On a node that declares no storage, storage limits nothing.
     storage = tuple(0 if node.storage is None else cost.storage for cost in costs)
+    capacity = {
+        "compute": max(0, len(node.usable_cores) - situation.without_docker.get(name, 0)),
+        "storage": max(0, (node.storage or 0) - kept),
+        "memory": node.memory or 0,
+    }
+    collateral = {
+        "compute": tuple(cost.cores for cost in costs),
+        "storage": storage,
+        "memory": (0,) * len(costs),  # it is only reserved, and grows with no slice's demand
+    }
     return esp.Node(
         name,
         node.cluster,
-        capacity=(
-            max(0, len(node.usable_cores) - situation.without_docker.get(name, 0)),
-            node.storage or 0,
-        ),
-        collateral=(tuple(cost.cores for cost in costs), storage),
+        capacity=tuple(capacity[resource] for resource in resources),
+        collateral=tuple(collateral[resource] for resource in resources),
         devices=tuple(device for device in devices if device.modes),
         barred=frozenset(SERVICES.keys() - offers.keys()),
     )
+
+
+def _idle(node: Node, offer: Offer) -> dict[str, float]:
+    return {"compute": offer.idle_cores, **_declared(node, {"memory": offer.idle_memory})}
 
 
 def _offer(testbed: Testbed, name: str, service: str) -> Offer | None:

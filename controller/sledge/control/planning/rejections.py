@@ -1,12 +1,18 @@
 """Word the reason why a slice was rejected."""
 
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 from sledge import esp
 from sledge.services import SERVICES
 from sledge.testbed import Measure, quantities
 
-_MEASURES = {"compute": quantities.CORES, "storage": quantities.MEGABYTES}
+_MEASURES = {
+    "compute": quantities.CORES,
+    "storage": quantities.MEGABYTES,
+    "memory": quantities.MEGABYTES,
+}
 _HOLDERS_NAMED = 4
 
 
@@ -26,18 +32,25 @@ def reason(lack: esp.Shortfall | None, algorithm: esp.Algorithm) -> Rejection:
         return Rejection(f"it fits, but {algorithm} passed it over in the time it had")
     free, needed = _number(lack.free), _number(lack.needed)
     wanted = f"{needed} {'is' if needed == '1' else 'are'} needed"
+    where = lack.node or lack.cluster
     match lack.kind:
         case "absent":
             return Rejection(f"no node in service in {lack.cluster} can serve {lack.name}")
         case "resource" | "grains":
             unit = measure_of(lack.name).show(lack.free).partition(" ")[2]
-            cause = f"{lack.cluster} has {free} {unit} free and {wanted}"
+            if lack.name == "memory":  # storage is in megabytes too
+                unit += " of memory"
+            cause = f"{where} has {free} {unit} free and {wanted}"
         case "pool":
             cause = f"{lack.name}: {free} free across the testbed and {wanted}"
         case "device":
-            cause = f"{lack.cluster} has no radio free for {lack.name}"
+            cause = f"{where} has no radio free for {lack.name}"
         case "seats":
-            cause = f"each {lack.name} radio in {lack.cluster} carries as many slices as it can"
+            cause = f"each {lack.name} radio in {where} carries as many slices as it can"
+    if lack.node:
+        cause = f"it must fit on one node of {lack.cluster}, and at best {cause}"
+    if lack.outranked:
+        cause = f"slices of higher priority come first: {cause}"
     counted = lack.kind in ("resource", "grains")
     holders = [
         f"{name} takes {_number(amount)}" if counted else name
@@ -46,6 +59,28 @@ def reason(lack: esp.Shortfall | None, algorithm: esp.Algorithm) -> Rejection:
     if len(lack.holders) > _HOLDERS_NAMED:
         holders.append(f"and {len(lack.holders) - _HOLDERS_NAMED} more")
     return Rejection(cause, ("held by " if holders and not counted else "") + ", ".join(holders))
+
+
+def lost_by_growing(problem: esp.Problem, rejected: Iterable[str]) -> Iterator[str]:
+    """A warning for each slice that runs, now asks for more, and is rejected."""
+    for request in map(problem.request.__getitem__, rejected):
+        if not request.running or problem.displaced(request):
+            continue
+        had: dict[str, float] = defaultdict(float)
+        for grant in request.running:
+            had[problem.node[grant.node].cluster] += grant.amount
+        if any(round(need - had.get(k, 0), 6) > 0 for k, need in problem.needs(request).items()):
+            yield (
+                f"{request.name} loses its place by growing: it had {_amounts(request.type, had)}, "
+                f"and the {_amounts(request.type, request.demand)} that it asks for cannot be "
+                "admitted. You can ask for the old size again. With `preemptible: false`, such an "
+                "edit is refused and the slice keeps running"
+            )
+
+
+def _amounts(service: str, by_cluster: Mapping[str, float]) -> str:
+    show = measure_of(service).show
+    return " and ".join(f"{show(round(each, 6))} in {k}" for k, each in sorted(by_cluster.items()))
 
 
 def measure_of(name: str) -> Measure:

@@ -71,6 +71,8 @@ def on_devices(loads: NodeLoads, cluster: str, part: Part) -> Iterator[tuple[Gra
     rooms = {place: sum([size * count for size, count in spare[place]]) for place in places}
     homes = [(g.node, g.device) for g in part.old if (g.node, g.device) in rooms]
     for chosen in _subsets(rooms, part.need, homes, fewest=1):
+        if request.whole and len({node for node, _ in chosen}) > 1:
+            continue
         stock = [(size, count, place) for place in chosen for size, count in spare[place]]
         stock.sort(key=lambda entry: -entry[0])
         covers = islice(_covers(stock, part.need), _MOST_COVERS)

@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
 from sledge.esp.elements import Request
-from sledge.esp.hardware.parts import Part
+from sledge.esp.hardware.parts import Part, least_reserved
 from sledge.esp.hardware.placement import least_rates
 from sledge.esp.problem import TOLERANCE, Problem
 
@@ -39,10 +39,11 @@ def _limits(problem: Problem, cluster: str, parts: Sequence[Part]) -> Iterator[_
             yield sum(sum(m.grains) for m in modes), [(p.need, p.request.name) for p in peers]
         # At least one device is on, or one for each request if none can be shared.
         starters = peers if all(mode.seats == 1 for mode in modes) else peers[:1]
+        reserved = [least_reserved(problem, cluster, part.request) for part in peers]
         for z, rate in enumerate(least_rates(problem, cluster, type)):
             idle = min((mode.idle.get(problem.resources[z], 0) for mode in modes), default=0)
             for i, part in enumerate(peers):
-                load = rate * part.need + (idle if i < len(starters) else 0)
+                load = rate * part.need + reserved[i][z] + (idle if i < len(starters) else 0)
                 loads[z].append((load, part.request.name))
     for z, taken in enumerate(loads):
         yield sum(node.capacity[z] for node in problem.clusters[cluster]), taken

@@ -1,14 +1,15 @@
 """Admission as a MILP on each node's totals and each device's counts of grains."""
 
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from itertools import chain, pairwise
 
 from sledge.esp.elements import Grants
 from sledge.esp.hardware.objectives import Losses, Objective
 from sledge.esp.hardware.parts import Part, Placement, grants_in
-from sledge.esp.hardware.program import Program, Terms
+from sledge.esp.hardware.program import Program, Terms, Variable
 from sledge.esp.hardware.variables import Decision, DeviceCounts, NodeTotals
-from sledge.esp.occupancy import NodeLoads, Place, total_amount
+from sledge.esp.occupancy import NodeLoads, Place, amounts_by_node, total_amount
 from sledge.esp.problem import Problem
 from sledge.esp.time_budget import TimeBudget
 
@@ -40,6 +41,10 @@ class AdmissionModel:
             possible = [part for part in asked if part.request.name not in too_large]
             self._add_cluster(cluster, possible, start, exact=cluster in exact)
         self._limit_pools()
+
+    def require_all_or_none(self) -> None:
+        for one, other in pairwise(self._admitted.values()):
+            self._program.require([(1, one), (-1, other)], at_least=0)
 
     def minimise(self, objectives: Sequence[Objective], budget: TimeBudget) -> Losses:
         """Meet `objectives` in turn, and then disturb the fewest. Return a bound on each."""
@@ -76,10 +81,9 @@ class AdmissionModel:
         return names
 
     def _group(self, parts: Sequence[Part]) -> list[list[Part]]:
-        """Parts of one type that may use the same nodes."""
         groups = defaultdict(list)
         for part in parts:
-            groups[part.request.type, part.request.excluded_nodes].append(part)
+            groups[part.request.type, _constraints(part)].append(part)
         return list(groups.values())
 
     def _add_cluster(
@@ -88,17 +92,16 @@ class AdmissionModel:
         problem = self._problem
         peers = defaultdict(list)
         for part in parts:
-            # Requests can share node totals only if they may use the same nodes.
-            request = part.request
-            excluded = None if request.type in problem.device_types else request.excluded_nodes
-            peers[request.type, excluded].append(self._decide(cluster, part, start))
+            type = part.request.type
+            constraints = None if type in problem.device_types else _constraints(part)
+            peers[type, constraints].append(self._decide(cluster, part, start))
         groups = self._groups[cluster] = [
             (DeviceCounts if type in problem.device_types else NodeTotals)(
                 self._program, problem, cluster, decisions, exact=exact
             )
             for (type, _), decisions in peers.items()
         ]
-        self._limit_resources(groups)
+        self._limit_resources(groups, parts)
         self._limit_modes(groups)
 
     def _decide(self, cluster: str, part: Part, start: Grants) -> Decision:
@@ -107,16 +110,40 @@ class AdmissionModel:
         if part.intact:
             kept = self._program.variable(1, set(grants) == set(part.old))
             self._program.require([(1, kept), (-1, admitted)])
-        decision = self._decisions[part] = Decision(part, grants, admitted, kept)
+        uses = None
+        if part.request.whole or part.request.reserves:
+            uses = self._choose_nodes(cluster, part, {grant.node for grant in grants})
+        decision = self._decisions[part] = Decision(part, grants, admitted, kept, uses)
+        if uses is not None:
+            for stays, grant in decision.kept_grants():
+                self._program.require([(1, stays), (-1, uses[grant.node])])
         return decision
 
-    def _limit_resources(self, groups: Sequence[DeviceCounts | NodeTotals]) -> None:
+    def _choose_nodes(self, cluster: str, part: Part, start: set[str]) -> dict[str, Variable]:
+        """For each node that could serve `part`, whether it does."""
+        program, request = self._program, part.request
+        rooms = amounts_by_node(NodeLoads(self._problem).node_offers(cluster, request, part.need))
+        least = part.need * (1 - 1e-12) if request.whole else 0
+        uses = {n: program.variable(1, n in start) for n, room in rooms.items() if room >= least}
+        beyond_one: Terms = [(1, x) for x in uses.values()]
+        beyond_one.append((-1, self._admitted[request.name]))
+        program.require(beyond_one, at_least=0, at_most=0 if request.whole else len(uses))
+        return uses
+
+    def _reserves(self, parts: Sequence[Part]) -> Iterator[tuple[str, int, float, Variable]]:
+        for part in parts:
+            for node, uses in (self._decisions[part].uses or {}).items():
+                for z, amount in enumerate(self._problem.reserved(part.request, node)):
+                    yield node, z, amount, uses
+
+    def _limit_resources(
+        self, groups: Sequence[DeviceCounts | NodeTotals], parts: Sequence[Part]
+    ) -> None:
         loads: dict[tuple[str, int], Terms] = defaultdict(list)
-        for group in groups:
-            for node, z, factor, variable in group.loads():
-                # Whatever takes a resource that the node lacks altogether has no variable there.
-                if factor and (capacity := self._problem.node[node].capacity[z]):
-                    loads[node, z].append((factor * _FULL / capacity, variable))
+        for node, z, factor, x in chain(*(each.loads() for each in groups), self._reserves(parts)):
+            # Whatever takes a resource that the node lacks altogether has no variable there.
+            if factor and (capacity := self._problem.node[node].capacity[z]):
+                loads[node, z].append((factor * _FULL / capacity, x))
         for terms in loads.values():
             self._program.require(terms, at_most=_FULL * (1 + 1e-12))
 
@@ -136,3 +163,9 @@ class AdmissionModel:
                 claims[pool].append((count, self._admitted[request.name]))
         for pool, terms in claims.items():
             self._program.require(terms, at_most=self._problem.pools.get(pool, 0))
+
+
+def _constraints(part: Part) -> Hashable:
+    """What is equal among parts of one type that can share each node's total."""
+    request = part.request
+    return request.name if request.whole or request.reserves else request.excluded_nodes

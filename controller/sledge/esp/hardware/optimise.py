@@ -2,11 +2,13 @@
 
 import time
 from collections.abc import Collection
-from dataclasses import replace
+from fractions import Fraction
+from operator import le
 
 from sledge.esp.elements import Grants
 from sledge.esp.greedy import fill, keep_running, keep_valid
-from sledge.esp.hardware.objectives import count_of, evictions, pins_lost, value_lost
+from sledge.esp.hardware.objectives import by_priority, count_of, losses, pins_lost, value_lost
+from sledge.esp.hardware.priorities import uphold_priorities
 from sledge.esp.hardware.search import AllocationSearch
 from sledge.esp.occupancy import Occupancy
 from sledge.esp.problem import Problem, plain
@@ -17,28 +19,40 @@ _MODELLING = 5  # how many times longer a model takes to build than a greedy adm
 
 
 def optimise(problem: Problem, budget: TimeBudget) -> Proposal:
-    """Keep pins, then maximise value, then evict least, and then place what is admitted."""
+    """Keep pins. At each priority, maximise value and evict least. Then place what is admitted."""
     budget.report("admitting")
     started = time.monotonic()
-    # A new request of no value may displace nothing. It is added at the end if it fits.
-    wanted = _only(problem, {r.name for r in problem.requests if r.value or r.running})
-    grants = greedy_with_pins(wanted, budget.portion(0.9))
+    # A new request of no value and the lowest priority displaces nothing. It is added at the end.
+    lowest = problem.priorities[-1]
+    wanted = problem.only(
+        {r.name for r in problem.requests if r.value or r.running or r.priority > lowest}
+    )
+    starting = budget.portion(0.9)
+    grants = uphold_priorities(wanted, greedy_with_pins(wanted, starting), starting, repack=False)
     set_up = time.monotonic() - started
-    value, unit = value_lost(wanted)
-    least_loss = 0
+    objectives, units = zip(*by_priority(problem), strict=True)
+    least = [0] * len(objectives)
     if budget.left > _MODELLING * set_up:
         pins = pins_lost(wanted)
         searching = budget.for_search(len(problem.nodes) + len(problem.requests), set_up)
-        search = AllocationSearch(wanted, [*pins, value, evictions(wanted)], grants, searching)
+        search = AllocationSearch(wanted, [*pins, *objectives], grants, searching)
         grants = search.run()
-        # The bound on the value holds only among allocations that reach the bounds before it.
-        if search.score[: len(pins)] == search.bound[: len(pins)]:
-            least_loss = search.bound[len(pins)]
-    most = sum(value.values()) - least_loss
-    if wanted is not problem or sum(value.get(name, 0) for name in grants) < most:
+        least = search.least_losses()[len(pins) :]
+
+    def is_best(grants: Grants) -> bool:
+        """The last objective is not asked for: it only breaks ties."""
+        rejected = [name for name in problem.request if name not in grants]
+        return all(map(le, losses(objectives[:-1], rejected), least))
+
+    if wanted is not problem or not is_best(grants):
         grants = fill(Occupancy(problem, grants), budget)
-    proven = sum(value.get(name, 0) for name in grants) >= most
-    return Proposal(grants, plain(most * unit), proven)
+    if not is_best(grants):
+        grants = uphold_priorities(problem, grants, budget)
+    most = sum(
+        (sum(objective.values()) - loss) * unit
+        for objective, loss, unit in zip(objectives, least, units, strict=True)
+    )
+    return Proposal(grants, plain(Fraction(most)), is_best(grants))
 
 
 def greedy_with_pins(problem: Problem, budget: TimeBudget) -> Grants:
@@ -49,7 +63,7 @@ def greedy_with_pins(problem: Problem, budget: TimeBudget) -> Grants:
         return grants
     # A pin is a promise, and so this search has no time limit.
     start = {name: found for name, found in grants.items() if name in pins}
-    kept = AllocationSearch(_only(problem, pins), pins_lost(problem), start, TimeBudget()).run()
+    kept = AllocationSearch(problem.only(pins), pins_lost(problem), start, TimeBudget()).run()
     others = {name: found for name, found in grants.items() if name not in pins}
     return fill(keep_valid(problem, {**others, **kept}), budget)
 
@@ -60,11 +74,11 @@ def most_valuable(problem: Problem, pins: Collection[str], budget: TimeBudget) -
     if len(grants) == len(problem.requests):
         return grants
     if not grants.keys() >= set(pins):
-        kept = AllocationSearch(_only(problem, pins), [count_of(pins)], {}, TimeBudget()).run()
+        kept = AllocationSearch(problem.only(pins), [count_of(pins)], {}, TimeBudget()).run()
         grants = fill(Occupancy(problem, kept), budget)
     if budget.spent:
         return grants
-    value, _ = value_lost(problem)
+    value, _ = value_lost(problem.requests)
     return AllocationSearch(problem, [count_of(pins), value], grants, budget).run()
 
 
@@ -72,11 +86,4 @@ def rearrange(problem: Problem, grants: Grants, budget: TimeBudget) -> Grants:
     """The same admission, placed so as to disturb least what already runs."""
     if budget.spent:
         return grants
-    return AllocationSearch(_only(problem, grants), [count_of(grants)], grants, budget).run()
-
-
-def _only(problem: Problem, names: Collection[str]) -> Problem:
-    requests = tuple(request for request in problem.requests if request.name in names)
-    return (
-        problem if len(requests) == len(problem.requests) else replace(problem, requests=requests)
-    )
+    return AllocationSearch(problem.only(grants), [count_of(grants)], grants, budget).run()

@@ -52,7 +52,7 @@ def parts_by_cluster(problem: Problem) -> dict[str, list[Part]]:
         for cluster, need in problem.needs(request).items():
             old = grants_in(problem, request.running, cluster)
             valid = bool(old) and not any(part_faults(problem, request, need, old))
-            parts[cluster].append(Part(request, need, old, valid and empty.fits(request.type, old)))
+            parts[cluster].append(Part(request, need, old, valid and empty.fits(request, old)))
     return dict(parts)
 
 
@@ -60,6 +60,13 @@ def grants_in(problem: Problem, grants: Iterable[Grant], cluster: str) -> tuple[
     """Those of `grants` that are on a node of `cluster`."""
     nodes = problem.node
     return tuple([g for g in grants if g.node in nodes and nodes[g.node].cluster == cluster])
+
+
+def least_reserved(problem: Problem, cluster: str, request: Request) -> list[float]:
+    """The least of each resource that `request` reserves on any node of `cluster`."""
+    nodes = problem.servers(cluster, request.type) if request.reserves else []
+    reserved = [problem.reserved(request, node.name) for node in nodes]
+    return [min((each[z] for each in reserved), default=0) for z in range(len(problem.resources))]
 
 
 def placement_cost(placement: Placement) -> PlacementCost:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from sledge.esp.elements import Grant
 from sledge.esp.hardware.candidates import on_devices, on_one_node, on_several_nodes
-from sledge.esp.hardware.parts import Part, Placement, PlacementCost, placement_cost
+from sledge.esp.hardware.parts import Part, Placement, PlacementCost, least_reserved, placement_cost
 from sledge.esp.occupancy import NodeLoads
 from sledge.esp.problem import TOLERANCE, Problem
 from sledge.esp.time_budget import TimeBudget
@@ -58,7 +58,7 @@ class _PlacementSearch:
         self._problem, self._cluster = problem, cluster
         self._nodes = problem.clusters[cluster]
         types = dict.fromkeys(part.request.type for part in parts)
-        self._resources = {type: self._resources_of(type) for type in types}
+        self._resources = {type: self._resources_of(type, parts) for type in types}
         self._stage = self._stages()
         self._parts = sorted(
             parts,
@@ -67,7 +67,18 @@ class _PlacementSearch:
         self._keep = keep
         self._steps = _STEPS + len(parts) * (len(self._nodes) + 1)  # that are left
         self._to_beat: tuple[float, ...] = (math.inf,)
-        self._least_load = {type: least_rates(problem, cluster, type) for type in types}
+        rates = {type: least_rates(problem, cluster, type) for type in types}
+        self._least_load = {
+            part: [
+                rate * part.need + reserved
+                for rate, reserved in zip(
+                    rates[part.request.type],
+                    least_reserved(problem, cluster, part.request),
+                    strict=True,
+                )
+            ]
+            for part in parts
+        }
         self._capacity = [
             sum(each) * (1 + TOLERANCE)
             for each in zip(*(n.capacity for n in self._nodes), strict=True)
@@ -84,12 +95,14 @@ class _PlacementSearch:
             accumulate(backwards, self._plus_least_load, initial=[0.0] * len(problem.resources))
         )[::-1]
 
-    def _resources_of(self, type: str) -> set[int]:
+    def _resources_of(self, type: str, parts: Sequence[Part]) -> set[int]:
         """The resources that `type` takes on any node. For a device type that may be any."""
         every = range(len(self._problem.resources))
         if type in self._problem.device_types:
             return set(every)
         rates = [self._problem.rates(node, type) for node in self._nodes]
+        reserving = (p.request for p in parts if p.request.type == type and p.request.reserves)
+        rates += (self._problem.reserved(r, node.name) for r in reserving for node in self._nodes)
         return {z for z in every if any(rate[z] for rate in rates)}
 
     def _stages(self) -> dict[str, int]:
@@ -101,8 +114,7 @@ class _PlacementSearch:
         return dict.fromkeys(self._resources, 0) | stages
 
     def _plus_least_load(self, load: list[float], part: Part) -> list[float]:
-        rates = self._least_load[part.request.type]
-        return [each + rate * part.need for each, rate in zip(load, rates, strict=True)]
+        return list(map(add, load, self._least_load[part]))
 
     def run(self, start: Placement | None, budget: TimeBudget) -> Placement | None:
         best = start
@@ -169,7 +181,7 @@ class _PlacementSearch:
         if part not in self._whole:
             self._whole[part] = [(g, part.cost(g)) for g in on_one_node(loads, self._cluster, part)]
         yield from self._placing(rest, part, self._whole[part])
-        if self._steps > 0:
+        if self._steps > 0 and not part.request.whole:
             yield rest._replace(cost=cost.plus(_deferral(part, 1)), deferred=(*deferred, part))
 
     def _is_due(self, part: Part, upcoming: Part | None) -> bool:
@@ -190,7 +202,7 @@ class _PlacementSearch:
             if self._steps < 0:
                 return
             cost = state.cost.plus(own_cost)
-            if cost < self._to_beat and (loads := state.loads.after(part.request.type, grants)):
+            if cost < self._to_beat and (loads := state.loads.after(part.request, grants)):
                 placed = (*state.placed, (part, grants))
                 yield _State(loads, cost, state.decided, state.deferred, placed)
 

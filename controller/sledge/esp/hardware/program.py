@@ -36,6 +36,7 @@ _QUICK_WORK = 300_000  # branches times variables, after which a search counts a
 # Keeping cuts slows a short search by a third, and shortens a long one several times over.
 _WITH_CUTS = _QUICK | {"mip_pool_soft_limit": 200, "mip_max_nodes": 5000}
 _GUIDE_WEIGHT = 2
+_LARGEST_GUIDE = 100_000  # a factor beyond this would drown the cost that it guides to
 _BASE = 10_000  # weights up to this are told apart exactly, well within the tolerances
 
 
@@ -74,6 +75,10 @@ class Program:
         The costs that are held already are added to the objective. They are constant, but steer
         HiGHS to the few points that meet them, which makes the search several times quicker.
         """
+        if not cost:
+            return 0
+        if any(abs(factor) > _LARGEST_GUIDE for factor, _ in self._guide):
+            self._guide, self._guide_least, self._guide_most = [], 0, 0
         guided, bound = [*self._guide, *cost], least
         if round(self.total(cost)) > least:
             found = self._search(guided, self._guide_least + least, budget)

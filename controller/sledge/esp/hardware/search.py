@@ -60,6 +60,14 @@ class AllocationSearch:
             self._try_placing(start)
         return self.best
 
+    def least_losses(self) -> list[int]:
+        """What the best allocation of all is proven to lose by each objective.
+
+        A bound holds only among allocations that reach the bounds before it.
+        """
+        count = len(self._objectives)
+        return [self.bound[k] if self.score[:k] == self.bound[:k] else 0 for k in range(count)]
+
     @property
     def _finished(self) -> bool:
         return self.score[: len(self.bound)] <= self.bound or self._budget.spent

@@ -5,11 +5,11 @@ The exact form adds what it takes to yield grants.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
-from sledge.esp.elements import Grant, Mode
+from sledge.esp.elements import Grant, Mode, Request
 from sledge.esp.hardware.parts import Part
 from sledge.esp.hardware.program import Program, Terms, Variable
 from sledge.esp.occupancy import NodeLoads, Place, count_grains, grant_of, list_grains, trim
@@ -25,6 +25,8 @@ class Decision:
     start: tuple[Grant, ...]  # its grants at the starting point
     admitted: Variable
     kept: Variable | None  # whether it stays as it runs. Only an intact part can
+    # By node: whether it may have grants there. Only for a part that is whole or has reserves.
+    uses: Mapping[str, Variable] | None
 
     def placed_anew(self, factor: float) -> Terms:
         """`factor` if the part is admitted and does not stay as it runs, and otherwise 0."""
@@ -60,12 +62,19 @@ class NodeTotals:
                 start[grant.node] += self._units(grant.amount)
             for kept, grant in decision.kept_grants():
                 self._kept[grant.node].append((self._units(grant.amount), kept))
+        rooms = NodeLoads(problem).node_offers(cluster, request, sum(needs))
+        uses = decisions[0].uses  # a part that has these shares its totals with no other
         self._totals = {
             room.node: program.variable(
                 self._units(room.amount), start[room.node], whole=bool(self._step)
             )
-            for room in NodeLoads(problem).offers(cluster, request, sum(needs))
+            for room in rooms
+            if uses is None or room.node in uses
         }
+        for room in rooms:
+            if uses and room.node in uses:
+                most = self._units(room.amount)
+                program.require([(1, self._totals[room.node]), (-most, uses[room.node])])
         demand = [(self._units(each.part.need), each.admitted) for each in decisions]
         program.require([*demand, *((-1, total) for total in self._totals.values())], at_least=0)
         for node, kept_here in self._kept.items():
@@ -121,11 +130,11 @@ class DeviceCounts:
         self._modes: dict[Place, Mode] = {}
         self._given: dict[tuple[Place, int], Variable] = {}  # by device and size of grain
         self._taken: dict[Part, dict[tuple[Place, int], Variable]] = {}  # likewise, if exact
-        empty = NodeLoads(problem)
+        empty, anyone = NodeLoads(problem), Request("", self._type, 0, {})
         for node in problem.servers(cluster, self._type):
             for device, mode in node.modes(self._type).items():
                 smallest = grant_of(node.name, device, sorted(mode.grains)[:1])
-                if smallest.amount and empty.fits(self._type, [smallest]):
+                if smallest.amount and empty.fits(anyone, [smallest]):
                     self._add_device((node.name, device), mode)
         self._cover_in_total()
         # What single requests hold of each device's seats and grains.
@@ -168,6 +177,9 @@ class DeviceCounts:
             # Implied by `seats`, but without it the LP pays a fraction of the idle cost.
             usable = [(-1, on) for (node, _), on in self.on.items() if node not in excluded]
             self._program.require([(1, decision.admitted), *usable])
+            for name, uses in (decision.uses or {}).items():
+                there = [(-1, on) for (node, _), on in self.on.items() if node == name]
+                self._program.require([(1, uses), *there])
         for terms in seats, count, amount:
             self._program.require(terms)
 
@@ -189,6 +201,9 @@ class DeviceCounts:
             grains = _grains_on(place, start)
             seat = program.variable(1, bool(grains))
             seats.append((-1, seat))
+            if decision.uses is not None:
+                uses = decision.uses.get(place[0])
+                program.require([(1, seat)] if uses is None else [(1, seat), (-1, uses)])
             self._seats_held[place].append((1, seat))
             for size, count in count_grains(mode.grains):
                 most = min(count, -(-part.need // size))
