@@ -1,0 +1,73 @@
+"""The `explain` command: say what would get a waiting slice in."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from sledge.cli import output
+from sledge.cli.apply import TimeLimit, Without
+from sledge.cli.options import DryRun, File, Json, MockState, Visit, controller
+
+if TYPE_CHECKING:
+    from sledge.control.capacity import Explanation
+
+
+def explain(
+    file: File,
+    name: Annotated[str, typer.Argument(metavar="SLICE", help="The slice's name.")],
+    time_limit: TimeLimit = None,
+    without: Without = None,
+    visit: Visit = None,
+    dry_run: DryRun = False,
+    mock_state: MockState = None,
+    as_json: Json = False,
+) -> None:
+    """Say what value or demand would get a slice in."""
+    from sledge.control import Policy, load_testbed
+
+    testbed = load_testbed(file)
+    policy = Policy(time_limit=time_limit, without=frozenset(without or ()))
+    with controller(dry_run, mock_state, visit=visit) as control:
+        result = control.explain(testbed, name, policy)
+    if as_json:
+        output.print_json(result.to_dict())
+        return
+    for sentence in _sentences(result):
+        output.print_summary(output.strip_controls(sentence))
+    if result.simulated:
+        print(output.SIMULATED)
+
+
+def _sentences(result: "Explanation") -> Iterator[str]:
+    if result.admitted:
+        yield f"{result.slice} is admitted."
+    else:
+        yield f"{result.slice} is not admitted: {result.reason}."
+    if result.value is not None:
+        yield f"Its value is {result.value:.12g}. {_price(result)}"
+        yield _room(result)
+    if not result.exact:
+        yield "The time limit cut the search short, so these figures are estimates."
+
+
+def _price(result: "Explanation") -> str:
+    if result.value_to_beat is None:
+        return f"No value would get it in: {result.obstacle}."
+    wins = f"any value above {result.value_to_beat:.12g}" if result.value_to_beat else "any value"
+    if result.admitted:
+        return f"It keeps its place at {wins}."
+    evicted = ", ".join(result.would_evict) or "nothing"
+    also = f" That would also let in {', '.join(result.would_admit)}." if result.would_admit else ""
+    return f"It would get in at {wins}, and evict {evicted}.{also}"
+
+
+def _room(result: "Explanation") -> str:
+    from sledge.control import measure_of
+
+    show = measure_of(result.service).show
+    amounts = [
+        f"{show(amount) if amount else 'nothing'} in {cluster}"
+        for cluster, amount in result.largest_demand.items()
+    ]
+    return f"With nothing evicted, it could have {', '.join(amounts)}."

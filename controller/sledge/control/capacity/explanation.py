@@ -1,0 +1,135 @@
+"""Work out what would get a slice in: a higher value, or a smaller demand."""
+
+import math
+from dataclasses import replace
+
+from sledge import esp
+from sledge.control.capacity.models import Explanation
+from sledge.control.capacity.room import Room, budget_of, situation_of
+from sledge.control.planning.admission import Policy
+from sledge.control.results.models import Plan
+from sledge.errors import InputError, suggest
+from sledge.esp.problem import plain
+from sledge.esp.time_budget import TimeBudget
+from sledge.services import SERVICES
+from sledge.testbed import Slice, Testbed
+
+_NOT_COMPETING = "it does not compete for resources now"
+_VALUES_IGNORED = "admission maximises the number of slices, and ignores their values"
+_TOO_LARGE = "it would not fit even if it were the only slice"
+_OUTRANKED = "what it needs is held by slices that have a higher priority or are not preemptible"
+_OUT_OF_TIME = "no way to admit it was found within the time limit"
+
+
+def explain_slice(
+    plan: Plan, name: str, policy: Policy | None = None, *, applied: bool = False
+) -> Explanation:
+    """What would get a slice in, or at what value it would lose its place.
+
+    `applied` says that the plan has been enforced since it was made, so that the non-preemptible
+    slices that it started can no longer be evicted.
+    """
+    if name not in plan.slices:
+        raise InputError(f'there is no slice "{name}".{suggest(name, plan.slices)}')
+    policy, result = policy or Policy(), plan.slices[name]
+    explanation = Explanation(
+        slice=name,
+        service=result.service,
+        admitted=name in plan.solution.grants,
+        value=None,
+        reason=result.reason,
+        cause=result.cause,
+        value_to_beat=None,
+        obstacle=_NOT_COMPETING,
+        would_evict=(),
+        would_admit=(),
+        largest_demand={},
+        exact=True,
+        simulated=plan.simulated,
+    )
+    if name not in plan.problem.request:
+        return explanation
+    asked, budget = situation_of(plan).testbed.slices[name], budget_of(policy.time_limit)
+    demand, exact = _largest_demand(plan, name, asked, budget.portion(0.5))
+    explanation = replace(explanation, value=asked.value, largest_demand=demand, exact=exact)
+    if policy.count:
+        return replace(explanation, obstacle=_VALUES_IGNORED)
+    problem = plan.problem.with_running(plan.solution.grants) if applied else plan.problem
+    return _with_price(explanation, problem, plan.solution, budget)
+
+
+def largest_demand(
+    plan: Plan, name: str, wanted: Slice | None = None, policy: Policy | None = None
+) -> dict[str, float]:
+    """The most that a slice could have in each cluster that it asks for, with nothing evicted.
+
+    `wanted` stands for the plan's slice of that name, if there is one. The amounts fit together.
+    """
+    asked = wanted or situation_of(plan).testbed.slices[name]
+    return _largest_demand(plan, name, asked, budget_of(policy.time_limit if policy else None))[0]
+
+
+def _largest_demand(
+    plan: Plan, name: str, asked: Slice, budget: TimeBudget
+) -> tuple[dict[str, float], bool]:
+    situation = situation_of(plan)
+    others = {other: grants for other, grants in plan.solution.grants.items() if other != name}
+    room = Room(situation, plan.problem, others, budget)
+    request = plan.problem.request.get(name)
+    excluded = request.excluded_nodes if request else frozenset()
+    found: dict[str, float] = {}
+
+    def allowed(trial: Slice) -> bool:
+        return _is_valid(situation.testbed, name, trial)
+
+    # Clusters can compete for a pool, such as channels. So each first gets up to what was asked,
+    # and only then is offered more.
+    for cluster, limit in (*asked.demand.items(), *((k, math.inf) for k in asked.demand)):
+        elsewhere = {k: amount for k, amount in found.items() if amount and k != cluster}
+        trial = asked.model_copy(update={"demand": elsewhere})
+        found[cluster] = room.largest(
+            name, trial, cluster, at_most=limit, excluded=excluded, allowed=allowed
+        )
+    return found, room.exact
+
+
+def _is_valid(testbed: Testbed, name: str, asked: Slice) -> bool:
+    """Whether a file could hold this slice. One that names its WiFi client can have one link."""
+    mistakes = SERVICES[asked.service].mistakes(replace(testbed, slices={name: asked}))
+    return not any(mistake.path[:1] == ("slices",) for mistake in mistakes)
+
+
+def _with_price(
+    explanation: Explanation, problem: esp.Problem, planned: esp.Solution, budget: TimeBudget
+) -> Explanation:
+    """Compare the best admissions with the slice and without it, as an auction does.
+
+    What the other slices of its priority lose by its presence is the value that it must beat.
+    """
+    name = explanation.slice
+    request = problem.request[name]
+    peers = {r.name for r in problem.requests if r.priority == request.priority} - {name}
+
+    def admission(value: float, *, is_planned: bool) -> esp.Solution:
+        if is_planned and planned.status == "optimal":
+            return planned
+        requests = tuple(replace(r, value=value) if r is request else r for r in problem.requests)
+        return esp.solve(replace(problem, requests=requests), time_limit=budget.portion(0.6).left)
+
+    won = admission(2 * math.ceil(problem.worth(peers)) + 1, is_planned=explanation.admitted)
+    if name not in won.grants:
+        if won.status != "optimal":
+            return replace(explanation, obstacle=_OUT_OF_TIME, exact=False)
+        fits_alone = esp.fits(problem.only({name}))
+        return replace(explanation, obstacle=_OUTRANKED if fits_alone else _TOO_LARGE)
+    lost = admission(0, is_planned=not explanation.admitted)
+    price = problem.worth(peers & lost.grants.keys()) - problem.worth(peers & won.grants.keys())
+    before, after = planned.grants, planned.grants if explanation.admitted else won.grants
+    return replace(
+        explanation,
+        value_to_beat=plain(price) if price > 0 and name not in lost.grants else 0,
+        obstacle=None,
+        would_evict=tuple(other for other in before if other not in after),
+        would_admit=tuple(other for other in after if other not in before and other != name),
+        exact=explanation.exact and won.status == lost.status == "optimal",
+    )

@@ -1,0 +1,117 @@
+"""Work out how each node's resources are spent, and the largest new request that fits."""
+
+from collections import defaultdict
+
+from sledge import esp
+from sledge.control.capacity.models import Capacity, NodeCapacity, ResourceUse
+from sledge.control.capacity.room import NEWCOMER, Room, budget_of, situation_of
+from sledge.control.planning.admission import Policy
+from sledge.control.results.models import Plan
+from sledge.esp.elements import Grants
+from sledge.services import SERVICES, Situation
+from sledge.testbed import Slice, Testbed
+
+Largest = dict[str, dict[str, float]]  # by cluster and service
+
+_RESOURCE_NAMES = {"cores": "compute"}  # where a service and the problem name one differently
+
+
+def capacity_of(plan: Plan, policy: Policy | None = None) -> Capacity:
+    """What is used and free once `plan` is in force. Only the policy's time limit matters."""
+    situation, problem = situation_of(plan), plan.problem
+    room = Room(
+        situation, problem, plan.solution.grants, budget_of(policy.time_limit if policy else None)
+    )
+    clusters = _largest(room, situation.testbed)
+    nodes = {}
+    for name, resources in _spent(plan).items():
+        node = problem.node[name]
+        available = {kind: _sellable(room, node, kind, use) for kind, use in resources.items()}
+        for service in filter(node.modes, problem.types):
+            available[service] = _on_radios(room, problem, node, service, clusters)
+        nodes[name] = NodeCapacity(node.cluster, resources, available)
+    absent = tuple(sorted(situation.testbed.nodes.keys() - nodes.keys()))
+    return Capacity(clusters, nodes, absent, not plan.changes, room.exact, plan.simulated)
+
+
+def largest_requests(
+    testbed: Testbed, problem: esp.Problem, grants: Grants, time_limit: float | None = None
+) -> Largest:
+    """`Capacity.clusters` beside the requests in `grants`. With no time, none of them is moved."""
+    return _largest(Room(Situation(testbed), problem, grants, budget_of(time_limit)), testbed)
+
+
+def _largest(room: Room, testbed: Testbed) -> Largest:
+    return {
+        cluster: {name: room.largest(NEWCOMER, _plain_slice(name), cluster) for name in SERVICES}
+        for cluster in sorted({node.cluster for node in testbed.nodes.values()})
+    }
+
+
+def _plain_slice(service: str) -> Slice:
+    """A slice that asks for nothing yet, and has the default of every other key."""
+    return SERVICES[service].slice_kind.model_construct(service=service, demand={})
+
+
+def _sold_by(service: str) -> str | None:
+    """The resource that a service's demand is an amount of, if any."""
+    resource = SERVICES[service].resource
+    return resource and _RESOURCE_NAMES.get(resource, resource)
+
+
+def _spent(plan: Plan) -> dict[str, dict[str, ResourceUse]]:
+    problem = plan.problem
+    collateral: dict[tuple[str, str], float] = defaultdict(float)  # by node and resource
+    radios_on: dict[tuple[str, str], esp.Mode] = {}
+    for name, grants in plan.solution.grants.items():
+        service = problem.request[name].type
+        for grant in grants:
+            node = problem.node[grant.node]
+            for resource, rate in zip(problem.resources, problem.rates(node, service), strict=True):
+                extra = rate - 1 if resource == _sold_by(service) else rate
+                collateral[node.name, resource] += extra * grant.amount
+            if grant.device is not None:
+                radios_on[node.name, grant.device] = node.modes(service)[grant.device]
+    idle: dict[tuple[str, str], float] = defaultdict(float)
+    for (name, _), mode in radios_on.items():
+        for resource, amount in mode.idle.items():
+            idle[name, resource] += amount
+
+    def use(node: str, resource: str, capacity: float) -> ResourceUse:
+        used = sum(loads[node][resource].values())
+        extra, fixed = collateral[node, resource], idle[node, resource]
+        parts = capacity, used - extra - fixed, extra, fixed, capacity - used
+        return ResourceUse(*map(_rounded, parts))
+
+    loads = esp.loads(problem, plan.solution)
+    return {
+        node.name: {
+            resource: use(node.name, resource, capacity)
+            for resource, capacity in zip(problem.resources, node.capacity, strict=True)
+            if capacity or resource == "compute"
+        }
+        for node in problem.nodes
+    }
+
+
+def _sellable(room: Room, node: esp.Node, resource: str, use: ResourceUse) -> float:
+    """The most of a resource that a request could get on a node, in whole steps of a service."""
+    sellers = [name for name in SERVICES if _sold_by(name) == resource]
+    offers = (room.unmoved(_plain_slice(name), node) for name in sellers)
+    return _rounded(max(offers, default=use.free))
+
+
+def _on_radios(
+    room: Room, problem: esp.Problem, node: esp.Node, service: str, clusters: Largest
+) -> float:
+    in_cluster = clusters[node.cluster][service]
+    others = frozenset(each.name for each in problem.servers(node.cluster, service)) - {node.name}
+    if not (in_cluster and others):
+        return in_cluster
+    asked = _plain_slice(service)
+    return room.largest(NEWCOMER, asked, node.cluster, at_most=in_cluster, excluded=others)
+
+
+def _rounded(amount: float) -> float:
+    amount = max(0, round(amount, 6))
+    return int(amount) if amount == int(amount) else amount
