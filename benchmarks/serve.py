@@ -50,8 +50,8 @@ class Server:
 
 
 @contextmanager
-def arena(folder: Path, file: Path = ARENA) -> Iterator[Server]:
-    """Arena with its own slices running. Tenants have the default limits."""
+def arena(folder: Path, file: Path) -> Iterator[Server]:
+    """A server of `file`, with its own slices running."""
     os.environ["SLEDGE_STATE_DIR"] = str(folder / "state")
     options = "--dry-run", "--mock-state", folder / "mock"
     with (
@@ -61,6 +61,11 @@ def arena(folder: Path, file: Path = ARENA) -> Iterator[Server]:
         tenants = [Caller(url, tokens.create(f"tenant{n}")) for n in range(CLIENTS)]
         operator = Caller(url, tokens.create("operator", operator=True))
         yield Server(psutil.Process(process.pid), tenants, operator)
+
+
+def open_arena() -> dict[str, Any]:
+    """Arena's keys without its `tenants`, so that every tenant has the default limits."""
+    return {key: each for key, each in read_document(ARENA).data.items() if key != "tenants"}
 
 
 def request(seed: int) -> dict[str, Any]:
@@ -96,7 +101,7 @@ def report(answers: list[tuple[float, str]]) -> float:
 
 
 def latency(folder: Path) -> bool:
-    with arena(folder) as server:
+    with arena(folder, write_testbed(folder / "arena.yaml", **open_arena())) as server:
         return report([*churn(server, 100, held=10)]) < TARGET_MEDIAN
 
 
@@ -158,7 +163,7 @@ def rush(server: Server, look: Callable[[], None]) -> tuple[float, int]:
 
 def memory(folder: Path) -> bool:
     # Without Arena's own radio slices a decision is quicker. Tenants still start cells.
-    keys = read_document(ARENA).data
+    keys = open_arena()
     keys["slices"] = {n: s for n, s in keys["slices"].items() if s["service"] == "transcode"}
     megabytes = []
     with arena(folder, write_testbed(folder / "arena.yaml", **keys)) as server:

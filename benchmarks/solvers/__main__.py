@@ -3,13 +3,22 @@
 OPENBLAS_NUM_THREADS=1 python -m benchmarks.solvers [SUITE...]
 
 On testbeds, the suites are admission (which needs the `benchmarks` extra), arrival, large,
-decisions and threads. On the paper's problem they are exact, growth, limited and approximate.
+decisions, fitting, priorities and threads. On the paper's problem they are exact, growth, limited
+and approximate.
 """
 
 import sys
 
 from benchmarks.solvers.continuous import approximate, exact, growth, limited
-from benchmarks.solvers.hardware import admission, arrival, decisions, large, threads
+from benchmarks.solvers.hardware import (
+    admission,
+    arrival,
+    decisions,
+    fitting,
+    large,
+    priorities,
+    threads,
+)
 
 SUITES = {
     suite.__name__: suite
@@ -18,6 +27,8 @@ SUITES = {
         arrival,
         large,
         decisions,
+        fitting,
+        priorities,
         threads,
         exact,
         growth,

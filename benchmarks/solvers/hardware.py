@@ -3,14 +3,15 @@
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from statistics import geometric_mean, median
 
 import psutil
 
-from benchmarks.solvers.peers import solver
-from benchmarks.solvers.testbeds import arena, ring
+from benchmarks.solvers.peers import fits, solver
+from benchmarks.solvers.testbeds import arena, ring, with_containers, with_priorities
 from benchmarks.solvers.timing import judge, timed
-from sledge.esp import solve
+from sledge.esp import fits, solve
 
 SEEDS = range(1, 6)
 
@@ -87,6 +88,42 @@ def decisions() -> Iterator[bool]:
                 f"{9 * copies} nodes, {requests} requests, {case}: median {median(cpu):.3f} s CPU "
                 f"({target}), worst {max(cpu):.3f}, {median(run.wall for run in runs):.3f} s wall",
             )
+
+
+def fitting() -> Iterator[bool]:
+    """`fits` on a full Arena: for what is admitted, and for that with each rejected request."""
+    solve(arena(1, 40, 0))
+    runs = []
+    for seed in range(20):
+        problem = arena(1, 25, seed)
+        admitted = set(solve(problem).admitted)
+        for extra in None, *sorted(problem.request.keys() - admitted):
+            runs.append(timed(fits, problem.only(admitted | {extra})))
+            assert runs[-1].result == (extra is None)
+    for answer in True, False:
+        cpu = [1000 * run.cpu for run in runs if run.result == answer]
+        yield judge(
+            median(cpu) < 2,
+            f"fits says {answer}, {len(cpu)} times: median {median(cpu):.2f} ms CPU (2), "
+            f"worst {max(cpu):.1f}",
+        )
+
+
+def priorities() -> Iterator[bool]:
+    """What priorities, and containers that reserve memory on one node, add to a decision."""
+    solve(arena(1, 40, 0))
+    for name, vary in {
+        "plain": lambda problem, _: problem,
+        "3 priorities": partial(with_priorities, count=3),
+        "80 priorities": partial(with_priorities, count=80),
+        "containers": with_containers,
+    }.items():
+        runs = [timed(solve, vary(ring(4, 2, 80, seed), seed), time_limit=60) for seed in SEEDS]
+        cpu = [run.cpu for run in runs]
+        yield judge(
+            max(cpu) < 5 and all(run.result.status == "optimal" for run in runs),
+            f"(4, 2, 80), {name}: median {median(cpu):.2f} s CPU, worst {max(cpu):.2f} (5)",
+        )
 
 
 def threads() -> Iterator[bool]:

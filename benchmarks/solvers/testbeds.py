@@ -67,6 +67,33 @@ def ring(clusters: int, nodes_in_each: int, requests: int, seed: int) -> Problem
     return _problem(nodes, wanted)
 
 
+def with_priorities(problem: Problem, seed: int, count: int) -> Problem:
+    """The requests, dealt out at random among `count` priorities."""
+    order = random.Random(seed).sample(range(len(problem.requests)), len(problem.requests))
+    requests = (
+        replace(r, priority=n % count) for r, n in zip(problem.requests, order, strict=True)
+    )
+    return replace(problem, requests=tuple(requests))
+
+
+def with_containers(problem: Problem, seed: int) -> Problem:
+    """Each node has 8 GB of memory, and each transcoder is whole and reserves up to half of that."""
+    rng = random.Random(seed)
+    nodes = tuple(
+        replace(n, capacity=(*n.capacity, 8000), collateral=(*n.collateral, (0,) * len(TYPES)))
+        for n in problem.nodes
+    )
+
+    def container(request: Request) -> Request:
+        memory = {"memory": rng.choice([500, 1000, 2000, 4000])}
+        return replace(request, whole=True, reserves=dict.fromkeys(problem.node, memory))
+
+    requests = tuple(container(r) if r.type == "transcode" else r for r in problem.requests)
+    return replace(
+        problem, resources=(*problem.resources, "memory"), nodes=nodes, requests=requests
+    )
+
+
 def _problem(nodes: list[Node], requests: list[Request]) -> Problem:
     steps = {"transcode": 0.01, "cache": 1}
     return Problem.of(("compute", "storage"), TYPES, nodes, requests, steps, {"channels": 3})

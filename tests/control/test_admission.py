@@ -133,6 +133,34 @@ def test_a_pinned_slice_that_outgrows_its_cluster_is_left_running(control, mock,
     assert identities(mock) == before
 
 
+def test_a_slice_that_loses_its_place_by_growing_is_told_so(control, file):
+    nodes, waiting = {"a": node(1)}, {"big": asking("transcode", 7)}
+    control.apply(lab(file, nodes, {"tc": asking("transcode", 4)}))
+
+    outbid = {"tc": asking("transcode", 4), "rich": asking("transcode", 4, value=9)}
+    assert not control.plan(lab(file, nodes, outbid)).warnings
+    for run in control.plan, control.apply:
+        assert run(lab(file, nodes, waiting | {"tc": asking("transcode", 6)})).warnings == (
+            "tc loses its place by growing: it had 4 cores in d1, and the 6 cores in d1 that it "
+            "asks for cannot be admitted. You can ask for the old size again. With "
+            "`preemptible: false`, such an edit is refused and the slice keeps running",
+        )
+
+
+@pytest.mark.parametrize("count", [False, True])
+def test_many_small_bids_do_not_evict_a_higher_priority(control, file, count):
+    nodes, own = {"a": node(1)}, {"own": asking("transcode", 5, priority=1)}
+    control.apply(lab(file, nodes, own))
+    bids = {f"bid{n}": asking("transcode", 0.5, value=2) for n in range(6)}
+
+    plan = control.plan(lab(file, nodes, own | bids), Policy(count=count))
+
+    assert admitted(plan) == {"own"}
+    assert plan.slices["bid0"].reason == (
+        "slices of higher priority come first: d1 has 0 cores free and 0.5 are needed (own takes 5)"
+    )
+
+
 def test_the_order_of_the_file_does_not_change_the_plan(control):
     arena = load_testbed(ARENA)
     backwards = replace(with_slices(arena, dict(reversed(arena.slices.items()))))

@@ -44,6 +44,9 @@ class ReferenceModel:
         placement = self.disturbed, self.moves, self.splits, self.waste
         return pins, admission, *map(self._minimise, placement)
 
+    def admits_all(self):
+        return self._minimise(1 - x for x in self.admitted.values()) == 0
+
     def _minimise(self, terms):
         if not (terms := list(terms)):
             return 0

@@ -57,8 +57,10 @@ def with_reserves(problem, seed):
     return replace(problem, resources=(*RESOURCES, "memory"), nodes=nodes, requests=tuple(requests))
 
 
-def varied(problem, seed):
-    """With priorities, reserves or both, by turns."""
+def varied(problem, seed, plain):
+    """As it is for the first `plain` seeds. Then with reserves, priorities or both, by turns."""
+    if seed < plain:
+        return problem
     if seed % 3 != 0:
         problem = with_priorities(problem, seed)
     return with_reserves(problem, seed) if seed % 3 != 1 else problem

@@ -11,21 +11,21 @@ import pytest
 from sledge.esp import Device, Mode, Node, Problem, Request, solve
 from sledge.esp.hardware import placement, search
 from tests.esp.reference_model import ReferenceModel
-from tests.esp.small_problems import allocations, fits, medium_problem, score, small_problem
+from tests.esp.small_problems import allocations, fits, medium_problem, score, small_problem, varied
 
-PROVEN = slice(3)  # pins, value, evictions and disturbance
+PROVEN = slice(3)  # pins, each priority's value and evictions, and disturbance
 
 
-@pytest.mark.parametrize("seed", range(15))
+@pytest.mark.parametrize("seed", range(24))
 def test_the_reference_agrees_with_trying_every_allocation(seed):
-    problem = small_problem(seed)
+    problem = varied(small_problem(seed), seed, plain=15)
     best = min(score(problem, grants) for grants in allocations(problem))
     assert ReferenceModel(problem).best_score() == best
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(55))
 def test_every_route_reaches_the_score_of_the_reference(seed, monkeypatch):
-    problem = medium_problem(seed)
+    problem = varied(medium_problem(seed), seed, plain=40)
     best = ReferenceModel(problem).best_score()
 
     def solved():
@@ -35,7 +35,9 @@ def test_every_route_reaches_the_score_of_the_reference(seed, monkeypatch):
         return solution.grants
 
     grants = solved()
-    assert score(problem, grants) == best
+    # The later objectives are not proven, though they are met on all of the plain problems.
+    compared = slice(None) if seed < 40 else PROVEN
+    assert score(problem, grants)[compared] == best[compared]
     assert solve(problem.with_running(grants)).grants == grants
     monkeypatch.setattr(search, "_FEW_REJECTED", -1)  # the relaxed MILP alone chooses
     assert score(problem, solved())[PROVEN] == best[PROVEN]
@@ -43,7 +45,7 @@ def test_every_route_reaches_the_score_of_the_reference(seed, monkeypatch):
     assert score(problem, solved())[PROVEN] == best[PROVEN]  # and the exact MILP alone places
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(32))
 def test_a_bound_holds_wherever_the_search_is_stopped(seed):
     class StopAfter:
         def __init__(self, looks):
@@ -53,12 +55,14 @@ def test_a_bound_holds_wherever_the_search_is_stopped(seed):
             self.looks -= 1
             return self.looks < 0
 
-    problem = medium_problem(seed)
+    problem = varied(medium_problem(seed), seed, plain=20)
     best = solve(problem)
     for looks in 0, 20, 40, 100, 300:
         solution = solve(problem, stop=StopAfter(looks))
         assert score(problem, solution.grants)[0] == score(problem, best.grants)[0]
-        assert solution.value <= best.value <= solution.bound
+        assert max(solution.value, best.value) <= solution.bound
+        reached, most = (score(problem, each.grants)[1][:-1] for each in (solution, best))
+        assert reached == most if solution.status == "optimal" else reached >= most
 
 
 def short_of_seats():
