@@ -8,7 +8,7 @@ from statistics import geometric_mean, median
 
 import psutil
 
-from benchmarks.solvers.peers import fits, solver
+from benchmarks.solvers.peers import solver
 from benchmarks.solvers.testbeds import arena, ring, with_containers, with_priorities
 from benchmarks.solvers.timing import judge, timed
 from sledge.esp import fits, solve

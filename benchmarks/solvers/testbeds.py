@@ -77,7 +77,7 @@ def with_priorities(problem: Problem, seed: int, count: int) -> Problem:
 
 
 def with_containers(problem: Problem, seed: int) -> Problem:
-    """Each node has 8 GB of memory, and each transcoder is whole and reserves up to half of that."""
+    """Each node has 8 GB of memory, and each transcoder is whole and reserves up to 4 GB."""
     rng = random.Random(seed)
     nodes = tuple(
         replace(n, capacity=(*n.capacity, 8000), collateral=(*n.collateral, (0,) * len(TYPES)))
