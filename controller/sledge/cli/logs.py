@@ -1,17 +1,25 @@
 """The `logs` command: print the output of a slice's programs."""
 
-from typing import Annotated
+import json
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from sledge.cli import output
 from sledge.cli.options import DryRun, File, Json, MockState, controller
 
+if TYPE_CHECKING:
+    from sledge.control import LogLine
+
 
 def logs(
     file: File,
     name: Annotated[str, typer.Argument(metavar="SLICE")],
     lines: Annotated[int, typer.Option("--lines", "-n", min=1, help="From each unit.")] = 100,
+    follow: Annotated[
+        bool, typer.Option("--follow", "-f", help="Go on printing new lines, until Ctrl-C.")
+    ] = False,
     dry_run: DryRun = False,
     mock_state: MockState = None,
     as_json: Json = False,
@@ -20,6 +28,10 @@ def logs(
     from sledge.control import load_testbed
 
     testbed = load_testbed(file)
+    if follow:
+        with controller(dry_run, mock_state, quiet=True) as control:
+            _print_as_they_come(control.follow_logs(testbed, name, lines), dry_run, as_json)
+        return
     with controller(dry_run, mock_state) as control:
         found = control.logs(testbed, name, lines)
     if as_json:
@@ -27,7 +39,26 @@ def logs(
         output.print_json({"version": 1, "simulated": dry_run, "logs": listed})
         return
     for (node, unit), text in found.items():
-        print(f"==> {node} {unit} (simulated) <==" if dry_run else f"==> {node} {unit} <==")
+        print(_heading(node, unit, dry_run))
         print(output.strip_controls(text), end="\n\n")
     if not found:
         output.say(f"{name} is not running. `status` says why.")
+
+
+def _print_as_they_come(lines: Iterable["LogLine"], simulated: bool, as_json: bool) -> None:
+    """As `tail -f` does, print a heading whenever the lines come from another unit."""
+    last = None
+    for (node, unit), text, notice in lines:
+        if as_json:
+            fields = {"node": node, "unit": unit, "notice" if notice else "line": text}
+            print(json.dumps({"version": 1, "simulated": simulated, **fields}), flush=True)
+        elif notice:
+            output.say(f"{node} {unit} {text}.".lstrip())
+        else:
+            if last != (last := (node, unit)):
+                print(_heading(node, unit, simulated))
+            print(output.strip_controls(text), flush=True)
+
+
+def _heading(node: str, unit: str, simulated: bool) -> str:
+    return f"==> {node} {unit}{' (simulated)' if simulated else ''} <=="

@@ -1,0 +1,61 @@
+"""The `results` command: copy a slice's results from its nodes."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from sledge.cli import output
+from sledge.cli.options import DryRun, File, Json, MockState, controller
+
+
+def results(
+    file: File,
+    name: Annotated[str, typer.Argument(metavar="SLICE")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Gets a folder for each node.")],
+    dry_run: DryRun = False,
+    mock_state: MockState = None,
+    as_json: Json = False,
+) -> None:
+    """Copy what a slice has written to its results, even after it has ended."""
+    from rich.filesize import decimal
+
+    from sledge.control import load_testbed
+
+    testbed = load_testbed(file)
+    with controller(dry_run, mock_state, quiet=True) as control, _progress_bar(name) as progress:
+        copies = control.results(testbed, name, out, progress=progress)
+    if as_json:
+        nodes = {node: asdict(each) | {"folder": str(each.folder)} for node, each in copies.items()}
+        output.print_json({"version": 1, "simulated": dry_run, "slice": name, "nodes": nodes})
+        return
+    for each in copies.values():
+        for note in each.notes:
+            output.say(f"warning: {note}")
+        copied = f"{output.count(each.files, 'file')} ({decimal(each.bytes)})"
+        output.print_summary(f"Copied {copied} to {each.folder}.", simulated=dry_run)
+
+
+@contextmanager
+def _progress_bar(name: str) -> Iterator[Callable[[int, int], None] | None]:
+    if not sys.stderr.isatty():
+        yield None
+        return
+
+    from rich import progress
+    from rich.console import Console
+
+    columns = (
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.DownloadColumn(),
+        progress.TransferSpeedColumn(),
+        progress.TimeRemainingColumn(),
+    )
+    with progress.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task(name, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)

@@ -1,0 +1,127 @@
+"""Find a slice's results on the nodes, and copy them into a folder or a tar archive."""
+
+import os
+import time
+from collections.abc import Callable, Generator, Mapping
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from sledge.control.access.entries import Entry, Notes, Records, entries
+from sledge.control.access.folder_copy import write_folder
+from sledge.control.access.sessions import AccessSessions
+from sledge.control.parallel import in_parallel
+from sledge.errors import HostError, InputError, suggest
+from sledge.hosts import Site
+from sledge.hosts.access import ResultsSize
+from sledge.hosts.helper.records import MALFORMED
+from sledge.testbed import Testbed
+
+CopyProgress = Callable[[int, int], None]
+"""Takes the bytes that have been copied, and about how many there are in all."""
+
+
+class NoResultsError(InputError):
+    """No node has results of a slice, or none that are the tenant's."""
+
+
+@dataclass(frozen=True)
+class CopiedResults:
+    """What was copied from one node."""
+
+    folder: Path
+    files: int
+    bytes: int
+    notes: tuple[str, ...]
+    """What was left out or changed, and why."""
+
+
+class _Source(NamedTuple):
+    site: Site
+    size: ResultsSize
+
+
+class Results:
+    """One slice's results, as found on the nodes. Raises NoResultsError if there are none."""
+
+    def __init__(
+        self, sessions: AccessSessions, testbed: Testbed, name: str, tenant: str | None = None
+    ) -> None:
+        self._sessions = sessions
+        self._asked = name, tenant
+        self._copied = 0
+        observation = sessions.observe(testbed, docker=False)
+        sizes, failures = in_parallel(
+            lambda site: sessions.shared(site).results_size(name, tenant), observation.reports
+        )
+        down = {s: error for s, error in observation.failures.items() if s.node in testbed.nodes}
+        self._failures: dict[Site, HostError] = down | failures
+        self._sources: dict[str, _Source] = {}
+        for site, size in sizes.items():
+            if size:  # a node that has moved may have results on its former host too
+                taken = site.node in self._sources
+                label = f"{site.node}@{len(self._sources)}" if taken else site.node
+                self._sources[label] = _Source(site, size)
+        if not self._sources:
+            self._raise_failures(f"No other node has results of {name}.")
+            hint = "" if name in testbed.slices or tenant else suggest(name, testbed.slices)
+            raise NoResultsError(f'no node has results of a slice "{name}".{hint}')
+
+    def copy(self, out: Path, progress: CopyProgress | None = None) -> Mapping[str, CopiedResults]:
+        """Copy from every node that answers, and then raise if any did not."""
+        for path in (out, *(out / node for node in self._sources)):
+            if os.path.lexists(path) and (not path.is_dir() or (path != out and path.is_symlink())):
+                raise InputError(f"{path} is not a plain folder, so it cannot take the results")
+        copies = {}
+        for node, source in self._sources.items():
+            notes, before = Notes(), self._copied
+            try:
+                with closing(self._entries(node, notes, progress)) as found:
+                    files = write_folder(found, out, node, notes)
+            except HostError as error:
+                self._failures[source.site] = error
+            else:
+                copies[node] = CopiedResults(out / node, files, self._copied - before, notes.lines)
+        done = [f"Those of {node} are in {each.folder}." for node, each in copies.items()]
+        remarks = [line for each in copies.values() for line in each.notes]
+        self._raise_failures("\n".join([" ".join(["Results may be missing.", *done]), *remarks]))
+        return copies
+
+    def archive(self) -> Generator[bytes, None, None]:
+        from sledge.control.access.archive import tar_stream  # tarfile is slow to import
+
+        notes = Notes()
+        for site in self._failures:
+            notes.add((site.node,), "could not be asked, so any results there are missing")
+
+        def of_all_nodes() -> Generator[Entry, None, None]:
+            for node in self._sources:
+                yield Entry("folder", (node,), time.time())
+                yield from self._entries(node, notes, None)
+
+        with closing(of_all_nodes()) as found:
+            yield from tar_stream(found, notes)
+
+    def _entries(
+        self, node: str, notes: Notes, progress: CopyProgress | None
+    ) -> Generator[Entry, None, None]:
+        site, size = self._sources[node]
+        with self._sessions.own(site) as host:
+            records = self._counted(host.result_records(*self._asked, size.denied), progress)
+            try:
+                yield from entries(records, node, notes)
+            except MALFORMED:
+                raise HostError(f"{site}: its list of the results is malformed") from None
+
+    def _counted(self, records: Records, progress: CopyProgress | None) -> Records:
+        total = sum(source.size.bytes for source in self._sources.values())
+        for record, data in records:
+            self._copied += len(data)
+            if progress and data:
+                progress(self._copied, max(total, self._copied))
+            yield record, data
+
+    def _raise_failures(self, ending: str) -> None:
+        if self._failures:
+            raise HostError("\n".join([*map(str, self._failures.values()), ending]))

@@ -1,0 +1,115 @@
+"""The client for reading a node's logs and results, and for running a command there."""
+
+import base64
+import contextlib
+import io
+import itertools
+from collections import deque
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, Self
+
+from sledge.errors import HostError
+from sledge.hosts.host import Host
+from sledge.hosts.transport.backend import in_background
+from sledge.hosts.units import Container, Unit
+
+_NO_LIMIT = 1e9
+"""Seconds, for a request that may wait for long. Heartbeats still tell if the host has gone."""
+_BATCHES_AHEAD = 3
+"""Asked for at once, so that the link stays busy while earlier ones are written."""
+
+
+class ResultsSize(NamedTuple):
+    """How much a node holds of a slice's results."""
+
+    bytes: int
+    denied: bool
+    """Whether some of them are unreadable for the login."""
+
+
+class LogPart(NamedTuple):
+    """The lines that a unit has logged since a cursor, and the cursor that follows them."""
+
+    cursor: object
+    text: str
+    restarted: bool
+    gap: bool
+    """Whether earlier lines were trimmed from the log before they could be read."""
+
+
+class HostAccess(Host):
+    """Adds those requests to `Host`. Give a copy or a command a session of its own."""
+
+    _must_finish = False
+
+    @classmethod
+    def beside(cls, host: Host) -> Self:
+        """A client on the same session as `host`."""
+        return cls(host.site, host._session)
+
+    def close(self) -> None:
+        """End its session, and first what it has under way."""
+        try:
+            if self._must_finish and self.is_connected:
+                with contextlib.suppress(HostError):
+                    self.finish()
+        finally:
+            self._session.close()
+
+    def log_since(self, unit: Unit, cursor: object, lines: int | None) -> LogPart:
+        """With no cursor, give the last `lines` lines, or all."""
+        container = self._container(unit) if isinstance(unit, Container) else None
+        asked = {"name": unit.name, "container": container, "cursor": cursor, "lines": lines}
+        return LogPart(**self._ask("log_since", **asked))
+
+    def results_size(self, name: str, tenant: str | None) -> ResultsSize | None:
+        found = self._ask("results_size", _NO_LIMIT, name=name, tenant=tenant)
+        return ResultsSize(**found) if found else None
+
+    def result_records(
+        self, name: str, tenant: str | None, denied: bool
+    ) -> Iterator[tuple[list[Any], memoryview]]:
+        """The records that `helper.result_reader` describes, each with its bytes."""
+        self._must_finish = denied
+        self._ask("results_open", name=name, tenant=tenant, denied=denied)
+        for batch in self._batches():
+            data = memoryview(batch["data"])
+            for record in batch["records"]:
+                length = record[2] if record[0] == "data" else 0
+                yield record, data[:length]
+                data = data[length:]
+
+    def _batches(self) -> Iterator[dict[str, Any]]:
+        def ask(op: str) -> Any:
+            return self._ask(op, _NO_LIMIT)
+
+        asked = deque(in_background(ask, "results_read") for _ in range(_BATCHES_AHEAD))
+        early: dict[int, dict[str, Any]] = {}  # the helper's threads may answer in any order
+        for number in itertools.count(1):
+            while number not in early:
+                batch = asked.popleft().result()
+                early[batch["number"]] = batch
+            if not early[number]["records"]:
+                return
+            asked.append(in_background(ask, "results_read"))
+            yield early.pop(number)
+
+    def start_command(self, argv: Sequence[str], root: bool, inside: Container | None) -> None:
+        self._must_finish = True
+        container = self._container(inside) if inside else None
+        self._ask("command_start", argv=argv, root=root, container=container)
+
+    def write_input(self, data: bytes) -> bool:
+        """Empty `data` ends the command's input. Returns whether it takes more."""
+        return bool(self._ask("command_write", _NO_LIMIT, content=base64.b64encode(data).decode()))
+
+    def read_output(self) -> tuple[list[tuple[int, bytes]], int | None]:
+        """Wait for pieces of output, each with its file descriptor, or else for the exit code."""
+        answer = self._ask("command_read", _NO_LIMIT)
+        data = io.BytesIO(answer["data"])
+        return [(stream, data.read(length)) for stream, length in answer["parts"]], answer["exit"]
+
+    def finish(self) -> None:
+        """End the command, or remove the container through which results are read."""
+        self._must_finish = False
+        self._ask("finish")
