@@ -95,7 +95,10 @@ def preflight(observation: Observation, changes: Sequence[Change]) -> dict[Chang
         needs = {
             change: [
                 replace(need, advisory=False)
-                for need in needs_of(observation, site, [change.unit.service])
+                for need in chain(
+                    needs_of(observation, site, [change.unit.service]),
+                    SERVICES[change.unit.service].own_needs(change.unit),
+                )
                 if need.essential
             ]
             for change in coming[site]

@@ -21,10 +21,11 @@ from docker.types import LogConfig, Mount
 from sledge.errors import HostError
 from sledge.hosts.helper.redaction import redact
 from sledge.hosts.records import FILES_VARIABLE
-from sledge.hosts.units import CPU_PERIOD, Container
+from sledge.hosts.units import CPU_PERIOD, RESULTS, Container
 
 Exchange = Callable[[str, str, str], tuple[int, str]]
 """From an HTTP method, path and body to the engine's status and answer."""
+_SMALLEST_QUOTA = 1000
 
 
 class _Adapter(requests.adapters.BaseAdapter):
@@ -65,33 +66,43 @@ def start(
     name: str,
     unit: Container,
     labels: Mapping[str, str],
-    created_hook: Callable[[], None],
+    results: str | None,
+    may_start: Callable[[], bool],
 ) -> None:
-    """Create a container, call `created_hook`, and only then let it run."""
+    """Create a container, and only then ask `may_start`. `results` is a path on the host."""
+    mounts = [Mount(to, path, "bind", read_only=True) for path, to in unit.mounts.items()]
+    files = {FILES_VARIABLE: json.dumps(dict(unit.files))} if unit.files else {}
+    listed = {
+        "sledge.env": " ".join(unit.env),
+        "sledge.ports": " ".join(str(port) for _, port in unit.ports.values()),
+    }
     with _client(exchange) as client:
         config = client.create_host_config(
-            mounts=[Mount(to, path, "bind", read_only=True) for path, to in unit.mounts.items()],
+            mounts=[*mounts, Mount(RESULTS, results, "bind")] if results else mounts,
             network_mode={False: "none", True: "bridge", "host": "host"}[unit.network],
+            port_bindings={port: tuple(to) for port, to in unit.ports.items()} or None,
             cap_drop=["ALL"],
-            cap_add=["DAC_OVERRIDE"],  # to read a mounted input, whoever owns it
+            cap_add=["DAC_OVERRIDE", *unit.capabilities],  # to read an input, whoever owns it
             security_opt=["no-new-privileges"],
             log_config=LogConfig(type="json-file", config={"max-size": "1m", "max-file": "2"}),
         )
         config.update(_limits(unit))
         created = client.create_container(
             unit.image,
-            entrypoint=list(unit.argv),
+            entrypoint=list(unit.argv) or None,
+            command=list(unit.command) or None,
             name=name,
-            labels=dict(labels),
-            environment={FILES_VARIABLE: json.dumps(dict(unit.files))} if unit.files else None,
+            labels={**labels, **{key: text for key, text in listed.items() if text}},
+            environment={**unit.env, **files} or None,
+            ports=[tuple(port.split("/")) for port in unit.ports] or None,
             host_config=config,
             use_config_proxy=False,
         )
         _require_cpu_limits(created)
         if unit.files:
             client.put_archive(created["Id"], "/", _archive(unit.files))
-        created_hook()
-        client.start(created["Id"])
+        if may_start():
+            client.start(created["Id"])
 
 
 def update(exchange: Exchange, name: str, unit: Container) -> None:
@@ -127,7 +138,7 @@ def _archive(files: Mapping[str, str]) -> bytes:
 
 def _limits(unit: Container) -> dict[str, Any]:
     # Not NanoCpus: a container made with that can never be given a new quota.
-    quota = round(unit.cores * CPU_PERIOD)
+    quota = round(unit.cores * CPU_PERIOD) or _SMALLEST_QUOTA  # to Docker, 0 is no limit
     limits = {"CpuPeriod": CPU_PERIOD, "CpuQuota": quota, "CpusetCpus": str(unit.cpus)}
     if unit.memory:
         # MemorySwap is memory and swap together, and the kernel rounds one byte of swap down to

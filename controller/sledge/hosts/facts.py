@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from sledge.hosts.units import Unit
+from sledge.hosts.units import Container, Unit
 
 
 @dataclass(frozen=True)
@@ -54,11 +54,24 @@ class Observed:
     busy: bool = True
     """False for a container that has no thread running or waiting for CPU at this moment."""
     timer_lost: bool = False
-    """It has a deadline, and the process that keeps the node's deadlines does not answer."""
+    """It has a deadline or a storage limit, and the process that keeps those does not answer."""
+    results_bytes: int = 0
+    """What a container's results take."""
+
+    @property
+    def done(self) -> bool:
+        """Whether it was to run once, and has exited 0."""
+        return isinstance(self.unit, Container) and self.unit.done
+
+    @property
+    def outgrown(self) -> bool:
+        """Whether it is stopped with more results than its storage allows. No restart helps."""
+        limit = self.unit.storage if isinstance(self.unit, Container) else None
+        return not self.running and limit is not None and self.results_bytes > limit
 
     @property
     def healthy(self) -> bool:
-        return self.running and not any(finding.fatal for finding in self.findings)
+        return (self.running or self.done) and not any(each.fatal for each in self.findings)
 
 
 @dataclass(frozen=True)
@@ -102,6 +115,12 @@ class Report:
     """The other logins that run processes of this node here, which this login cannot see."""
     newer_format: bool = False
     """Whether a later sledge-ctl has written some of its records."""
+    results: Mapping[str, int] = field(default_factory=dict)
+    """The bytes in each of its folders of results."""
+    ports: frozenset[int] = frozenset()
+    """The machine's ports that programs listen on, or that other nodes' containers have."""
+    bridge: str = ""
+    """The machine's address on Docker's bridge."""
 
 
 class Claimant(NamedTuple):

@@ -1,5 +1,6 @@
 """The base class of the fake programs that services give the mock."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -43,6 +44,14 @@ class Imitation:
     def load(self, scene: Scene) -> float:
         """The cores that it burns now."""
         return 0.0
+
+    def work(self, scene: Scene) -> float:
+        """The CPU seconds after which it exits 0."""
+        return math.inf
+
+    def results(self, scene: Scene) -> Mapping[str, str]:
+        """The files that a container leaves in its folder of results, by name."""
+        return {}
 
     def outputs(self, scene: Scene) -> Mapping[str, str]:
         """The ends of its watched files, in the real program's format."""

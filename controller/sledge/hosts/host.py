@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any
 
 from sledge.errors import HostError
@@ -115,23 +116,20 @@ class Host:
                     "sledge.digest": unit.digest,
                     "sledge.unit": records.encode(unit),
                 }
+                results = unit.results and self._ask("container_results", results=unit.results)
                 with self._docker(unit) as exchange:
-                    docker.start(
-                        exchange,
-                        self._container(unit),
-                        unit,
-                        labels,
-                        lambda: self._set_deadline(unit),
-                    )
+                    name, may_start = self._container(unit), partial(self._set_terms, unit)
+                    docker.start(exchange, name, unit, labels, results, may_start)
 
     def await_ready(self, unit: Unit) -> None:
         if isinstance(unit, Process):
             self._ask("ready", unit.health.timeout, name=unit.name)
-        elif isinstance(unit, Container):
+        elif isinstance(unit, Container) and not unit.done:
             timeout = unit.timeout or round(30 + 2 / unit.cores)
-            awaited = {"program": unit.program, "sign": unit.sign, "timeout": timeout}
-            container = self._container(unit)
-            self._ask("container_ready", timeout, name=unit.name, container=container, **awaited)
+            keys = ("program", "sign", "settle", "ports", "once", "results", "storage")
+            awaited = {key: getattr(unit, key) for key in keys} | {"timeout": timeout}
+            name, container = unit.name, self._container(unit)
+            self._ask("container_ready", timeout, name=name, container=container, awaited=awaited)
 
     def update(self, unit: Unit) -> None:
         """Change a set of files, a container's limits or a process's record, with no restart."""
@@ -142,7 +140,7 @@ class Host:
             from sledge.hosts import docker
 
             with self._docker(unit) as exchange:
-                self._set_deadline(unit)
+                self._set_terms(unit)
                 docker.update(exchange, self._container(unit), unit)
 
     def stop(self, unit: Unit) -> None:
@@ -179,10 +177,11 @@ class Host:
         """Remove leftovers, every cache not in `caches` if given, and with `purge` kept data."""
         self._ask("sweep", caches=caches, purge=purge, keep_roster=keep_roster)
 
-    def _set_deadline(self, unit: Container) -> None:
-        deadline = {"end": unit.end, "slice_ends": {**unit.slice_ends}, "rentals": {**unit.rentals}}
-        container = self._container(unit)
-        self._call("container_deadline", container=container, deadline=deadline, now=self._clock())
+    def _set_terms(self, unit: Container) -> bool:
+        """Store what can change and is not Docker's to keep. Tells whether the unit may start."""
+        keys = ("end", "slice_ends", "rentals", "results", "storage", "done", "address")
+        terms, name = {key: getattr(unit, key) for key in keys}, self._container(unit)
+        return bool(self._call("container_terms", container=name, terms=terms, now=self._clock()))
 
     def _container(self, unit: Container) -> str:
         if adopted := unit.note.get("container"):

@@ -24,7 +24,9 @@ _building = threading.Lock()
 
 def encode(unit: Unit) -> str:
     if isinstance(unit, Container):  # labels show in every listing
-        unit = replace(unit, argv=tuple(map(redact, unit.argv)), files={}, rentals={})
+        argv, command = (tuple(map(redact, words)) for words in (unit.argv, unit.command))
+        env = dict.fromkeys(unit.env, "")
+        unit = replace(unit, argv=argv, command=command, env=env, files={}, rentals={})
     return json.dumps({"version": VERSION, "digest": unit.digest, "unit": unit}, default=as_fields)
 
 
@@ -38,11 +40,21 @@ def decode(record: str) -> Unit | None:
     return unit
 
 
-def completed(unit: Container, argv: Sequence[str] | None, env: Sequence[str]) -> Container:
-    """A container from its label, with the arguments and files that `encode` kept out of it."""
+def completed(
+    unit: Container, argv: Sequence[str] | None, command: Sequence[str] | None, env: Sequence[str]
+) -> Container:
+    """A container from its label, with what `encode` kept out of it.
+
+    Docker's own settings include the image's, so only those that the label names are taken.
+    """
     variables = dict(each.partition("=")[::2] for each in env)
-    files = json.loads(variables.get(FILES_VARIABLE, "{}"))
-    return replace(unit, argv=tuple(argv or unit.argv), files=files)
+    return replace(
+        unit,
+        argv=unit.argv and tuple(argv or unit.argv),
+        command=unit.command and tuple(command or unit.command),
+        env={name: variables.get(name, "") for name in unit.env},
+        files=json.loads(variables.get(FILES_VARIABLE, "{}")) if unit.argv else {},
+    )
 
 
 def placeholder(node: str, name: str) -> Process:

@@ -1,7 +1,10 @@
 """Turn the JSON of a helper's observation into a `Report`."""
 
+import math
 import re
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from types import UnionType
 from typing import Any
 
@@ -18,10 +21,10 @@ Json = dict[str, Any]
 def parse_report(node: str, answer: Json) -> Report:
     units = [
         *(_unit(node, answer["folder"], each) for each in answer["units"]),
-        *(_container(node, each) for each in answer["containers"]),
+        *(_container(node, each, answer["results"]) for each in answer["containers"]),
     ]
     if not answer["timer"]:
-        units = [_without_timer(seen) if seen.unit.end else seen for seen in units]
+        units = [*map(_without_timer, units)]
     stored = [each["record"] for each in answer["units"]]
     stored += [each["labels"].get("sledge.unit", "") for each in answer["containers"]]
     return Report(
@@ -40,11 +43,18 @@ def parse_report(node: str, answer: Json) -> Report:
         login=answer["login"],
         other_logins=tuple(each for each in answer["logins"] if each != answer["login"]),
         newer_format=any(version_of(record) > VERSION for record in stored),
+        results=answer["results"],
+        ports=frozenset(int(each.partition("/")[0]) for each in answer["ports"]),
+        bridge=answer["bridge"],
     )
 
 
 def _without_timer(seen: Observed) -> Observed:
-    finding = Finding("The process that keeps its deadline has died. `apply` starts another.")
+    unit = seen.unit
+    if not (unit.end or (seen.running and isinstance(unit, Container) and unit.storage)):
+        return seen
+    limit = "deadline" if unit.end else "storage limit"
+    finding = Finding(f"The process that keeps its {limit} has died. `apply` starts another.")
     return replace(seen, findings=(*seen.findings, finding), timer_lost=True)
 
 
@@ -62,7 +72,7 @@ def _unit(node: str, folder: str, seen: Json) -> Observed:
     return _observed(unit, seen, findings)
 
 
-def _container(node: str, seen: Json) -> Observed:
+def _container(node: str, seen: Json, results: Mapping[str, int]) -> Observed:
     record = seen["labels"].get("sledge.unit")
     unit = records.decode(record) if record else None
     if not (isinstance(unit, Container) and unit.node == node and unit.shares):
@@ -70,29 +80,49 @@ def _container(node: str, seen: Json) -> Observed:
         unreadable = (_unreadable(label, record),) if record else ()
         return Observed(_unknown_container(node, seen), seen["running"], unreadable)
 
-    unit = records.completed(unit, seen["argv"], seen["env"])
-    # A label never changes, so the limits come from Docker, and the rest from the node's folder.
-    deadline = seen["deadline"] if seen["deadline"].get("id") == seen["id"] else {}
+    unit = records.completed(unit, seen["argv"], seen["command"], seen["env"])
+    # A label never changes, so the limits come from Docker, and the terms from the node's folder.
+    terms = seen["deadline"] if seen["deadline"].get("id") == seen["id"] else {}
     unit = replace(
         unit,
-        end=deadline["end"] if isinstance(deadline.get("end"), int | float) else None,
-        slice_ends=_entries(deadline.get("slice_ends"), int | float),
-        rentals=_entries(deadline.get("rentals"), dict),
+        end=terms["end"] if isinstance(terms.get("end"), int | float) else None,
+        slice_ends=_entries(terms.get("slice_ends"), int | float),
+        rentals=_entries(terms.get("rentals"), dict),
+        storage=terms["storage"] if isinstance(terms.get("storage"), int) else None,
+        address=str(terms.get("address", unit.address)),
+        memory=seen["memory"] or unit.memory,
+        pids=seen["pids"] or unit.pids,
+        done=unit.done or (unit.once and seen["exit"] == 0),
     )
-    unit = replace(unit, memory=seen["memory"] or unit.memory, pids=seen["pids"] or unit.pids)
-    faults = []
+    cpuset = seen["cores"] and re.fullmatch(r"(\d+)(?:-(\d+))?", seen["cpuset"])
+    if cpuset:
+        unit = replace(unit, cpus=Cpus(int(cpuset[1]), int(cpuset[2] or cpuset[1])))
+    cores = 0 if unit.done else seen["cores"] if cpuset else unit.cores
+    unit = replace(unit, shares=(replace(unit.shares[0], amount=cores),))
+    observed = replace(_observed(unit, seen, []), results_bytes=results.get(str(unit.results), 0))
+    findings = [*_troubles(unit, observed, seen)]
+    if not (cpuset or unit.done):
+        findings.append(Finding("Its CPU quota or cpuset is not in force.", fatal=True))
+    return replace(observed, findings=tuple(findings))
+
+
+def _troubles(unit: Container, observed: Observed, seen: Json) -> Iterator[Finding]:
+    """What is wrong with a container's program, which its slice's tenant may read."""
+    finding = partial(Finding, slice=unit.shares[0].slice)
     if seen["suspended"]:
-        faults.append(suspended(unit.program))
-    elif not seen["running"]:
-        faults.append(why_stopped(unit.program, seen))
-    if seen["cores"] and (cpuset := re.fullmatch(r"(\d+)(?:-(\d+))?", seen["cpuset"])):
-        share = replace(unit.shares[0], amount=seen["cores"])
-        unit = replace(
-            unit, shares=(share,), cpus=Cpus(int(cpuset[1]), int(cpuset[2] or cpuset[1]))
+        yield finding(suspended(unit.program), fatal=True)
+    elif observed.outgrown and unit.storage:
+        taken = math.ceil(observed.results_bytes / 1e4) / 100
+        yield finding(
+            f"Its results have outgrown its storage: they take {taken:.12g} MB of "
+            f"{unit.storage / 1e6:.12g} MB. It stays stopped until they fit.",
+            fatal=True,
         )
-    else:
-        faults.append("Its CPU quota or cpuset is not in force.")
-    return _observed(unit, seen, [Finding(fault, fatal=True) for fault in faults])
+    elif not (seen["running"] or unit.done):
+        yield finding(why_stopped(unit.program, seen), fatal=True)
+    elif (listening := seen.get("listening")) is not None:
+        for port in sorted(unit.ports.keys() - set(listening)):
+            yield finding(f"Nothing listens on its port {port}. Listen on 0.0.0.0, not localhost.")
 
 
 def _entries(stored: object, kind: type | UnionType) -> Json:

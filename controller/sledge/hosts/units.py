@@ -17,6 +17,7 @@ from sledge.hosts.helper.records import PROGRAMS
 
 CPU_PERIOD = 100_000
 """Microseconds. A container's quota is its cores times this."""
+RESULTS = "/results"
 
 _COMMENTS = re.compile(r"^[ \t]*(?:(?:#|//).*)?\n", re.MULTILINE)
 
@@ -259,6 +260,7 @@ class Container(_Unit):
     kind: Literal["container"] = "container"
     image: str
     argv: tuple[str, ...] = field(repr=False)
+    """What replaces the image's entry point, if anything does."""
     cpus: Cpus
     mounts: Mapping[str, str] = field(default_factory=dict)
     """Paths on the host, and where each appears, read-only, in the container."""
@@ -274,12 +276,41 @@ class Container(_Unit):
     """The most bytes that it may use. Beyond them, the kernel kills it."""
     pids: int | None = None
     """The most processes and threads that it may have."""
+    command: tuple[str, ...] = field(default=(), repr=False)
+    """What replaces the image's command, which follows its entry point."""
+    env: Mapping[str, str] = field(default_factory=dict, repr=False)
+    """Variables, whose values are kept out of its label and blanked out of its log."""
+    capabilities: tuple[str, ...] = ()
+    """Those that it keeps besides DAC_OVERRIDE."""
+    ports: Mapping[str, tuple[str, int]] = field(default_factory=dict)
+    """For each of its ports, as "80/tcp", the machine's address and port that lead there."""
+    address: str = ""
+    """The host name or IP address by which clients reach those ports."""
+    settle: float = 0
+    """Seconds for which it must stay up after `sign`, to count as started."""
+    results: str | None = None
+    """The name of its folder of results, which it sees at RESULTS, and which outlives it."""
+    storage: int | None = None
+    """The most bytes that its results may take. Beyond them, the host stops it."""
+    once: bool = False
+    """Whether it is done once it exits 0."""
+    done: bool = False
+    """It has run to its end, so its share is 0. Starting it only puts it on the host."""
 
-    _LIVE = frozenset({"shares", "cpus", "memory", "pids", "sign", "timeout", "stage"})
+    _LIVE = frozenset(
+        {"shares", "cpus", "memory", "pids", "sign", "timeout", "stage"}
+        | {"address", "settle", "storage", "done"}
+    )
+    _ONLY_IF_SET = frozenset({"command", "env", "capabilities", "ports", "results", "once"})
+    """Fields that older records lack, and that must leave those records' digests as they are."""
+
+    def start_settings(self) -> dict[str, Any]:
+        settings = super().start_settings().items()
+        return {key: value for key, value in settings if value or key not in self._ONLY_IF_SET}
 
     @property
     def program(self) -> str:
-        return self.argv[0]
+        return self.argv[0] if self.argv else self.image
 
     @property
     def cores(self) -> float:
@@ -288,7 +319,7 @@ class Container(_Unit):
     @property
     def limits(self) -> tuple[object, ...]:
         """All that can be changed while it runs."""
-        terms = self.end, self.slice_ends, self.plain["rentals"]
+        terms = self.end, self.slice_ends, self.plain["rentals"], self.storage, self.address
         return round(self.cores * CPU_PERIOD), self.cpus, self.memory, self.pids, terms
 
 
@@ -313,4 +344,11 @@ def as_of(unit: Unit, now: float) -> Unit | None:
 
 def occupies(unit: Unit | None) -> tuple[str, ...]:
     """What a unit uses across the testbed, such as a channel."""
+    if isinstance(unit, Container) and unit.done:
+        return (single_run(unit.shares[0].slice),)
     return unit.occupies if isinstance(unit, Process) else ()
+
+
+def single_run(slice_name: str) -> str:
+    """What a done container occupies, so that its job is not repeated while its host is silent."""
+    return f"the single run of {slice_name}"

@@ -31,6 +31,7 @@ from sledge.hosts import (
     Symptom,
 )
 from sledge.services.cache import Cache
+from sledge.services.container import AnyContainer
 from sledge.services.lte import Lte
 from sledge.services.service import Metric, Offer, Sample, Service, Situation, usable_cpus
 from sledge.services.transcode import Transcode
@@ -43,6 +44,7 @@ SERVICES: Mapping[str, Service] = {
     service.name: service
     for service in [
         Cache(),
+        AnyContainer(),
         Lte(),
         Transcode(),
         Wifi(),

@@ -3,11 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import ClassVar, Literal
 
 from sledge.errors import Mistake
 from sledge.esp import Grant
-from sledge.hosts import Cpus, Files, Finding, Imitation, Need, Observed, Process, Unit
+from sledge.hosts import Cpus, Files, Finding, Imitation, Need, Observed, Process, Report, Unit
+from sledge.hosts.helper.kept_results import folder_name
 from sledge.testbed import Machine, Measure, Node, Section, Slice, Testbed
 
 
@@ -44,6 +46,27 @@ class Situation:
     """The same units as `running`, with their health and the ends of their watched files."""
     without_docker: Mapping[str, float] = field(default_factory=dict)
     """The nodes whose Docker does not answer, with the cores that their containers last had."""
+    reports: Mapping[str, Report] = field(default_factory=dict, repr=False)
+    """The whole answer of each machine that gave one."""
+
+    @cached_property
+    def done(self) -> Mapping[str, Sequence[Observed]]:
+        """The units that were to run once and have ended, by slice."""
+        done: dict[str, list[Observed]] = {}
+        for seen in (seen for seen in self.observed if seen.done):
+            done.setdefault(seen.unit.shares[0].slice, []).append(seen)
+        return done
+
+    @cached_property
+    def leftover(self) -> Mapping[str, float]:
+        """By node, the megabytes of results that slices no longer in the testbed have left."""
+        holding = {node: report.results for node, report in self.reports.items() if report.results}
+        slices = self.testbed.slices.items() if holding else ()
+        current = {folder_name(name, each.tenant) for name, each in slices}
+        return {
+            node: sum(size for name, size in results.items() if name not in current) / 1e6
+            for node, results in holding.items()
+        }
 
 
 @dataclass(frozen=True)
@@ -80,10 +103,15 @@ class Service(ABC):
     lead_time: ClassVar[float] = 0
     """Seconds before a booking's start at which to begin it, if there is room, so that it is
     ready."""
+    keeps_results: ClassVar[bool] = False
+    """Whether its slices can leave results on their nodes."""
     slice_kind: ClassVar[type[Slice]]
     section: ClassVar[type[Section] | None] = None
     imitations: ClassVar[Mapping[str, Imitation]] = {}
-    """The fakes that stand for its programs on the mock, by program name."""
+    """The fakes that stand for its programs on the mock, by the program's name.
+
+    One under the service's own name stands for all of them.
+    """
 
     @abstractmethod
     def offer(self, testbed: Testbed, node: str) -> Offer | None:
@@ -131,6 +159,10 @@ class Service(ABC):
         """Whether a slice's demand in each cluster must be met by one node."""
         return False
 
+    def follows(self, testbed: Testbed, name: str) -> str | None:
+        """Another slice, whose nodes are the only ones that this slice may be placed on."""
+        return None
+
     def finished(self, situation: Situation, name: str) -> Mapping[str, float]:
         """The nodes where a slice has run to its end, and the megabytes that its results keep.
 
@@ -149,6 +181,10 @@ class Service(ABC):
 
     def needs(self, testbed: Testbed, machine: str) -> Iterator[Need]:
         """What a node, or another of its machines, must have to run it."""
+        yield from ()
+
+    def own_needs(self, unit: Unit) -> Iterator[Need]:
+        """What one unit needs besides `needs`. A lack keeps no other unit from starting."""
         yield from ()
 
     def findings(self, observed: Observed, others: Sequence[Observed]) -> Iterator[Finding]:

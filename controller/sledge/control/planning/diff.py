@@ -40,8 +40,11 @@ class Change:
         None if nothing shrinks.
         """
         match self.action, self.old, self.new:
-            case "update", Container() as old, Container() as new if new.cores < old.cores:
-                return replace(new, cpus=old.cpus)
+            case "update", Container() as old, Container() as new:
+                memory = min(filter(None, [old.memory, new.memory]), default=None)
+                if new.cores < old.cores or (old.memory and memory != old.memory):
+                    shares = min(new, old, key=lambda unit: unit.cores).shares
+                    return replace(new, cpus=old.cpus, shares=shares, memory=memory)
             case "update", Files() as old, Files() as new:
                 middle = SERVICES[new.service].overlap(old, new)
                 if middle.files == old.files:
@@ -100,10 +103,11 @@ def _change(site: Site, seen: Observed | None, unit: Unit, repair: bool) -> Chan
     if old.digest != unit.digest:
         changed = ", ".join(_differences(old.start_settings(), unit.start_settings()))
         return Change(site, "restart", old, unit, f"Its settings have changed: {changed}.")
-    if repair and not seen.healthy and not isinstance(unit, Files):
+    if repair and not seen.healthy and _restart_helps(seen, unit):
         return Change(site, "restart", old, unit, faults)
-    if seen.timer_lost and unit.end:
-        return Change(site, "update", old, unit, "Its deadline has no timer.")
+    if seen.timer_lost and (unit.end or getattr(unit, "storage", None)):
+        limit = "deadline" if unit.end else "storage limit"
+        return Change(site, "update", old, unit, f"Its {limit} has no timer.")
     if isinstance(old, Container) and isinstance(unit, Container):
         if old.limits == unit.limits:
             return None
@@ -119,6 +123,12 @@ def _change(site: Site, seen: Observed | None, unit: Unit, repair: bool) -> Chan
     if isinstance(unit, Files):
         return Change(site, "update", old, unit, faults or _resizes(old, unit))
     return Change(site, "update", old, unit, _resizes(old, unit) or f"With no restart: {live}.")
+
+
+def _restart_helps(seen: Observed, unit: Unit) -> bool:
+    if isinstance(unit, Container):
+        return not (unit.done or (seen.outgrown and seen.results_bytes > (unit.storage or 0)))
+    return isinstance(unit, Process)
 
 
 def _differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> Iterator[str]:

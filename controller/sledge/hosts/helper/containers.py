@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import re
 from datetime import datetime, timezone
-from typing import Any
+from ipaddress import ip_network
+from typing import Any, Callable, Sequence
 from urllib.parse import quote
 
+from sledge.hosts.helper import records
 from sledge.hosts.helper.health import stopped, with_log
 from sledge.hosts.helper.redaction import redact
 from sledge.hosts.helper.system import Json, RefusedError, System
@@ -18,6 +21,9 @@ _EARLIER_LINES = 1200
 """Enough to reach back that far in ffmpeg's progress, which has 24 lines a second."""
 _EARLIER_REFRESH = 10
 """Seconds for which that long look back is reused, since samples come every second."""
+_SHORTEST_SECRET = 4
+"""Blanking out a value such as 1 would hide nothing, and make a log unreadable."""
+_LISTEN_SECONDS = 10
 
 
 def outage(error: OSError) -> str:
@@ -46,6 +52,7 @@ class Containers:
 
     def __init__(self, system: System) -> None:
         self._system = system
+        self._bridge = ""
         self._earlier: dict[str, tuple[float, Json | None]] = {}
 
     def listed(self, testbed: str) -> dict[str, str]:
@@ -53,6 +60,31 @@ class Containers:
         filters = quote(json.dumps({"label": [f"sledge.testbed={testbed}"]}))
         found = self._json(f"/containers/json?all=1&filters={filters}") or []
         return {each["Id"]: each["Labels"].get("sledge.node") for each in found}
+
+    def ports_of_others(self, site: Json) -> list[str]:
+        """The machine's ports that other nodes' containers have, even while they are stopped."""
+        filters = quote(json.dumps({"label": ["sledge.ports"]}))
+        found = [each["Labels"] for each in self._json(f"/containers/json?all=1&filters={filters}")]
+        return [
+            port
+            for each in found
+            if (each.get("sledge.testbed"), each.get("sledge.node"))
+            != (site["testbed"], site["node"])
+            for port in each["sledge.ports"].split()
+        ]
+
+    def bridge_address(self) -> str:
+        """The machine's own address on Docker's bridge. Empty if it has none."""
+        with contextlib.suppress(*records.MALFORMED):
+            for each in () if self._bridge else self._json("/networks/bridge")["IPAM"]["Config"]:
+                if (subnet := ip_network(each["Subnet"], strict=False)).version == 4:
+                    self._bridge = str(each.get("Gateway") or subnet[1])
+        return self._bridge
+
+    def status(self, container: str) -> str | None:
+        """Such as created, running or exited. None if it has gone."""
+        details = self._json(f"/containers/{container}/json")
+        return str(details["State"]["Status"]) if details else None
 
     def describe(self, container: str, *, output: bool = False, usage: bool = False) -> Json | None:
         if (details := self._json(f"/containers/{container}/json")) is None:
@@ -65,9 +97,11 @@ class Containers:
             "name": details["Name"].lstrip("/"),
             "labels": details["Config"]["Labels"],
             "argv": details["Config"].get("Entrypoint"),
+            "command": details["Config"].get("Cmd"),
             "env": details["Config"].get("Env") or [],
             "running": running,
             "uptime": max(0, system.now() - started) if running else 0,
+            "started": state["Status"] != "created",
             "exit": state["ExitCode"] if state["Status"] == "exited" else None,
             "out_of_memory": state.get("OOMKilled", False),
             "rebooted": not running and 0 < started <= system.booted_at(),
@@ -80,31 +114,52 @@ class Containers:
         }
         if running and usage:
             described["usage"] = system.container_usage(state["Pid"]) or self._stats(container)
-        if running and output:
+        if running and limits.get("PortBindings"):
+            described["listening"] = system.listening(state["Pid"])
+        if running and output and _reports_progress(details):
             described["tails"] = self._tails(container, described["uptime"])
         return described
 
-    def log_end(self, container: str, lines: int) -> str:
-        """Its messages, and then the last of its output, which is mostly progress."""
+    def log_end(self, container: str, lines: int, progress: bool = True) -> str:
+        """The end of its log. If it reports progress, that is its messages and then a report."""
+        if (details := self._json(f"/containers/{container}/json")) is None:
+            return ""
+        if not _reports_progress(details):
+            log = self._output(container, f"stdout=1&stderr=1&tail={lines}", secrets(details))
+            return log.rstrip("\n")
         # Docker counts `tail` over both streams, so progress would crowd out every message.
         messages = self._output(container, "stderr=1").splitlines()
-        progress = self._output(container, "stdout=1&tail=12").splitlines()
-        return "\n".join([*messages, *progress][-lines:])
+        reports = self._output(container, "stdout=1&tail=12").splitlines() if progress else []
+        return "\n".join([*messages, *reports][-lines:])
 
-    def await_ready(self, container: str, program: str, sign: str, timeout: float) -> None:
+    def await_ready(self, container: str, awaited: Json, outgrown: Callable[[], bool]) -> None:
+        """Wait for its sign, or for its end if that is no failure of the start."""
+        system, program, timeout = self._system, awaited["program"], awaited["timeout"]
         problem = f"{program} was not ready after {timeout:g} s."
-        for _ in self._system.attempts(timeout):
+        for _ in system.attempts(timeout):
             try:
-                seen = re.search(sign, self._output(container, "stdout=1&tail=50"))
+                seen = re.search(awaited["sign"], self._output(container, "stdout=1&tail=50"))
+                if seen:
+                    self._settle(container, awaited)
                 state = self.describe(container)
             except TimeoutError:  # Docker can be slow while it starts other containers
                 continue
             if not (state and state["running"]):
+                if state and ((awaited["once"] and state["exit"] == 0) or outgrown()):
+                    return
                 problem = why_stopped(program, state)
                 break
             if seen:
                 return
-        raise RefusedError(with_log(problem, self._output(container, "stderr=1")))
+        raise RefusedError(with_log(problem, self.log_end(container, 15, progress=False)))
+
+    def _settle(self, container: str, awaited: Json) -> None:
+        """Give it time to fail, and to open its ports. One that is slower to open them may."""
+        self._system.sleep(awaited["settle"])
+        for _ in self._system.attempts(_LISTEN_SECONDS) if awaited["ports"] else ():
+            listening = (self.describe(container) or {}).get("listening")
+            if listening is None or set(awaited["ports"]) <= set(listening):
+                return
 
     def _tails(self, container: str, uptime: float) -> Json:
         now = self._system.now()
@@ -147,14 +202,8 @@ class Containers:
             "memory_bytes": stats.get("memory_stats", {}).get("usage", 0),
         }
 
-    def _output(self, container: str, query: str) -> str:
-        frames = self._get(f"/containers/{container}/logs?{query}") or b""
-        parts, start = [], 0
-        while start < len(frames):  # each has a header of 8 bytes, which ends with its length
-            end = start + 8 + int.from_bytes(frames[start + 4 : start + 8], "big")
-            parts.append(frames[start + 8 : end])
-            start = end
-        return redact(b"".join(parts).decode(errors="replace"))
+    def _output(self, container: str, query: str, hidden: Sequence[str] = ()) -> str:
+        return redact(unframed(self._get(f"/containers/{container}/logs?{query}") or b""), hidden)
 
     def _json(self, path: str) -> Any:
         return json.loads(self._get(path) or "null")
@@ -167,6 +216,30 @@ class Containers:
         if status != 200:
             raise ConnectionError(f"status {status}: {body.decode(errors='replace').strip()}")
         return body
+
+
+def unframed(frames: bytes) -> str:
+    """The text in Docker's stream of a log."""
+    parts, start = [], 0
+    while start < len(frames):  # each has a header of 8 bytes, which ends with its length
+        end = start + 8 + int.from_bytes(frames[start + 4 : start + 8], "big")
+        parts.append(frames[start + 8 : end])
+        start = end
+    return b"".join(parts).decode(errors="replace")
+
+
+def secrets(details: Json) -> list[str]:
+    """What to blank out of a container's log: each line of the variables that it was given."""
+    names = details["Config"]["Labels"].get("sledge.env", "").split()
+    variables = (each.partition("=") for each in details["Config"].get("Env") or [])
+    lines = [line for name, _, value in variables if name in names for line in value.splitlines()]
+    # The longest first, since one may be a part of another.
+    return sorted((each for each in lines if len(each) >= _SHORTEST_SECRET), key=len, reverse=True)
+
+
+def _reports_progress(details: Json) -> bool:
+    """Whether its standard output is for us to read, rather than for people."""
+    return bool(records.settings(details["Config"]["Labels"].get("sledge.unit", "")).get("sign"))
 
 
 def why_stopped(program: str, described: Json | None) -> str:

@@ -17,7 +17,10 @@ from sledge.hosts.helper.system import Json
 
 CLOCK_FILE = "clock.json"
 CONTAINERS = "deadlines"
-"""The folder with a file for each container that has a deadline, since labels never change."""
+"""The folder with each container's terms, if it has any: its deadline, rentals and storage.
+
+They can change, and labels cannot.
+"""
 
 
 class Deadline(NamedTuple):

@@ -12,7 +12,7 @@ import json
 import os
 from pathlib import Path
 
-from sledge.hosts.helper import disk, records
+from sledge.hosts.helper import disk, kept_results, records
 from sledge.hosts.helper.system import Json, RefusedError, System
 
 ROSTER = "roster.json"
@@ -58,7 +58,8 @@ def nodes(system: System, site: Json) -> list[str]:
 
 
 def remove_if_empty(folder: Path) -> None:
-    for each in [*disk.children(folder / "kept"), *disk.children(folder)]:
+    kept = [*disk.children(folder / "kept"), *disk.children(folder / kept_results.FOLDER)]
+    for each in [*kept, *disk.children(folder)]:
         disk.prune(each)
     if disk.children(folder) == [folder / OWNER]:
         (folder / OWNER).unlink()

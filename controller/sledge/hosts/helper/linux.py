@@ -17,7 +17,7 @@ import time
 from pathlib import Path
 from typing import Iterator
 
-from sledge.hosts.helper import cgroups, containers, disk, locks, processes
+from sledge.hosts.helper import cgroups, containers, disk, locks, ports, processes
 from sledge.hosts.helper.docker_socket import DockerSocket
 from sledge.hosts.helper.system import Json, ProcessState, RefusedError
 
@@ -181,8 +181,9 @@ class Linux:
                 return
 
     def remove(self, folder: Path) -> None:
-        shutil.rmtree(folder, ignore_errors=True)
-        if folder.exists():  # a root program has made folders in it
+        with contextlib.suppress(RecursionError):
+            shutil.rmtree(folder, ignore_errors=True)
+        if folder.exists():  # a root program has made folders in it, or they are very deep
             argv = ["rm", "-rf", "--one-file-system", "--", str(folder)]
             code, output = self.run(
                 {"argv": argv, "env": {}, "root": True, "timeout": 60}, Path("/")
@@ -220,6 +221,9 @@ class Linux:
 
     def container_usage(self, pid: int) -> Json | None:
         return cgroups.usage(pid)
+
+    def listening(self, pid: int | None) -> list[str] | None:
+        return ports.listening(str(pid or "self"), loopback=pid is None)
 
     def load(self, cpus: Json, folder: Path) -> Json:
         import psutil

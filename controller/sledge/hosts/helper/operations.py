@@ -6,7 +6,8 @@ A node's folder holds:
     roster.json            the machines that the testbed has units on
     units/<name>/          .unit.json (its settings), .run.json (its PIDs), .ready, log, its files
     cache/<name>/, kept/   what outlives a unit
-    clock.json, deadlines/ the controller's time, and containers' deadlines
+    results/<name>/        what a slice's container wrote
+    clock.json, deadlines/ the controller's time, and containers' terms
     docker                 present while it may have containers, with the sum of their quotas
 """
 
@@ -20,7 +21,16 @@ import threading
 from pathlib import Path
 from typing import Any
 
-from sledge.hosts.helper import containers, deadlines, disk, folders, health, records, unit_folder
+from sledge.hosts.helper import (
+    containers,
+    deadlines,
+    disk,
+    folders,
+    health,
+    kept_results,
+    records,
+    unit_folder,
+)
 from sledge.hosts.helper.expiry import Expiry, refuse_if_past
 from sledge.hosts.helper.redaction import redact
 from sledge.hosts.helper.system import Json, RefusedError, System
@@ -34,6 +44,7 @@ class Helper:
     def __init__(self, system: System) -> None:
         self._system = system
         self._containers = containers.Containers(system)
+        self._sizes = kept_results.Sizes(system)
         self._scans: dict[Path, health.LogScan] = {}
         self._scanning = threading.Lock()
 
@@ -67,9 +78,13 @@ class Helper:
         home = folders.find(system, site)
         listed: dict[str, str] = {}
         described, unseen, unseen_cores = [], None, 0.0
+        ports, bridge = (system.listening(None) or []) if probe else [], ""
         try:
             listed = self._containers.listed(site["testbed"]) if docker else {}
             described = self._describe(site, listed, output=True, usage=bool(cpus))
+            if docker:
+                ports += self._containers.ports_of_others(site) if probe else []
+                bridge = self._containers.bridge_address()
         except OSError as error:
             if (cores := disk.text(home / _DOCKER_FILE)) is not None:
                 unseen = f"it has containers, and {containers.outage(error)}"
@@ -77,6 +92,8 @@ class Helper:
                     unseen_cores = float(cores)
         for each in described:
             each["deadline"] = deadlines.read_json(home / deadlines.CONTAINERS / each["name"])
+        # Measuring can be slow, so `destroy`, which neither probes nor samples, does without.
+        results = disk.children(home / kept_results.FOLDER) if probe or cpus else []
         units = filter(records.is_unit, disk.children(home / "units"))
         return {
             "held_by": held_by,
@@ -94,6 +111,9 @@ class Helper:
             "unseen": unseen,
             "unseen_cores": unseen_cores,
             "caches": [each.name for each in disk.children(home / "cache")],
+            "results": {each.name: self._sizes.of(each) for each in results},
+            "ports": ports,
+            "bridge": bridge,
             "load": system.load(cpus, home) if cpus else None,
         }
 
@@ -225,20 +245,30 @@ class Helper:
             raise RefusedError(containers.outage(error)) from None
         return [status, answer.decode(errors="replace")]
 
-    def container_deadline(self, site: Json, container: str, deadline: Json, now: float) -> None:
-        """Set or lift the deadline of a container that exists."""
+    def container_results(self, site: Json, results: str) -> str:
+        """Make a folder of results unless it exists, and return its path."""
+        return str(kept_results.make(folders.make(self._system, site), results))
+
+    def container_terms(self, site: Json, container: str, terms: Json, now: float) -> bool:
+        """Set or lift the terms of a container that exists, and tell whether they let it start."""
         asked, home = self._system.since_boot(), folders.make(self._system, site)
         file = home / deadlines.CONTAINERS / container
-        if not any(deadline.values()):
+        if not any(terms.values()):
             file.unlink(missing_ok=True)
         elif described := self._containers.describe(container):
             if not described["running"]:
-                refuse_if_past(container, deadline, now)
-            disk.write(file, json.dumps({"version": 1, "id": described["id"], **deadline}))
-            self._arm(home, deadline, now + self._system.since_boot() - asked)
+                refuse_if_past(container, terms, now)
+            disk.write(file, json.dumps({"version": 1, "id": described["id"], **terms}))
+            self._arm(home, terms, now + self._system.since_boot() - asked)
+        return not (terms["done"] or self._outgrown(home, terms))
 
-    def container_ready(self, site: Json, name: str, **awaited: Any) -> None:
-        self._containers.await_ready(**awaited)
+    def container_ready(self, site: Json, name: str, container: str, awaited: Json) -> None:
+        home = folders.find(self._system, site)
+        self._containers.await_ready(container, awaited, lambda: self._outgrown(home, awaited))
+
+    def _outgrown(self, home: Path, terms: Json) -> bool:
+        folder = home / kept_results.FOLDER / str(terms["results"])
+        return bool(terms["storage"] and self._sizes.of(folder, fresh=True) > terms["storage"])
 
     def container_log(self, site: Json, container: str, lines: int) -> str:
         return self._containers.log_end(container, lines)
@@ -254,6 +284,8 @@ class Helper:
             leftovers += [each for each in disk.children(home / "cache") if each.name not in caches]
         for folder in [*leftovers, *([home / "cache", home / "kept"] if purge else [])]:
             self._system.remove(folder)
+        if purge:
+            kept_results.purge(self._system, home)
         self._note_containers(site, home / _DOCKER_FILE)
         if not ((home / _DOCKER_FILE).exists() or disk.children(home / "units")):
             (home / deadlines.CLOCK_FILE).unlink(missing_ok=True)
@@ -271,12 +303,13 @@ class Helper:
                     if all(each["name"] != path.name for each in described):
                         path.unlink(missing_ok=True)
                 if described:
-                    disk.write(file, str(sum(each["cores"] for each in described)))
+                    cores = sum(each["cores"] for each in described if each["exit"] != 0)
+                    disk.write(file, str(cores))
                 else:
                     file.unlink()
 
     def _arm(self, home: Path, settings: Json, now: float) -> None:
-        if settings.get("end") is not None:
+        if settings.get("end") is not None or settings.get("storage"):
             Expiry(self._system, home).arm(now)
 
     def _existing(self, site: Json, name: str) -> Path:

@@ -88,6 +88,12 @@ class System(Protocol):
     def thread_states(self, pid: int) -> str:
         """A letter for each thread of a process, as in `ps`. Empty if it cannot be seen."""
 
+    def listening(self, pid: int | None) -> list[str] | None:
+        """The ports, as "80/tcp", that are in use on the machine, or open in a container.
+
+        None if the container, which `pid` is in, cannot be seen.
+        """
+
     def load(self, cpus: Json, folder: Path) -> Json: ...
 
     def now(self) -> float:

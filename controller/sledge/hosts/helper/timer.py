@@ -1,6 +1,6 @@
-"""The timer: a process on each node with deadlines, which stops units when their time is up.
+"""The timer: a process on a node that stops units when their time or their storage is used up.
 
-It needs no controller, network or login, and it exits when the node has no deadline left.
+It needs no controller, network or login, and it exits when the node has no such limit left.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ from typing import Callable
 from sledge.hosts.helper import deadlines
 from sledge.hosts.helper.expiry import Expiry
 from sledge.hosts.helper.linux import Linux
+from sledge.hosts.helper.storage_limits import StorageLimits
 from sledge.hosts.helper.system import Json
 
 _TICK = 0.5
@@ -22,7 +23,7 @@ _TICK = 0.5
 
 def main(order: Json) -> None:
     system, home = Linux(order), Path(order["home"])
-    expiry = Expiry(system, home)
+    expiry, storage = Expiry(system, home), StorageLimits(system, home)
     system.hold(order["name"], "{}")
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # which tells the helper that it has started
     working: dict[object, threading.Thread] = {}
@@ -30,14 +31,14 @@ def main(order: Json) -> None:
     while deadlines.read_json(home / deadlines.CLOCK_FILE).get("timer") in (order["name"], None):
         working = {key: thread for key, thread in working.items() if thread.is_alive()}
         with contextlib.suppress(OSError):
-            for key, step in expiry.due().items():
+            for key, step in {**expiry.due(), **storage.checks()}.items():
                 if key not in working:  # each in a thread, so that none delays another
                     working[key] = threading.Thread(target=_attempt, args=(step,))
                     working[key].start()
-            if not (working or deadlines.listed(home)):
+            if not (working or deadlines.listed(home) or storage.checks()):
                 system.release(order["name"])
                 # A helper writes a deadline and then looks for the timer, so look once more.
-                if not deadlines.listed(home):
+                if not (deadlines.listed(home) or storage.checks()):
                     return
                 system.hold(order["name"], "{}")
         time.sleep(_TICK)

@@ -1,6 +1,7 @@
 """A fake Docker engine: the part of its API that we use, with its refusals."""
 
 import json
+import os
 import re
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -8,12 +9,14 @@ from typing import Any
 from urllib.parse import parse_qs, urlsplit
 
 from sledge.hosts.fakes import Scene
+from sledge.hosts.helper import disk
 from sledge.hosts.mock.simulation import Simulation
 from sledge.hosts.mock.state import MockMachine, Task
-from sledge.hosts.units import CPU_PERIOD
+from sledge.hosts.units import CPU_PERIOD, RESULTS
 
 Answer = tuple[int, Any]
 _SMALLEST_QUOTA = 1000
+_LEAST_MEMORY = 6 << 20
 _HISTORY_SECONDS = 45
 
 
@@ -41,11 +44,15 @@ class MockDocker:
             case "GET", ["version"]:
                 return 200, {"ApiVersion": "1.41"}
             case "GET", ["containers", "json"]:
-                wanted = dict(
-                    label.split("=", 1) for label in json.loads(query["filters"])["label"]
-                )
-                found = {n: t for n, t in containers.items() if wanted.items() <= t.labels.items()}
-                return 200, [{"Id": name, "Labels": task.labels} for name, task in found.items()]
+                [label] = json.loads(query["filters"])["label"]
+                key, _, value = label.partition("=")
+                return 200, [
+                    {"Id": name, "Labels": task.labels}
+                    for name, task in containers.items()
+                    if key in task.labels and value in ("", task.labels[key])
+                ]
+            case "GET", ["networks", "bridge"]:
+                return 200, {"IPAM": {"Config": [{"Subnet": "172.17.0.0/16"}]}}
             case "POST", ["containers", "create"]:
                 return self._create(query["name"], body)
             case _, ["containers", name, *_] if name not in containers:
@@ -57,17 +64,13 @@ class MockDocker:
             case "PUT", ["containers", _, "archive"]:
                 return 200, b""
             case "POST", ["containers", name, "start"]:
-                containers[name].running = True
-                fake, scene = self._simulation.fake_for(name, containers[name])
-                stays_up = fake.start(scene)
-                containers[name].log += "".join(scene.stderr)
-                if not stays_up:
-                    self._simulation.crash(name, containers[name], "")
-                return 204, b""
+                return self._start(name, containers[name])
             case "POST", ["containers", name, "update"]:
                 return self._limit(containers[name], body) or (200, self._warnings())
-            case "POST", ["containers", name, "stop"]:
-                containers[name].running, containers[name].exit = False, 255
+            case "POST", ["containers", name, "stop" | "kill" as how]:
+                if containers[name].running:
+                    containers[name].running = False
+                    containers[name].exit = 255 if how == "stop" else 137
                 return 204, b""
             case "DELETE", ["containers", name]:
                 del containers[name]
@@ -79,11 +82,16 @@ class MockDocker:
             return 409, f'Conflict. The container name "/{name}" is already in use'
         if f"image {body['Image']}" in self._machine.lacks:
             return 404, f"No such image: {body['Image']}"
+        bindings = body["HostConfig"].get("PortBindings") or {}
+        results = [m["Source"] for m in body["HostConfig"]["Mounts"] if m["Target"] == RESULTS]
         task = Task(
             id=self._simulation.state.new_id(),
             record=body["Labels"]["sledge.unit"],
             labels=body["Labels"],
-            argv=body["Entrypoint"],
+            argv=body.get("Entrypoint") or [],
+            command=body.get("Cmd") or [],
+            ports={port: int(each["HostPort"]) for port, [each] in bindings.items()},
+            results=os.path.relpath(results[0], self._simulation.folder) if results else None,
             env=body.get("Env") or [],
             cpus=(),
             started=self._simulation.now,
@@ -94,10 +102,29 @@ class MockDocker:
         self._machine.containers[name] = task
         return 201, {"Id": name, **self._warnings()}
 
+    def _start(self, name: str, task: Task) -> Answer:
+        running = (each for each in self._machine.containers.values() if each.running)
+        if taken := {port for each in running for port in each.ports.values()}.intersection(
+            task.ports.values()
+        ):
+            return 500, f"Bind for 0.0.0.0:{min(taken)} failed: port is already allocated"
+        task.running = True
+        fake, scene = self._simulation.fake_for(name, task)
+        stays_up = fake.start(scene)
+        task.log += "".join(scene.stderr)
+        if not stays_up:
+            self._simulation.crash(name, task, "")
+        elif task.results:
+            for file, text in fake.results(scene).items():
+                disk.write(self._simulation.folder / task.results / file, text)
+        return 204, b""
+
     def _limit(self, task: Task, limits: Any) -> Answer | None:
         quota = limits.get("CpuQuota", task.quota)
         if 0 < quota < _SMALLEST_QUOTA:
             return 400, "CPU cfs quota can not be less than 1ms (i.e. 1000)"
+        if 0 < limits.get("Memory", 0) < _LEAST_MEMORY:
+            return 400, "Minimum memory limit allowed is 6MB"
         if "cores" in self._machine.lacks:
             return 400, f"Requested CPUs are not available - requested {limits['CpusetCpus']}"
         first, last = map(int, limits["CpusetCpus"].split("-"))
@@ -113,18 +140,19 @@ class MockDocker:
 
     def _logs(self, name: str, task: Task, query: dict[str, str]) -> bytes:
         fake, scene = self._simulation.fake_for(name, task)
-        if "stdout" not in query:
-            text = task.log
-        elif "timestamps" not in query:
-            text = fake.outputs(scene).get("stdout", "")
-        else:
-            text = "".join(
-                f"{_stamp(each.now)} {line}\n"
-                for each in [*_history(scene, int(query["tail"])), scene]
-                for line in fake.outputs(each).get("stdout", "").splitlines()
-            )
-        content = text.encode()
-        return bytes([1 if "stdout" in query else 2, 0, 0, 0]) + len(content).to_bytes(4) + content
+        tail = query.get("tail", "all")
+        lines = [(2, task.started, each) for each in task.log.splitlines() if "stderr" in query]
+        if "stdout" in query:
+            looks_back = "timestamps" in query and tail != "all"
+            for each in [*(_history(scene, int(tail)) if looks_back else []), scene]:
+                output = fake.outputs(each).get("stdout", "")
+                lines += ((1, each.now, line) for line in output.splitlines())
+        frames = b""
+        for stream, time, line in lines[0 if tail == "all" else max(0, len(lines) - int(tail)) :]:
+            stamp = f"{_stamp(time)} " if "timestamps" in query else ""
+            content = f"{stamp}{line}\n".encode()
+            frames += bytes([stream, 0, 0, 0]) + len(content).to_bytes(4) + content
+        return frames
 
 
 def _history(scene: Scene, lines: int) -> list[Scene]:
@@ -136,7 +164,7 @@ def _history(scene: Scene, lines: int) -> list[Scene]:
 
 
 def _stamp(time: float) -> str:
-    return datetime.fromtimestamp(time, UTC).isoformat()
+    return f"{datetime.fromtimestamp(time, UTC):%Y-%m-%dT%H:%M:%S.%f}000Z"
 
 
 def _inspect(name: str, task: Task) -> dict[str, Any]:
@@ -147,15 +175,22 @@ def _inspect(name: str, task: Task) -> dict[str, Any]:
         "State": {
             "Status": status,
             "ExitCode": task.exit or 0,
+            "OOMKilled": task.out_of_memory,
             "Pid": task.id,
             "StartedAt": _stamp(task.started),
         },
-        "Config": {"Labels": task.labels, "Entrypoint": task.argv, "Env": task.env},
+        "Config": {
+            "Labels": task.labels,
+            "Entrypoint": task.argv,
+            "Cmd": task.command,
+            "Env": task.env,
+        },
         "HostConfig": {
             "CpuQuota": task.quota,
             "CpuPeriod": CPU_PERIOD,
             "CpusetCpus": f"{task.cpus[0]}-{task.cpus[-1]}",
             "Memory": task.memory,
             "PidsLimit": task.pids,
+            "PortBindings": {port: [{"HostPort": str(to)}] for port, to in task.ports.items()},
         },
     }

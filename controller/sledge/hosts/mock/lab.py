@@ -98,11 +98,27 @@ class MockMachines:
             fault = Fault(step=step, node=node, unit=unit, output=output, times=times, skip=skip)
             simulation.state.faults.append(fault)
 
-    def crash(self, node: str, unit: str = "*", output: str = "") -> None:
-        """End the running programs whose node and unit match these globs."""
+    def crash(self, node: str, unit: str = "*", output: str = "", *, code: int = 1) -> None:
+        """End the running programs whose node and unit match these globs, with an exit code."""
         with self.world() as simulation:
             for path, task in _required(simulation, node, unit):
-                simulation.crash(path, task, output)
+                simulation.crash(path, task, output, code)
+
+    def exhaust_memory(self, node: str, unit: str = "*") -> None:
+        """Kill these programs as the kernel does when they pass their limit of memory."""
+        with self.world() as simulation:
+            for _, task in _required(simulation, node, unit):
+                task.running, task.exit, task.out_of_memory = False, 137, True
+
+    def fill(self, node: str, unit: str = "*", *, megabytes: float) -> None:
+        """Have these containers add a file of this size to their results. It takes no space."""
+        with self.world() as simulation:
+            for _, task in _required(simulation, node, unit):
+                if task.results:
+                    with (self.folder / task.results / "filler").open("wb") as file:
+                        file.truncate(round(megabytes * 1e6))
+            for machine in simulation.state.machines.values():
+                machine.next_deadline = simulation.now if machine.timers else None
 
     def hang(self, node: str, unit: str = "*") -> None:
         """Keep these programs alive, but stop their output and their use of CPU."""
@@ -133,7 +149,9 @@ class MockMachines:
             simulation.advance(machine)
             machine.booted_at, machine.timers = simulation.now, {}
             for task in [*machine.processes.values(), *machine.containers.values()]:
-                task.running, task.exit, task.rebooted = False, 255 if task.record else None, True
+                if task.running or not task.record:  # Docker remembers an earlier exit
+                    task.exit = 255 if task.record else None
+                task.running, task.rebooted = False, True
 
     def hang_docker(self, host: str) -> None:
         """Make a host's Docker leave every request unanswered. Its containers go on running."""

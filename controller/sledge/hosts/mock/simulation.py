@@ -36,7 +36,7 @@ class Simulation:
         if task.id not in self.units:
             unit = records.decode(task.record or read(self.folder / path))
             if isinstance(unit, Container):
-                unit = records.completed(unit, task.argv, task.env)
+                unit = records.completed(unit, task.argv, task.command, task.env)
             if unit is None or isinstance(unit, Files):
                 owner = task.owner.get("node") or task.labels.get("sledge.node", "")
                 return records.placeholder(owner, Path(path).name)
@@ -61,7 +61,8 @@ class Simulation:
         now = self.now if task.hung_at is None else task.hung_at
         age = now - task.started
         scene = Scene(unit, self.folder / path, now, age, task.cpu_seconds, self._processes)
-        return self.imitations.get(unit.program, Imitation()), scene
+        fake = self.imitations.get(unit.service) or self.imitations.get(unit.program)
+        return fake or Imitation(), scene
 
     def advance(self, machine: MockMachine) -> None:
         """Bring a machine up to the present. Call it before changing what runs."""
@@ -71,20 +72,24 @@ class Simulation:
         elapsed, machine.counted_until = self.now - machine.counted_until, self.now
         if elapsed <= 0:
             return
-        demands = []
+        demands, work = [], {}
         for path, task, _ in self.running(machine):
             fake, scene = self.fake_for(path, task)
             wanted = min(fake.load(scene), len(task.cpus)) if task.hung_at is None else 0
             allowed = min(wanted, task.quota / CPU_PERIOD) if task.quota > 0 else wanted
             task.throttled_seconds += (wanted - allowed) * elapsed
             demands.append((allowed, task))
+            work[task.id] = fake.work(scene) - task.cpu_seconds
         for task, cores in _fair_shares(demands):
-            task.cpu_seconds += cores * elapsed
+            burnt = min(cores * elapsed, work[task.id])
+            task.cpu_seconds += burnt
             for cpu in task.cpus:
-                machine.busy[cpu] = machine.busy.get(cpu, 0) + cores * elapsed / len(task.cpus)
+                machine.busy[cpu] = machine.busy.get(cpu, 0) + burnt / len(task.cpus)
+            if burnt == work[task.id]:
+                task.running, task.exit = False, 0
 
-    def crash(self, path: str, task: Task, output: str) -> None:
-        task.running, task.exit = False, 1
+    def crash(self, path: str, task: Task, output: str, code: int = 1) -> None:
+        task.running, task.exit = False, code
         if task.record:
             task.log += f"{output}\n"
         else:

@@ -31,7 +31,13 @@ class Task(BaseModel):
     quota: int = 0
     log: str = ""
     argv: list[str] = []
+    command: list[str] = []
     env: list[str] = []
+    ports: dict[str, int] = {}
+    """The machine's port that leads to each of a container's."""
+    results: str | None = None
+    """A container's folder of results, relative to the mock's."""
+    out_of_memory: bool = False
     memory: int = 0
     pids: int = 0
     hung_at: float | None = None

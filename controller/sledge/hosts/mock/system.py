@@ -11,6 +11,7 @@ from typing import IO
 
 from sledge.hosts.helper import containers, deadlines, disk
 from sledge.hosts.helper.expiry import Expiry
+from sledge.hosts.helper.storage_limits import StorageLimits
 from sledge.hosts.helper.system import Json, ProcessState, RefusedError
 from sledge.hosts.mock.docker import MockDocker
 from sledge.hosts.mock.simulation import Simulation
@@ -20,6 +21,8 @@ from sledge.hosts.transport.endpoint import LOCAL
 _MEMORY = 32_000_000_000
 _MEMORY_PER_TASK = 100_000_000
 _DISK = 1_000_000_000_000
+_STORAGE_SECONDS = 1
+"""Between the timers' looks at results."""
 _CPUS = 6
 """For a machine whose cores the testbed does not declare."""
 
@@ -169,6 +172,12 @@ class MockSystem:
     def container_usage(self, pid: int) -> Json | None:
         return next(_usage(task) for task in self.machine.containers.values() if task.id == pid)
 
+    def listening(self, pid: int | None) -> list[str] | None:
+        tasks = [task for task in self.machine.containers.values() if task.running]
+        if pid:
+            return [port for task in tasks if task.id == pid for port in task.ports]
+        return [f"{port}/tcp" for task in tasks for port in task.ports.values()]
+
     def load(self, cpus: Json, folder: Path) -> Json:
         numbers = _numbers(cpus)
         tasks = [*self.machine.processes.values(), *self.machine.containers.values()]
@@ -198,7 +207,7 @@ class MockSystem:
         return name in self.machine.timers
 
     def kill_container(self, container: str) -> None:
-        if task := self.machine.containers.get(container):
+        if (task := self.machine.containers.get(container)) and task.running:
             task.running, task.exit = False, 137
 
     def run_timers(self) -> None:
@@ -213,7 +222,12 @@ class MockSystem:
                     with contextlib.suppress(OSError):
                         step()
             waits += (each.end - expiry.now() for each in before)
-            if not before:
+            storage = StorageLimits(self, home)
+            for check in storage.checks().values():
+                check()
+            if storage.checks():
+                waits.append(_STORAGE_SECONDS)
+            elif not before:
                 del self.machine.timers[name]
         self.machine.next_deadline = self.simulation.now + min(waits) if waits else None
 

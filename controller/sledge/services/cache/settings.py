@@ -2,14 +2,13 @@
 
 import re
 from collections.abc import Mapping
-from contextlib import suppress
-from ipaddress import ip_address
 from typing import Annotated
 from urllib.parse import quote
 
 from pydantic import AfterValidator, Field, ValidationInfo
 
 from sledge.errors import suggest
+from sledge.services.addresses import HOST, HostName, IpAddress
 from sledge.testbed import Section, Slice, Testbed
 from sledge.testbed.fields import (
     Cluster,
@@ -27,8 +26,7 @@ from sledge.testbed.fields import (
 SERVICE = "cache"
 
 _ORIGIN = "cache origin"
-_HOST = r"[A-Za-z0-9][A-Za-z0-9_.-]*|\[[0-9A-Fa-f:.]+\]"
-_URL = re.compile(rf"((?i:https?)://(?:{_HOST})(?::([0-9]{{1,5}}))?)(/[^?#]*)?")
+_URL = re.compile(rf"((?i:https?)://(?:{HOST})(?::([0-9]{{1,5}}))?)(/[^?#]*)?")
 
 
 def _url(text: str) -> str:
@@ -53,13 +51,6 @@ def _url_or_name(text: str, info: ValidationInfo) -> str:
     return text
 
 
-def _ip_address(text: str) -> str:
-    with suppress(ValueError):
-        if "%" not in text:  # Python takes any text as an IPv6 zone
-            return str(ip_address(text))
-    raise ValueError("should be an IP address, such as 127.0.0.1 or 0.0.0.0")
-
-
 class CacheSection(Section):
     """The `cache` section of a testbed file."""
 
@@ -68,8 +59,8 @@ class CacheSection(Section):
 
     origins: Mapping[Annotated[Name, declares(_ORIGIN)], Annotated[Text, AfterValidator(_url)]] = {}
     """Origins by name, so that a tenant can choose one without giving a URL."""
-    listen: Annotated[str, AfterValidator(_ip_address)] | None = None
-    address: Annotated[str, matching(_HOST, "a host name or an IP address")] | None = None
+    listen: IpAddress | None = None
+    address: HostName | None = None
     """The host name or IP address by which clients reach the node."""
     first_port: Annotated[Count, Field(ge=1024, le=50_000)] = 20_000
     fresh_for: Annotated[Seconds, Field(ge=1, le=365 * 86_400)] = 3600

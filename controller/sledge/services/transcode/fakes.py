@@ -3,13 +3,14 @@
 from collections.abc import Mapping
 from pathlib import PurePosixPath
 
-from sledge.hosts import Container, Imitation, Scene
+from sledge.hosts import Container, Scene
+from sledge.services.container.fakes import FakeImage
 from sledge.services.transcode.inputs import PLAYLIST_SUFFIXES, Url
 from sledge.services.transcode.settings import FRAME_RATE
 from sledge.services.transcode.units import X265_MAX_THREADS
 
 
-class FakeFfmpeg(Imitation):
+class FakeFfmpeg(FakeImage):
     """An ffmpeg that encodes a fixed number of frames for each second of CPU that it gets."""
 
     FRAMES_PER_CPU_SECOND = 60

@@ -14,6 +14,11 @@ from urllib.parse import urlsplit
 
 from sledge.services.transcode.settings import FRAME_RATE
 
+Repeat = Literal["seek", "reopen"] | None
+"""By seeking, by reopening where seeking may fail, or not at all."""
+
+PATTERN_SECONDS = 10
+"""The length of the test pattern, for a slice that runs once."""
 PLAYLIST_SUFFIXES = frozenset({".m3u8", ".m3u", ".mpd"})
 _SEEKABLE_SUFFIXES = frozenset(
     {".avi", ".flv", ".gif", ".ivf", ".jpg", ".mkv", ".mov", ".mp4", ".mpg", ".mxf", ".png"}
@@ -33,31 +38,36 @@ class Input:
     network: bool | Literal["host"] = False
 
 
-def generated(size: str) -> Input:
+def generated(size: str, once: bool) -> Input:
     """ffmpeg's test pattern."""
-    return Input(("-f", "lavfi", "-i", f"testsrc2=size={size}:rate={FRAME_RATE}"))
+    length = f":duration={PATTERN_SECONDS}" if once else ""
+    return Input(("-f", "lavfi", "-i", f"testsrc2=size={size}:rate={FRAME_RATE}{length}"))
 
 
-def looped(source: str, *, reopen: bool, host_network: bool) -> Input:
-    """A path on the node or a URL, repeated by seeking, or by reopening where that may fail."""
+def read(source: str, repeat: Repeat, *, host_network: bool) -> Input:
+    """A path on the node or a URL."""
     if source.startswith("/"):
-        return _file(PurePosixPath(source), source, reopen)
+        return _file(PurePosixPath(source), source, repeat)
     url = Url.of(source)
     network: bool | Literal["host"] = "host" if host_network or url.is_loopback else True
-    if reopen and url.scheme in _WEB and url.suffix != ".m3u8":
+    if repeat == "reopen" and url.scheme in _WEB and url.suffix != ".m3u8":
         return _reopened(source, {}, network)
-    return Input(("-stream_loop", "-1", "-i", source), network=network)
+    return Input(_opened(source, repeat), network=network)
 
 
-def _file(path: PurePosixPath, as_written: str, reopen: bool) -> Input:
+def _file(path: PurePosixPath, as_written: str, repeat: Repeat) -> Input:
     if path.suffix.lower() in PLAYLIST_SUFFIXES:  # its segments lie beside it
         inside, mounts = f"/input/{path.name}", {str(path.parent): "/input"}
     else:
         inside = f"/input{path.suffix}"
         mounts = {as_written: inside}
-    if reopen and path.suffix.lower() not in _SEEKABLE_SUFFIXES:
+    if repeat == "reopen" and path.suffix.lower() not in _SEEKABLE_SUFFIXES:
         return _reopened(f"file:{inside}", mounts, network=False)
-    return Input(("-stream_loop", "-1", "-i", inside), mounts)
+    return Input(_opened(inside, repeat), mounts)
+
+
+def _opened(source: str, repeat: Repeat) -> tuple[str, ...]:
+    return ("-stream_loop", "-1", "-i", source) if repeat else ("-i", source)
 
 
 def _reopened(url: str, mounts: Mapping[str, str], network: bool | Literal["host"]) -> Input:

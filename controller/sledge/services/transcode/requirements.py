@@ -1,30 +1,17 @@
-"""What a node must have to run a transcoder."""
+"""What a node must have to run a transcoder, besides Docker."""
 
 from collections.abc import Iterator
-from functools import partial
+from dataclasses import replace
 
-from sledge.hosts import DockerQuery, Need
+from sledge.hosts import Need
+from sledge.services.container.requirements import image_need
 from sledge.services.transcode.settings import TranscodeSection, TranscodeSlice
 from sledge.testbed import Testbed
 
 
 def find_needs(testbed: Testbed, machine: str) -> Iterator[Need]:
-    if machine not in testbed.nodes:
-        return
-    need = partial(Need, advisory=not testbed.slices_of(TranscodeSlice))
-    image = testbed.settings(TranscodeSection, machine).image
-    yield need(
-        "Docker",
-        DockerQuery("/version"),
-        "Install Docker, start it, and add this login to the docker group.",
-    )
-    yield need(
-        "CPU quotas",
-        DockerQuery("/info", expect="CpuCfsQuota"),
-        "Docker needs a kernel with CONFIG_CFS_BANDWIDTH, and the cpu controller of cgroups.",
-    )
-    yield need(
-        f"image {image}",
-        DockerQuery(f"/images/{image}/json"),
-        f"On this host, run `docker build -t {image} deploy/ffmpeg`.",
-    )
+    if machine in testbed.nodes:
+        image = testbed.settings(TranscodeSection, machine).image
+        remedy = f"On this host, run `docker build -t {image} deploy/ffmpeg`."
+        unused = not any(isinstance(each, TranscodeSlice) for each in testbed.slices.values())
+        yield replace(image_need(image), remedy=remedy, advisory=unused)

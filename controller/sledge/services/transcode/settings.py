@@ -2,16 +2,14 @@
 
 import re
 from collections.abc import Mapping
-from typing import Annotated, Literal
+from typing import Annotated, Literal, get_args
 
 from pydantic import BeforeValidator, Field
 
-from sledge.testbed import Section, Slice
+from sledge.services.container.settings import Image, Memory, Pids, QuotaSlice, Storage
+from sledge.testbed import Section
 from sledge.testbed.fields import (
     ANY_CASE,
-    Cluster,
-    Cores,
-    Count,
     FromTenantList,
     Megabytes,
     Name,
@@ -25,6 +23,7 @@ SERVICE = "transcode"
 FRAME_RATE = 25
 """Frames per second of the test pattern."""
 
+Output = Literal["mp4", "dash", "hls"]
 Source = Annotated[
     Text,
     matching(r"/.+|(https?|rtsp|rtmps?|srt|udp)://.+", "an absolute path on the node, or a URL"),
@@ -65,23 +64,24 @@ class TranscodeSection(Section):
     key = SERVICE
     testbed_wide = frozenset({"media"})
 
-    image: Annotated[str, matching(r"\w[\w.:/@-]*", "the name of an image")] = "sledge-ffmpeg"
+    image: Image = "sledge-ffmpeg"
     media: Mapping[Annotated[Name, declares("media source")], Source] = {}
     """Inputs by name, so that a tenant can choose one without giving a path."""
     memory: Annotated[Megabytes, Field(ge=16)] | None = None
     """The most that each container may use. The default grows with its size and threads."""
-    pids: Annotated[Count, Field(ge=16, le=4_194_304)] | None = None
+    pids: Pids | None = None
     """The most threads that each container may have."""
+    storage: Storage = 1000
+    """For the output of a slice that gives no `storage`."""
     host_network: bool = False
     """Give containers that read a URL the node's own network. A loopback URL always has it."""
     reopen_inputs: bool = True
     """Repeat an input that may not be seekable by opening it anew. This needs ffmpeg 5."""
 
 
-class TranscodeSlice(Slice):
-    """A slice that transcodes one input, over and over."""
+class TranscodeSlice(QuotaSlice):
+    """A slice that transcodes one input, once or over and over."""
 
-    demand: Mapping[Cluster, Cores]
     input: Annotated[Text | None, FromTenantList("media", "media source")] = None
     codec: Annotated[
         Literal["h264", "h265", "hevc", "vp9", "mpeg4", "libx264", "libx265", "libvpx-vp9"],
@@ -101,3 +101,11 @@ class TranscodeSlice(Slice):
     ] = "1280x720"
     realtime: Annotated[bool, OpenToTenants()] = False
     """Keep to the input's frame rate, instead of using the whole quota."""
+    output: Annotated[Annotated[Output, ANY_CASE] | None, OpenToTenants(among=get_args(Output))] = (
+        None
+    )
+    """What to keep in its results. With none, the output is discarded."""
+    once: Annotated[bool, OpenToTenants()] = False
+    storage: Storage | None = None
+    memory: Memory | None = None
+    """A limit that admission reserves, as it does not the section's."""

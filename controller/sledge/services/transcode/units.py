@@ -1,11 +1,11 @@
 """A transcode slice's unit on a node: one ffmpeg container."""
 
-from sledge.esp import Grant
-from sledge.hosts import Container, Share
-from sledge.services.service import Situation, usable_cpus
-from sledge.services.transcode import health, inputs
+from dataclasses import replace
+
+from sledge.hosts import Container
+from sledge.services.service import Situation
+from sledge.services.transcode import health, inputs, outputs
 from sledge.services.transcode.settings import (
-    SERVICE,
     TranscodeSection,
     TranscodeSlice,
     megapixels,
@@ -24,45 +24,40 @@ _ENCODERS = {
 _ALIASES = {encoder: codec for codec, (encoder, *_) in _ENCODERS.items()} | {"hevc": "h265"}
 
 
-def container(situation: Situation, name: str, job: TranscodeSlice, grant: Grant) -> Container:
+def transcoder(situation: Situation, job: TranscodeSlice, placed: Container) -> Container:
     """One that runs and repeats its input by seeking is not restarted just to reopen it instead."""
     testbed = situation.testbed
-    seeking = _container(testbed, name, job, grant, reopen=False)
-    if not (job.input and testbed.settings(TranscodeSection, grant.node).reopen_inputs):
+    seeking = _container(testbed, job, placed, reopen=False)
+    if not (job.input and testbed.settings(TranscodeSection, placed.node).reopen_inputs):
         return seeking
     ended = {each.unit.id for each in situation.observed if not each.running}
     alive = (unit for unit in situation.running if unit.id == seeking.id and unit.id not in ended)
     if any(unit.digest == seeking.digest for unit in alive):
         return seeking
-    return _container(testbed, name, job, grant, reopen=True)
+    return _container(testbed, job, placed, reopen=True)
 
 
-def _container(
-    testbed: Testbed, name: str, job: TranscodeSlice, grant: Grant, reopen: bool
-) -> Container:
-    node = testbed.nodes[grant.node]
-    settings = testbed.settings(TranscodeSection, grant.node)
+def _container(testbed: Testbed, job: TranscodeSlice, placed: Container, reopen: bool) -> Container:
+    settings = testbed.settings(TranscodeSection, placed.node)
     if job.input:
         location = settings.media.get(job.input, job.input)
-        source = inputs.looped(location, reopen=reopen, host_network=settings.host_network)
+        repeat: inputs.Repeat = None if job.once else "reopen" if reopen else "seek"
+        source = inputs.read(location, repeat, host_network=settings.host_network)
     else:
-        source = inputs.generated(job.size)
+        source = inputs.generated(job.size, job.once)
     # Enough threads for the node's largest possible quota, so that a resize needs no restart.
-    threads = len(node.usable_cores)
-    return Container(
-        node=grant.node,
-        name=f"ffmpeg-{name}",
-        service=SERVICE,
-        shares=(Share(name, grant.amount),),
+    threads = len(testbed.nodes[placed.node].usable_cores)
+    return replace(
+        placed,
+        name=f"ffmpeg-{placed.name}",
         image=settings.image,
         argv=_argv(job, source, threads),
-        cpus=usable_cpus(node),
         mounts=source.mounts,
         files=source.files,
         network=source.network,
         sign=health.FIRST_FRAME,
-        timeout=health.start_timeout(job.size, grant.amount),
-        memory=round(settings.memory or _default_megabytes(job, threads)) * 1_000_000,
+        timeout=health.start_timeout(job.size, placed.cores),
+        memory=round(job.memory or settings.memory or _default_megabytes(job, threads)) * 1_000_000,
         pids=settings.pids or 512 + 8 * threads,
     )
 
@@ -74,9 +69,9 @@ def _argv(job: TranscodeSlice, source: inputs.Input, threads: int) -> tuple[str,
         *("ffmpeg", "-nostdin", "-y", "-hide_banner", "-nostats", "-progress", "pipe:1"),
         *(("-re",) if job.realtime else ()),
         *("-threads", str(threads), *source.options),
-        *("-an", "-s", job.size, "-pix_fmt", "yuv420p"),
+        *(*outputs.streams(job.output), "-s", job.size, "-pix_fmt", "yuv420p"),
         *("-c:v", *_ENCODERS[codec], "-threads", str(encoder_threads)),
-        *("-f", "null", "-"),
+        *outputs.options(job.output, codec, job.once),
     )
 
 

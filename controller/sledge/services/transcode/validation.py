@@ -1,4 +1,4 @@
-"""Mistakes and warnings about the inputs of transcode slices."""
+"""Mistakes and warnings about the inputs and outputs of transcode slices."""
 
 import re
 from collections.abc import Iterator
@@ -20,6 +20,10 @@ def find_mistakes(testbed: Testbed) -> Iterator[Mistake]:
         if not re.match(r"/|\w+://", source):
             cause = "should be an absolute path on the node, a URL, or a name in transcode.media"
             yield Mistake(place, cause)
+    for name, job in testbed.slices_of(TranscodeSlice).items():
+        if job.storage and not job.output:
+            cause = "is for its output, and it keeps none. Add `output: mp4`, or leave this out"
+            yield Mistake(("slices", name, "storage"), cause)
 
 
 def find_warnings(testbed: Testbed) -> Iterator[Mistake]:

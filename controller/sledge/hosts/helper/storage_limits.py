@@ -1,0 +1,53 @@
+"""Stop each container whose results outgrow its storage. The node's timer does it."""
+
+from __future__ import annotations
+
+from functools import partial
+from pathlib import Path
+from typing import Callable
+
+from sledge.hosts.helper import deadlines, disk, kept_results
+from sledge.hosts.helper.containers import Containers
+from sledge.hosts.helper.system import System
+
+_STATUS_SECONDS = 10
+"""How often Docker is asked whether a container within its limit still needs watching."""
+
+
+class StorageLimits:
+    """The storage limits of the node whose folder is `home`."""
+
+    def __init__(self, system: System, home: Path) -> None:
+        self._system = system
+        self._home = home
+        self._sizes = kept_results.Sizes(system)
+        self._asked: dict[str, float] = {}
+        self._ended: set[str] = set()
+
+    def checks(self) -> dict[object, Callable[[], None]]:
+        """A check of each container that has a limit and may be running, as `Expiry.due` gives."""
+        checks: dict[object, Callable[[], None]] = {}
+        for file in disk.children(self._home / deadlines.CONTAINERS):
+            terms = deadlines.read_json(file)
+            container, limit = str(terms.get("id")), terms.get("storage")
+            if isinstance(limit, int) and not (terms.get("done") or container in self._ended):
+                folder = self._home / kept_results.FOLDER / str(terms.get("results"))
+                checks[file, "storage"] = partial(self._check, container, folder, limit)
+        return checks
+
+    def _check(self, container: str, folder: Path, limit: int) -> None:
+        system, now = self._system, self._system.since_boot()
+        over = self._sizes.of(folder) > limit and self._sizes.of(folder, fresh=True) > limit
+        if not over and now < self._asked.get(container, now - _STATUS_SECONDS) + _STATUS_SECONDS:
+            return
+        self._asked[container] = now
+        try:
+            if over:  # with no grace, in which it could write on, or exit 0 and seem to be done
+                system.docker("POST", f"/containers/{container}/kill", "", patient=False)
+            status = Containers(system).status(container)
+        except OSError:  # Docker is down, or hangs
+            if over:
+                system.kill_container(container)
+            return
+        if status in ("exited", None) or (over and status == "created"):
+            self._ended.add(container)

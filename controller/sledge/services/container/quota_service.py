@@ -1,0 +1,122 @@
+"""What the container and transcode services share: quotas, results, and jobs that run once."""
+
+import hashlib
+import json
+from abc import abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+
+from sledge.esp import Grant
+from sledge.hosts import Container, Need, Observed, Share, Unit
+from sledge.hosts.helper.kept_results import folder_name
+from sledge.hosts.units import single_run
+from sledge.services.container.metrics import samples_of
+from sledge.services.container.requirements import docker_needs
+from sledge.services.service import Offer, Sample, Service, Situation, usable_cpus
+from sledge.testbed import Testbed, quantities
+
+
+class QuotaService(Service):
+    """Slices of CPU, each used by containers under a CFS quota."""
+
+    measure = quantities.CORES
+    step = 0.01  # the kernel's smallest quota is 1 ms, in a period of 100 ms
+    resource = "cores"
+    keeps_results = True
+
+    @abstractmethod
+    def containers(
+        self, situation: Situation, grants: Mapping[str, Sequence[Grant]]
+    ) -> Iterator[Container]:
+        """A container for each grant, built on `placed`."""
+
+    @abstractmethod
+    def single_job(self, testbed: Testbed, name: str) -> object:
+        """For a slice that runs once: JSON of all that, if edited, has it run again. Else None."""
+
+    def placed(self, testbed: Testbed, name: str, grant: Grant) -> Container:
+        """A slice's container with its quota and its results, and as yet no program."""
+        storage = self.reserves(testbed, name, grant.node).get("storage")
+        job = self._job_digest(testbed, name)
+        return Container(
+            node=grant.node,
+            name=name,
+            service=self.name,
+            shares=(Share(name, grant.amount),),
+            note={"job": job} if job else {},
+            image="",
+            argv=(),
+            cpus=usable_cpus(testbed.nodes[grant.node]),
+            results=folder_name(name, testbed.slices[name].tenant) if storage else None,
+            storage=round(storage * 1e6) if storage else None,
+            once=bool(job),
+        )
+
+    def offer(self, testbed: Testbed, node: str) -> Offer:
+        return Offer(cores=1)
+
+    def needs(self, testbed: Testbed, machine: str) -> Iterator[Need]:
+        return docker_needs(testbed, machine)
+
+    def units(self, situation: Situation, grants: Mapping[str, Sequence[Grant]]) -> Iterator[Unit]:
+        yield from self.containers(situation, grants)
+        for name in sorted(situation.done):
+            yield from self._done(situation, name)
+
+    def finished(self, situation: Situation, name: str) -> Mapping[str, float]:
+        return {unit.node: (unit.storage or 0) / 1e6 for unit in self._done(situation, name)}
+
+    def pools(self, situation: Situation) -> Mapping[str, int]:
+        slices = situation.testbed.slices
+        hidden = slices if situation.occupied or situation.without_docker else ()
+        own = (name for name in hidden if slices[name].service == self.name)
+        return {pool: 0 for name in own for pool in self.claims(situation, name)}
+
+    def claims(self, situation: Situation, name: str) -> Mapping[str, int]:
+        """A job that may be done on a node that is out of sight waits for that node."""
+        testbed = situation.testbed
+        folder = folder_name(name, testbed.slices[name].tenant)
+        may_be_done = single_run(name) in situation.occupied or any(
+            folder in report.results
+            for node in situation.without_docker
+            if (report := situation.reports.get(node))
+        )
+        if not (may_be_done and self.single_job(testbed, name)):
+            return {}
+        if any(unit.shares[0].slice == name for unit in situation.running):
+            return {}
+        return {f"{single_run(name)}, which may be over on a node that does not answer": 1}
+
+    def is_private(self, unit: Unit) -> bool:
+        return True
+
+    def samples(self, observed: Sequence[Observed]) -> Iterator[Sample]:
+        return samples_of(observed)
+
+    def _done(self, situation: Situation, name: str) -> Iterator[Container]:
+        """A slice's containers that have done its job as it now stands, and so are kept."""
+        testbed = situation.testbed
+        asked = testbed.slices.get(name)
+        for seen in situation.done.get(name, ()) if asked and asked.service == self.name else ():
+            unit = seen.unit
+            assert asked and isinstance(unit, Container)  # noqa: PT018
+            if (
+                testbed.nodes[unit.node].cluster in asked.demand
+                and unit.note.get("job") == self._job_digest(testbed, name)
+                and (seen.healthy or seen.outgrown)  # unless a restart was asked for
+            ):
+                yield _with_storage(seen, unit, self.reserves(testbed, name, unit.node))
+
+    def _job_digest(self, testbed: Testbed, name: str) -> str | None:
+        if (job := self.single_job(testbed, name)) is None:
+            return None
+        text = json.dumps([testbed.slices[name].tenant, job], sort_keys=True)
+        return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def _with_storage(seen: Observed, unit: Container, reserved: Mapping[str, float]) -> Container:
+    """A done container, whose storage an edit raises no further than its results need."""
+    if "storage" not in reserved:
+        return unit
+    asked = round(reserved["storage"] * 1e6)
+    return replace(unit, storage=min(asked, max(unit.storage or asked, seen.results_bytes)))

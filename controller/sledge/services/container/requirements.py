@@ -1,0 +1,39 @@
+"""What a node must have to run containers."""
+
+from collections.abc import Iterator
+
+from sledge.hosts import DockerQuery, Need
+from sledge.services.container.settings import ContainerSection, ContainerSlice, QuotaSlice
+from sledge.testbed import Testbed
+
+
+def docker_needs(testbed: Testbed, machine: str) -> Iterator[Need]:
+    if machine not in testbed.nodes:
+        return
+    unused = not any(isinstance(each, QuotaSlice) for each in testbed.slices.values())
+    yield Need(
+        "Docker",
+        DockerQuery("/version"),
+        "Install Docker, start it, and add this login to the docker group.",
+        advisory=unused,
+    )
+    yield Need(
+        "CPU quotas",
+        DockerQuery("/info", expect="CpuCfsQuota"),
+        "Docker needs a kernel with CONFIG_CFS_BANDWIDTH, and the cpu controller of cgroups.",
+        advisory=unused,
+    )
+
+
+def image_need(image: str) -> Need:
+    remedy = f"No image is pulled for you. On this host, run `docker pull {image}`, or build it."
+    return Need(f"image {image}", DockerQuery(f"/images/{image}/json"), remedy)
+
+
+def images(testbed: Testbed, node: str) -> dict[str, bool]:
+    """The images that a node may be asked to run, each with whether a slice asks for it now."""
+    section, cluster = testbed.settings(ContainerSection), testbed.nodes[node].cluster
+    slices = (each for each in testbed.slices_of(ContainerSlice).values() if cluster in each.demand)
+    asked = {str(each.job(section).image) for each in slices}
+    offered = {preset.image for preset in section.presets.values()}
+    return {image: image in asked for image in sorted(asked | offered)}
