@@ -52,7 +52,7 @@ Memory = Annotated[Megabytes, Field(ge=16, le=1e9)]
 Storage = Annotated[Megabytes, Field(ge=0.1, le=1e9)]
 Pids = Annotated[Count, Field(ge=16, le=4_194_304)]
 _Word = Annotated[str, matching(r"[^\x00\ud800-\udfff]*", "text with no null character")]
-_Words = Annotated[
+Words = Annotated[
     tuple[_Word, ...], BeforeValidator(_words, json_schema_input_type=list[str | float] | str)
 ]
 _Ports = Annotated[
@@ -72,8 +72,8 @@ class Job(Model):
     }
 
     image: Image | None = None
-    entrypoint: _Words = ()
-    command: _Words = ()
+    entrypoint: Words = ()
+    command: Words = ()
     env: Annotated[Mapping[Variable, _Word], Field(repr=False)] = {}
     ports: _Ports = ()
     memory: Memory | None = None
