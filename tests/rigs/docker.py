@@ -1,14 +1,18 @@
-"""The real Docker engine, and an image with a real ffmpeg that needs no registry."""
+"""The real Docker engine, and images with a real ffmpeg or a shell that need no registry."""
 
 import io
 import re
 import subprocess
 import tarfile
+import zlib
 from functools import cache
 from pathlib import Path
 
 import docker
 import imageio_ffmpeg
+
+BUSYBOX = Path("/bin/busybox")
+"""The statically linked one, from the package busybox-static."""
 
 
 @cache
@@ -44,6 +48,23 @@ def ffmpeg_archive():
         for library in re.findall(r"(/\S+) \(", linked):
             tar.add(library)
     return archive.getvalue()
+
+
+def busybox_image(*changes):
+    """The name of an image with a shell and the usual tools. `changes` are Dockerfile lines."""
+    tag = f"{zlib.crc32(repr(changes).encode()):08x}"
+    if not engine().images.list(f"sledge-test-busybox:{tag}"):
+        archive = io.BytesIO()
+        with tarfile.open(fileobj=archive, mode="w", dereference=True) as tar:
+            tar.add(BUSYBOX, "bin/busybox")
+            for tool in set(subprocess.check_output([BUSYBOX, "--list"], text=True).split()):
+                if tool != "busybox":
+                    link = tarfile.TarInfo(f"bin/{tool}")
+                    link.type, link.linkname = tarfile.SYMTYPE, "busybox"
+                    tar.addfile(link)
+        data = archive.getvalue()
+        engine().api.import_image_from_data(data, "sledge-test-busybox", tag, list(changes))
+    return f"sledge-test-busybox:{tag}"
 
 
 def containers(testbed):
