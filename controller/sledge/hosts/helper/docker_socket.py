@@ -6,10 +6,34 @@ import os
 import select
 import socket
 import threading
+from typing import IO
 
 _QUICK_SECONDS = 8
 """For observing. It is below the 10 s after which a sample counts as missed."""
 _PATIENT_SECONDS = 60
+
+
+def _address() -> str:
+    address = os.environ.get("DOCKER_HOST") or "unix:///var/run/docker.sock"
+    if not address.startswith("unix://"):
+        raise ConnectionError(f"DOCKER_HOST is {address}, and only a Unix socket will do")
+    return address[len("unix://") :]
+
+
+def stream(request: str) -> tuple[int, socket.socket, IO[bytes]]:
+    """Send a whole HTTP request whose answer may have no end.
+
+    Returns the status, the connection, and a reader that stands at the start of the body.
+    """
+    connection = socket.socket(socket.AF_UNIX)
+    connection.connect(_address())
+    connection.sendall(request.encode())
+    answer = connection.makefile("rb")
+    if len(status := answer.readline().split()) < 2:
+        raise ConnectionError("Docker closed the connection")
+    while answer.readline().strip():
+        pass
+    return int(status[1]), connection, answer
 
 
 class DockerSocket:
@@ -20,9 +44,7 @@ class DockerSocket:
         self._lock = threading.Lock()
 
     def request(self, method: str, path: str, body: str, patient: bool) -> tuple[int, bytes]:
-        address = os.environ.get("DOCKER_HOST") or "unix:///var/run/docker.sock"
-        if not address.startswith("unix://"):
-            raise ConnectionError(f"DOCKER_HOST is {address}, and only a Unix socket will do")
+        address = _address()
         if not patient and self._still_hangs():
             raise TimeoutError
         content = body.encode(errors="surrogateescape")  # an archive is not text
@@ -34,7 +56,7 @@ class DockerSocket:
         with socket.socket(socket.AF_UNIX) as connection:
             connection.settimeout(_PATIENT_SECONDS if patient else _QUICK_SECONDS)
             try:
-                connection.connect(address[len("unix://") :])
+                connection.connect(address)
                 connection.sendall(head.encode() + content)
                 answer = b"".join(iter(lambda: connection.recv(65536), b""))
             except socket.timeout:  # which is a TimeoutError only from Python 3.10

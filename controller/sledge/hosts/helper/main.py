@@ -10,14 +10,14 @@ import sys
 import threading
 from typing import Any, Callable
 
+from sledge.hosts.helper.commands import CommandHelper
 from sledge.hosts.helper.linux import Linux
-from sledge.hosts.helper.operations import Helper
 from sledge.hosts.helper.system import Json
 
 
 def main(bundle: Json) -> None:
     """Answer requests until the controller disconnects or is silent. Exiting frees the lock."""
-    helper = Helper(Linux(bundle))
+    helper = CommandHelper(Linux(bundle))
     sending = threading.Lock()
 
     def send(line: str, *raw: bytes) -> None:
@@ -56,5 +56,7 @@ def main(bundle: Json) -> None:
                 else:
                     start(send, "")  # a heartbeat, which may have to wait behind a large reply
     finally:
+        with contextlib.suppress(BaseException):
+            helper.finish({})
         # Every step is safe to cut off, and none may go on once the lock is another's.
         os._exit(0)

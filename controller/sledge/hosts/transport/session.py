@@ -37,6 +37,7 @@ for name, source in B["modules"]:
 """
 _ENTRY_POINTS = ("supervisor", "timer", "main")
 _IMPORT = re.compile(r"^from sledge\.hosts\.helper(?:\.(\w+) | import (\([^)]*|.*))", re.MULTILINE)
+_BUNDLING = threading.Lock()  # or each host's thread would build the bundle for itself
 _GREETING = "sledge helper 1"
 _MOST_RAW_BYTES = 8 << 20
 _GARBLED = "another program printed into the connection. Keep the host's login scripts quiet"
@@ -110,7 +111,9 @@ class PipeSession:
         self._heard = time.monotonic()
         threading.Thread(target=self._listen, daemon=True).start()
         # The helper's timeout is longer than ours, so we never act on a lock that has lapsed.
-        self._send(_bundle(idle_timeout=2 * endpoint.timeout))
+        with _BUNDLING:
+            bundle = _bundle(idle_timeout=2 * endpoint.timeout)
+        self._send(bundle)
         if not self._greeted.wait(endpoint.timeout):
             self._end(f"{endpoint.python} did not start within {endpoint.timeout:g} s")
         if not self.is_open:
