@@ -1,6 +1,7 @@
 """Work out how each node's resources are spent, and the largest new request that fits."""
 
 from collections import defaultdict
+from dataclasses import replace
 
 from sledge import esp
 from sledge.control.capacity.models import Capacity, NodeCapacity, ResourceUse
@@ -16,19 +17,28 @@ Largest = dict[str, dict[str, float]]  # by cluster and service
 _RESOURCE_NAMES = {"cores": "compute"}  # where a service and the problem name one differently
 
 
-def capacity_of(plan: Plan, policy: Policy | None = None) -> Capacity:
-    """What is used and free once `plan` is in force. Only the policy's time limit matters."""
-    situation, problem = situation_of(plan), plan.problem
+def capacity_of(
+    plan: Plan, policy: Policy | None = None, *, excluded: frozenset[str] = frozenset()
+) -> Capacity:
+    """What is used and free once `plan` is in force. Only the policy's time limit matters.
+
+    Nothing new is placed on the `excluded` nodes, and the slices on them do not move.
+    """
+    situation, problem = situation_of(plan), _held_in_place(plan, excluded)
     room = Room(
         situation, problem, plan.solution.grants, budget_of(policy.time_limit if policy else None)
     )
-    clusters = _largest(room, situation.testbed)
+    clusters = _largest(room, situation.testbed, excluded)
+    unmoved = Room(situation, problem, plan.solution.grants, budget_of(0))
     nodes = {}
     for name, resources in _spent(plan).items():
         node = problem.node[name]
         available = {kind: _sellable(room, node, kind, use) for kind, use in resources.items()}
         for service in filter(node.modes, problem.types):
-            available[service] = _on_radios(room, problem, node, service, clusters)
+            in_cluster = clusters[node.cluster][service]
+            available[service] = _on_radios(unmoved, problem, node, service, in_cluster)
+        if name in excluded:
+            available = dict.fromkeys(available, 0)
         nodes[name] = NodeCapacity(node.cluster, resources, available)
     absent = tuple(sorted(situation.testbed.nodes.keys() - nodes.keys()))
     return Capacity(clusters, nodes, absent, not plan.changes, room.exact, plan.simulated)
@@ -41,9 +51,23 @@ def largest_requests(
     return _largest(Room(Situation(testbed), problem, grants, budget_of(time_limit)), testbed)
 
 
-def _largest(room: Room, testbed: Testbed) -> Largest:
+def _held_in_place(plan: Plan, frozen: frozenset[str]) -> esp.Problem:
+    """The problem in which no slice moves onto the `frozen` nodes, and those on them stay."""
+
+    def limited(request: esp.Request) -> esp.Request:
+        own = plan.solution.allocation.get(request.name, {}).keys()
+        barred = plan.problem.node.keys() - own if own & frozen else frozen
+        return replace(request, excluded_nodes=request.excluded_nodes.union(barred))
+
+    return replace(plan.problem, requests=tuple(map(limited, plan.problem.requests)))
+
+
+def _largest(room: Room, testbed: Testbed, excluded: frozenset[str] = frozenset()) -> Largest:
     return {
-        cluster: {name: room.largest(NEWCOMER, _plain_slice(name), cluster) for name in SERVICES}
+        cluster: {
+            name: room.largest(NEWCOMER, _plain_slice(name), cluster, excluded=excluded)
+            for name in SERVICES
+        }
         for cluster in sorted({node.cluster for node in testbed.nodes.values()})
     }
 
@@ -102,14 +126,17 @@ def _sellable(room: Room, node: esp.Node, resource: str, use: ResourceUse) -> fl
 
 
 def _on_radios(
-    room: Room, problem: esp.Problem, node: esp.Node, service: str, clusters: Largest
+    unmoved: Room, problem: esp.Problem, node: esp.Node, service: str, in_cluster: float
 ) -> float:
-    in_cluster = clusters[node.cluster][service]
+    """A radio service's largest request on one node.
+
+    For the only such node of a cluster, that is the cluster's. Otherwise no slice is taken to
+    move, or a busy radio would seem free whenever its slice could use another.
+    """
     others = frozenset(each.name for each in problem.servers(node.cluster, service)) - {node.name}
     if not (in_cluster and others):
         return in_cluster
-    asked = _plain_slice(service)
-    return room.largest(NEWCOMER, asked, node.cluster, at_most=in_cluster, excluded=others)
+    return unmoved.largest(NEWCOMER, _plain_slice(service), node.cluster, excluded=others)
 
 
 def _rounded(amount: float) -> float:
