@@ -5,7 +5,7 @@ import contextlib
 import io
 import itertools
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 from sledge.errors import HostError
@@ -94,10 +94,13 @@ class HostAccess(Host):
             asked.append(in_background(ask, "results_read"))
             yield early.pop(number)
 
-    def start_command(self, argv: Sequence[str], root: bool, inside: Container | None) -> None:
+    def start_command(
+        self, argv: Sequence[str], env: Mapping[str, str], root: bool, inside: Container | None
+    ) -> None:
         self._must_finish = True
         container = self._container(inside) if inside else None
-        self._ask("command_start", argv=argv, root=root, container=container)
+        variables = [f"{name}={value}" for name, value in env.items()]
+        self._ask("command_start", argv=argv, env=variables, root=root, container=container)
 
     def write_input(self, data: bytes) -> bool:
         """Empty `data` ends the command's input. Returns whether it takes more."""

@@ -5,7 +5,7 @@ import io
 import math
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import wait
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
@@ -72,11 +72,15 @@ def run_command(
     stderr: Writable | None,
     timeout: float | None,
     stop: threading.Event | None,
+    env: Mapping[str, str] | None = None,
 ) -> CommandResult:
     if isinstance(command, str) or not command or not all(isinstance(w, str) for w in command):
         raise InputError("a command is a list of words, with the program first")
     if any("\0" in word for word in command):
         raise InputError("a command's words cannot hold a NUL character")
+    for name, value in (env or {}).items():
+        if not (name.isascii() and name.isidentifier()) or "\0" in value:
+            raise InputError(f"{name!r} is not the name of a variable, or its value holds a NUL")
     if timeout is not None and not timeout > 0:
         raise InputError("a command's timeout must be above 0 s")
     place = _find(sessions, testbed, target)
@@ -85,7 +89,9 @@ def run_command(
 
     kept = io.BytesIO(), io.BytesIO()
     with sessions.own(place.site) as host:
-        host.start_command([*place.prefix, *command], bool(place.prefix), place.container)
+        host.start_command(
+            [*place.prefix, *command], env or {}, bool(place.prefix), place.container
+        )
         deadline = time.monotonic() + (timeout or math.inf)
         source = io.BytesIO(stdin) if isinstance(stdin, bytes) else stdin
         in_background(lambda file: _pass_input(host, file), source)

@@ -39,12 +39,15 @@ class CommandHelper(AccessHelper):
         self._command: _Command | None = None
         self._changing = threading.Lock()
 
-    def command_start(self, site: Json, argv: list[str], root: bool, container: str | None) -> None:
+    def command_start(
+        self, site: Json, argv: list[str], env: list[str], root: bool, container: str | None
+    ) -> None:
+        """`env` holds variables as NAME=value. Other logins may see them."""
         with self._changing:
             if container:
-                self._command = _ContainerCommand(self._system, argv, container)
+                self._command = _ContainerCommand(self._system, argv, env, container)
             else:
-                self._command = _MachineCommand(self._system, argv, root)
+                self._command = _MachineCommand(self._system, argv, env, root)
 
     def command_write(self, site: Json, content: str) -> bool:
         """Pass on some input, in base64. None at all ends it. False if it takes no more."""
@@ -129,13 +132,13 @@ class _Command:
 
 
 class _MachineCommand(_Command):
-    def __init__(self, system: System, argv: list[str], root: bool) -> None:
+    def __init__(self, system: System, argv: list[str], env: list[str], root: bool) -> None:
         super().__init__(system)
         path = f"{os.environ.get('PATH', os.defpath)}:/usr/local/sbin:/usr/sbin:/sbin"
         sudo = ["sudo", "-n", "--"] if root and os.geteuid() else []
         # The shell reads none of the words. It is there to exit with 127 or 126 if it cannot start.
         self._child = child = subprocess.Popen(
-            [*sudo, "sh", "-c", 'exec "$@"', "sh", *argv],
+            [*sudo, "env", *env, "sh", "-c", 'exec "$@"', "sh", *argv],
             env={**os.environ, "PATH": path},
             cwd=Path.home() if Path.home().is_dir() else "/",
             stdin=subprocess.PIPE,
@@ -163,11 +166,11 @@ class _MachineCommand(_Command):
 class _ContainerCommand(_Command):
     """Docker can start a command in a container but not stop it, so we signal its processes."""
 
-    def __init__(self, system: System, argv: list[str], container: str) -> None:
+    def __init__(self, system: System, argv: list[str], env: list[str], container: str) -> None:
         super().__init__(system)
         self._exec_path = f"/containers/{container}/exec"
         streams = dict.fromkeys(("AttachStdin", "AttachStdout", "AttachStderr"), True)
-        self._id = self._ask("POST", self._exec_path, Cmd=argv, **streams)["Id"]
+        self._id = self._ask("POST", self._exec_path, Cmd=argv, Env=env, **streams)["Id"]
         status, self._socket, answer = docker_socket.stream(
             f"POST /exec/{self._id}/start HTTP/1.1\r\nHost: docker\r\nConnection: Upgrade\r\n"
             "Upgrade: tcp\r\nContent-Type: application/json\r\nContent-Length: 2\r\n\r\n{}"
