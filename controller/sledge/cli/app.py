@@ -16,9 +16,9 @@ from sledge.cli.output import say
 from sledge.errors import InputError, SledgeError
 
 COMMANDS = (
-    *("init", "validate", "schema", "plan", "apply", "destroy", "status", "logs", "doctor"),
-    *("inventory", "metrics", "serve", "replay", "report", "calibrate", "solve", "experiment"),
-    "token",
+    *("init", "validate", "schema", "plan", "apply", "destroy", "status", "capacity", "explain"),
+    *("logs", "results", "exec", "doctor", "inventory", "metrics", "serve", "token"),
+    *("replay", "report", "calibrate", "solve", "experiment"),
 )
 """Each is a function or a group of subcommands, in the module of its name unless listed below."""
 _SHARED_MODULES = {"plan": "apply", "report": "replay"}

@@ -154,13 +154,15 @@ def _print(result: "Plan", as_json: bool, *, applied: bool) -> None:
 
     for warning in result.warnings:
         output.say(f"warning: {warning}")
+    if applied and (booked := [name for name, each in result.slices.items() if each.booked]):
+        output.say(
+            f"warning: hosts start nothing by themselves. For {', '.join(booked)} to start as "
+            "booked, keep `serve` running, or run `apply` again then"
+        )
     if as_json:
         output.print_json(result.to_dict())
         return
-    admitted = "running" if applied else "admitted"
-    states = {
-        name: admitted if each.admitted else _why_not(each) for name, each in result.slices.items()
-    }
+    states = {name: _state(each, applied) for name, each in result.slices.items()}
     print_slices(result.slices, states)
     if result.changes and not applied:
         print()
@@ -178,7 +180,11 @@ def _print(result: "Plan", as_json: bool, *, applied: bool) -> None:
     )
 
 
-def _why_not(result: "SliceResult") -> str:
+def _state(result: "SliceResult", applied: bool) -> str:
+    if result.booked or result.done:
+        return "booked" if result.booked else "done"
+    if result.admitted:
+        return "running" if applied else "admitted"
     return "expired" if result.expired else "evicted" if result.evicted else "rejected"
 
 

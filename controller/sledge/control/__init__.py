@@ -1,5 +1,8 @@
 """The controller: it admits slices, compares them with the hosts, and makes the changes."""
 
+from sledge.control.access.commands import CommandResult
+from sledge.control.access.logs import LogLine
+from sledge.control.access.results import CopiedResults, NoResultsError
 from sledge.control.controller import Controller
 from sledge.control.discovery.observation import UnavailableError, machines, sites
 from sledge.control.doctor import services_of
@@ -19,7 +22,11 @@ __all__ = [
     "Budget",
     "Change",
     "Check",
+    "CommandResult",
     "Controller",
+    "CopiedResults",
+    "LogLine",
+    "NoResultsError",
     "NodeResult",
     "Plan",
     "Policy",

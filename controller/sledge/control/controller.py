@@ -5,17 +5,23 @@ import os
 import secrets
 import socket
 import textwrap
+import threading
 import time
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
 from typing import Self
 
+from sledge.control.access.commands import CommandResult, Readable, Writable, run_command
+from sledge.control.access.logs import LogLine, follow_logs, read_logs
+from sledge.control.access.results import CopiedResults, CopyProgress, Results
+from sledge.control.access.sessions import AccessSessions
+from sledge.control.capacity import Capacity, Explanation, capacity_of, explain_slice
 from sledge.control.destroy import Destroyer
 from sledge.control.discovery.connections import HostPool
-from sledge.control.discovery.observation import Observation, machines, site_of
-from sledge.control.discovery.roster import Until
+from sledge.control.discovery.observation import Observation, drained, machines, site_of
+from sledge.control.discovery.roster import Roster, Until
 from sledge.control.doctor import doctor
 from sledge.control.executor import Executor, Progress, StopHook
 from sledge.control.parallel import in_parallel
@@ -28,7 +34,7 @@ from sledge.control.results.models import ApplyError, Plan, Status
 from sledge.control.results.status import status
 from sledge.control.rollback import roll_back
 from sledge.errors import HostError, InputError, suggest
-from sledge.hosts import Cpus, Files, Lab, Process, RealLab, Report, Site, Unit, UnitId
+from sledge.hosts import Cpus, Lab, Process, RealLab, Report, Site, Unit, UnitId
 from sledge.hosts.units import served
 from sledge.testbed import Testbed
 
@@ -54,6 +60,7 @@ class Controller:
     ) -> None:
         self._lab = mock or RealLab()
         self._hosts = HostPool(self._lab, visit)
+        self._access = AccessSessions(self._lab, self._hosts)
         self._progress: Callable[[str], None] = progress or (lambda _: None)
         self._on_stop = on_stop
         self._hold = hold
@@ -67,6 +74,7 @@ class Controller:
 
     def close(self) -> None:
         """Close the connections, which frees the lock. Slices go on running."""
+        self._access.close()
         self._hosts.close()
         if isinstance(self._lab, RealLab):
             self._lab.close()
@@ -78,6 +86,10 @@ class Controller:
     @property
     def state_dir(self) -> Path:
         return self._lab.state_dir
+
+    def now(self) -> float:
+        """Unix time, which on the mock may be virtual."""
+        return self._hosts.clock()
 
     def plan(self, testbed: Testbed, policy: Policy | None = None) -> Plan:
         """Admit, and compare with the hosts. Changes nothing."""
@@ -107,8 +119,8 @@ class Controller:
             until = until_after(observation, policy)
             if plan.changes:
                 self._enforce(observation, plan, wanted, until)
-            self._hosts.store_roster(observation, wanted, until)
-            _sweep(observation, wanted, {change.site for change in plan.changes}, until)
+            roster = self._hosts.store_roster(observation, wanted, until)
+            _sweep(observation, wanted, {change.site for change in plan.changes}, roster)
             return plan
 
     def destroy(self, testbed: Testbed, *, purge: bool = False) -> list[Change]:
@@ -120,7 +132,7 @@ class Controller:
     def preview_destroy(self, testbed: Testbed) -> list[Change]:
         """What `destroy` would remove. Raises if a host could not tell all that runs on it."""
         observation = self._observe(testbed, Policy(), probe=False)
-        if unknown := [*observation.troubles.values(), *observation.other_logins.values()]:
+        if unknown := [*observation.relevant_troubles.values(), *observation.other_logins.values()]:
             raise HostError("\n".join(unknown))
         return compare(observation.observed, {})
 
@@ -136,33 +148,60 @@ class Controller:
         """Report what runs, and how healthy it is."""
         return status(self._observe(testbed, Policy()), self.simulated)
 
+    def capacity(self, testbed: Testbed, policy: Policy | None = None) -> Capacity:
+        """What is used and free once the plan is in force. Changes nothing."""
+        return capacity_of(self.plan(testbed, policy), policy)
+
+    def explain(self, testbed: Testbed, name: str, policy: Policy | None = None) -> Explanation:
+        """What value or demand would get a slice admitted. Changes nothing."""
+        return explain_slice(self.plan(testbed, policy), name, policy)
+
     def doctor(self, testbed: Testbed) -> list[Check]:
         """Check what each host has and lacks. No unit is changed."""
         return doctor(self._observe(testbed, Policy(), probe=False))
 
-    def logs(self, testbed: Testbed, name: str, lines: int = 100) -> dict[UnitId, str]:
-        """The end of the log of each unit that serves a slice."""
-        observation = self._observe(testbed, Policy(), probe=False)
-        placed = {
-            (site, unit.id): unit for site, units in observation.units.items() for unit in units
-        }
-        slices_of = served(list(placed.values()))
-        known = {*testbed.slices, *(each for names in slices_of.values() for each in names)}
-        if name not in known:
-            raise InputError(f'there is no slice "{name}".{suggest(name, known)}')
-        own = [
-            k
-            for k, unit in placed.items()
-            if name in slices_of[unit.id] and not isinstance(unit, Files)
-        ]
-        if not own:
-            observation.require()
-        texts, failures = in_parallel(
-            lambda key: observation.hosts[key[0]].log(placed[key], lines), own
-        )
-        if failures:
-            raise HostError("\n".join(map(str, failures.values())))
-        return {unit: text for (_, unit), text in texts.items()}
+    def logs(
+        self, testbed: Testbed, name: str, lines: int = 100, *, tenant: str | None = None
+    ) -> dict[UnitId, str]:
+        """The end of the log of each unit that serves a slice, or of those a `tenant` may read."""
+        return read_logs(self._access, testbed, name, lines, tenant)
+
+    def follow_logs(
+        self, testbed: Testbed, name: str, lines: int = 100
+    ) -> Generator[LogLine, None, None]:
+        """The last lines of a slice's logs, and then each new one, without end."""
+        return follow_logs(self._access, testbed, name, lines)
+
+    def results(
+        self, testbed: Testbed, name: str, out: str | Path, *, progress: CopyProgress | None = None
+    ) -> Mapping[str, CopiedResults]:
+        """Copy a slice's results from each node to `out/<node>/`, even after it has ended."""
+        return Results(self._access, testbed, name).copy(Path(out), progress)
+
+    def results_archive(
+        self, testbed: Testbed, name: str, *, tenant: str | None = None
+    ) -> Generator[bytes, None, None]:
+        """A slice's results, or only a `tenant`'s, as the chunks of a tar archive."""
+        return Results(self._access, testbed, name, tenant).archive()
+
+    def exec(
+        self,
+        testbed: Testbed,
+        target: str,
+        command: Sequence[str],
+        *,
+        stdin: bytes | Readable = b"",
+        stdout: Writable | None = None,
+        stderr: Writable | None = None,
+        timeout: float | None = None,
+        stop: threading.Event | None = None,
+    ) -> CommandResult:
+        """Run a command on a node, WiFi client, virtual UE or container slice, until it ends.
+
+        Output that is given no file is returned. `timeout`, `stop` or an interrupt ends it early.
+        """
+        streams = stdin, stdout, stderr
+        return run_command(self._access, testbed, target, command, *streams, timeout, stop)
 
     def sample(self, testbed: Testbed, machine: str, *, patient: bool = True) -> Report:
         """One machine's units and counters. Unless `patient`, one that is down fails at once."""
@@ -181,13 +220,15 @@ class Controller:
             raise InputError(f'there is no node "{name}".{suggest(name, known)}')
         self._progress("asking hosts what runs")
         holder = self._holder if lock else None
-        return self._hosts.observe(
+        observation = self._hosts.observe(
             testbed,
             ask=lambda host: host.observe(holder=holder, probe=probe),
             holder=holder,
-            optional=policy.without,
+            optional=policy.without | drained(testbed),
             skipped=skipped,
         )
+        observation.read_rentals()
+        return observation
 
     @contextmanager
     def _locking(self) -> Iterator[None]:
@@ -255,7 +296,7 @@ def _sweep(
     observation: Observation,
     wanted: Mapping[Site, list[Unit]],
     changed: set[Site],
-    until: Until | None,
+    roster: Roster,
 ) -> None:
     """Remove what no wanted unit uses. If that fails, the next apply tries again."""
     caches = {
@@ -263,8 +304,8 @@ def _sweep(
         for site, units in wanted.items()
     }
 
-    def keeps_deadline(site: Site) -> bool:
-        return bool(until and until.end and observation.is_current(site))
+    def keeps_roster(site: Site) -> bool:
+        return roster.concerns_all and observation.is_current(site)
 
     def is_untidy(site: Site) -> bool:
         report = observation.reports[site]
@@ -272,13 +313,13 @@ def _sweep(
         return (
             site in changed
             or unused_cache
-            or bool(report.roster and not (wanted[site] or keeps_deadline(site)))
+            or bool(report.roster and not (wanted[site] or keeps_roster(site)))
         )
 
     untidy = filter(is_untidy, observation.reports.keys() & observation.hosts.keys())
     in_parallel(
         lambda site: observation.hosts[site].sweep(
-            caches=caches[site], keep_roster=keeps_deadline(site)
+            caches=caches[site], keep_roster=keeps_roster(site)
         ),
         untidy,
     )

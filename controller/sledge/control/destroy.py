@@ -4,6 +4,8 @@ import threading
 from collections.abc import Hashable, Iterable
 
 from sledge.control.discovery.connections import HostPool
+from sledge.control.discovery.observation import drained
+from sledge.control.discovery.rentals import rentals_of
 from sledge.control.discovery.roster import Until
 from sledge.control.executor import Executor, Progress, StopHook, never_failing
 from sledge.control.parallel import in_parallel
@@ -33,18 +35,26 @@ class Destroyer:
     def run(self, testbed: Testbed, purge: bool) -> list[Change]:
         """Return what was removed, or raise a HostError that names what may be left."""
         self._progress("asking hosts what runs")
-        observation = self._pool.observe(testbed, holder=self._holder, ask=self._clear)
+        observation = self._pool.observe(
+            testbed, holder=self._holder, ask=self._clear, optional=drained(testbed)
+        )
         left: dict[Site, list[Unit]] = {}
         for change in self._failures:
             left.setdefault(change.site, []).append(change.unit)
         until = observation.until
         if until and until.end and until.end <= observation.now:  # the next apply starts afresh
             until = Until(set_at=observation.now)
+        for rental in rentals_of(change.unit for change in self._changes).values():
+            observation.destroyed.setdefault(rental.id, observation.now)
         self._pool.store_roster(observation, left, until)
-        hosts = observation.hosts
-        unswept = in_parallel(lambda site: hosts[site].sweep(purge=purge), observation.reports)[1]
+        unswept = in_parallel(
+            lambda site: observation.hosts[site].sweep(
+                purge=purge, keep_roster=bool(observation.destroyed)
+            ),
+            observation.reports,
+        )[1]
         errors = [
-            *observation.troubles.values(),
+            *observation.relevant_troubles.values(),
             *observation.other_logins.values(),
             *map(str, [*self._failures.values(), *unswept.values()]),
         ]

@@ -50,7 +50,8 @@ def _undo(run: Executor, before: Observation, pool: HostPool, holder: str) -> li
         earlier = [
             seen
             for seen in before.reports[site].units
-            if (site, seen.unit.name) in touched and seen.running and seen.unit.service
+            if (site, seen.unit.name) in touched and seen.unit.service
+            if seen.running or seen.done
         ]
         observed[site] = [*others, *(o for o in units if (site, o.unit.name) in touched)]
         unexpired = (as_of(seen.unit, pool.clock()) for seen in earlier)
@@ -67,9 +68,6 @@ def _undo(run: Executor, before: Observation, pool: HostPool, holder: str) -> li
     back.run(compare(observed, wanted))
     errors += back.failures.values()
     if not errors:
-        until = before.until
-        pool.store_roster(before, before.units, until)
-        in_parallel(
-            lambda site: before.hosts[site].sweep(keep_roster=bool(until and until.end)), sites
-        )
+        roster = pool.store_roster(before, before.units, before.until)
+        in_parallel(lambda site: before.hosts[site].sweep(keep_roster=roster.concerns_all), sites)
     return errors

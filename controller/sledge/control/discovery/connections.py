@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from sledge.control.discovery import removed_nodes, roster
 from sledge.control.discovery.observation import Observation, sites
-from sledge.control.discovery.roster import RosterEntry, Until
+from sledge.control.discovery.roster import Roster, RosterEntry, Until
 from sledge.control.parallel import catching, in_parallel
 from sledge.errors import HostError, LockedError
 from sledge.hosts import Endpoint, Host, Lab, Links, Report, Site, Unit, blamed_on, occupies
@@ -31,14 +31,16 @@ class HostPool:
     def __init__(self, lab: Lab, visit: Collection[str] = ()) -> None:
         self._lab = lab
         self._visit = visit
-        self.clock: Callable[[], float] = getattr(lab, "clock", time.time)
-        """Unix time, which on the mock may be virtual."""
         self._sessions = Links(lab)
         self._locked: dict[Site, Host] = {}
         self._warned: set[Site] = set()
         self._needed: dict[tuple[str, str], set[Endpoint]] = {}
         self._sampled: Testbed | None = None
         self._guard = threading.Lock()
+
+    def clock(self) -> float:
+        """Unix time, which on the mock may be virtual."""
+        return float(getattr(self._lab, "clock", time.time)())
 
     def close(self) -> None:
         self._sessions.close()
@@ -90,6 +92,7 @@ class HostPool:
             self._lock_in_order(observation, holder)
             return self.observe(testbed, ask=ask, holder=holder, optional=optional, skipped=skipped)
         observation.now = self.clock()
+        observation.read_destroyed()
         purpose = "locking" if holder else "observing"
         visited = [*observation.current.values(), *observation.hosts, *observation.failures]
         self._keep_sessions((testbed.name, purpose), visited)
@@ -205,7 +208,7 @@ class HostPool:
 
     def store_roster(
         self, observation: Observation, units: Mapping[Site, Collection[Unit]], until: Until | None
-    ) -> None:
+    ) -> Roster:
         """Record that the testbed has these units, and perhaps more where nothing could be seen."""
 
         def occupied(site: Site) -> set[str]:
@@ -224,10 +227,10 @@ class HostPool:
             for site, report in in_use.items()
         ]
         trusted = [entry for entry in entries if entry.site not in observation.unvisited]
-        roster.write_own(
-            self._lab.state_dir, observation.testbed, trusted, until, observation.roster
-        )
-        text = roster.encode(entries, until)
+        new = Roster(entries=entries, until=until, destroyed=observation.destroyed)
+        own = new.model_copy(update={"entries": trusted})
+        roster.write_own(self._lab.state_dir, observation.testbed, own, observation.roster)
+        text = roster.encode(new)
 
         def store(site: Site) -> None:
             # One full disk must not stop the rest: every other host has a copy.
@@ -236,11 +239,11 @@ class HostPool:
                 observation.reports[site] = replace(observation.reports[site], roster=text)
 
         def needs_copy(site: Site) -> bool:
-            """A deadline is kept on every host, or another operator's apply could undo it."""
             if site not in observation.hosts or (copy := observation.reports[site].roster) == text:
                 return False
-            if site in in_use or (until and until.end and observation.is_current(site)):
+            if site in in_use or (new.concerns_all and observation.is_current(site)):
                 return True
             return bool(copy) and roster.decode(copy, observation.testbed).until != until
 
         in_parallel(store, [*filter(needs_copy, observation.reports)])
+        return new

@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+from sledge.control.discovery.rentals import rentals_of, with_rentals
 from sledge.control.discovery.roster import Roster, RosterEntry, Until, decode
 from sledge.errors import HostError
 from sledge.hosts import (
@@ -27,6 +28,11 @@ def machines(testbed: Testbed) -> dict[str, Machine]:
     for service in SERVICES.values():
         found |= service.machines(testbed)
     return found
+
+
+def drained(testbed: Testbed) -> frozenset[str]:
+    """The nodes that the file takes out of service."""
+    return frozenset(name for name, node in testbed.nodes.items() if node.out_of_service)
 
 
 def sites(testbed: Testbed) -> dict[str, Site]:
@@ -67,6 +73,9 @@ class Observation:
     """The sites whose report is an earlier one, with all that they may occupy."""
     unvisited: set[Site] = field(default_factory=set)
     """The sites that were not logged in to, because only a host's copy of the roster names them."""
+    destroyed: dict[str, float] = field(default_factory=dict)
+    """When `destroy` ended each rental that `serve` may still hold, by its ID."""
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def observed(self) -> dict[Site, tuple[Observed, ...]]:
@@ -82,12 +91,28 @@ class Observation:
         return {_place(report) for report in self.reports.values()}
 
     @cached_property
+    def _rosters(self) -> list[Roster]:
+        texts = {report.roster for report in self.reports.values()}
+        return [self.roster, *(decode(text, self.testbed) for text in texts)]
+
+    @property
     def until(self) -> Until | None:
         """The deadline that an operator last set or lifted, in any copy of the roster."""
-        texts = {report.roster for report in self.reports.values()}
-        copies = [self.roster, *(decode(text, self.testbed) for text in texts)]
-        settings = [copy.until for copy in copies if copy.until]
+        settings = [copy.until for copy in self._rosters if copy.until]
         return max(settings, key=lambda until: until.set_at, default=None)
+
+    def read_destroyed(self) -> None:
+        """Merge the rosters' lists. `serve` knows its rentals, so it drops the others' entries."""
+        self.destroyed = {id: at for copy in self._rosters for id, at in copy.destroyed.items()}
+        if self.destroyed and self.testbed.rentals is not None:
+            held = {rental["id"] for rental in self.testbed.rentals.values()}
+            self.destroyed = {id: at for id, at in self.destroyed.items() if id in held}
+
+    def read_rentals(self) -> None:
+        """Add the tenants' slices that the hosts run to the testbed, unless it lists them all."""
+        if self.testbed.rentals is None:
+            rentals = rentals_of(unit for units in self.units.values() for unit in units)
+            self.testbed, self.warnings = with_rentals(self.testbed, rentals)
 
     def is_current(self, site: Site) -> bool:
         return self.current.get(site.node) == site
@@ -105,10 +130,11 @@ class Observation:
         return Situation(
             self.testbed,
             running=[seen.unit for seen in observed],
-            lost=frozenset({*without, *(self.current.keys() - reports.keys())}),
+            lost=drained(self.testbed).union(without, self.current.keys() - reports.keys()),
             occupied=frozenset(occupied),
             addresses={name: report.address for name, report in reports.items()},
             observed=observed,
+            reports=reports,
             without_docker={
                 n: report.unseen_cores for n, report in reports.items() if report.unseen
             },
@@ -121,6 +147,13 @@ class Observation:
             s: f"{s}: {report.unseen}" for s, report in self.reports.items() if report.unseen
         }
         return {site: str(error) for site, error in self.failures.items()} | partial
+
+    @property
+    def relevant_troubles(self) -> dict[Site, str]:
+        """`troubles`, less those of drained nodes that are silent and known to carry nothing."""
+        idle = drained(self.testbed) - {entry.site.node for entry in self.absent}
+        spared = {site for site in self.failures if site.node in idle}
+        return {site: why for site, why in self.troubles.items() if site not in spared}
 
     @property
     def other_logins(self) -> dict[Site, str]:
@@ -147,6 +180,7 @@ class Observation:
                 )
             if report.newer_format:
                 errors[site] = f"{site}: a newer sledge-ctl has made units here. Upgrade this one"
+        without = drained(self.testbed).union(without)
         needed = (site for site in self.current.values() if site.node not in without)
         if fatal := {site.node: errors[site] for site in needed if site in errors}:
             raise UnavailableError(fatal)

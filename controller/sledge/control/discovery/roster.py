@@ -7,7 +7,6 @@ Only the controller's own copy may make it log in to a host that the file does n
 import hashlib
 import logging
 import re
-from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Literal, Self
@@ -55,18 +54,21 @@ class Roster(BaseModel):
     version: Literal[1] = 1
     entries: list[RosterEntry] = []
     until: Until | None = None
+    destroyed: dict[str, float] = {}
+    """When `destroy` ended each rental, by its ID. It stays until `serve` drops the rental."""
     logins: list[Endpoint] = []
     """In the controller's copy: every host that has had units. Outdated copies still name them."""
 
+    @property
+    def concerns_all(self) -> bool:
+        """Whether hosts without units keep it too, so that every operator's controller sees it."""
+        return bool(self.destroyed or (self.until and self.until.end))
 
-def encode(
-    entries: Iterable[RosterEntry], until: Until | None, logins: Iterable[Endpoint] = ()
-) -> str:
-    ordered = sorted(entries, key=lambda entry: (entry.site.node, entry.place))
-    roster = Roster(entries=ordered, until=until, logins=[*logins])
-    return roster.model_dump_json(
-        indent=1, exclude={key for key in ("until", "logins") if not getattr(roster, key)}
-    )
+
+def encode(roster: Roster) -> str:
+    ordered = sorted(roster.entries, key=lambda entry: (entry.site.node, entry.place))
+    empty = {key for key in ("until", "destroyed", "logins") if not getattr(roster, key)}
+    return roster.model_copy(update={"entries": ordered}).model_dump_json(indent=1, exclude=empty)
 
 
 def decode(text: str | None, testbed: Testbed) -> Roster:
@@ -92,7 +94,7 @@ def read_own(state_dir: Path, testbed: Testbed) -> Roster:
 
     own = decode(disk.text(local_file(state_dir, testbed)), testbed)
     entries = [e.at(replace(e.site, endpoint=usable(e.site.endpoint))) for e in own.entries]
-    return Roster(entries=entries, until=own.until, logins=[*map(usable, own.logins)])
+    return own.model_copy(update={"entries": entries, "logins": [*map(usable, own.logins)]})
 
 
 def with_own_settings(endpoint: Endpoint, testbed: Testbed) -> Endpoint:
@@ -107,14 +109,13 @@ def local_file(state_dir: Path, testbed: Testbed) -> Path:
     return state_dir / "rosters" / f"{testbed.name}-{file}.json"
 
 
-def write_own(
-    state_dir: Path, testbed: Testbed, entries: list[RosterEntry], until: Until | None, old: Roster
-) -> None:
-    endpoints = [*old.logins, *(entry.site.endpoint for entry in [*old.entries, *entries])]
+def write_own(state_dir: Path, testbed: Testbed, new: Roster, old: Roster) -> None:
+    endpoints = [*old.logins, *(entry.site.endpoint for entry in [*old.entries, *new.entries])]
     logins = {endpoint.host: endpoint for endpoint in endpoints}
-    path, text = local_file(state_dir, testbed), encode(entries, until, logins.values())
+    path = local_file(state_dir, testbed)
+    text = encode(new.model_copy(update={"logins": [*logins.values()]}))
     try:
-        if (logins or until) and disk.text(path) != text:
+        if (logins or new.until or new.destroyed or old.destroyed) and disk.text(path) != text:
             disk.write(path, text)
     except OSError as error:
         log.warning("%s could not be written: %s", path, error.strerror)

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 
+from sledge.control.discovery.observation import Observation
 from sledge.control.discovery.roster import Until
 from sledge.hosts import Files, Unit
 from sledge.hosts.units import served
@@ -18,12 +19,21 @@ class Deadlines:
 
     testbed: float
     slices: Mapping[str, float]
+    destroyed: frozenset[str]
+    """The rentals whose end was a `destroy`."""
 
     @classmethod
-    def of(cls, testbed: Testbed, until: Until | None) -> "Deadlines":
+    def of(cls, observation: Observation, until: Until | None) -> "Deadlines":
         """`until` is the deadline that an operator has set. The earliest that applies wins."""
+        testbed = observation.testbed
         whole = min(until.end if until and until.end else math.inf, _unix(testbed.end))
-        return cls(whole, {n: min(whole, _unix(each.end)) for n, each in testbed.slices.items()})
+        ends = {name: min(whole, _unix(each.end)) for name, each in testbed.slices.items()}
+        destroyed = {
+            name: min(observation.now, at)
+            for name, rental in (testbed.rentals or {}).items()
+            if (at := observation.destroyed.get(rental["id"])) is not None
+        }
+        return cls(whole, ends | destroyed, frozenset(destroyed))
 
     def without_expired(self, testbed: Testbed, now: float) -> Testbed:
         slices = {name: each for name, each in testbed.slices.items() if self.slices[name] > now}

@@ -5,11 +5,13 @@ from dataclasses import replace
 
 from sledge.control.discovery.observation import Observation
 from sledge.control.discovery.roster import Until
-from sledge.control.planning.admission import Policy, admit, refuse_evicting_pinned
+from sledge.control.planning.admission import Policy, refuse_evicting_pinned
+from sledge.control.planning.bookings import schedule
 from sledge.control.planning.deadlines import Deadlines, as_datetime
 from sledge.control.planning.diff import Change, compare
 from sledge.control.results import summary
 from sledge.control.results.models import Plan
+from sledge.control.results.slice_times import with_times
 from sledge.errors import InputError, suggest
 from sledge.hosts import Files, Finding, Observed, Process, Site, Unit
 from sledge.hosts.units import served
@@ -28,12 +30,11 @@ def make_plan(
     observed = _with_restarts(summary.assessed(observation.observed), policy.restart)
     current = [seen for s, units in observed.items() if observation.is_current(s) for seen in units]
     situation = replace(observation.situation(policy.without), observed=current)
-    until = until_after(observation, policy)
-    deadlines = Deadlines.of(testbed, until)
-    situation = replace(situation, testbed=deadlines.without_expired(testbed, observation.now))
-    admission = admit(situation, policy)
-    refuse_evicting_pinned(situation, admission)
-    admission = replace(admission, units=deadlines.attached(admission.units))
+    deadlines = Deadlines.of(observation, until_after(observation, policy))
+    decided = schedule(situation, policy, deadlines, observation.now)
+    refuse_evicting_pinned(decided.situation, decided.admission)
+    units = [unit.with_rentals(testbed.rentals or {}) for unit in decided.admission.units]
+    admission = replace(decided.admission, units=deadlines.attached(units))
 
     wanted: dict[Site, list[Unit]] = {site: [] for site in observation.reports}
     for unit in admission.units:
@@ -45,13 +46,13 @@ def make_plan(
 
     plan = summary.planned(testbed, admission, changes, simulated)
     warnings = *_warnings(observation), *_endless_radios(changes), *plan.warnings
-    slices = summary.with_deadlines(plan.slices, deadlines, observation.now)
     plan = replace(
         plan,
-        slices=slices,
+        slices=with_times(plan.slices, testbed, deadlines, decided, observation.now),
         warnings=warnings,
         expires_at=as_datetime(deadlines.testbed),
-        situation=situation,
+        situation=decided.situation,
+        schedule=decided,
     )
     return plan, wanted | frozen
 
@@ -98,6 +99,7 @@ def _with_restarts(
 
 def _warnings(observation: Observation) -> Iterator[str]:
     testbed, reports = observation.testbed, observation.reports
+    yield from observation.warnings
     for site, report in reports.items():
         if report.unseen:
             yield f"{site}: {report.unseen}. Until then, no container is placed or stopped there"

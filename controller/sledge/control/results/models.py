@@ -6,14 +6,17 @@ from datetime import datetime
 from typing import Any, Literal
 
 from sledge import esp
+from sledge.control.planning.bookings import Schedule
+from sledge.control.planning.calendar import Calendar
 from sledge.control.planning.diff import Change
 from sledge.errors import HostError
 from sledge.hosts import Unit
 from sledge.services import Situation
 
-State = Literal[
-    "running", "degraded", "down", "unknown", "pending", "rejected", "withdrawn", "expired"
-]
+State = (
+    Literal["running", "degraded", "down", "unknown", "done"]
+    | Literal["pending", "booked", "rejected", "withdrawn", "expired"]
+)
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,15 @@ class SliceResult:
     remarks: Mapping[str, str] = field(default_factory=dict)
     expires_at: datetime | None = None
     expired: bool = False
+    destroyed: bool = False
+    """Whether it is a rental that `destroy` has ended. It then counts as expired too."""
+    starts_at: datetime | None = None
+    booked: bool = False
+    """Whether it is promised for later. It is `admitted` too if it has been begun early."""
+    preempted_at: datetime | None = None
+    """When a booking will take its room."""
+    done: bool = False
+    """Whether its job has run to its end. It stays `admitted`, with no CPU."""
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -43,6 +55,10 @@ class SliceResult:
             **({"evicted": True} if self.evicted else {}),
             **({"expires_at": _iso(self.expires_at)} if self.expires_at else {}),
             **({"expired": True} if self.expired else {}),
+            **({"starts_at": _iso(self.starts_at)} if self.starts_at else {}),
+            **({"booked": True} if self.booked else {}),
+            **({"preempted_at": _iso(self.preempted_at)} if self.preempted_at else {}),
+            **({"done": True} if self.done else {}),
             **self.remarks,
         }
 
@@ -96,6 +112,13 @@ class Plan:
     """The deadline of the whole testbed."""
     situation: Situation | None = field(default=None, repr=False, compare=False)
     """What was decided on: the testbed with the slices in `problem`, and its hosts' reports."""
+    schedule: Schedule | None = field(default=None, repr=False, compare=False)
+
+    @property
+    def calendar(self) -> Calendar:
+        """The bookings and the admitted slices, over time."""
+        assert self.schedule
+        return self.schedule.calendars[0]
 
     def __repr__(self) -> str:
         admitted = sum(each.admitted for each in self.slices.values())

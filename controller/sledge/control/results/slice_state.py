@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Literal, NamedTuple
 
 from sledge.control.results.models import by_node
-from sledge.hosts import Observed, Unit
+from sledge.hosts import Container, Observed, Unit
 from sledge.hosts.units import served
 from sledge.testbed import Testbed
 
@@ -16,7 +16,7 @@ from sledge.testbed import Testbed
 class SliceState(NamedTuple):
     """One slice's state. If it is `down` or `unknown`, `machine` is where the fault lies."""
 
-    state: Literal["running", "degraded", "down", "unknown", "absent"]
+    state: Literal["running", "degraded", "down", "unknown", "done", "absent"]
     machine: str = ""
     broken: Sequence[Observed] = ()
 
@@ -49,6 +49,8 @@ def slice_states(
             return SliceState("unknown", min(hiding))
         if not own:
             return SliceState("absent")
+        if all(each.done for each in own):
+            return SliceState("done")
         concerns_it = (found.slice in ("", name) for each in own for found in each.findings)
         return SliceState("degraded" if any(concerns_it) else "running")
 
@@ -82,4 +84,6 @@ def _short(testbed: Testbed, name: str, seen: Sequence[Unit], silent: Iterable[s
         if share.slice == name and unit.node in nodes
     )
     short = {cluster for cluster, amount in demand.items() if held.get(cluster, 0) < amount - 1e-6}
+    done = (unit.node for unit in seen if isinstance(unit, Container) and unit.done)
+    short -= {nodes[node].cluster for node in done if node in nodes}
     return [node for node in silent if node in nodes and nodes[node].cluster in short]

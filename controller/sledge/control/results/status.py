@@ -3,11 +3,14 @@
 from dataclasses import replace
 
 from sledge.control.discovery.observation import Observation
-from sledge.control.planning.admission import Policy, admit
+from sledge.control.discovery.rentals import rentals_of
+from sledge.control.planning.admission import Policy
+from sledge.control.planning.bookings import schedule
 from sledge.control.planning.deadlines import Deadlines
 from sledge.control.results.models import State, Status, UnitStatus
 from sledge.control.results.slice_state import slice_states
-from sledge.control.results.summary import assessed, slice_results, with_deadlines
+from sledge.control.results.slice_times import with_times
+from sledge.control.results.summary import assessed, slice_results
 from sledge.hosts.units import served
 
 _TIME_LIMIT = 2
@@ -29,28 +32,41 @@ def status(observation: Observation, mock: bool) -> Status:
         for seen in observed
     ]
     slices = slice_results(testbed, [seen.unit for seen in observed])
-    deadlines, now = Deadlines.of(testbed, observation.until), observation.now
-    slices = with_deadlines(slices, deadlines, now)
-    situation = replace(observation.situation(), testbed=deadlines.without_expired(testbed, now))
-    unseen = [*situation.lost, *situation.without_docker]
+    deadlines, now = Deadlines.of(observation, observation.until), observation.now
+    situation = observation.situation()
+    answered = {site.node for site in observation.reports if observation.is_current(site)}
+    unseen = [*(situation.lost - answered), *situation.without_docker]
     current = slice_states(testbed, observed, dict.fromkeys(unseen, ()))
-    waiting = any(current[name].state == "absent" for name in situation.testbed.slices)
-    reasons = admit(situation, Policy(time_limit=_TIME_LIMIT)).reasons if waiting else {}
+    undecided = any(
+        each.start or current[name].state == "absent"
+        for name, each in deadlines.without_expired(testbed, now).slices.items()
+    )
+    policy = Policy(time_limit=_TIME_LIMIT)
+    decided = schedule(situation, policy, deadlines, now) if undecided else None
+    slices = with_times(slices, testbed, deadlines, decided, now)
+    reasons = decided.admission.reasons if decided else {}
 
+    rentals = rentals_of(seen.unit for seen in observed)
     states: dict[str, State] = {}
     for name, result in slices.items():
         if name not in testbed.slices:
             states[name] = "withdrawn"
+            if rental := rentals.get(name):
+                slices[name] = replace(result, tenant=rental.tenant)
+        elif result.booked and current[name].state in ("absent", "running"):
+            states[name] = "booked"
         elif (state := current[name].state) != "absent":
             states[name] = state
         elif result.expired:
             states[name] = "expired"
+        elif result.reason:
+            states[name] = "rejected"
         elif why := reasons.get(name):
             states[name] = "rejected"
             slices[name] = replace(result, reason=str(why), cause=why.cause)
         else:
             states[name] = "pending"
     nodes = dict.fromkeys(observation.current) | {
-        s.node: why for s, why in observation.troubles.items()
+        s.node: why for s, why in observation.relevant_troubles.items()
     }
     return Status(slices, states, units, nodes, mock)

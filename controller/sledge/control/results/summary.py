@@ -1,14 +1,12 @@
 """Summarise units and solutions by slice and by node."""
 
-import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 
 from sledge import esp
-from sledge.control.planning.admission import Admission, build_problem
-from sledge.control.planning.deadlines import Deadlines, as_datetime
+from sledge.control.planning.admission import Admission, build_problem, build_request
 from sledge.control.planning.diff import Change
 from sledge.control.results.models import (
     Budget,
@@ -17,10 +15,10 @@ from sledge.control.results.models import (
     SliceResult,
     by_node,
 )
-from sledge.hosts import Finding, Observed, Site, Unit
+from sledge.hosts import Container, Finding, Observed, Site, Unit
 from sledge.hosts.units import served
 from sledge.services import SERVICES, Situation
-from sledge.testbed import Testbed, times
+from sledge.testbed import Testbed
 
 
 def assessed(observed: Mapping[Site, Sequence[Observed]]) -> dict[Site, list[Observed]]:
@@ -64,13 +62,15 @@ def in_force(testbed: Testbed, units: Sequence[Unit]) -> dict[str, NodeResult]:
     """Each node's budgets under the units that hosts report, whether or not the file has them."""
     grants = defaultdict(list)
     for unit in (unit for unit in units if unit.service in SERVICES):
-        for share in unit.shares:
+        for share in (share for share in unit.shares if share.amount):
             grant = esp.Grant(unit.node, share.amount, share.radio, share.grains)
             grants[share.slice, unit.service].append(grant)
     problem = build_problem(Situation(replace(testbed, slices={})))
     requests, placed = [], {}
     for (name, service), held in grants.items():
-        requests.append(esp.Request(name, service, 1, {}))
+        listed = name in testbed.slices and testbed.slices[name].service == service
+        reserves = build_request(Situation(testbed), name).reserves if listed else {}
+        requests.append(esp.Request(name, service, 1, {}, reserves=reserves))
         placed[name] = tuple(grant for grant in held if _can_serve(problem, service, grant))
     solution = esp.Solution("o-esp", "feasible", 0, None, 0, placed)
     return _nodes(replace(problem, requests=tuple(requests)), solution)
@@ -123,26 +123,10 @@ def slice_results(testbed: Testbed, units: Sequence[Unit]) -> dict[str, SliceRes
                 (u.node, s.amount) for u in own for s in u.shares if s.slice == name
             ),
             expires_at=_expiry(name, own),
+            done=bool(own) and all(isinstance(unit, Container) and unit.done for unit in own),
             remarks=SERVICES[service].remarks(testbed, name, own) if known else {},
         )
     return slices
-
-
-def with_deadlines(
-    slices: Mapping[str, SliceResult], deadlines: Deadlines, now: float
-) -> dict[str, SliceResult]:
-    """The results, with the deadlines of the slices that wait or have expired."""
-
-    def noted(result: SliceResult, end: float) -> SliceResult:
-        # For a slice that runs, only the deadline that its hosts have counts.
-        if result.admitted or (moment := as_datetime(end)) is None:
-            return result
-        if end > now:
-            return replace(result, expires_at=moment)
-        why = f"it ended at {times.show(moment)}"
-        return replace(result, expires_at=moment, expired=True, reason=why, cause=why)
-
-    return {n: noted(each, deadlines.slices.get(n, math.inf)) for n, each in slices.items()}
 
 
 def _expiry(name: str, units: Sequence[Unit]) -> datetime | None:

@@ -1,0 +1,126 @@
+"""Read a tenant's request for a slice: which keys it may set, and to which values."""
+
+import logging
+from collections.abc import Iterator, Mapping
+from typing import Any, Literal, get_args, get_origin
+
+from pydantic import BaseModel, ConfigDict, Field
+from pydantic.fields import FieldInfo
+
+from sledge.errors import InputError, Mistake
+from sledge.loading.testbed_file import read_slices
+from sledge.services import SERVICES
+from sledge.testbed import Slice, Tenant, Testbed
+from sledge.testbed.fields import FromTenantList, OpenToTenants
+
+log = logging.getLogger(__name__)
+
+
+class ForbiddenError(InputError):
+    """The request is well formed, but the operator does not allow it."""
+
+
+class OpenKey(BaseModel):
+    """A key of one service's slices that a tenant may set."""
+
+    model_config = ConfigDict(frozen=True)
+
+    type: Literal["boolean", "choice", "choices"]
+    choices: tuple[str, ...] = ()
+    default: bool | str | None = None
+    grant: str | None = Field(default=None, description="The list that `choices` come from.")
+    required: bool = False
+
+
+def open_keys(service: str, tenant: Tenant) -> dict[str, OpenKey]:
+    fields = SERVICES[service].slice_kind.model_fields
+    return {name: key for name, field in fields.items() if (key := _key(field, tenant))}
+
+
+def _key(field: FieldInfo, tenant: Tenant) -> OpenKey | None:
+    for mark in field.metadata:
+        match mark:
+            case FromTenantList():
+                return OpenKey(
+                    type="choices" if get_origin(field.annotation) is tuple else "choice",
+                    choices=tenant.granted(mark.key),
+                    grant=mark.key,
+                    required=mark.required,
+                )
+            case OpenToTenants() if field.annotation is bool:
+                return OpenKey(type="boolean", default=field.default)
+            case OpenToTenants() if mark.among or get_origin(field.annotation) is Literal:
+                choices = mark.among or get_args(field.annotation)
+                return OpenKey(type="choice", choices=choices, default=field.default)
+    return None
+
+
+def read_request(
+    testbed: Testbed, name: str, tenant: str, limits: Tenant, keys: Mapping[str, Any]
+) -> Slice:
+    """Check one request against its tenant's limits. No error tells of other tenants."""
+    # Check this first: the reader's error for an unknown name lists other tenants' names.
+    if closed := [Mistake((name, key), why) for key, why in _closed_keys(keys, tenant, limits)]:
+        raise ForbiddenError(*closed)
+    own = {**keys, "tenant": tenant, "priority": limits.priority}
+    try:
+        asked = read_slices(testbed, {name: own})[name]
+    except InputError:
+        raise
+    except Exception as error:  # a service's bug must cost only this request
+        log.warning("%s cannot be read: %r", name, error, exc_info=True)
+        cause = "cannot be read, through a fault of the server. Tell the operator"
+        raise InputError(Mistake((name,), cause)) from error
+    if asked.value > limits.max_value:
+        cause = f"is over your limit of {limits.max_value:.12g}"
+        raise ForbiddenError(Mistake((name, "value"), cause))
+    if not (asked.preemptible or limits.non_preemptible):
+        cause = "must be true, unless the operator allows you otherwise"
+        raise ForbiddenError(Mistake((name, "preemptible"), cause))
+    if asked.start and not limits.max_advance:
+        cause = "is for bookings, which the operator has not allowed you. Leave it out"
+        raise ForbiddenError(Mistake((name, "start"), cause))
+    return asked
+
+
+def service_of(keys: Mapping[str, Any]) -> str:
+    return str(keys.get("service")).strip().lower()
+
+
+def _closed_keys(
+    request: Mapping[str, Any], tenant: str, limits: Tenant
+) -> Iterator[tuple[str, str]]:
+    given = {key: value for key, value in request.items() if value is not None}
+    if given.get("tenant", tenant) != tenant:
+        yield "tenant", "comes from your token. Leave it out"
+    if given.get("priority", limits.priority) != limits.priority:
+        yield "priority", "is set by the operator. Leave it out"
+    if (service := service_of(request)) not in SERVICES:
+        return
+    if limits.services is not None and service not in limits.services:
+        yield "service", f"must be one of your services: {', '.join(limits.services) or 'none'}"
+        return
+    keys = open_keys(service, limits)
+    own = SERVICES[service].slice_kind.model_fields.keys() - Slice.model_fields.keys()
+    for name in sorted((own & given.keys()) - keys.keys()):
+        yield name, "is for the operator alone"
+    for name, key in keys.items():
+        if not (_is_allowed(key, given[name]) if name in given else not key.required):
+            yield name, _advice(key)
+
+
+def _is_allowed(key: OpenKey, value: Any) -> bool:
+    if key.type == "boolean":
+        return True
+    if not key.grant:
+        return str(value).strip().lower() in key.choices
+    return all(each in key.choices for each in (value if isinstance(value, list) else [value]))
+
+
+def _advice(key: OpenKey) -> str:
+    listed = ", ".join(key.choices)
+    if not key.grant:
+        return f"should be one of {listed}"
+    if not listed:
+        return f"must name one of your {key.grant}, and the operator has given you none"
+    return f"must name one of your {key.grant}: {listed}"
