@@ -2,6 +2,7 @@
 
 import time
 from contextlib import ExitStack
+from datetime import UTC, datetime
 
 from sledge import Controller, Policy
 from sledge.control import WatchedFile, served
@@ -29,14 +30,14 @@ class Stepped:
 
     def __init__(self, file, mock):
         self.file, self.mock = file, mock
-        self.now = time.time()
+        self.now = self.began = float(int(time.time()))
         mock.clock = lambda: self.now
         self._keys = LAB
         self._opened = ExitStack()
 
     def start(self, **keys):
         self.stop()
-        self._write(keys)
+        self.write(keys)
         controller = self._opened.enter_context(Controller(self.mock, hold="serve"))
         store = self._opened.enter_context(ServerStore(self.mock.state_dir / "serve/lab"))
         reloader = ConfigReloader(WatchedFile(self.file), store, settle=0)
@@ -54,6 +55,14 @@ class Stepped:
         self.loop.sampler.refresh()
         self._act()
 
+    def at(self, seconds):
+        """The time so many whole seconds after the test began, as a tenant would send it."""
+        return datetime.fromtimestamp(self.began + seconds, UTC).isoformat()
+
+    def step_to(self, seconds):
+        assert self.began + seconds >= self.now
+        self.step(self.began + seconds - self.now)
+
     def mend(self):
         """End every fault, and step once all machines answer. A redial runs in the background."""
         self.mock.mend()
@@ -66,7 +75,7 @@ class Stepped:
         self.step()
 
     def edit(self, **keys):
-        self._write(keys)
+        self.write(keys)
         self.step()
 
     def put(self, name, body, tenant="alpha"):
@@ -104,6 +113,6 @@ class Stepped:
         if error := self.loop.step():
             raise error
 
-    def _write(self, keys):
+    def write(self, keys):
         self._keys = self._keys | keys
         write_testbed(self.file.with_suffix(".new"), **self._keys).replace(self.file)

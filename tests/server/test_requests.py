@@ -29,6 +29,7 @@ def test_a_slice_runs_by_the_time_that_put_answers_and_is_gone_when_delete_does(
         "admitted": True,
         "allocation": {"edge3": 1.5},
         "source": "api",
+        "priority": 0,
         "request": cores("50 GIPS"),
         "simulated": True,
     }

@@ -2,22 +2,25 @@
 
 import sqlite3
 from contextlib import closing
+from datetime import UTC, datetime
 
 import pytest
 
 from sledge.errors import LockedError
 from sledge.server.serving import serving
 from sledge.server.storage import store
-from sledge.server.storage.models import DecisionRecord, Event, SliceRequest, SliceStatus, now
+from sledge.server.storage.models import DecisionRecord, Event, SliceRequest, SliceStatus
 from sledge.server.storage.sqlite import StorageError
 from sledge.server.storage.store import ServerStore
 from tests.rigs.labs import identities
 from tests.server.rig import cores
 
+NOW = datetime.now(UTC)
+
 
 def event(tenant):
     status = SliceStatus.of(SliceRequest("job", tenant, cores(1)), "rejected", simulated=True)
-    return Event(at=now(), event="rejected", slice=status)
+    return Event(at=NOW, event="rejected", slice=status)
 
 
 def test_history_is_bounded_and_a_busy_tenant_pushes_out_only_its_own(tmp_path, monkeypatch):
@@ -25,7 +28,7 @@ def test_history_is_bounded_and_a_busy_tenant_pushes_out_only_its_own(tmp_path, 
     monkeypatch.setattr(store, "DECISIONS_KEPT", 2)
     with ServerStore(tmp_path) as records:
         for tenant in ["quiet", *["busy"] * 6]:
-            records.commit({}, {}, [event(tenant)], DecisionRecord(at=now(), causes=[], seconds=0))
+            records.commit({}, {}, [event(tenant)], DecisionRecord(at=NOW, causes=[], seconds=0))
 
         assert [each.id for each in records.events(None, 0, 100)] == [1, 5, 6, 7]
         assert [each.id for each in records.decisions(100)] == [6, 7]
@@ -33,7 +36,7 @@ def test_history_is_bounded_and_a_busy_tenant_pushes_out_only_its_own(tmp_path, 
 
 def test_a_decision_does_not_end_a_request_that_was_renewed_meanwhile(tmp_path):
     expired, renewed = (
-        SliceRequest("job", "alpha", cores(1), now()),
+        SliceRequest("job", "alpha", cores(1), NOW),
         SliceRequest("job", "alpha", cores(2)),
     )
     with ServerStore(tmp_path) as records:
@@ -48,8 +51,8 @@ def test_a_decision_does_not_end_a_request_that_was_renewed_meanwhile(tmp_path):
 def test_records_of_a_newer_schema_or_damaged_ones_are_refused(tmp_path):
     file = tmp_path / "requests.db"
     with closing(sqlite3.connect(file)) as connection:
-        connection.execute("PRAGMA user_version = 2")
-    with pytest.raises(StorageError, match=r"schema version 2.*Upgrade"):
+        connection.execute("PRAGMA user_version = 3")
+    with pytest.raises(StorageError, match=r"schema version 3.*Upgrade"):
         ServerStore(tmp_path)
 
     file.write_text("not a database " * 100)
@@ -81,7 +84,7 @@ def test_a_request_that_cannot_be_kept_is_not_acknowledged(lab, mock):
         "UPDATE requests SET keys = '[]' WHERE name = 'hit'",
         "UPDATE requests SET expires_at = CAST(x'ff00' AS TEXT) WHERE name = 'hit'",
         "UPDATE standings SET standing = '{}' WHERE name = 'hit'",
-        "INSERT INTO requests VALUES ('undecided', 'alpha', '', NULL, 0)",
+        "INSERT INTO requests VALUES ('undecided', 'alpha', '', NULL, 0, NULL, 0, '')",
         "UPDATE events SET event = '' WHERE id = 1",
         "UPDATE decisions SET decision = '' WHERE id = 1",
         "UPDATE tenants SET limits = '[' WHERE name = 'alpha'",

@@ -2,7 +2,7 @@
 
 import pytest
 
-from sledge.server.tenancy.limits import ForbiddenError
+from sledge.loading.tenant_keys import ForbiddenError
 from tests.server.rig import cores
 
 STRICT = {"max_value": 2, "max_demand": {"transcode": 1}, "max_duration": "1h"}

@@ -26,6 +26,7 @@ def create(
     """Print a new bearer token. It cannot be shown again."""
     from sledge.control import load_testbed
     from sledge.server.tenancy.tokens import Tokens
+    from sledge.server.tenancy.warnings import tenant_warnings
 
     testbed = load_testbed(file)
     with Tokens(testbed.name) as tokens:
@@ -33,6 +34,8 @@ def create(
         owner = tokens.owner(token)
     if testbed.tenants and testbed.tenants.keys().isdisjoint([tenant, "*"]) and not operator:
         output.say(f"warning: {tenant} is not among the file's tenants, so it has the defaults")
+    for warning in tenant_warnings(testbed, tenant):
+        output.say(f"warning: {warning}")
     if as_json and owner:
         output.print_json({"version": 1, "token": token, **_described(owner)})
     else:

@@ -5,6 +5,7 @@ import logging
 from sledge.control import WatchedFile
 from sledge.server.storage.store import ServerStore
 from sledge.server.tenancy.limits import TenantLimits
+from sledge.server.tenancy.warnings import tenant_warnings
 
 log = logging.getLogger(__name__)
 
@@ -20,7 +21,8 @@ class ConfigReloader:
         self._read_at: float | None = None
         self._refusal: str | None = None
         self.in_force = self.latest = TenantLimits(self._read, store.tenants)
-        store.remember(self.in_force.listed)
+        self._warned: set[str] = set()
+        self._adopt(self.latest)
 
     @property
     def error(self) -> str | None:
@@ -45,8 +47,18 @@ class ConfigReloader:
 
     def accept(self) -> None:
         if self.in_force is not self.latest:
-            self._store.remember(self.latest.listed)
-            self.in_force, self._refusal = self.latest, None
+            self._adopt(self.latest)
+
+    def _adopt(self, limits: TenantLimits) -> None:
+        self._store.remember(limits.listed)
+        self.in_force, self._refusal = limits, None
+        warnings = [
+            w for name in [*limits.listed, "*"] for w in tenant_warnings(limits.testbed, name)
+        ]
+        for warning in warnings:
+            if warning not in self._warned:
+                log.warning("%s", warning)
+        self._warned = set(warnings)
 
     def postpone(self, why: str) -> None:
         """Keep the edit, to be tried again at the next decision."""

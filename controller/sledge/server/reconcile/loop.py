@@ -1,15 +1,18 @@
 """The control loop: notice when a decision is due, make it, and record what came of it."""
 
 import logging
+import math
 import threading
 import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime
 from typing import Self
 
 from sledge.control import Controller, Plan, Policy, UnavailableError, machines
+from sledge.control.discovery.observation import drained
 from sledge.errors import InputError, LockedError, SledgeError
 from sledge.server.reconcile import events, slice_status
 from sledge.server.reconcile.backoff import Backoff
@@ -17,7 +20,7 @@ from sledge.server.reconcile.config_reload import ConfigReloader
 from sledge.server.reconcile.drift import DriftDetector
 from sledge.server.reconcile.holds import find_holds
 from sledge.server.reconcile.node_health import HealthSnapshot, NodeMonitor
-from sledge.server.reconcile.proposal import RoundProposal
+from sledge.server.reconcile.proposal import Refusal, RoundProposal
 from sledge.server.reconcile.retries import StartFailures, UnitFailures
 from sledge.server.reconcile.round import ReconcileRound, StopError, slices_named_by
 from sledge.server.storage.models import (
@@ -26,7 +29,6 @@ from sledge.server.storage.models import (
     Explanation,
     SliceRequest,
     SliceStatus,
-    now,
 )
 from sledge.server.storage.store import ServerStore
 from sledge.telemetry import Sampler
@@ -60,7 +62,7 @@ class RoundResult:
     """What came of the requests in one decision. With a `stall`, nothing was decided."""
 
     statuses: Mapping[str, SliceStatus] = field(default_factory=dict)
-    refusals: Mapping[str, Explanation] = field(default_factory=dict)
+    refusals: Mapping[str, Refusal] = field(default_factory=dict)
     deferred: Mapping[str, Explanation] = field(default_factory=dict)
     stall: Explanation | None = None
 
@@ -90,7 +92,7 @@ class ControlLoop:
         """The held slices whose changes wait, with the reasons."""
         self.unstoppable: Mapping[str, str] = {}
         """The error of each unit that could not be stopped, by node and unit."""
-        self._policy = policy
+        self.policy = policy
         self._clock = clock
         self._asked = reloader.in_force.testbed
         self._running = self._last_running()
@@ -102,6 +104,7 @@ class ControlLoop:
         self._starts = StartFailures(Backoff(first, longest), clock)
         self._stalls = Backoff[None](first, recheck)
         self._due = 0.0
+        self._next_booking = math.inf
         self._expired: set[SliceRequest] = set()
         self._waiting: list[tuple[str, Future[RoundResult]]] = []
         self._callers = 0
@@ -124,6 +127,9 @@ class ControlLoop:
         self._wake.set()
         self._thread.join()
         self.sampler.__exit__()
+
+    def now(self) -> datetime:
+        return datetime.fromtimestamp(self.controller.now(), UTC)
 
     @property
     def health(self) -> HealthSnapshot:
@@ -200,7 +206,7 @@ class ControlLoop:
             for name, each in limits.testbed.slices.items()
             if name not in statuses or statuses[name].admitted
         }
-        return replace(limits.testbed, slices=limits.partition(rented)[0] | filed)
+        return replace(limits.testbed, slices={**limits.partition(rented)[0], **filed})
 
     def _causes(self, requests: Mapping[str, SliceRequest]) -> list[str]:
         if edited := self.reloader.poll(self._clock()):
@@ -209,12 +215,15 @@ class ControlLoop:
         old, new, moment = self.health, self._look(), self._clock()
         if edited or new.returned - old.returned:
             self._starts.reset([*self._starts.reasons])
-        at, noted = now(), self._expired
+        at, noted = self.now(), self._expired
+        if starting := at.timestamp() >= self._next_booking:
+            self._next_booking = math.inf
         self._expired = {each for each in requests.values() if each.ending(at) == "expired"}
         drifted = self._drift.update(new, self._units.restarts.waiting(moment))
         causes = {
             "file": edited,
             "expiry": self._expired - noted,
+            "booking": starting,
             "nodes": _availability(old) != _availability(new),
             # A rollback that fails looks like drift, and must not set off the next attempt.
             "drift": drifted and not self._stalls.waiting(moment),
@@ -235,7 +244,7 @@ class ControlLoop:
             frozen = self._units.machines.waiting(began)
             unrepaired = frozenset({*self._units.restarts.waiting(began), *stuck})
             proposal = RoundProposal(
-                replace(self._policy, unrepaired=unrepaired),
+                replace(self.policy, unrepaired=unrepaired),
                 self.health,
                 find_holds(self._running, self.health, stuck, frozen, misfits),
                 self._starts,
@@ -269,7 +278,7 @@ class ControlLoop:
     def _decide(
         self, causes: list[str], requests: Mapping[str, SliceRequest], began: float
     ) -> RoundResult:
-        at, before, simulated = now(), self.store.statuses, self.controller.simulated
+        at, before, simulated = self.now(), self.store.statuses, self.controller.simulated
         endings = {each: ending for each in requests.values() if (ending := each.ending(at))}
         current = {name: each for name, each in requests.items() if each not in endings}
         errors: list[str] = []
@@ -281,6 +290,16 @@ class ControlLoop:
         endings = {each: how for each, how in endings.items() if each.name not in self.deferred}
         ended = {each.name: SliceStatus.of(each, how, simulated) for each, how in endings.items()}
         decided = slice_status.decided(proposal, plan)
+        replaced: dict[SliceRequest, SliceRequest | None] = dict.fromkeys(endings)
+        for name, refusal in proposal.refusals.items():
+            replaced[requests[name]] = proposal.requests.get(name)
+            if name not in proposal.requests:
+                refused = SliceStatus.of(requests[name], "rejected", simulated)
+                ended[name] = refused.with_state("rejected", refusal.why)
+        for name in (name for name, result in plan.slices.items() if result.destroyed):
+            replaced[requests[name]] = None
+            why = Explanation(plan.slices[name].reason or "")
+            ended[name] = decided.pop(name).with_state("withdrawn", why)
         after = self._with_health(decided)
         happened = events.between(
             before,
@@ -288,10 +307,9 @@ class ControlLoop:
             ended=ended,
             refusals=proposal.refusals,
             restarted=events.restarted(plan, self.health),
-            lost=self.health.faults,
+            lost=drained(self._asked).union(self.health.faults),
+            at=at,
         )
-        replaced: dict[SliceRequest, SliceRequest | None] = dict.fromkeys(endings)
-        replaced |= {requests[name]: proposal.requests[name] for name in proposal.refusals}
         if proposal.edit_error:
             errors.append(proposal.edit_error)
         self._record(replaced, after, [*happened], self._entry(causes, began, errors, plan))
@@ -316,6 +334,7 @@ class ControlLoop:
         self.unstoppable = {f"{unit.node} {unit.name}": error for unit, error in stuck}
         retries = self._units.next_stop_due(began), self._starts.backoff.next_due(began)
         self._due = min(self._clock() + self.timing.recheck, *retries)
+        self._next_booking = plan.schedule.next_change if plan.schedule else math.inf
 
         if not proposal.edit_error:
             self.reloader.accept()
@@ -332,7 +351,9 @@ class ControlLoop:
         before = self.store.statuses
         after = self._with_health(before)
         if failure or after != before:
-            happened = events.between(before, after, ended={}, refusals={}, restarted={}, lost=())
+            happened = events.between(
+                before, after, ended={}, refusals={}, restarted={}, lost=(), at=self.now()
+            )
             self._record({}, after, [*happened], failure)
 
     def _stalled_by(self, error: Exception) -> RoundResult:
@@ -362,7 +383,7 @@ class ControlLoop:
         self, causes: list[str], began: float, errors: list[str], plan: Plan | None = None
     ) -> DecisionRecord:
         return DecisionRecord(
-            at=now(),
+            at=self.now(),
             causes=causes,
             seconds=round(self._clock() - began, 3),
             value=plan.value if plan else None,

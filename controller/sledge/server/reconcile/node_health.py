@@ -53,7 +53,8 @@ class HealthSnapshot:
 
     @property
     def broken(self) -> set[UnitId]:
-        return {each.unit.id for each in self.seen if not each.healthy}
+        """The units that a restart may mend."""
+        return {each.unit.id for each in self.seen if not (each.healthy or each.outgrown)}
 
     def units_on(self, machine: str) -> list[Unit]:
         report = self.reports.get(machine)

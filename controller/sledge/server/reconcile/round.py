@@ -8,17 +8,18 @@ import logging
 from bisect import bisect_left
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
+from datetime import UTC, datetime
 
 from sledge.control import ApplyError, Controller, Plan, Policy, UnavailableError, machines
 from sledge.errors import HostError, InputError, LockedError
 from sledge.hosts import UnitId
+from sledge.server.reconcile.conditions import KEPT, broken_pin, check_conditions
 from sledge.server.reconcile.proposal import RoundProposal
 from sledge.server.storage.models import Explanation
 from sledge.testbed import Testbed
 
 _DISRUPTIVE_TRIES = 3
 """After so many failures, a slice is tried only where it disturbs no other."""
-_KEPT = "It runs on as before"
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +50,7 @@ class ReconcileRound:
         proposal = self.proposal
         proposal.aside = proposal.failures.reasons.keys() - proposal.holds.slices.keys()
         self._check_edit()
-        self._guard_pins()
+        check_conditions(proposal, self._plan, datetime.fromtimestamp(self.controller.now(), UTC))
         for name in sorted(proposal.aside.difference(proposal.failures.backoff.waiting(now))):
             self._retry(name)
         moved: set[str] = set()
@@ -91,9 +92,9 @@ class ReconcileRound:
         if not proposal.has_edit:
             return
         requests = proposal.requests
-        proposal.requests = requests | {
-            name: proposal.before[name].as_request() for name in proposal.changed()
-        }
+        proposal.requests = dict(requests)
+        for name in proposal.changed():
+            proposal.revert(name)
         if proposal.holds.slices:
             why = self._error_in_planning(proposal.wanted(), tolerated=())
             proposal.edit_postponed = bool(why)
@@ -103,33 +104,13 @@ class ReconcileRound:
         if why:
             proposal.refuse_edit(why)
 
-    def _guard_pins(self) -> None:
-        """Refuse each change to a request for which a non-preemptible slice would have to go."""
-        proposal = self.proposal
-        slices = proposal.wanted().slices
-        pinned = [n for n in proposal.changed() if n in slices and not slices[n].preemptible]
-        changes = {name: proposal.requests[name] for name in pinned}
-        proposal.requests |= {name: proposal.before[name].as_request() for name in changes}
-        for name, change in changes.items():
-            proposal.requests[name] = change
-            if why := self._broken_pin():
-                reason = f"it is not preemptible, and what it now asks for does not fit. {_KEPT}"
-                proposal.refuse(name, Explanation(reason, why))
-
     def _broken_pin(self) -> str | None:
-        wanted = self.proposal.wanted()
-        pinned = {name for name, each in wanted.slices.items() if not each.preemptible}
-        if not pinned:
+        if all(each.preemptible for each in self.proposal.wanted().slices.values()):
             return None
         try:
-            plan = self._plan()
+            return broken_pin(self.proposal, self._plan())
         except InputError as error:
             return str(error)
-        # While any machine is lost, the controller lets one go that uses a channel or a client.
-        for name, result in plan.slices.items():
-            if result.evicted and name in pinned and self.proposal.is_intact(name):
-                return f"{name} is running and not preemptible, but no longer fits: {result.reason}"
-        return None
 
     def _retry(self, name: str) -> None:
         """Take back a failed slice whose wait is over: on another node, if one has room."""
@@ -152,7 +133,7 @@ class ReconcileRound:
             plan = self._plan()
         except InputError:  # it is not preemptible, and has nowhere else to go
             plan = None
-        fits = plan and name in plan.solution.admitted
+        fits = plan and (name in plan.solution.admitted or plan.slices[name].booked)
         if plan and fits and (may_disturb or not self._disturbs_others(plan, name)):
             return True
         proposal.aside.add(name)
@@ -219,6 +200,7 @@ class ReconcileRound:
         # If planning never raises, the bug lies in enforcing, and any new slice may be the cause.
         suspects = names if count > len(names) else names[:count][-1:]
         cause = "could not be started, through a fault of the server"
+        proposal.unplannable.update(suspects)
         if self._leave_out_new(suspects, cause, error):
             return True
         if proposal.has_edit:
@@ -251,7 +233,7 @@ class ReconcileRound:
             return True
         changed = [name for name in proposal.changed() if name in suspects]
         for name in changed:
-            proposal.refuse(name, Explanation(f"the change {cause}. {_KEPT}", error))
+            proposal.refuse(name, Explanation(f"the change {cause}. {KEPT}", error))
         return bool(changed)
 
     def _unpin_unacknowledged(self, error: InputError) -> bool:

@@ -4,11 +4,12 @@ from collections import defaultdict
 from collections.abc import Collection, Mapping
 
 from sledge.control import Plan, SliceResult
+from sledge.control.discovery.observation import drained
 from sledge.control.results.slice_state import SliceState
 from sledge.server.reconcile.node_health import HealthSnapshot
 from sledge.server.reconcile.proposal import RoundProposal
 from sledge.server.storage.models import Explanation, SliceStatus
-from sledge.testbed import Slice, Testbed
+from sledge.testbed import Testbed
 
 Statuses = Mapping[str, SliceStatus]
 
@@ -20,7 +21,7 @@ def decided(proposal: RoundProposal, plan: Plan) -> dict[str, SliceStatus]:
     asked, deferred = proposal.asked(), proposal.deferred()
     filed = proposal.limits.testbed.slices
     pending = [
-        *(_of_the_file(name, each, plan.simulated) for name, each in filed.items()),
+        *(SliceStatus.of_the_file(name, each, plan.simulated) for name, each in filed.items()),
         *(SliceStatus.of(request, "pending", plan.simulated) for request in requests),
     ]
     frozen_clusters = {
@@ -28,6 +29,7 @@ def decided(proposal: RoundProposal, plan: Plan) -> dict[str, SliceStatus]:
         for node, why in proposal.holds.machines.items()
         if node in asked.nodes
     }
+    lost = drained(asked).union(proposal.health.faults)
 
     def settled(status: SliceStatus) -> SliceStatus:
         name, old = status.name, earlier(status, before)
@@ -36,20 +38,21 @@ def decided(proposal: RoundProposal, plan: Plan) -> dict[str, SliceStatus]:
         if name in barred:
             why = Explanation(f"the testbed has changed: {barred[name]}")
             return status.with_state("invalid", why)
-        has_run = bool(old and (old.admitted or old.evicted))
+        status = status.model_copy(update={"priority": asked.slices[name].priority})
+        has_run = bool(old and old.has_had_room)
         if name in proposal.aside:
             failed = status.with_state("failed", proposal.failures.reasons[name])
             return failed.model_copy(update={"evicted": has_run or None})
         result = plan.slices[name]
-        if result.admitted:
-            return _running(status, result)
+        if result.admitted or result.booked:
+            return _placed(status, result)
         if status.source == "file":
             status = status.model_copy(update={"expires_at": result.expires_at})
         if result.expired:
             return status.with_state("expired", Explanation(result.reason or ""))
         status = status.model_copy(update=result.remarks)
         if old and has_run:
-            return _evicted(status, result, out_of_service(old, proposal.health.faults))
+            return _evicted(status, result, out_of_service(old, lost))
         if old is None or old.state == "pending":
             # It may well fit once that machine can be used, so a rejection would be premature.
             for cluster in sorted(frozen_clusters.keys() & asked.slices[name].demand):
@@ -60,24 +63,15 @@ def decided(proposal: RoundProposal, plan: Plan) -> dict[str, SliceStatus]:
     return unchanged | {status.name: settled(status) for status in pending}
 
 
-def _of_the_file(name: str, asked: Slice, simulated: bool) -> SliceStatus:
-    return SliceStatus(
-        name=name,
-        service=asked.service,
-        tenant=asked.tenant,
-        state="pending",
-        source="file",
-        # Its other keys may hold the operator's paths and URLs.
-        request=asked.model_dump(include={"service", "value", "demand", "preemptible"}),
-        simulated=simulated,
-    )
-
-
-def _running(status: SliceStatus, result: SliceResult) -> SliceStatus:
-    identity = status.model_dump(include={"name", "source", "request", "expires_at", "simulated"})
+def _placed(status: SliceStatus, result: SliceResult) -> SliceStatus:
+    """The status of a slice that is admitted, or promised for later."""
+    planned = result.to_dict()
+    state = next((key for key in ("booked", "done") if planned.pop(key, None)), "running")
+    own = ("name", "source", "request", "priority", "starts_at", "expires_at", "simulated")
+    identity = {key: getattr(status, key) for key in own}
     if status.source == "file":
         del identity["expires_at"]
-    return SliceStatus.model_validate({**result.to_dict(), **identity, "state": "running"})
+    return SliceStatus.model_validate({**planned, **identity, "state": state})
 
 
 def _evicted(status: SliceStatus, result: SliceResult, loss: str | None) -> SliceStatus:
@@ -89,7 +83,7 @@ def _evicted(status: SliceStatus, result: SliceResult, loss: str | None) -> Slic
 def with_health(
     statuses: Statuses, running: Testbed, health: HealthSnapshot
 ) -> dict[str, SliceStatus]:
-    """Give each admitted slice the state that it is seen in, and the findings meant for it."""
+    """Give each started slice the state that it is seen in, and the findings meant for it."""
     states, findings = health.states(running), defaultdict(set)
     for seen in health.seen:
         for finding in seen.findings:
@@ -100,6 +94,7 @@ def with_health(
         if state == "down":
             faults = " ".join(each.message for each in broken[0].findings if each.fatal)
             reason = f"it has stopped working on {machine}, and waits to be restarted"
+            reason = faults if broken[0].outgrown else reason
             detail = f"{machine} {broken[0].unit.name}: {faults}"
             status = status.with_state("down", Explanation(reason, detail))
         elif state == "absent":
@@ -110,10 +105,13 @@ def with_health(
             why = Explanation(f"{who} does not answer", health.faults[machine])
             status = status.with_state("unknown", why)
         else:
-            status = status.with_state("running")
+            status = status.with_state("done" if state == "done" else "running")
         return status.model_copy(update={"findings": sorted(findings[status.name]) or None})
 
-    return {name: updated(each) if each.admitted else each for name, each in statuses.items()}
+    return {
+        name: updated(each) if each.admitted and each.state != "booked" else each
+        for name, each in statuses.items()
+    }
 
 
 def earlier(status: SliceStatus, before: Statuses) -> SliceStatus | None:

@@ -1,24 +1,27 @@
 """The records that the server stores: requests, slice statuses, events and decisions."""
 
+import secrets
 from collections.abc import Mapping
-from dataclasses import dataclass
-from datetime import UTC, datetime
+from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Any, Literal, NamedTuple, Self
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from sledge.loading.tenant_keys import service_of
+from sledge.testbed import Slice
+
 Ending = Literal["withdrawn", "expired", "superseded"]
 RequestState = (
-    Literal["pending", "running", "down", "unknown", "rejected", "evicted", "failed", "invalid"]
+    Literal["pending", "booked", "running", "down", "unknown", "done"]
+    | Literal["rejected", "evicted", "failed", "invalid"]
     | Ending
 )
 EventKind = (
-    Literal["admitted", "moved", "changed", "restarted", "recovered", "refused"] | RequestState
+    Literal["admitted", "started", "moved", "changed", "restarted", "recovered"]
+    | Literal["refused", "preemption"]
+    | RequestState
 )
-
-
-def now() -> datetime:
-    return datetime.now(UTC)
 
 
 class Explanation(NamedTuple):
@@ -40,10 +43,15 @@ class SliceRequest:
     """The request's keys as they were sent, to be validated again after the file changes."""
     expires_at: datetime | None = None
     withdrawn: bool = False
+    starts_at: datetime | None = None
+    if_it_fits: bool = False
+    """Whether this version is to be refused, rather than wait, if it is not admitted."""
+    id: str = field(default_factory=lambda: secrets.token_hex(8))
+    """The same for all versions, until the request ends and its name is free."""
 
     @property
     def service(self) -> str:
-        return str(self.keys.get("service")).strip().lower()
+        return service_of(self.keys)
 
     def ending(self, at: datetime) -> Ending | None:
         if self.withdrawn:
@@ -69,7 +77,10 @@ class SliceStatus(BaseModel):
     evicted: bool | None = None
     source: Literal["api", "file"]
     request: dict[str, Any]
+    priority: int | None = None
+    starts_at: datetime | None = Field(default=None, description="Only bookings have it.")
     expires_at: datetime | None = None
+    preempted_at: datetime | None = Field(default=None, description="When a booking takes over.")
     simulated: bool
 
     @classmethod
@@ -81,7 +92,25 @@ class SliceStatus(BaseModel):
             state=state,
             source="api",
             request=dict(request.keys),
+            starts_at=request.starts_at,
             expires_at=request.expires_at,
+            simulated=simulated,
+        )
+
+    @classmethod
+    def of_the_file(cls, name: str, asked: Slice, simulated: bool) -> Self:
+        shown = {"service", "value", "demand", "preemptible"}
+        return cls(
+            name=name,
+            service=asked.service,
+            tenant=asked.tenant,
+            state="pending",
+            source="file",
+            # Its other keys may hold the operator's paths and URLs.
+            request=asked.model_dump(
+                include=shown | ({"end"} if asked.start else set()), mode="json"
+            ),
+            starts_at=asked.start,
             simulated=simulated,
         )
 
@@ -89,9 +118,22 @@ class SliceStatus(BaseModel):
         reason, detail = why or (None, None)
         return self.model_copy(update={"state": state, "reason": reason, "detail": detail})
 
-    def as_request(self) -> SliceRequest:
+    def as_request(self, id: str = "") -> SliceRequest:
         """The version of the request that this status was decided for."""
-        return SliceRequest(self.name, self.tenant, self.request, self.expires_at)
+        return SliceRequest(
+            self.name, self.tenant, self.request, self.expires_at, starts_at=self.starts_at, id=id
+        )
+
+    @property
+    def version(self) -> object:
+        """What was asked, and for when."""
+        end = self.expires_at if self.source == "api" else None  # the testbed's may be the cause
+        return self.source, self.tenant, self.request, self.starts_at, end
+
+    @property
+    def has_had_room(self) -> bool:
+        """Whether it has been admitted or promised, even if it has since lost that."""
+        return bool(self.admitted or self.evicted or self.state == "booked")
 
     def for_tenant(self) -> Self:
         return self.model_copy(update={"detail": None})
@@ -99,6 +141,11 @@ class SliceStatus(BaseModel):
     def is_of(self, request: SliceRequest) -> bool:
         """Whether this is the status of some version of the request."""
         return self.source == "api" and self.tenant == request.tenant
+
+    def answers(self, request: SliceRequest) -> bool:
+        """Whether this is the status of that very version of the request."""
+        asked = "api", request.tenant, request.keys, request.starts_at, request.expires_at
+        return self.version == asked
 
 
 class Event(BaseModel):

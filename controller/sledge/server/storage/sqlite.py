@@ -2,14 +2,12 @@
 
 import sqlite3
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from sledge.errors import SledgeError
-
-SCHEMA_VERSION = 1
 
 
 class StorageError(SledgeError):
@@ -19,7 +17,8 @@ class StorageError(SledgeError):
 class Database:
     """One SQLite connection, which any thread may use."""
 
-    def __init__(self, path: Path, schema: str) -> None:
+    def __init__(self, path: Path, schema: str, migrations: Sequence[str] = ()) -> None:
+        """`schema` makes version 1, and each of the `migrations` the next version."""
         self.path = path
         self._lock = threading.Lock()
         with self._translating_errors():
@@ -30,25 +29,27 @@ class Database:
             # By default, one damaged byte would fail the whole query.
             self._connection.text_factory = lambda raw: raw.decode(errors="replace")
             try:
-                self._prepare(schema)
+                self._prepare(schema, migrations)
             except BaseException:
                 self._connection.close()
                 raise
 
-    def _prepare(self, schema: str) -> None:
+    def _prepare(self, schema: str, migrations: Sequence[str]) -> None:
+        latest = 1 + len(migrations)
         [version] = self._connection.execute("PRAGMA user_version").fetchone()
-        if version > SCHEMA_VERSION:
+        if version > latest:
             raise StorageError(
                 f"{self.path} has schema version {version}, and this sledge-ctl reads up to "
-                f"{SCHEMA_VERSION}. Upgrade sledge-ctl"
+                f"{latest}. Upgrade sledge-ctl"
             )
         # With FULL, a commit is on the disk before anyone is told of it.
         self._connection.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;")
         # History is written far more than it is read, and would only fill the default cache.
         self._connection.execute("PRAGMA cache_size = 32")
         # A table that is only added needs no new version: an older sledge-ctl ignores it.
+        steps = ";".join([schema, *migrations[max(version - 1, 0) :]])
         self._connection.executescript(
-            f"BEGIN IMMEDIATE; {schema}; PRAGMA user_version = {SCHEMA_VERSION}; COMMIT;"
+            f"BEGIN IMMEDIATE; {steps}; PRAGMA user_version = {latest}; COMMIT;"
         )
 
     def close(self) -> None:

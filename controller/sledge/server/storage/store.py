@@ -18,7 +18,7 @@ from pydantic import AwareDatetime, Json, TypeAdapter, ValidationError
 
 from sledge.errors import LockedError
 from sledge.server.storage.models import DecisionRecord, Event, SliceRequest, SliceStatus
-from sledge.server.storage.sqlite import Database
+from sledge.server.storage.sqlite import Database, StorageError
 from sledge.testbed import Tenant
 
 EVENTS_KEPT = 2_000
@@ -43,7 +43,16 @@ CREATE INDEX IF NOT EXISTS events_by_tenant ON events (tenant, id);
 CREATE TABLE IF NOT EXISTS decisions (id INTEGER PRIMARY KEY AUTOINCREMENT, decision TEXT NOT NULL);
 CREATE TABLE IF NOT EXISTS tenants (name TEXT PRIMARY KEY, limits TEXT NOT NULL)
 """
-_REQUEST_ROW = TypeAdapter(tuple[str, str, Json[dict[str, Any]], AwareDatetime | None, bool])
+_MIGRATIONS = [
+    """
+    ALTER TABLE requests ADD COLUMN starts_at TEXT;
+    ALTER TABLE requests ADD COLUMN if_it_fits INTEGER NOT NULL DEFAULT 0;
+    ALTER TABLE requests ADD COLUMN id TEXT NOT NULL DEFAULT '';
+    UPDATE requests SET id = lower(hex(randomblob(8)))
+    """
+]
+_Time = AwareDatetime | None
+_REQUEST_ROW = TypeAdapter(tuple[str, str, Json[dict[str, Any]], _Time, bool, _Time, bool, str])
 _LIMITS = TypeAdapter(dict[str, bool | int | float | list[str] | dict[str, float] | None])
 
 Logged = TypeVar("Logged", Event, DecisionRecord)
@@ -60,13 +69,17 @@ class ServerStore:
     def __init__(self, folder: Path) -> None:
         self._lock = threading.Lock()
         with ExitStack() as opened:
-            self._database = Database(folder / "requests.db", _SCHEMA)
-            opened.callback(self._database.close)
             try:
+                folder.mkdir(mode=0o700, parents=True, exist_ok=True)
                 guard = opened.enter_context((folder / "serve.lock").open("a"))
                 fcntl.flock(guard, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
                 raise LockedError(f"{folder} is held by another `serve`. Stop that first") from None
+            except OSError as error:
+                raise StorageError(f"{folder}: {error.strerror}") from None
+            # Only with the lock: an older `serve` that still runs could not use a migrated file.
+            self._database = Database(folder / "requests.db", _SCHEMA, _MIGRATIONS)
+            opened.callback(self._database.close)
             self.statuses: Mapping[str, SliceStatus] = dict(self._read_statuses())
             self.requests: Mapping[str, SliceRequest] = dict(self._read_requests())
             """Oldest first."""
@@ -97,7 +110,7 @@ class ServerStore:
             except ValidationError:
                 if status and status.source == "api":
                     self._warn(f"the request {name}", "Its last decided version is used")
-                    yield name, status.as_request()
+                    yield name, status.as_request(str(row[-1]))
                 else:
                     self._warn(f"the request {name}", "It is ignored until it is sent again")
 
@@ -180,12 +193,14 @@ def _readable(kind: type[Logged], rows: Iterable[tuple[int, str]]) -> Iterator[L
 
 
 def _write(connection: sqlite3.Connection, request: SliceRequest) -> None:
-    end = request.expires_at and request.expires_at.isoformat()
+    start, end = (time and time.isoformat() for time in (request.starts_at, request.expires_at))
+    row = request.name, request.tenant, json.dumps(request.keys), end, request.withdrawn
     # An update keeps the row's number, which is the request's seniority.
     connection.execute(
-        "INSERT INTO requests VALUES (?1, ?2, ?3, ?4, ?5) "
-        "ON CONFLICT (name) DO UPDATE SET tenant = ?2, keys = ?3, expires_at = ?4, withdrawn = ?5",
-        (request.name, request.tenant, json.dumps(request.keys), end, request.withdrawn),
+        "INSERT INTO requests VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8) ON CONFLICT (name) DO UPDATE "
+        "SET tenant = ?2, keys = ?3, expires_at = ?4, withdrawn = ?5, starts_at = ?6, "
+        "if_it_fits = ?7, id = ?8",
+        (*row, start, request.if_it_fits, request.id),
     )
 
 

@@ -7,14 +7,20 @@ from dataclasses import replace
 from typing import Any
 
 from sledge.errors import InputError, Mistake
+from sledge.loading.tenant_keys import ForbiddenError
 from sledge.server.reconcile.loop import ControlLoop, RoundResult
-from sledge.server.storage.models import Event, Explanation, SliceRequest, SliceStatus, now
-from sledge.server.tenancy.limits import ForbiddenError
+from sledge.server.storage.models import Event, Explanation, SliceRequest, SliceStatus
+from sledge.server.tenancy.rental_times import TIME_KEYS, read_times
 from sledge.server.tenancy.tokens import TokenOwner
 
 
 class ConflictError(InputError):
     """The request is allowed, but cannot be met as things are."""
+
+    def __init__(self, mistake: Mistake, extra: Mapping[str, Any] | None = None) -> None:
+        super().__init__(mistake)
+        self.extra = dict(extra or {})
+        """JSON fields that tell what could be had instead."""
 
 
 class UnknownSliceError(InputError):
@@ -54,17 +60,21 @@ class SliceRequests:
         self, caller: TokenOwner, name: str, body: Mapping[str, Any]
     ) -> tuple[SliceRequest, Future[RoundResult]]:
         """Check a request and keep it. `answer` tells what came of it."""
-        limits, keys = self._loop.reloader.latest, dict(body)
-        end = limits.expiry(caller.tenant, name, keys.pop("duration", None), keys.pop("end", None))
-        request = SliceRequest(name, caller.tenant, keys, end)
+        limits, now = self._loop.reloader.latest, self._loop.now()
+        keys = {key: value for key, value in body.items() if key not in (*TIME_KEYS, "if_it_fits")}
+        if not isinstance(condition := body.get("if_it_fits", False), bool | None):
+            raise InputError(Mistake((name, "if_it_fits"), "should be true or false"))
         with self._lock:
+            held = [r for r in self._store.requests.values() if r.tenant == caller.tenant]
+            held = [each for each in held if not each.ending(now)]
+            old = next((each for each in held if each.name == name), None)
+            start, end = read_times(
+                name, body, limits.of(caller.tenant), now, old.starts_at if old else None
+            )
+            request = SliceRequest(name, caller.tenant, keys, end, False, start, bool(condition))
+            request = replace(request, id=old.id) if old else request
             self._check_name(request)
-            own = [
-                each
-                for each in self._store.requests.values()
-                if each.tenant == request.tenant and each.name != name and not each.ending(now())
-            ]
-            limits.check(request, own)
+            limits.check(request, (each for each in held if each is not old))
             return request, self._loop.submit(request)
 
     def withdraw(self, caller: TokenOwner, name: str) -> tuple[SliceRequest, Future[RoundResult]]:
@@ -86,7 +96,7 @@ class SliceRequests:
         if request.name in result.deferred:
             return _shown(caller, self._status(request, result.statuses.get(request.name)))
         if refusal := result.refusals.get(request.name):
-            raise ConflictError(Mistake((request.name,), refusal.reason))
+            raise ConflictError(Mistake((request.name,), refusal.why.reason), refusal.instead)
         return _shown(caller, result.statuses[request.name])
 
     def _check_name(self, request: SliceRequest) -> None:
@@ -98,12 +108,7 @@ class SliceRequests:
             raise ConflictError(Mistake((name,), "that name is taken. Choose another"))
 
     def _status(self, request: SliceRequest, decided: SliceStatus | None) -> SliceStatus:
-        if (
-            decided
-            and decided.is_of(request)
-            and (decided.request, decided.expires_at) == (request.keys, request.expires_at)
-            and not request.ending(now())
-        ):
+        if decided and decided.answers(request) and not request.ending(self._loop.now()):
             return decided
         return self._pending(request, decided)
 
@@ -115,7 +120,7 @@ class SliceRequests:
             status = status.model_copy(update=held)
         delay = self._loop.stall or self._loop.deferred.get(request.name)
         reason, detail = delay or Explanation("a decision is under way")
-        if ending := request.ending(now()):
+        if ending := request.ending(self._loop.now()):
             reason = f"it is {ending}, and yet to be stopped: {reason}"
         return status.with_state("pending", Explanation(reason, detail))
 

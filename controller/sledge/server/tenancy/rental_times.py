@@ -1,0 +1,66 @@
+"""Read when a rental starts and ends, from the `start`, `duration` and `end` of its request."""
+
+from collections.abc import Callable, Mapping
+from datetime import UTC, datetime, timedelta
+from typing import Any, TypeVar
+
+from sledge.errors import InputError, Mistake
+from sledge.loading.tenant_keys import ForbiddenError
+from sledge.testbed import Tenant, quantities, times
+
+TIME_KEYS = ("start", "duration", "end")
+_LONGEST_RENTAL = 10 * 365 * 86_400
+_SLACK = timedelta(minutes=1)
+"""How far in the past a start may be, since the caller's clock is not ours."""
+
+Parsed = TypeVar("Parsed")
+
+
+def read_times(
+    name: str, body: Mapping[str, Any], limits: Tenant, now: datetime, booked: datetime | None
+) -> tuple[datetime | None, datetime | None]:
+    """The start, if it is a booking, and the earlier of its `end` and the end of its `duration`.
+
+    With neither, it lasts as long as the tenant may have it. `booked` is the start that the
+    request had so far, which may be kept although it has passed.
+    """
+
+    def read(key: str, parse: Callable[[Any], Parsed]) -> Parsed | None:
+        try:
+            return None if body.get(key) is None else parse(body[key])
+        except ValueError as error:
+            raise InputError(Mistake((name, key), str(error))) from None
+
+    start, end = read("start", times.parse), read("end", times.parse)
+    if start and start != booked:
+        _check_start(name, start, limits, now)
+    began = start.astimezone(UTC) if start else now
+    given = {
+        "duration": read("duration", quantities.SECONDS.parse),
+        "end": (end - began).total_seconds() if end else None,
+    }
+    lengths = {key: length for key, length in given.items() if length is not None}
+    longest = limits.max_duration
+    if not lengths:
+        if not longest:
+            return start, None
+        lengths = {"duration": min(longest, _LONGEST_RENTAL)}
+    key = min(lengths, key=lengths.__getitem__)
+    if longest and lengths[key] > longest:
+        raise ForbiddenError(Mistake((name, key), f"is over your limit of {longest:.12g} s"))
+    if not 0 < lengths[key] <= _LONGEST_RENTAL:
+        away = "" if key == "duration" else " from its start" if start else " from now"
+        cause = f"should be more than 0 s and at most ten years{away}"
+        raise InputError(Mistake((name, key), cause))
+    end = began + timedelta(seconds=lengths[key])
+    if start and end <= now:
+        raise InputError(Mistake((name, key), f"makes it end at {times.show(end)}, in the past"))
+    return start, end
+
+
+def _check_start(name: str, start: datetime, limits: Tenant, now: datetime) -> None:
+    if start < now - _SLACK:
+        raise InputError(Mistake((name, "start"), f"has passed. It is now {times.show(now)}"))
+    if 0 < limits.max_advance < (start - now).total_seconds():
+        cause = f"is further ahead than your limit of {times.show_span(limits.max_advance)}"
+        raise ForbiddenError(Mistake((name, "start"), cause))
