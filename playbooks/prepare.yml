@@ -37,9 +37,9 @@
       ansible.builtin.import_tasks: tasks/nginx.yml
       when: "'sledge_cache' in group_names or sledge_stations | selectattr('access_point') is any"
 
-    - name: Prepare for transcoding
+    - name: Prepare for containers and transcoders
       ansible.builtin.import_tasks: tasks/docker.yml
-      when: "'sledge_transcode' in group_names"
+      when: "'sledge_container' in group_names or 'sledge_transcode' in group_names"
 
   handlers:
     # A restart could end the desktop of whoever is logged in.

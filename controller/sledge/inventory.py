@@ -15,6 +15,7 @@ from sledge.control import machines, services_of, sites
 from sledge.hosts import LOCAL, Endpoint
 from sledge.hosts.transport.ssh.config import ADDRESS
 from sledge.services import SERVICES
+from sledge.services.container.requirements import images
 from sledge.services.lte.cell import lte_radios
 from sledge.services.lte.settings import LteSection
 from sledge.services.transcode.settings import TranscodeSection
@@ -64,6 +65,9 @@ def _requirements(testbed: Testbed, names: Sequence[str]) -> dict[str, Any]:
         "sledge_usrps": sorted({radio.model for radio in radios if not radio.virtual}),
         "sledge_images": sorted(
             {testbed.settings(TranscodeSection, name).image for name in serving("transcode")}
+        ),
+        "sledge_container_images": sorted(
+            {image for name in serving("container") for image in images(testbed, name)}
         ),
         "sledge_cells": [_cell(testbed, name) for name in serving("lte")],
         "sledge_stations": [_station(testbed, name) for name in serving("wifi")],

@@ -29,6 +29,22 @@ tests:
           - exp_labels: {severity: critical, node: enb1}
             exp_annotations: {summary: "enb1 does not answer. `sledge-ctl status` says why."}
 
+  - name: results that near their limit, unless their job is done
+    interval: 15s
+    input_series:
+      - {series: 'sledge_slice_results_bytes{slice="ml", node="a"}', values: 0+10x10}
+      - {series: 'sledge_slice_results_limit_bytes{slice="ml", node="a"}', values: 100x10}
+      - {series: 'sledge_slice_results_bytes{slice="film", node="a"}', values: 95x10}
+      - {series: 'sledge_slice_results_limit_bytes{slice="film", node="a"}', values: 100x10}
+      - {series: 'sledge_slice_done{slice="film", node="a"}', values: 1x10}
+    alert_rule_test:
+      - {eval_time: 2m, alertname: SledgeResultsNearLimit}
+      - eval_time: 150s
+        alertname: SledgeResultsNearLimit
+        exp_alerts:
+          - exp_labels: {severity: warning, slice: ml, node: a}
+            exp_annotations: {summary: "ml has used 90% of its storage, beyond which it is stopped."}
+
   - name: a deadline that draws near, and one that a host misses
     interval: 15s
     input_series:

@@ -29,6 +29,14 @@ groups:
         annotations:
           summary: "{{ $labels.slice }} is admitted but not working. `sledge-ctl status` says why."
 
+      - alert: SledgeResultsNearLimit
+        expr: >-
+          sledge_slice_results_bytes > 0.9 * sledge_slice_results_limit_bytes
+          unless sledge_slice_done == 1
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.slice }} has used 90% of its storage, beyond which it is stopped."
+
       - alert: SledgeDeadlineNear
         expr: 0 < sledge_slice_deadline_timestamp_seconds - time() < 600
         labels: {severity: info}
@@ -56,6 +64,7 @@ groups:
         expr: >-
           sledge_node_cpu_planned_cores > 1.001 * sledge_node_cpu_capacity_cores
           or sledge_node_storage_planned_bytes > 1.001 * sledge_node_storage_capacity_bytes
+          or sledge_node_memory_planned_bytes > 1.001 * sledge_node_memory_admissible_bytes
         for: 2m
         labels: {severity: warning}
         annotations:

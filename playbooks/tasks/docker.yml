@@ -45,3 +45,18 @@
     stdin: "{{ lookup('file', playbook_dir ~ '/../deploy/ffmpeg/Dockerfile') }}"
   loop: "{{ sledge_present.results | selectattr('rc', 'ne', 0) | map(attribute='item') }}"
   changed_when: true
+
+# They are not pulled: the name of an image that you built may be a stranger's on a registry.
+- name: Look for the images of container slices and presets
+  ansible.builtin.command:
+    argv: [docker, image, inspect, "{{ item }}"]
+  loop: "{{ sledge_container_images | default([]) }}"
+  check_mode: false
+  changed_when: false
+  failed_when: false
+  register: sledge_own_images
+
+- name: Name those that are missing
+  ansible.builtin.debug:
+    msg: "Build, load or pull {{ item }} on this host."
+  loop: "{{ sledge_own_images.results | selectattr('rc', 'ne', 0) | map(attribute='item') }}"

@@ -136,7 +136,7 @@ def test_admission_and_doctor_count_the_memory_of_software_ues(virtual, mock, co
     assert control.plan(virtual("7.3 GB", **slices)).slices["b"].admitted
     plan = control.plan(virtual("7.2 GB", **slices))
     assert plan.slices["a"].admitted
-    assert "memory for software UEs in d1: 0 free" in plan.slices["b"].reason
+    assert "1600 MB of memory free and 1700 are needed" in plan.slices["b"].reason
     assert not control.plan(virtual("1 GB", **slices)).slices["a"].admitted
 
     mock.lack("lab1", "memory for virtual cells")

@@ -64,6 +64,7 @@ def test_each_machine_is_prepared_once_and_for_what_it_can_serve():
         "sledge_lte": enbs,
         "sledge_wifi": access_points | {"viewer1+viewer2", "viewer3+viewer4", "viewer5"},
         "sledge_cache": enbs | access_points,
+        "sledge_container": enbs | access_points,
         "sledge_transcode": enbs | access_points,
     }
     assert arena["hosts"]["enb1"]["sledge_usrps"] == ["x310"]
@@ -92,6 +93,21 @@ def test_a_node_overrides_the_testbed_and_its_host_overrides_both(tmp_path):
         ["b.example", "bob", 2222, ["sledge-ffmpeg"]],
         ["2001:db8::1", "carol", 2200, ["sledge-ffmpeg"]],
     ]
+
+
+def test_a_host_is_given_the_images_that_it_may_run_and_none_of_their_variables(tmp_path):
+    nodes = {
+        "a": {**NODE, "host": "a.example"},
+        "b": {**NODE, "host": "b.example", "cluster": "d2"},
+    }
+    job = {"service": "container", "demand": {"d1": 1}, "image": "own", "env": {"KEY": "hunter2"}}
+    presets = {"presets": {"web": {"image": "offered"}}}
+    hosts = hosts_of(tmp_path, nodes=nodes, container=presets, slices={"ml": job})
+    assert [h["sledge_container_images"] for h in hosts.values()] == [
+        ["offered", "own"],
+        ["offered"],
+    ]
+    assert "hunter2" not in as_yaml(hosts)
 
 
 def test_text_from_the_testbed_is_never_a_template(ansible):

@@ -91,7 +91,7 @@ def everything(tmp_path_factory):
     folder = tmp_path_factory.mktemp("everything")
     stock = {"stack": "srslte", "accept_unenforced_shares": True}
     nodes = {
-        "a": node(1, "x310", "n210", storage="9 GB"),
+        "a": node(1, "x310", "n210", storage="9 GB", memory="16 GB"),
         "b": node(2, "x310", cluster="d2", lte=stock),
         "c": node(3, cluster="d3") | {"radios": [{"model": "virtual", "roles": ["lte"]}]},
     }
@@ -101,6 +101,7 @@ def everything(tmp_path_factory):
         "ls3": asking("lte", 24, "d3", subscribers=["ue2"]),
         "vs1": asking("wifi", 1, video=True),
         "tc1": asking("transcode", 1, end="2999-01-01T00:00Z"),
+        "ml1": asking("container", 0.01, image="lab/detector:1", once=True),
         "cc1": asking("cache", "1 GB", origin="http://media.example"),
     }
     lte = {"earfcn": 3400, "subscribers": {"ue1": SIM, "ue2": SIM | {"imsi": "001010000000099"}}}

@@ -61,9 +61,14 @@ def test_ffmpegs_manifest_gives_every_segment_of_every_rung():
     assert rung.segments == tuple(f"chunk-stream1-{n:05}.m4s" for n in range(1, 13))
 
 
-def test_a_live_manifest_is_refused():
-    with pytest.raises(ValueError, match="not that of a finished video"):
-        read_ladder((CAPTURED / "dash-live.mpd").read_bytes())
+def test_a_live_video_is_followed_to_its_newest_segment_and_a_finished_one_is_looped():
+    [live] = read_ladder((CAPTURED / "dash-live.mpd").read_bytes()).values()
+    assert live.segments == tuple(f"chunk-stream0-{n:05}.m4s" for n in (5, 6, 7))
+    assert live.segment_seconds == 1
+    # From a player that has fallen behind, to one whose transcoder has been restarted.
+    assert [live.following(n) for n in (0, 4, 6, 7, 90)] == [5, 5, 7, None, 5]
+    finished = read_ladder((CAPTURED / "dash-static.mpd").read_bytes())[150_000]
+    assert [finished.following(n) for n in (0, 11, 12)] == [1, 12, 1]
 
 
 class Bottleneck(socketserver.ThreadingTCPServer):

@@ -18,6 +18,10 @@ CEILING = Metric("sledge_node_cpu_capacity_cores", "The cores that slices may ta
 PLANNED_CORES = Metric("sledge_node_cpu_planned_cores", "What admission charges its slices.")
 MEMORY = Metric("sledge_node_memory_capacity_bytes", "The machine's memory.")
 USED_MEMORY = Metric("sledge_node_memory_used_bytes", "The machine's memory that is in use.")
+ADMISSIBLE_MEMORY = Metric(
+    "sledge_node_memory_admissible_bytes", "The memory that slices may take."
+)
+PLANNED_MEMORY = Metric("sledge_node_memory_planned_bytes", "What admission charges its slices.")
 STORAGE = Metric("sledge_node_storage_capacity_bytes", "The storage that slices may take.")
 PLANNED_STORAGE = Metric("sledge_node_storage_planned_bytes", "What admission charges its slices.")
 USED_STORAGE = Metric("sledge_node_storage_used_bytes", "Space in use on the disk of its workdir.")
@@ -29,7 +33,11 @@ INSTANCES = Metric("sledge_node_service_instances", "The radios, or programs, th
 USED_CORES = Metric("sledge_node_service_cpu_used_cores", "What the service's programs burn.")
 UNIT_CPU = Metric("sledge_unit_cpu_seconds_total", "CPU time used by one program.", "counter")
 
-_BUDGETS = {"compute": (CEILING, PLANNED_CORES, 1), "storage": (STORAGE, PLANNED_STORAGE, 1e6)}
+_BUDGETS = {
+    "compute": (CEILING, PLANNED_CORES, 1),
+    "storage": (STORAGE, PLANNED_STORAGE, 1e6),
+    "memory": (ADMISSIBLE_MEMORY, PLANNED_MEMORY, 1e6),
+}
 
 
 def samples(snapshot: Snapshot) -> Iterator[Sample]:

@@ -8,34 +8,20 @@ from sledge.services.lte.costs import CELL_MEGABYTES, SOFTWARE_UE_MEGABYTES
 from sledge.services.lte.settings import LteSection, LteSlice
 from sledge.testbed import Testbed
 
-_POOL = "room in memory for software UEs in {}"
 _HAS_MEMORY = (
     "import psutil, sys; have = psutil.virtual_memory().{0} // 10**6; "
     "sys.exit(have < {1} and 'it has %d MB of memory {0}, and needs {1}' % have)"
 )
 
 
-def ue_pools(testbed: Testbed) -> dict[str, int]:
-    """How many software UEs fit in each cluster whose virtual cells' nodes declare `memory`.
-
-    Admission may put all of them on one node, so a cluster has the room of its smallest.
-    """
-    pools: dict[str, int] = {}
-    for name, node in testbed.nodes.items():
-        if node.memory is not None and _has_virtual_cell(testbed, name):
-            spare = node.memory - CELL_MEGABYTES * len(lte_radios(testbed, name))
-            pool, room = _POOL.format(node.cluster), max(int(spare // SOFTWARE_UE_MEGABYTES), 0)
-            pools[pool] = min(room, pools.get(pool, room))
-    return pools
+def cell_megabytes(testbed: Testbed, node: str) -> float:
+    return CELL_MEGABYTES if _has_virtual_cell(testbed, node) else 0
 
 
-def ue_claims(testbed: Testbed, request: LteSlice) -> dict[str, int]:
-    pools = ue_pools(testbed)
-    claims = {
-        _POOL.format(cluster): len(_may_lie_in(testbed, request, cluster))
-        for cluster in request.demand
-    }
-    return {pool: ues for pool, ues in claims.items() if ues and pool in pools}
+def ue_megabytes(testbed: Testbed, request: LteSlice, node: str) -> float:
+    """For all of a slice's software UEs that may run on a node."""
+    ues = _may_lie_in(testbed, request, testbed.nodes[node].cluster)
+    return SOFTWARE_UE_MEGABYTES * len(ues) if _has_virtual_cell(testbed, node) else 0
 
 
 def virtual_cell_needs(testbed: Testbed, name: str) -> Iterator[Need]:

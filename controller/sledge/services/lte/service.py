@@ -54,7 +54,11 @@ class Lte(Service):
             idle_cores=costs.IDLE_CORES,
             grains=tuple(usable_groups(testbed.settings(LteSection, node).prb).values()),
             seats=len(TENANT_NUMBERS),
+            idle_memory=memory.cell_megabytes(testbed, node),
         )
+
+    def reserves(self, testbed: Testbed, name: str, node: str) -> Mapping[str, float]:
+        return {"memory": memory.ue_megabytes(testbed, cast(LteSlice, testbed.slices[name]), node)}
 
     def mistakes(self, testbed: Testbed) -> Iterator[Mistake]:
         return find_mistakes(testbed)
@@ -64,14 +68,11 @@ class Lte(Service):
 
     def pools(self, situation: Situation) -> Mapping[str, int]:
         subscribers = situation.testbed.settings(LteSection).subscribers
-        return {f"subscriber {name}": 1 for name in subscribers} | memory.ue_pools(
-            situation.testbed
-        )
+        return {f"subscriber {name}": 1 for name in subscribers}
 
     def claims(self, situation: Situation, name: str) -> Mapping[str, int]:
         asked = cast(LteSlice, situation.testbed.slices[name])
-        sims = {f"subscriber {each}": 1 for each in asked.subscribers}
-        return sims | memory.ue_claims(situation.testbed, asked)
+        return {f"subscriber {each}": 1 for each in asked.subscribers}
 
     def needs(self, testbed: Testbed, machine: str) -> Iterator[Need]:
         if machine in testbed.nodes and (radios := lte_radios(testbed, machine)):

@@ -2,16 +2,13 @@
 
 from sledge.hosts.units import RESULTS
 
-MANIFEST = "manifest.mpd"
 _SEGMENT_SECONDS = "2"
 _LIVE_SEGMENTS = "10"
 """How many a stream without end lists. Older ones are deleted, so that it fits its storage."""
 # An ordinary MP4 has its index at the end, so one that is cut off does not play at all.
 _FRAGMENTED = "+frag_keyframe+empty_moov+default_base_moof"
-_CODEC_OPTIONS = {
-    "h265": ("-tag:v", "hvc1"),  # the only tag that Apple's players take
-    "mpeg4": ("-q:v", "4"),  # its default is 200 kbit/s at any size
-}
+_APPLE_TAG = ("-tag:v", "hvc1")
+"""Apple's players take H.265 under no other."""
 
 
 def streams(output: str | None) -> tuple[str, ...]:
@@ -19,12 +16,20 @@ def streams(output: str | None) -> tuple[str, ...]:
     return ("-map", "0:v:0", "-map", "0:a:0?", "-c:a", "aac") if output else ("-an",)
 
 
+def rate(output: str | None, codec: str, bitrate: float | None) -> tuple[str, ...]:
+    if bitrate:
+        bits = f"{bitrate:.0f}"
+        return ("-b:v", bits, "-maxrate", bits, "-bufsize", bits)
+    # MPEG-4's default is 200 kbit/s at any size.
+    return ("-q:v", "4") if output and codec == "mpeg4" else ()
+
+
 def options(output: str | None, codec: str, once: bool) -> tuple[str, ...]:
     if output is None:
         return ("-f", "null", "-")
     key_frames = "-force_key_frames", f"expr:gte(t,n_forced*{_SEGMENT_SECONDS})"
     muxer = {"mp4": _mp4, "dash": _dash, "hls": _hls}[output]
-    return (*_CODEC_OPTIONS.get(codec, ()), *key_frames, *muxer(once))
+    return (*(_APPLE_TAG if codec == "h265" else ()), *key_frames, *muxer(once))
 
 
 def _mp4(once: bool) -> tuple[str, ...]:
@@ -42,7 +47,7 @@ def _dash(once: bool) -> tuple[str, ...]:
     return (
         *("-f", "dash", "-dash_segment_type", "mp4", "-seg_duration", _SEGMENT_SECONDS),
         *(() if once else ("-window_size", _LIVE_SEGMENTS)),
-        f"{RESULTS}/{MANIFEST}",
+        f"{RESULTS}/manifest.mpd",
     )
 
 

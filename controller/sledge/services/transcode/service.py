@@ -40,7 +40,7 @@ class Transcode(QuotaService):
         if not job.once:
             return None
         source = testbed.settings(TranscodeSection).media.get(job.input or "", job.input)
-        return [source, job.codec, job.size, job.output]
+        return [source, job.codec, job.size, job.output, job.bitrate]
 
     def mistakes(self, testbed: Testbed) -> Iterator[Mistake]:
         return find_mistakes(testbed)

@@ -10,6 +10,7 @@ from sledge.services.container.settings import Image, Memory, Pids, QuotaSlice, 
 from sledge.testbed import Section
 from sledge.testbed.fields import (
     ANY_CASE,
+    BitRate,
     FromTenantList,
     Megabytes,
     Name,
@@ -105,6 +106,8 @@ class TranscodeSlice(QuotaSlice):
         None
     )
     """What to keep in its results. With none, the output is discarded."""
+    bitrate: Annotated[BitRate, Field(ge=10e3, le=1e9)] | None = None
+    """Of the picture. With none, the quality is constant instead."""
     once: Annotated[bool, OpenToTenants()] = False
     storage: Storage | None = None
     memory: Memory | None = None

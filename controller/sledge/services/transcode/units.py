@@ -71,6 +71,7 @@ def _argv(job: TranscodeSlice, source: inputs.Input, threads: int) -> tuple[str,
         *("-threads", str(threads), *source.options),
         *(*outputs.streams(job.output), "-s", job.size, "-pix_fmt", "yuv420p"),
         *("-c:v", *_ENCODERS[codec], "-threads", str(encoder_threads)),
+        *outputs.rate(job.output, codec, job.bitrate),
         *outputs.options(job.output, codec, job.once),
     )
 

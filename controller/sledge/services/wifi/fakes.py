@@ -13,6 +13,8 @@ from sledge.services.wifi.programs.records import MTU, Interface, Phy, Traffic, 
 from sledge.services.wifi.units import TRANSCEIVER
 from sledge.services.wifi.video import PLAYER, SERVER
 
+_TRANSCODED_BITRATE = 400_000
+"""Of what any transcoder gives a link to stream."""
 _TCP_HEADERS = 52
 _SEGMENT = MTU - _TCP_HEADERS
 
@@ -118,9 +120,11 @@ def _stream(scene: Scene) -> _Stream | None:
     server, sender = parts.get((SERVER, node)), parts.get((TRANSCEIVER, node))
     if not (server and sender and (PLAYER, client) in parts and _hears_peer(sender, scene)):
         return None
+    goodput = _settings(sender)[0].rate * _SEGMENT / FULL_FRAME
+    if not server.setup:
+        return _Stream(_TRANSCODED_BITRATE, goodput, segment_seconds=2)
     options = dict(pairwise(server.setup[0].argv))
     bitrates = [int(value) for option, value in options.items() if option.startswith("-b:v")]
-    goodput = _settings(sender)[0].rate * _SEGMENT / FULL_FRAME
     return _Stream(choose(bitrates, goodput), goodput, float(options["-seg_duration"]))
 
 

@@ -94,4 +94,9 @@ def findings_of(observed: Observed) -> Iterator[Finding]:
     if viewing and viewing.idle_seconds > _HUNG_PLAYER_SECONDS:
         yield Finding("The player has hung: it no longer asks for the video.", fatal=True)
     elif viewing and viewing.stalls and not viewing.buffer_seconds:
-        yield Finding("The video has stalled. Raise wifi.rate, or lower wifi.video.bitrates.")
+        yield Finding(
+            "The video has stalled. Raise wifi.rate, or lower wifi.video.bitrates. "
+            "With a `source`, lower that slice's bitrate or raise its CPU."
+        )
+    elif viewing and not viewing.bitrate and observed.uptime > _HUNG_PLAYER_SECONDS:
+        yield Finding("There is no video yet. Has its `source` made any output?")

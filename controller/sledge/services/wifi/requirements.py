@@ -45,14 +45,19 @@ def find_needs(testbed: Testbed, machine: str) -> Iterator[Need]:
     for radio in radios:
         yield from usrp_needs(radio)
     if machine in testbed.nodes:
-        streams = any(asked.video for asked in testbed.slices_of(WifiSlice).values())
-        for need in _video_needs(settings_on(testbed, machine).video):
-            yield replace(need, essential=streams)
+        slices = testbed.slices_of(WifiSlice).values()
+        encodes = any(asked.video and not asked.source for asked in slices)
+        for need in _encoding_needs(settings_on(testbed, machine).video):
+            yield replace(need, essential=encodes)
+        yield replace(_for_video("nginx"), essential=encodes or any(s.source for s in slices))
 
 
-def _video_needs(video: Video) -> Iterator[Need]:
-    for name in ("ffmpeg", "nginx"):
-        yield program(name, f"Install the package {name}, for slices that stream video.")
+def _for_video(name: str) -> Need:
+    return program(name, f"Install the package {name}, for slices that stream video.")
+
+
+def _encoding_needs(video: Video) -> Iterator[Need]:
+    yield _for_video("ffmpeg")
     if video.source and video.source.startswith("/"):
         remedy = (
             f"Put a video that this login can read at {video.source}, or set wifi.video.source."

@@ -70,6 +70,9 @@ class Wifi(Service):
         named = dict.fromkeys(map(_client, clients), 1)
         return {_CHANNELS: asked.links, _CLIENTS: asked.links, **named}
 
+    def follows(self, testbed: Testbed, name: str) -> str | None:
+        return cast(WifiSlice, testbed.slices[name]).source
+
     def needs(self, testbed: Testbed, machine: str) -> Iterator[Need]:
         return find_needs(testbed, machine)
 
@@ -79,9 +82,9 @@ class Wifi(Service):
         for link in assign(situation, grants):
             yield units.access_point(testbed, link)
             yield units.client_end(testbed, link)
-            if slices[link.slice].video:
-                yield video.server(testbed, link)
-                yield video.player(testbed, link)
+            if (asked := slices[link.slice]).video or asked.source:
+                yield video.server(testbed, link, asked.source)
+                yield video.player(testbed, link, asked.source)
 
     def is_private(self, unit: Unit) -> bool:
         return True

@@ -144,6 +144,8 @@ class WifiSlice(Slice):
         FromTenantList("clients", "WiFi client", required=True),
     ] = None
     video: Annotated[bool, OpenToTenants()] = False
+    source: Name | None = None
+    """A transcode slice on the same node, whose DASH output is streamed instead."""
 
     @property
     def links(self) -> int:

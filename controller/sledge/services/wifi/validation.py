@@ -4,10 +4,11 @@ from collections.abc import Iterator
 from itertools import combinations
 from typing import NamedTuple
 
-from sledge.errors import KeyPath, Mistake
+from sledge.errors import KeyPath, Mistake, suggest
+from sledge.services.transcode.settings import TranscodeSlice
 from sledge.services.wifi.phy import FREQUENCIES, overlap
 from sledge.services.wifi.settings import SERVICE, WifiSection, WifiSlice, radios_on, settings_on
-from sledge.testbed import Collateral, Radio, Testbed
+from sledge.testbed import Collateral, Radio, Slice, Testbed
 from sledge.testbed.spectrum import breach
 
 
@@ -53,9 +54,24 @@ def find_mistakes(testbed: Testbed) -> Iterator[Mistake]:
         if asked.client and asked.links > 1:
             cause = f"carries one link, and the slice asks for {asked.links}. Leave the client out"
             yield Mistake(("slices", name, "client"), cause)
+        if (source := testbed.slices.get(asked.source or "")) and (cause := _unfit(source, asked)):
+            yield Mistake(("slices", name, "source"), f"{asked.source} {cause}")
+
+
+def _unfit(source: Slice, asked: WifiSlice) -> str | None:
+    if not (isinstance(source, TranscodeSlice) and source.output == "dash"):
+        return "should be a transcode slice with `output: dash`"
+    if lacking := sorted(asked.demand.keys() - source.demand.keys()):
+        return f"asks for nothing in {', '.join(lacking)}, and must run on each link's node"
+    return None
 
 
 def find_warnings(testbed: Testbed) -> Iterator[Mistake]:
+    for name, asked in testbed.slices_of(WifiSlice).items():
+        if asked.source and asked.source not in testbed.slices:  # a scenario may add it
+            hint = suggest(asked.source, testbed.slices)
+            cause = f'there is no slice "{asked.source}", so this one waits.{hint}'
+            yield Mistake(("slices", name, "source"), cause)
     underbudgeted = [
         name
         for name, node in testbed.nodes.items()

@@ -3,6 +3,7 @@
 from dataclasses import asdict
 
 from sledge.hosts import Command, Health, Process, Sign, Symptom, UnitId
+from sledge.hosts.helper import kept_results
 from sledge.services.host_programs import program_files, python
 from sledge.services.service import usable_cpus
 from sledge.services.wifi.links import Link, in_namespace
@@ -38,7 +39,7 @@ http {{
     }}
     server {{
         listen {address}:{port};
-        root dash;
+        {root}
     }}
 }}
 """
@@ -53,9 +54,13 @@ try:
 except OSError:
     sys.exit(0)
 client.connect((sys.argv[1], int(sys.argv[2])))
-client.sendall(b"HEAD /manifest.mpd HTTP/1.0\\r\\n\\r\\n")
+client.sendall(b"HEAD %s HTTP/1.0\\r\\n\\r\\n")
 sys.exit(b" 200 " not in client.recv(64))
 """
+# A transcoder makes its manifest in its own time, so the probe asks for /up instead.
+_TRANSCODED = """root ../../{folder};
+        disable_symlinks on from=$document_root;
+        location = /up {{ return 200; }}"""
 
 
 def video_url(testbed: Testbed, link: Link) -> str:
@@ -63,10 +68,16 @@ def video_url(testbed: Testbed, link: Link) -> str:
     return f"http://{link.access_point_address}:{port}/manifest.mpd"
 
 
-def server(testbed: Testbed, link: Link) -> Process:
+def server(testbed: Testbed, link: Link, source: str | None = None) -> Process:
+    """It serves a ladder that it encodes first, or the results of the transcode slice `source`."""
     video = testbed.settings(WifiSection, link.node).video
     node, address = testbed.nodes[link.node], link.access_point_address
-    conf = _NGINX_CONF.format(address=address, port=video.port)
+    root, probe = "root dash;", _ASK_FOR_MANIFEST % "/manifest.mpd"
+    if source:
+        tenant = testbed.slices.get(source, testbed.slices[link.slice]).tenant
+        folder = f"{kept_results.FOLDER}/{kept_results.folder_name(source, tenant)}"
+        root, probe = _TRANSCODED.format(folder=folder), _ASK_FOR_MANIFEST % "/up"
+    conf = _NGINX_CONF.format(address=address, port=video.port, root=root)
     taken = Symptom(
         "Address already in use",
         f"Another program on this host has port {video.port}. Change wifi.video.port.",
@@ -81,20 +92,18 @@ def server(testbed: Testbed, link: Link) -> Process:
         program=SERVER,
         command=Command(("nginx", "-p", "./", "-c", "nginx.conf")),
         files={"nginx.conf": conf, "dash/": ""},
-        setup=(_encoding(video),),
+        setup=() if source else (_encoding(video),),
         cpus=usable_cpus(node),
         health=Health(
             signs=(Sign("start worker process"),),
             symptoms=(taken,),
-            probe=Command(
-                python(node.python, "-S", "-c", _ASK_FOR_MANIFEST, address, str(video.port))
-            ),
+            probe=Command(python(node.python, "-S", "-c", probe, address, str(video.port))),
             probe_failure="nginx does not serve the video's manifest.",
         ),
     )
 
 
-def player(testbed: Testbed, link: Link) -> Process:
+def player(testbed: Testbed, link: Link, source: str | None = None) -> Process:
     client = testbed.settings(WifiSection).clients[link.client]
     argv = python(client.python, "-m", "programs.player", video_url(testbed, link))
     return Process(
@@ -113,7 +122,7 @@ def player(testbed: Testbed, link: Link) -> Process:
             UnitId(link.client, link.unit_name("wifi")),
             UnitId(link.node, link.unit_name("dash")),
         ),
-        health=Health(signs=(Sign("playing at"),)),
+        health=Health(signs=(Sign("playing at|404 Not Found" if source else "playing at"),)),
         watch=(Viewing.FILE,),
     )
 

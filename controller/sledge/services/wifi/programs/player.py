@@ -1,4 +1,4 @@
-"""An adaptive DASH client that plays one video in a loop. It fetches, but does not decode."""
+"""An adaptive DASH client that follows or loops one video. It fetches, but does not decode."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from http.client import HTTPConnection, HTTPException
 from urllib.parse import urljoin, urlsplit
 
 from .login import drop_root
-from .manifest import read_ladder
+from .manifest import Rung, read_ladder
 from .playback import BUFFER_SEGMENTS, Playback, choose, estimate
 
 _REPORT_SECONDS = 0.5
@@ -26,7 +26,7 @@ class Player:
         self._manifest = parts.path
         self._connection = HTTPConnection(parts.netloc, timeout=_SILENCE_SECONDS)
         self._playback = Playback()
-        self._position = 0
+        self._played = 0  # the number of the last segment
         self._last_active = time.monotonic()
         self._lock = threading.Lock()  # so that no report shows a stall that a segment just averted
 
@@ -48,23 +48,30 @@ class Player:
                 time.sleep(_RETRY_SECONDS)
 
     def _stream(self) -> None:
-        ladder = read_ladder(self._get(self._manifest))
+        ladder: dict[int, Rung] = {}
         throughput, previous = 0.0, 0
         while True:
+            if all(rung.live for rung in ladder.values()):
+                ladder = read_ladder(self._get(self._manifest))
+            if not ladder:
+                raise HTTPException("the manifest lists no picture")
             bitrate = choose(list(ladder), throughput, previous)
             rung = ladder[bitrate]
+            if (number := rung.following(self._played)) is None:
+                time.sleep(_REPORT_SECONDS)
+                continue
             if bitrate != previous:
                 self._get(rung.initialization)
             buffer = self._playback.at(time.monotonic()).buffer_seconds
             time.sleep(max(0, buffer - (BUFFER_SEGMENTS - 1) * rung.segment_seconds))
 
             began = time.monotonic()
-            size = len(self._get(rung.segments[self._position % len(rung.segments)]))
+            size = len(self._get(rung.segments[number - rung.first]))
             with self._lock:
                 now = time.monotonic()
                 self._playback = self._playback.with_segment(now, bitrate, rung.segment_seconds)
             throughput = estimate(throughput, 8 * size / (now - began))
-            self._position += 1
+            self._played = number
             if bitrate != previous:
                 print(f"playing at {bitrate / 1000:g} kbit/s", flush=True)
             previous = bitrate

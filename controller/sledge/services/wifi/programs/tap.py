@@ -86,3 +86,5 @@ def _commands(interface: Interface) -> Iterator[str]:
     probes = f"match ip protocol {socket.IPPROTO_ICMP:d} 0xff match ip tos {PROBE_TOS} 0xff"
     yield f"{tc} filter add dev {name} parent 1: protocol ip u32 {probes} flowid 1:2"
     yield f"{ip} address add {interface.address}/30 dev {name}"
+    if namespace:  # so that a client reaches its node's other addresses, as a phone does
+        yield f"{ip} route add default via {interface.peer}"
