@@ -12,7 +12,7 @@ from typing import Any, Literal, Self, get_args
 
 from sledge.errors import HostError, InputError, suggest
 from sledge.hosts.fakes import Imitation
-from sledge.hosts.helper.operations import Helper
+from sledge.hosts.helper.access import AccessHelper
 from sledge.hosts.helper.records import RECORD
 from sledge.hosts.mock.simulation import Simulation
 from sledge.hosts.mock.state import Fault, StateFile, Task
@@ -29,7 +29,10 @@ _STEPS = {
     "rewrite": "update",
     "container_ready": "ready",
 }
-_READ_ONLY = {"observe", "lock", "unlock", "log", "container_log", "pause", "time"}
+_READ_ONLY = {
+    *("observe", "lock", "unlock", "log", "container_log", "pause", "time"),
+    *("log_since", "results_size", "results_open", "results_read"),
+}
 
 
 class MockMachines:
@@ -208,7 +211,7 @@ class _MockSession:
     def __init__(self, lab: MockMachines, host: str) -> None:
         self._lab = lab
         self._system = MockSystem(host)
-        self._helper = Helper(self._system)
+        self._helper = AccessHelper(self._system)
         self.is_open = True
 
     def call(self, request: dict[str, Any], timeout: float) -> dict[str, Any]:
