@@ -8,7 +8,9 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager
+from datetime import UTC, datetime, timedelta
 
+import psutil
 import pytest
 import yaml
 
@@ -17,6 +19,7 @@ from tests.lte.lab import VIRTUAL, downlink
 from tests.lte.real import PATIENCE, UES, apply, attaches, goodput, request
 from tests.release.server import serving
 from tests.rigs.cli import PROJECT, sledge, write_testbed
+from tests.rigs.leftovers import is_running
 from tests.rigs.waiting import eventually
 
 pytestmark = [pytest.mark.radio, pytest.mark.timeout(3600)]
@@ -126,6 +129,37 @@ def test_the_shipped_scenario_plots_a_slice_that_shrinks_while_another_grows(hos
     page = (out / "report.html").read_text()
     for words in ("ls1: downlink (Mbit/s) in radio time", "ls2: RBs", "ue6", "ue2", "ue7"):
         assert words in page
+
+
+def test_with_no_controller_one_slice_loses_its_rbs_and_the_last_stops_the_cell(host):
+    apply(host, a=24, b=24)
+    before, pids = goodput(host, "a", "b"), host.pids()
+    enb = pid_of(host, "enb")
+    first = datetime.now(UTC) + timedelta(seconds=30)
+    last = first + timedelta(seconds=120)
+    slices = {n: request(n, 24) | {"end": end} for n, end in (("a", first), ("b", last))}
+    sledge("apply", host.testbed(slices, VIRTUAL).path, timeout=PATIENCE)
+    assert host.pids() == pids
+
+    def groups_granted():
+        files = host.workdir.rglob("slice_allocation_mask_tenant_*.txt")
+        return sum(file.read_text().count("1") for file in files)
+
+    def lateness(done, end):
+        eventually(done, PATIENCE)
+        late = (datetime.now(UTC) - end).total_seconds()
+        print(f"{late:.1f} s after the deadline")
+        return late
+
+    granted = groups_granted()
+    assert lateness(lambda: groups_granted() == granted // 2, first) >= 0
+    assert goodput(host, "b")["b"] == pytest.approx(before["b"], rel=0.05)
+    assert (pid_of(host, "enb"), attaches(host)["b"]) == (enb, 1)
+    assert not pid_of(host, "ue-ue1")
+
+    programs = [psutil.Process(pid) for pid in host.pids().values()]
+    assert lateness(lambda: not any(map(is_running, programs)), last) >= 0
+    eventually(lambda: not host.pids())
 
 
 class Tenants:

@@ -6,6 +6,7 @@ import shlex
 import shutil
 import socket
 import subprocess
+from datetime import UTC, datetime, timedelta
 
 import pytest
 
@@ -37,7 +38,9 @@ def test_tokens_are_created_listed_and_revoked(file):
         assert tokens.owner(token) is None
 
 
-def test_acknowledged_requests_survive_kill_9(file, mock, tmp_path):
+def test_acknowledged_requests_and_bookings_survive_kill_9(file, mock, tmp_path):
+    write_testbed(file, **LAB | {"tenants": {"alpha": {"max_advance": "2d"}}})
+    tomorrow = (datetime.now(UTC) + timedelta(days=1)).isoformat()
     arguments, log = (file, "--dry-run", "--mock-state", mock.folder), tmp_path / "log"
     with Tokens("lab") as tokens:
         token = tokens.create("alpha")
@@ -46,6 +49,7 @@ def test_acknowledged_requests_survive_kill_9(file, mock, tmp_path):
         alpha = Caller(url, token)
         alpha.put("undecided", cores(1))
         running, waiting = alpha.put("runs", cores(4, duration="1h")), alpha.put("waits", cores(2))
+        booked = alpha.put("booked", cores(1, "d1", start=tomorrow, duration="1h"))
         alpha.delete("undecided")
         mock.disconnect("server3.example")
         alpha.sees("runs", "unknown")
@@ -58,6 +62,7 @@ def test_acknowledged_requests_survive_kill_9(file, mock, tmp_path):
         alpha = Caller(url, token)
         alpha.sees("undecided", "running")
         assert (alpha.slice("runs"), alpha.slice("waits")) == (running, waiting)
+        assert (alpha.slice("booked"), booked["state"]) == (booked, "booked")
         assert "held by `serve` of " in sledge("apply", *arguments, expect=1).err
         stream = alpha.call("GET", "events/stream", 200, stream=True)
 

@@ -195,13 +195,14 @@ class Controller:
         stderr: Writable | None = None,
         timeout: float | None = None,
         stop: threading.Event | None = None,
+        env: Mapping[str, str] | None = None,
     ) -> CommandResult:
         """Run a command on a node, WiFi client, virtual UE or container slice, until it ends.
 
         Output that is given no file is returned. `timeout`, `stop` or an interrupt ends it early.
         """
         streams = stdin, stdout, stderr
-        return run_command(self._access, testbed, target, command, *streams, timeout, stop)
+        return run_command(self._access, testbed, target, command, *streams, timeout, stop, env)
 
     def sample(self, testbed: Testbed, machine: str, *, patient: bool = True) -> Report:
         """One machine's units and counters. Unless `patient`, one that is down fails at once."""
