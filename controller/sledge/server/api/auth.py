@@ -1,6 +1,8 @@
 """FastAPI dependencies for token authentication and rate limits."""
 
 import math
+from collections import Counter
+from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass, field
 from ipaddress import ip_address
 from typing import Annotated
@@ -8,6 +10,7 @@ from typing import Annotated
 from fastapi import Depends, HTTPException, Request
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 
+from sledge.server.api.figures import Figures
 from sledge.server.api.rate_limit import RateLimiter
 from sledge.server.reconcile.loop import ControlLoop
 from sledge.server.tenancy.requests import SliceRequests
@@ -27,9 +30,13 @@ class AppState:
     tokens: Tokens
     private_metrics: bool
     rate_limiter: RateLimiter = field(default_factory=RateLimiter)
-    streams: list[str] = field(default_factory=list)
-    """The tenant of each open stream."""
+    open_calls: Counter[tuple[str, str]] = field(default_factory=Counter)
+    """How many streams, downloads and the like are open, by kind and tenant."""
     closing: bool = False
+    figures: Figures = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.figures = Figures(self.loop.policy)
 
 
 async def _app_state(request: Request) -> AppState:
@@ -65,6 +72,22 @@ Caller = Annotated[TokenOwner, Depends(_caller)]
 def operator(caller: Caller) -> None:
     if not caller.operator:
         raise HTTPException(403, "this needs an operator's token")
+
+
+def at_most(limit: int, kind: str) -> Callable[..., AsyncIterator[None]]:
+    """A dependency that bounds how many long calls of one kind a tenant has open."""
+
+    async def count(app: App, caller: Caller) -> AsyncIterator[None]:
+        key = kind, caller.tenant
+        if app.open_calls[key] >= limit:
+            raise HTTPException(429, f"you have {limit} {kind} open", {"Retry-After": "5"})
+        app.open_calls[key] += 1
+        try:
+            yield
+        finally:
+            app.open_calls[key] -= 1
+
+    return count
 
 
 def metrics_reader(request: Request, app: App, credentials: Credentials) -> TokenOwner | None:

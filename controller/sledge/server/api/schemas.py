@@ -1,17 +1,21 @@
 """The JSON bodies of the API's requests and responses."""
 
+from collections.abc import Mapping
+from datetime import datetime
 from typing import Any, Literal, Self
 
 from pydantic import BaseModel, Field
 
-from sledge.server.api.catalog import NodeInfo, ServiceInfo
+from sledge.control.discovery.observation import drained
+from sledge.loading.tenant_keys import OpenKey, open_keys
 from sledge.server.reconcile.loop import ControlLoop
 from sledge.server.storage.models import DecisionRecord, Event, SliceStatus
-from sledge.server.tenancy.limits import OpenKey, open_keys
 from sledge.services import SERVICES
 from sledge.testbed import Tenant
 
 ServerHealth = Literal["ok", "degraded", "stalled"]
+Amount = int | float
+ByCluster = Mapping[str, Mapping[str, Amount]]
 
 
 class ErrorBody(BaseModel):
@@ -20,11 +24,32 @@ class ErrorBody(BaseModel):
     detail: str = Field(description="A line for each mistake: where, what, and what to do.")
 
 
+class ConflictBody(ErrorBody):
+    """The body of a 409, with what could be had instead."""
+
+    earliest_start: datetime | None = Field(
+        default=None, description="For a booking that cannot be promised. Null if there is none."
+    )
+    largest_demand: dict[str, Amount] | None = Field(
+        default=None, description="For a request with `if_it_fits`: what fits, by cluster."
+    )
+
+
 class ApiResponse(BaseModel):
     """The fields that every listing and report has."""
 
     version: Literal[1] = 1
     simulated: bool = Field(description="Whether the figures come from mock hardware.")
+
+
+class ServiceInfo(BaseModel):
+    """A service's unit, and what one tenant may ask of it."""
+
+    unit: str
+    example: str
+    max_demand: float | None = None
+    keys: dict[str, OpenKey]
+    results: bool = Field(description="Whether its slices can leave results to download.")
 
 
 class TenantInfo(ApiResponse):
@@ -37,20 +62,90 @@ class TenantInfo(ApiResponse):
     max_slices: int
     max_duration: float | None = Field(default=None, description="In seconds.")
     max_rate: float
+    max_advance: float = Field(description="How many seconds ahead you may book. 0 is not at all.")
+    priority: int
     non_preemptible: bool
-    services: dict[str, ServiceInfo]
+    services: dict[str, ServiceInfo] = Field(description="Those that you may ask for.")
+
+
+class ResourceInfo(BaseModel):
+    """How much of one resource a node has, and the most that a new request could get of it."""
+
+    unit: str
+    capacity: float
+    free: float
+
+
+class CpuUse(BaseModel):
+    """How a node's cores are spent. The other four fields sum to `capacity`."""
+
+    capacity: float
+    own: float = Field(description="What slices asked for.")
+    collateral: float = Field(description="What slices take as a side effect, as RBs do.")
+    idle: float = Field(description="What radios take for being on.")
+    free: float
+
+
+class NodeInfo(BaseModel):
+    """A node, as a tenant sees it."""
+
+    cluster: str
+    position: tuple[float, float] | None = None
+    state: Literal["up", "silent", "lost"]
+    out_of_service: bool | None = Field(default=None, description="The operator has drained it.")
+    services: list[str]
+    resources: dict[str, ResourceInfo] = Field(description="Each resource and radio service.")
+    cpu: CpuUse | None = Field(default=None, description="Left out unless it is up and in service.")
+    host: str | None = Field(default=None, description="Only operators get it.")
+    error: str | None = Field(default=None, description="Only operators get it.")
 
 
 class Nodes(ApiResponse):
-    """The testbed's nodes, by name."""
+    """The testbed's nodes, by name, and what fits on them."""
 
     nodes: dict[str, NodeInfo]
+    clusters: ByCluster = Field(
+        description="The largest request of each service that is admitted with nothing evicted."
+    )
+    units: dict[str, str] = Field(description="The unit of each service's amounts.")
 
 
 class Slices(ApiResponse):
     """The slices that the caller may see, by name."""
 
     slices: dict[str, SliceStatus]
+
+
+class SliceExplanation(ApiResponse):
+    """What would get a slice in, or what keeps it in."""
+
+    slice: str
+    service: str
+    admitted: bool
+    value: Amount | None
+    reason: str | None = None
+    value_to_beat: Amount | None = Field(description="Any value above it wins. Null if none does.")
+    obstacle: str | None = Field(default=None, description="Why no value wins.")
+    would_evict: list[str] = Field(description="A tenant gets only its own slices.")
+    would_evict_others: bool = Field(default=False, description="Other tenants' slices too.")
+    would_admit: list[str] = Field(default=[], description="Waiting slices that would get in too.")
+    largest_demand: dict[str, Amount] = Field(description="What fits with nothing evicted.")
+    exact: bool = Field(description="False if a time limit cut a search short.")
+
+
+class UnitLog(BaseModel):
+    """The end of one program's output."""
+
+    node: str
+    unit: str
+    text: str
+
+
+class Logs(ApiResponse):
+    """The logs of a slice's programs."""
+
+    slice: str
+    logs: list[UnitLog]
 
 
 class Events(ApiResponse):
@@ -87,14 +182,17 @@ class ServerStatus(Liveness):
             each.state in ("down", "unknown") or (each.state == "failed" and each.evicted)
             for each in loop.store.statuses.values()
         )
-        faults = health.faults or health.returned or health.broken or loop.unstoppable
+        # The operator may well switch off a node that it has drained.
+        expected = drained(loop.reloader.in_force.testbed)
+        machines = {name: error for name, error in health.faults.items() if name not in expected}
+        faults = machines or health.returned - expected or health.broken or loop.unstoppable
         degraded = faults or interrupted or file_error
         return cls(
             simulated=loop.controller.simulated,
             status="stalled" if stall else "degraded" if degraded else "ok",
             file_error=file_error,
             stall=stall.detail if stall else None,
-            machines=health.faults,
+            machines=machines,
             unstoppable=dict(loop.unstoppable),
         )
 
@@ -118,7 +216,9 @@ def _slice_schema(service: str) -> dict[str, Any]:
             "value": {"type": "number", "exclusiveMinimum": 0, "default": 1},
             "preemptible": {"type": "boolean", "default": True},
             "duration": {"type": ["number", "string"], "description": "90s, 30m or 2h"},
+            "start": {"type": "string", "description": "A time in ISO 8601. It makes a booking."},
             "end": {"type": "string", "description": "A time in ISO 8601."},
+            "if_it_fits": {"type": "boolean", "default": False},
             **{name: _key_schema(key) for name, key in keys.items()},
         },
     }

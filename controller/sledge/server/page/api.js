@@ -5,10 +5,12 @@ export const session = {
   set token(token) { token ? sessionStorage.setItem("token", token) : sessionStorage.removeItem("token"); },
 };
 
+/** An error answer. `offers` has what came beside its `detail`, such as `earliest_start`. */
 export class Refusal extends Error {
-  constructor(status, detail) {
+  constructor(status, { detail, ...offers }) {
     super(detail);
     this.status = status;
+    this.offers = offers;
   }
 }
 
@@ -16,8 +18,7 @@ async function send(path, options = {}) {
   const headers = { Authorization: `Bearer ${session.token}`, "Content-Type": "application/json" };
   const response = await fetch(`api/v1/${path}`, { headers, ...options });
   if (response.ok) return response;
-  const { detail } = await response.json().catch(() => ({ detail: response.statusText }));
-  throw new Refusal(response.status, detail);
+  throw new Refusal(response.status, await response.json().catch(() => ({ detail: response.statusText })));
 }
 
 const call = async (path, options) => (await send(path, options)).json();
@@ -26,6 +27,9 @@ const slicePath = (name) => `slices/${encodeURIComponent(name)}`;
 export const get = (path) => call(path);
 export const request = (name, keys) => call(slicePath(name), { method: "PUT", body: JSON.stringify(keys) });
 export const withdraw = (name) => call(slicePath(name), { method: "DELETE" });
+export const explain = (name) => call(`${slicePath(name)}/explain`);
+export const logs = (name) => call(`${slicePath(name)}/logs`);
+export const results = async (name) => (await send(`${slicePath(name)}/results`)).blob();
 
 /** Call `onNews` whenever the stream has any, until it ends. EventSource cannot send a token. */
 export async function follow(onNews) {

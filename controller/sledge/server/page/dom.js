@@ -20,13 +20,24 @@ function filled(element, attributes, children) {
   return element;
 }
 
+export const quietButton = (text, click, label) =>
+  el("button", { type: "button", class: "quiet", "aria-label": label, click }, text);
+
+/** Fill a note, which is hidden while it is empty. */
+export function tell(id, tone, ...content) {
+  byId(id).className = `note ${tone}`;
+  byId(id).replaceChildren(...content.filter(Boolean));
+}
+
 const drawn = new WeakMap();
 
-/** Redraw only when the data has changed, so that focus and selections survive a refresh. */
+/** Redraw only when the data has changed, and then give the focus back to the control of the same label. */
 export function draw(id, data, render) {
   const element = byId(id);
   const key = JSON.stringify(data);
   if (drawn.get(element) === key) return;
   drawn.set(element, key);
+  const focused = element.contains(document.activeElement) && document.activeElement.getAttribute("aria-label");
   element.replaceChildren(...[render(data)].flat().filter(Boolean));
+  if (focused) element.querySelector(`[aria-label="${CSS.escape(focused)}"]`)?.focus({ preventScroll: true });
 }

@@ -1,15 +1,21 @@
 // The request form. Its fields come from the API, so it knows no service by name.
 
 import * as api from "./api.js";
-import { byId, draw, el } from "./dom.js";
-import { clustersOf } from "./testbed.js";
-import { allocation, amount, period, tone } from "./words.js";
+import { byId, draw, el, quietButton, tell } from "./dom.js";
+import { lackedGrant, loadKeys, readKeys, showKeys } from "./keys.js";
+import { Schedule } from "./schedule.js";
+import { clustersWith, offered } from "./testbed.js";
+import { moment, span } from "./times.js";
+import { WhenFields } from "./when.js";
+import { allocation, amount, atMost, byCluster, tone } from "./words.js";
 
-const inputs = (id) => [...byId(id).querySelectorAll("input, select")];
+const inputs = (id) => [...byId(id).querySelectorAll("input")];
 
 export class RequestForm {
   #view;
   #service;
+  #when = new WhenFields(() => this.show(this.#view));
+  #schedule = new Schedule(() => this.#showDemand());
   #busy = false;
   #told;
 
@@ -23,22 +29,25 @@ export class RequestForm {
 
   show(view) {
     this.#view = view;
-    const { me, nodes } = view;
+    const { me } = view;
     this.#retractOutdated();
-    const offered = Object.keys(me.services).filter((name) => this.#clusters(name, nodes).length);
-    if (!offered.includes(this.#service)) {
-      this.#service = offered.find((name) => !lackedGrant(me.services[name])) ?? offered[0];
+    const services = offered(view);
+    byId("request").hidden = !services.length;
+    byId("no-services").hidden = services.length > 0;
+    if (!services.length) return;
+    if (!services.includes(this.#service)) {
+      this.#service = services.find((name) => !lackedGrant(me.services[name].keys)) ?? services[0];
     }
-    draw("services", offered, () => offered.map((name) => this.#segment(name)));
+    draw("services", services, () => services.map((name) => this.#segment(name)));
     for (const input of inputs("services")) input.checked = input.value === this.#service;
+    this.#when.show(me);
+    const { start, end } = this.#when.span ?? {};
+    if (start < end) this.#schedule.want(start, end, view);
     this.#showDemand();
-    const { keys } = me.services[this.#service];
-    draw("keys", keys, () => Object.entries(keys).map(keyField));
+    showKeys(this.#offer.keys);
     byId("value").max = me.max_value;
     byId("value-hint").textContent = `up to ${me.max_value}`;
-    byId("duration").placeholder = me.max_duration ? period(me.max_duration) : "no end";
-    byId("duration-hint").textContent = me.max_duration ? `up to ${period(me.max_duration)}` : "as in 2h";
-    byId("pinning").hidden = !me.non_preemptible;
+    byId("pinning").hidden = !me.non_preemptible || Boolean(this.#when.span);
     this.#label();
   }
 
@@ -46,17 +55,26 @@ export class RequestForm {
     inputs("demand").find((input) => input.name === cluster)?.focus();
   }
 
-  load({ name, service, request, expires_at }) {
+  /** Prepare a booking of the time that was picked on the calendar. */
+  book({ service, cluster, start, end }) {
+    this.#when.book({ start, end });
+    this.#choose(service);
+    // A name left from an earlier request would turn this booking into a change of that slice.
+    if (this.#existing) byId("name").value = "";
+    for (const input of inputs("demand")) if (input.name !== cluster) input.value = "";
+    this.#label();
+    byId("request-section").scrollIntoView();
+    byId("name").focus();
+  }
+
+  load(slice) {
+    const { name, service, request } = slice;
     byId("name").value = name;
+    this.#when.load(slice);
     this.#choose(service);
     for (const input of inputs("demand")) input.value = request.demand[input.name] ?? "";
-    for (const input of inputs("keys")) {
-      const value = request[input.name] ?? this.#offer.keys[input.name].default;
-      if (input.type !== "checkbox") input.value = value ?? input.options[0].value;
-      else input.checked = input.hasAttribute("value") ? [value].flat().includes(input.value) : value;
-    }
+    loadKeys(this.#offer.keys, request);
     byId("value").value = request.value ?? 1;
-    byId("duration").value = expires_at ? `${Math.max(1, Math.floor((new Date(expires_at) - Date.now()) / 1000))} s` : "";
     byId("pinned").checked = request.preemptible === false;
     byId("name").focus();
   }
@@ -65,9 +83,14 @@ export class RequestForm {
     return this.#view.me.services[this.#service];
   }
 
+  get #existing() {
+    const [{ slices }, name] = [this.#view, byId("name").value];
+    return Object.hasOwn(slices, name) ? slices[name] : undefined;
+  }
+
   #choose(service) {
     this.#service = service;
-    tell("", "plain");
+    tell("outcome", "plain");
     this.show(this.#view);
   }
 
@@ -75,8 +98,10 @@ export class RequestForm {
   #retractOutdated() {
     if (!this.#told) return;
     const holds = this.#view.slices[this.#told.name]?.state === this.#told.state;
-    if (this.#told.confirmed && !holds) tell("", "plain");
     this.#told.confirmed ||= holds;
+    if (holds || !this.#told.confirmed) return;
+    this.#told = undefined;
+    tell("outcome", "plain");
   }
 
   #segment(name) {
@@ -84,13 +109,9 @@ export class RequestForm {
     return el("label", {}, radio, el("span", {}, name));
   }
 
-  #clusters(service, nodes) {
-    return clustersOf(nodes).filter(({ members }) => members.some((node) => node.services.includes(service)));
-  }
-
   #showDemand() {
     const { unit, max_demand } = this.#offer;
-    const clusters = this.#clusters(this.#service, this.#view.nodes);
+    const clusters = clustersWith(this.#service, this.#view.nodes);
     const limit = max_demand === undefined ? "" : `, up to ${amount(max_demand, unit)} in all`;
     byId("demand-hint").textContent = `in ${unit}${limit}`;
     draw("demand", [this.#service, clusters.map(({ name }) => name)], () =>
@@ -99,84 +120,87 @@ export class RequestForm {
           el("span", { class: "cluster-name" }, name),
           el("input", { name, placeholder: "0", inputmode: "decimal", autocomplete: "off", "aria-label": `Demand in ${name}` }),
           el("span", { class: "muted" }))));
-    inputs("demand").forEach((input, index) => {
-      const free = clusters[index].members.reduce((sum, node) => sum + freeOn(node, this.#service, unit), 0);
-      input.nextElementSibling.textContent = `${amount(free, unit)} free`;
-    });
+    for (const input of inputs("demand")) {
+      const free = this.#free(input.name);
+      input.nextElementSibling.textContent = free === undefined ? "" : `${atMost(free, unit)} free`;
+    }
+  }
+
+  #free(cluster) {
+    if (!this.#when.span) return this.#view.clusters[cluster]?.[this.#service];
+    const { start, end } = this.#when.span;
+    return start < end ? this.#schedule.free(cluster, this.#service, start, end) : undefined;
   }
 
   #label() {
-    const lacked = lackedGrant(this.#offer);
-    const known = Object.hasOwn(this.#view.slices, byId("name").value);
+    const lacked = lackedGrant(this.#offer.keys);
+    const action = this.#existing ? "Change slice" : this.#when.span ? "Book slice" : "Request slice";
     byId("submit").disabled = this.#busy || Boolean(lacked);
-    byId("submit").textContent =
-      lacked ? `Ask the operator for ${lacked}` : this.#busy ? "Deciding…" : known ? "Change slice" : "Request slice";
+    byId("submit").textContent = lacked ? `Ask the operator for ${lacked}` : this.#busy ? "Deciding…" : action;
   }
 
   #keys() {
     const { unit, keys } = this.#offer;
     const withUnit = (text) => (Number.isNaN(Number(text)) ? text : `${text} ${unit}`);
     const demand = inputs("demand").filter((input) => input.value.trim());
-    const own = Object.entries(keys).map(([name, { type }]) => {
-      const fields = inputs("keys").filter((input) => input.name === name);
-      if (type === "choices") return [name, fields.filter((box) => box.checked).map((box) => box.value)];
-      return [name, type === "boolean" ? fields[0].checked : fields[0]?.value || undefined];
-    });
     return {
       service: this.#service,
       demand: Object.fromEntries(demand.map((input) => [input.name, withUnit(input.value.trim())])),
       value: Number(byId("value").value),
-      duration: byId("duration").value.trim() || undefined,
       preemptible: byId("pinning").hidden || !byId("pinned").checked,
-      ...Object.fromEntries(own),
+      // A slice that runs must not lose its place by asking for more.
+      if_it_fits: this.#existing?.admitted || undefined,
+      ...this.#when.keys,
+      ...readKeys(keys),
     };
   }
 
   async #submit() {
+    const [name, keys] = [byId("name").value, this.#keys()];
     this.#busy = true;
     this.#told = undefined;
     this.#label();
-    tell("", "plain");
+    tell("outcome", "plain");
     try {
-      const slice = await api.request(byId("name").value, this.#keys());
-      const text = slice.state === "running"
-        ? `${slice.name} is admitted: ${allocation(slice, this.#view.me).join(", ")}.`
-        : `${slice.name} is ${slice.state}, and stays on the list: ${slice.reason}.`;
-      tell(text, tone(slice.state));
+      const slice = await api.request(name, keys);
+      tell("outcome", tone(slice.state), [outcome(slice, this.#view.units), ...(slice.warnings ?? [])].join("\n"));
       this.#told = { ...slice, confirmed: false };
     } catch (error) {
-      const unanswered = "The server did not answer. If the request reached it, it will appear in the list.";
-      tell(error instanceof api.Refusal ? error.message : unanswered, "bad");
+      if (error instanceof api.Refusal) tell("outcome", "bad", error.message, ...this.#alternatives(error.offers, name, keys));
+      else tell("outcome", "bad", "The server did not answer. If the request reached it, it will appear in the list.");
     }
     this.#busy = false;
     this.#label();
+    // A disabled button has lost the focus, and the keyboard's user would have to find the form again.
+    if (document.activeElement === document.body) (byId("outcome").querySelector("button") ?? byId("submit")).focus();
+  }
+
+  /** Buttons that send a refused request again, changed to what the refusal says would work. */
+  #alternatives({ earliest_start: earliest, largest_demand: largest }, name, keys) {
+    const retry = (text, change) => quietButton(text, () => {
+      byId("name").value = name;
+      this.#choose(keys.service);
+      for (const input of inputs("demand")) input.value = keys.demand[input.name] ?? "";
+      change();
+      this.show(this.#view);
+      byId("request").requestSubmit();
+    });
+    const { unit } = this.#view.me.services[keys.service];
+    const fits = largest && Object.values(largest).every((most) => most > 0);
+    return [
+      earliest && keys.start && retry(`Book it from ${moment(earliest)}`, () => {
+        this.#when.book({ start: earliest, end: Date.parse(earliest) + Date.parse(keys.end) - Date.parse(keys.start) });
+      }),
+      fits && retry(`Ask for what fits: ${byCluster(largest, unit, atMost)}`, () => {
+        for (const input of inputs("demand")) input.value = largest[input.name] ?? "";
+      }),
+    ];
   }
 }
 
-function tell(text, how) {
-  Object.assign(byId("outcome"), { textContent: text, className: `note ${how}` });
-}
-
-const lackedGrant = ({ keys }) => Object.values(keys).find((key) => key.required && !key.choices.length)?.grant;
-
-function freeOn({ services, resources }, service, unit) {
-  const resource = resources[service] ?? Object.values(resources).find((each) => each.unit === unit);
-  return services.includes(service) ? resource?.free ?? 0 : 0;
-}
-
-function keyField([name, key]) {
-  const box = (attributes, text) =>
-    el("label", { class: "check" }, el("input", { type: "checkbox", name, ...attributes }), text);
-  if (key.type === "boolean") return box({ checked: key.default }, name);
-  if (!key.choices.length) return null;
-  if (key.type === "choices") {
-    return el("fieldset", { class: "wide" },
-      el("legend", { class: "key" }, name),
-      el("div", { class: "line" }, key.choices.map((value) => box({ value }, value))));
-  }
-  return el("label", {},
-    el("span", { class: "key" }, name),
-    el("select", { name },
-      key.default === undefined && !key.required && el("option", { value: "" }, "none"),
-      key.choices.map((value) => el("option", { value, selected: value === key.default }, value))));
+function outcome(slice, units) {
+  const { name, state, reason } = slice;
+  if (state === "running") return `${name} is admitted: ${allocation(slice, units).join(", ")}.`;
+  if (state === "booked") return `${name} is booked: ${span(slice.starts_at, slice.expires_at)}.`;
+  return `${name} is ${state}, and stays on the list${reason ? `: ${reason}` : ""}.`;
 }

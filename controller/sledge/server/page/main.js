@@ -1,6 +1,8 @@
 // Signing in, and keeping the page up to date.
 
 import * as api from "./api.js";
+import { Calendar } from "./calendar.js";
+import { showExplanation, showLogs, saveResults } from "./details.js";
 import { byId, draw, el } from "./dom.js";
 import { RequestForm } from "./form.js";
 import { showActivity, showSlices } from "./slices.js";
@@ -12,16 +14,17 @@ const SHORTEST_GAP_MS = 400;
 
 const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 const form = new RequestForm(() => refresh());
+const calendar = new Calendar((booking) => form.book(booking));
 let refresh = () => {};
 
 async function load() {
   const paths = ["me", "nodes", "slices", "events?limit=10"];
-  const [me, { nodes }, { slices }, { events }] = await Promise.all(paths.map(api.get));
-  return { me, nodes, slices, events, status: me.operator ? await api.get("status") : null };
+  const [me, { nodes, clusters, units }, { slices }, { events }] = await Promise.all(paths.map(api.get));
+  return { me, nodes, clusters, units, slices, events, status: me.operator ? await api.get("status") : null };
 }
 
 function show(view) {
-  const { me, nodes, slices, events, status } = view;
+  const { me, status } = view;
   document.title = `${me.testbed} · sledge-ctl`;
   document.querySelector("main").hidden = byId("session").hidden = false;
   byId("simulated").hidden = !me.simulated;
@@ -29,9 +32,16 @@ function show(view) {
   byId("tenant").textContent = me.operator ? `${me.tenant} (operator)` : me.tenant;
   byId("slices-title").textContent = me.operator ? "All slices" : "My slices";
   draw("alerts", status ? alerts(status) : [], (texts) => texts.map((text) => el("p", { class: "note bad" }, text)));
-  showSlices(slices, me, { change: (slice) => form.load(slice), end });
-  showTestbed(nodes, (cluster) => form.focusOn(cluster));
-  showActivity(events, me);
+  showSlices(view, {
+    explain: (slice) => showExplanation(slice, view),
+    logs: showLogs,
+    results: ({ name }) => saveResults(name),
+    change: (slice) => form.load(slice),
+    end,
+  });
+  showTestbed(view, (cluster) => form.focusOn(cluster));
+  showActivity(view);
+  calendar.show(view);
   form.show(view);
 }
 
@@ -101,6 +111,10 @@ byId("sign-in").addEventListener("submit", (event) => {
   api.session.token = encodeURIComponent(byId("token").value.trim());
   event.target.reset();
   start();
+});
+byId("earlier").addEventListener("submit", (event) => {
+  event.preventDefault();
+  saveResults(byId("earlier-name").value.trim());
 });
 addEventListener("resize", () => refresh());
 document.addEventListener("visibilitychange", () => refresh());

@@ -1,62 +1,91 @@
 // The list of slices, and what has happened to them.
 
-import { draw, el } from "./dom.js";
-import { allocation, moment, timeLeft, tone } from "./words.js";
+import { draw, el, quietButton } from "./dom.js";
+import { moment, span, until } from "./times.js";
+import { allocation, tone } from "./words.js";
 
 const OWN_KEYS = new Set([
   "name", "service", "tenant", "state", "admitted", "allocation", "reason", "detail", "evicted",
-  "source", "request", "expires_at", "simulated", "findings",
+  "source", "request", "starts_at", "expires_at", "preempted_at", "priority", "simulated", "findings",
 ]);
+const WAITING = ["rejected", "evicted"];
 
 const badge = (state) => el("span", { class: `badge ${tone(state)}` }, state);
 const empty = (text) => el("li", { class: "empty muted" }, text);
+const plain = (value) => (typeof value === "object" ? JSON.stringify(value) : value);
 
-export function showSlices(slices, me, actions) {
+export function showSlices({ slices, me, units }, actions) {
   const requestsFirst = Object.values(slices).sort((a, b) => a.source.localeCompare(b.source));
-  const left = requestsFirst.map((slice) => slice.expires_at && timeLeft(slice.expires_at));
-  draw("slices", [slices, me, left], () =>
-    requestsFirst.length ? requestsFirst.map((slice) => sliceRow(slice, me, actions)) : empty("No slices yet."));
+  const countdowns = requestsFirst.map((slice) => [timing(slice), preemption(slice)]);
+  draw("slices", [slices, me, countdowns], () =>
+    requestsFirst.length ? requestsFirst.map((slice) => sliceRow(slice, me, units, actions)) : empty("No slices yet."));
 }
 
-function sliceRow(slice, me, { change, end }) {
+/** The countdown to a slice's start or end, and the times themselves. */
+function timing({ starts_at, expires_at, state }) {
+  const [toStart, left] = [starts_at, expires_at].map((time) => time && until(time));
+  if (toStart) return [state === "booked" && `starts in ${toStart}`, span(starts_at, expires_at)];
+  return expires_at && [left && `${left} left`, `until ${moment(expires_at)}`];
+}
+
+function preemption({ preempted_at: time }) {
+  return time && `A booking takes its room ${until(time) ? `in ${until(time)}, ` : ""}at ${moment(time)}.`;
+}
+
+function sliceRow(slice, me, units, actions) {
   const facts = [
     me.operator && slice.tenant,
     slice.service,
     `value ${slice.request.value ?? 1}`,
+    slice.priority && `priority ${slice.priority}`,
     slice.request.preemptible === false && "not preemptible",
-    slice.expires_at && `until ${moment(slice.expires_at)}`,
-    slice.expires_at && timeLeft(slice.expires_at),
     slice.source === "file" && "set by the operator",
   ];
   const remarks = Object.entries(slice).filter(([key]) => !OWN_KEYS.has(key));
-  const button = (label, click) =>
-    el("button", { type: "button", class: "quiet", "aria-label": `${label} ${slice.name}`, click }, label);
+  const asked = Object.entries(slice.request.demand ?? {}).map(([cluster, text]) =>
+    `${typeof text === "number" ? `${text} ${units[slice.service] ?? ""}` : text} in ${cluster}`);
+  const [countdown, times] = timing(slice) || [];
   return el("li", { "data-slice": slice.name },
     el("div", { class: "line" },
       el("strong", {}, slice.name),
       badge(slice.state),
       el("span", { class: "muted facts" }, facts.filter(Boolean).join(" · ")),
-      slice.source === "api" && el("span", { class: "end" },
-        slice.tenant === me.tenant && button("Change", () => change(slice)),
-        button("End", () => end(slice)))),
-    (slice.admitted || remarks.length > 0) && el("div", { class: "line" },
-      allocation(slice, me).map((text) => el("span", { class: "chip" }, text)),
-      remarks.map(([key, value]) => el("span", { class: "muted" }, `${key} ${value}`))),
+      el("span", { class: "end" }, buttons(slice, me, actions))),
+    el("div", { class: "line" },
+      slice.admitted ? allocation(slice, units).map((text) => el("span", { class: "chip" }, text))
+        : asked.map((text) => el("span", { class: "chip asked" }, text)),
+      countdown && el("span", { class: "countdown" }, countdown),
+      times && el("span", { class: "muted" }, times),
+      remarks.map(([key, value]) => el("span", { class: "muted" }, `${key} ${plain(value)}`))),
+    slice.preempted_at && el("p", { class: "note wait" }, preemption(slice)),
     (slice.findings ?? []).map((text) => el("p", { class: "reason" }, text)),
     slice.reason && el("p", { class: "reason" }, slice.detail ?? slice.reason));
 }
 
-export function showActivity(events, me) {
-  draw("activity", events, () =>
-    events.length ? events.toReversed().map((event) => eventRow(event, me)) : empty("Nothing has happened yet."));
+function buttons(slice, me, { explain, logs, results, change, end }) {
+  const button = (text, action, label = text) => quietButton(text, () => action(slice), `${label} ${slice.name}`);
+  const rented = slice.source === "api";
+  const hasRun = slice.admitted || slice.evicted || ["done", "failed"].includes(slice.state);
+  return [
+    WAITING.includes(slice.state) && !slice.starts_at && button("Explain", explain),
+    (slice.admitted || slice.state === "done") && button("Logs", logs, "Logs of"),
+    hasRun && me.services[slice.service]?.results && button("Results", results, "Results of"),
+    rented && slice.tenant === me.tenant && slice.service in me.services && button("Change", change),
+    rented && button("End", end),
+  ];
 }
 
-function eventRow({ at, event, why, slice }, me) {
-  const story = [allocation(slice, me).join(", "), why].filter(Boolean).join(" · ");
+export function showActivity({ events, units }) {
+  draw("activity", events, () =>
+    events.length ? events.toReversed().map((event) => eventRow(event, units)) : empty("Nothing has happened yet."));
+}
+
+function eventRow({ at, event, why, slice }, units) {
+  const story = [allocation(slice, units).join(", "), why].filter(Boolean).join(" · ");
   return el("li", {},
     el("div", { class: "line" },
       el("strong", {}, slice.name),
       badge(event),
-      el("time", { class: "muted end", datetime: at }, moment(at))),
+      el("time", { class: "muted end", datetime: at }, moment(at, { second: "2-digit" }))),
     story && el("p", { class: "muted" }, story));
 }

@@ -1,12 +1,13 @@
 // Clusters and nodes: a map of those that have a position, and a card for each cluster.
 
 import { byId, draw, el, svg } from "./dom.js";
-import { share, tone } from "./words.js";
+import { amount, atMost, share, tone } from "./words.js";
 
 const MARGIN = 48;
 const MOST_HEIGHT = 320;
 const HEADROOM = 18;
 const HUES = 6;
+const CPU_PARTS = ["own", "collateral", "idle", "free"];
 
 export function clustersOf(nodes) {
   const clusters = new Map();
@@ -16,29 +17,58 @@ export function clustersOf(nodes) {
   return [...clusters].map(([name, members], index) => ({ name, members, hue: `hue${index % HUES}` }));
 }
 
-export function showTestbed(nodes, onPick) {
+export const clustersWith = (service, nodes) =>
+  clustersOf(nodes).filter(({ members }) => members.some((node) => node.services.includes(service)));
+
+/** The services that the tenant may ask for and that some node gives. */
+export const offered = ({ me, nodes }) => Object.keys(me.services).filter((name) => clustersWith(name, nodes).length);
+
+export function showTestbed({ nodes, clusters: largest, units }, onPick) {
   const clusters = clustersOf(nodes);
-  draw("clusters", clusters, () => clusters.map(clusterCard));
+  draw("clusters", [clusters, largest], () => clusters.map((each) => clusterCard(each, largest[each.name], units)));
   const width = byId("map").clientWidth;
   draw("map", [clusters, width], () => map(clusters, width, onPick));
 }
 
-function clusterCard({ name, members, hue }) {
-  return el("article", { class: `card cluster ${hue}` }, el("h3", {}, name), members.map(nodeRow));
+function clusterCard({ name, members, hue }, largest, units) {
+  const given = Object.entries(largest).filter(([service]) => members.some((node) => node.services.includes(service)));
+  return el("article", { class: `card cluster ${hue}`, "data-cluster": name },
+    el("h3", {}, name),
+    el("p", { class: "muted" }, "Largest request that fits now"),
+    el("div", { class: "line" }, given.map(([service, most]) =>
+      el("span", { class: most ? "chip" : "chip muted" }, `${service} `, el("b", {}, most ? atMost(most, units[service]) : "none")))),
+    members.map(nodeRow));
 }
 
 function nodeRow(node) {
-  return el("div", { class: `node ${node.state}`, "data-node": node.name },
+  return el("div", { class: `node ${node.cpu ? "up" : ""}`, "data-node": node.name },
     el("div", { class: "line" },
       el("strong", {}, node.name),
       node.state !== "up" && el("span", { class: `badge ${tone(node.state)}` }, node.state),
+      node.out_of_service && el("span", { class: "badge wait" }, "out of service"),
       el("span", { class: "muted end" }, node.services.join(" · "))),
     node.host && el("p", { class: "muted" }, node.host),
-    Object.entries(node.resources).map(([name, { free, capacity, unit }]) =>
+    Object.entries(node.resources).map(([name, { free, capacity, unit }]) => [
       el("div", { class: "gauge" },
         el("span", { class: "muted" }, name),
-        el("progress", { value: free, max: capacity, "aria-label": `free ${name} on ${node.name}` }),
-        el("span", {}, share(free, capacity, unit)))));
+        name === "compute" && node.cpu ? bar(CPU_PARTS.map((part) => [part, node.cpu[part]]), capacity)
+          : bar([["own", capacity - free], ["free", free]], capacity),
+        el("span", {}, `${share(free, capacity, unit)} free`)),
+      name === "compute" && node.cpu && cpuKey(node.cpu),
+    ]).flat());
+}
+
+/** The figures stand beside it as text, so screen readers skip it. */
+function bar(parts, whole) {
+  const before = (index) => parts.slice(0, index).reduce((sum, [, size]) => sum + size, 0);
+  return svg("svg", { class: "bar", viewBox: `0 0 ${whole} 1`, preserveAspectRatio: "none", "aria-hidden": "true" },
+    parts.map(([part, size], index) => svg("rect", { class: part, x: before(index), width: Math.max(0, size), height: 1 })));
+}
+
+function cpuKey(cpu) {
+  const taken = CPU_PARTS.filter((part) => part !== "free" && cpu[part] > 0);
+  return taken.length > 0 && el("p", { class: "line muted cpu" },
+    taken.map((part) => el("span", { class: `swatch ${part}` }, `${part} ${amount(cpu[part], "")}`)));
 }
 
 function map(clusters, width, onPick) {
@@ -81,10 +111,11 @@ function area({ name, members, hue }, project, onPick) {
     members.map((node, index) => marker(node, points[index])));
 }
 
-function marker({ name, state, resources: { compute } }, [x, y]) {
-  const free = compute.free / compute.capacity;
-  return svg("g", { class: `marker ${state}`, transform: `translate(${x} ${y - 6})`, "data-marker": name },
-    svg("title", {}, `${name}: ${state}, ${share(compute.free, compute.capacity, compute.unit)} free`),
+function marker({ name, state, cpu, resources: { compute } }, [x, y]) {
+  const { free: cores, capacity, unit } = compute ?? { free: 0, capacity: 0, unit: "cores" };
+  const free = capacity && cores / capacity;
+  return svg("g", { class: `marker ${cpu ? "up" : ""}`, transform: `translate(${x} ${y - 6})`, "data-marker": name },
+    svg("title", {}, `${name}: ${state}, ${share(cores, capacity, unit)} free`),
     svg("circle", { class: "track", r: 9 }),
     svg("circle", { class: "ring", r: 9, pathLength: 1, "stroke-dasharray": `${free} 1`, transform: "rotate(-90)" }),
     svg("text", { y: 25 }, name));

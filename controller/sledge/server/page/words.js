@@ -1,48 +1,36 @@
-// Amounts, times and states as people read them.
+// Amounts and states as people read them.
 
 const STORAGE = [["TB", 1e6], ["GB", 1e3]];
-const PERIODS = [["d", 86400], ["h", 3600], ["min", 60], ["s", 1]];
 const TONES = {
-  good: ["running", "admitted", "recovered", "up"],
-  wait: ["pending", "rejected", "evicted", "unknown", "silent", "refused"],
+  good: ["running", "admitted", "started", "recovered", "done", "up"],
+  ahead: ["booked"],
+  wait: ["pending", "rejected", "evicted", "preemption", "unknown", "silent", "refused"],
   bad: ["down", "failed", "invalid", "lost"],
 };
 
-const number = (value) => String(Math.round(value * 100) / 100);
+/** Free amounts are rounded down, so that a request for what is shown fits. */
+export const roundedDown = (value, places = 2) => Math.floor(value * 10 ** places + 1e-6) / 10 ** places;
 
-function scaled(value, unit) {
+/** The unit in which to show a value, and its size in the API's unit. */
+export function scaled(value, unit) {
   return (unit === "MB" && STORAGE.find(([, size]) => value >= size)) || [unit, 1];
 }
 
-export function amount(value, unit) {
+export function amount(value, unit = "", round = (exact) => Math.round(exact * 100) / 100) {
   const [name, size] = scaled(value, unit);
-  return `${number(value / size)} ${value === size ? name.replace(/s$/, "") : name}`;
+  const shown = round(value / size);
+  return `${shown} ${shown === 1 ? name.replace(/s$/, "") : name}`.trim();
 }
+
+export const atMost = (value, unit) => amount(value, unit, roundedDown);
 
 export const share = (part, whole, unit) =>
-  `${number(part / scaled(whole, unit)[1])} of ${amount(whole, unit)}`;
-
-export function period(seconds) {
-  const [name, size] = PERIODS.find(([, size]) => seconds % size === 0) ?? PERIODS.at(-1);
-  return `${number(seconds / size)} ${name}`;
-}
-
-export function moment(text) {
-  const date = new Date(text);
-  const today = date.toDateString() === new Date().toDateString();
-  return date.toLocaleString([], today ? { timeStyle: "medium" } : { dateStyle: "medium", timeStyle: "short" });
-}
-
-// In its two largest units, to the minute.
-export function timeLeft(text) {
-  const minutes = Math.ceil((new Date(text) - Date.now()) / 60000);
-  const parts = [[Math.floor(minutes / 1440), "d"], [Math.floor(minutes / 60) % 24, "h"], [minutes % 60, "min"]];
-  return minutes > 0 ? `${parts.filter(([count]) => count).slice(0, 2).flat().join(" ")} left` : "";
-}
+  `${roundedDown(part / scaled(whole, unit)[1])} of ${amount(whole, unit)}`;
 
 export const tone = (state) => Object.keys(TONES).find((key) => TONES[key].includes(state)) ?? "plain";
 
-export const allocation = (slice, me) =>
-  Object.entries(slice.allocation).map(
-    ([node, value]) => `${amount(value, me.services[slice.service]?.unit ?? "")} on ${node}`,
-  );
+export const allocation = (slice, units) =>
+  Object.entries(slice.allocation).map(([node, value]) => `${amount(value, units[slice.service])} on ${node}`);
+
+export const byCluster = (amounts, unit, show = amount) =>
+  Object.entries(amounts).map(([cluster, value]) => `${show(value, unit)} in ${cluster}`).join(", ");

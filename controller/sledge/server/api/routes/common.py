@@ -3,8 +3,10 @@
 from collections.abc import Callable
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Query
+from fastapi import APIRouter, HTTPException, Query
 
+from sledge.control import Plan
+from sledge.server.api.auth import AppState
 from sledge.server.api.schemas import ErrorBody
 
 PAGE_SIZE = 200
@@ -25,3 +27,11 @@ def errors(**meanings: str) -> dict[int | str, dict[str, Any]]:
 
 
 UNKNOWN_SLICE = errors(_404="You have no slice of that name")
+NO_PLAN = errors(_503="Nothing has been decided since the server started")
+
+
+def latest_plan(app: AppState) -> Plan:
+    if (plan := app.loop.plan) is None:
+        advice = "nothing has been decided since the server started. Try again later"
+        raise HTTPException(503, advice, {"Retry-After": "5"})
+    return plan

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import AsyncIterator
 from typing import Annotated
 
-from fastapi import Depends, Header, HTTPException, Query
+from fastapi import Depends, Header, Query
 from fastapi.concurrency import run_in_threadpool
 from fastapi.sse import EventSourceResponse, ServerSentEvent
 
@@ -29,16 +29,6 @@ def events(app: App, caller: Caller, after: EventId = None, limit: Limit = PAGE_
     return Events(simulated=app.loop.controller.simulated, events=found, last=last)
 
 
-async def _count_stream(app: App, caller: Caller) -> AsyncIterator[None]:
-    if app.streams.count(caller.tenant) >= MAX_STREAMS:
-        raise HTTPException(429, f"you have {MAX_STREAMS} streams open", {"Retry-After": "5"})
-    app.streams.append(caller.tenant)
-    try:
-        yield
-    finally:
-        app.streams.remove(caller.tenant)
-
-
 def _stream_start(
     app: App,
     caller: Caller,
@@ -51,7 +41,9 @@ def _stream_start(
 
 
 @router.get(
-    "/events/stream", response_class=EventSourceResponse, dependencies=[Depends(_count_stream)]
+    "/events/stream",
+    response_class=EventSourceResponse,
+    dependencies=[Depends(auth.at_most(MAX_STREAMS, "streams"))],
 )
 async def stream(
     app: App,

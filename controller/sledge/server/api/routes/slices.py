@@ -1,4 +1,4 @@
-"""The routes that list, request and end slices."""
+"""The routes that list, request, explain and end slices."""
 
 import asyncio
 from concurrent.futures import Future
@@ -6,15 +6,18 @@ from typing import Any
 
 from fastapi import HTTPException, Request, Response
 from fastapi.concurrency import run_in_threadpool
+from fastapi.responses import JSONResponse
 from pydantic_core import from_json
 
+from sledge.errors import Mistake
 from sledge.server.api import schemas
 from sledge.server.api.auth import App, AppState, Caller
 from sledge.server.api.routes.common import UNKNOWN_SLICE, Router, errors
-from sledge.server.api.schemas import Slices
+from sledge.server.api.schemas import ConflictBody, SliceExplanation, Slices
 from sledge.server.reconcile.loop import RoundResult
 from sledge.server.storage import models
 from sledge.server.storage.models import SliceStatus
+from sledge.server.tenancy.requests import ConflictError, UnknownSliceError
 from sledge.server.tenancy.tokens import TokenOwner
 from sledge.testbed import quantities
 
@@ -38,12 +41,34 @@ def slice(app: App, caller: Caller, name: str) -> SliceStatus:
     return app.requests.slice(caller, name)
 
 
+@router.get(
+    "/slices/{name}/explain",
+    response_model=SliceExplanation,
+    responses=UNKNOWN_SLICE | errors(_409="It takes no part in admission"),
+)
+async def explain(app: App, caller: Caller, name: str) -> Response:
+    """The value that would get a slice in, what that would evict, and the demand that fits now."""
+    plan, own = app.loop.plan, await run_in_threadpool(app.requests.slices, caller)
+    if not (status := own.get(name)):
+        raise UnknownSliceError
+    # The plan may be of an earlier slice of this name, which was another tenant's.
+    planned = plan and name in plan.slices and plan.slices[name].tenant == status.tenant
+    if not (plan and planned) or status.state == "pending":
+        cause = f"is {status.state}, so its value and demand are not what keeps it out"
+        raise ConflictError(Mistake((name,), ": ".join(filter(None, [cause, status.reason]))))
+    explanation = await app.figures.explanation(plan, name)
+    if not caller.operator:
+        mine = [other for other, each in plan.slices.items() if caller.sees(each.tenant)]
+        explanation = explanation.for_tenant(mine)
+    return JSONResponse(explanation.to_dict())  # with its nulls, as the command prints it
+
+
 @router.put(
     "/slices/{name}",
     responses=_PENDING
+    | {409: {"model": ConflictBody, "description": "The name is taken, or it cannot be had"}}
     | errors(
         _403="Beyond your limits or grants",
-        _409="The name is taken, or the change cannot be made",
         _413="The body is too large",
         _422="The body has mistakes",
     ),

@@ -4,6 +4,7 @@ from sledge.server.api import catalog
 from sledge.server.api.auth import App, Caller
 from sledge.server.api.routes.common import Router
 from sledge.server.api.schemas import Nodes, TenantInfo
+from sledge.services import SERVICES
 
 router = Router()
 
@@ -19,14 +20,23 @@ def me(app: App, caller: Caller) -> TenantInfo:
         tenant=caller.tenant,
         operator=caller.operator,
         services=catalog.services(own),
-        **own.model_dump(include=set(TenantInfo.model_fields)),
+        **own.model_dump(include=TenantInfo.model_fields.keys() - {"services"}),
     )
 
 
 @router.get("/nodes")
-def nodes(app: App, caller: Caller) -> Nodes:
-    """What can be rented."""
-    loop = app.loop
+async def nodes(app: App, caller: Caller) -> Nodes:
+    """What can be rented, and how much of it would be admitted now."""
+    loop, plan, health = app.loop, app.loop.plan, app.loop.health
     testbed = loop.reloader.in_force.testbed
-    listed = catalog.nodes(testbed, loop.plan, loop.health, operator=caller.operator)
-    return Nodes(simulated=loop.controller.simulated, nodes=listed)
+    capacity = await app.figures.capacity(plan, frozenset(health.errors)) if plan else None
+    listed = catalog.nodes(
+        testbed, plan.nodes if plan else {}, capacity, health, operator=caller.operator
+    )
+    nothing = {node.cluster: dict.fromkeys(SERVICES, 0) for node in testbed.nodes.values()}
+    return Nodes(
+        simulated=loop.controller.simulated,
+        nodes=listed,
+        clusters={**nothing, **(capacity.clusters if capacity else {})},
+        units={name: service.measure.unit for name, service in SERVICES.items()},
+    )

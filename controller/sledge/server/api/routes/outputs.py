@@ -1,0 +1,89 @@
+"""The routes that give a tenant its slices' logs and results."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from typing import Annotated
+from urllib.parse import quote
+
+from fastapi import Depends, HTTPException, Query
+from fastapi.responses import StreamingResponse
+
+from sledge.control import NoResultsError
+from sledge.errors import HostError, InputError
+from sledge.server.api import auth
+from sledge.server.api.auth import App, Caller
+from sledge.server.api.routes.common import UNKNOWN_SLICE, Router, errors
+from sledge.server.api.schemas import Logs, UnitLog
+from sledge.server.tenancy.tokens import TokenOwner
+
+MAX_READS = 2
+"""For each tenant: how many downloads it may have open, and likewise requests for logs."""
+
+_TAR = "application/x-tar"
+_UNREADABLE = errors(_502="A node could not be read")
+
+log = logging.getLogger(__name__)
+router = Router()
+
+
+@router.get(
+    "/slices/{name}/logs",
+    dependencies=[Depends(auth.at_most(MAX_READS, "requests for logs"))],
+    responses=UNKNOWN_SLICE | _UNREADABLE,
+)
+def logs(
+    app: App, caller: Caller, name: str, lines: Annotated[int, Query(ge=1, le=1000)] = 200
+) -> Logs:
+    """The last lines of each program that runs for this slice alone."""
+    app.requests.slice(caller, name)
+    controller, testbed = app.loop.controller, app.loop.reloader.in_force.testbed
+    try:
+        with _reading(caller, f"the logs of {name}"):
+            texts = controller.logs(testbed, name, lines, tenant=_only(caller))
+    except InputError:  # a request that has no units, and so is unknown to the hosts
+        texts = {}
+    found = [UnitLog(node=id.node, unit=id.name, text=text) for id, text in sorted(texts.items())]
+    return Logs(simulated=controller.simulated, slice=name, logs=found)
+
+
+def _archive(app: App, caller: Caller, name: str) -> Iterator[Iterator[bytes]]:
+    """A dependency, so that the session to the node is closed however the download ends."""
+    controller, testbed = app.loop.controller, app.loop.reloader.in_force.testbed
+    try:
+        with _reading(caller, f"the results of {name}"):
+            chunks = controller.results_archive(testbed, name, tenant=_only(caller))
+    except NoResultsError:
+        raise HTTPException(404, "you have no results of a slice of that name") from None
+    with closing(chunks):
+        yield chunks
+
+
+@router.get(
+    "/slices/{name}/results",
+    response_class=StreamingResponse,
+    dependencies=[Depends(auth.at_most(MAX_READS, "downloads"))],
+    responses={200: {"content": {_TAR: {}}}}
+    | errors(_404="You have no results under that name")
+    | _UNREADABLE,
+)
+def results(name: str, chunks: Annotated[Iterator[bytes], Depends(_archive)]) -> StreamingResponse:
+    """A tar archive with a folder for each node. It can be had after the slice has ended too."""
+    disposition = f'attachment; filename="{quote(name)}.tar"'
+    return StreamingResponse(chunks, media_type=_TAR, headers={"Content-Disposition": disposition})
+
+
+def _only(caller: TokenOwner) -> str | None:
+    """The tenant to whose programs and files the caller is limited."""
+    return None if caller.operator else caller.tenant
+
+
+@contextmanager
+def _reading(caller: TokenOwner, what: str) -> Iterator[None]:
+    """A host's error names the host, so a tenant gets only the fact."""
+    try:
+        yield
+    except HostError as error:
+        log.warning("%r cannot be read: %s", what, error)
+        why = str(error) if caller.operator else "a node could not be asked. Try again later"
+        raise HTTPException(502, f"{what} cannot be read: {why}") from None
