@@ -1,11 +1,12 @@
 """The three algorithms on the paper's problem, beside the MILP as printed."""
 
-import resource
+import re
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from itertools import pairwise
 from multiprocessing import get_context
+from pathlib import Path
 from statistics import fmean, median
 
 from benchmarks.solvers.timing import Timed, judge, timed
@@ -63,8 +64,9 @@ def _beside_the_baseline(seed: int) -> tuple[Timed, Timed, Timed]:
 def _at_scale(nodes: int) -> tuple[Timed, float]:
     _warm_up()
     run = timed(solve, generate(nodes))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return replace(run, result=run.result.status), peak * 1024 / 1e6
+    # Not `ru_maxrss`, which starts from the peak of the parent process.
+    [peak] = re.findall(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text())
+    return replace(run, result=run.result.status), int(peak) * 1024 / 1e6
 
 
 def limited() -> Iterator[bool]:

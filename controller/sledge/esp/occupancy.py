@@ -56,7 +56,7 @@ class NodeLoads:
                         load[self.problem.resources.index(resource)] += idle
                 left = tuple([(size, n - grant.grains.count(size)) for size, n in use.grains])
                 self.devices[place] = DeviceUse(use.type, use.seats - 1, left)
-            self.used[grant.node] = load
+            self.used[grant.node] = tuple(load)  # the garbage collector skips tuples of numbers
 
     def after(self, request: Request, grants: Sequence[Grant]) -> "NodeLoads | None":
         """A copy with `grants` added, or None if they do not fit."""
