@@ -1,16 +1,20 @@
 """Decide which slices to admit: build the Edge Slicing Problem, solve it, and make the units."""
 
+import math
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 
 from sledge import esp
+from sledge.control.planning.followers import Followers
+from sledge.control.planning.nodes import build_node, declared, less_results, resources_of
 from sledge.control.planning.rejections import Rejection, lost_by_growing, reason
 from sledge.errors import InputError, Mistake
+from sledge.esp.time_budget import TimeBudget
 from sledge.hosts import DockerQuery, Report, Unit, UnitId
-from sledge.services import SERVICES, Offer, Situation
-from sledge.testbed import Node, Testbed
+from sledge.services import SERVICES, Situation
+from sledge.testbed import Testbed
 
 
 @dataclass(frozen=True)
@@ -70,11 +74,24 @@ def admit(situation: Situation, policy: Policy) -> Admission:
     problem = build_problem(situation, policy.avoid)
     if policy.count:
         problem = problem.with_unit_values()
-    solution = esp.solve(
-        problem, policy.algorithm, epsilon=policy.epsilon, time_limit=policy.time_limit
-    )
-    shortfalls = esp.explain_all(problem, solution)
-    reasons = {name: reason(lack, solution.algorithm) for name, lack in shortfalls.items()}
+    finished = _finished(situation)
+    followers = Followers(situation, finished)
+    budget = TimeBudget.of(math.inf if policy.time_limit is None else policy.time_limit)
+
+    def solve(problem: esp.Problem) -> esp.Solution:
+        # With followers, another solve may be needed.
+        limit = budget.left / 2 if followers.leaders else policy.time_limit
+        return esp.solve(problem, policy.algorithm, epsilon=policy.epsilon, time_limit=limit)
+
+    problem, solution = followers.solve(problem, solve)
+    results: defaultdict[str, float] = defaultdict(float)  # by cluster
+    for name, megabytes in _kept_results(situation, finished).items():
+        if name in problem.node:
+            results[problem.node[name].cluster] += megabytes
+    reasons = {
+        name: followers.reason(name, reason(lack, solution.algorithm, results), solution)
+        for name, lack in esp.explain_all(problem, solution).items()
+    }
     units: list[Unit] = []
     warnings = [*lost_by_growing(problem, reasons)]
     for service in SERVICES.values():
@@ -113,23 +130,20 @@ def build_problem(situation: Situation, avoid: Collection[tuple[str, str]] = ())
     for name, node in avoid:
         avoided[name].add(node)
     requests = []
-    kept: defaultdict[str, float] = defaultdict(float)  # finished slices' results, by node
+    finished = _finished(situation)
     for name, each in sorted(testbed.slices.items()):
-        finished = SERVICES[each.service].finished(views[each.service], name)
-        for node, megabytes in finished.items():
-            kept[node] += megabytes
         request = replace(
             build_request(views[each.service], name),
             running=_with_unseen(situation, name, running.get(name, ())),
             excluded_nodes=frozenset(avoided[name]),
         )
-        requests.append(_unfinished(testbed, request, finished))
-    resources = _resources(testbed)
+        requests.append(_unfinished(testbed, request, finished.get(name, ())))
+    resources = resources_of(testbed)
     in_service = sorted(testbed.nodes.keys() - situation.lost)
-    return esp.Problem.of(
+    problem = esp.Problem.of(
         resources,
         SERVICES,
-        (_node(situation, name, resources, kept[name]) for name in in_service),
+        (build_node(situation, name, resources, _down(situation, name)) for name in in_service),
         requests,
         steps={name: service.step for name, service in SERVICES.items() if service.step},
         pools={
@@ -138,6 +152,7 @@ def build_problem(situation: Situation, avoid: Collection[tuple[str, str]] = ())
             for pool, size in service.pools(views[name]).items()
         },
     )
+    return less_results(problem, _kept_results(situation, finished))
 
 
 def build_request(situation: Situation, name: str) -> esp.Request:
@@ -145,10 +160,10 @@ def build_request(situation: Situation, name: str) -> esp.Request:
     testbed, asked = situation.testbed, situation.testbed.slices[name]
     service = SERVICES[asked.service]
     reserves = {
-        node_name: declared
+        node_name: amounts
         for node_name, node in testbed.nodes.items()
         if node.cluster in asked.demand and node_name not in situation.lost
-        if (declared := _declared(node, service.reserves(testbed, name, node_name)))
+        if (amounts := declared(node, service.reserves(testbed, name, node_name)))
     }
     return esp.Request(
         name,
@@ -163,16 +178,31 @@ def build_request(situation: Situation, name: str) -> esp.Request:
     )
 
 
-def _declared(node: Node, amounts: Mapping[str, float]) -> dict[str, float]:
-    """Those amounts of memory and storage that count. What a node leaves out limits nothing."""
-    capacity = {"memory": node.memory, "storage": node.storage}
-    return {name: each for name, each in amounts.items() if each and capacity[name] is not None}
+def _down(situation: Situation, node: str) -> set[str]:
+    if node not in situation.without_docker:
+        return set()
+    return {service for service in SERVICES if uses_docker(situation.testbed, service, node)}
 
 
-def _resources(testbed: Testbed) -> tuple[str, ...]:
-    if any(node.memory is not None for node in testbed.nodes.values()):
-        return "compute", "storage", "memory"
-    return "compute", "storage"
+def _finished(situation: Situation) -> dict[str, Mapping[str, float]]:
+    """By slice: the nodes on which it has run to its end, and the megabytes that it keeps there."""
+    views = {name: _seen_by(name, situation) for name in SERVICES}
+    return {
+        name: nodes
+        for name, each in situation.testbed.slices.items()
+        if (nodes := SERVICES[each.service].finished(views[each.service], name))
+    }
+
+
+def _kept_results(
+    situation: Situation, finished: Mapping[str, Mapping[str, float]]
+) -> dict[str, float]:
+    """By node, the megabytes of the results of slices that are done or gone."""
+    kept = defaultdict(float, situation.leftover)
+    for nodes in finished.values():
+        for node, megabytes in nodes.items():
+            kept[node] += megabytes
+    return kept
 
 
 def _unfinished(testbed: Testbed, request: esp.Request, finished: Collection[str]) -> esp.Request:
@@ -236,66 +266,3 @@ def _seen_by(service: str, situation: Situation) -> Situation:
         running=tuple(unit for unit in situation.running if unit.service == service),
         observed=tuple(seen for seen in situation.observed if seen.unit.service == service),
     )
-
-
-def _node(situation: Situation, name: str, resources: Sequence[str], kept: float) -> esp.Node:
-    testbed, node = situation.testbed, situation.testbed.nodes[name]
-    offers = {
-        service: offer
-        for service in SERVICES
-        if (offer := _offer(testbed, name, service))
-        and not (name in situation.without_docker and uses_docker(testbed, service, name))
-    }
-    devices = tuple(
-        esp.Device(
-            radio.address,
-            tuple(
-                esp.Mode(service, offer.grains, _idle(node, offer), offer.seats)
-                for service, offer in offers.items()
-                if offer.grains and radio.serves(service)
-            ),
-        )
-        for radio in node.radios
-    )
-    costs = [offers.get(service, Offer()) for service in SERVICES]
-    # On a node that declares no storage, storage limits nothing.
-    storage = tuple(0 if node.storage is None else cost.storage for cost in costs)
-    capacity = {
-        "compute": max(0, len(node.usable_cores) - situation.without_docker.get(name, 0)),
-        "storage": max(0, (node.storage or 0) - kept),
-        "memory": node.memory or 0,
-    }
-    collateral = {
-        "compute": tuple(cost.cores for cost in costs),
-        "storage": storage,
-        "memory": (0,) * len(costs),  # it is only reserved, and grows with no slice's demand
-    }
-    return esp.Node(
-        name,
-        node.cluster,
-        capacity=tuple(capacity[resource] for resource in resources),
-        collateral=tuple(collateral[resource] for resource in resources),
-        devices=tuple(device for device in devices if device.modes),
-        barred=frozenset(SERVICES.keys() - offers.keys()),
-    )
-
-
-def _idle(node: Node, offer: Offer) -> dict[str, float]:
-    return {"compute": offer.idle_cores, **_declared(node, {"memory": offer.idle_memory})}
-
-
-def _offer(testbed: Testbed, name: str, service: str) -> Offer | None:
-    """The service's offer, at the costs that the node's `collateral` gives."""
-    node = testbed.nodes[name]
-    if SERVICES[service].step is None and not any(radio.serves(service) for radio in node.radios):
-        return None
-    offer = SERVICES[service].offer(testbed, name)
-    if offer is None or service not in node.collateral:
-        return offer
-    # Collateral adds to the service's own resource: a core of transcoding costs that core plus
-    # its collateral.
-    own = SERVICES[service].resource
-    costs = node.collateral[service].model_dump(exclude_none=True)
-    if own in costs:
-        costs[own] += getattr(offer, own)
-    return replace(offer, **costs)

@@ -27,7 +27,10 @@ class Rejection:
         return f"{self.cause} ({self.lost_to})" if self.lost_to else self.cause
 
 
-def reason(lack: esp.Shortfall | None, algorithm: esp.Algorithm) -> Rejection:
+def reason(
+    lack: esp.Shortfall | None, algorithm: esp.Algorithm, results: Mapping[str, float] | None = None
+) -> Rejection:
+    """`results` has the megabytes that the results of ended slices take in each cluster."""
     if lack is None:
         return Rejection(f"it fits, but {algorithm} passed it over in the time it had")
     free, needed = _number(lack.free), _number(lack.needed)
@@ -58,6 +61,8 @@ def reason(lack: esp.Shortfall | None, algorithm: esp.Algorithm) -> Rejection:
     ]
     if len(lack.holders) > _HOLDERS_NAMED:
         holders.append(f"and {len(lack.holders) - _HOLDERS_NAMED} more")
+    if lack.name == "storage" and (kept := (results or {}).get(lack.cluster or "")):
+        holders.append(f"results of ended slices take {_number(kept)} until `destroy --purge`")
     return Rejection(cause, ("held by " if holders and not counted else "") + ", ".join(holders))
 
 

@@ -1,0 +1,102 @@
+"""State a testbed's nodes for the solver: what each has, and what each service costs on it."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+
+from sledge import esp
+from sledge.esp.greedy import keep_running
+from sledge.services import SERVICES, Offer, Situation
+from sledge.testbed import Node, Testbed
+
+
+def declared(node: Node, amounts: Mapping[str, float]) -> dict[str, float]:
+    """Those amounts of memory and storage that count. What a node leaves out limits nothing."""
+    capacity = {"memory": node.memory, "storage": node.storage}
+    return {name: each for name, each in amounts.items() if each and capacity[name] is not None}
+
+
+def resources_of(testbed: Testbed) -> tuple[str, ...]:
+    if any(node.memory is not None for node in testbed.nodes.values()):
+        return "compute", "storage", "memory"
+    return "compute", "storage"
+
+
+def build_node(
+    situation: Situation, name: str, resources: Sequence[str], down: Collection[str]
+) -> esp.Node:
+    """`down` names the services that the node cannot run for now."""
+    testbed, node = situation.testbed, situation.testbed.nodes[name]
+    offers = {
+        service: offer
+        for service in SERVICES
+        if service not in down and (offer := _offer(testbed, name, service))
+    }
+    devices = tuple(
+        esp.Device(
+            radio.address,
+            tuple(
+                esp.Mode(service, offer.grains, _idle(node, offer), offer.seats)
+                for service, offer in offers.items()
+                if offer.grains and radio.serves(service)
+            ),
+        )
+        for radio in node.radios
+    )
+    costs = [offers.get(service, Offer()) for service in SERVICES]
+    # On a node that declares no storage, storage limits nothing.
+    storage = tuple(0 if node.storage is None else cost.storage for cost in costs)
+    capacity = {
+        "compute": max(0, len(node.usable_cores) - situation.without_docker.get(name, 0)),
+        "storage": node.storage or 0,
+        "memory": node.memory or 0,
+    }
+    collateral = {
+        "compute": tuple(cost.cores for cost in costs),
+        "storage": storage,
+        "memory": (0,) * len(costs),  # it is only reserved, and grows with no slice's demand
+    }
+    return esp.Node(
+        name,
+        node.cluster,
+        capacity=tuple(capacity[resource] for resource in resources),
+        collateral=tuple(collateral[resource] for resource in resources),
+        devices=tuple(device for device in devices if device.modes),
+        barred=frozenset(SERVICES.keys() - offers.keys()),
+    )
+
+
+def _idle(node: Node, offer: Offer) -> dict[str, float]:
+    return {"compute": offer.idle_cores, **declared(node, {"memory": offer.idle_memory})}
+
+
+def _offer(testbed: Testbed, name: str, service: str) -> Offer | None:
+    """The service's offer, at the costs that the node's `collateral` gives."""
+    node = testbed.nodes[name]
+    if SERVICES[service].step is None and not any(radio.serves(service) for radio in node.radios):
+        return None
+    offer = SERVICES[service].offer(testbed, name)
+    if offer is None or service not in node.collateral:
+        return offer
+    # Collateral adds to the service's own resource: a core of transcoding costs that core plus
+    # its collateral.
+    own = SERVICES[service].resource
+    costs = node.collateral[service].model_dump(exclude_none=True)
+    if own in costs:
+        costs[own] += getattr(offer, own)
+    return replace(offer, **costs)
+
+
+def less_results(problem: esp.Problem, kept: Mapping[str, float]) -> esp.Problem:
+    """Take the megabytes of results that each node keeps off its storage.
+
+    What running slices hold is never taken, or one slice's end could evict another.
+    """
+    if not any(kept.values()):
+        return problem
+    running, z = keep_running(problem), problem.resources.index("storage")
+
+    def less(node: esp.Node) -> esp.Node:
+        left = max(node.capacity[z] - kept.get(node.name, 0), running.load(node.name)[z])
+        return replace(node, capacity=(*node.capacity[:z], left, *node.capacity[z + 1 :]))
+
+    return replace(problem, nodes=tuple(map(less, problem.nodes)))
