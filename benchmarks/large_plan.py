@@ -32,6 +32,7 @@ def copy_of(data: Any, number: int, names: set[str]) -> Any:
 def tenfold(path: Path) -> Path:
     """The copies share Arena's three WiFi channels, which ties them into one problem."""
     arena = read_document(ARENA).data
+    del arena["tenants"]  # they name subscribers, which are renamed here
     parts = [arena["nodes"], arena["slices"], arena["lte"]["subscribers"], arena["wifi"]["clients"]]
     names = {name for part in parts for name in part}
     names |= {node["cluster"] for node in arena["nodes"].values()}

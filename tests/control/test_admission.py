@@ -5,6 +5,8 @@ from dataclasses import replace
 import pytest
 
 from sledge import InputError, Policy, load_testbed, with_slices
+from sledge.control.planning.admission import admit
+from sledge.services import SERVICES, Situation
 from tests.rigs.labs import ARENA, asking, identities, lab, node
 
 
@@ -159,6 +161,73 @@ def test_many_small_bids_do_not_evict_a_higher_priority(control, file, count):
     assert plan.slices["bid0"].reason == (
         "slices of higher priority come first: d1 has 0 cores free and 0.5 are needed (own takes 5)"
     )
+
+
+def job(cores=1, **keys):
+    return asking("container", cores, image="lab/job:1", **keys)
+
+
+def test_memory_limits_containers_only_where_it_is_declared(control, file):
+    slices = {"big": job(memory="3 GB", value=2), "other": job(memory="2 GB")}
+    plan = control.plan(lab(file, {"a": node(1, memory="4 GB")}, slices))
+
+    assert plan.nodes["a"].budgets["memory"].free == 1000
+    assert plan.slices["other"].reason == (
+        "d1 has 1000 MB of memory free and 2000 are needed (big takes 3000)"
+    )
+    mixed = {"a": node(1, memory="1 GB"), "b": node(2)}
+    plan = control.plan(lab(file, mixed, slices))
+    assert [each.allocation for each in plan.slices.values()] == [{"b": 1}] * 2
+    assert "memory" not in plan.nodes["b"].budgets
+
+
+def test_a_container_is_not_split_over_the_nodes_of_a_cluster(control, file):
+    plan = control.plan(lab(file, {"a": node(1), "b": node(2)}, {"job": job(6)}))
+    assert plan.slices["job"].reason == (
+        "it must fit on one node of d1, and at best a has 5 cores free and 6 are needed"
+    )
+
+
+def test_results_that_are_left_behind_take_storage_but_evict_nothing(control, file, monkeypatch):
+    nodes, old = {"a": node(1, storage="1 GB")}, {"old": job(storage="600 MB")}
+    control.apply(lab(file, nodes, old))
+    monkeypatch.setattr(Situation, "leftover", {"a": 700})
+
+    plan = control.plan(lab(file, nodes, old | {"new": job(storage="100 MB")}))
+
+    assert admitted(plan) == {"old"}
+    assert plan.slices["new"].reason == (
+        "d1 has 0 MB free and 100 are needed "
+        "(old takes 600, results of ended slices take 700 until `destroy --purge`)"
+    )
+    assert not admitted(control.plan(lab(file, nodes, {"old": job(storage="601 MB")})))
+
+
+@pytest.fixture
+def following(file, monkeypatch):
+    """Admit slices on nodes of which only the last two have radios. `link` follows `film`."""
+    monkeypatch.setattr(
+        SERVICES["wifi"], "follows", lambda _, name: "film" if name == "link" else None
+    )
+    nodes = {"a": node(1), "b": node(2, "n210"), "c": node(3, "n210")}
+
+    def decide(cores, avoid=()):
+        slices = {"film": asking("transcode", cores), "link": asking("wifi", 1)}
+        return admit(Situation(lab(file, nodes, slices)), Policy(avoid=frozenset(avoid)))
+
+    return decide
+
+
+@pytest.mark.parametrize(("avoided", "home"), [("b", "c"), ("c", "b")])
+def test_a_follower_is_placed_with_its_leader(following, avoided, home):
+    allocation = following(1, avoid={("film", avoided)}).solution.allocation
+    assert allocation == {"film": {home: 1}, "link": {home: 1}}
+
+
+def test_a_follower_that_cannot_be_with_its_leader_is_told_why(following):
+    assert str(following(16).reasons["link"]) == "it follows film, which is not admitted"
+    reason = following(5, avoid={("film", "b")}).reasons["link"]
+    assert reason.cause.startswith("it must be with film on c: d1 has 0 cores free")
 
 
 def test_the_order_of_the_file_does_not_change_the_plan(control):

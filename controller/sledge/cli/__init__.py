@@ -6,6 +6,7 @@ A command imports what it needs only when it runs, so that it starts quickly.
 import atexit
 import gc
 import os
+import sys
 
 __all__ = ["main"]
 
@@ -20,6 +21,8 @@ def main() -> None:
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")
     # NumPy would start a thread for each core when imported, and our matrices are too small for it.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # paramiko would import invoke, and with it asyncio, for `Match exec`, which `ssh -G` handles.
+    sys.modules.setdefault("invoke", None)  # type: ignore[arg-type]
 
     from sledge.cli import app
 

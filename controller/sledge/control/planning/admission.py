@@ -152,7 +152,7 @@ def build_problem(situation: Situation, avoid: Collection[tuple[str, str]] = ())
             for pool, size in service.pools(views[name]).items()
         },
     )
-    return less_results(problem, _kept_results(situation, finished))
+    return less_results(problem, _kept_results(situation, finished), situation.running)
 
 
 def build_request(situation: Situation, name: str) -> esp.Request:

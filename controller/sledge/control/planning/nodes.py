@@ -1,10 +1,10 @@
 """State a testbed's nodes for the solver: what each has, and what each service costs on it."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from sledge import esp
-from sledge.esp.greedy import keep_running
+from sledge.hosts import Container, Unit
 from sledge.services import SERVICES, Offer, Situation
 from sledge.testbed import Node, Testbed
 
@@ -86,17 +86,25 @@ def _offer(testbed: Testbed, name: str, service: str) -> Offer | None:
     return replace(offer, **costs)
 
 
-def less_results(problem: esp.Problem, kept: Mapping[str, float]) -> esp.Problem:
+def less_results(
+    problem: esp.Problem, kept: Mapping[str, float], running: Iterable[Unit]
+) -> esp.Problem:
     """Take the megabytes of results that each node keeps off its storage.
 
     What running slices hold is never taken, or one slice's end could evict another.
     """
     if not any(kept.values()):
         return problem
-    running, z = keep_running(problem), problem.resources.index("storage")
+    z, held = problem.resources.index("storage"), dict.fromkeys(problem.node, 0.0)
+    for unit in (unit for unit in running if unit.node in held):
+        for share in (s for s in unit.shares if s.amount and s.slice in problem.request):
+            rates = problem.rates(problem.node[unit.node], problem.request[share.slice].type)
+            reserved = (unit.storage or 0) / 1e6 if isinstance(unit, Container) else 0
+            held[unit.node] += rates[z] * share.amount + reserved
 
     def less(node: esp.Node) -> esp.Node:
-        left = max(node.capacity[z] - kept.get(node.name, 0), running.load(node.name)[z])
+        total = node.capacity[z]
+        left = max(total - kept.get(node.name, 0), min(total, held[node.name]))
         return replace(node, capacity=(*node.capacity[:z], left, *node.capacity[z + 1 :]))
 
     return replace(problem, nodes=tuple(map(less, problem.nodes)))
