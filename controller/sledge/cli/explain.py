@@ -40,13 +40,15 @@ def explain(
 
 
 def _sentences(result: "Explanation") -> Iterator[str]:
-    if result.admitted:
-        yield f"{result.slice} is admitted."
+    if result.booked or result.admitted:
+        yield f"{result.slice} is {'booked' if result.booked else 'admitted'}."
     else:
-        yield f"{result.slice} is not admitted: {result.reason}."
+        yield f"{result.slice} is not admitted: {result.reason or result.obstacle}."
     if result.value is not None:
         yield f"Its value is {result.value:.12g}. {_price(result)}"
         yield _room(result)
+    elif result.value_to_beat is None:
+        yield "No value would change that."
     if not result.exact:
         yield "The time limit cut the search short, so these figures are estimates."
 

@@ -1,7 +1,7 @@
 """The tables of slices and of changes that `plan`, `apply` and `status` print."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from sledge.cli.output import print_table
 from sledge.control import Change, SliceResult
@@ -24,11 +24,19 @@ def _allocation(result: SliceResult) -> str:
     show = service.measure.show if service else str
     shares = ", ".join(f"{node} {show(amount)}" for node, amount in result.allocation.items())
     notes = [f"{key}: {value}" for key, value in result.remarks.items()]
-    if result.admitted and result.expires_at:
-        left = result.expires_at.timestamp() - time.time()
-        notes.insert(0, f"{times.show_span(left)} left")
-    remarks = "; ".join(notes)
-    return " ".join(filter(None, [result.reason or shares, remarks and f"({remarks})"]))
+    remarks = "; ".join([*_time_notes(result), *notes])
+    period = ""
+    if result.booked and result.starts_at:
+        period = f"from {times.show(result.starts_at)}"
+        period += f" to {times.show(result.expires_at)}" if result.expires_at else ""
+    return " ".join(filter(None, [result.reason or shares, period, remarks and f"({remarks})"]))
+
+
+def _time_notes(result: SliceResult) -> Iterator[str]:
+    if result.preempted_at:
+        yield f"until {times.show(result.preempted_at)}, when a booking takes its room"
+    if result.admitted and result.expires_at and not result.booked:
+        yield f"{times.show_span(result.expires_at.timestamp() - time.time())} left"
 
 
 def print_changes(changes: Sequence[Change]) -> None:

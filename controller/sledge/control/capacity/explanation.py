@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 from sledge import esp
+from sledge.control.capacity.booked_room import bookings_displaced, breaks_a_booking
 from sledge.control.capacity.models import Explanation
 from sledge.control.capacity.room import Room, budget_of, situation_of
 from sledge.control.planning.admission import Policy
@@ -14,7 +15,9 @@ from sledge.esp.time_budget import TimeBudget
 from sledge.services import SERVICES
 from sledge.testbed import Slice, Testbed
 
-_NOT_COMPETING = "it does not compete for resources now"
+_ENDED = "it has ended"
+_FIRST_COME = "bookings are promised in the order in which they come, whatever their values"
+_BREAKS_BOOKING = "it is not preemptible, and would hold room that is booked"
 _VALUES_IGNORED = "admission maximises the number of slices, and ignores their values"
 _TOO_LARGE = "it would not fit even if it were the only slice"
 _OUTRANKED = "what it needs is held by slices that have a higher priority or are not preemptible"
@@ -27,7 +30,7 @@ def explain_slice(
     """What would get a slice in, or at what value it would lose its place.
 
     `applied` says that the plan has been enforced since it was made, so that the non-preemptible
-    slices that it started can no longer be evicted.
+    slices that it started, and the bookings that it promised, can no longer be displaced.
     """
     if name not in plan.slices:
         raise InputError(f'there is no slice "{name}".{suggest(name, plan.slices)}')
@@ -35,27 +38,40 @@ def explain_slice(
     explanation = Explanation(
         slice=name,
         service=result.service,
-        admitted=name in plan.solution.grants,
+        admitted=name in plan.solution.grants and not result.done,
+        booked=result.booked,
         value=None,
         reason=result.reason,
         cause=result.cause,
         value_to_beat=None,
-        obstacle=_NOT_COMPETING,
+        obstacle=None,
         would_evict=(),
         would_admit=(),
         largest_demand={},
         exact=True,
         simulated=plan.simulated,
     )
-    if name not in plan.problem.request:
-        return explanation
+    if result.expired or result.done:
+        return replace(explanation, obstacle=_ENDED)
+    if result.starts_at and (result.booked or explanation.admitted):
+        return replace(explanation, value_to_beat=0)
+    if result.starts_at or name not in plan.problem.request:
+        return replace(explanation, obstacle=_FIRST_COME if result.starts_at else _BREAKS_BOOKING)
     asked, budget = situation_of(plan).testbed.slices[name], budget_of(policy.time_limit)
     demand, exact = _largest_demand(plan, name, asked, budget.portion(0.5))
     explanation = replace(explanation, value=asked.value, largest_demand=demand, exact=exact)
     if policy.count:
         return replace(explanation, obstacle=_VALUES_IGNORED)
+    collides = not explanation.admitted and breaks_a_booking(plan, name, asked)
+    if collides and (applied or policy.promised):
+        return replace(explanation, obstacle=_BREAKS_BOOKING)
     problem = plan.problem.with_running(plan.solution.grants) if applied else plan.problem
-    return _with_price(explanation, problem, plan.solution, budget)
+    explanation = _with_price(explanation, problem, plan.solution, budget)
+    if collides and explanation.value_to_beat is not None:
+        # Only `serve` remembers its promises. `plan` considers bookings after the present slices.
+        evicted = (*explanation.would_evict, *bookings_displaced(plan, name, asked))
+        return replace(explanation, would_evict=evicted)
+    return explanation
 
 
 def largest_demand(
@@ -80,7 +96,7 @@ def _largest_demand(
     found: dict[str, float] = {}
 
     def allowed(trial: Slice) -> bool:
-        return _is_valid(situation.testbed, name, trial)
+        return _is_valid(situation.testbed, name, trial) and not breaks_a_booking(plan, name, trial)
 
     # Clusters can compete for a pool, such as channels. So each first gets up to what was asked,
     # and only then is offered more.

@@ -68,8 +68,10 @@ class Explanation:
     slice: str
     service: str
     admitted: bool
+    booked: bool
+    """Whether it is promised for later."""
     value: float | None
-    """None if it does not compete now, because it has ended or is booked for later."""
+    """None if its value plays no part, as for a booking or a slice that has ended."""
     reason: str | None
     """Why it is not admitted."""
     cause: str | None
@@ -112,6 +114,7 @@ class Explanation:
             "slice": self.slice,
             "service": self.service,
             "admitted": self.admitted,
+            **({"booked": True} if self.booked else {}),
             "value": self.value,
             **({"reason": self.reason} if self.reason else {}),
             "value_to_beat": self.value_to_beat,

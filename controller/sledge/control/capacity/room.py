@@ -30,6 +30,12 @@ def situation_of(plan: Plan) -> Situation:
     return plan.situation
 
 
+def trial_request(situation: Situation, name: str, asked: Slice) -> esp.Request:
+    """What admission would make of a slice that the testbed does not have in this form."""
+    testbed = replace(situation.testbed, slices={name: asked})
+    return build_request(replace(situation, testbed=testbed), name)
+
+
 class Room:
     """What is left beside the slices that hold `grants`. Those may be moved, as admission would.
 
@@ -84,9 +90,7 @@ class Room:
         return total_amount(offer for offer in offers if offer.node == node.name)
 
     def _request(self, name: str, asked: Slice, excluded: frozenset[str]) -> esp.Request:
-        testbed = replace(self._situation.testbed, slices={name: asked})
-        request = build_request(replace(self._situation, testbed=testbed), name)
-        return replace(request, running=(), excluded_nodes=excluded)
+        return replace(trial_request(self._situation, name, asked), excluded_nodes=excluded)
 
     def _fits(self, request: esp.Request) -> bool:
         """Clusters share nothing but pools, so each is searched alone."""
