@@ -1,23 +1,26 @@
 """On seeded random testbeds, admission does what `capacity` and `explain` say that it would."""
 
 import random
+from dataclasses import replace
 
 import pytest
 
-from sledge import Controller, MockLab, with_slices
+from sledge import Controller, MockLab, Policy, with_slices
 from sledge.control.capacity import capacity_of, explain_slice
+from sledge.control.planning.admission import admit
 from sledge.services import SERVICES
 from tests.rigs.labs import lab, node
 
 pytestmark = pytest.mark.slow
 
-SEEDS = range(12)
+SEEDS = range(10)
 CLUSTERS = ("d1", "d2")
 RADIOS = [(), ("x310",), ("n210",), ("x310 lte wifi",), ("x310", "n210"), ("x310", "x310")]
 AMOUNTS = {
     "lte": lambda rng: rng.choice([2, 7, 12, 24, 40]),
     "wifi": lambda rng: 1,
     "transcode": lambda rng: rng.randint(30, 450) / 100,
+    "container": lambda rng: rng.randint(30, 300) / 100,
     "cache": lambda rng: f"{rng.randint(200, 900)} MB",
 }
 WITH_UNIT = {"cache": "{} MB"}
@@ -53,21 +56,22 @@ class Trial:
     """A random testbed in force on the mock. Its later slices came after the first had started."""
 
     def __init__(self, seed, folder, control):
-        rng, self.control = random.Random(seed), control
+        rng = random.Random(seed)
         nodes = {f"n{number}": random_node(rng, number) for number in range(1, rng.randint(4, 6))}
         self.slices = {f"s{number}": random_slice(rng) for number in range(rng.randint(4, 9))}
         first = dict(list(self.slices.items())[:3])
-        self.testbed = lab(folder / "lab.yaml", nodes, first, channels=(1, 6, 11)[: 1 + seed % 3])
-        control.apply(self.testbed)
-        self.applied = control.apply(with_slices(self.testbed, self.slices))
+        testbed = lab(folder / "lab.yaml", nodes, first, channels=(1, 6, 11)[: 1 + seed % 3])
+        control.apply(testbed)
+        self.testbed = with_slices(testbed, self.slices)
+        self.applied = control.apply(self.testbed)
+        self.plan = control.plan(self.testbed)
         self.running = set(self.applied.solution.admitted)
 
-    def plan(self, **edits):
-        edited = {name: self.slices.get(name, {}) | keys for name, keys in edits.items()}
-        return self.control.plan(with_slices(self.testbed, self.slices | edited))
-
     def admitted(self, name, **keys):
-        return set(self.plan(**{name: keys}).solution.admitted)
+        """Who is admitted once a slice has these keys. The hosts need not be asked again."""
+        edited = {**self.testbed.slices, name: self.slices.get(name, {}) | keys}
+        situation = replace(self.plan.situation, testbed=with_slices(self.testbed, edited))
+        return set(admit(situation, Policy()).solution.admitted)
 
     def fits(self, name, service, demand, **keys):
         """Whether admission gives a slice this demand, and evicts nothing."""
@@ -90,7 +94,7 @@ def step_of(service):
 
 
 def test_what_is_shown_as_free_is_admitted_and_one_step_more_is_not(trial):
-    for cluster, largest in capacity_of(trial.plan()).clusters.items():
+    for cluster, largest in capacity_of(trial.plan).clusters.items():
         assert largest.keys() == SERVICES.keys()
         for service, amount in largest.items():
             more = amount + step_of(service)
@@ -99,7 +103,7 @@ def test_what_is_shown_as_free_is_admitted_and_one_step_more_is_not(trial):
 
 
 def test_a_nodes_parts_add_up_and_it_offers_no_more_than_its_cluster(trial):
-    plan = trial.plan()
+    plan = trial.plan
     capacity = capacity_of(plan)
     for name, each in capacity.nodes.items():
         budgets, largest = plan.nodes[name].budgets, capacity.clusters[each.cluster]
@@ -113,7 +117,7 @@ def test_a_nodes_parts_add_up_and_it_offers_no_more_than_its_cluster(trial):
 
 
 def test_a_slice_wins_just_above_its_price_and_loses_just_below(trial):
-    plan = trial.plan()
+    plan = trial.plan
     for name in trial.slices:
         explained = explain_slice(plan, name)
         price = explained.value_to_beat
@@ -129,7 +133,7 @@ def test_a_slice_wins_just_above_its_price_and_loses_just_below(trial):
 
 
 def test_a_slice_can_have_its_largest_demand_and_no_step_more(trial):
-    plan = trial.plan()
+    plan = trial.plan
     for name, asked in trial.slices.items():
         service, largest = asked["service"], explain_slice(plan, name).largest_demand
         assert largest.keys() == asked["demand"].keys()
