@@ -107,7 +107,8 @@ def run_command(
 
 def target_names(testbed: Testbed, units: Sequence[Unit]) -> set[str]:
     """The targets that these units provide, besides the machines."""
-    return {each[0] for each in (*_of_services(testbed, units), *_of_containers(units))}
+    provided = {name for name, _, _ in _of_services(testbed, units)}
+    return provided | {name for name, _ in _of_containers(units)}
 
 
 def _pass_input(host: HostAccess, source: Readable) -> None:
