@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from sledge.cli import output
+from sledge.cli.apply import Algorithm, Epsilon
 from sledge.cli.options import DryRun, Json, MockState, hardware
 
 if TYPE_CHECKING:
@@ -20,6 +21,8 @@ def replay(
     testbed: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Use this testbed, not the scenario's.")
     ] = None,
+    algorithm: Algorithm = "o-esp",
+    epsilon: Epsilon = 0.1,
     dry_run: DryRun = False,
     mock_state: MockState = None,
     as_json: Json = False,
@@ -31,20 +34,47 @@ def replay(
     scenario = replaying.load_scenario(file, testbed)
     try:
         with hardware(dry_run, mock_state) as mock, output.progress() as progress:
-            run = replaying.replay(scenario, out, mock, progress=progress)
+            run = replaying.replay(
+                scenario, out, mock, progress=progress, algorithm=algorithm, epsilon=epsilon
+            )
     except KeyboardInterrupt as interrupt:
         output.say(describe_error(interrupt))
         raise
     _print(run, as_json)
 
 
-def report(folder: RunFolder, as_json: Json = False) -> None:
-    """Write a recorded run's report again, such as after the replay was killed."""
-    from sledge.replay import read_run, write_report
+def report(
+    folder: RunFolder,
+    others: Annotated[
+        list[Path] | None, typer.Argument(metavar="[DIR...]", help="Runs to set beside it.")
+    ] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="The comparison's page. By default, comparison.html."),
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Write a recorded run's report again, or set several runs side by side."""
+    from sledge.replay import read_run, write_comparison, write_report
+    from sledge.replay.report import comparison
 
-    run = read_run(folder)
-    write_report(run)
-    _print(run, as_json)
+    runs = [read_run(each) for each in (folder, *(others or ()))]
+    if not (others or out):
+        write_report(runs[0])
+        _print(runs[0], as_json)
+        return
+    page = write_comparison(runs, out or "comparison.html")
+    totals = comparison.totals(runs)
+    simulated = any(run.manifest.simulated for run in runs)
+    if as_json:
+        listed = [each._asdict() for each in totals]
+        output.print_json(
+            {"version": 1, "simulated": simulated, "report": str(page), "runs": listed}
+        )
+        return
+    output.print_table([*map(str.upper, comparison.HEADINGS)], (each.cells for each in totals))
+    print()
+    output.print_summary(f"The comparison is {page}")
 
 
 def _print(run: "Run", as_json: bool) -> None:
@@ -54,7 +84,9 @@ def _print(run: "Run", as_json: bool) -> None:
     page = run.folder / REPORT
     if as_json:
         timeline = [entry.model_dump() for entry in run.timeline]
-        output.print_json(run.manifest.model_dump() | {"report": str(page), "timeline": timeline})
+        commands = [each.model_dump() for each in run.commands]
+        parts = {"report": str(page), "timeline": timeline, "commands": commands}
+        output.print_json(run.manifest.model_dump() | parts)
         return
     output.print_table(
         ("AT", "SLICE", "OUTCOME"),
@@ -64,6 +96,13 @@ def _print(run: "Run", as_json: bool) -> None:
             for name, outcome in (outcomes or {"": "no slice's allocation changed"}).items()
         ),
     )
+    if run.commands:
+        print()
+        rows = ((f"{c.started:.1f} s", c.name, c.target, c.ending) for c in run.commands)
+        output.print_table(("STARTED", "COMMAND", "TARGET", "OUTCOME"), rows)
+    for copied in run.manifest.results:
+        for note in copied.notes:
+            output.say(f"warning: the results of {copied.slice}: {note}")
     latest = max((entry.late for entry in run.timeline), default=0)
     timing = f"Each decision was in force within {latest:.2f} s of its time."
     print()

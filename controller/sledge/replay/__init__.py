@@ -2,6 +2,7 @@
 
 from sledge.replay.calibration.collateral import Calibration, calibrate
 from sledge.replay.recording.run_folder import Run, read_run
+from sledge.replay.report.comparison import write_comparison
 from sledge.replay.report.page import write_report
 from sledge.replay.runner import replay
 from sledge.replay.scenario import Scenario, load_scenario
@@ -14,5 +15,6 @@ __all__ = [
     "load_scenario",
     "read_run",
     "replay",
+    "write_comparison",
     "write_report",
 ]

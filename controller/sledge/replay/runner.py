@@ -2,19 +2,25 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
-from sledge.control import Controller, served
+from sledge.control import Controller, Policy, served
 from sledge.control.executor import Progress
 from sledge.control.mock_lab import MockLab
 from sledge.errors import SledgeError
+from sledge.esp import Algorithm
+from sledge.hosts import Container
 from sledge.replay import clocks
+from sledge.replay.commands import Commands
 from sledge.replay.recording.recorder import Recorder, describe_error
 from sledge.replay.recording.run_folder import Run, TimelineEntry, read_run
 from sledge.replay.report.page import write_report
 from sledge.replay.scenario import Scenario, Step
 from sledge.telemetry import Sampler, samples
+from sledge.testbed import Testbed
 
 
 def replay(
@@ -24,18 +30,22 @@ def replay(
     *,
     report: bool = True,
     progress: Progress | None = None,
+    algorithm: Algorithm = "o-esp",
+    epsilon: float = 0.1,
 ) -> Run:
     """Play, record, clean up and report. An error or an interrupt is raised after all of those."""
     tell = progress or (lambda _: None)
+    policy = Policy(algorithm, epsilon)
     interval = scenario.sample_every or clocks.default_interval(scenario.duration, bool(mock))
-    recorder = Recorder(Path(out), scenario, interval, simulated=bool(mock))
+    recorder = Recorder(Path(out), scenario, policy, interval, simulated=bool(mock))
     # Report each step of an apply only on real hosts, where steps take noticeable time.
     detail = None if mock else progress
     with Controller(mock, progress=detail, hold="replay", on_stop=recorder.add_log) as control:
-        player = _ScenarioPlayer(scenario, control, recorder, tell)
+        player = _ScenarioPlayer(scenario, policy, control, recorder, tell)
         player.prepare()
         errors: list[BaseException] = []
-        for stage in (partial(player.play, mock, interval), player.clean_up):
+        play = partial(player.play, mock, interval)
+        for stage in (play, player.commands.stop, player.clean_up, player.fetch_results):
             try:
                 stage()
             except (Exception, KeyboardInterrupt) as error:
@@ -60,8 +70,17 @@ def replay(
 
 class _ScenarioPlayer:
     def __init__(
-        self, scenario: Scenario, control: Controller, recorder: Recorder, tell: Progress
+        self,
+        scenario: Scenario,
+        policy: Policy,
+        control: Controller,
+        recorder: Recorder,
+        tell: Progress,
     ) -> None:
+        self.commands = Commands(control, recorder)
+        self._policy = policy
+        self._plan: dict[str, Any] = {}
+        self._with_results: dict[str, Testbed] = {}
         self._scenario = scenario
         self._control = control
         self._recorder = recorder
@@ -78,23 +97,26 @@ class _ScenarioPlayer:
                 f"{testbed.name} is carrying {', '.join(names or [units[0].name])}, which a replay "
                 f"would stop. Nothing was changed. Run `sledge-ctl destroy {testbed.path}` first"
             )
-        self._control.plan(first.testbed, first.policy)  # the solver loads before the clock starts
+        # So that the solver loads before the clock starts.
+        self._control.plan(first.testbed, replace(self._policy, without=first.without))
         self._recorder.begin()
 
     def play(self, mock: MockLab | None, interval: float) -> None:
         steps = self._scenario.steps
         times = [step.at for step in steps]
         if (warm_up := self._scenario.warm_up) is not None:
-            first, *steps = steps
             self._tell("warming up")
-            self._enforce(first, lambda: 0)
+            self._enforce(steps[0], lambda: 0)
             time.sleep(0 if mock else warm_up)
         with clocks.start(mock, self._sample, interval, times) as clock:
             for step in steps:
                 clock.wait_until(step.at)
-                self._enforce(step, clock.now)
+                if warm_up is None or step is not steps[0]:
+                    self._enforce(step, clock.now)
+                self.commands.start(step, self._plan["slices"], clock.now)
             self._tell(f"recording until {self._scenario.duration:g} s")
             clock.wait_until(self._scenario.duration)
+            self.commands.await_latest(clock.now())
 
     def clean_up(self) -> None:
         self._tell("cleaning up")
@@ -105,14 +127,33 @@ class _ScenarioPlayer:
             error.add_note(f"Cleaning up did not finish. Run `sledge-ctl destroy {path}`.")
             raise
 
+    def fetch_results(self) -> None:
+        """Once the slices have stopped, so that their files are complete."""
+        failures = []
+        for name, testbed in self._with_results.items():
+            self._tell(f"fetching the results of {name}")
+            try:
+                self._recorder.add_results(name, partial(self._control.results, testbed, name))
+            except SledgeError as error:
+                failures.append(f"The results of {name} were not all fetched:\n{error}")
+        if failures:
+            raise SledgeError("\n".join(failures))
+
+    def _decide(self, step: Step) -> dict[str, Any]:
+        self._wanted = step.testbed
+        try:
+            plan = self._control.apply(step.testbed, replace(self._policy, without=step.without))
+        except SledgeError as error:
+            raise SledgeError(f"The event at {step.at:g} s failed:\n{error}") from error
+        for change in plan.changes:
+            if isinstance(change.new, Container) and change.new.results:
+                self._with_results[change.new.shares[0].slice] = step.testbed
+        return plan.to_dict()
+
     def _enforce(self, step: Step, now: Callable[[], float]) -> None:
         began = now()
         self._tell(f"{step.at:g} s: {'; '.join(step.events)}")
-        self._wanted = step.testbed
-        try:
-            plan = self._control.apply(step.testbed, step.policy).to_dict()
-        except SledgeError as error:
-            raise SledgeError(f"The event at {step.at:g} s failed:\n{error}") from error
+        plan = self._plan = self._decide(step) if step.decides else self._plan | {"changes": ()}
         entry = TimelineEntry(
             at=int(step.at) if step.at.is_integer() else step.at,
             late=round(now() - step.at, 3),

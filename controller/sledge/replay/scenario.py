@@ -9,13 +9,15 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from sledge.control import Policy, load_testbed, machines, read_slices
+from sledge.control.access.commands import target_names
 from sledge.control.planning.admission import admit, refuse_evicting_pinned
 from sledge.errors import InputError, KeyPath, Mistake, suggest
 from sledge.hosts import Unit
 from sledge.replay.recording.inputs import Inputs
 from sledge.services import Situation
+from sledge.services.container.settings import Words
 from sledge.testbed import Model, Reader, Scope, Slice, Testbed, read_document
-from sledge.testbed.fields import ONE_OR_MANY, LocalPath, Seconds, Text, Version
+from sledge.testbed.fields import ONE_OR_MANY, LocalPath, Name, Seconds, Text, Version
 
 Names = Annotated[tuple[Text, ...], ONE_OR_MANY]
 
@@ -32,12 +34,29 @@ class _Heading(Model):
     events: tuple[Any, ...]
 
 
+class _Command(Model):
+    target: Text
+    command: Words
+    timeout: Annotated[Seconds, Field(gt=0)] | None = None
+
+
 class _Event(Model):
     at: Seconds
     withdraw: Names = ()
     submit: Mapping[str, Any] = {}
     recover: Names = ()
     fail: Names = ()
+    run: Mapping[Name, _Command] = {}
+
+
+@dataclass(frozen=True)
+class StepCommand:
+    """A command that starts once its step is in force."""
+
+    name: str
+    target: str
+    words: tuple[str, ...]
+    timeout: float | None = None
 
 
 @dataclass(frozen=True)
@@ -49,6 +68,9 @@ class Step:
     without: frozenset[str] = frozenset()
     events: tuple[str, ...] = ()
     """In words, such as "submit ls1, tc1"."""
+    commands: tuple[StepCommand, ...] = ()
+    decides: bool = True
+    """False if its events only run commands, so that the last decision stands."""
 
     @property
     def policy(self) -> Policy:
@@ -92,7 +114,7 @@ def load_scenario(path: str | Path, testbed: str | Path | None = None) -> Scenar
     script = _EventReader(empty, reader)
     steps = list(script.steps(heading))
     document.refuse(reader.mistakes)
-    document.refuse(script.evictions_of_pinned(steps))
+    document.refuse(script.rehearse(steps))
     title = heading.title or document.path.stem
     inputs = Inputs.of(data | {"title": title}, empty)
     return Scenario(
@@ -124,6 +146,7 @@ class _EventReader:
         """A request with mistakes is None, so that withdrawing it is not a second mistake."""
         self._failed: set[str] = set()
         self._paths: dict[float, KeyPath] = {}
+        self._command_paths: dict[str, KeyPath] = {}
 
     def steps(self, heading: _Heading) -> Iterator[Step]:
         if not heading.events:
@@ -137,19 +160,26 @@ class _EventReader:
             self._refuse(("warm_up",), "has nothing to warm up, since no event is at 0 s")
         for at, together in groupby(events, key=lambda each: each[0]):
             said: list[str] = []
+            commands: list[StepCommand] = []
             for _, path, event in together:
                 if at > heading.duration:
                     cause = f"is after the end, at {heading.duration:g} s. Raise duration"
                     self._refuse((*path, "at"), cause)
                 self._paths[at] = path
                 said += self._follow(event, path)
+                commands += self._commands(event, (*path, "run"))
+            decides = bool(said) or at == events[0][0]
+            if commands:
+                said.append(f"run {', '.join(each.name for each in commands)}")
             slices = {name: each for name, each in self._requests.items() if each}
             wanted = replace(self._testbed, slices=slices)
-            yield Step(at, wanted, frozenset(self._failed), tuple(said))
+            yield Step(at, wanted, frozenset(self._failed), tuple(said), tuple(commands), decides)
 
-    def evictions_of_pinned(self, steps: Sequence[Step]) -> Iterator[Mistake]:
-        """Run each step's admission offline, to find an event that would evict a pinned slice."""
-        if all(each.preemptible for step in steps for each in step.testbed.slices.values()):
+    def rehearse(self, steps: Sequence[Step]) -> Iterator[Mistake]:
+        """Run each step's admission offline, to find evictions of pinned slices and bad targets."""
+        pins = not all(each.preemptible for step in steps for each in step.testbed.slices.values())
+        known = machines(self._testbed).keys()
+        if not pins and all(each.target in known for step in steps for each in step.commands):
             return
         running: Sequence[Unit] = ()
         for step in steps:
@@ -162,6 +192,22 @@ class _EventReader:
                     yield Mistake(self._paths[step.at], f"{each.path[-1]} {each.cause}")
                 return
             running = decision.units
+            targets = {*known, *target_names(step.testbed, running)}
+            for command in step.commands:
+                if (name := command.target.partition("@")[0]) not in targets:
+                    yield Mistake(
+                        (*self._command_paths[command.name], "target"),
+                        f'"{name}" is no node or WiFi client, and no virtual UE or container '
+                        f"slice that is admitted at {step.at:g} s.{suggest(name, targets)}",
+                    )
+
+    def _commands(self, event: _Event, path: KeyPath) -> Iterator[StepCommand]:
+        for name, each in event.run.items():
+            if self._command_paths.setdefault(name, (*path, name)) != (*path, name):
+                self._refuse((*path, name), "is another command's name too. Each needs its own log")
+            if not each.command:
+                self._refuse((*path, name, "command"), "is empty. List a program and its arguments")
+            yield StepCommand(name, each.target, each.command, each.timeout)
 
     def _follow(self, event: _Event, path: KeyPath) -> list[str]:
         actions = {
@@ -176,8 +222,8 @@ class _EventReader:
                 said.append(f"{verb} {', '.join(names)}")
             for name in names:
                 act(name, (*path, verb, name))
-        if not said:
-            self._refuse(path, f"does nothing. Give it one of {', '.join(actions)}")
+        if not (said or event.run):
+            self._refuse(path, f"does nothing. Give it one of {', '.join(actions)}, run")
         slices = set(event.withdraw).intersection(event.submit)
         nodes = set(event.fail).intersection(event.recover)
         for name in sorted(slices | nodes):

@@ -15,10 +15,12 @@ SCENARIO = "scenario.yaml"
 TESTBED = "testbed.yaml"
 
 _LOGIN_IN_URL = r'(?<=://)[^/\s"]+@'
+_SHORTEST_SECRET = 4
 _NOTICE = """\
 # Keys are zeros here, and URLs have no logins. That will do for the mock and for virtual radios.
 # For real SIM cards, give `replay` the original file with --testbed.
 """
+_ENV_NOTICE = "# Longer values under `env` are zeros here. Put them back to repeat the run.\n"
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,10 @@ class Inputs:
         return cls({**scenario, "testbed": TESTBED}, portable, frozenset(_secrets(read)))
 
     def files(self) -> dict[str, str]:
-        return {SCENARIO: self._dump(self.scenario), TESTBED: _NOTICE + self._dump(self.testbed)}
+        texts = {SCENARIO: self._dump(self.scenario), TESTBED: _NOTICE + self._dump(self.testbed)}
+        return {
+            name: _ENV_NOTICE + t if re.search(r"\benv:", t) else t for name, t in texts.items()
+        }
 
     def scrub(self, text: str) -> str:
         if self.secrets:
@@ -66,10 +71,20 @@ class Inputs:
             case str():
                 return self.scrub(data)
             case Mapping():
+                if variables := _secret_variables(data):
+                    hidden = {name: SecretStr(value) for name, value in variables.items()}
+                    data = {**data, "env": {**data["env"], **hidden}}
                 return {key: self._scrubbed(value) for key, value in data.items()}
             case list() | tuple():
                 return [*map(self._scrubbed, data)]
         return data
+
+
+def _secret_variables(job: Mapping[str, Any]) -> dict[str, str]:
+    """Those of a container's variables whose values are long enough to be a password."""
+    variables = job.get("env") if job.keys() & {"image", "preset"} else None
+    pairs = variables.items() if isinstance(variables, Mapping) else ()
+    return {k: v for k, v in pairs if isinstance(v, str) and len(v) >= _SHORTEST_SECRET}
 
 
 def _parts(value: object) -> dict[str, Any]:

@@ -5,7 +5,8 @@ import logging
 import os
 import platform
 import re
-from collections.abc import Iterable, Iterator, Sequence
+import threading
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from functools import lru_cache
@@ -13,6 +14,7 @@ from importlib import metadata
 from pathlib import Path
 from urllib.parse import urlencode
 
+from sledge.control import CopiedResults, Policy
 from sledge.errors import InputError, SledgeError
 from sledge.hosts import Unit
 from sledge.replay.recording import run_folder
@@ -27,6 +29,10 @@ _CONTENTS = (
     run_folder.INPUTS,
     run_folder.LOGS,
     run_folder.PLOTS,
+    run_folder.COMMAND_LIST,
+    run_folder.COMMANDS,
+    run_folder.MEASUREMENTS,
+    run_folder.RESULTS,
 )
 _END_OF_LIST = "\n]\n"
 
@@ -36,7 +42,9 @@ log = logging.getLogger(__name__)
 class Recorder:
     """Writes one run's folder. It creates nothing until `begin` is called."""
 
-    def __init__(self, folder: Path, scenario: Scenario, interval: float, simulated: bool) -> None:
+    def __init__(
+        self, folder: Path, scenario: Scenario, policy: Policy, interval: float, simulated: bool
+    ) -> None:
         self._folder = folder
         self._inputs = scenario.inputs
         self._manifest = run_folder.Manifest(
@@ -47,7 +55,11 @@ class Recorder:
             duration=scenario.duration,
             sample_every=interval,
             software=_software(),
+            algorithm=policy.algorithm,
+            epsilon=policy.epsilon,
         )
+        self._commands: dict[str, run_folder.CommandRecord] = {}
+        self._lock = threading.Lock()
         self._entries = 0
         if taken := [name for name in _CONTENTS if os.path.lexists(folder / name)]:
             raise InputError(
@@ -103,15 +115,56 @@ class Recorder:
         except SledgeError as error:
             log.warning("%s", error)
 
+    def set_command(self, record: run_folder.CommandRecord) -> None:
+        words, error = map(self._inputs.scrub, record.command), record.error
+        scrubbed = {"command": tuple(words), "error": error and self._inputs.scrub(error)}
+        with self._lock:
+            self._commands[record.name] = record.model_copy(update=scrubbed)
+            listed = ",\n".join(each.model_dump_json() for each in self._commands.values())
+            self._replace(run_folder.COMMAND_LIST, f"[\n{listed}{_END_OF_LIST}")
+
+    def add_output(self, command: str, text: str) -> None:
+        self._write(Path(run_folder.COMMANDS, f"{command}.log"), self._inputs.scrub(text), "a")
+
+    def add_measurements(
+        self, at: float, command: str, values: Iterable[tuple[str, float]]
+    ) -> None:
+        """No cell needs quotes: each is a number, or a name that starts with a letter or digit."""
+        rows = "".join(f"{at:.3f},{command},{name},{value:.15g}\n" for name, value in values)
+        with self._lock:
+            if rows and not (self._folder / run_folder.MEASUREMENTS).exists():
+                rows = ",".join(run_folder.MEASUREMENT_COLUMNS) + "\n" + rows
+            if rows:
+                self._write(run_folder.MEASUREMENTS, self._inputs.scrub(rows), "a")
+
+    def add_results(self, name: str, copy: Callable[[Path], Mapping[str, CopiedResults]]) -> None:
+        """Have a slice's results copied into the run's folder, and note what came."""
+        records = list(self._manifest.results)
+        began = datetime.fromisoformat(self._manifest.started).timestamp()
+        for node, each in copy(self._folder / run_folder.RESULTS / name).items():
+            notes = each.notes
+            files = (Path(root, file) for root, _, found in os.walk(each.folder) for file in found)
+            if older := sum(f.lstat().st_mtime < began for f in files):
+                notes += (f"{older} of its files on {node} date from before this run",)
+            counts = {"files": each.files, "bytes": each.bytes}
+            records.append(run_folder.CopyRecord(slice=name, node=node, notes=notes, **counts))
+        self._update(results=tuple(records))
+
     def _update(self, **fields: object) -> None:
         self._manifest = self._manifest.model_copy(update=fields)
-        draft = self._folder / f".{run_folder.MANIFEST}.new"
-        with _writing(self._folder / run_folder.MANIFEST) as path:
-            draft.write_text(self._manifest.model_dump_json(indent=2) + "\n", encoding="utf-8")
+        self._replace(run_folder.MANIFEST, self._manifest.model_dump_json(indent=2) + "\n")
+
+    def _replace(self, name: str, text: str) -> None:
+        draft = self._folder / f".{name}.new"
+        with _writing(self._folder / name) as path:
+            draft.write_text(text, encoding="utf-8")
             draft.replace(path)
 
     def _write(self, name: str | Path, text: str, mode: str = "w") -> None:
-        with _writing(self._folder / name) as path, path.open(mode, encoding="utf-8") as file:
+        with (
+            _writing(self._folder / name) as path,
+            path.open(mode, encoding="utf-8", errors="surrogateescape") as file,
+        ):
             file.write(text)
 
 

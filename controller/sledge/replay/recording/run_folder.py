@@ -4,7 +4,8 @@ import csv
 import math
 from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise
@@ -21,14 +22,30 @@ MANIFEST = "run.json"
 TIMELINE = "timeline.json"
 SAMPLES = "samples.csv"
 REPORT = "report.html"
-INPUTS, LOGS, PLOTS = "inputs", "logs", "plots"
+COMMAND_LIST = "commands.json"
+MEASUREMENTS = "measurements.csv"
+INPUTS, LOGS, PLOTS, COMMANDS, RESULTS = "inputs", "logs", "plots", "commands", "results"
+MEASUREMENT_COLUMNS = ["at", "command", "name", "value"]
 COLUMNS = ["at", "metric", "node", "slice", "labels", "value", "simulated"]
 
 _RATE_SECONDS = 3
 """ffmpeg reports twice a second, so a rate over one second would jump by half."""
 
 Outcome = Literal["unfinished", "completed", "interrupted", "failed"]
+Measurements = dict[str, dict[str, list[tuple[float, float]]]]
 Stored = TypeVar("Stored")
+
+
+class CopyRecord(BaseModel):
+    """What was copied of one slice's results from one node."""
+
+    model_config = ConfigDict(frozen=True, defer_build=True)
+
+    slice: str
+    node: str
+    files: int
+    bytes: int
+    notes: tuple[str, ...]
 
 
 class Manifest(BaseModel):
@@ -47,6 +64,43 @@ class Manifest(BaseModel):
     outcome: Outcome = "unfinished"
     errors: tuple[str, ...] = ()
     software: Mapping[str, str]
+    algorithm: str = "o-esp"
+    epsilon: float = 0.1
+    results: tuple[CopyRecord, ...] = ()
+
+
+class CommandRecord(BaseModel):
+    """When one of the scenario's commands ran, in seconds of the run, and how it ended."""
+
+    model_config = ConfigDict(frozen=True, defer_build=True)
+
+    name: str
+    target: str
+    command: tuple[str, ...]
+    at: float
+    started: float
+    ended: float | None = None
+    outcome: Literal["unfinished", "exited", "timed out", "stopped", "failed", "simulated"] = (
+        "unfinished"
+    )
+    exit_code: int | None = None
+    error: str | None = None
+
+    @property
+    def went_wrong(self) -> bool:
+        return self.outcome in ("timed out", "failed") or bool(self.exit_code)
+
+    @property
+    def ending(self) -> str:
+        """Its outcome, in words."""
+        return {
+            "unfinished": "was still running when the recording broke off",
+            "exited": f"exited with {self.exit_code}",
+            "timed out": "was stopped at its timeout",
+            "stopped": "ran until the end of the run",
+            "failed": f"failed: {self.error}",
+            "simulated": "was not run: the mock runs no command",
+        }[self.outcome]
 
 
 class TimelineEntry(BaseModel):
@@ -65,6 +119,15 @@ class TimelineEntry(BaseModel):
     value: int | float
     slices: Mapping[str, Mapping[str, Any]]
     changes: tuple[Mapping[str, str], ...]
+
+    @property
+    def admitted(self) -> int:
+        return sum(held["admitted"] for held in self.slices.values())
+
+    def total(self, name: str) -> str:
+        """What a slice holds on all nodes together, in words."""
+        held = self.slices[name]
+        return SERVICES[held["service"]].measure.show(sum(held["allocation"].values()))
 
     def allocation(self, name: str) -> str:
         """What a slice holds, in words."""
@@ -109,6 +172,7 @@ class Run:
     folder: Path
     manifest: Manifest
     timeline: Sequence[TimelineEntry]
+    commands: Sequence[CommandRecord] = ()
 
     @property
     def slices(self) -> list[str]:
@@ -116,31 +180,47 @@ class Run:
         return list({name: None for entry in self.timeline for name in entry.slices})
 
     def samples(self, metrics: Collection[str]) -> Recorded:
-        path = self.folder / SAMPLES
         times: set[float] = set()
         found: defaultdict[tuple[str, ...], dict[float, float]] = defaultdict(dict)
         number = cache(float)
-        try:
-            with path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
-                # A run that was killed may have left half of its last line.
-                rows = csv.reader(line for line in file if line.endswith("\n"))
-                try:
-                    if next(rows, None) != COLUMNS:
-                        raise ValueError
-                    for at, metric, node, name, labels, value, _ in filter(None, rows):
-                        times.add(number(at))
-                        if metric in metrics:
-                            found[metric, node, name, labels][number(at)] = float(value)
-                except (ValueError, csv.Error):
-                    cause = f"is not as replay wrote it, with the columns {','.join(COLUMNS)}"
-                    raise InputError(Mistake((), cause, str(path), rows.line_num or 1)) from None
-        except OSError as error:
-            raise _unreadable(path, error) from None
+        with _table(self.folder / SAMPLES, COLUMNS) as rows:
+            for at, metric, node, name, labels, value, _ in rows:
+                times.add(number(at))
+                if metric in metrics:
+                    found[metric, node, name, labels][number(at)] = float(value)
         series = defaultdict(list)
         for (metric, node, name, labels), values in found.items():
             named = {"node": node, "slice": name, **dict(parse_qsl(labels))}
             series[metric].append(Series(named, values))
         return Recorded(sorted(times), series)
+
+    def measurements(self) -> Measurements:
+        """What the commands measured: the times and values, by name and then by command."""
+        found: Measurements = {}
+        if (path := self.folder / MEASUREMENTS).exists():
+            with _table(path, MEASUREMENT_COLUMNS) as rows:
+                for at, command, name, value in rows:
+                    points = found.setdefault(name, {}).setdefault(command, [])
+                    points.append((float(at), float(value)))
+        return found
+
+
+@contextmanager
+def _table(path: Path, columns: Sequence[str]) -> Iterator[Iterator[list[str]]]:
+    """The rows of a CSV file. A ValueError inside the block is blamed on the current row."""
+    try:
+        with path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
+            # A run that was killed may have left half of its last line.
+            rows = csv.reader(line for line in file if line.endswith("\n"))
+            try:
+                if next(rows, None) != columns:
+                    raise ValueError
+                yield filter(None, rows)
+            except (ValueError, csv.Error):
+                cause = f"is not as replay wrote it, with the columns {','.join(columns)}"
+                raise InputError(Mistake((), cause, str(path), rows.line_num or 1)) from None
+    except OSError as error:
+        raise _unreadable(path, error) from None
 
 
 def rates(
@@ -164,8 +244,12 @@ def read_run(folder: str | Path) -> Run:
     folder = Path(folder)
     if not (folder / MANIFEST).exists():
         raise InputError(f"{folder} is not a recorded run. Make one with `replay --out`")
+    commands = folder / COMMAND_LIST
     return Run(
-        folder, _read(folder / MANIFEST, Manifest), _read(folder / TIMELINE, list[TimelineEntry])
+        folder,
+        _read(folder / MANIFEST, Manifest),
+        _read(folder / TIMELINE, list[TimelineEntry]),
+        _read(commands, list[CommandRecord]) if commands.exists() else (),
     )
 
 

@@ -33,10 +33,13 @@ class Chart:
     each: str
     of: str
     panels: tuple[ChartPanel, ...]
+    unless: str = ""
+    """A metric. Whatever has a sample of it is left out."""
 
     @property
     def metrics(self) -> set[str]:
-        return {self.of, *(name for p in self.panels for name in (p.metric, *p.lines.values()))}
+        drawn = (name for panel in self.panels for name in (panel.metric, *panel.lines.values()))
+        return {self.of, self.unless, *drawn}
 
 
 CHARTS = (
@@ -94,10 +97,22 @@ CHARTS = (
         "Transcoding",
         "The cores that each job burnt against its quota, and the frames that it got for them.",
         each="slice",
-        of="sledge_slice_cpu_quota_cores",
+        of="sledge_slice_frames_total",
         panels=(
             ChartPanel("cores", slices.CPU.name, lines={"quota": "sledge_slice_cpu_quota_cores"}),
             ChartPanel("frames a second", "sledge_slice_frames_total"),
+        ),
+    ),
+    Chart(
+        "containers",
+        "Containers",
+        "The cores that each container burnt against its quota, and its time spent throttled.",
+        each="slice",
+        of="sledge_slice_cpu_quota_cores",
+        unless="sledge_slice_frames_total",
+        panels=(
+            ChartPanel("cores", slices.CPU.name, lines={"quota": "sledge_slice_cpu_quota_cores"}),
+            ChartPanel("throttled (seconds a second)", "sledge_slice_cpu_throttled_seconds_total"),
         ),
     ),
     Chart(

@@ -1,20 +1,36 @@
 """Write a run's report: one self-contained HTML page, and each plot as an SVG file."""
 
+import math
+import shlex
+from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import groupby, islice
 from pathlib import Path
+from statistics import median
 
 import jinja2
 
 from sledge.errors import SledgeError
-from sledge.replay.recording.run_folder import PLOTS, REPORT, Recorded, Run, TimelineEntry
+from sledge.replay.recording.run_folder import (
+    MEASUREMENTS,
+    PLOTS,
+    REPORT,
+    Measurements,
+    Recorded,
+    Run,
+    TimelineEntry,
+)
 from sledge.replay.report.charts import CHARTS
 
+MOST_MEASUREMENTS = 8
 _MOST_SUBJECTS = 24
 
 
 @dataclass(frozen=True)
-class _Plot:
+class Plot:
+    """One figure of a page."""
+
     name: str
     caption: str
     svg: str
@@ -23,19 +39,16 @@ class _Plot:
 def write_report(run: Run) -> Path:
     """Draw it from the folder alone, so that a run which was killed can have one too."""
     recorded = run.samples({metric for chart in CHARTS for metric in chart.metrics})
-    drawn = _plots(run, recorded)
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader(__package__),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    page = environment.get_template("report.html.j2").render(
+    measured = run.measurements()
+    drawn = _plots(run, recorded, measured)
+    page = rendered(
+        "report.html.j2",
         manifest=run.manifest,
         decisions=list(decisions(run.timeline)),
         plots=drawn,
-        most_admitted=max(map(_admitted, run.timeline), default=0),
+        most_admitted=max((entry.admitted for entry in run.timeline), default=0),
+        commands=run.commands,
+        summaries=list(_by_phase(run, measured)),
     )
     try:
         (run.folder / PLOTS).mkdir(exist_ok=True)
@@ -64,27 +77,65 @@ def decisions(timeline: Sequence[TimelineEntry]) -> Iterator[tuple[TimelineEntry
         before = now
 
 
-def _admitted(entry: TimelineEntry) -> int:
-    return sum(held["admitted"] for held in entry.slices.values())
+def rendered(template: str, **context: object) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["shell"] = shlex.join
+    return environment.get_template(template).render(context)
 
 
-def _plots(run: Run, recorded: Recorded) -> list[_Plot]:
-    from sledge.replay.report import plots  # matplotlib is slow to import
-
+def end_of(run: Run, recorded: Recorded) -> float:
+    """The time up to which a run was recorded."""
     end = max([*recorded.times, *(entry.at + entry.late for entry in run.timeline), 0.1])
-    if run.manifest.outcome == "completed":
-        end = max(end, run.manifest.duration)
-    with plots.styled():
+    return max(end, run.manifest.duration) if run.manifest.outcome == "completed" else end
+
+
+def summary(values: Sequence[float]) -> tuple[str, ...]:
+    """The count, the median, the 95th percentile and the maximum."""
+    ranked = sorted(values)
+    figures = median(ranked), ranked[math.ceil(0.95 * len(ranked)) - 1], ranked[-1]
+    return str(len(ranked)), *(f"{float(f'{each:.4g}'):g}" for each in figures)
+
+
+def _by_phase(run: Run, measured: Measurements) -> Iterator[tuple[str, ...]]:
+    """A summary of each series for each stretch of time between two changes."""
+    starts = sorted({0, *(entry.at + entry.late for entry in run.timeline if entry.changes)})
+    for name, series in islice(measured.items(), MOST_MEASUREMENTS):
+        for command, points in series.items():
+            for phase, part in groupby(points, lambda point: bisect_right(starts, point[0]) - 1):
+                values = [value for _, value in part]
+                yield name, command, f"{starts[phase]:.1f} s", *summary(values)
+
+
+def _plots(run: Run, recorded: Recorded, measured: Measurements) -> list[Plot]:
+    from sledge.replay.report import canvas, plots, series_plots  # matplotlib is slow to import
+
+    end = end_of(run, recorded)
+    with canvas.styled():
         caption = "What each slice was granted at each event's time, and when it had to wait."
-        drawn = [_Plot("admission", caption, plots.admissions(run, end))]
+        drawn = [Plot("admission", caption, plots.admissions(run, end))]
+        if shown := dict(islice(measured.items(), MOST_MEASUREMENTS)):
+            caption = (
+                "What the commands printed as name=value, at the time when it arrived. "
+                "A dotted line marks when a decision was in force."
+            )
+            if len(shown) < len(measured):
+                caption += f" These are {len(shown)} of {len(measured)}; {MEASUREMENTS} has all."
+            drawn.append(Plot("measurements", caption, series_plots.measurements(run, end, shown)))
         for chart in CHARTS:
             seen = {each.labels[chart.each]: None for each in recorded.select(chart.of)}
             order = run.slices if chart.each == "slice" else seen
-            subjects = [name for name in order if name in seen]
+            others = {each.labels[chart.each] for each in recorded.select(chart.unless)}
+            subjects = [name for name in order if name in seen and name not in others]
             caption = chart.caption
             if len(subjects) > _MOST_SUBJECTS:
                 caption += f" These are {_MOST_SUBJECTS} of {len(subjects)}; samples.csv has all."
             if subjects:
                 svg = plots.chart(run, end, chart, subjects[:_MOST_SUBJECTS], recorded)
-                drawn.append(_Plot(chart.name, caption, svg))
+                drawn.append(Plot(chart.name, caption, svg))
     return drawn

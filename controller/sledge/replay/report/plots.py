@@ -1,30 +1,24 @@
 """Draw a run's charts as SVG, with matplotlib."""
 
-import io
-import math
-import warnings
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from itertools import groupby
 from typing import Any, NamedTuple
 
-import matplotlib
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, NullFormatter
 from numpy.typing import NDArray
 
 from sledge.replay.recording.run_folder import Recorded, Run, TimelineEntry, rates
+from sledge.replay.report.canvas import WIDTH, as_svg, new_grid
 from sledge.replay.report.charts import Chart, ChartPanel
 from sledge.services import SERVICES
 
 Floats = NDArray[np.float64]
 
-_WIDTH = 10
 _INCHES_PER_LETTER = 0.075
 _MOST_KEYS = 7
 # Paul Tol's muted scheme, which the colour-blind can tell apart.
@@ -39,31 +33,9 @@ _LINES: tuple[Mapping[str, Any], ...] = (
 )
 _WAITING: Mapping[str, Any] = {"facecolor": "white", "edgecolor": "#AAAAAA", "hatch": "///"}
 _OUT: Mapping[str, Any] = {"facecolor": "#444444"}
-_STYLE: Any = {
-    "font.size": 9,
-    "font.sans-serif": ["DejaVu Sans", "Verdana"],
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.titlesize": 9,
-    "axes.titlelocation": "left",
-    "legend.frameon": False,
-    "svg.fonttype": "none",
-    "svg.hashsalt": "sledge",
-    "text.parse_math": False,
-}
 
 
-@contextmanager
-def styled() -> Iterator[None]:
-    """Apply the report's style while drawing, and ignore the user's matplotlibrc."""
-    with matplotlib.rc_context(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # the browser draws the text
-        matplotlib.rcdefaults()
-        matplotlib.rcParams.update(_STYLE)
-        yield
-
-
-def admissions(run: Run, end: float) -> str:
+def admissions(run: Run, end: float, title: str = "Admission") -> str:
     """A bar for each slice and failed node, cut wherever what it has changes."""
     timeline = run.timeline
     lanes = {name: [_bar(entry, name) for entry in timeline] for name in run.slices}
@@ -72,7 +44,9 @@ def admissions(run: Run, end: float) -> str:
         lanes[f"node {node}"] = [out if node in e.out_of_service else None for e in timeline]
 
     left = 0.3 + _INCHES_PER_LETTER * max(map(len, lanes), default=0)
-    figure, [axes] = _grid(run, "Admission", 1, 1, 0.4 + 0.27 * len(lanes), left=left)
+    figure, [axes] = new_grid(
+        run.manifest.simulated, title, 1, 1, 0.4 + 0.27 * len(lanes), left=left
+    )
     looks = {name: {"facecolor": _colour(name, [*SERVICES])} for name in SERVICES}
     styles: dict[str, Mapping[str, Any]] = looks | {"waiting": _WAITING, "out of service": _OUT}
     edges = [*(entry.at for entry in timeline), end]
@@ -84,13 +58,13 @@ def admissions(run: Run, end: float) -> str:
                 axes.barh(
                     row, stop - start, 0.8, start, **{"edgecolor": "white", **styles[bar.kind]}
                 )
-                room = (_WIDTH - left) * (stop - start) / end / _INCHES_PER_LETTER
+                room = (WIDTH - left) * (stop - start) / end / _INCHES_PER_LETTER
                 if text := next((text for text in bar.texts if len(text) < room), None):
                     axes.text((start + stop) / 2, row, text, ha="center", va="center", size=8)
     axes.set_yticks(range(len(lanes)), [*lanes])
     axes.set(xlim=(0, end), ylim=(max(len(lanes), 1) - 0.4, -0.6), xlabel="seconds")
     kinds = {bar.kind for bars in lanes.values() for bar in bars if bar}
-    return _svg(figure, {kind: Patch(**style) for kind, style in styles.items() if kind in kinds})
+    return as_svg(figure, {kind: Patch(**style) for kind, style in styles.items() if kind in kinds})
 
 
 class _Bar(NamedTuple):
@@ -104,8 +78,7 @@ def _bar(entry: TimelineEntry, name: str) -> _Bar | None:
         return None
     if not held["admitted"]:
         return _Bar("waiting")
-    total = SERVICES[held["service"]].measure.show(sum(held["allocation"].values()))
-    return _Bar(held["service"], (entry.allocation(name), total))
+    return _Bar(held["service"], (entry.allocation(name), entry.total(name)))
 
 
 def chart(run: Run, end: float, shown: Chart, subjects: Sequence[str], recorded: Recorded) -> str:
@@ -114,7 +87,9 @@ def chart(run: Run, end: float, shown: Chart, subjects: Sequence[str], recorded:
     # Services have one colour throughout the report. Other stacks have a legend beside each.
     beside = any(panel.stack_by not in (None, "service") for panel in shown.panels)
     height = 1.15 if len(cells) > 3 * columns else 1.6
-    figure, grid = _grid(run, shown.title, len(cells), columns, height, right=0.9 if beside else 0)
+    figure, grid = new_grid(
+        run.manifest.simulated, shown.title, len(cells), columns, height, right=0.9 if beside else 0
+    )
     keys: dict[str, Artist] = {}
     peaks = defaultdict(list)
     for axes, (subject, panel) in zip(grid, cells, strict=True):
@@ -139,7 +114,7 @@ def chart(run: Run, end: float, shown: Chart, subjects: Sequence[str], recorded:
         else:
             axes.set_xlabel("seconds")
     lines = {label for panel in shown.panels for label in panel.lines}
-    return _svg(figure, {k: keys[k] for k in sorted(keys, key=lambda k: (k in lines, k))})
+    return as_svg(figure, {k: keys[k] for k in sorted(keys, key=lambda k: (k in lines, k))})
 
 
 def _draw(
@@ -184,33 +159,3 @@ def _steps(times: Sequence[float], low: Floats, high: Floats, held: bool) -> Flo
 
 def _colour(key: str, palette: Sequence[str]) -> str:
     return _COLOURS[palette.index(key) % len(_COLOURS)]
-
-
-def _grid(
-    run: Run, title: str, cells: int, columns: int, row: float, left: float = 0.55, right: float = 0
-) -> tuple[Figure, list[Axes]]:
-    """Laid out in inches: matplotlib's own layouts take several times as long as the drawing."""
-    height = 0.4 + row * math.ceil(cells / columns) + 0.8
-    figure = Figure((_WIDTH, height))
-    simulated = " (simulated on mock hardware)" if run.manifest.simulated else ""
-    figure.text(0.005, 1 - 0.25 / height, title + simulated, size=12, weight="bold")
-    column = (_WIDTH - 0.2) / columns
-    size = (column - left - right) / _WIDTH, (row - 0.35) / height
-    corners = (
-        (
-            (index % columns * column + left) / _WIDTH,
-            1 - (0.4 + row * (index // columns + 1)) / height,
-        )
-        for index in range(cells)
-    )
-    return figure, [figure.add_axes((*corner, *size)) for corner in corners]
-
-
-def _svg(figure: Figure, keys: Mapping[str, Artist]) -> str:
-    if keys:
-        figure.legend(keys.values(), keys, loc="lower center", ncols=len(keys))
-    text = io.StringIO()
-    figure.savefig(
-        text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type"))
-    )
-    return text.getvalue()[text.getvalue().index("<svg") :]

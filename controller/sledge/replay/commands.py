@@ -1,0 +1,137 @@
+"""Run a scenario's commands beside its events, and record their output and measurements."""
+
+import math
+import re
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Future, wait
+from contextlib import closing
+from functools import partial
+from typing import Any
+
+from sledge.control import Controller
+from sledge.errors import SledgeError
+from sledge.hosts import in_background
+from sledge.replay.recording.recorder import Recorder
+from sledge.replay.recording.run_folder import CommandRecord
+from sledge.replay.scenario import Step, StepCommand
+
+_LEAST_SECONDS = 5
+"""A command gets this long even at the end of the run, so that one there can collect something."""
+_LONGEST_LINE = 1 << 20
+_MEASUREMENT = re.compile(
+    r"([A-Za-z][\w.]{0,62})=([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)", re.A
+)
+
+
+class Commands:
+    """The commands of one run. Each has a thread, so that none holds up an event."""
+
+    def __init__(self, control: Controller, recorder: Recorder) -> None:
+        self._control = control
+        self._recorder = recorder
+        self._stop = threading.Event()
+        self._running: list[Future[None]] = []
+        self._last_start = -math.inf
+
+    def start(self, step: Step, slices: Mapping[str, Any], now: Callable[[], float]) -> None:
+        """`slices` is the decision in force, as a plan's JSON has it."""
+        env = {
+            f"SLEDGE_ADDRESS_{re.sub(r'[.-]', '_', name)}": held["address"]
+            for name, held in slices.items()
+            if held.get("address")
+        }
+        run = partial(self._run, step, env, now)
+        for command in step.commands:
+            self._last_start = now()
+            if self._control.simulated:  # at once, while the virtual clock stands still
+                run(command)
+            else:
+                self._running.append(in_background(run, command))
+
+    def await_latest(self, now: float) -> None:
+        """At the end of the run, give the commands that have just started a moment."""
+        wait(self._running, max(0, self._last_start + _LEAST_SECONDS - now))
+
+    def stop(self) -> None:
+        """End those that still run. Raises if one's output could not be recorded."""
+        self._stop.set()
+        wait(self._running)
+        for each in self._running:
+            each.result()
+
+    def _run(
+        self, step: Step, env: Mapping[str, str], now: Callable[[], float], command: StepCommand
+    ) -> None:
+        record = CommandRecord(
+            name=command.name,
+            target=command.target,
+            command=command.words,
+            at=step.at,
+            started=round(now(), 3),
+        )
+        self._recorder.set_command(record)
+
+        def log(text: str) -> None:
+            self._recorder.add_output(command.name, text)
+
+        def log_and_measure(text: str) -> None:
+            self._recorder.add_measurements(now(), command.name, measurements(text))
+            log(text)
+
+        log("")
+        try:
+            with closing(_Lines(log_and_measure)) as stdout, closing(_Lines(log)) as stderr:
+                result = self._control.exec(
+                    step.testbed,
+                    command.target,
+                    command.words,
+                    stdout=stdout,
+                    stderr=stderr,
+                    timeout=command.timeout,
+                    stop=self._stop,
+                    env=env,
+                )
+        except SledgeError as error:
+            log(f"{error}\n")
+            ending: dict[str, object] = {"outcome": "failed", "error": str(error)}
+        else:
+            ending = {"outcome": "exited", "exit_code": result.exit_code}
+            if result.simulated:
+                log("Simulated: the mock runs no command, so this one was not run.\n")
+                ending = {"outcome": "simulated"}
+            elif result.ended:
+                ending = {"outcome": "stopped" if self._stop.is_set() else "timed out"}
+        self._recorder.set_command(record.model_copy(update={"ended": round(now(), 3), **ending}))
+
+
+def measurements(text: str) -> Iterator[tuple[str, float]]:
+    """The names and values of each line that consists of nothing but `name=number` pairs."""
+    for line in text.splitlines():
+        pairs = [_MEASUREMENT.fullmatch(word) for word in line.split()]
+        values = [(pair[1], float(pair[2])) for pair in pairs if pair]
+        if len(values) == len(pairs):
+            yield from ((name, value) for name, value in values if abs(value) < 1e100)
+
+
+class _Lines:
+    """A binary file that passes on whole lines, so that no secret or number is cut in two."""
+
+    def __init__(self, take: Callable[[str], None]) -> None:
+        self._take = take
+        self._pending = b""
+
+    def write(self, data: bytes) -> None:
+        lines, newline, self._pending = (self._pending + data).rpartition(b"\n")
+        if newline:
+            self._take((lines + newline).decode(errors="surrogateescape"))
+        if len(self._pending) > _LONGEST_LINE:
+            self.close()
+
+    def flush(self) -> None:
+        pass
+
+    def close(self) -> None:
+        rest, self._pending = self._pending, b""
+        if rest:
+            self._take(rest.decode(errors="surrogateescape"))

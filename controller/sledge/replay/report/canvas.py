@@ -1,0 +1,73 @@
+"""What all of a report's plots share: their style, their layout and their output as SVG."""
+
+import io
+import math
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+WIDTH = 10
+_STYLE: Any = {
+    "font.size": 9,
+    "font.sans-serif": ["DejaVu Sans", "Verdana"],
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 9,
+    "axes.titlelocation": "left",
+    "legend.frameon": False,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "sledge",
+    "text.parse_math": False,
+}
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    """Apply the report's style while drawing, and ignore the user's matplotlibrc."""
+    with matplotlib.rc_context(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # the browser draws the text
+        matplotlib.rcdefaults()
+        matplotlib.rcParams.update(_STYLE)
+        yield
+
+
+def new_grid(
+    simulated: bool,
+    title: str,
+    cells: int,
+    columns: int,
+    row: float,
+    left: float = 0.55,
+    right: float = 0,
+) -> tuple[Figure, list[Axes]]:
+    """Laid out in inches: matplotlib's own layouts take several times as long as the drawing."""
+    height = 0.4 + row * math.ceil(cells / columns) + 0.8
+    figure = Figure((WIDTH, height))
+    title += " (simulated on mock hardware)" if simulated else ""
+    figure.text(0.005, 1 - 0.25 / height, title, size=12, weight="bold")
+    column = (WIDTH - 0.2) / columns
+    size = (column - left - right) / WIDTH, (row - 0.35) / height
+    corners = (
+        (
+            (index % columns * column + left) / WIDTH,
+            1 - (0.4 + row * (index // columns + 1)) / height,
+        )
+        for index in range(cells)
+    )
+    return figure, [figure.add_axes((*corner, *size)) for corner in corners]
+
+
+def as_svg(figure: Figure, keys: Mapping[str, Artist]) -> str:
+    if keys:
+        figure.legend(keys.values(), keys, loc="lower center", ncols=min(len(keys), 7))
+    text = io.StringIO()
+    figure.savefig(
+        text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type"))
+    )
+    return text.getvalue()[text.getvalue().index("<svg") :]
