@@ -155,7 +155,9 @@ class Containers:
 
     def _settle(self, container: str, awaited: Json) -> None:
         """Give it time to fail, and to open its ports. One that is slower to open them may."""
-        self._system.sleep(awaited["settle"])
+        for _ in self._system.attempts(awaited["settle"]):
+            if self.status(container) != "running":
+                return
         for _ in self._system.attempts(_LISTEN_SECONDS) if awaited["ports"] else ():
             listening = (self.describe(container) or {}).get("listening")
             if listening is None or set(awaited["ports"]) <= set(listening):

@@ -54,8 +54,8 @@ def find_mistakes(testbed: Testbed) -> Iterator[Mistake]:
         if asked.client and asked.links > 1:
             cause = f"carries one link, and the slice asks for {asked.links}. Leave the client out"
             yield Mistake(("slices", name, "client"), cause)
-        if (source := testbed.slices.get(asked.source or "")) and (cause := _unfit(source, asked)):
-            yield Mistake(("slices", name, "source"), f"{asked.source} {cause}")
+        if (source := testbed.slices.get(asked.source or "")) and (lack := _unfit(source, asked)):
+            yield Mistake(("slices", name, "source"), f"{asked.source} {lack}")
 
 
 def _unfit(source: Slice, asked: WifiSlice) -> str | None:

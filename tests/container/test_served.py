@@ -1,0 +1,86 @@
+"""Tenants' containers under `serve`, on the mock."""
+
+import pytest
+
+from sledge.loading.tenant_keys import ForbiddenError
+from tests.rigs.labs import asking, node, tasks
+from tests.server.stepped import GRACE, Stepped
+
+PRESETS = {
+    "job": {"image": "lab/job", "once": True, "env": {"KEY": "hunter2"}},
+    "web": {"image": "lab/web", "ports": 80, "storage": "10 MB"},
+}
+
+
+@pytest.fixture
+def lab(tmp_path, mock):
+    loop = Stepped(tmp_path / "lab.yaml", mock)
+    yield loop.start(
+        nodes={"a": node(1), "b": node(2)},
+        container={"presets": PRESETS},
+        tenants={"alpha": {"presets": ["job", "web"]}, "beta": {"presets": "web"}},
+        slices={},
+    )
+    loop.stop()
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [{}, {"preset": "job"}]
+    + [
+        {"preset": "web", key: value}
+        for key, value in {
+            "image": "mine",
+            "entrypoint": "sh",
+            "command": "sh",
+            "env": {"A": "b"},
+            "ports": [22],
+            "memory": "9 GB",
+            "storage": "9 GB",
+        }.items()
+    ],
+)
+def test_a_tenant_names_only_its_own_presets(lab, keys):
+    with pytest.raises(ForbiddenError):
+        lab.put("ml", asking("container", 1, **keys), "beta")
+
+
+def test_a_done_job_hands_on_its_cpu_and_outlasts_its_nodes_loss_and_a_restart(lab, mock):
+    lab.edit(nodes={"a": node(1)})
+    answer = lab.put("ml", asking("container", 5, preset="job", value=2))
+    assert (answer.state, "hunter2" in answer.model_dump_json()) == ("running", False)
+    assert lab.put("web", asking("container", 5, preset="web")).state == "rejected"
+    lab.step(5)
+    lab.step()
+    assert (lab.state("ml"), lab.state("web")) == ("done", "running")
+
+    lab.delete("web")
+    lab.edit(nodes={"a": node(1), "b": node(2)})
+    mock.disconnect("server1.example")
+    for _ in range(3):
+        lab.step(GRACE)
+        assert tasks(mock) == []
+    mock.reboot("server1.example")
+    lab.mend()
+    lab.step()
+    assert lab.state("ml") == "done"
+    lab.start()
+    assert (lab.state("ml"), tasks(mock)) == ("done", [])
+
+
+def test_a_tenant_is_told_of_outgrown_storage_and_the_next_one_starts_afresh(lab, mock):
+    answer = lab.put("web", asking("container", 1, preset="web"))
+    [where] = answer.allocation
+    assert answer.address.startswith("server")
+    mock.fill(where, megabytes=11)
+    for _ in range(5):
+        lab.step(100)
+        assert tasks(mock) == []
+    told = lab.slices()["web"].for_tenant()
+    assert (told.state, "outgrown its storage" in told.reason) == ("down", True)
+    assert "restarted" not in lab.story("web")
+
+    lab.delete("web")
+    assert lab.put("web", asking("container", 1, preset="web"), "beta").state == "running"
+    lab.step(100)
+    assert lab.state("web") == "running"
