@@ -140,7 +140,7 @@ def test_a_job_with_its_images_own_user_and_entry_point_runs_once(bench):
 @pytest.mark.parametrize(
     ("keys", "error"),
     [
-        ({"image": "sledge-test-none"}, "image sledge-test-none: No such image"),
+        ({"image": "sledge-test-none"}, "image sledge-test-none: .*No such image"),
         ({"command": ["sh", "-c", "echo $KEY; exit 3"]}, r"exit code 3\.\n.*\n    …"),
         ({"command": ["tail", "/dev/zero"], "memory": "20 MB"}, "lack of memory. Its limit is 20"),
         ({"command": ["nonesuch"]}, '"nonesuch": executable file not found'),
@@ -157,13 +157,14 @@ def test_a_start_that_fails_says_why_and_leaves_nothing(bench, keys, error, monk
 
 def test_the_host_stops_results_that_outgrow_their_storage_even_in_a_closed_folder(bench):
     script = (
-        "mkdir -m 700 -p /results/closed; until [ -e /results/go ]; do sleep 0.1; done;"
+        "mkdir -m 700 /results/closed || chmod 755 /results/closed;"
+        "until [ -e /results/go ]; do sleep 0.1; done;"
         "head -c 3000000 /dev/zero > /results/closed/big;" + IDLE
     )
     control = bench.control
     testbed = bench.testbed(ml=shell(script, storage="2 MB"), other=shell(IDLE))
-    control.apply(testbed)
-    control.close()
+    with Controller() as gone:
+        gone.apply(testbed)
     neighbour = bench.container("other").id
     (bench.results / "ml@default/go").touch()
     eventually(lambda: bench.container("ml").status == "exited")
@@ -192,21 +193,21 @@ def test_a_purge_removes_whatever_was_written_and_follows_no_link(bench):
     script = (
         f"cd /results; ln -s {outside} link; mkdir shut sticky; touch shut/a sticky/b 'new\nline';"
         "mkfifo pipe; chown -R 77:77 shut sticky/b; chmod 0 shut; chmod 1777 sticky;"
-        "deep=$(printf 'd/%.0s' $(seq 1100)); mkdir -p $deep; mv d ${deep%%/*}0; mkdir -p $deep;"
+        "deep=$(printf 'ddd/%.0s' $(seq 550)); mkdir -p $deep; mv ddd d0; mkdir -p $deep;"
         "mv d0 $deep; chown 88 .; chmod 0 ."
     )
     control, testbed = bench.control, bench.testbed(ml=shell(script, 1, once=True, storage="20 MB"))
     control.apply(testbed)
     assert eventually(lambda: control.status(testbed).states == {"ml": "done"})
     [seen] = control.sample(testbed, "a").units
-    assert 2200 * 4096 < seen.results_bytes < 20e6
+    assert 1100 * 4096 < seen.results_bytes < 20e6
 
     control.destroy(testbed)
     assert (bench.results / "ml@default/pipe").is_fifo()
+    left = {"sledge.results": str(bench.results / "ml@default")}  # by a helper that was cut off
+    docker.engine().containers.create(docker.busybox_image(), "true", labels=left)
     control.destroy(testbed, purge=True)
     assert not bench.results.exists()
     assert (outside / "precious").exists()
-    assert (
-        docker.engine().containers.list(True, filters={"label": f"sledge.results={bench.results}"})
-        == []
-    )
+    remaining = docker.engine().api.containers(all=True, filters={"label": "sledge.results"})
+    assert not [each for each in remaining if bench.name in each["Labels"]["sledge.results"]]

@@ -1,5 +1,7 @@
 """The real ffmpeg, in the real Docker engine."""
 
+import json
+import shutil
 import subprocess
 
 import imageio_ffmpeg
@@ -88,3 +90,47 @@ def test_a_start_that_needs_more_than_its_memory_fails_and_says_so(apply, name):
     with pytest.raises(ApplyError, match="lack of memory"):
         apply({"tc": asking("transcode", 1, size="1920x1080")}, memory="40 MB")
     assert docker.containers(name) == []
+
+
+def probe(path):
+    """What ffprobe decodes of each stream: its codec, and its count of frames."""
+    entries = ["-show_entries", "stream=codec_name,nb_read_frames", "-count_frames"]
+    output = subprocess.check_output(["ffprobe", "-v", "quiet", "-of", "json", *entries, path])
+    return {s["codec_name"]: int(s["nb_read_frames"]) for s in json.loads(output)["streams"]}
+
+
+@pytest.mark.skipif(not shutil.which("ffprobe"), reason="ffprobe is not installed")
+def test_each_output_of_a_job_holds_the_whole_input_with_its_sound(apply, tmp_path, name):
+    film = tmp_path / "film.mkv"
+    sources = ["-f", "lavfi", "-i", "testsrc2=size=64x64", "-f", "lavfi", "-i", "sine=r=8000"]
+    subprocess.run(
+        [*FFMPEG, *sources, "-t", "5", "-c:v", "mpeg4", "-c:a", "flac", film], check=True
+    )
+    kinds = {
+        "mp4": ("h265", "hevc", "output.mp4"),
+        "dash": ("vp9", "vp9", "manifest.mpd"),
+        "hls": ("h264", "h264", "index.m3u8"),
+    }
+    common = {"input": film, "size": "64x64", "once": True}
+    apply({n: asking("transcode", 0.6, output=n, codec=kinds[n][0], **common) for n in kinds})
+    eventually(lambda: {each.status for each in docker.containers(name)} == {"exited"})
+    for output, (_, codec, file) in kinds.items():
+        streams = probe(tmp_path / f"work/{name}/a/results/{output}@default/{file}")
+        assert (streams.keys(), streams[codec]) == ({codec, "aac"}, 125)
+
+
+@pytest.mark.skipif(not shutil.which("ffprobe"), reason="ffprobe is not installed")
+def test_an_mp4_that_is_killed_plays_and_live_streams_keep_a_window(apply, tmp_path, name):
+    common = {"size": "64x64", "codec": "mpeg4", "bitrate": "200 kbit/s"}
+    slices = {n: asking("transcode", 0.2, output=n, **common) for n in ("mp4", "dash", "hls")}
+    slices["mp4"]["storage"] = "0.5 MB"
+    frames, results = apply(slices), tmp_path / f"work/{name}/a/results"
+    eventually(lambda: "mp4" not in (made := frames()) and min(made.values()) > 40 * 50)
+    [recording] = results.glob("mp4@default/output-*.mp4")
+    assert recording.stat().st_size > 490_000
+    assert probe(recording)["mpeg4"] >= 250
+    for stream in "dash", "hls":
+        assert 10 <= len([*results.glob(f"{stream}@default/*.m4s")]) < 25
+
+    apply({"mp4": slices["mp4"] | {"storage": "1 GB", "realtime": True}})
+    eventually(lambda: len([*results.glob("mp4@default/*.mp4")]) == 2)

@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import pytest
 
-from sledge import Controller, MockLab
+from sledge import Controller, InputError, MockLab
 from sledge.control import ApplyError, Policy
 from sledge.errors import HostError
 from sledge.esp import Grant
@@ -229,3 +229,19 @@ def test_a_stale_or_damaged_report_gives_no_figures(tmp_path):
     )
     assert [sample.value for sample in WIFI.samples([sound, stale, damaged])] == [5, 1]
     assert [finding.fatal for finding in WIFI.findings(stale, [])] == [True]
+
+
+def test_a_link_is_placed_with_the_transcoder_that_it_streams(control, tmp_path):
+    film = {"service": "transcode", "demand": {"d1": 1}, "output": "dash"}
+    nodes = {"edge1": {"radios": []}, "edge2": {"cluster": "d1"}, "edge3": {"cluster": "d1"}}
+    testbed = arena(tmp_path, {"film": film, "tv": link(source="film")}, nodes=nodes)
+    plan = control.apply(testbed)
+    assert plan.slices["tv"].allocation.keys() == plan.slices["film"].allocation.keys()
+    assert not control.apply(testbed).changes
+    assert "film" in control.plan(arena(tmp_path, {"tv": link(source="film")})).slices["tv"].reason
+    for wrong, error in (
+        ({"output": "mp4"}, "output: dash"),
+        ({"demand": {"d2": 1}}, "nothing in d1"),
+    ):
+        with pytest.raises(InputError, match=f"slices.tv.source: film .*{error}"):
+            arena(tmp_path, {"film": film | wrong, "tv": link(source="film")})

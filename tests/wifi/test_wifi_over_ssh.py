@@ -83,6 +83,12 @@ def test_links_start_carry_pings_are_resliced_and_leave_nothing(bench):
     plan = control.apply(testbed)
     assert crosses(testbed, plan, "a")
     assert crosses(testbed, plan, "b", size=4000)
+    # A client reaches its node's other addresses too, where containers' ports are.
+    subprocess.run(
+        ["ip", "-n", bench.netns, "address", "add", "192.0.2.99", "dev", "lo"], check=True
+    )
+    client = ["ip", "netns", "exec", f"sledge-{bench.name}-viewer1"]
+    subprocess.run([*client, "ping", "-qc1", "-w9", "192.0.2.99"], check=True)
     assert [process.cpu_affinity()[0] for process in bench.programs()] == [1] * 4
     eventually(lambda: figures(control, testbed, "b")["link_bytes_total uplink"] > 4000)
     assert figures(control, testbed, "a")["link_bytes_total uplink"] < 4000

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 import time
+from http.client import HTTPConnection
 
 import imageio_ffmpeg
 import pytest
@@ -16,8 +17,9 @@ from sledge.services.wifi.links import Link
 from sledge.services.wifi.programs.manifest import read_ladder
 from sledge.services.wifi.programs.playback import Playback, choose, estimate
 from sledge.services.wifi.programs.records import Viewing
+from tests.rigs.labs import asking
 from tests.rigs.waiting import eventually
-from tests.wifi.labs import CAPTURED, arena, running
+from tests.wifi.labs import CAPTURED, arena, link, running
 
 LADDER = [150_000, 400_000, 1_000_000]
 LINK = Link("lab", "a", "edge1", "192.0.2.1", 1, "viewer1")
@@ -162,3 +164,40 @@ def test_the_servers_probe_fails_on_silence_but_not_without_the_links_address(tm
         assert subprocess.call([*probe, "127.0.0.1", port], stderr=subprocess.DEVNULL) == 1
         # An IPv4 socket can never bind to this address, as it cannot to one that has gone.
         assert subprocess.call([*probe, "::", port]) == 0
+
+
+@pytest.mark.parametrize("once", [True, False])
+def test_the_player_waits_for_a_transcoder_and_then_plays_what_it_makes(tmp_path, control, once):
+    nginx = shutil.which("nginx") or shutil.which("nginx", path="/usr/sbin")
+    with socket.create_server(("127.0.0.1", 0)) as spare:
+        port = spare.getsockname()[1]
+    keys = {"output": "dash", "once": once, "size": "64x64", "bitrate": "90 kbit/s"}
+    slices = {"a": link(source="film"), "film": asking("transcode", 1, tenant="ann", **keys)}
+    changes = control.plan(arena(tmp_path, slices, video={"port": port})).changes
+    units = {change.unit.program: change.unit for change in changes}
+    server, results = units[video.SERVER], tmp_path / "results" / units["ffmpeg"].results
+    site = unpack(server, tmp_path / "units" / server.name)
+    home = unpack(units[video.PLAYER], tmp_path / "player")
+    results.mkdir(parents=True)
+    (results / "link").symlink_to(site / "nginx.conf")
+    _, *arguments = (word.replace("/results", str(results)) for word in units["ffmpeg"].argv)
+
+    def viewing():
+        report = home / Viewing.FILE
+        return report.exists() and Viewing.parse(report.read_text())
+
+    url = f"http://127.0.0.1:{port}"
+    with (
+        running(nginx, *server.command.argv[1:], cwd=site),
+        running(sys.executable, "-m", "programs.player", f"{url}/manifest.mpd", cwd=home),
+    ):
+        probe = [*server.health.probe.argv[:-2], "127.0.0.1", str(port)]
+        eventually(lambda: subprocess.call(probe, stderr=subprocess.DEVNULL) == 0)
+        assert eventually(viewing).bitrate == 0
+        # The live one is read at ten times its pace, and is ended by `running`.
+        pace = [] if once else ["-readrate", "10"]
+        with running(imageio_ffmpeg.get_ffmpeg_exe(), "-v", "error", *pace, *arguments):
+            eventually(lambda: viewing().bitrate == 90_000 and viewing().buffer_seconds > 6)
+        with contextlib.closing(HTTPConnection("127.0.0.1", port)) as client:
+            client.request("GET", "/link")
+            assert client.getresponse().status == 403

@@ -11,6 +11,7 @@ import json
 import os
 from pathlib import Path
 from typing import Any, Iterator, Sequence
+from urllib.parse import quote
 
 from sledge.hosts.helper.containers import unframed
 from sledge.hosts.helper.system import RefusedError, System
@@ -59,6 +60,14 @@ def run(system: System, folder: Path, argv: Sequence[str]) -> str:
     if ended["StatusCode"]:
         raise RefusedError(f"`{argv[0]}` failed in {folder}: {output[-500:].strip()}")
     return output
+
+
+def remove_containers(system: System, folder: Path) -> None:
+    """Remove those for this folder that a helper left, because it was cut off."""
+    filters = quote(json.dumps({"label": [f"sledge.results={folder}"]}))
+    status, found = system.docker("GET", f"/containers/json?all=1&filters={filters}", "", False)
+    for each in json.loads(found) if status == 200 else ():
+        system.docker("DELETE", f"/containers/{each['Id']}?force=1", "", patient=True)
 
 
 def _ask(system: System, method: str, path: str, body: str = "") -> Any:

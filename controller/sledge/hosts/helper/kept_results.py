@@ -7,10 +7,13 @@ from __future__ import annotations
 
 import contextlib
 import hashlib
+import math
 import os
 import re
+import shutil
 import stat
 from pathlib import Path
+from typing import NamedTuple
 
 from sledge.hosts.helper import as_root, disk
 from sledge.hosts.helper.system import RefusedError, System
@@ -54,6 +57,9 @@ def make(home: Path, name: str) -> Path:
 
 def purge(system: System, home: Path) -> None:
     folder = home / FOLDER
+    for each in [folder, *disk.children(folder)] if folder.exists() else []:
+        with contextlib.suppress(OSError):
+            as_root.remove_containers(system, each)
     try:
         system.remove(folder)
     except RefusedError:  # the login may not use sudo
@@ -61,22 +67,39 @@ def purge(system: System, home: Path) -> None:
         system.remove(folder)
 
 
+class _Measurement(NamedTuple):
+    size: int
+    disk_free: int
+    expires: float
+
+
 class Sizes:
-    """Measures folders of results, and repeats its last answer for one that is slow to measure."""
+    """Measures folders of results, and remembers the answers, since that can be slow."""
 
     def __init__(self, system: System) -> None:
         self._system = system
-        self._last: dict[Path, tuple[float, int]] = {}
+        self._last: dict[Path, _Measurement] = {}
 
-    def of(self, folder: Path, *, fresh: bool = False) -> int:
+    def afresh(self, folder: Path) -> int:
         """In bytes. A file counts as its length or its space on the disk, whichever is more."""
-        began = self._system.since_boot()
-        due, size = self._last.get(folder, (began, 0))
-        if fresh or began >= due:
-            size = _measure(self._system, folder)
-            took = self._system.since_boot() - began
-            self._last[folder] = began + _IDLE_RATIO * took, size
+        began, free = self._system.since_boot(), _disk_free(folder)
+        size, ended = _measure(self._system, folder), self._system.since_boot()
+        self._last[folder] = _Measurement(size, free, ended + _IDLE_RATIO * (ended - began))
         return size
+
+    def recent(self, folder: Path, limit: float = math.inf) -> int:
+        """The last answer, unless it is old, or the disk has filled enough to pass `limit`."""
+        last = self._last.get(folder)
+        if last is None or self._system.since_boot() >= last.expires:
+            return self.afresh(folder)
+        most = last.size + max(0, last.disk_free - _disk_free(folder))
+        return last.size if most <= limit else self.afresh(folder)
+
+
+def _disk_free(folder: Path) -> int:
+    with contextlib.suppress(OSError):
+        return shutil.disk_usage(folder.parent).free
+    return 0
 
 
 def _measure(system: System, folder: Path) -> int:

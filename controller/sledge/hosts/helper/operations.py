@@ -94,6 +94,7 @@ class Helper:
             each["deadline"] = deadlines.read_json(home / deadlines.CONTAINERS / each["name"])
         # Measuring can be slow, so `destroy`, which neither probes nor samples, does without.
         results = disk.children(home / kept_results.FOLDER) if probe or cpus else []
+        measure = self._sizes.afresh if probe else self._sizes.recent
         units = filter(records.is_unit, disk.children(home / "units"))
         return {
             "held_by": held_by,
@@ -111,7 +112,7 @@ class Helper:
             "unseen": unseen,
             "unseen_cores": unseen_cores,
             "caches": [each.name for each in disk.children(home / "cache")],
-            "results": {each.name: self._sizes.of(each) for each in results},
+            "results": {each.name: measure(each) for each in results},
             "ports": ports,
             "bridge": bridge,
             "load": system.load(cpus, home) if cpus else None,
@@ -268,7 +269,7 @@ class Helper:
 
     def _outgrown(self, home: Path, terms: Json) -> bool:
         folder = home / kept_results.FOLDER / str(terms["results"])
-        return bool(terms["storage"] and self._sizes.of(folder, fresh=True) > terms["storage"])
+        return bool(terms["storage"] and self._sizes.afresh(folder) > terms["storage"])
 
     def container_log(self, site: Json, container: str, lines: int) -> str:
         return self._containers.log_end(container, lines)

@@ -37,7 +37,7 @@ class StorageLimits:
 
     def _check(self, container: str, folder: Path, limit: int) -> None:
         system, now = self._system, self._system.since_boot()
-        over = self._sizes.of(folder) > limit and self._sizes.of(folder, fresh=True) > limit
+        over = self._sizes.recent(folder, limit) > limit
         if not over and now < self._asked.get(container, now - _STATUS_SECONDS) + _STATUS_SECONDS:
             return
         self._asked[container] = now
