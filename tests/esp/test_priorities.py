@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import pytest
 
-from sledge.esp import Grant, Node, Problem, Request, explain, solve
+from sledge.esp import Grant, Node, Problem, Request, explain, solve, time_budget
+from sledge.esp.hardware import model
 from tests.esp.small_problems import allocations, fits, small_problem, with_priorities
 from tests.esp.test_hardware import EDGE, SERVER, ask, lab
 
@@ -65,6 +66,18 @@ def test_nothing_is_kept_out_by_lower_priorities_alone(seed):
                     ahead = {r.name for r in admitted if r.priority >= out.priority or r.protected}
                     assert ahead | {out.name} not in possible, (algorithm, time_limit, out.name)
         assert solve(problem.with_running(grants), algorithm, epsilon=1).grants == grants
+
+
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
+@pytest.mark.parametrize("pinned", [False, True])
+def test_the_search_to_keep_what_runs_ends_with_its_grace(algorithm, pinned, monkeypatch):
+    """No total rules out a seventh of these on six nodes. Only the MILP could."""
+    monkeypatch.setattr(time_budget, "_GRACE_SECONDS", 0)
+    monkeypatch.setattr(model, "AdmissionModel", lambda *_, **__: pytest.fail("time was up"))
+    keys = {"priority": 1, "whole": True, "pinned": pinned, "running": (Grant("gone", 3),)}
+    requests = [*(ask(f"r{i}", "transcode", 3, **keys) for i in range(7)), ask("low", "cache", 1)]
+    nodes = [replace(SERVER, name=f"n{i}") for i in range(6)]
+    assert len(solve(lab(*requests, nodes=nodes), algorithm, time_limit=0).admitted) == 6
 
 
 def test_a_priority_for_each_request_is_met_in_order():

@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 from threading import Event
 from typing import Self
 
+_GRACE_SECONDS = 5
+
 
 @dataclass(frozen=True)
 class Progress:
@@ -50,6 +52,10 @@ class TimeBudget:
     def portion(self, fraction: float) -> Self:
         """A budget for a step that may take only so much of the time left."""
         return replace(self, deadline=time.monotonic() + self.left * fraction)
+
+    def with_grace(self) -> "TimeBudget":
+        """A budget for keeping what runs, which has a few seconds even if told to stop."""
+        return TimeBudget.of(max(self.left, _GRACE_SECONDS))
 
     def __reduce__(self) -> tuple[Callable[[float], "TimeBudget"], tuple[float]]:
         # A Dask worker has its own clock, so it is sent only the seconds that are left.

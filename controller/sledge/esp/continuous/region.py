@@ -18,6 +18,7 @@ Floats: TypeAlias = NDArray[np.float64]
 
 SLACK = 1e-10  # by which a load may exceed the region: a tenth of the verifier's tolerance
 _MOST_PIVOTS = 500
+_BLOCK = 2000  # nodes whose corners are found at once, so that the arrays stay in the CPU's cache
 
 
 class Region:
@@ -43,8 +44,10 @@ class Region:
         strain = np.where(alone[:, None, :] > 0, strain, 0) * alone[:, None, :]
         self.reach: Floats = alone.sum(axis=0)
         self._axes: Floats = alone / np.where(self.reach > 0, self.reach, 1)
-        corners = np.maximum(_corners(strain), costless[:, None, :])
-        self._corners: Floats = corners * self._axes[:, None, :]
+        blocks = np.split(strain, range(_BLOCK, len(nodes), _BLOCK))
+        self._corners: Floats = np.concatenate([_corners(block) for block in blocks])
+        np.maximum(self._corners, costless[:, None, :], out=self._corners)
+        self._corners *= self._axes[:, None, :]
 
     def farthest(self, direction: Floats) -> Floats:
         """Each node's load at the region's farthest point in `direction`."""

@@ -61,9 +61,9 @@ def greedy_with_pins(problem: Problem, budget: TimeBudget) -> Grants:
     pins = {request.name for request in problem.requests if request.protected}
     if pins <= grants.keys():
         return grants
-    # A pin is a promise, and so this search has no time limit.
     start = {name: found for name, found in grants.items() if name in pins}
-    kept = AllocationSearch(problem.only(pins), pins_lost(problem), start, TimeBudget()).run()
+    search = AllocationSearch(problem.only(pins), pins_lost(problem), start, budget.with_grace())
+    kept = search.run()
     others = {name: found for name, found in grants.items() if name not in pins}
     return fill(keep_valid(problem, {**others, **kept}), budget)
 
@@ -74,8 +74,8 @@ def most_valuable(problem: Problem, pins: Collection[str], budget: TimeBudget) -
     if len(grants) == len(problem.requests):
         return grants
     if not grants.keys() >= set(pins):
-        kept = AllocationSearch(problem.only(pins), [count_of(pins)], {}, TimeBudget()).run()
-        grants = fill(Occupancy(problem, kept), budget)
+        search = AllocationSearch(problem.only(pins), [count_of(pins)], {}, budget.with_grace())
+        grants = fill(Occupancy(problem, search.run()), budget)
     if budget.spent:
         return grants
     value, _ = value_lost(problem.requests)

@@ -18,11 +18,12 @@ def uphold_priorities(
 ) -> Grants:
     """Take over `grants` from the highest priority down, adding whatever fits at each.
 
-    To make room for a running request, the others are repacked however long that takes. For a new
-    one that is done only with `repack`, and while there is time.
+    With `repack`, requests of the same or a higher priority are moved if that makes room. When time
+    is up, only running requests are still tried.
     """
     if len(problem.priorities) < 2:
         return grants
+    grace = budget.with_grace()
     levels = defaultdict(list)
     for request in ranked(problem, problem.request):
         levels[request.priority].append(request)
@@ -41,8 +42,9 @@ def uphold_priorities(
                 break
             if (found := held.find_room(request)) is not None:
                 held.add(request, found)
-            elif priority > problem.priorities[-1] and (request.running or repack):
-                held = _repacked(held, request, TimeBudget() if request.running else budget)
+            elif repack and priority > problem.priorities[-1]:
+                # Half, so that one hard case leaves time for the others.
+                held = _repacked(held, request, (grace if request.running else budget).portion(0.5))
     return held.grants
 
 
