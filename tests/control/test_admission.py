@@ -211,9 +211,9 @@ def following(file, monkeypatch):
     )
     nodes = {"a": node(1), "b": node(2, "n210"), "c": node(3, "n210")}
 
-    def decide(cores, avoid=()):
-        slices = {"film": asking("transcode", cores), "link": asking("wifi", 1)}
-        return admit(Situation(lab(file, nodes, slices)), Policy(avoid=frozenset(avoid)))
+    def decide(cores, avoid=(), running=(), **others):
+        slices = {"film": asking("transcode", cores), "link": asking("wifi", 1), **others}
+        return admit(Situation(lab(file, nodes, slices), running), Policy(avoid=frozenset(avoid)))
 
     return decide
 
@@ -222,6 +222,13 @@ def following(file, monkeypatch):
 def test_a_follower_is_placed_with_its_leader(following, avoided, home):
     allocation = following(1, avoid={("film", avoided)}).solution.allocation
     assert allocation == {"film": {home: 1}, "link": {home: 1}}
+
+
+def test_a_newcomer_does_not_move_a_leader_away_from_its_follower(following):
+    before = following(3, avoid={("film", "c")})
+    only_on_b = {("new", "a"), ("new", "c")}
+    after = following(3, only_on_b, before.units, new=asking("transcode", 3, priority=-1))
+    assert after.solution.grants == before.solution.grants
 
 
 def test_a_follower_that_cannot_be_with_its_leader_is_told_why(following):

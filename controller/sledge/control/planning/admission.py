@@ -74,7 +74,7 @@ def admit(situation: Situation, policy: Policy) -> Admission:
     problem = build_problem(situation, policy.avoid)
     if policy.count:
         problem = problem.with_unit_values()
-    finished = _finished(situation)
+    finished = finished_slices(situation)
     followers = Followers(situation, finished)
     budget = TimeBudget.of(math.inf if policy.time_limit is None else policy.time_limit)
 
@@ -130,7 +130,7 @@ def build_problem(situation: Situation, avoid: Collection[tuple[str, str]] = ())
     for name, node in avoid:
         avoided[name].add(node)
     requests = []
-    finished = _finished(situation)
+    finished = finished_slices(situation)
     for name, each in sorted(testbed.slices.items()):
         request = replace(
             build_request(views[each.service], name),
@@ -152,6 +152,7 @@ def build_problem(situation: Situation, avoid: Collection[tuple[str, str]] = ())
             for pool, size in service.pools(views[name]).items()
         },
     )
+    problem = Followers(situation, finished).confine(problem)
     return less_results(problem, _kept_results(situation, finished), situation.running)
 
 
@@ -184,7 +185,7 @@ def _down(situation: Situation, node: str) -> set[str]:
     return {service for service in SERVICES if uses_docker(situation.testbed, service, node)}
 
 
-def _finished(situation: Situation) -> dict[str, Mapping[str, float]]:
+def finished_slices(situation: Situation) -> dict[str, Mapping[str, float]]:
     """By slice: the nodes on which it has run to its end, and the megabytes that it keeps there."""
     views = {name: _seen_by(name, situation) for name in SERVICES}
     return {

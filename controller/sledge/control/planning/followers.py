@@ -25,17 +25,30 @@ class Followers:
             if (leader := SERVICES[each.service].follows(testbed, name))
         }
 
+    def confine(self, problem: esp.Problem) -> esp.Problem:
+        """Steer a new leader to nodes that suit its follower, and hold a running pair in place."""
+        for name, leader in self.leaders.items():
+            follower, followed = problem.request[name], problem.request.get(leader)
+            homes = set(self._finished.get(leader, ()))
+            if followed and followed.running:
+                homes |= {grant.node for grant in followed.running}
+            elif followed:
+                problem = _steered(problem, leader, follower)
+            together = follower.running and homes.issuperset(g.node for g in follower.running)
+            if together and not (followed and problem.displaced(followed)):
+                clusters = {problem.node[n].cluster for n in homes if n in problem.node}
+                others = {node.name for k in clusters for node in problem.clusters[k]} - homes
+                problem = _excluding(_excluding(problem, name, others), leader, others)
+        return problem
+
     def solve(
         self, problem: esp.Problem, solve: Callable[[esp.Problem], esp.Solution]
     ) -> tuple[esp.Problem, esp.Solution]:
         """A solution in which every follower is with its leader, and the problem that it solves."""
-        for name, leader in self.leaders.items():
-            if leader in problem.request and not problem.request[leader].running:
-                problem = _steered(problem, leader, problem.request[name])
         while True:
             solution, solved = solve(problem), problem
             for name, leader in self.leaders.items():
-                homes = self._homes(leader, solution)
+                homes = self.homes(leader, solution)
                 if not homes.issuperset(grant.node for grant in solution.grants.get(name, ())):
                     problem = _excluding(problem, name, problem.node.keys() - homes)
                     if leader in solution.grants:  # or it could move away from its follower
@@ -47,12 +60,13 @@ class Followers:
         """Why a slice was rejected, with its leader's part in that."""
         if (leader := self.leaders.get(name)) is None:
             return why
-        if not (homes := self._homes(leader, solution)):
+        if not (homes := self.homes(leader, solution)):
             return Rejection(f"it follows {leader}, which is not admitted")
         where = ", ".join(sorted(homes))
         return replace(why, cause=f"it must be with {leader} on {where}: {why.cause}")
 
-    def _homes(self, leader: str, solution: esp.Solution) -> set[str]:
+    def homes(self, leader: str, solution: esp.Solution) -> set[str]:
+        """The nodes on which `leader` is placed, or has run to its end."""
         granted = {grant.node for grant in solution.grants.get(leader, ())}
         return granted.union(self._finished.get(leader, ()))
 
