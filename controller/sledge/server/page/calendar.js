@@ -1,6 +1,7 @@
 // A week of hours, with what is free of one service in one cluster. Picking hours prepares a booking.
 
 import { byId, draw, el } from "./dom.js";
+import { lackedGrant } from "./keys.js";
 import { Schedule } from "./schedule.js";
 import { clustersWith, offered } from "./testbed.js";
 import { MINUTE, moment, period, span, zone } from "./times.js";
@@ -34,7 +35,7 @@ export class Calendar {
 
   show(view) {
     this.#view = view;
-    const services = offered(view);
+    const services = offered(view).filter((name) => view.me.operator || !lackedGrant(view.me.services[name].keys));
     byId("calendar-section").hidden = !((view.me.max_advance || view.me.operator) && services.length);
     if (byId("calendar-section").hidden) return;
     fill("calendar-service", services);

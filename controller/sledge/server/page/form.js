@@ -186,13 +186,17 @@ export class RequestForm {
       byId("request").requestSubmit();
     });
     const { unit } = this.#view.me.services[keys.service];
-    const fits = largest && Object.values(largest).every((most) => most > 0);
+    // A cluster in which the request already fits keeps what was asked.
+    const asked = (cluster) => Number(keys.demand[cluster].replace(` ${unit}`, "")) || Infinity;
+    const fits = Object.entries(largest ?? {}).map(([cluster, most]) => [cluster, Math.min(most, asked(cluster))]);
+    const smaller = fits.length > 0 && fits.every(([, most]) => most > 0) && Object.fromEntries(fits);
     return [
-      earliest && keys.start && retry(`Book it from ${moment(earliest)}`, () => {
+      earliest === null && "\nNo later start that you may book has room either.",
+      earliest && retry(`Book it from ${moment(earliest)}`, () => {
         this.#when.book({ start: earliest, end: Date.parse(earliest) + Date.parse(keys.end) - Date.parse(keys.start) });
       }),
-      fits && retry(`Ask for what fits: ${byCluster(largest, unit, atMost)}`, () => {
-        for (const input of inputs("demand")) input.value = largest[input.name] ?? "";
+      smaller && retry(`Ask for what fits: ${byCluster(smaller, unit, atMost)}`, () => {
+        for (const input of inputs("demand")) input.value = smaller[input.name] ?? "";
       }),
     ];
   }

@@ -49,8 +49,8 @@ function sliceRow(slice, me, units, actions) {
     el("div", { class: "line" },
       el("strong", {}, slice.name),
       badge(slice.state),
-      el("span", { class: "muted facts" }, facts.filter(Boolean).join(" · ")),
-      el("span", { class: "end" }, buttons(slice, me, actions))),
+      el("span", { class: "muted facts" }, facts.filter(Boolean).join(" · "))),
+    el("div", { class: "actions" }, buttons(slice, me, actions)),
     el("div", { class: "line" },
       slice.admitted ? allocation(slice, units).map((text) => el("span", { class: "chip" }, text))
         : asked.map((text) => el("span", { class: "chip asked" }, text)),

@@ -23,15 +23,17 @@ export const clustersWith = (service, nodes) =>
 /** The services that the tenant may ask for and that some node gives. */
 export const offered = ({ me, nodes }) => Object.keys(me.services).filter((name) => clustersWith(name, nodes).length);
 
-export function showTestbed({ nodes, clusters: largest, units }, onPick) {
+export function showTestbed({ me, nodes, clusters: largest, units }, onPick) {
   const clusters = clustersOf(nodes);
-  draw("clusters", [clusters, largest], () => clusters.map((each) => clusterCard(each, largest[each.name], units)));
+  const services = Object.keys(me.operator ? units : me.services);
+  draw("clusters", [clusters, largest, services], () =>
+    clusters.map((each) => clusterCard(each, services.map((name) => [name, largest[each.name][name]]), units)));
   const width = byId("map").clientWidth;
   draw("map", [clusters, width], () => map(clusters, width, onPick));
 }
 
 function clusterCard({ name, members, hue }, largest, units) {
-  const given = Object.entries(largest).filter(([service]) => members.some((node) => node.services.includes(service)));
+  const given = largest.filter(([service]) => members.some((node) => node.services.includes(service)));
   return el("article", { class: `card cluster ${hue}`, "data-cluster": name },
     el("h3", {}, name),
     el("p", { class: "muted" }, "Largest request that fits now"),
