@@ -1,6 +1,11 @@
 """The web page, in a real browser. Screenshots are left in each test's temporary folder."""
 
+import json
+import re
 import shutil
+import tarfile
+from datetime import UTC, datetime, timedelta
+from zoneinfo import ZoneInfo
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
@@ -8,8 +13,11 @@ from playwright.sync_api import expect, sync_playwright
 from sledge.server.tenancy.tokens import Tokens
 from tests.rigs.labs import identities, node
 from tests.server.rig import LAB, cores
+from tests.server.test_api_calendar import BOOKABLE
+from tests.server.test_api_outputs import WITH_PRESETS
 
 CHROMIUM = shutil.which("chromium")
+ZONE = "America/New_York"
 
 pytestmark = pytest.mark.skipif(not CHROMIUM, reason="chromium is not installed")
 expect.set_options(timeout=60_000)
@@ -24,7 +32,7 @@ def browser():
 @pytest.fixture
 def page(browser, server, tmp_path):
     """A tab that may load nothing from elsewhere, and whose scripts may not fail."""
-    page, faults, urls = browser.new_page(), [], []
+    page, faults, urls = browser.new_page(timezone_id=ZONE, locale="en-US"), [], []
     page.set_default_timeout(60_000)
     page.on("pageerror", faults.append)
     page.on("request", lambda request: urls.append(request.url))
@@ -47,8 +55,8 @@ def test_a_tenant_requests_a_slice_and_follows_it(lab, page, mock, width):
     sign_in(page, lab.alpha)
     row = page.locator('[data-slice="news"]')
 
-    page.get_by_label("transcode").check()
-    page.get_by_label("Name").fill("news")
+    page.get_by_role("radio", name="transcode").check()
+    page.get_by_label("Name", exact=True).fill("news")
     page.get_by_label("Demand in d2").fill("3.5")
     page.get_by_label("input").select_option("clip-alpha")
     page.get_by_label("Duration").fill("2h")
@@ -56,6 +64,9 @@ def test_a_tenant_requests_a_slice_and_follows_it(lab, page, mock, width):
 
     expect(page.locator("#outcome")).to_have_text("news is admitted: 3.5 cores on edge3.")
     expect(row).to_contain_text("running")
+    expect(row).to_contain_text(re.compile(r"(2 h|1 h 5\d min) leftuntil .*\d\d:\d\d E[SD]T"))
+    expect(page.locator('[data-cluster="d2"]')).to_contain_text("transcode 1.5 cores")
+    expect(page.get_by_text("Book ahead")).to_be_hidden()
     expect(page.locator('[data-node="edge3"]')).to_contain_text("1.5 of 5 cores")
     expect(page.get_by_text("Simulated hardware")).to_be_visible()
     assert [*identities(mock)] == [("edge3", "ffmpeg-news")]
@@ -65,6 +76,9 @@ def test_a_tenant_requests_a_slice_and_follows_it(lab, page, mock, width):
     expect(row).to_contain_text("evicted")
     expect(row).to_contain_text("d2 has 2 cores free and 3.5 are needed")
     expect(page.locator("#outcome")).to_be_empty()
+    page.get_by_role("button", name="Explain news").click()
+    expect(page.get_by_role("dialog")).to_contain_text("Any value above 9 wins.")
+    expect(page.get_by_role("dialog")).to_contain_text("Up to 2 cores in d2 would fit now.")
     expect(page.locator("body")).not_to_contain_text("dear")
 
 
@@ -78,9 +92,14 @@ def test_a_slice_is_changed_and_ended_and_a_refusal_is_shown(lab, page, mock):
     page.get_by_label("Demand in d1").fill("a lot")
     page.get_by_role("button", name="Change slice").click()
     expect(page.locator("#outcome")).to_contain_text('"a lot" is not an amount')
-    page.get_by_label("Demand in d1").fill("24")
+    page.get_by_label("Demand in d1").fill("60")
     page.get_by_role("button", name="Change slice").click()
-    expect(row).to_contain_text("24 RB on edge1")
+    expect(page.locator("#outcome")).to_contain_text("It runs on as before")
+    assert lab.alpha.slice("cell")["allocation"] == {"edge1": 12}
+    page.get_by_role("button", name="Ask for what fits: 50 RB in d1").click()
+    expect(row).to_contain_text("50 RB on edge1")
+    cpu = page.locator('[data-node="edge1"] .cpu')
+    expect(cpu).to_have_text(re.compile(r"^collateral 0\.\d+idle 0\.\d+$"))
     assert lab.alpha.slice("cell")["request"]["subscribers"] == ["ue-alpha"]
 
     page.once("dialog", lambda dialog: dialog.accept())
@@ -114,3 +133,116 @@ def test_an_operator_sees_everything_placed_by_position_and_names_stay_text(serv
     west, east = (page.locator(f'[data-marker="{name}"]').bounding_box() for name in [*nodes][:2])
     assert west["x"] < east["x"]
     assert west["y"] > east["y"]
+
+
+@pytest.mark.parametrize("width", [1280, 360], ids=["desk", "phone"])
+def test_free_time_is_picked_by_keyboard_and_a_refusal_offers_the_earliest(server, page, width):
+    noon = datetime.now(ZoneInfo(ZONE)).replace(hour=12, minute=0, second=0, microsecond=0)
+    noon += timedelta(days=2)
+    freed = noon + timedelta(hours=1, seconds=20, microseconds=456)
+    lab = server.start(BOOKABLE)
+    lab.beta.put("secret", cores(3, start=noon.isoformat(), end=freed.isoformat()))
+    lab.alpha.put("filler", cores(2))
+    page.set_viewport_size({"width": width, "height": 800})
+    sign_in(page, lab.alpha)
+
+    def cell(hour):
+        return page.get_by_role("gridcell", name=re.compile(f"^{noon:%A}.* {hour}:00 E[SD]T"))
+
+    page.get_by_label("Free time for").select_option("transcode")
+    page.get_by_label("In cluster").select_option("d2")
+    for hour, free in [(11, "5"), (12, "2"), (13, "2"), (14, "5")]:
+        expect(cell(hour)).to_have_text(free)
+    cell(10).click()
+    for key in ["ArrowUp", "ArrowRight", "ArrowLeft", "Enter", *["ArrowDown"] * 3, "Enter"]:
+        page.keyboard.press(key)
+    expect(page.locator("#picked")).to_contain_text(re.compile("09:00 to 13:00 E.T: 2 cores free"))
+    for key in ["Tab", "Enter", *"run"]:
+        page.keyboard.press(key)
+    expect(page.locator("#demand")).to_contain_text("2 cores free")
+    page.get_by_label("Demand in d2").fill("4")
+    page.keyboard.press("Enter")
+    expect(page.locator("#outcome")).to_contain_text("d2 has 2 cores free and 4 are needed")
+    page.get_by_role("button", name=re.compile("Book it from .* 13:00 E.T")).click()
+
+    expect(page.locator("#outcome")).to_contain_text("run is booked")
+    booked = lab.alpha.slice("run")
+    start, end = (datetime.fromisoformat(booked[key]) for key in ("starts_at", "expires_at"))
+    assert (start, round((end - start).total_seconds())) == (freed, 4 * 3600)
+    expect(page.locator('[data-slice="run"]')).to_contain_text(re.compile(r"starts in [12] d"))
+    expect(page.locator('[data-slice="filler"]')).to_contain_text("A booking takes its room in")
+    expect(cell(14)).to_have_accessible_name(re.compile("1 core free, you hold some"))
+    expect(page.locator("body")).not_to_contain_text("secret")
+    assert page.locator("html").evaluate("root => root.scrollWidth") == width
+
+
+def test_a_time_that_a_clock_change_skips_or_repeats_is_not_sent(server, page):
+    sign_in(page, server.start(BOOKABLE).alpha)
+    page.get_by_label("Book ahead").check()
+    start = page.locator("#start")
+
+    for typed, complaint in [
+        ("2037-03-08T02:30", "skips"),
+        ("2037-11-01T01:30", "repeats"),
+        ("2037-11-01T02:30", None),
+    ]:
+        start.fill(typed)
+        message = start.evaluate("field => field.validationMessage")
+        assert complaint in message if complaint else not message
+
+
+def test_a_container_is_requested_and_its_logs_and_results_are_read(server, page):
+    tenants = {"alpha": {"services": ["container"], "presets": ["detector"]}}
+    lab = server.start(WITH_PRESETS | {"tenants": tenants})
+    sign_in(page, lab.alpha)
+
+    def downloaded(button):
+        with page.expect_download() as download:
+            page.get_by_role("button", name=button).click()
+        with tarfile.open(download.value.path()) as archive:
+            return download.value.suggested_filename, archive.getnames()
+
+    expect(page.locator("#services")).to_have_text("container")
+    expect(page.get_by_label("preset")).to_have_value("detector")
+    page.get_by_label("Name", exact=True).fill("ml")
+    page.get_by_label("Demand in d2").fill("1")
+    page.get_by_role("button", name="Request slice").click()
+    page.get_by_role("button", name="Logs of ml").click()
+    expect(page.get_by_role("dialog")).to_contain_text("the mock runs no image")
+    page.keyboard.press("Escape")
+    results = "ml.tar", ["edge3", "edge3/simulated.txt"]
+    assert downloaded("Results of ml") == results
+
+    lab.alpha.delete("ml")
+    page.get_by_text("Results of a slice that has ended").click()
+    page.get_by_label("Slice that has ended").fill("ml")
+    assert downloaded("Download") == results
+
+
+def test_what_the_page_does_not_know_is_shown_as_text_and_time_runs_down(lab, page):
+    markup = '<img src="x" id="injected">'
+    end = datetime.now(UTC) + timedelta(hours=3)
+    status = lab.alpha.put("job", cores(1, end=end.isoformat()))
+    status |= {"state": "hibernating", "later": {"field": markup}}
+    event = {"id": 1, "at": end.isoformat(), "event": "teleported", "slice": status}
+    for path, answer in {
+        "slices": {"slices": {"job": status}},
+        "events?limit=10": {"events": [event]},
+        "slices/job/logs": {"logs": [{"node": "n", "unit": "u", "text": markup}]},
+    }.items():
+        body = json.dumps(answer)
+        url = re.compile(f"/api/v1/{re.escape(path)}$")
+        page.route(url, lambda route, _, body=body: route.fulfill(body=body))
+    page.clock.set_fixed_time(end - timedelta(minutes=90))
+    sign_in(page, lab.alpha)
+    row, logs = page.locator('[data-slice="job"]'), page.get_by_role("button", name="Logs of job")
+
+    expect(row).to_contain_text(re.compile("hibernating.*1 h 30 min left.*later .*injected"))
+    expect(page.locator("#activity")).to_contain_text("teleported")
+    logs.focus()
+    page.clock.set_fixed_time(end - timedelta(minutes=5))
+    expect(row).to_contain_text("5 min left")
+    expect(logs).to_be_focused()
+    logs.click()
+    expect(page.get_by_role("dialog")).to_contain_text(markup)
+    expect(page.locator("#injected")).to_have_count(0)

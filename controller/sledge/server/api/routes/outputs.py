@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from typing import Annotated
 from urllib.parse import quote
 
@@ -11,6 +11,7 @@ from fastapi.responses import StreamingResponse
 
 from sledge.control import NoResultsError
 from sledge.errors import HostError, InputError
+from sledge.hosts import UnitId
 from sledge.server.api import auth
 from sledge.server.api.auth import App, Caller
 from sledge.server.api.routes.common import UNKNOWN_SLICE, Router, errors
@@ -36,13 +37,14 @@ def logs(
     app: App, caller: Caller, name: str, lines: Annotated[int, Query(ge=1, le=1000)] = 200
 ) -> Logs:
     """The last lines of each program that runs for this slice alone."""
-    app.requests.slice(caller, name)
+    status = app.requests.slice(caller, name)
     controller, testbed = app.loop.controller, app.loop.reloader.in_force.testbed
-    try:
-        with _reading(caller, f"the logs of {name}"):
+    texts: dict[UnitId, str] = {}
+    with _reading(caller, f"the logs of {name}"):
+        with suppress(InputError):  # a request that has no units is unknown to the hosts
             texts = controller.logs(testbed, name, lines, tenant=_only(caller))
-    except InputError:  # a request that has no units, and so is unknown to the hosts
-        texts = {}
+        if not texts and status.state == "unknown":  # its programs were not seen
+            raise HostError(status.detail or status.reason)
     found = [UnitLog(node=id.node, unit=id.name, text=text) for id, text in sorted(texts.items())]
     return Logs(simulated=controller.simulated, slice=name, logs=found)
 
