@@ -3,14 +3,21 @@
 import random
 import signal
 import subprocess
+from contextlib import closing
 
 import psutil
 import pytest
 
 from sledge import InputError
+from sledge.control import sites
+from sledge.hosts import RealLab
+from sledge.hosts.access import HostAccess
 from tests.rigs.cli import COMMAND, sledge
 from tests.rigs.labs import ARENA
+from tests.rigs.sshd import Sshd, unavailable
 from tests.rigs.waiting import eventually
+from tests.wifi.labs import link
+from tests.wifi.test_wifi_over_ssh import bench  # noqa: F401
 
 STUBBORN = ["sh", "-c", "trap '' TERM; setsid sleep 600 & echo $$ $!; sleep 600"]
 """Prints its own PID, and that of a child which has left its session."""
@@ -85,3 +92,28 @@ def test_the_mock_runs_nothing_and_says_so(tmp_path):
 def test_bad_input_is_named(control, write, target, command, words):
     with pytest.raises(InputError, match=words):
         control.exec(write(), target, command)
+
+
+def test_on_a_wifi_client_it_runs_behind_the_radio_while_there_is_a_link(bench):  # noqa: F811
+    control, testbed = bench.control, bench.testbed({"a": link()})
+
+    def routes():
+        return control.exec(testbed, "viewer1", ["ip", "route"]).stdout.decode()
+
+    assert routes() == ""
+    control.apply(testbed)
+    namespace = f"sledge-{testbed.name}-viewer1"
+    assert routes() == subprocess.check_output(["ip", "-n", namespace, "route"], text=True) != ""
+
+
+@pytest.mark.skipif(bool(unavailable(root=True)), reason=str(unavailable(root=True)))
+def test_a_command_that_runs_through_sudo_gets_its_variables_and_is_ended(write, tmp_path):
+    with Sshd(tmp_path / "sshd", login="sudo") as sshd, closing(RealLab()) as lab:
+        site = sites(write(sshd))["edge1"]
+        with closing(HostAccess(site, lab.connect(site.endpoint))) as host:
+            script = 'sleep 600 & echo "$(id -u)" "$WORDS" $$ $!; wait'
+            host.start_command(["sh", "-c", script], {"WORDS": "$a;b"}, root=True, inside=None)
+            [(_, line)], _ = host.read_output()
+    user, words, *pids = line.split()
+    assert (user, words) == (b"0", b"$a;b")
+    assert are_gone(pids)

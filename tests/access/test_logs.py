@@ -96,6 +96,7 @@ def test_following_goes_on_through_a_restart_and_a_lost_host(control, mock, tmp_
         mock.mend()
         mock.crash("edge1", "epc-*", f"bad key {KEY.upper()}")
         assert until("bad key").text == "bad key …"
+        assert until("is not running").unit.name.startswith("epc-")
 
 
 def test_a_tenant_reads_only_programs_that_are_its_own(control, tmp_path):

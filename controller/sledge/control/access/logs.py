@@ -63,6 +63,7 @@ class _Follower:
         self._first_lines: int | None = lines
         self._units: Placed = {}
         self._cursors: dict[tuple[Site, UnitId], object] = {}
+        self._ended: set[tuple[Site, UnitId]] = set()
         self._silent: set[tuple[Site, UnitId]] = set()
 
     def follow(self, observation: Observation) -> Generator[LogLine, None, None]:
@@ -71,10 +72,12 @@ class _Follower:
         while True:
             yield from self._update(observation)
             next_look = time.monotonic() + _LOOK_SECONDS
+            yield from self._read()
+            self._first_lines = None  # a program that starts later is shown from its start
+            yield from self._endings(observation)
             while time.monotonic() < next_look:
-                yield from self._read()
-                self._first_lines = None  # a program that starts later is shown from its start
                 time.sleep(_READ_SECONDS)
+                yield from self._read()
             observation = self._sessions.observe(observation.testbed)
 
     def _update(self, observation: Observation) -> Iterator[LogLine]:
@@ -82,6 +85,14 @@ class _Follower:
         before, self._units = self._units, unseen | _programs(observation, self._name)
         for _, unit in sorted(before.keys() - self._units.keys(), key=lambda key: key[1]):
             yield LogLine(unit, "has been stopped", notice=True)
+
+    def _endings(self, observation: Observation) -> Iterator[LogLine]:
+        """Say once that a program has ended by itself. Its last lines have been read by now."""
+        observed = ((site, seen) for site, each in observation.observed.items() for seen in each)
+        ended = {(site, seen.unit.id) for site, seen in observed if not seen.running}
+        for _, unit in ended.intersection(self._units) - self._ended:
+            yield LogLine(unit, "is not running. `status` says why", notice=True)
+        self._ended = ended
 
     def _read(self) -> Iterator[LogLine]:
         parts, failures = in_parallel(

@@ -25,6 +25,8 @@ from sledge.replay.report.charts import CHARTS
 
 MOST_MEASUREMENTS = 8
 _MOST_SUBJECTS = 24
+_RADIO_TIME = "sledge_cell_radio_seconds_total"
+"""Only a virtual cell has this metric."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,7 @@ class Plot:
 
 def write_report(run: Run) -> Path:
     """Draw it from the folder alone, so that a run which was killed can have one too."""
-    recorded = run.samples({metric for chart in CHARTS for metric in chart.metrics})
+    recorded = run.samples({_RADIO_TIME}.union(*(chart.metrics for chart in CHARTS)))
     measured = run.measurements()
     drawn = _plots(run, recorded, measured)
     page = rendered(
@@ -126,7 +128,9 @@ def _plots(run: Run, recorded: Recorded, measured: Measurements) -> list[Plot]:
             )
             if len(shown) < len(measured):
                 caption += f" These are {len(shown)} of {len(measured)}; {MEASUREMENTS} has all."
-            drawn.append(Plot("measurements", caption, series_plots.measurements(run, end, shown)))
+            virtual = " (with a virtual radio, not a USRP)" if recorded.select(_RADIO_TIME) else ""
+            svg = series_plots.measurements(run, end, shown, f"Measurements{virtual}")
+            drawn.append(Plot("measurements", caption, svg))
         for chart in CHARTS:
             seen = {each.labels[chart.each]: None for each in recorded.select(chart.of)}
             order = run.slices if chart.each == "slice" else seen

@@ -21,9 +21,11 @@ _LOG_RANGE = 100
 _STRETCHES = 500
 
 
-def measurements(run: Run, end: float, measured: Mapping[str, Mapping[str, Points]]) -> str:
+def measurements(
+    run: Run, end: float, measured: Mapping[str, Mapping[str, Points]], title: str
+) -> str:
     """A panel for each name that commands measured, with a line wherever an allocation changed."""
-    figure, grid = new_grid(run.manifest.simulated, "Measurements", len(measured), 1, 2.4, left=0.7)
+    figure, grid = new_grid(False, title, len(measured), 1, 2.4, left=0.7)
     marks = _changes(run.timeline)
     keys = _scatter(grid, measured, end)
     for axes in grid:
@@ -75,9 +77,11 @@ def _scatter(
         else:
             axes.set_ylim(min(0, 1.1 * low), max(0, 1.3 * high) or 1)
         axes.set_title(name, y=1)
-        axes.set_xlim(0, max(end, axes.dataLim.x1))
         axes.yaxis.set_major_formatter("{x:g}")
         axes.yaxis.set_minor_formatter(NullFormatter())
+    for axes in grid:
+        axes.set_xlim(0, max(end, *(each.dataLim.x1 for each in grid)))
+        axes.tick_params(labelbottom=axes is grid[-1])
     grid[-1].set_xlabel("seconds")
     return keys
 
