@@ -2,6 +2,7 @@
 
 import json
 from contextlib import closing
+from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
@@ -108,3 +109,13 @@ def test_a_tenant_reads_only_programs_that_are_its_own(control, tmp_path):
     assert control.logs(testbed, "ls1", tenant="alpha") == {}
     assert [*control.logs(testbed, "tc1", tenant="alpha")] == [("edge1", "ffmpeg-tc1")]
     assert control.logs(testbed, "tc1", tenant="beta") == {}
+
+
+def test_a_tenant_reads_nothing_of_a_names_former_holder(control, tmp_path):
+    def rented_by(tenant):
+        return write_lab(tmp_path, slices={"tc1": job(1, tenant=tenant)})
+
+    control.apply(replace(rented_by("alpha"), rentals={"tc1": {"tenant": "alpha"}}))
+
+    assert control.logs(rented_by("beta"), "tc1", tenant="beta") == {}
+    assert control.logs(rented_by("beta"), "tc1", tenant="alpha") != {}

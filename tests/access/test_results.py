@@ -16,6 +16,7 @@ from sledge.control import NoResultsError
 from sledge.control.access.entries import Notes, entries
 from sledge.hosts.helper import kept_results, result_reader
 from tests.rigs.cli import sledge
+from tests.rigs.labs import asking, lab, node
 
 LARGE = random.Random(1).randbytes(20_000_000)
 
@@ -210,3 +211,21 @@ def test_a_file_that_is_swapped_just_before_it_is_opened(tmp_path, monkeypatch, 
 def test_a_node_that_lies_about_its_results_is_refused(records):
     with pytest.raises(HostError, match="malformed"):
         list(entries(((each, memoryview(b"")) for each in records), "edge1", Notes()))
+
+
+def test_a_silent_node_is_an_error_after_the_others_are_copied(control, mock, tmp_path):
+    def two_nodes(**second):
+        nodes = {"a": node(1), "b": node(2, cluster="d2", **second)}
+        job = asking("container", 1, image="lab/job") | {"demand": {"d1": 1, "d2": 1}}
+        return lab(tmp_path / "lab.yaml", nodes, {"job": job})
+
+    control.apply(two_nodes())
+    with pytest.raises(InputError, match="Name one: job@a or job@b"):
+        control.exec(two_nodes(), "job", ["true"])
+    assert [*control.results(two_nodes(), "job", tmp_path / "both")] == ["a", "b"]
+
+    mock.disconnect(node(2)["host"])
+    with pytest.raises(HostError, match=r"(?s)^b \(.*Those of a are in"):
+        control.results(two_nodes(), "job", tmp_path / "one")
+    assert os.listdir(tmp_path / "one") == ["a"]
+    assert [*control.results(two_nodes(out_of_service=True), "job", tmp_path / "one")] == ["a"]

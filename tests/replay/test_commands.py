@@ -137,3 +137,13 @@ def test_every_decision_uses_the_algorithm(tmp_path, mock, monkeypatch):
 
     replay(load_scenario(file), tmp_path / "run", mock, report=False, algorithm="dc-esp")
     assert used == ["dc-esp"] * 2
+
+
+def test_the_runs_copy_of_the_scenario_has_no_password_of_a_container(tmp_path, mock):
+    web = asking("container", 1, image="lab/web", env={"PASSWORD": "hunter2", "N": "1"})
+    scenario = load_scenario(write_scenario(tmp_path, [submit(0, web=web)], duration=1))
+    folder = replay(scenario, tmp_path / "run", mock, report=False).folder
+
+    assert not [f for f in folder.rglob("*") if f.is_file() and "hunter2" in f.read_text()]
+    again = load_scenario(folder / "inputs/scenario.yaml").steps[0].testbed.slices["web"]
+    assert again.env == {"PASSWORD": "0000000", "N": "1"}

@@ -22,7 +22,7 @@ def exec(
         ),
     ],
     command: Annotated[
-        list[str], typer.Argument(metavar="-- COMMAND...", help="Run as given, with no shell.")
+        list[str], typer.Argument(metavar="COMMAND", help="After --. It is run with no shell.")
     ],
     timeout: Annotated[
         str | None, typer.Option(metavar="DURATION", help="End it after this long, such as 30s.")

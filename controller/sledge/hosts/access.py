@@ -1,9 +1,9 @@
 """The client for reading a node's logs and results, and for running a command there."""
 
 import base64
-import contextlib
 import io
 import itertools
+import logging
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Self
@@ -17,6 +17,8 @@ _NO_LIMIT = 1e9
 """Seconds, for a request that may wait for long. Heartbeats still tell if the host has gone."""
 _BATCHES_AHEAD = 3
 """Asked for at once, so that the link stays busy while earlier ones are written."""
+
+log = logging.getLogger(__name__)
 
 
 class ResultsSize(NamedTuple):
@@ -51,8 +53,9 @@ class HostAccess(Host):
         """End its session, and first what it has under way."""
         try:
             if self._must_finish and self.is_connected:
-                with contextlib.suppress(HostError):
-                    self.finish()
+                self.finish()
+        except HostError as error:
+            log.warning("%s", error)
         finally:
             self._session.close()
 

@@ -15,6 +15,7 @@ Records = Iterator[tuple[list[Any], memoryview]]
 EntryPath = tuple[str, ...]
 
 _MOST_NOTES = 200
+_LONGEST_SHOWN = 300
 _LATEST_TIME = 2**33
 
 
@@ -129,6 +130,7 @@ def _time(mtime: float) -> float:
 
 
 def _shown(text: str) -> str:
+    text = text if len(text) <= _LONGEST_SHOWN else f"{text[:100]}...{text[-100:]}"
     return text if text.isprintable() else ascii(text)
 
 

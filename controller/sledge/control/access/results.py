@@ -1,5 +1,6 @@
 """Find a slice's results on the nodes, and copy them into a folder or a tar archive."""
 
+import logging
 import os
 import time
 from collections.abc import Callable, Generator, Mapping
@@ -20,6 +21,8 @@ from sledge.testbed import Testbed
 
 CopyProgress = Callable[[int, int], None]
 """Takes the bytes that have been copied, and about how many there are in all."""
+
+log = logging.getLogger(__name__)
 
 
 class NoResultsError(InputError):
@@ -67,6 +70,9 @@ class Results:
             self._raise_failures(f"No other node has results of {name}.")
             hint = "" if name in testbed.slices or tenant else suggest(name, testbed.slices)
             raise NoResultsError(f'no node has results of a slice "{name}".{hint}')
+        for site in down:
+            if testbed.nodes[site.node].out_of_service:  # so it may well be switched off
+                log.warning("%s\n  Any results there are left out.", self._failures.pop(site))
 
     def copy(self, out: Path, progress: CopyProgress | None = None) -> Mapping[str, CopiedResults]:
         """Copy from every node that answers, and then raise if any did not."""

@@ -38,12 +38,15 @@ class CommandHelper(AccessHelper):
         super().__init__(system)
         self._command: _Command | None = None
         self._changing = threading.Lock()
+        self._is_over = False
 
     def command_start(
         self, site: Json, argv: list[str], env: list[str], root: bool, container: str | None
     ) -> None:
         """`env` holds variables as NAME=value. Other logins may see them."""
         with self._changing:
+            if self._is_over:  # each request has its own thread, so `finish` may have overtaken it
+                raise RefusedError("the command was called off")
             if container:
                 self._command = _ContainerCommand(self._system, argv, env, container)
             else:
@@ -65,6 +68,7 @@ class CommandHelper(AccessHelper):
     def finish(self, site: Json) -> None:
         super().finish(site)
         with self._changing:
+            self._is_over = True
             if self._command:
                 self._command.end()
 
