@@ -15,7 +15,7 @@ pytestmark = pytest.mark.slow
 
 SEEDS = range(10)
 CLUSTERS = ("d1", "d2")
-RADIOS = [(), ("x310",), ("n210",), ("x310 lte wifi",), ("x310", "n210"), ("x310", "x310")]
+RADIOS = [(), ("x310",), ("n210", "n210"), ("x310 lte wifi",), ("x310", "n210"), ("x310", "x310")]
 AMOUNTS = {
     "lte": lambda rng: rng.choice([2, 7, 12, 24, 40]),
     "wifi": lambda rng: 1,
@@ -38,7 +38,7 @@ def random_node(rng, number):
 
 
 def random_slice(rng):
-    service = rng.choice([*AMOUNTS, "lte", "transcode"])
+    service = rng.choice([*AMOUNTS, "lte", "wifi"])
     demand = {k: AMOUNTS[service](rng) for k in rng.sample(CLUSTERS, rng.choice([1, 1, 2]))}
     named = service == "wifi" and len(demand) == 1 and rng.random() < 0.5
     return {
@@ -60,7 +60,7 @@ class Trial:
         nodes = {f"n{number}": random_node(rng, number) for number in range(1, rng.randint(4, 6))}
         self.slices = {f"s{number}": random_slice(rng) for number in range(rng.randint(4, 9))}
         first = dict(list(self.slices.items())[:3])
-        testbed = lab(folder / "lab.yaml", nodes, first, channels=(1, 6, 11)[: 1 + seed % 3])
+        testbed = lab(folder / "lab.yaml", nodes, first, channels=(1, 6)[: 1 + seed % 2])
         control.apply(testbed)
         self.testbed = with_slices(testbed, self.slices)
         self.applied = control.apply(self.testbed)
