@@ -47,8 +47,8 @@ def _sentences(result: "Explanation") -> Iterator[str]:
     if result.value is not None:
         yield f"Its value is {result.value:.12g}. {_price(result)}"
         yield _room(result)
-    elif result.value_to_beat is None:
-        yield "No value would change that."
+    elif result.reason:
+        yield _price(result)
     if not result.exact:
         yield "The time limit cut the search short, so these figures are estimates."
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 from sledge import esp
 from sledge.control.capacity.booked_room import bookings_displaced, breaks_a_booking
 from sledge.control.capacity.models import Explanation
+from sledge.control.capacity.moves import closed_nodes, followers_of, held_in_place
 from sledge.control.capacity.room import Room, budget_of, situation_of
 from sledge.control.planning.admission import Policy
 from sledge.control.results.models import Plan
@@ -21,6 +22,7 @@ _BREAKS_BOOKING = "it is not preemptible, and would hold room that is booked"
 _VALUES_IGNORED = "admission maximises the number of slices, and ignores their values"
 _TOO_LARGE = "it would not fit even if it were the only slice"
 _OUTRANKED = "what it needs is held by slices that have a higher priority or are not preemptible"
+_NO_LEADER = "it must be beside the slice that it follows, and can get no room there"
 _OUT_OF_TIME = "no way to admit it was found within the time limit"
 
 
@@ -66,7 +68,7 @@ def explain_slice(
     if collides and (applied or policy.promised):
         return replace(explanation, obstacle=_BREAKS_BOOKING)
     problem = plan.problem.with_running(plan.solution.grants) if applied else plan.problem
-    explanation = _with_price(explanation, problem, plan.solution, budget)
+    explanation = _with_price(explanation, problem, plan, budget)
     if collides and explanation.value_to_beat is not None:
         # Only `serve` remembers its promises. `plan` considers bookings after the present slices.
         evicted = (*explanation.would_evict, *bookings_displaced(plan, name, asked))
@@ -90,9 +92,8 @@ def _largest_demand(
 ) -> tuple[dict[str, float], bool]:
     situation = situation_of(plan)
     others = {other: grants for other, grants in plan.solution.grants.items() if other != name}
-    room = Room(situation, plan.problem, others, budget)
-    request = plan.problem.request.get(name)
-    excluded = request.excluded_nodes if request else frozenset()
+    room = Room(situation, held_in_place(plan), others, budget)
+    excluded = closed_nodes(plan, name, asked)
     found: dict[str, float] = {}
 
     def allowed(trial: Slice) -> bool:
@@ -116,13 +117,13 @@ def _is_valid(testbed: Testbed, name: str, asked: Slice) -> bool:
 
 
 def _with_price(
-    explanation: Explanation, problem: esp.Problem, planned: esp.Solution, budget: TimeBudget
+    explanation: Explanation, problem: esp.Problem, plan: Plan, budget: TimeBudget
 ) -> Explanation:
     """Compare the best admissions with the slice and without it, as an auction does.
 
     What the other slices of its priority lose by its presence is the value that it must beat.
     """
-    name = explanation.slice
+    name, planned, followers = explanation.slice, plan.solution, followers_of(plan)
     request = problem.request[name]
     peers = {r.name for r in problem.requests if r.priority == request.priority} - {name}
 
@@ -130,12 +131,17 @@ def _with_price(
         if is_planned and planned.status == "optimal":
             return planned
         requests = tuple(replace(r, value=value) if r is request else r for r in problem.requests)
-        return esp.solve(replace(problem, requests=requests), time_limit=budget.portion(0.6).left)
+        return followers.solve(
+            replace(problem, requests=requests),
+            lambda each: esp.solve(each, time_limit=budget.portion(0.6).left),
+        )[1]
 
     won = admission(2 * math.ceil(problem.worth(peers)) + 1, is_planned=explanation.admitted)
     if name not in won.grants:
         if won.status != "optimal":
             return replace(explanation, obstacle=_OUT_OF_TIME, exact=False)
+        if name in followers.leaders:
+            return replace(explanation, obstacle=_NO_LEADER)
         fits_alone = esp.fits(problem.only({name}))
         return replace(explanation, obstacle=_OUTRANKED if fits_alone else _TOO_LARGE)
     lost = admission(0, is_planned=not explanation.admitted)

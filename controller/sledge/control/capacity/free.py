@@ -1,10 +1,10 @@
 """Work out how each node's resources are spent, and the largest new request that fits."""
 
 from collections import defaultdict
-from dataclasses import replace
 
 from sledge import esp
 from sledge.control.capacity.models import Capacity, NodeCapacity, ResourceUse
+from sledge.control.capacity.moves import held_in_place
 from sledge.control.capacity.room import NEWCOMER, Room, budget_of, situation_of
 from sledge.control.planning.admission import Policy
 from sledge.control.results.models import Plan
@@ -24,7 +24,7 @@ def capacity_of(
 
     Nothing new is placed on the `excluded` nodes, and the slices on them do not move.
     """
-    situation, problem = situation_of(plan), _held_in_place(plan, excluded)
+    situation, problem = situation_of(plan), held_in_place(plan, excluded)
     room = Room(
         situation, problem, plan.solution.grants, budget_of(policy.time_limit if policy else None)
     )
@@ -49,17 +49,6 @@ def largest_requests(
 ) -> Largest:
     """`Capacity.clusters` beside the requests in `grants`. With no time, none of them is moved."""
     return _largest(Room(Situation(testbed), problem, grants, budget_of(time_limit)), testbed)
-
-
-def _held_in_place(plan: Plan, frozen: frozenset[str]) -> esp.Problem:
-    """The problem in which no slice moves onto the `frozen` nodes, and those on them stay."""
-
-    def limited(request: esp.Request) -> esp.Request:
-        own = plan.solution.allocation.get(request.name, {}).keys()
-        barred = plan.problem.node.keys() - own if own & frozen else frozen
-        return replace(request, excluded_nodes=request.excluded_nodes.union(barred))
-
-    return replace(plan.problem, requests=tuple(map(limited, plan.problem.requests)))
 
 
 def _largest(room: Room, testbed: Testbed, excluded: frozenset[str] = frozenset()) -> Largest:
