@@ -82,6 +82,26 @@ def test_no_slice_moves_onto_an_excluded_node_or_off_it(control, crowded, silent
     assert not any(capacity.nodes[silent].available.values())
 
 
+def test_a_stream_is_not_parted_from_its_transcoder_to_make_room(control, make):
+    slices = {
+        "film": asking("transcode", 2, value=9, output="dash"),
+        "link": asking("wifi", 1, value=4, source="film"),
+    }
+    costs = {"lte": {"cores": 0.1, "idle_cores": 0}, "wifi": {"cores": 1, "idle_cores": 0}}
+    nodes = {"a": node(1, "x310", "n210", collateral=costs), "b": node(2)}
+    control.apply(testbed := make(nodes, slices))
+    assert control.capacity(testbed).clusters["d1"]["lte"] == 20
+    assert control.explain(testbed, "film").largest_demand == {"d1": 4}
+
+    def with_cell(value):
+        return with_slices(testbed, slices | {"cell": asking("lte", 30, value=value)})
+
+    explained = control.explain(with_cell(1), "cell")
+    winner = control.plan(with_cell(explained.value_to_beat + 0.01))
+    assert winner.slices["cell"].admitted
+    assert {n for n, each in winner.slices.items() if each.evicted} == set(explained.would_evict)
+
+
 def test_a_drained_cluster_is_listed_with_nothing_free(control, make):
     testbed = make(
         {"a": node(1), "b": node(2, cluster="d2")}, {"job": asking("transcode", 1, "d2")}
