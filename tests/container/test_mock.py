@@ -236,7 +236,8 @@ def test_one_that_outgrows_its_storage_stays_stopped_until_it_has_room(control, 
 
     for still in job(storage="11 MB"), job(storage="11 MB", command="other"):
         testbed = lab(ml=still, other=job())
-        control.apply(testbed)
+        [warning] = control.apply(testbed).warnings
+        assert re.match("ml stays stopped on a, .* to 13 MB or more", warning)
         assert identities(mock) == others
         assert "12.01 MB of 11 MB" in findings(control, testbed)
         assert not control.apply(testbed).changes

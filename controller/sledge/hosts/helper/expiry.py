@@ -37,9 +37,12 @@ class Expiry:
         """Note the controller's time, and start a timer unless one runs."""
         offset, file = now - self._system.since_boot(), self._home / deadlines.CLOCK_FILE
         with unit_folder.locked(self._system, file):
-            running = self.has_timer()
-            name = deadlines.read_json(file)["timer"] if running else f"timer {os.urandom(8).hex()}"
-            disk.write(file, json.dumps({"version": 1, "offset": offset, "timer": name}))
+            clock = deadlines.read_json(file)
+            # A timer from before storage limits existed is replaced, and then exits by itself.
+            running = clock.get("keeps_storage") and self.has_timer()
+            name = clock["timer"] if running else f"timer {os.urandom(8).hex()}"
+            clock = {"version": 1, "offset": offset, "timer": name, "keeps_storage": True}
+            disk.write(file, json.dumps(clock))
             if not running:
                 self._system.start_timer(name, self._home)
 

@@ -82,7 +82,7 @@ class Sizes:
 
     def afresh(self, folder: Path) -> int:
         """In bytes. A file counts as its length or its space on the disk, whichever is more."""
-        began, free = self._system.since_boot(), _disk_free(folder)
+        began, free = self._system.since_boot(), disk_free(folder.parent)
         size, ended = _measure(self._system, folder), self._system.since_boot()
         self._last[folder] = _Measurement(size, free, ended + _IDLE_RATIO * (ended - began))
         return size
@@ -92,13 +92,13 @@ class Sizes:
         last = self._last.get(folder)
         if last is None or self._system.since_boot() >= last.expires:
             return self.afresh(folder)
-        most = last.size + max(0, last.disk_free - _disk_free(folder))
+        most = last.size + max(0, last.disk_free - disk_free(folder.parent))
         return last.size if most <= limit else self.afresh(folder)
 
 
-def _disk_free(folder: Path) -> int:
+def disk_free(folder: Path) -> int:
     with contextlib.suppress(OSError):
-        return shutil.disk_usage(folder.parent).free
+        return shutil.disk_usage(folder).free
     return 0
 
 

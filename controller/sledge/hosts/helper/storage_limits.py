@@ -12,6 +12,8 @@ from sledge.hosts.helper.system import System
 
 _STATUS_SECONDS = 10
 """How often Docker is asked whether a container within its limit still needs watching."""
+_GLANCE_SECONDS = 0.02
+_BURST_BYTES = 10_000_000
 
 
 class StorageLimits:
@@ -34,6 +36,15 @@ class StorageLimits:
                 folder = self._home / kept_results.FOLDER / str(terms.get("results"))
                 checks[file, "storage"] = partial(self._check, container, folder, limit)
         return checks
+
+    def wait(self, seconds: float) -> None:
+        """Sleep until the next checks, which is less long while the disk fills fast."""
+        results = self._home / kept_results.FOLDER
+        free, glances = kept_results.disk_free(results), round(seconds / _GLANCE_SECONDS)
+        for _ in range(glances):
+            self._system.sleep(_GLANCE_SECONDS)
+            if kept_results.disk_free(results) < free - _BURST_BYTES:
+                return
 
     def _check(self, container: str, folder: Path, limit: int) -> None:
         system, now = self._system, self._system.since_boot()

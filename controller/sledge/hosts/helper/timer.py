@@ -30,18 +30,21 @@ def main(order: Json) -> None:
     # A later timer takes over if this one was taken for dead.
     while deadlines.read_json(home / deadlines.CLOCK_FILE).get("timer") in (order["name"], None):
         working = {key: thread for key, thread in working.items() if thread.is_alive()}
+        wait: Callable[[float], None] = time.sleep
         with contextlib.suppress(OSError):
-            for key, step in {**expiry.due(), **storage.checks()}.items():
+            if checks := storage.checks():
+                wait = storage.wait
+            for key, step in {**expiry.due(), **checks}.items():
                 if key not in working:  # each in a thread, so that none delays another
                     working[key] = threading.Thread(target=_attempt, args=(step,))
                     working[key].start()
-            if not (working or deadlines.listed(home) or storage.checks()):
+            if not (working or deadlines.listed(home)):
                 system.release(order["name"])
                 # A helper writes a deadline and then looks for the timer, so look once more.
                 if not (deadlines.listed(home) or storage.checks()):
                     return
                 system.hold(order["name"], "{}")
-        time.sleep(_TICK)
+        wait(_TICK)
 
 
 def _attempt(step: Callable[[], None]) -> None:

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -86,6 +87,17 @@ class QuotaService(Service):
         if any(unit.shares[0].slice == name for unit in situation.running):
             return {}
         return {f"{single_run(name)}, which may be over on a node that does not answer": 1}
+
+    def plan_warnings(self, situation: Situation, units: Sequence[Unit]) -> Iterator[str]:
+        for unit in (unit for unit in units if isinstance(unit, Container) and unit.storage):
+            report = situation.reports.get(unit.node)
+            taken = report.results.get(str(unit.results), 0) if report else 0
+            if taken > (unit.storage or 0):
+                yield (
+                    f"{unit.shares[0].slice} stays stopped on {unit.node}, since its results have "
+                    f"outgrown its storage. Raise that to {math.ceil(taken / 1e6)} MB or more, or "
+                    "remove some of them"
+                )
 
     def is_private(self, unit: Unit) -> bool:
         return True
