@@ -115,7 +115,8 @@ def test_a_tenant_reads_nothing_of_a_names_former_holder(control, tmp_path):
     def rented_by(tenant):
         return write_lab(tmp_path, slices={"tc1": job(1, tenant=tenant)})
 
-    control.apply(replace(rented_by("alpha"), rentals={"tc1": {"tenant": "alpha"}}))
+    rental = {"id": "1", "tenant": "alpha", "keys": job(1)}
+    control.apply(replace(rented_by("alpha"), rentals={"tc1": rental}))
 
     assert control.logs(rented_by("beta"), "tc1", tenant="beta") == {}
     assert control.logs(rented_by("beta"), "tc1", tenant="alpha") != {}
