@@ -149,7 +149,7 @@ def test_nodes_show_their_services_and_what_is_free(server):
     edge1 = listed["nodes"]["edge1"]
     assert listed["simulated"]
     assert (edge1["cluster"], edge1["position"], edge1["state"]) == ("d1", [2, -3.5], "up")
-    assert {*edge1["services"]} == {"lte", "wifi", "transcode"}
+    assert {*edge1["services"]} == {"lte", "wifi", "transcode", "container"}
     assert edge1["resources"]["lte"] == {"unit": "RB", "capacity": 50, "free": 26}
     assert edge1["resources"]["wifi"]["free"] == 0
     assert 0 < edge1["resources"]["compute"]["free"] < 5

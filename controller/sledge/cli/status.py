@@ -25,7 +25,7 @@ def status(
             print()
             output.print_table(("NODE", "UNIT", "TROUBLE"), troubles)
         if not all(unit.healthy for unit in result.units):
-            print("\n`apply` restarts the units that are down.")
+            print("\n`apply` restarts the units that a restart can mend.")
         if dry_run:
             print(f"\n{output.SIMULATED}")
     for error in filter(None, result.nodes.values()):

@@ -1,4 +1,4 @@
-"""Try the requests that must not simply compete, one at a time, and refuse those that fail.
+"""Refuse the requests that must not wait or be evicted when they do not fit.
 
 They are bookings, requests with `if_it_fits`, and changes to non-preemptible slices.
 """
@@ -12,30 +12,38 @@ from sledge.control.capacity import largest_demand
 from sledge.errors import InputError
 from sledge.server.reconcile.proposal import Refusal, RoundProposal
 from sledge.server.storage.models import Explanation, SliceRequest
-from sledge.testbed import Slice, times
+from sledge.testbed import times
 
 KEPT = "It runs on as before"
 _UNFIT_PIN = f"it is not preemptible, and what it now asks for does not fit. {KEPT}"
 
 
-def check_conditions(proposal: RoundProposal, plan: Callable[[], Plan], now: datetime) -> None:
-    """`plan` plans the proposal as it then is."""
-    changed, slices = proposal.changed(), proposal.asked().slices
-    tried = [
+def try_changes(proposal: RoundProposal, plan: Callable[[], Plan], now: datetime) -> None:
+    """Plan each such change before it is applied, since its earlier version is at stake."""
+    tried = [request for request in _conditional(proposal) if proposal.earlier(request.name)]
+    for request in tried:
+        proposal.revert(request.name)
+    for request in tried:
+        proposal.requests[request.name] = request
+        _check(proposal, request, plan, now)
+
+
+def refuse_new(proposal: RoundProposal, applied: Plan, now: datetime) -> None:
+    """Drop each such new request that the applied plan has left out. It has cost nothing."""
+    for request in _conditional(proposal):
+        if not proposal.earlier(request.name):
+            _check(proposal, request, lambda: applied, now)
+
+
+def _conditional(proposal: RoundProposal) -> list[SliceRequest]:
+    return [
         request
         for request in proposal.undecided()
         if request.name not in proposal.aside
         if request.starts_at
         or request.if_it_fits
-        or (request.name in changed and not slices[request.name].preemptible)
+        or (proposal.runs(request.name) and not proposal.limits.slice(request).preemptible)
     ]
-    order = [*proposal.requests]
-    for request in tried:
-        proposal.revert(request.name)
-    for request in tried:
-        requests = proposal.requests | {request.name: request}
-        proposal.requests = {name: requests[name] for name in order if name in requests}
-        _check(proposal, request, plan, now)
 
 
 def broken_pin(proposal: RoundProposal, plan: Plan) -> str | None:
@@ -71,7 +79,8 @@ def _check(
     if why:
         proposal.refuse(name, why)
         if request.if_it_fits:
-            proposal.refusals[name] = Refusal(why, _what_fits(make_plan(), name, asked))
+            largest = largest_demand(make_plan(), name, asked, Policy(time_limit=1))
+            proposal.refusals[name] = Refusal(why, {"largest_demand": largest})
 
 
 def _failed_condition(
@@ -83,16 +92,10 @@ def _failed_condition(
     if request.if_it_fits and not result.admitted:
         kept = f". {KEPT}" if proposal.runs(request.name) else ""
         return Explanation(f"it does not fit: {result.cause}{kept}", result.reason)
-    if asked.preemptible:
+    if asked.preemptible or not proposal.runs(request.name):
         return None
     detail = broken_pin(proposal, plan) or _outranked(proposal, plan, asked.priority)
     return Explanation(_UNFIT_PIN, detail) if detail else None
-
-
-def _what_fits(plan: Plan, name: str, asked: Slice) -> dict[str, object]:
-    if not asked.preemptible and any(entry.booking for entry in plan.calendar.entries):
-        return {}  # the room that is free now may be booked before it ends
-    return {"largest_demand": largest_demand(plan, name, asked, Policy(time_limit=1))}
 
 
 def _outranked(proposal: RoundProposal, plan: Plan, priority: int) -> str | None:

@@ -255,7 +255,8 @@ class ControlLoop:
                 dict(requests),
             )
             try:
-                return proposal, ReconcileRound(self.controller, proposal, errors).enforce(began)
+                round = ReconcileRound(self.controller, proposal, errors)
+                return proposal, round.enforce(began, self.now())
             except UnavailableError as error:
                 if error.errors.keys() <= self.health.errors.keys():
                     raise

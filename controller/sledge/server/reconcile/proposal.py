@@ -136,11 +136,16 @@ class RoundProposal:
         for name in names:
             self.failures.record_failure(name, why, nodes)
 
-    def revert(self, name: str) -> None:
-        """Go back to the last decided version of a request, or drop it if there is none."""
+    def earlier(self, name: str) -> SliceRequest | None:
+        """The last decided version of a request."""
         request, old = self.requests[name], self.before.get(name)
-        if old and old.is_of(request) and old.state != "pending":
-            self.requests[name] = old.as_request(request.id)
+        decided = old and old.is_of(request) and old.state != "pending"
+        return old.as_request(request.id) if old and decided else None
+
+    def revert(self, name: str) -> None:
+        """Go back to the earlier version of a request, or drop it if there is none."""
+        if earlier := self.earlier(name):
+            self.requests[name] = earlier
         else:
             del self.requests[name]
 

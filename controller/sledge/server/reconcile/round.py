@@ -8,12 +8,12 @@ import logging
 from bisect import bisect_left
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime
+from datetime import datetime
 
 from sledge.control import ApplyError, Controller, Plan, Policy, UnavailableError, machines
 from sledge.errors import HostError, InputError, LockedError
 from sledge.hosts import UnitId
-from sledge.server.reconcile.conditions import KEPT, broken_pin, check_conditions
+from sledge.server.reconcile.conditions import KEPT, broken_pin, refuse_new, try_changes
 from sledge.server.reconcile.proposal import RoundProposal
 from sledge.server.storage.models import Explanation
 from sledge.testbed import Testbed
@@ -41,8 +41,8 @@ class ReconcileRound:
     errors: list[str]
     """The errors of the attempts that failed are added to this list."""
 
-    def enforce(self, now: float) -> Plan:
-        """Apply all that can be applied.
+    def enforce(self, now: float, at: datetime) -> Plan:
+        """Apply all that can be applied. `now` is by the loop's clock, and `at` by the calendar.
 
         Raises UnavailableError or StopError if a new round with more holds may succeed, and any
         other error if nothing that can be left out is to blame.
@@ -50,14 +50,14 @@ class ReconcileRound:
         proposal = self.proposal
         proposal.aside = proposal.failures.reasons.keys() - proposal.holds.slices.keys()
         self._check_edit()
-        check_conditions(proposal, self._plan, datetime.fromtimestamp(self.controller.now(), UTC))
+        try_changes(proposal, self._plan, at)
         for name in sorted(proposal.aside.difference(proposal.failures.backoff.waiting(now))):
             self._retry(name)
         moved: set[str] = set()
         while True:
             aside = set(proposal.aside)
             try:
-                return self._without_bugs(self.controller.apply)
+                plan = self._without_bugs(self.controller.apply)
             except ApplyError as error:
                 self.errors.append(str(error))
                 if not self._blame(error):
@@ -65,6 +65,9 @@ class ReconcileRound:
             except InputError as error:
                 if not self._unpin_unacknowledged(error):
                     raise
+            else:
+                refuse_new(proposal, plan, at)
+                return plan
             # Each gets one more try now. A failed start can be slow, and others are waiting.
             for name in sorted(proposal.aside - aside - moved):
                 moved.add(name)

@@ -10,10 +10,7 @@ from weakref import WeakKeyDictionary
 
 from sledge.control.discovery.rentals import Rental
 from sledge.errors import InputError, Mistake
-from sledge.loading.tenant_keys import ForbiddenError as ForbiddenError
-from sledge.loading.tenant_keys import OpenKey as OpenKey
-from sledge.loading.tenant_keys import open_keys as open_keys
-from sledge.loading.tenant_keys import read_request
+from sledge.loading.tenant_keys import ForbiddenError, read_request
 from sledge.server.storage.models import SliceRequest
 from sledge.server.tenancy.removed import tightened
 from sledge.services import SERVICES
