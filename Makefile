@@ -26,7 +26,7 @@ test: tools
 
 # A Debian guest with systemd and cgroup v2, under qemu. The first run builds its image, as root.
 test-vm: $(VENV)/.dev
-	@.ci/install-packages debootstrap dpkg-dev e2fsprogs openssh-client qemu-system-x86
+	@.ci/install-packages busybox-static debootstrap dpkg-dev e2fsprogs openssh-client qemu-system-x86
 	$(BIN)/python -m tests.vm.image
 	$(BIN)/pytest tests/vm --verbose --timeout 3600 --durations 0 --durations-min 5
 
