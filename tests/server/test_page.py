@@ -10,6 +10,7 @@ from zoneinfo import ZoneInfo
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from sledge.server.api import free_time
 from sledge.server.tenancy.tokens import Tokens
 from tests.rigs.labs import identities, node
 from tests.server.rig import LAB, cores
@@ -136,7 +137,10 @@ def test_an_operator_sees_everything_placed_by_position_and_names_stay_text(serv
 
 
 @pytest.mark.parametrize("width", [1280, 360], ids=["desk", "phone"])
-def test_free_time_is_picked_by_keyboard_and_a_refusal_offers_the_earliest(server, page, width):
+def test_free_time_is_picked_by_keyboard_and_a_refusal_offers_the_earliest(
+    server, page, width, monkeypatch
+):
+    monkeypatch.setattr(free_time, "MOST_PERIODS", 2)  # so the week comes in several answers
     noon = datetime.now(ZoneInfo(ZONE)).replace(hour=12, minute=0, second=0, microsecond=0)
     noon += timedelta(days=2)
     freed = noon + timedelta(hours=1, seconds=20, microseconds=456)
@@ -172,6 +176,7 @@ def test_free_time_is_picked_by_keyboard_and_a_refusal_offers_the_earliest(serve
     expect(page.locator('[data-slice="run"]')).to_contain_text(re.compile(r"starts in [12] d"))
     expect(page.locator('[data-slice="filler"]')).to_contain_text("A booking takes its room in")
     expect(cell(14)).to_have_accessible_name(re.compile("1 core free, you hold some"))
+    expect(page.locator("#held li")).to_have_count(2)
     expect(page.locator("body")).not_to_contain_text("secret")
     assert page.locator("html").evaluate("root => root.scrollWidth") == width
 

@@ -112,6 +112,7 @@ export class Calendar {
     byId("earlier-week").disabled = this.#week === 0;
     byId("later-week").disabled = !me.operator && hours.at(-1).end > this.#latestStart;
     byId("calendar-key").textContent = this.#schedule.error ? `The calendar could not be loaded: ${this.#schedule.error}`
+      : hours.at(-1).free === undefined ? "Working out what is free…"
       : `The largest booking that fits in each hour, in ${scaled(most, units[service])[0]}. A blue edge marks yours. Times are in ${zone()}.`;
     const hadFocus = byId("hours").contains(document.activeElement);
     draw("hours", [hours, service], () => this.#table(hours, most, units[service]));

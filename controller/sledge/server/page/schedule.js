@@ -8,6 +8,7 @@ export class Schedule {
   /** What holds room in the range, as `GET /calendar` lists it, with times in milliseconds. */
   entries = [];
   error;
+  /** Consecutive periods, each with its end and its free amounts. */
   #free = [];
   #range;
   #lastEvent;
@@ -31,32 +32,30 @@ export class Schedule {
 
   /** The largest request that fits throughout, or undefined unless all of that time is known. */
   free(cluster, service, from, to) {
-    if (!(this.#free[0]?.from <= from && to <= this.#free.at(-1).to)) return undefined;
-    const periods = this.#free.filter((period) => period.from < to && from < period.to);
+    if (!(to <= this.#free.at(-1)?.to)) return undefined;
+    const periods = this.#free.filter((period, index) => from < period.to && !(this.#free[index - 1]?.to >= to));
     return Math.min(...periods.map(({ clusters }) => clusters[cluster]?.[service] ?? 0));
   }
 
-  /** A crowded range comes in several answers, each of which ends where the next one begins. */
+  /** A crowded range comes in several answers. Each is shown at once, unless more than that is on show already. */
   async #load(from, to) {
     const attempt = (this.#loading = Symbol());
-    const [entries, free] = [[], []];
-    let error;
+    let [entries, free, next] = [[], [], from];
     try {
-      for (let next = from; next < to && attempt === this.#loading;) {
+      while (next < to) {
         const query = new URLSearchParams({ from: new Date(next).toISOString(), to: new Date(to).toISOString() });
         const answer = await api.get(`calendar?${query}`);
-        const unseen = answer.entries.map(withTimes).filter(({ start }) => next === from || start >= next);
-        entries.push(...unseen);
-        free.push(...answer.free.map((period) => ({ ...period, from: Date.parse(period.from), to: Date.parse(period.to) })));
+        if (attempt !== this.#loading) return;
+        entries = [...entries, ...answer.entries.map(withTimes).filter(({ start }) => next === from || start >= next)];
+        free = [...free, ...answer.free.map(({ to, clusters }) => ({ to: Date.parse(to), clusters }))];
         next = Date.parse(answer.to);
+        if (next >= (this.#free.at(-1)?.to ?? 0)) [this.entries, this.#free, this.error] = [entries, free, undefined];
+        if (next < to) this.#onChange();
       }
     } catch (failure) {
-      error = failure.message;
+      if (attempt !== this.#loading) return;
+      [this.entries, this.#free, this.error] = [[], [], failure.message];
     }
-    if (attempt !== this.#loading) return;
-    // The server begins no earlier than its own now, which may be a little ahead of the browser's.
-    if (free.length) free[0].from = from;
-    [this.entries, this.#free, this.error] = [entries, free, error];
     [this.#loading, this.#loadedAt] = [undefined, Date.now()];
     this.#onChange();
   }

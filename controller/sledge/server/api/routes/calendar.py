@@ -11,7 +11,7 @@ from sledge.control.planning.calendar import Entry
 from sledge.errors import InputError, Mistake
 from sledge.server.api.auth import App, Caller
 from sledge.server.api.free_time import blocking
-from sledge.server.api.routes.common import NO_PLAN, Router, latest_plan
+from sledge.server.api.routes.common import NO_PLAN, SEARCHES, Router, latest_plan
 from sledge.server.api.schemas import Amount, ApiResponse, ByCluster
 from sledge.server.tenancy.tokens import TokenOwner
 from sledge.testbed import times
@@ -55,7 +55,7 @@ class CalendarRange(ApiResponse):
     free: list[CalendarPeriod] = Field(description="Consecutive periods that cover the range.")
 
 
-@router.get("/calendar", responses=NO_PLAN)
+@router.get("/calendar", dependencies=[SEARCHES], responses=NO_PLAN)
 async def calendar(
     app: App,
     caller: Caller,

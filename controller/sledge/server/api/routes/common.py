@@ -3,14 +3,16 @@
 from collections.abc import Callable
 from typing import Annotated, Any
 
-from fastapi import APIRouter, HTTPException, Query
+from fastapi import APIRouter, Depends, HTTPException, Query
 
 from sledge.control import Plan
-from sledge.server.api.auth import AppState
+from sledge.server.api.auth import AppState, at_most
 from sledge.server.api.schemas import ErrorBody
 
 PAGE_SIZE = 200
 Limit = Annotated[int, Query(ge=1, le=1000)]
+SEARCHES = Depends(at_most(8, "requests for calendars and explanations"))
+"""Searches take turns, so this bounds how long one tenant can keep another waiting."""
 
 
 class Router(APIRouter):

@@ -12,7 +12,7 @@ from pydantic_core import from_json
 from sledge.errors import Mistake
 from sledge.server.api import schemas
 from sledge.server.api.auth import App, AppState, Caller
-from sledge.server.api.routes.common import UNKNOWN_SLICE, Router, errors
+from sledge.server.api.routes.common import SEARCHES, UNKNOWN_SLICE, Router, errors
 from sledge.server.api.schemas import ConflictBody, SliceExplanation, Slices
 from sledge.server.reconcile.loop import RoundResult
 from sledge.server.storage import models
@@ -43,6 +43,7 @@ def slice(app: App, caller: Caller, name: str) -> SliceStatus:
 
 @router.get(
     "/slices/{name}/explain",
+    dependencies=[SEARCHES],
     response_model=SliceExplanation,
     responses=UNKNOWN_SLICE | errors(_409="It takes no part in admission"),
 )
