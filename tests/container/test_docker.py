@@ -92,7 +92,7 @@ def phone(netns):
 def test_a_service_answers_a_phone_is_resized_live_and_keeps_its_secret(bench, phone):
     script = (
         'echo "key $KEY"; echo warning >&2; echo "hello $WHO" > /results/hello;'
-        "httpd -p 8000 -h /results -u 1234; grep CapBnd /proc/self/status > /results/caps;" + IDLE
+        "grep CapBnd /proc/self/status > /results/caps; httpd -p 8000 -h /results -u 1234;" + IDLE
     )
     keys = {"ports": [8000], "env": {"KEY": SECRET, "WHO": "a b"}}
     control, testbed = bench.control, bench.testbed(web=shell(script, **keys))

@@ -103,6 +103,12 @@ def test_limits_change_live_and_a_new_variable_restarts_it_unseen(control, mock,
     assert SECRET not in repr(shown)
 
 
+def test_a_variable_of_any_name_is_the_containers_own(control, lab):
+    testbed = lab(ml=job(entrypoint="run", env={"SLEDGE_FILES": "{"}))
+    control.apply(testbed)
+    assert not control.apply(testbed).changes
+
+
 def test_memory_is_given_back_before_another_slice_gets_it(control, lab):
     control.apply(lab(ml=job(1, memory="3 GB")))
     [change] = control.plan(lab(ml=job(2, memory="1 GB"))).changes

@@ -3,6 +3,7 @@
 import json
 import threading
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from typing import Annotated
@@ -10,7 +11,7 @@ from weakref import WeakValueDictionary
 
 from pydantic import Field, TypeAdapter
 
-from sledge.hosts.helper.records import VERSION, version_of
+from sledge.hosts.helper.records import MALFORMED, VERSION, version_of
 from sledge.hosts.helper.redaction import redact
 from sledge.hosts.units import Command, Container, Process, Unit, as_fields
 
@@ -48,12 +49,16 @@ def completed(
     Docker's own settings include the image's, so only those that the label names are taken.
     """
     variables = dict(each.partition("=")[::2] for each in env)
+    files = {}
+    if FILES_VARIABLE not in unit.env:
+        with suppress(*MALFORMED):  # any image may set a variable of that name
+            files = dict(json.loads(variables.get(FILES_VARIABLE, "{}")))
     return replace(
         unit,
         argv=unit.argv and tuple(argv or unit.argv),
         command=unit.command and tuple(command or unit.command),
         env={name: variables.get(name, "") for name in unit.env},
-        files=json.loads(variables.get(FILES_VARIABLE, "{}")) if unit.argv else {},
+        files=files if unit.argv else {},
     )
 
 
