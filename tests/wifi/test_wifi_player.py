@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 import time
+from dataclasses import replace
 from http.client import HTTPConnection
 
 import imageio_ffmpeg
@@ -69,6 +70,7 @@ def test_a_live_video_is_followed_to_its_newest_segment_and_a_finished_one_is_lo
     assert live.segment_seconds == 1
     # From a player that has fallen behind, to one whose transcoder has been restarted.
     assert [live.following(n) for n in (0, 4, 6, 7, 90)] == [5, 5, 7, None, 5]
+    assert replace(live, segments=live.segments[:2]).following(0) is None
     finished = read_ladder((CAPTURED / "dash-static.mpd").read_bytes())[150_000]
     assert [finished.following(n) for n in (0, 11, 12)] == [1, 12, 1]
 

@@ -122,7 +122,7 @@ def player(testbed: Testbed, link: Link, source: str | None = None) -> Process:
             UnitId(link.client, link.unit_name("wifi")),
             UnitId(link.node, link.unit_name("dash")),
         ),
-        health=Health(signs=(Sign("playing at|404 Not Found" if source else "playing at"),)),
+        health=Health(signs=() if source else (Sign("playing at"),)),  # a transcoder may be slow
         watch=(Viewing.FILE,),
     )
 

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from xml.etree import ElementTree
 
 _DURATION = re.compile(r"PT(?:(\d+)H)?(?:(\d+)M)?(?:([\d.]+)S)?")
+_LIVE_DELAY = 3
+"""Segments that a live stream must have before play begins, or any late one would stall it."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,8 @@ class Rung:
 
         A finished video is looped. A player that has lost its place begins with the oldest.
         """
+        if self.live and len(self.segments) < _LIVE_DELAY:
+            return None
         end = self.first + len(self.segments)
         if self.first <= number + 1 < end:
             return number + 1
