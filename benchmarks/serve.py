@@ -116,21 +116,27 @@ def assert_within_budgets(testbed: Testbed, mock: MockLab) -> None:
 
 
 def crowd(folder: Path) -> bool:
-    """The release and then this tree, both on the release's own file for Arena."""
+    """The release and then this tree, both on the release's own file for Arena.
+
+    Looking at the hosts takes CPU and the mock's lock, so it has a third, untimed run.
+    """
     file = folder / "arena.yaml"
     file.write_bytes(
         subprocess.check_output(["git", "-C", PROJECT, "show", f"{RELEASE}:testbed.yaml"])
     )
-    old, new = folder / "release", folder / "main"
-    for each in old, new:
+    old, timed, new = folder / "release", folder / "timed", folder / "checked"
+    for each in old, timed, new:
         each.mkdir()
     print("The release:")
     with patch.dict(os.environ, release_environment(RELEASE, old)), arena(old, file) as server:
         old_median, _ = rush(server, look=lambda: None)
     print("This tree:")
+    with arena(timed, file) as server:
+        median, unproven = rush(server, look=lambda: None)
+    print("This tree, with its hosts checked meanwhile:")
     testbed = load_testbed(file)
     with arena(new, file) as server, MockLab(new / "mock") as mock:
-        median, unproven = rush(server, look=lambda: assert_within_budgets(testbed, mock))
+        rush(server, look=lambda: assert_within_budgets(testbed, mock))
         print("The hosts were within their budgets at every look")
         server.process.kill()
     with arena(new, file) as server:

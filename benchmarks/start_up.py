@@ -16,6 +16,19 @@ from tests.rigs.cli import PROJECT
 ROUNDS = 15
 TARGET_SPEEDUP = 2
 COMMANDS = {"validate": [], "plan": ["--dry-run"]}
+# The least that a command built on these libraries can take.
+FLOOR = """
+import gc, os
+gc.disable()
+os.environ["PYDANTIC_DISABLE_PLUGINS"] = "1"
+import pydantic, typer, yaml
+class Model(pydantic.BaseModel):
+    name: str
+def command(name: str):
+    Model(name=name)
+    os._exit(0)
+typer.run(command)
+"""
 
 
 def main() -> int:
@@ -29,11 +42,13 @@ def main() -> int:
         for command, flags in COMMANDS.items():
             arguments = [command, arena, *flags]
             jobs = {name: partial(run, each, *arguments) for name, each in versions.items()}
-            release, ours = medians(jobs, ROUNDS).values()
+            jobs["floor"] = partial(subprocess.check_call, [sys.executable, "-c", FLOOR, "name"])
+            release, ours, floor = medians(jobs, ROUNDS).values()
             speedups.append(release.wall / ours.wall)
             print(
                 f"{command:8}  release: {release}   this tree: {ours}   "
-                f"{speedups[-1]:.2f} times as quick, {release.cpu / ours.cpu:.2f} in CPU"
+                f"{speedups[-1]:.2f} times as quick, {release.cpu / ours.cpu:.2f} in CPU   "
+                f"the libraries alone: {floor}"
             )
     print(f"load average: {os.getloadavg()[0]:.1f} on {os.cpu_count()} cores")
     return int(min(speedups) < TARGET_SPEEDUP)
