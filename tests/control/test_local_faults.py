@@ -75,7 +75,7 @@ def test_a_removed_node_without_docker_is_remembered(control, mock, file, break_
 
 
 def test_a_quota_that_docker_drops_fails_the_start(control, mock, file, monkeypatch):
-    monkeypatch.setattr("sledge.control.controller.preflight", lambda *_: {})
+    monkeypatch.setattr("sledge.control.enforce.preflight", lambda *_: {})
     mock.lack("server1.example", "CPU quotas")
     with pytest.raises(HostError, match=r"cannot enforce the CPU quota: .*quota discarded"):
         control.apply(lab(file, {"a": node(1)}, {"tc": asking("transcode", 1)}))

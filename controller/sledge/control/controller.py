@@ -4,10 +4,9 @@ import getpass
 import os
 import secrets
 import socket
-import textwrap
 import threading
 import time
-from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Generator, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
@@ -21,24 +20,19 @@ from sledge.control.capacity import Capacity, Explanation, capacity_of, explain_
 from sledge.control.destroy import Destroyer
 from sledge.control.discovery.connections import HostPool
 from sledge.control.discovery.observation import Observation, drained, machines, site_of
-from sledge.control.discovery.roster import Roster, Until
 from sledge.control.doctor import doctor
-from sledge.control.executor import Executor, Progress, StopHook
-from sledge.control.parallel import in_parallel
+from sledge.control.enforce import Enforcer
+from sledge.control.executor import Progress, StopHook
 from sledge.control.planning.admission import Policy
 from sledge.control.planning.diff import Change, compare
 from sledge.control.planning.planner import make_plan, until_after
-from sledge.control.preflight import Check, preflight
+from sledge.control.preflight import Check
 from sledge.control.results import apply_stats
-from sledge.control.results.models import ApplyError, Plan, Status
+from sledge.control.results.models import Plan, Status
 from sledge.control.results.status import status
-from sledge.control.rollback import roll_back
 from sledge.errors import HostError, InputError, suggest
-from sledge.hosts import Cpus, Lab, Process, RealLab, Report, Site, Unit, UnitId
-from sledge.hosts.units import served
+from sledge.hosts import Cpus, Lab, RealLab, Report, Unit, UnitId
 from sledge.testbed import Testbed
-
-_PEER_LOG_LINES = 10
 
 
 class Controller:
@@ -116,11 +110,8 @@ class Controller:
             self._progress("deciding")
             plan, wanted = make_plan(observation, policy, self.simulated)
             attempt.solve_seconds = plan.solution.seconds
-            until = until_after(observation, policy)
-            if plan.changes:
-                self._enforce(observation, plan, wanted, until)
-            roster = self._hosts.store_roster(observation, wanted, until)
-            _sweep(observation, wanted, {change.site for change in plan.changes}, roster)
+            enforcer = Enforcer(self._hosts, self._holder, self._progress, self._on_stop)
+            enforcer.run(observation, plan, wanted, until_after(observation, policy))
             return plan
 
     def destroy(self, testbed: Testbed, *, purge: bool = False) -> list[Change]:
@@ -239,91 +230,6 @@ class Controller:
         finally:
             if not self._hold:
                 self._hosts.unlock()
-
-    def _enforce(
-        self,
-        observation: Observation,
-        plan: Plan,
-        wanted: Mapping[Site, list[Unit]],
-        until: Until | None,
-    ) -> None:
-        both = {site: [*units, *wanted[site]] for site, units in observation.units.items()}
-
-        def failure(changes: Collection[Change], causes: Iterable[object], end: str) -> ApplyError:
-            slices_of = served([*chain(*both.values())])
-            message = "\n".join([*dict.fromkeys(map(str, causes)), end])
-            failed = [change.unit for change in changes]
-            return ApplyError(
-                message, plan, failed, chain(*(slices_of[unit.id] for unit in failed))
-            )
-
-        self._progress("checking hosts")
-        if blocked := preflight(observation, plan.changes):
-            raise failure(blocked, chain(*blocked.values()), "Nothing was changed.")
-        # Before any change, so that a killed controller leaves no unit unaccounted for.
-        self._hosts.store_roster(observation, both, until)
-        run = Executor(observation.hosts, self._progress, self._on_stop)
-        try:
-            if run.run(plan.changes):
-                return
-            causes = [*run.failures.values(), *_peer_logs(run)]
-        except BaseException as error:
-            error.add_note(roll_back(run, observation, self._hosts, self._holder))
-            raise
-        raise failure(run.failures, causes, roll_back(run, observation, self._hosts, self._holder))
-
-
-def _peer_logs(run: Executor) -> list[str]:
-    """The logs of the processes that were started along with a failed one.
-
-    The cause is often there, such as an EPC's refusal of its eNB, and the rollback deletes them.
-    """
-    groups = {change.unit.group for change in run.failures if change.new} - {None}
-    peers = [
-        change
-        for change in dict.fromkeys(run.touched)
-        if isinstance(change.new, Process) and change.unit.group in groups
-        if change not in run.failures
-    ]
-    logs = in_parallel(lambda c: run.hosts[c.site].log(c.unit, _PEER_LOG_LINES), peers)[0]
-    return [
-        f"  The end of the log of {change.unit.name}:\n{textwrap.indent(text, '    ')}"
-        for change, text in logs.items()
-        if text.strip()
-    ]
-
-
-def _sweep(
-    observation: Observation,
-    wanted: Mapping[Site, list[Unit]],
-    changed: set[Site],
-    roster: Roster,
-) -> None:
-    """Remove what no wanted unit uses. If that fails, the next apply tries again."""
-    caches = {
-        site: [unit.name for unit in units if isinstance(unit, Process) and unit.cache]
-        for site, units in wanted.items()
-    }
-
-    def keeps_roster(site: Site) -> bool:
-        return roster.concerns_all and observation.is_current(site)
-
-    def is_untidy(site: Site) -> bool:
-        report = observation.reports[site]
-        unused_cache = not {*report.caches} <= {*caches[site]}
-        return (
-            site in changed
-            or unused_cache
-            or bool(report.roster and not (wanted[site] or keeps_roster(site)))
-        )
-
-    untidy = filter(is_untidy, observation.reports.keys() & observation.hosts.keys())
-    in_parallel(
-        lambda site: observation.hosts[site].sweep(
-            caches=caches[site], keep_roster=keeps_roster(site)
-        ),
-        untidy,
-    )
 
 
 def _holder(command: str) -> str:

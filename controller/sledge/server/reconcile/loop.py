@@ -20,6 +20,7 @@ from sledge.server.reconcile.config_reload import ConfigReloader
 from sledge.server.reconcile.drift import DriftDetector
 from sledge.server.reconcile.holds import find_holds
 from sledge.server.reconcile.node_health import HealthSnapshot, NodeMonitor
+from sledge.server.reconcile.outcome import outcome_of
 from sledge.server.reconcile.proposal import Refusal, RoundProposal
 from sledge.server.reconcile.retries import StartFailures, UnitFailures
 from sledge.server.reconcile.round import ReconcileRound, StopError, slices_named_by
@@ -279,33 +280,19 @@ class ControlLoop:
     def _decide(
         self, causes: list[str], requests: Mapping[str, SliceRequest], began: float
     ) -> RoundResult:
-        at, before, simulated = self.now(), self.store.statuses, self.controller.simulated
-        endings = {each: ending for each in requests.values() if (ending := each.ending(at))}
-        current = {name: each for name, each in requests.items() if each not in endings}
+        at, before = self.now(), self.store.statuses
+        endings = {name: how for name, each in requests.items() if (how := each.ending(at))}
+        current = {name: each for name, each in requests.items() if name not in endings}
         errors: list[str] = []
         proposal, plan = self._enforce(current, began, errors)
         self._adopt(proposal, plan, began)
 
-        for name in current.keys() & proposal.limits.testbed.slices.keys():
-            endings[requests[name]] = "superseded"
-        endings = {each: how for each, how in endings.items() if each.name not in self.deferred}
-        ended = {each.name: SliceStatus.of(each, how, simulated) for each, how in endings.items()}
-        decided = slice_status.decided(proposal, plan)
-        replaced: dict[SliceRequest, SliceRequest | None] = dict.fromkeys(endings)
-        for name, refusal in proposal.refusals.items():
-            replaced[requests[name]] = proposal.requests.get(name)
-            if name not in proposal.requests:
-                refused = SliceStatus.of(requests[name], "rejected", simulated)
-                ended[name] = refused.with_state("rejected", refusal.why)
-        for name in (name for name, result in plan.slices.items() if result.destroyed):
-            replaced[requests[name]] = None
-            why = Explanation(plan.slices[name].reason or "")
-            ended[name] = decided.pop(name).with_state("withdrawn", why)
-        after = self._with_health(decided)
+        outcome = outcome_of(proposal, plan, requests, endings)
+        after = self._with_health(outcome.statuses)
         happened = events.between(
             before,
             after,
-            ended=ended,
+            ended=outcome.ended,
             refusals=proposal.refusals,
             restarted=events.restarted(plan, self.health),
             lost=drained(self._asked).union(self.health.faults),
@@ -313,10 +300,10 @@ class ControlLoop:
         )
         if proposal.edit_error:
             errors.append(proposal.edit_error)
-        self._record(replaced, after, [*happened], self._entry(causes, began, errors, plan))
+        self._record(outcome.replaced, after, [*happened], self._entry(causes, began, errors, plan))
         self.stall = None
         self._stalls.reset([None])
-        return RoundResult(after | ended, proposal.refusals, self.deferred)
+        return RoundResult({**after, **outcome.ended}, proposal.refusals, self.deferred)
 
     def _adopt(self, proposal: RoundProposal, plan: Plan, began: float) -> None:
         """Make an enforced round the starting point of the next."""

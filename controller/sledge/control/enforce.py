@@ -1,0 +1,127 @@
+"""Carry out a plan, all or nothing, and then record and tidy up what the hosts have."""
+
+import textwrap
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from itertools import chain
+
+from sledge.control.discovery.connections import HostPool
+from sledge.control.discovery.observation import Observation
+from sledge.control.discovery.roster import Roster, Until
+from sledge.control.executor import Executor, Progress, StopHook
+from sledge.control.parallel import in_parallel
+from sledge.control.planning.diff import Change
+from sledge.control.preflight import preflight
+from sledge.control.results.models import ApplyError, Plan
+from sledge.control.rollback import roll_back
+from sledge.hosts import Process, Site, Unit
+from sledge.hosts.units import served
+
+_PEER_LOG_LINES = 10
+
+
+@dataclass(frozen=True)
+class Enforcer:
+    """The part of an `apply` that changes hosts. `holder` must have the testbed's locks."""
+
+    pool: HostPool
+    holder: str
+    progress: Progress
+    on_stop: StopHook | None
+
+    def run(
+        self,
+        observation: Observation,
+        plan: Plan,
+        wanted: Mapping[Site, list[Unit]],
+        until: Until | None,
+    ) -> None:
+        if plan.changes:
+            self._make_changes(observation, plan, wanted, until)
+        roster = self.pool.store_roster(observation, wanted, until)
+        _sweep(observation, wanted, {change.site for change in plan.changes}, roster)
+
+    def _make_changes(
+        self,
+        observation: Observation,
+        plan: Plan,
+        wanted: Mapping[Site, list[Unit]],
+        until: Until | None,
+    ) -> None:
+        both = {site: [*units, *wanted[site]] for site, units in observation.units.items()}
+
+        def failure(changes: Collection[Change], causes: Iterable[object], end: str) -> ApplyError:
+            slices_of = served([*chain(*both.values())])
+            message = "\n".join([*dict.fromkeys(map(str, causes)), end])
+            failed = [change.unit for change in changes]
+            return ApplyError(
+                message, plan, failed, chain(*(slices_of[unit.id] for unit in failed))
+            )
+
+        self.progress("checking hosts")
+        if blocked := preflight(observation, plan.changes):
+            raise failure(blocked, chain(*blocked.values()), "Nothing was changed.")
+        # Before any change, so that a killed controller leaves no unit unaccounted for.
+        self.pool.store_roster(observation, both, until)
+        run = Executor(observation.hosts, self.progress, self.on_stop)
+        try:
+            if run.run(plan.changes):
+                return
+            causes = [*run.failures.values(), *_peer_logs(run)]
+        except BaseException as error:
+            error.add_note(roll_back(run, observation, self.pool, self.holder))
+            raise
+        raise failure(run.failures, causes, roll_back(run, observation, self.pool, self.holder))
+
+
+def _peer_logs(run: Executor) -> list[str]:
+    """The logs of the processes that were started along with a failed one.
+
+    The cause is often there, such as an EPC's refusal of its eNB, and the rollback deletes them.
+    """
+    groups = {change.unit.group for change in run.failures if change.new} - {None}
+    peers = [
+        change
+        for change in dict.fromkeys(run.touched)
+        if isinstance(change.new, Process) and change.unit.group in groups
+        if change not in run.failures
+    ]
+    logs = in_parallel(lambda c: run.hosts[c.site].log(c.unit, _PEER_LOG_LINES), peers)[0]
+    return [
+        f"  The end of the log of {change.unit.name}:\n{textwrap.indent(text, '    ')}"
+        for change, text in logs.items()
+        if text.strip()
+    ]
+
+
+def _sweep(
+    observation: Observation,
+    wanted: Mapping[Site, list[Unit]],
+    changed: set[Site],
+    roster: Roster,
+) -> None:
+    """Remove what no wanted unit uses. If that fails, the next apply tries again."""
+    caches = {
+        site: [unit.name for unit in units if isinstance(unit, Process) and unit.cache]
+        for site, units in wanted.items()
+    }
+
+    def keeps_roster(site: Site) -> bool:
+        return roster.concerns_all and observation.is_current(site)
+
+    def is_untidy(site: Site) -> bool:
+        report = observation.reports[site]
+        unused_cache = not {*report.caches} <= {*caches[site]}
+        return (
+            site in changed
+            or unused_cache
+            or bool(report.roster and not (wanted[site] or keeps_roster(site)))
+        )
+
+    untidy = filter(is_untidy, observation.reports.keys() & observation.hosts.keys())
+    in_parallel(
+        lambda site: observation.hosts[site].sweep(
+            caches=caches[site], keep_roster=keeps_roster(site)
+        ),
+        untidy,
+    )
