@@ -1,5 +1,6 @@
 """Copying results that a hostile container has left on a real node."""
 
+import errno
 import io
 import os
 import random
@@ -11,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from sledge import HostError, InputError
+from sledge import HostError, InputError, SledgeError
 from sledge.control import NoResultsError
 from sledge.control.access.entries import Notes, entries
 from sledge.hosts.helper import kept_results, result_reader
@@ -229,3 +230,14 @@ def test_a_silent_node_is_an_error_after_the_others_are_copied(control, mock, tm
         control.results(two_nodes(), "job", tmp_path / "one")
     assert os.listdir(tmp_path / "one") == ["a"]
     assert [*control.results(two_nodes(out_of_service=True), "job", tmp_path / "one")] == ["a"]
+
+
+def test_a_full_disk_is_an_error_that_leaves_nothing(real, testbed, tmp_path, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    (results_folder(testbed) / "a").write_text("data")
+    monkeypatch.setattr(os, "pwrite", full)
+    with pytest.raises(SledgeError, match="out/edge1: cannot be written: No space"):
+        real.results(testbed, "job", tmp_path / "out")
+    assert listing(tmp_path / "out") == []

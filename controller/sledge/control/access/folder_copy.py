@@ -27,7 +27,7 @@ def write_folder(entries: Iterable[Entry], out: Path, top: str, notes: Notes) ->
         draft = Path(tempfile.mkdtemp(prefix=f".{top}.", suffix=".partial", dir=out))
         try:
             (draft / top).mkdir()
-            files = _write_all(entries, draft, notes)
+            files = _write_all(entries, str(draft), notes)
             _merge(draft, out, (top,), notes)
         finally:
             shutil.rmtree(draft, ignore_errors=True)
@@ -36,7 +36,7 @@ def write_folder(entries: Iterable[Entry], out: Path, top: str, notes: Notes) ->
     return files
 
 
-def _write_all(entries: Iterable[Entry], draft: Path, notes: Notes) -> int:
+def _write_all(entries: Iterable[Entry], draft: str, notes: Notes) -> int:
     files = 0
     refused: EntryPath | None = None
     for entry in entries:
@@ -56,29 +56,42 @@ def _write_all(entries: Iterable[Entry], draft: Path, notes: Notes) -> int:
     return files
 
 
-def _write(entry: Entry, draft: Path) -> None:
-    path = draft.joinpath(*entry.path)
+def _write(entry: Entry, draft: str) -> None:
+    path = "/".join((draft, *entry.path))  # a Path would cost more than writing a small file
     if os.path.lexists(path):
         raise FileExistsError(errno.EEXIST, "another name differs from it only in case")
     match entry.kind:
         case "folder":
-            path.mkdir()
+            os.mkdir(path)
         case "link":
-            path.symlink_to("/".join(entry.target))
+            os.symlink("/".join(entry.target), path)
         case "hard link":
-            if (first := draft.joinpath(*entry.target)).is_symlink():
+            if os.path.islink(first := "/".join((draft, *entry.target))):
                 raise FileNotFoundError(errno.ENOENT, "its other name was left out")
-            path.hardlink_to(first)
+            os.link(first, path)
         case "file":
-            partial, mode = draft / ".partial", 0o777 if entry.executable else 0o666
-            partial.unlink(missing_ok=True)
-            with open(os.open(partial, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
-                for offset, data in entry.content:
-                    file.seek(offset)
-                    file.write(data)
-                file.truncate(entry.size)
-            os.utime(partial, (entry.mtime, entry.mtime))
-            partial.rename(path)
+            partial = f"{draft}/.partial"
+            try:
+                _fill(partial, entry)
+                os.rename(partial, path)
+            except OSError:
+                Path(partial).unlink(missing_ok=True)
+                raise
+
+
+def _fill(path: str, entry: Entry) -> None:
+    file = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o777 if entry.executable else 0o666)
+    try:
+        reached = 0
+        for reached, data in entry.content:
+            while data:
+                written = os.pwrite(file, data, reached)
+                reached, data = reached + written, data[written:]
+        if reached < entry.size:
+            os.ftruncate(file, entry.size)
+        os.utime(file, (entry.mtime, entry.mtime))
+    finally:
+        os.close(file)
 
 
 def _merge(draft: Path, out: Path, path: EntryPath, notes: Notes) -> None:
