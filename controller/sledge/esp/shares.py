@@ -2,11 +2,14 @@
 
 from bisect import bisect_left, insort
 from collections.abc import Iterable, Mapping
+from typing import TypeVar
+
+N = TypeVar("N", str, int)  # a node, by name or by index
 
 
 def assign_shares(
-    totals: Iterable[tuple[float, str]], needs: Mapping[str, float]
-) -> dict[str, dict[str, float]]:
+    totals: Iterable[tuple[float, N]], needs: Mapping[str, float]
+) -> dict[str, dict[N, float]]:
     """Share out (amount, node) pairs among requests, each on few nodes.
 
     This is best fit: a request takes the smallest amount that completes it, or else the largest
@@ -14,13 +17,13 @@ def assign_shares(
     """
     left = sorted(total for total in totals if total[0] > 0)
     largest = left[-1][1] if left else None
-    assigned: dict[str, dict[str, float]] = {}
+    assigned: dict[str, dict[N, float]] = {}
     for name, need in sorted(needs.items(), key=lambda item: (-item[1], item[0])):
         shares = assigned[name] = {}
         noise = need * 1e-12
         while need > noise and left:
             completes = left[-1][0] >= need - noise
-            amount, node = left.pop(bisect_left(left, (need - noise, "")) if completes else -1)
+            amount, node = left.pop(bisect_left(left, (need - noise,)) if completes else -1)
             shares[node] = min(amount, need)
             if amount > need + noise:
                 insort(left, (amount - need, node))

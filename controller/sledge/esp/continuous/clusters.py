@@ -1,7 +1,7 @@
 """The regions of all clusters, and the linear cuts that are found to bound them."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass
 from typing import Self, TypeAlias
@@ -64,10 +64,17 @@ class ClusterRegions:
                 peers = (r for r in requests if r.type == self.problem.types[column])
                 needs = {r.name: need for r in peers if (need := r.demand.get(cluster.name))}
                 order = np.argsort(totals)[np.count_nonzero(totals <= 0) :]
-                amounts = zip(totals[order].tolist(), region.names[order], strict=True)
+                amounts = zip(totals[order].tolist(), order.tolist(), strict=True)
                 for name, shares in assign_shares(amounts, needs).items():
-                    grants[name] += map(Grant, shares, shares.values())
+                    grants[name] += _in_node_order(region, shares)
         return {name: tuple(found) for name, found in grants.items()}
+
+
+def _in_node_order(region: Region, shares: dict[int, float]) -> Iterator[Grant]:
+    """Grants made in this order lie in memory as the nodes do, which speeds up every later pass."""
+    nodes, amounts = np.fromiter(shares, np.intp), np.fromiter(shares.values(), float)
+    order = np.argsort(nodes)
+    return map(Grant, region.names[nodes[order]], amounts[order].tolist())
 
 
 class Cuts:
