@@ -16,7 +16,7 @@ from sledge.hosts.helper import kept_results
 from tests.rigs.cli import COMMAND, write_testbed
 from tests.rigs.sshd import Sshd
 
-ROUNDS = 5
+ROUNDS = 3
 SHAPES = {"1 file of 1 GB": 1, "1,000 files of 1 MB": 1000, "20,000 files of 50 kB": 20_000}
 TOTAL_BYTES = 1_000_000_000
 MOST_RATIO, MOST_MEGABYTES = 2, 150
