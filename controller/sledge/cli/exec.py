@@ -30,7 +30,7 @@ def exec(
     dry_run: DryRun = False,
     mock_state: MockState = None,
 ) -> None:
-    """Run a command there, pass its input and output through, and exit as it does."""
+    """Run a command on a node, client, UE or container. It exits as the command does."""
     from sledge.control import load_testbed
 
     seconds = None if timeout is None else _seconds(timeout)

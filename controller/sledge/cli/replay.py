@@ -27,7 +27,7 @@ def replay(
     mock_state: MockState = None,
     as_json: Json = False,
 ) -> None:
-    """Play a scenario's timed events, record them, report and clean up."""
+    """Play a scenario's timed events, and record and report them."""
     from sledge import replay as replaying
     from sledge.replay.recording.recorder import describe_error
 
@@ -54,7 +54,7 @@ def report(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Write a recorded run's report again, or set several runs side by side."""
+    """Write a run's report again, or compare several runs."""
     from sledge.replay import read_run, write_comparison, write_report
     from sledge.replay.report import comparison
 

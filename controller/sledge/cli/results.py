@@ -21,7 +21,7 @@ def results(
     mock_state: MockState = None,
     as_json: Json = False,
 ) -> None:
-    """Copy what a slice has written to its results, even after it has ended."""
+    """Copy a slice's results, even after it has ended."""
     from rich.filesize import decimal
 
     from sledge.control import load_testbed
