@@ -38,6 +38,8 @@ CLIENTS = 20
 DECISIONS = 2000
 TARGET_MEDIAN = 0.5
 TARGET_SPEED_UP = 5
+TIME_LIMIT = 5
+"""The default of `serve`, for each admission."""
 TARGET_GROWTH = 0.05
 """Of the resident memory after the first tenth of the decisions."""
 
@@ -132,7 +134,7 @@ def crowd(folder: Path) -> bool:
         old_median, _ = rush(server, look=lambda: None)
     print("This tree:")
     with arena(timed, file) as server:
-        median, unproven = rush(server, look=lambda: None)
+        median, cut_short = rush(server, look=lambda: None)
     print("This tree, with its hosts checked meanwhile:")
     testbed = load_testbed(file)
     with arena(new, file) as server, MockLab(new / "mock") as mock:
@@ -144,11 +146,11 @@ def crowd(folder: Path) -> bool:
     kept = sum(slices.get(f"r{n}", {}).get("request") == request(n) for n in range(REQUESTS))
     print(f"{kept} of {REQUESTS} requests are there after kill -9 and a restart")
     print(f"The median answer is {old_median / median:.1f} times as quick ({TARGET_SPEED_UP})")
-    return kept == REQUESTS and not unproven and old_median >= TARGET_SPEED_UP * median
+    return kept == REQUESTS and not cut_short and old_median >= TARGET_SPEED_UP * median
 
 
 def rush(server: Server, look: Callable[[], None]) -> tuple[float, int]:
-    """Send all requests and `look` meanwhile. Return the median answer and unproven decisions."""
+    """Send all requests and `look` meanwhile. Return the median, and the decisions cut short."""
     started, looks = time.perf_counter(), 0
     with ThreadPoolExecutor(CLIENTS) as pool:
         calls = [pool.submit(timed_put, server, number) for number in range(REQUESTS)]
@@ -164,7 +166,8 @@ def rush(server: Server, look: Callable[[], None]) -> tuple[float, int]:
     print(
         f"{len(decisions)} decisions, {unproven} of them unproven; the longest took {longest:.1f} s"
     )
-    return median, unproven
+    # A search that has proven its value can still run out of time while it breaks ties.
+    return median, sum(d["status"] != "optimal" or d["seconds"] >= TIME_LIMIT for d in decisions)
 
 
 def memory(folder: Path) -> bool:
