@@ -10,8 +10,15 @@ from sledge.control.planning.admission import Policy
 from sledge.control.planning.diff import Change
 from sledge.control.planning.rejections import measure_of
 from sledge.control.preflight import Check
-from sledge.control.results.models import ApplyError, Budget, NodeResult, Plan, SliceResult, Status
-from sledge.control.results.summary import assessed, in_force
+from sledge.control.summaries.models import (
+    ApplyError,
+    Budget,
+    NodeResult,
+    Plan,
+    SliceResult,
+    Status,
+)
+from sledge.control.summaries.summary import assessed, in_force
 from sledge.hosts.units import served
 from sledge.loading.problem_file import load_problem
 from sledge.loading.testbed_file import load_testbed, read_slices, with_slices

@@ -27,9 +27,9 @@ from sledge.control.planning.admission import Policy
 from sledge.control.planning.diff import Change, compare
 from sledge.control.planning.planner import make_plan, until_after
 from sledge.control.preflight import Check
-from sledge.control.results import apply_stats
-from sledge.control.results.models import Plan, Status
-from sledge.control.results.status import status
+from sledge.control.summaries import apply_stats
+from sledge.control.summaries.models import Plan, Status
+from sledge.control.summaries.status import status
 from sledge.errors import HostError, InputError, suggest
 from sledge.hosts import Cpus, Lab, RealLab, Report, Unit, UnitId
 from sledge.testbed import Testbed

@@ -12,8 +12,8 @@ from sledge.control.executor import Executor, Progress, StopHook
 from sledge.control.parallel import in_parallel
 from sledge.control.planning.diff import Change
 from sledge.control.preflight import preflight
-from sledge.control.results.models import ApplyError, Plan
 from sledge.control.rollback import roll_back
+from sledge.control.summaries.models import ApplyError, Plan
 from sledge.hosts import Process, Site, Unit
 from sledge.hosts.units import served
 

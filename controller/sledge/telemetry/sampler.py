@@ -7,7 +7,7 @@ from concurrent.futures import Future, wait
 from typing import NamedTuple, Self
 
 from sledge.control import Controller, machines
-from sledge.control.results import apply_stats
+from sledge.control.summaries import apply_stats
 from sledge.hosts import in_background
 from sledge.telemetry.snapshot import Reading, Snapshot
 from sledge.testbed import Testbed

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from sledge.control import served
-from sledge.control.results.slice_state import slice_states
+from sledge.control.summaries.slice_state import slice_states
 from sledge.services import SERVICES, Metric, Sample
 from sledge.telemetry.snapshot import Snapshot
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from sledge.control import assessed, sites
-from sledge.control.results.apply_stats import ApplyStats
+from sledge.control.summaries.apply_stats import ApplyStats
 from sledge.hosts import Container, Observed, Report
 from sledge.services import SERVICES
 from sledge.testbed import Testbed

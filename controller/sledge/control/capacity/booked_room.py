@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from sledge.control.capacity.room import situation_of, trial_request
 from sledge.control.planning.calendar import Entry
-from sledge.control.results.models import Plan
+from sledge.control.summaries.models import Plan
 from sledge.testbed import Slice
 
 

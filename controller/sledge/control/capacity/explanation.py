@@ -9,7 +9,7 @@ from sledge.control.capacity.models import Explanation
 from sledge.control.capacity.moves import closed_nodes, followers_of, held_in_place
 from sledge.control.capacity.room import Room, budget_of, situation_of
 from sledge.control.planning.admission import Policy
-from sledge.control.results.models import Plan
+from sledge.control.summaries.models import Plan
 from sledge.errors import InputError, suggest
 from sledge.esp.problem import plain
 from sledge.esp.time_budget import TimeBudget

@@ -7,7 +7,7 @@ from sledge.control.capacity.models import Capacity, NodeCapacity, ResourceUse
 from sledge.control.capacity.moves import held_in_place
 from sledge.control.capacity.room import NEWCOMER, Room, budget_of, situation_of
 from sledge.control.planning.admission import Policy
-from sledge.control.results.models import Plan
+from sledge.control.summaries.models import Plan
 from sledge.esp.elements import Grants
 from sledge.services import SERVICES, Situation
 from sledge.testbed import Slice, Testbed

@@ -6,7 +6,7 @@ from sledge import esp
 from sledge.control.capacity.room import situation_of
 from sledge.control.planning.admission import finished_slices
 from sledge.control.planning.followers import Followers
-from sledge.control.results.models import Plan
+from sledge.control.summaries.models import Plan
 from sledge.services import SERVICES
 from sledge.testbed import Slice
 

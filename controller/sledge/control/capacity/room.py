@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from sledge import esp
 from sledge.control.planning.admission import build_request
-from sledge.control.results.models import Plan
+from sledge.control.summaries.models import Plan
 from sledge.errors import InputError
 from sledge.esp.elements import Grants
 from sledge.esp.occupancy import NodeLoads, Occupancy, total_amount

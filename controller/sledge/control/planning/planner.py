@@ -9,9 +9,9 @@ from sledge.control.planning.admission import Policy, refuse_evicting_pinned
 from sledge.control.planning.bookings import schedule
 from sledge.control.planning.deadlines import Deadlines, as_datetime
 from sledge.control.planning.diff import Change, compare
-from sledge.control.results import summary
-from sledge.control.results.models import Plan
-from sledge.control.results.slice_times import with_times
+from sledge.control.summaries import summary
+from sledge.control.summaries.models import Plan
+from sledge.control.summaries.slice_times import with_times
 from sledge.errors import InputError, suggest
 from sledge.hosts import Files, Finding, Observed, Process, Site, Unit
 from sledge.hosts.units import served

@@ -10,7 +10,7 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 
 from sledge.control import served
-from sledge.control.results.slice_state import slice_states
+from sledge.control.summaries.slice_state import slice_states
 from sledge.hosts import Observed, UnitId
 from sledge.server.reconcile.node_health import HealthSnapshot
 from sledge.server.storage.models import Explanation

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 from sledge.control import Change
-from sledge.control.results.slice_state import SliceState, slice_states
+from sledge.control.summaries.slice_state import SliceState, slice_states
 from sledge.hosts import Files, Observed, Report, Unit, UnitId
 from sledge.server.reconcile.backoff import Backoff
 from sledge.telemetry import Snapshot

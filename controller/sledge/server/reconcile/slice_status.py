@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 
 from sledge.control import Plan, SliceResult
 from sledge.control.discovery.observation import drained
-from sledge.control.results.slice_state import SliceState
+from sledge.control.summaries.slice_state import SliceState
 from sledge.server.reconcile.node_health import HealthSnapshot
 from sledge.server.reconcile.proposal import RoundProposal
 from sledge.server.storage.models import Explanation, SliceStatus

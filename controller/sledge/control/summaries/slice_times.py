@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from sledge.control.planning.bookings import Schedule
 from sledge.control.planning.deadlines import Deadlines, as_datetime
-from sledge.control.results.models import SliceResult
+from sledge.control.summaries.models import SliceResult
 from sledge.testbed import Testbed, times
 
 

@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Literal, NamedTuple
 
-from sledge.control.results.models import by_node
+from sledge.control.summaries.models import by_node
 from sledge.hosts import Container, Observed, Unit
 from sledge.hosts.units import served
 from sledge.testbed import Testbed

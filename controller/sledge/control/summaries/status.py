@@ -7,10 +7,10 @@ from sledge.control.discovery.rentals import rentals_of
 from sledge.control.planning.admission import Policy
 from sledge.control.planning.bookings import schedule
 from sledge.control.planning.deadlines import Deadlines
-from sledge.control.results.models import State, Status, UnitStatus
-from sledge.control.results.slice_state import slice_states
-from sledge.control.results.slice_times import with_times
-from sledge.control.results.summary import assessed, slice_results
+from sledge.control.summaries.models import State, Status, UnitStatus
+from sledge.control.summaries.slice_state import slice_states
+from sledge.control.summaries.slice_times import with_times
+from sledge.control.summaries.summary import assessed, slice_results
 from sledge.hosts.units import served
 
 _TIME_LIMIT = 2

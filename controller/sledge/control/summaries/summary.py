@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from sledge import esp
 from sledge.control.planning.admission import Admission, build_problem, build_request
 from sledge.control.planning.diff import Change
-from sledge.control.results.models import (
+from sledge.control.summaries.models import (
     Budget,
     NodeResult,
     Plan,
