@@ -39,7 +39,7 @@ class Chart:
     @property
     def metrics(self) -> set[str]:
         drawn = (name for panel in self.panels for name in (panel.metric, *panel.lines.values()))
-        return {self.of, self.unless, *drawn}
+        return {self.of, self.unless, *drawn} - {""}
 
 
 CHARTS = (
