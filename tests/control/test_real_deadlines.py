@@ -3,7 +3,9 @@
 import shutil
 import subprocess
 import sys
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -13,6 +15,8 @@ import pytest
 
 from sledge import Controller, Policy, load_testbed
 from sledge.hosts import Command, Endpoint, Host, Process, RealLab, Site
+from sledge.hosts.helper.expiry import Expiry
+from sledge.hosts.helper.linux import Linux
 from sledge.hosts.helper.processes import in_container
 from sledge.hosts.records import encode
 from tests.rigs import docker
@@ -124,6 +128,27 @@ def test_a_host_whose_clock_is_wrong_stops_on_time(started, tmp_path, ahead):
     assert late >= 0
     print(f"It was killed {late:.1f} s after its deadline.")
     eventually((tmp_path / "torn down").exists)
+
+
+def test_steps_that_wait_for_a_slow_timer_do_not_replace_it(tmp_path):
+    waiting, starts = threading.Semaphore(0), []
+
+    class Overloaded(Linux):
+        def hold(self, name, holder):
+            if (found := super().hold(name, holder)) != holder and holder not in seen:
+                seen.add(holder)
+                waiting.release()
+            return found
+
+        def start_timer(self, name, home):
+            starts.append(name)
+            if len(starts) == 1:
+                assert all(waiting.acquire(timeout=30) for _ in range(3))
+
+    seen, system = set(), Overloaded({})
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda _: Expiry(system, tmp_path).arm(time.time()), range(4)))
+    assert len(starts) == 1
 
 
 def test_a_program_stops_even_if_its_timer_is_killed(started, name):

@@ -38,9 +38,14 @@ def read_json(path: Path) -> Json:
     return {}
 
 
+def number(record: Json, key: str) -> float:
+    """Infinity if it is missing or damaged."""
+    value = record.get(key)
+    return value if isinstance(value, (int, float)) else math.inf
+
+
 def end_of(settings: Json) -> float:
-    end = settings.get("end")
-    return end if isinstance(end, (int, float)) else math.inf
+    return number(settings, "end")
 
 
 def listed(home: Path) -> list[Deadline]:

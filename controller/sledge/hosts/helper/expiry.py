@@ -35,16 +35,18 @@ class Expiry:
 
     def arm(self, now: float) -> None:
         """Note the controller's time, and start a timer unless one runs."""
-        offset, file = now - self._system.since_boot(), self._home / deadlines.CLOCK_FILE
+        asked, file = self._system.since_boot(), self._home / deadlines.CLOCK_FILE
         with unit_folder.locked(self._system, file):
-            clock = deadlines.read_json(file)
-            # A timer from before storage limits existed is replaced, and then exits by itself.
-            running = clock.get("keeps_storage") and self.has_timer()
-            name = clock["timer"] if running else f"timer {os.urandom(8).hex()}"
-            clock = {"version": 1, "offset": offset, "timer": name, "keeps_storage": True}
+            clock = {**deadlines.read_json(file), "version": 1, "offset": now - asked}
+            # On an overloaded host, a timer that was started while we waited may not answer yet.
+            # Every waiting step would then replace it in turn, and add to the load.
+            is_new = asked < deadlines.number(clock, "started") <= self._system.since_boot()
+            if not (is_new or self.has_timer()):
+                clock["timer"] = f"timer {os.urandom(8).hex()}"
+                disk.write(file, json.dumps(clock))
+                self._system.start_timer(clock["timer"], self._home)
+                clock["started"] = self._system.since_boot()
             disk.write(file, json.dumps(clock))
-            if not running:
-                self._system.start_timer(name, self._home)
 
     def now(self) -> float:
         """The controller's time."""
