@@ -21,7 +21,7 @@ def calibrate(
     ] = 2,
     as_json: Json = False,
 ) -> None:
-    """Fit each node's collateral to a recorded run, and print it as YAML to paste."""
+    """Fit each node's collateral to a recorded run."""
     from sledge import replay
     from sledge.replay.calibration.collateral import grouped
 

@@ -5,7 +5,7 @@ from sledge.cli.options import File, Json
 
 
 def inventory(file: File, as_json: Json = False) -> None:
-    """Print the Ansible inventory for playbooks/prepare.yml, offline."""
+    """Print the Ansible inventory for playbooks/prepare.yml."""
     from sledge.inventory import as_yaml, inventory
     from sledge.loading.testbed_file import load_testbed
 

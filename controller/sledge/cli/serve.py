@@ -36,7 +36,7 @@ def serve(
     mock_state: MockState = None,
     as_json: Json = False,
 ) -> None:
-    """Keep the testbed converged, and serve the tenant API, the web page and /metrics."""
+    """Keep the testbed converged, and take tenants' requests."""
     from sledge.control import Policy
     from sledge.server.reconcile.loop import Timing
     from sledge.server.serving import Listener, serving

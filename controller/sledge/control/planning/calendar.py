@@ -108,11 +108,6 @@ class Calendar:
     def problem_of(self, entries: Iterable[Entry]) -> esp.Problem:
         return replace(self.problem, requests=tuple(entry.request for entry in entries))
 
-    def problem_at(self, time: float, priority: int) -> esp.Problem:
-        """The problem with the requests that a booking of this priority must fit beside."""
-        present = (entry for entry in self.entries if entry.start <= time < entry.end)
-        return self.problem_of(entry for entry in present if entry.blocks(priority))
-
     @cached_property
     def nodes_key(self) -> int:
         return hash(repr(self.problem))
