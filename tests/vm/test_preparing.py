@@ -23,7 +23,13 @@ def test_a_second_run_of_the_playbook_changes_nothing(lab):
 
 
 def test_doctor_says_that_it_loads_sctp(lab, guest):
-    guest.run("modprobe --remove sctp")
+    # The kernel never lets go of that module, so boot once without the playbook's list of modules.
+    guest.run("mv /etc/modules-load.d /root/ && sync")
+    guest.cut_power()
+    guest.power_on()
+    guest.await_boot()
+    guest.run("mv /root/modules-load.d /etc/ && sync")
+    assert "sctp" not in guest.run("lsmod").split()
 
     assert "loads the sctp module" in " ".join(lab.checks(expect=0))
     assert "sctp" in guest.run("lsmod").split()
