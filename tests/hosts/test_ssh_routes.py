@@ -115,6 +115,29 @@ def test_hosts_share_one_connection_to_each_of_several_hops(client: Client) -> N
         assert (logins(outer), logins(inner), logins(client.sshd)) == (1, 1, 4)
 
 
+def test_a_tunnel_that_closes_during_a_send_costs_the_other_hosts_nothing(client: Client) -> None:
+    client.configure("Host lab*", "ProxyJump outer")
+    with gateway(client, "outer") as outer, closing(client.open(["cat"], "lab1")) as other:
+        pipe = client.open(["cat"], "lab2")
+        tunnel = pipe._connection._socket._stream
+        shared = tunnel.transport
+        send = shared._send_user_message
+
+        def overtaken_by_the_close(message):
+            shared._send_user_message = send
+            tunnel.close()
+            eventually(lambda: tunnel not in shared._channels.values())
+            shared.global_request("keepalive@openssh.com")  # by now, sshd has freed the channel
+            send(message)
+
+        shared._send_user_message = overtaken_by_the_close
+        tunnel.send(b"late")
+
+        other.write(b"still here")
+        assert (other.read(), logins(outer)) == (b"still here", 1)
+        pipe.close()
+
+
 def test_a_gateway_may_have_a_gateway_of_its_own(client: Client) -> None:
     client.configure("Host inner", "ProxyJump outer")
     with gateway(client, "outer") as outer, gateway(client, "inner") as inner:

@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from typing import Any, cast
 
 import paramiko
-from paramiko.common import OPEN_FAILED_ADMINISTRATIVELY_PROHIBITED
+from paramiko.common import MSG_CHANNEL_DATA, OPEN_FAILED_ADMINISTRATIVELY_PROHIBITED
 from paramiko.kex_curve25519 import KexCurve25519
 from paramiko.packet import Packetizer
 from paramiko.ssh_exception import IncompatiblePeer
@@ -49,6 +49,15 @@ class _Transport(paramiko.Transport):
     def preferred_keys(self) -> Sequence[str]:
         # paramiko always ranks certificates last, so a host would never present one.
         return self.host_key_algorithms
+
+    def _send_message(self, data: paramiko.Message) -> None:
+        # paramiko lets a channel's close overtake data that another thread is sending on it. sshd
+        # then ends the whole connection, and with a gateway's, that of every host behind it.
+        if (packet := data.asbytes())[0] == MSG_CHANNEL_DATA:
+            number, channels = int.from_bytes(packet[1:5]), cast(Any, self)._channels.values()
+            if not any(each.remote_chanid == number and not each.closed for each in channels):
+                return
+        cast(Any, super())._send_message(data)
 
 
 class SshConnection:
