@@ -115,7 +115,9 @@ def test_the_walk_through_in_the_docs_holds(tmp_path):
         variables = {"API": f"{url}/api/v1", "AUTH": f"Authorization: Bearer {token}"}
         for command, shown in steps:
             environment = {"PATH": os.environ["PATH"], **variables}
-            done = subprocess.run(["sh", "-c", command], env=environment, capture_output=True)
+            done = subprocess.run(
+                ["sh", "-c", command], env=environment, cwd=tmp_path, capture_output=True
+            )
             pattern = ".*".join(map(re.escape, "".join(shown.split()).split("…")))
             assert re.fullmatch(pattern, "".join(done.stdout.decode().split())), (command, done)
 
