@@ -1,21 +1,28 @@
-"""The sample broker, as a process of its own, between real ZeroMQ peers."""
+"""The sample broker, as a process of its own, between real ZeroMQ peers. Both pumps are tested."""
 
+import os
 import secrets
+import socket
 import subprocess
 import sys
 import threading
+import time
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from sledge.services import lte
+from sledge.services.lte.programs import compiled_pump
+from sledge.services.lte.programs.air import GREETING
 from tests.lte.stand_ins.zmq_radio import ZmqRadio
 from tests.rigs.waiting import eventually
 
 RATE = 1_920_000
 LAG = 100
 """Samples by which a UE's echo trails the downlink."""
+STRICT = ["-Wall", "-Wextra", "-Werror", "-fsanitize=undefined", "-fno-sanitize-recover"]
+COMPILERS = {"C": [*compiled_pump.COMPILER, *STRICT], "Python": ["no-such-compiler"]}
 
 
 def signal(start, count):
@@ -43,21 +50,28 @@ class EchoingUe:
 class Air:
     """A broker, with the test as its eNB."""
 
-    def __init__(self, folder, prelude):
+    def __init__(self, folder, compiler, patience):
         self.folder, self.name, self.position, self.ues = folder, secrets.token_hex(6), 0, []
         code = (
-            f"import sys; from programs import broker, ring; {prelude}; broker.main(*sys.argv[1:])"
+            "import sys; from programs import broker, compiled_pump; "
+            f"compiled_pump.COMPILER = {compiler}; broker.PATIENCE_SECONDS = {patience}; "
+            "broker.main(*sys.argv[1:])"
         )
         self.process = subprocess.Popen(
             [sys.executable, "-c", code, f"{self.name}-enb", self.name, str(RATE), "imsis"],
             cwd=folder,
-            env={"PYTHONPATH": Path(lte.__file__).parent},
+            env={"PYTHONPATH": Path(lte.__file__).parent, "PATH": os.environ["PATH"]},
+            stdout=subprocess.PIPE,
+            text=True,
         )
         self.enb = ZmqRadio(f"ipc://@{self.name}-enb", f"ipc://@{self.name}")
 
-    def join(self, imsi, gain, block=LAG):
+    def subscribe(self, imsi):
         with (self.folder / "imsis").open("a") as file:
             file.write(f"{imsi}::1\n")
+
+    def join(self, imsi, gain, block=LAG):
+        self.subscribe(imsi)
         self.ues.append(EchoingUe(f"{self.name}-{imsi}", gain, block))
         return self.ues[-1]
 
@@ -86,16 +100,34 @@ class Air:
 
 
 @pytest.fixture
-def air(request, tmp_path):
-    air = Air(tmp_path, getattr(request, "param", "broker.PATIENCE_SECONDS = 100"))
-    try:
-        yield air
-        for ue in air.ues:
-            air.leave(ue)
-    finally:
-        air.process.kill()
-        air.process.wait()
-        air.enb.close()
+def patience():
+    return 100
+
+
+@pytest.fixture(params=COMPILERS)
+def air(request, tmp_path, patience):
+    air = Air(tmp_path, COMPILERS[request.param], patience)
+    with air.process:
+        try:
+            assert ("in Python" in air.process.stdout.readline()) == (request.param == "Python")
+            yield air
+            for ue in air.ues:
+                air.leave(ue)
+        finally:
+            air.process.kill()
+            air.enb.close()
+
+
+@pytest.fixture
+def bare_transmitter(air):
+    """The broker's connection to a UE that is only sockets, so that a test chooses each byte."""
+    air.subscribe("9")
+    with socket.socket(socket.AF_UNIX) as listener, socket.socket(socket.AF_UNIX) as receiver:
+        listener.bind(f"\0{air.name}-9-up")
+        listener.listen()
+        eventually(lambda: receiver.connect_ex(f"\0{air.name}-9-down") == 0)
+        with listener.accept()[0] as transmitter:
+            yield transmitter
 
 
 def test_with_no_ue_the_enb_hears_silence_and_the_clock_counts_its_samples(air):
@@ -103,9 +135,6 @@ def test_with_no_ue_the_enb_hears_silence_and_the_clock_counts_its_samples(air):
     eventually(lambda: (air.folder / "clock").read_text().endswith(" 0.500000\n"))
 
 
-@pytest.mark.parametrize(
-    "air", ["pass", "ring.numpy = None"], indirect=True, ids=["NumPy", "no NumPy"]
-)
 def test_each_ue_hears_the_downlink_and_the_uplinks_add_up_sample_by_sample(air):
     air.join("1", gain=1, block=LAG)
     air.until(1, passing=[0])
@@ -128,7 +157,7 @@ def test_a_ue_leaves_and_returns_while_the_other_loses_no_sample(air):
     air.until(5, passing=[1])
 
 
-@pytest.mark.parametrize("air", ["broker.PATIENCE_SECONDS = 0.3"], indirect=True)
+@pytest.mark.parametrize("patience", [0.3])
 def test_the_cell_goes_on_without_a_hung_ue_and_takes_it_back(air):
     air.join("1", gain=1)
     sleeper = air.join("2", gain=2)
@@ -137,3 +166,25 @@ def test_the_cell_goes_on_without_a_hung_ue_and_takes_it_back(air):
     eventually(lambda: air.gains() == {1})
     sleeper.awake.set()
     eventually(lambda: air.gains() == {3})
+
+
+def test_samples_arrive_whole_wherever_their_frames_are_cut(air, bare_transmitter):
+    samples = signal(0, 40).tobytes()
+    short, long = b"\1\0\0\x18", b"\1\0\2" + (len(samples) - 24).to_bytes(8)
+    sent = GREETING + b"\4\6\5READY" + short + samples[:24] + long + samples[24:]
+    for start in range(0, len(sent), 3):
+        bare_transmitter.sendall(sent[start : start + 3])
+        time.sleep(0.001)
+    eventually((air.folder / "heard/9").exists)
+
+    air.enb.transmit(bytes(len(samples)))
+    assert air.enb.receive(len(samples)) == samples
+
+
+def test_a_ue_that_sends_an_impossible_frame_is_dropped_and_the_cell_goes_on(air, bare_transmitter):
+    bare_transmitter.sendall(GREETING + b"\2" + b"\xff" * 100)
+    while bare_transmitter.recv(1000):
+        pass
+
+    air.join("1", gain=1)
+    air.until(1, passing=[0])

@@ -6,12 +6,17 @@ from importlib import resources
 
 @cache
 def source(package: str, module: str) -> str:
-    return (resources.files(package) / "programs" / f"{module}.py").read_text("utf-8")
+    return (resources.files(package) / _path(module)).read_text("utf-8")
 
 
 def program_files(package: str, *modules: str) -> dict[str, str]:
     """Files from which a unit can run `python -m programs.<module>`."""
-    return {f"programs/{name}.py": source(package, name) for name in ("__init__", *modules)}
+    return {_path(name): source(package, name) for name in ("__init__", *modules)}
+
+
+def _path(module: str) -> str:
+    """A file that is not Python is named with its suffix."""
+    return f"programs/{module}" if "." in module else f"programs/{module}.py"
 
 
 def python(interpreter: str, *arguments: str) -> tuple[str, ...]:

@@ -38,13 +38,6 @@ def virtual_cell_needs(testbed: Testbed, name: str) -> Iterator[Need]:
         f"{SOFTWARE_UE_MEGABYTES} MB. Admission keeps within the node's `memory`, if given.",
         essential=False,
     )
-    yield Need(
-        "NumPy",
-        Command((node.python, "-s", "-c", "import numpy")),
-        "Install python3-numpy. Without it, a cell with several UEs runs a few times slower.",
-        essential=False,
-        advisory=True,
-    )
 
 
 def free_memory_check(python: str) -> Command:

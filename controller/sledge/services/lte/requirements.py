@@ -72,6 +72,14 @@ def node_needs(settings: LteSection, radios: Sequence[Radio], python: str) -> It
         )
     if settings.subscribers and any(radio.virtual for radio in radios):
         yield _binary("srsue", settings.srsue)
+        yield Need(
+            "C compiler",
+            Command(("cc", "-E", "-include", "poll.h", "-o", "/dev/null", "-x", "c", "/dev/null")),
+            "Install gcc and libc6-dev. Without them, a cell with several UEs runs a few times "
+            "slower.",
+            essential=False,
+            advisory=True,
+        )
     if settings.nat:
         yield program("iptables", "Install the package iptables, or set lte.nat to false.")
         yield Need(

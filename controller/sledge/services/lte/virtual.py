@@ -64,7 +64,7 @@ def _broker(cell: Cell) -> Process:
         program="sample broker",
         command=Command(host_program(cell, "broker", *sockets, rate, f"{imsis}/{IMSI_MAP}")),
         stage=1,
-        files=program_files(__package__, "broker", "ring", "zmtp"),
+        files=program_files(__package__, "broker", "air", "pump", "compiled_pump", "pump.c"),
         restarts_with=(cell.unit("enb"),),
         health=health.BROKER,
         watch=(reports.CLOCK.format(cell.unit("broker").name),),
