@@ -16,7 +16,7 @@ from sledge.hosts import LOCAL, Endpoint
 from sledge.hosts.transport.ssh.config import ADDRESS
 from sledge.services import SERVICES
 from sledge.services.container.requirements import images
-from sledge.services.lte.cell import lte_radios
+from sledge.services.lte.radios import lte_radios
 from sledge.services.lte.settings import LteSection
 from sledge.services.transcode.settings import TranscodeSection
 from sledge.services.wifi.settings import radios_on, settings_on

@@ -6,6 +6,7 @@ import sys
 
 import pytest
 
+from sledge.services import SERVICES, registry
 from tests.rigs.cli import COMMAND
 from tests.rigs.labs import ARENA
 
@@ -20,7 +21,7 @@ HEAVY = {*FOR_REAL_HOSTS, *FOR_OTHER_COMMANDS, *FOR_LARGE_PROBLEMS, "rich"}
     ("arguments", "unwanted"),
     [
         (["--help"], {"jinja2", "sledge.services"}),
-        (["validate", ARENA], {"jinja2", "sledge.control"}),
+        (["validate", ARENA], {"jinja2", "sledge.hosts", "sledge.esp", "importlib.metadata"}),
         (["plan", ARENA, "--dry-run"], set()),
     ],
     ids=["help", "validate", "plan"],
@@ -32,6 +33,21 @@ def test_a_command_imports_no_heavy_package_that_it_does_not_need(arguments, unw
 
     assert "typer" in imported
     assert imported & (HEAVY | unwanted) == set()
+
+
+def test_a_file_is_read_by_the_same_formats_whether_or_not_the_services_are_imported():
+    assert [each.name for each in registry.FORMATS] == list(SERVICES)
+    assert all(isinstance(SERVICES[each.name], type(each)) for each in registry.FORMATS)
+
+
+def test_what_start_up_has_put_off_still_works():
+    program = """
+import yaml
+from pydantic.plugin._loader import PYDANTIC_ENTRY_POINT_GROUP
+assert yaml.safe_load("[1.5, yes, 2026-01-31]")[:2] == [1.5, True]
+"""
+    start = "from sledge.cli import start_up; start_up.shorten()"
+    subprocess.run([sys.executable, "-c", start + program], check=True)
 
 
 def test_garbage_collection_resumes_after_start_up():

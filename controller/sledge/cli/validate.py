@@ -7,10 +7,11 @@ from sledge.cli.output import count
 
 def validate(file: File, as_json: Json = False) -> None:
     """Check a testbed or scenario file, offline."""
-    from sledge.loading.testbed_file import load_testbed
+    from sledge.loading.testbed_file import testbed_in
     from sledge.testbed import read_document
 
-    data = read_document(file).data
+    document = read_document(file)
+    data = document.data
     if isinstance(data, dict) and "events" in data and "nodes" not in data:
         from sledge.replay import load_scenario
 
@@ -18,7 +19,7 @@ def validate(file: File, as_json: Json = False) -> None:
         testbed = scenario.testbed
         asked = list({name: None for step in scenario.steps for name in step.testbed.slices})
     else:
-        testbed = load_testbed(file)
+        testbed = testbed_in(document)
         asked = list(testbed.slices)
     if as_json:
         names = {"nodes": list(testbed.nodes), "slices": asked}

@@ -3,22 +3,24 @@
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 from sledge.errors import InputError, KeyPath, Mistake
-from sledge.services import SERVICES
-from sledge.testbed import Reader, Scope, Section, Slice, Testbed, read_document
+from sledge.services.registry import formats
+from sledge.testbed import Document, Reader, Scope, Section, Slice, Testbed, read_document
 from sledge.testbed.shared_cores import shared_cores
 
 
 def load_testbed(path: str | Path) -> Testbed:
     """Read and check a testbed file, offline. An InputError lists all of its mistakes."""
-    document = read_document(Path(path))
+    return testbed_in(read_document(Path(path)))
+
+
+def testbed_in(document: Document) -> Testbed:
     scope = Scope(folder=document.path.parent)
-    scope.names["service"].update(SERVICES)
-    scope.names["radio role"].update(name for name, each in SERVICES.items() if each.step is None)
+    scope.names["service"].update(formats())
+    scope.names["radio role"].update(name for name, each in formats().items() if each.step is None)
     reader = Reader(scope, _kinds())
     testbed = reader.testbed(document.path.resolve(), document.data, _sections())
     document.refuse([*reader.mistakes, *(_mistakes(testbed) if testbed else ())])
@@ -78,26 +80,26 @@ def write_starter(path: Path) -> None:
     """Write a first testbed file, which only its owner can read, since it is to hold SIM keys."""
     try:
         with open(path, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
-            file.write((files(__package__) / "starter.yaml").read_bytes())
+            file.write(Path(__file__).with_name("starter.yaml").read_bytes())
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror}") from None
 
 
 def _kinds() -> dict[str, type[Slice]]:
-    return {name: service.slice_kind for name, service in SERVICES.items()}
+    return {name: service.slice_kind for name, service in formats().items()}
 
 
 def _sections() -> list[type[Section]]:
-    return [service.section for service in SERVICES.values() if service.section]
+    return [service.section for service in formats().values() if service.section]
 
 
 def _mistakes(testbed: Testbed) -> list[Mistake]:
-    return [mistake for service in SERVICES.values() for mistake in service.mistakes(testbed)]
+    return [mistake for service in formats().values() for mistake in service.mistakes(testbed)]
 
 
 def _warnings(testbed: Testbed) -> Iterator[Mistake]:
     logins = {name: (node.host, node.ssh) for name, node in testbed.nodes.items()}
     for name, cause in shared_cores(testbed, logins).items():
         yield Mistake(("nodes", name), cause)
-    for service in SERVICES.values():
+    for service in formats().values():
         yield from service.warnings(testbed)

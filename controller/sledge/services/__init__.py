@@ -1,8 +1,9 @@
 """The services, which are the kinds of slice, and all that the author of a new one imports.
 
-Each is a package here with the same files, and a line in `SERVICES`:
+Each is a package here with the same files, and is listed in registry.py:
 
     settings.py      its keys in the testbed file
+    validation.py    the `ServiceFormat` that names those keys and checks them together
     units.py         the processes, containers and files that serve a slice
     health.py        how to tell that they work
     requirements.py  what a host must have
@@ -11,74 +12,17 @@ Each is a package here with the same files, and a line in `SERVICES`:
     service.py       the `Service` that ties them together
 """
 
-from collections.abc import Mapping
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
-from sledge.errors import Mistake
-from sledge.esp import Grant
-from sledge.hosts import (
-    Command,
-    Container,
-    Files,
-    Finding,
-    Health,
-    Imitation,
-    Need,
-    Observed,
-    Process,
-    Scene,
-    Share,
-    Sign,
-    Symptom,
-)
-from sledge.services.cache import Cache
-from sledge.services.container import AnyContainer
-from sledge.services.lte import Lte
-from sledge.services.service import Metric, Offer, Sample, Service, Situation, usable_cpus
-from sledge.services.transcode import Transcode
-from sledge.services.wifi import Wifi
-from sledge.testbed import Section, Slice, quantities
-from sledge.testbed.fields import Cluster, Cores, Megabytes
-from sledge.testbed.model import Port
+if TYPE_CHECKING:
+    from sledge.services.exports import *  # noqa: F403
 
-SERVICES: Mapping[str, Service] = {
-    service.name: service
-    for service in [
-        Cache(),
-        AnyContainer(),
-        Lte(),
-        Transcode(),
-        Wifi(),
-    ]
-}
 
-__all__ = [
-    "SERVICES",
-    "Cluster",
-    "Command",
-    "Container",
-    "Cores",
-    "Files",
-    "Finding",
-    "Grant",
-    "Health",
-    "Imitation",
-    "Megabytes",
-    "Metric",
-    "Mistake",
-    "Need",
-    "Observed",
-    "Offer",
-    "Port",
-    "Process",
-    "Sample",
-    "Scene",
-    "Section",
-    "Service",
-    "Share",
-    "Sign",
-    "Situation",
-    "Slice",
-    "Symptom",
-    "quantities",
-    "usable_cpus",
-]
+def __getattr__(name: str) -> Any:
+    """The names come from exports.py on first use, so that reading a file need not import them."""
+    if name == "__all__" or not name.startswith("_"):
+        exports = import_module(f"{__name__}.exports")
+        if name == "__all__" or name in exports.__all__:
+            return getattr(exports, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,12 +1,13 @@
 """Ship the Python files in a service's `programs` folder to a host, as part of a unit."""
 
 from functools import cache
-from importlib import resources
+from importlib import import_module
+from pathlib import Path
 
 
 @cache
 def source(package: str, module: str) -> str:
-    return (resources.files(package) / _path(module)).read_text("utf-8")
+    return Path(*import_module(package).__path__, _path(module)).read_text("utf-8")
 
 
 def program_files(package: str, *modules: str) -> dict[str, str]:

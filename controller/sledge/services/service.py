@@ -6,11 +6,11 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar, Literal
 
-from sledge.errors import Mistake
 from sledge.esp import Grant
 from sledge.hosts import Cpus, Files, Finding, Imitation, Need, Observed, Process, Report, Unit
 from sledge.hosts.helper.kept_results import folder_name
-from sledge.testbed import Machine, Measure, Node, Section, Slice, Testbed
+from sledge.services.format import ServiceFormat
+from sledge.testbed import Machine, Node, Testbed
 
 
 @dataclass(frozen=True)
@@ -90,14 +90,9 @@ class Sample:
     value: float
 
 
-class Service(ABC):
+class Service(ServiceFormat, ABC):
     """One kind of slice: its keys, its cost, its units, its health and its samples."""
 
-    name: ClassVar[str]
-    measure: ClassVar[Measure]
-    """The unit of its demands and allocations."""
-    step: ClassVar[float | None] = None
-    """The smallest amount that a node can grant, or None for a service that radios give."""
     resource: ClassVar[Literal["cores", "storage"] | None] = None
     """The resource that it sells directly, if any. A node's `collateral` adds to that."""
     lead_time: ClassVar[float] = 0
@@ -105,8 +100,6 @@ class Service(ABC):
     ready."""
     keeps_results: ClassVar[bool] = False
     """Whether its slices can leave results on their nodes."""
-    slice_kind: ClassVar[type[Slice]]
-    section: ClassVar[type[Section] | None] = None
     imitations: ClassVar[Mapping[str, Imitation]] = {}
     """The fakes that stand for its programs on the mock, by the program's name.
 
@@ -123,14 +116,6 @@ class Service(ABC):
 
         The same grants, with the result as `running`, must give the same units again.
         """
-
-    def mistakes(self, testbed: Testbed) -> Iterator[Mistake]:
-        """What is wrong across the keys of a testbed, each of which is valid alone."""
-        yield from ()
-
-    def warnings(self, testbed: Testbed) -> Iterator[Mistake]:
-        """What is valid in a testbed, but probably not what its author wants."""
-        yield from ()
 
     def plan_warnings(self, situation: Situation, units: Sequence[Unit]) -> Iterator[str]:
         """What the operator should know before these units replace those that run."""

@@ -1,8 +1,9 @@
-"""UHD's device arguments for a USRP, and the host checks for driving one."""
+"""The host checks for driving a USRP."""
 
 from collections.abc import Iterator
 
 from sledge.hosts import Command, Need
+from sledge.services.uhd_arguments import device_args
 from sledge.testbed import Radio
 
 # These checks open the radio, because discovery also lists radios whose FPGA image UHD will refuse.
@@ -19,21 +20,6 @@ uhd_usrp_probe --args "$2" > /dev/null
 """
 # Without its address, nothing tells whether a networked radio is in use, so it is not opened.
 _DISCOVER = 'uhd_find_devices --args "$2" > /dev/null'
-
-
-def selector(radio: Radio) -> dict[str, str]:
-    """The arguments with which UHD opens this USRP and no other."""
-    assert radio.usrp
-    arguments = {"type": radio.usrp.uhd_type}
-    if radio.address != radio.serial:
-        arguments["addr"] = radio.address
-    if radio.serial:
-        arguments["serial"] = radio.serial
-    return arguments
-
-
-def device_args(radio: Radio) -> str:
-    return ",".join(f"{key}={value}" for key, value in selector(radio).items())
 
 
 def usrp_needs(radio: Radio) -> Iterator[Need]:

@@ -14,10 +14,11 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from functools import cache
-from importlib.resources import files
+from pathlib import Path
 from typing import IO, Any, Protocol
 
 from sledge.errors import HostError
+from sledge.hosts import helper
 from sledge.hosts.transport.endpoint import Endpoint, Pipe
 
 # Short and plain, since any login shell must pass it on. The rest arrives on standard input.
@@ -61,7 +62,7 @@ def _bundle(idle_timeout: float) -> bytes:
     def add(name: str) -> None:
         """Add one of the helper's modules, after those that it imports."""
         if name not in sources:
-            source = (files("sledge.hosts.helper") / f"{name}.py").read_text("utf-8")
+            source = Path(*helper.__path__, f"{name}.py").read_text("utf-8")
             for imported in re.findall(r"\w+", " ".join(map("".join, _IMPORT.findall(source)))):
                 add(imported)
             sources[name] = source

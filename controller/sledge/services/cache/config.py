@@ -1,16 +1,13 @@
 """Render a cache's nginx.conf."""
 
-from functools import cache
-from importlib import resources
-from typing import TYPE_CHECKING, NamedTuple
+from pathlib import Path
+from typing import NamedTuple
 from urllib.parse import urlsplit
 
 from sledge.services.cache.addresses import Address
 from sledge.services.cache.settings import CacheSection
 
-if TYPE_CHECKING:
-    from jinja2 import Template
-
+_TEMPLATE = Path(__file__).with_name("nginx.conf.j2")
 _DEFAULT_PORTS = {"http": 80, "https": 443}
 
 
@@ -26,7 +23,10 @@ class _Origin(NamedTuple):
 
 
 def nginx_conf(origin_url: str, address: Address, settings: CacheSection) -> str:
-    return _template().render(origin=_split(origin_url), address=address, settings=settings)
+    from sledge.services.templates import render  # Jinja is slow to import
+
+    text = render(_TEMPLATE, origin=_split(origin_url), address=address, settings=settings)
+    return text.removesuffix("\n")  # as running caches have it, or they would be restarted
 
 
 def _split(url: str) -> _Origin:
@@ -35,14 +35,3 @@ def _split(url: str) -> _Origin:
     port = parts.port or _DEFAULT_PORTS[parts.scheme]
     authority = host if port == _DEFAULT_PORTS[parts.scheme] else f"{host}:{port}"
     return _Origin(url, parts.scheme, host, port, authority, parts.path.removesuffix("/"))
-
-
-@cache
-def _template() -> "Template":
-    from jinja2 import StrictUndefined, Template
-
-    text = (resources.files(__package__) / "nginx.conf.j2").read_text("utf-8")
-    template: Template = Template(
-        text, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    return template

@@ -10,20 +10,16 @@ from sledge.services.cache.fakes import FakeProxy
 from sledge.services.cache.health import findings_of
 from sledge.services.cache.metrics import samples_of
 from sledge.services.cache.requirements import find_needs
-from sledge.services.cache.settings import SERVICE, CacheSection, CacheSlice, origin_urls
+from sledge.services.cache.settings import origin_urls
+from sledge.services.cache.validation import CacheFormat
 from sledge.services.service import Offer, Sample, Service, Situation
-from sledge.testbed import Testbed, quantities
+from sledge.testbed import Testbed
 
 
-class Cache(Service):
+class Cache(CacheFormat, Service):
     """Slices of storage, each used by an HTTP cache in front of the slice's origin."""
 
-    name = SERVICE
-    measure = quantities.MEGABYTES
-    step = 1
     resource = "storage"
-    slice_kind = CacheSlice
-    section = CacheSection
     imitations = {units.PROGRAM: FakeProxy()}
 
     def offer(self, testbed: Testbed, node: str) -> Offer | None:

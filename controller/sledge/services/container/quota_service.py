@@ -14,14 +14,12 @@ from sledge.hosts.units import single_run
 from sledge.services.container.metrics import samples_of
 from sledge.services.container.requirements import docker_needs
 from sledge.services.service import Offer, Sample, Service, Situation, usable_cpus
-from sledge.testbed import Testbed, quantities
+from sledge.testbed import Testbed
 
 
 class QuotaService(Service):
     """Slices of CPU, each used by containers under a CFS quota."""
 
-    measure = quantities.CORES
-    step = 0.01  # the kernel's smallest quota is 1 ms, in a period of 100 ms
     resource = "cores"
     keeps_results = True
 

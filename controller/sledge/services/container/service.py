@@ -11,6 +11,7 @@ from sledge.services.container.fakes import FakeImage
 from sledge.services.container.quota_service import QuotaService
 from sledge.services.container.requirements import image_need, images
 from sledge.services.container.settings import SERVICE, ContainerSection, ContainerSlice, Job
+from sledge.services.container.validation import ContainerFormat
 from sledge.services.service import Situation
 from sledge.testbed import Testbed
 
@@ -19,12 +20,9 @@ _CAPABILITIES = ("CHOWN", "FOWNER", "KILL", "NET_BIND_SERVICE", "SETGID", "SETUI
 _SETTLE_SECONDS = 1
 
 
-class AnyContainer(QuotaService):
+class AnyContainer(ContainerFormat, QuotaService):
     """Slices that each run an image of the operator's choice."""
 
-    name = SERVICE
-    slice_kind = ContainerSlice
-    section = ContainerSection
     imitations = {SERVICE: FakeImage()}
 
     def whole(self, testbed: Testbed, name: str) -> bool:

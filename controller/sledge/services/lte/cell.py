@@ -6,14 +6,9 @@ from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv4Network
 
 from sledge.hosts import UnitId
+from sledge.services.lte.radios import CELL_ADDRESSES, PCIS, RadioId, lte_radio_ids
 from sledge.services.lte.settings import LteSection
 from sledge.testbed import Node, Radio, Testbed
-
-RadioId = tuple[str, str]
-"""A node, and the address of one of its radios."""
-
-_PCIS = 504
-_ADDRESSES = 512  # a /24 for subscribers, as srsepc requires, then a /24 for the link to the node
 
 
 @dataclass(frozen=True)
@@ -37,7 +32,7 @@ class Cell:
 
     @property
     def pci(self) -> int:
-        return self.number % _PCIS
+        return self.number % PCIS
 
     @property
     def id(self) -> int:
@@ -46,7 +41,7 @@ class Cell:
 
     @property
     def subnet(self) -> IPv4Network:
-        return IPv4Network((self.settings.network[self.number * _ADDRESSES], 23))
+        return IPv4Network((self.settings.network[self.number * CELL_ADDRESSES], 23))
 
     @property
     def subscriber_subnet(self) -> IPv4Network:
@@ -66,25 +61,13 @@ class Cell:
         return f"{part}-{self.subnet.network_address.packed[:3].hex()}"
 
 
-def lte_radios(testbed: Testbed, node: str) -> list[Radio]:
-    return [radio for radio in testbed.nodes[node].radios if radio.serves("lte")]
-
-
-def lte_radio_ids(testbed: Testbed) -> list[RadioId]:
-    return [(node, radio.address) for node in testbed.nodes for radio in lte_radios(testbed, node)]
-
-
-def most_cells(settings: LteSection) -> int:
-    return min(settings.network.num_addresses // _ADDRESSES, _PCIS)
-
-
 def number_cells(testbed: Testbed, running: Mapping[RadioId, int]) -> dict[RadioId, Cell]:
     """A cell for each radio, with a PCI of its own.
 
     A running cell keeps its number. A new cell's number is a hash of its testbed, node and radio,
     so it rarely collides with a cell added later, or with another testbed on the same machine.
     """
-    count = testbed.settings(LteSection).network.num_addresses // _ADDRESSES
+    count = testbed.settings(LteSection).network.num_addresses // CELL_ADDRESSES
     cells: dict[RadioId, Cell] = {}
     pcis = set()
     turns = {radio_id: turn for turn, radio_id in enumerate(sorted(lte_radio_ids(testbed)))}
@@ -92,9 +75,9 @@ def number_cells(testbed: Testbed, running: Mapping[RadioId, int]) -> dict[Radio
         node, address = radio_id
         digest = hashlib.sha256(f"{testbed.name} {node} {address}".encode()).digest()
         number = running.get(radio_id, int.from_bytes(digest)) % count
-        while number % _PCIS in pcis:
+        while number % PCIS in pcis:
             number = (number + 1) % count
-        pcis.add(number % _PCIS)
+        pcis.add(number % PCIS)
         machine, settings = testbed.nodes[node], testbed.settings(LteSection, node)
         turn = turns[radio_id], len(turns)
         cells[radio_id] = Cell(node, machine, machine.radio(address), settings, number, turn)

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 from sledge.hosts import Command, Need
-from sledge.services.lte.cell import lte_radios
 from sledge.services.lte.costs import CELL_MEGABYTES, SOFTWARE_UE_MEGABYTES
+from sledge.services.lte.radios import lte_radios
 from sledge.services.lte.settings import LteSection, LteSlice
 from sledge.testbed import Testbed
 

@@ -4,15 +4,15 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import cast
 
-from sledge.errors import Mistake
 from sledge.esp import Grant
 from sledge.hosts import Files, Finding, Need, Observed, Process, Unit
 from sledge.services.lte import costs, fakes, memory, metrics
-from sledge.services.lte.cell import lte_radios, number_cells
+from sledge.services.lte.cell import number_cells
 from sledge.services.lte.grants import cell_grants
 from sledge.services.lte.health import misplaced_ues, stalls
 from sledge.services.lte.no_service import failed_attaches, foreseen_causes
 from sledge.services.lte.plan_warnings import plan_warnings
+from sledge.services.lte.radios import lte_radios
 from sledge.services.lte.requirements import node_needs
 from sledge.services.lte.settings import LteSection, LteSlice
 from sledge.services.lte.slicing import (
@@ -24,20 +24,16 @@ from sledge.services.lte.slicing import (
     usable_groups,
 )
 from sledge.services.lte.units import epc_and_enb
-from sledge.services.lte.validation import find_mistakes, find_warnings
+from sledge.services.lte.validation import LteFormat
 from sledge.services.lte.virtual import DOWNLOAD_PORT, file_server, virtual_units
 from sledge.services.service import Offer, Sample, Service, Situation
-from sledge.testbed import Testbed, quantities
+from sledge.testbed import Testbed
 
 
-class Lte(Service):
+class Lte(LteFormat, Service):
     """Slices of the downlink resource blocks of LTE cells."""
 
-    name = "lte"
-    measure = quantities.RESOURCE_BLOCKS
     lead_time = 120
-    slice_kind = LteSlice
-    section = LteSection
     imitations = {
         "srsepc": fakes.Epc(),
         "srsenb": fakes.Enb(),
@@ -59,12 +55,6 @@ class Lte(Service):
 
     def reserves(self, testbed: Testbed, name: str, node: str) -> Mapping[str, float]:
         return {"memory": memory.ue_megabytes(testbed, cast(LteSlice, testbed.slices[name]), node)}
-
-    def mistakes(self, testbed: Testbed) -> Iterator[Mistake]:
-        return find_mistakes(testbed)
-
-    def warnings(self, testbed: Testbed) -> Iterator[Mistake]:
-        return find_warnings(testbed)
 
     def pools(self, situation: Situation) -> Mapping[str, int]:
         subscribers = situation.testbed.settings(LteSection).subscribers

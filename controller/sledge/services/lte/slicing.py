@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 
 from sledge.hosts import Files, Observed, Process, Share, Unit, UnitId
 from sledge.services.lte.carrier import BANDWIDTHS
-from sledge.services.lte.cell import Cell, RadioId
+from sledge.services.lte.cell import Cell
 from sledge.services.lte.masks import (
     ELSEWHERE,
     POLICIES,
@@ -18,6 +18,7 @@ from sledge.services.lte.masks import (
     read_table,
     slicing_files,
 )
+from sledge.services.lte.radios import RadioId
 
 TENANT_NUMBERS = SLICE_NUMBERS[1:]
 """SCOPE puts every IMSI that is not listed in slice 0, which therefore stays empty."""

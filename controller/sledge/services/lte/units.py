@@ -5,8 +5,7 @@ An eNB learns an IMSI only by watching the attach, and an EPC that outlived it w
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cache
-from typing import TYPE_CHECKING
+from pathlib import Path
 
 from sledge.hosts import Command, Process, UnitId
 from sledge.services.host_programs import program_files, python
@@ -17,14 +16,13 @@ from sledge.services.lte.network import epc_network
 from sledge.services.lte.sim_list import SIM_LIST, sim_list, unknown_sims
 from sledge.services.lte.slicing import Slicing
 from sledge.services.service import usable_cpus
-from sledge.services.usrp import device_args
-
-if TYPE_CHECKING:
-    from jinja2 import Environment
+from sledge.services.uhd_arguments import device_args
 
 SCOPE_SETTINGS = "scope/scope_cfg.txt"
 
 LINE_BUFFERED = ("stdbuf", "-oL")  # some lines would otherwise wait in a buffer until the exit
+
+_TEMPLATES = Path(__file__).with_name("templates")
 
 
 def epc_and_enb(
@@ -122,20 +120,7 @@ def process(cell: Cell, part: str, *argv: str) -> Process:
 
 
 def rendered(cell: Cell, *paths: str, **context: object) -> dict[str, str]:
+    from sledge.services.templates import render  # Jinja is slow to import
+
     context |= {"cell": cell, "lte": cell.settings, "bandwidth": BANDWIDTHS[cell.settings.prb]}
-    template = _templates().get_template
-    return {path: template(f"{path.rpartition('/')[2]}.j2").render(context) for path in paths}
-
-
-@cache
-def _templates() -> "Environment":
-    from jinja2 import Environment, PackageLoader, StrictUndefined
-
-    return Environment(
-        loader=PackageLoader(__package__),
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        keep_trailing_newline=True,
-        auto_reload=False,
-    )
+    return {path: render(_TEMPLATES / f"{path.rpartition('/')[2]}.j2", **context) for path in paths}

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from itertools import combinations
 
 from sledge.errors import KeyPath, Mistake, suggest
+from sledge.services.format import ServiceFormat
 from sledge.services.lte.carrier import BANDWIDTHS, EARFCN_STEP
-from sledge.services.lte.cell import lte_radio_ids, lte_radios, most_cells
 from sledge.services.lte.enb_options import (
     ANTENNA_PORTS,
     DL_FREQUENCY,
@@ -14,9 +14,10 @@ from sledge.services.lte.enb_options import (
     UL_FREQUENCY,
 )
 from sledge.services.lte.licence import spectrum_mistakes
+from sledge.services.lte.radios import lte_radio_ids, lte_radios, most_cells
 from sledge.services.lte.settings import LteSection, LteSlice
-from sledge.services.usrp import selector
-from sledge.testbed import Radio, Testbed
+from sledge.services.uhd_arguments import selector
+from sledge.testbed import Radio, Testbed, quantities
 
 _RADIO_KEYS = {
     "addr": "address",
@@ -222,3 +223,14 @@ def _stranded_phones(testbed: Testbed) -> Iterator[Mistake]:
                 "give the subscriber that cluster"
             )
             yield Mistake(path, cause)
+
+
+class LteFormat(ServiceFormat):
+    """The keys of `lte` in a testbed file."""
+
+    name = "lte"
+    measure = quantities.RESOURCE_BLOCKS
+    slice_kind = LteSlice
+    section = LteSection
+    mistakes = staticmethod(find_mistakes)
+    warnings = staticmethod(find_warnings)

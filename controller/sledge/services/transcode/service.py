@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import cast
 
-from sledge.errors import Mistake
 from sledge.esp import Grant
 from sledge.hosts import Container, Finding, Need, Observed
 from sledge.services.container.quota_service import QuotaService
@@ -12,18 +11,15 @@ from sledge.services.transcode.fakes import FakeFfmpeg
 from sledge.services.transcode.health import findings_of
 from sledge.services.transcode.metrics import samples_of
 from sledge.services.transcode.requirements import find_needs
-from sledge.services.transcode.settings import SERVICE, TranscodeSection, TranscodeSlice
+from sledge.services.transcode.settings import TranscodeSection, TranscodeSlice
 from sledge.services.transcode.units import transcoder
-from sledge.services.transcode.validation import find_mistakes, find_warnings
+from sledge.services.transcode.validation import TranscodeFormat
 from sledge.testbed import Testbed
 
 
-class Transcode(QuotaService):
+class Transcode(TranscodeFormat, QuotaService):
     """Slices of CPU, each used by ffmpeg containers."""
 
-    name = SERVICE
-    slice_kind = TranscodeSlice
-    section = TranscodeSection
     imitations = {"ffmpeg": FakeFfmpeg()}
 
     def whole(self, testbed: Testbed, name: str) -> bool:
@@ -41,12 +37,6 @@ class Transcode(QuotaService):
             return None
         source = testbed.settings(TranscodeSection).media.get(job.input or "", job.input)
         return [source, job.codec, job.size, job.output, job.bitrate]
-
-    def mistakes(self, testbed: Testbed) -> Iterator[Mistake]:
-        return find_mistakes(testbed)
-
-    def warnings(self, testbed: Testbed) -> Iterator[Mistake]:
-        return find_warnings(testbed)
 
     def needs(self, testbed: Testbed, machine: str) -> Iterator[Need]:
         yield from super().needs(testbed, machine)

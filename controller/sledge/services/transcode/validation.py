@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 
 from sledge.errors import KeyPath, Mistake
-from sledge.hosts.helper.redaction import redact
+from sledge.services.container.validation import QuotaFormat
 from sledge.services.transcode.inputs import Url
 from sledge.services.transcode.settings import SERVICE, TranscodeSection, TranscodeSlice
 from sledge.testbed import Testbed
@@ -34,6 +34,8 @@ def find_warnings(testbed: Testbed) -> Iterator[Mistake]:
 
 
 def _doubts(source: str, host_network: bool) -> Iterator[str]:
+    from sledge.hosts.helper.redaction import redact  # `hosts` is slow to import
+
     url = Url.of(source)
     if redact(source) != source:
         yield (
@@ -60,3 +62,13 @@ def _sources(testbed: Testbed) -> Iterator[tuple[KeyPath, str]]:
     for name, job in testbed.slices_of(TranscodeSlice).items():
         if job.input and job.input not in media:
             yield ("slices", name, "input"), job.input
+
+
+class TranscodeFormat(QuotaFormat):
+    """The keys of `transcode` in a testbed file."""
+
+    name = SERVICE
+    slice_kind = TranscodeSlice
+    section = TranscodeSection
+    mistakes = staticmethod(find_mistakes)
+    warnings = staticmethod(find_warnings)

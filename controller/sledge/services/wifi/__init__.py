@@ -1,5 +1,1 @@
 """wifi: point-to-point 802.11 links from GNU Radio, each on its own channel to its own client."""
-
-from sledge.services.wifi.service import Wifi
-
-__all__ = ["Wifi"]

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import cast
 
-from sledge.errors import Mistake
 from sledge.esp import Grant
 from sledge.hosts import Finding, Need, Observed, Process, Unit
 from sledge.services.service import Offer, Sample, Service, Situation
@@ -14,23 +13,19 @@ from sledge.services.wifi.health import findings_of
 from sledge.services.wifi.links import Link, assign, in_namespace, usable_channels, usable_clients
 from sledge.services.wifi.metrics import samples_of
 from sledge.services.wifi.requirements import find_needs
-from sledge.services.wifi.settings import SERVICE, WifiSection, WifiSlice, radios_on
+from sledge.services.wifi.settings import WifiSection, WifiSlice, radios_on
 from sledge.services.wifi.units import TRANSCEIVER
-from sledge.services.wifi.validation import find_mistakes, find_warnings
-from sledge.testbed import Machine, Testbed, quantities
+from sledge.services.wifi.validation import WifiFormat
+from sledge.testbed import Machine, Testbed
 
 _CHANNELS = "WiFi channels"
 _CLIENTS = "WiFi clients"
 
 
-class Wifi(Service):
+class Wifi(WifiFormat, Service):
     """The `wifi` service: each slice holds point-to-point links."""
 
-    name = SERVICE
-    measure = quantities.LINKS
     lead_time = 30
-    slice_kind = WifiSlice
-    section = WifiSection
     imitations = IMITATIONS
 
     def offer(self, testbed: Testbed, node: str) -> Offer | None:
@@ -46,12 +41,6 @@ class Wifi(Service):
             idle_cores=round(listening_cores(settings.sample_rate, virtual), 2),
             grains=(1,),
         )
-
-    def mistakes(self, testbed: Testbed) -> Iterator[Mistake]:
-        return find_mistakes(testbed)
-
-    def warnings(self, testbed: Testbed) -> Iterator[Mistake]:
-        return find_warnings(testbed)
 
     def machines(self, testbed: Testbed) -> Mapping[str, Machine]:
         return testbed.settings(WifiSection).clients

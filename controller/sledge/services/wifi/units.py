@@ -5,7 +5,7 @@ from dataclasses import asdict, replace
 from sledge.hosts import Command, Process, Share
 from sledge.services.host_programs import program_files, python
 from sledge.services.service import usable_cpus
-from sledge.services.usrp import device_args
+from sledge.services.uhd_arguments import device_args
 from sledge.services.wifi.health import transceiver_health
 from sledge.services.wifi.links import Link, occupancy
 from sledge.services.wifi.phy import FREQUENCIES

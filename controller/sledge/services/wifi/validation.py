@@ -5,10 +5,11 @@ from itertools import combinations
 from typing import NamedTuple
 
 from sledge.errors import KeyPath, Mistake, suggest
+from sledge.services.format import ServiceFormat
 from sledge.services.transcode.settings import TranscodeSlice
 from sledge.services.wifi.phy import FREQUENCIES, overlap
 from sledge.services.wifi.settings import SERVICE, WifiSection, WifiSlice, radios_on, settings_on
-from sledge.testbed import Collateral, Radio, Slice, Testbed
+from sledge.testbed import Collateral, Radio, Slice, Testbed, quantities
 from sledge.testbed.spectrum import breach
 
 
@@ -143,3 +144,14 @@ def _excessive_rates(testbed: Testbed, ends: list[_RadioEntry]) -> Iterator[Mist
                 f"carries at {settings.sample_rate / 1e6:g} MHz. Lower it, or raise the encoding"
             )
             yield Mistake((*(() if inherited else owner), SERVICE, "rate"), cause)
+
+
+class WifiFormat(ServiceFormat):
+    """The keys of `wifi` in a testbed file."""
+
+    name = SERVICE
+    measure = quantities.LINKS
+    slice_kind = WifiSlice
+    section = WifiSection
+    mistakes = staticmethod(find_mistakes)
+    warnings = staticmethod(find_warnings)
