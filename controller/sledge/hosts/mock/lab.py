@@ -201,7 +201,7 @@ class MockMachines:
                     system = MockSystem(host)
                     system.enter(simulation)
                     system.run_timers()
-                    self._file.save()
+                    self._file.mark_changed()
             yield simulation
             if save:
                 simulation.forget_ended()

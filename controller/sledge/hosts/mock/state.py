@@ -2,6 +2,7 @@
 
 import fcntl
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,6 +12,9 @@ from pydantic import BaseModel, ValidationError
 
 from sledge.errors import InputError
 from sledge.hosts.helper import disk
+
+_LONGEST_BATCH = 0.1
+"""Seconds after which a process gives the file to other processes, however busy it is."""
 
 
 class Task(BaseModel):
@@ -100,32 +104,59 @@ class MockState(BaseModel):
 
 
 class StateFile:
-    """The file that holds a `MockState`."""
+    """The file that holds a `MockState`.
+
+    Threads that want the state at the same time form a batch, which locks, reads and writes the
+    file only once, because that costs more than most steps on the mock do.
+    """
 
     def __init__(self, folder: Path) -> None:
         self._file = folder / ".mock.json"
         self._guard = (folder / ".mock.lock").open("a")
         self._threads = threading.Lock()
+        self._waiting: set[int] = set()
+        self._batch_ends: float | None = None
+        self._changed = False
         self._saved = b""
         self._state = MockState()
 
     @contextmanager
     def open(self, *, save: bool = True) -> Iterator[MockState]:
         """Lock the state against other threads and processes, and give it."""
-        with self._threads:
-            fcntl.flock(self._guard, fcntl.LOCK_EX)
+        with self._turn():
             try:
-                self._load()
+                self._batch_ends = self._batch_ends or self._begin_batch()
                 faults = [fault.model_copy() for fault in self._state.faults]
                 try:
                     yield self._state
                 finally:
-                    if save or faults != self._state.faults:
-                        self.save()
+                    self._changed |= save or faults != self._state.faults
             finally:
-                fcntl.flock(self._guard, fcntl.LOCK_UN)
+                if not self._waiting or time.monotonic() > (self._batch_ends or 0):
+                    self._end_batch()
 
-    def _load(self) -> None:
+    def mark_changed(self) -> None:
+        """Have the state saved, although it was opened without `save`."""
+        self._changed = True
+
+    def close(self) -> None:
+        with self._threads, self._guard:
+            if self._batch_ends:
+                self._end_batch()
+
+    @contextmanager
+    def _turn(self) -> Iterator[None]:
+        self._waiting.add(thread := threading.get_ident())
+        try:
+            with self._threads:
+                self._waiting.remove(thread)
+                yield
+        finally:
+            self._waiting.discard(thread)  # it may have been interrupted while it waited
+
+    def _begin_batch(self) -> float:
+        """Lock and read the file. Return the time by which the batch must end."""
+        fcntl.flock(self._guard, fcntl.LOCK_EX)
         if (saved := disk.read(self._file) or b"") != self._saved:
             try:
                 self._state, self._saved = MockState.model_validate_json(saved or "{}"), saved
@@ -133,11 +164,13 @@ class StateFile:
                 raise InputError(
                     f"{self._file} is damaged, or from a newer sledge-ctl. Remove its folder"
                 ) from None
+        return time.monotonic() + _LONGEST_BATCH
 
-    def save(self) -> None:
-        if (text := self._state.model_dump_json()).encode() != self._saved:
-            disk.write(self._file, text)
-            self._saved = text.encode()
-
-    def close(self) -> None:
-        self._guard.close()
+    def _end_batch(self) -> None:
+        changed, self._changed, self._batch_ends = self._changed, False, None
+        try:
+            if changed and (text := self._state.model_dump_json()).encode() != self._saved:
+                disk.write(self._file, text)
+                self._saved = text.encode()
+        finally:
+            fcntl.flock(self._guard, fcntl.LOCK_UN)
