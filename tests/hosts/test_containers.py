@@ -1,6 +1,7 @@
 """Containers on the real Docker engine: their limits, their secrets, and an engine that hangs."""
 
 import socket
+import time
 from dataclasses import replace
 
 import psutil
@@ -9,6 +10,9 @@ import pytest
 from sledge import HostError
 from sledge.hosts import Container, Cpus, Endpoint, Host, RealLab, Share, Site
 from sledge.hosts.helper import docker_socket
+from sledge.hosts.helper.containers import Containers
+from sledge.hosts.helper.linux import Linux
+from sledge.services.transcode.health import FIRST_FRAME
 from tests.rigs import docker
 from tests.rigs.waiting import eventually
 
@@ -87,3 +91,20 @@ def test_a_hung_engine_is_waited_for_once_and_noticed_when_it_answers(tmp_path, 
             return 3
 
         assert [requests_sent(), requests_sent()] == [1, 1]
+
+
+def test_the_log_is_read_far_back_only_while_its_end_shows_no_progress(host, ffmpeg, name):
+    unit = ffmpeg(sign=FIRST_FRAME)
+    host.start(unit)
+    host.await_ready(unit)
+    [container] = docker.containers(name)
+    system = Linux({})
+    system.now = lambda: time.time() + 60  # old enough to have an earlier output
+    reader = Containers(system)
+
+    def tails(sign):
+        return set(reader._tails(container.id, 60, sign))
+
+    eventually(lambda: tails(FIRST_FRAME) == {"stdout"})
+    assert tails("^progress=") == {"stdout", "earlier stdout"}  # a line that never changes
+    host.stop(unit)

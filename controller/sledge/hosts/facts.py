@@ -46,8 +46,8 @@ class Observed:
     tails: Mapping[str, Tail] = field(default_factory=dict)
     """A process's watched files, by relative path.
 
-    A container has `stdout`, and once it is 40 s old, `earlier stdout`: how its output ended that
-    long ago. Comparing the two shows whether it makes progress.
+    A container has `stdout`. If that shows no progress, and the container is 40 s old, it also has
+    `earlier stdout`: how its output ended that long ago. Reading so far back is slow.
     """
     uptime: float = 0
     """Seconds since it started."""

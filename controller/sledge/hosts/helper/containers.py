@@ -15,7 +15,8 @@ from sledge.hosts.helper.health import stopped, with_log
 from sledge.hosts.helper.redaction import redact
 from sledge.hosts.helper.system import Json, RefusedError, System
 
-_TAIL_LINES = 14
+_REPORT_LINES = 14
+"""Enough for one of ffmpeg's reports of progress."""
 _EARLIER_SECONDS = 40
 _EARLIER_LINES = 1200
 """Enough to reach back that far in ffmpeg's progress, which has 24 lines a second."""
@@ -116,15 +117,15 @@ class Containers:
             described["usage"] = system.container_usage(state["Pid"]) or self._stats(container)
         if running and limits.get("PortBindings"):
             described["listening"] = system.listening(state["Pid"])
-        if running and output and _reports_progress(details):
-            described["tails"] = self._tails(container, described["uptime"])
+        if running and output and (sign := _sign_of_progress(details)):
+            described["tails"] = self._tails(container, described["uptime"], sign)
         return described
 
     def log_end(self, container: str, lines: int, progress: bool = True) -> str:
         """The end of its log. If it reports progress, that is its messages and then a report."""
         if (details := self._json(f"/containers/{container}/json")) is None:
             return ""
-        if not _reports_progress(details):
+        if not _sign_of_progress(details):
             log = self._output(container, f"stdout=1&stderr=1&tail={lines}", secrets(details))
             return log.rstrip("\n")
         # Docker counts `tail` over both streams, so progress would crowd out every message.
@@ -163,14 +164,17 @@ class Containers:
             if listening is None or set(awaited["ports"]) <= set(listening):
                 return
 
-    def _tails(self, container: str, uptime: float) -> Json:
+    def _tails(self, container: str, uptime: float, sign: str) -> Json:
         now = self._system.now()
-        tail = self._tail(container, 2 * _TAIL_LINES, until=float("inf"))
+        tail = self._tail(container, 2 * _REPORT_LINES, until=float("inf"))
         # Docker counts lines over both streams, so messages can crowd the output out.
-        if not tail or tail["text"].count("\n") < _TAIL_LINES:
+        if not tail or tail["text"].count("\n") < _REPORT_LINES:
             tail = self._tail(container, _EARLIER_LINES, until=float("inf"))
         tails = {"stdout": tail}
-        if uptime > _EARLIER_SECONDS:
+        reports = (
+            {line for line in tail["text"].split("\n") if re.search(sign, line)} if tail else ()
+        )
+        if uptime > _EARLIER_SECONDS and len(reports) < 2:
             fresh = self._earlier = {
                 key: each
                 for key, each in list(self._earlier.items())
@@ -192,7 +196,7 @@ class Containers:
             stamped.pop()
         if not stamped:
             return None
-        text = "".join(f"{line}\n" for _, _, line in stamped[-_TAIL_LINES:])
+        text = "".join(f"{line}\n" for _, _, line in stamped[-2 * _REPORT_LINES :])
         return {"text": text, "age": max(0, self._system.now() - _unix_time(stamped[-1][0]))}
 
     def _stats(self, container: str) -> Json:
@@ -239,9 +243,10 @@ def secrets(details: Json) -> list[str]:
     return sorted((each for each in lines if len(each) >= _SHORTEST_SECRET), key=len, reverse=True)
 
 
-def _reports_progress(details: Json) -> bool:
-    """Whether its standard output is for us to read, rather than for people."""
-    return bool(records.settings(details["Config"]["Labels"].get("sledge.unit", "")).get("sign"))
+def _sign_of_progress(details: Json) -> str:
+    """The pattern of a line that shows progress. Empty if its standard output is for people."""
+    settings = records.settings(details["Config"]["Labels"].get("sledge.unit", ""))
+    return str(settings.get("sign") or "")
 
 
 def why_stopped(program: str, described: Json | None) -> str:
