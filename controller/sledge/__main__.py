@@ -1,5 +1,5 @@
 """Run the command line as `python -m sledge`."""
 
-from sledge.cli import main
+from sledge.cli import run
 
-main()
+run()

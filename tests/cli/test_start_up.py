@@ -62,3 +62,18 @@ kept = [[] for _ in range(300_000)]
 assert gc.get_threshold() == usual
 """
     subprocess.run([sys.executable, "-c", program, "--help"], check=True)
+
+
+def test_the_quick_exit_keeps_the_code_the_output_and_what_runs_at_exit():
+    program = """
+import atexit, sys, threading, time
+from sledge import cli
+def main():
+    atexit.register(print, "handler", end="")
+    threading.Thread(target=lambda: (time.sleep(0.1), print("thread"))).start()
+    sys.exit(3)
+cli.main = main
+cli.run()
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert (done.returncode, done.stdout) == (3, "thread\nhandler")

@@ -3,6 +3,10 @@
 A command imports what it needs only when it runs, so that it starts quickly.
 """
 
+import atexit
+import os
+import sys
+
 __all__ = ["main"]
 
 
@@ -15,3 +19,27 @@ def main() -> None:
     from sledge.cli import app
 
     app.main()
+
+
+def run() -> None:
+    """Run `main` as the whole program, and end the process without freeing each object in turn.
+
+    That saves a twentieth of a short command's time. Threads and `atexit` handlers finish first.
+    """
+    code: object = None
+
+    @atexit.register  # the first to be registered is the last to be called
+    def exit_at_once() -> None:
+        try:
+            sys.stdout.flush()
+            sys.stderr.flush()
+        except (AttributeError, OSError, ValueError):
+            return  # Python's own exit reports a closed or full stream
+        if isinstance(code, int):
+            os._exit(code)
+
+    try:
+        main()
+    except SystemExit as exit:
+        code = exit.code
+        raise
