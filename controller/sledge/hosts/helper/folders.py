@@ -34,8 +34,10 @@ def find(system: System, site: Json) -> Path:
     for name in system.folder_names(site):
         if name.startswith(f"{node}@") and _is_ours(system, system.folder(site, name)):
             return system.folder(site, name)
+    if is_ours is None:
+        return usual
     tag = hashlib.sha256(system.identity.encode()).hexdigest()[:8]
-    return usual if is_ours is None else system.folder(site, f"{node}@{tag}")
+    return system.folder(site, f"{node}@{tag}")
 
 
 def make(system: System, site: Json) -> Path:

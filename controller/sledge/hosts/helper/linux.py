@@ -15,13 +15,14 @@ import sys
 import threading
 import time
 from pathlib import Path
-from typing import Iterator
+from typing import Any, Iterator
 
 from sledge.hosts.helper import cgroups, containers, disk, locks, ports, processes
 from sledge.hosts.helper.docker_socket import DockerSocket
 from sledge.hosts.helper.system import Json, ProcessState, RefusedError
 
 _WITH_INPUT_AS_ENVIRONMENT = ("sh", "-c", 'eval "$(cat)" && exec "$@"', "sh")
+_IMPORTING = threading.Lock()
 
 
 class Linux:
@@ -192,8 +193,7 @@ class Linux:
                 raise RefusedError(f"{folder} could not be removed: {output}")
 
     def usage(self, folder: Path) -> Json:
-        import psutil
-
+        psutil = _psutil()
         run = processes.run_in(folder)
         seconds, memory = 0.0, 0
         for pid in processes.members(run) if run else []:
@@ -223,11 +223,10 @@ class Linux:
         return cgroups.usage(pid)
 
     def listening(self, pid: int | None) -> list[str] | None:
-        return ports.listening(str(pid or "self"), loopback=pid is None)
+        return ports.on_machine() if pid is None else ports.of_container(pid)
 
     def load(self, cpus: Json, folder: Path) -> Json:
-        import psutil
-
+        psutil = _psutil()
         wanted = _numbers(cpus)
         times = psutil.cpu_times(percpu=True)[wanted.start : wanted.stop]
         total = sum(sum(each) - each.guest - each.guest_nice for each in times)
@@ -266,6 +265,17 @@ class Linux:
             time.sleep(pause)
             pause = min(pause * 1.5, 0.2)
             yield
+
+
+def _psutil() -> Any:
+    """Import psutil. The helper starts sooner without `site`, which finds installed packages."""
+    with _IMPORTING:
+        if sys.flags.no_site and "psutil" not in sys.modules:
+            import site
+
+            site.main()
+        import psutil
+    return psutil
 
 
 def _answer_all(listener: socket.socket, holder: str) -> None:

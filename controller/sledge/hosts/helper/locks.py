@@ -8,16 +8,21 @@ from __future__ import annotations
 
 import contextlib
 import errno
-import hashlib
 import os
 import re
 import socket
+import sys
 
 from sledge.hosts.helper import disk
 
+try:  # Python's own, since hashlib spends a tenth of the helper's start on loading OpenSSL
+    sha256 = __import__("_sha2" if sys.version_info >= (3, 12) else "_sha256").sha256
+except ImportError:
+    from hashlib import sha256
+
 
 def _address(name: str) -> str:
-    return "\0sledge/" + hashlib.sha256(name.encode()).hexdigest()[:32]
+    return f"\0sledge/{sha256(name.encode()).hexdigest()[:32]}"
 
 
 def take(name: str) -> socket.socket | None:

@@ -36,7 +36,7 @@ def main(bundle: Json) -> None:
 
             # The error's own text may quote a file that holds secrets.
             frame = traceback.extract_tb(error.__traceback__)[-1]
-            cause = f"{type(error).__name__} at {frame.filename}:{frame.lineno}"
+            cause = f"{type(error).__name__} at {os.path.basename(frame.filename)}:{frame.lineno}"
             reply = {"error": f"the helper failed in {request['op']}: {cause}"}
         reply = {"id": request["id"], **reply}
         if isinstance(result := reply.get("result"), dict) and "data" in result:

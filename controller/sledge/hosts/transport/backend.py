@@ -3,14 +3,15 @@
 import os
 import threading
 from collections.abc import Callable, Collection
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol, TypeVar
 
 from sledge.errors import HostError
+from sledge.hosts.transport.bundle import BOOTSTRAP
 from sledge.hosts.transport.endpoint import LOCAL, Endpoint
 from sledge.hosts.transport.local import LocalPipe
-from sledge.hosts.transport.session import BOOTSTRAP, PipeSession, Session
+from sledge.hosts.transport.session import PipeSession, Session
 
 if TYPE_CHECKING:
     from sledge.hosts.transport.ssh import Dialer
@@ -57,14 +58,14 @@ class RealLab:
         return state_dir()
 
     def connect(self, endpoint: Endpoint) -> Session:
-        argv = [endpoint.interpreter, "-c", BOOTSTRAP, "sledge-helper"]
+        argv = [endpoint.interpreter, "-S", "-c", BOOTSTRAP, "sledge-helper"]
         pipe = LocalPipe(argv) if endpoint.host == LOCAL else self._ssh().open(endpoint, argv)
         return PipeSession(pipe, endpoint)
 
     def _ssh(self) -> "Dialer":
         with self._lock:
             if self._dialer is None:
-                from sledge.hosts.transport.ssh import Dialer  # paramiko is slow to import
+                from sledge.hosts.transport.ssh import Dialer
 
                 self._dialer = Dialer()
             return self._dialer
@@ -114,8 +115,12 @@ class Links:
         with self._lock:
             self.closed = True
             dials, self._dials = self._dials, {}
-        for dial in dials.values():
-            dial.add_done_callback(_hang_up)
+        # All at once, since each waits for its connection's thread.
+        hang_ups = [
+            in_background(lambda dial: dial.add_done_callback(_hang_up), dial)
+            for dial in dials.values()
+        ]
+        wait(hang_ups)
 
 
 def _hang_up(dial: Future[Session]) -> None:

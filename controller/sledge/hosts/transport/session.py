@@ -8,38 +8,16 @@ import contextlib
 import io
 import itertools
 import json
-import re
 import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
-from functools import cache
-from pathlib import Path
 from typing import IO, Any, Protocol
 
 from sledge.errors import HostError
-from sledge.hosts import helper
+from sledge.hosts.transport import bundle
 from sledge.hosts.transport.endpoint import Endpoint, Pipe
 
-# Short and plain, since any login shell must pass it on. The rest arrives on standard input.
-BOOTSTRAP = 'import sys; del sys.path[0]; import json; B = json.loads(input()); exec(B["loader"])'
-_LOADER = """
-if sys.version_info < (3, 8) or sys.platform != "linux":
-    sys.exit("it runs Python %d.%d on %s" % (sys.version_info[:2] + (sys.platform,)))
-package = sys.modules["sledge.hosts.helper"] = type(sys)("sledge.hosts.helper")
-for name, source in B["modules"]:
-    module = type(sys)(package.__name__ + "." + name)
-    sys.modules[module.__name__] = module
-    setattr(package, name, module)
-    exec(compile(source, name, "exec"), vars(module))
-    if name == B["main"]:
-        module.main(B)
-        break
-"""
-_ENTRY_POINTS = ("supervisor", "timer", "main")
-_IMPORT = re.compile(r"^from sledge\.hosts\.helper(?:\.(\w+) | import (\([^)]*|.*))", re.MULTILINE)
-_BUNDLING = threading.Lock()  # or each host's thread would build the bundle for itself
-_GREETING = "sledge helper 1"
 _MOST_RAW_BYTES = 8 << 20
 _GARBLED = "another program printed into the connection. Keep the host's login scripts quiet"
 
@@ -53,31 +31,6 @@ class Session(Protocol):
     def call(self, request: dict[str, Any], timeout: float) -> dict[str, Any]: ...
 
     def close(self) -> None: ...
-
-
-@cache
-def _bundle(idle_timeout: float) -> bytes:
-    sources: dict[str, str] = {}
-
-    def add(name: str) -> None:
-        """Add one of the helper's modules, after those that it imports."""
-        if name not in sources:
-            source = Path(*helper.__path__, f"{name}.py").read_text("utf-8")
-            for imported in re.findall(r"\w+", " ".join(map("".join, _IMPORT.findall(source)))):
-                add(imported)
-            sources[name] = source
-
-    for name in _ENTRY_POINTS:
-        add(name)
-    bundle = {
-        "bootstrap": BOOTSTRAP,
-        "loader": _LOADER,
-        "modules": list(sources.items()),
-        "main": "main",
-        "greeting": _GREETING,
-        "idle_timeout": idle_timeout,
-    }
-    return json.dumps(bundle).encode() + b"\n"
 
 
 class _PipeReader(io.RawIOBase):
@@ -112,9 +65,7 @@ class PipeSession:
         self._heard = time.monotonic()
         threading.Thread(target=self._listen, daemon=True).start()
         # The helper's timeout is longer than ours, so we never act on a lock that has lapsed.
-        with _BUNDLING:
-            bundle = _bundle(idle_timeout=2 * endpoint.timeout)
-        self._send(bundle)
+        self._send(bundle.opening(idle_timeout=2 * endpoint.timeout))
         if not self._greeted.wait(endpoint.timeout):
             self._end(f"{endpoint.python} did not start within {endpoint.timeout:g} s")
         if not self.is_open:
@@ -168,7 +119,10 @@ class PipeSession:
 
     def _receive(self, line: bytes, stream: IO[bytes]) -> None:
         if not self._greeted.is_set():
-            if line.strip() == _GREETING.encode():
+            text = line.decode(errors="replace").strip()
+            if text.startswith(bundle.QUESTION):
+                self._send(bundle.modules(text.removeprefix(bundle.QUESTION).strip()))
+            elif text == bundle.GREETING:
                 self._greeted.set()
         elif line.startswith(b'{"id": '):  # a login script's background job may still print
             reply = json.loads(line)

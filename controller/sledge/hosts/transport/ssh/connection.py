@@ -19,6 +19,7 @@ from sledge.hosts.transport.ssh.keyring import Keyring
 from sledge.hosts.transport.ssh.keys import CERTIFICATE, PublicKey
 from sledge.hosts.transport.ssh.known_hosts import KnownHost
 from sledge.hosts.transport.ssh.sockets import CONNECTION_ERRORS, SshSocket
+from sledge.hosts.transport.ssh.tcp import DroppedBeforeLoginError
 
 FASTEST_KEX = ("curve25519-sha256", "curve25519-sha256@libssh.org")
 CIPHERS = ("aes128-gcm@openssh.com", "aes256-gcm@openssh.com", "aes128-ctr", "aes256-ctr")
@@ -28,10 +29,6 @@ KEEPALIVE_AFTER_SECONDS = 1.0
 _log = logging.getLogger(f"{__name__}.paramiko")
 _log.addHandler(logging.NullHandler())
 _log.propagate = False
-
-
-class DroppedBeforeLoginError(HostError):
-    """The sshd closed the connection before the login, as a busy one does. It can be retried."""
 
 
 class _Packetizer(Packetizer):

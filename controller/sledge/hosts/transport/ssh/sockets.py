@@ -8,16 +8,11 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Sequence
-from concurrent.futures import Future
 from contextlib import suppress
-from typing import Any
 
 import paramiko
 
 from sledge.errors import HostError
-from sledge.hosts.transport.ssh.config import HostConfig
-from sledge.hosts.transport.ssh.deadline import Deadline
 from sledge.hosts.transport.ssh.stderr import StderrReader
 
 CONNECTION_ERRORS = (OSError, EOFError, paramiko.SSHException)
@@ -147,48 +142,3 @@ class ProxySocket(SshSocket):
         with suppress(OSError):
             os.killpg(self._process.pid, signal.SIGKILL)
         self._process.wait()
-
-
-def connect(config: HostConfig, deadline: Deadline) -> SshSocket:
-    """Open a TCP connection to the first of the host's addresses that answers."""
-    addresses = _look_up(config, deadline)
-    failure = OSError()
-    for tried, (family, kind, protocol, _, address) in enumerate(addresses):
-        try:
-            with socket.socket(family, kind, protocol) as attempt:
-                attempt.settimeout(deadline.left / (len(addresses) - tried))
-                attempt.connect(address)
-                return TcpSocket(attempt.dup(), deadline.seconds)
-        except OSError as error:
-            failure = error
-    if isinstance(failure, TimeoutError):
-        raise deadline.missed(f"{config.address} did not answer", "Check that it is up")
-    raise HostError(
-        f"cannot connect to {config.address} ({failure.strerror}). "
-        "Check that it is up and that sshd listens on that port."
-    )
-
-
-def _look_up(config: HostConfig, deadline: Deadline) -> Sequence[Any]:
-    answer: Future[Sequence[Any]] = Future()
-
-    def ask() -> None:
-        try:
-            found = socket.getaddrinfo(
-                config.hostname, config.port, config.family, socket.SOCK_STREAM
-            )
-            answer.set_result(found)
-        except (OSError, UnicodeError) as error:
-            answer.set_exception(error)
-
-    # The resolver takes no timeout and cannot be interrupted, so it runs in a daemon thread.
-    threading.Thread(target=ask, daemon=True).start()
-    try:
-        return answer.result(deadline.left)
-    except TimeoutError:
-        raise deadline.missed(f"{config.hostname} was not resolved", "Check your DNS") from None
-    except (OSError, UnicodeError):
-        raise HostError(
-            f"the name {config.hostname} does not resolve. "
-            "Check its spelling, or give it a HostName in your ssh configuration."
-        ) from None

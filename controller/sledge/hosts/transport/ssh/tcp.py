@@ -1,0 +1,61 @@
+"""Look up a host's addresses and connect to one, within a login's deadline."""
+
+import socket
+import threading
+from collections.abc import Sequence
+from concurrent.futures import Future
+from typing import Any
+
+from sledge.errors import HostError
+from sledge.hosts.transport.ssh.config import HostConfig
+from sledge.hosts.transport.ssh.deadline import Deadline
+
+
+class DroppedBeforeLoginError(HostError):
+    """The sshd closed the connection before the login, as a busy one does. It can be retried."""
+
+
+def connect(config: HostConfig, deadline: Deadline) -> socket.socket:
+    """Open a TCP connection to the first of the host's addresses that answers."""
+    addresses = _look_up(config, deadline)
+    failure = OSError()
+    for tried, (family, kind, protocol, _, address) in enumerate(addresses):
+        try:
+            with socket.socket(family, kind, protocol) as attempt:
+                attempt.settimeout(deadline.left / (len(addresses) - tried))
+                attempt.connect(address)
+                return attempt.dup()
+        except OSError as error:
+            failure = error
+    if isinstance(failure, TimeoutError):
+        raise deadline.missed(f"{config.address} did not answer", "Check that it is up")
+    raise HostError(
+        f"cannot connect to {config.address} ({failure.strerror}). "
+        "Check that it is up and that sshd listens on that port."
+    )
+
+
+def _look_up(config: HostConfig, deadline: Deadline) -> Sequence[Any]:
+    answer: Future[Sequence[Any]] = Future()
+    # As bytes it needs no IDNA codec, which is slow to import.
+    name = config.hostname.encode() if config.hostname.isascii() else config.hostname
+
+    def ask() -> None:
+        try:
+            answer.set_result(
+                socket.getaddrinfo(name, config.port, config.family, socket.SOCK_STREAM)
+            )
+        except (OSError, UnicodeError) as error:
+            answer.set_exception(error)
+
+    # The resolver takes no timeout and cannot be interrupted, so it runs in a daemon thread.
+    threading.Thread(target=ask, daemon=True).start()
+    try:
+        return answer.result(deadline.left)
+    except TimeoutError:
+        raise deadline.missed(f"{config.hostname} was not resolved", "Check your DNS") from None
+    except (OSError, UnicodeError):
+        raise HostError(
+            f"the name {config.hostname} does not resolve. "
+            "Check its spelling, or give it a HostName in your ssh configuration."
+        ) from None

@@ -1,0 +1,71 @@
+"""How the helper reaches a host's Python, and what it leaves out in order to start soon."""
+
+import hashlib
+import json
+import socket
+import subprocess
+import sys
+from contextlib import closing
+
+import pytest
+
+from sledge.hosts import Command, Cpus, Endpoint, Host, Need, RealLab, Site
+from sledge.hosts.helper import locks, ports
+from sledge.hosts.transport import bundle
+
+
+@pytest.mark.parametrize("same_bytecode", [True, False], ids=["bytecode", "source"])
+def test_the_helper_works_from_bytecode_and_from_source(tmp_path, name, monkeypatch, same_bytecode):
+    sent, pack = [], bundle._packed
+    monkeypatch.setattr(
+        bundle, "_packed", lambda compiled: sent.append(compiled) or pack(compiled=compiled)
+    )
+    if not same_bytecode:
+        monkeypatch.setattr(bundle, "MAGIC_NUMBER", b"none")
+    site = Site(name, "a", Endpoint("local"), str(tmp_path))
+    with closing(RealLab().connect(site.endpoint)) as session:
+        host = Host(site, session)
+        # These need what is imported only on first use: subprocess, and the installed psutil.
+        lacking, _ = host.check([Need("it", Command(("sh", "-c", "echo no; exit 1")), "")])
+        sample = host.observe(sample=Cpus(0, 0))
+    assert sent == [same_bytecode]
+    assert lacking == {"it": "no"}
+    assert sample.load.memory_total > 0
+
+
+def test_the_helper_starts_without_the_modules_that_it_puts_off():
+    started = subprocess.run(
+        [sys.executable, "-S", "-X", "importtime", "-c", bundle.BOOTSTRAP],
+        input=bundle.opening(idle_timeout=30) + bundle.modules(bundle.MAGIC_NUMBER.hex()),
+        capture_output=True,
+        check=True,
+    )
+    imported = {line.split()[-1] for line in started.stderr.decode().splitlines()}
+    assert bundle.GREETING in started.stdout.decode().splitlines()
+    assert "socket" in imported
+    assert imported.isdisjoint(json.loads(bundle.opening(30))["postponed"])
+
+
+def test_a_lock_has_the_address_that_the_release_gave_it():
+    assert locks._address("lab") == "\0sledge/" + hashlib.sha256(b"lab").hexdigest()[:32]
+
+
+@pytest.mark.parametrize("netlink", [True, False], ids=["netlink", "proc"])
+def test_listening_ports_are_found_with_and_without_netlink(monkeypatch, netlink):
+    if netlink:
+        try:
+            ports._tcp_listeners(socket.AF_INET)
+        except OSError:
+            pytest.skip("this kernel does not list sockets over netlink")
+    else:
+        monkeypatch.setattr(ports, "_BY_FAMILY", 1000)  # the kernel refuses it
+    with (
+        socket.create_server(("127.0.0.1", 0)) as server,
+        socket.create_connection(server.getsockname()) as client,
+        socket.socket(type=socket.SOCK_DGRAM) as receiver,
+    ):
+        receiver.bind(("127.0.0.1", 0))
+        found = ports.on_machine()
+        assert f"{server.getsockname()[1]}/tcp" in found
+        assert f"{receiver.getsockname()[1]}/udp" in found
+        assert f"{client.getsockname()[1]}/tcp" not in found
