@@ -18,7 +18,7 @@ Floats: TypeAlias = NDArray[np.float64]
 
 SLACK = 1e-10  # by which a load may exceed the region: a tenth of the verifier's tolerance
 _MOST_PIVOTS = 500
-_BLOCK = 2000  # nodes whose corners are found at once, so that the arrays stay in the CPU's cache
+_BLOCK = 2000  # nodes that are worked on at once, so that the arrays stay in the CPU's cache
 
 
 class Region:
@@ -44,17 +44,15 @@ class Region:
         strain = np.where(alone[:, None, :] > 0, strain, 0) * alone[:, None, :]
         self.reach: Floats = alone.sum(axis=0)
         self._axes: Floats = alone / np.where(self.reach > 0, self.reach, 1)
-        blocks = np.split(strain, range(_BLOCK, len(nodes), _BLOCK))
-        self._corners: Floats = np.concatenate([_corners(block) for block in blocks])
-        np.maximum(self._corners, costless[:, None, :], out=self._corners)
-        self._corners *= self._axes[:, None, :]
+        blocks = (slice(first, first + _BLOCK) for first in range(0, len(nodes) or 1, _BLOCK))
+        self._corners: list[Floats] = [
+            np.maximum(_corners(strain[block]), costless[block, None]) * self._axes[block, None]
+            for block in blocks
+        ]
 
     def farthest(self, direction: Floats) -> Floats:
         """Each node's load at the region's farthest point in `direction`."""
-        nodes, count, types = self._corners.shape
-        corners = self._corners.reshape(-1, types)
-        best = (corners @ direction).reshape(nodes, count).argmax(axis=1)
-        return np.asarray(corners.take(best + np.arange(0, nodes * count, count), axis=0))
+        return np.concatenate([_farthest(block, direction) for block in self._corners])
 
     def spread(self, load: Floats) -> Floats:
         """Amounts by node and type that cover `load`, with nodes as full as they can be."""
@@ -152,6 +150,13 @@ def as_arrays(nodes: Sequence[Node], types: int) -> tuple[Floats, Floats]:
     rows = chain.from_iterable(node.collateral for node in nodes)
     collateral = np.fromiter(chain.from_iterable(rows), float)
     return capacity.reshape(shape), collateral.reshape(*shape, types)
+
+
+def _farthest(corners: Floats, direction: Floats) -> Floats:
+    nodes, count, types = corners.shape
+    flat = corners.reshape(nodes * count, types)
+    best = (flat @ direction).reshape(nodes, count).argmax(axis=1)
+    return np.asarray(flat.take(best + np.arange(0, nodes * count, count), axis=0))
 
 
 def _corners(strain: Floats) -> Floats:
