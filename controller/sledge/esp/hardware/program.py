@@ -29,6 +29,7 @@ _QUICK = {
     "mip_heuristic_run_rins": False,
     "mip_allow_cut_separation_at_nodes": False,
     "mip_find_analytic_centre": False,
+    "mip_detect_symmetry": False,
     "mip_pool_soft_limit": 1,
     "mip_pscost_minreliable": 0,
 }
