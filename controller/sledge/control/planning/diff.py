@@ -100,7 +100,7 @@ def _change(site: Site, seen: Observed | None, unit: Unit, repair: bool) -> Chan
     faults = " ".join(finding.message for finding in seen.findings if finding.fatal)
     if not old.service:  # its record is unreadable
         return Change(site, "restart", old, unit, faults)
-    if old.digest != unit.digest:
+    if old != unit and old.digest != unit.digest:  # a digest is slow to work out
         changed = ", ".join(_differences(old.start_settings(), unit.start_settings()))
         return Change(site, "restart", old, unit, f"Its settings have changed: {changed}.")
     if repair and not seen.healthy and _restart_helps(seen, unit):

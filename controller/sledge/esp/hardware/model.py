@@ -7,7 +7,7 @@ from itertools import chain, pairwise
 from sledge.esp.elements import Grants
 from sledge.esp.hardware.objectives import Losses, Objective
 from sledge.esp.hardware.parts import Part, Placement, grants_in
-from sledge.esp.hardware.program import Program, Terms, Variable
+from sledge.esp.hardware.program import LARGEST_WEIGHT, Program, Terms, Variable
 from sledge.esp.hardware.variables import Decision, DeviceCounts, NodeTotals
 from sledge.esp.occupancy import NodeLoads, Place, amounts_by_node, total_amount
 from sledge.esp.problem import Problem
@@ -50,12 +50,18 @@ class AdmissionModel:
         """Meet `objectives` in turn, and then disturb the fewest. Return a bound on each."""
         program, bounds = self._program, []
         running = [each for each in self._decisions.values() if each.kept is not None]
-        for objective in objectives:
+        # The last objective is usually the count of evictions, which shares the last search.
+        *earlier, last = objectives
+        if not (0 < len(running) < LARGEST_WEIGHT and set(last.values()) == {1}):
+            earlier, last = [*objectives], {}
+        for objective in earlier:
             losses = {x: objective[name] for name, x in self._admitted.items() if name in objective}
             # If time is short, save some of it for leaving what runs where it is.
             bounds.append(program.minimise_loss(losses, budget.portion(0.8 if running else 1)))
         disturbed = [term for decision in running for term in decision.placed_anew(1)]
-        return (*bounds, program.minimise(disturbed, 0, budget))
+        wanted = [x for name, x in self._admitted.items() if name in last]
+        lost, least = program.minimise_counts(wanted, disturbed, len(running), budget)
+        return (*bounds, lost, least) if last else (*bounds, least)
 
     def admitted(self) -> list[str]:
         return [name for name, x in self._admitted.items() if self._program.value(x)]

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import highspy
@@ -14,7 +14,7 @@ from sledge.esp.time_budget import TimeBudget
 Variable = int  # its column
 Terms = list[tuple[float, Variable]]  # a linear expression, as (factor, variable) pairs
 
-_EXACT = {
+_EXACT: dict[str, object] = {
     "output_flag": False,
     "mip_rel_gap": 0.0,
     "mip_abs_gap": 0.99,  # every objective is a whole number
@@ -23,7 +23,7 @@ _EXACT = {
 }
 # Most admissions are proven at the root, by the RENS heuristic and a restart. What is turned off
 # here costs more than that whole search, so it waits until a search has proved to be long.
-_QUICK = {
+_QUICK: dict[str, object] = {
     "mip_heuristic_run_feasibility_jump": False,
     "mip_heuristic_run_root_reduced_cost": False,
     "mip_heuristic_run_rins": False,
@@ -38,7 +38,7 @@ _QUICK_WORK = 300_000  # branches times variables, after which a search counts a
 _WITH_CUTS = _QUICK | {"mip_pool_soft_limit": 200, "mip_max_nodes": 5000}
 _GUIDE_WEIGHT = 2
 _LARGEST_GUIDE = 100_000  # a factor beyond this would drown the cost that it guides to
-_BASE = 10_000  # weights up to this are told apart exactly, well within the tolerances
+LARGEST_WEIGHT = 10_000  # weights up to this are told apart exactly, well within the tolerances
 
 
 class Program:
@@ -86,10 +86,32 @@ class Program:
             bound = max(least, found - self._guide_most)
         reached = round(self.total(cost))
         self.require(cost, at_most=reached)
-        self._guide = [(_GUIDE_WEIGHT * factor, variable) for factor, variable in guided]
-        self._guide_least = _GUIDE_WEIGHT * (self._guide_least + bound)
-        self._guide_most = _GUIDE_WEIGHT * (self._guide_most + reached)
+        self._guide = guided
+        self._guide_least += bound
+        self._guide_most += reached
+        self._scale_guide(_GUIDE_WEIGHT)
         return bound
+
+    def _scale_guide(self, weight: int) -> None:
+        self._guide = [(weight * factor, variable) for factor, variable in self._guide]
+        self._guide_least *= weight
+        self._guide_most *= weight
+
+    def minimise_counts(
+        self, wanted: Collection[Variable], second: Terms, most: int, budget: TimeBudget
+    ) -> tuple[int, int]:
+        """`minimise` how many of the 0-1 variables are 0, and then a `second` count up to `most`.
+
+        One search does both, which is quicker than two. Return a bound on each, of which the second
+        holds where the first is reached.
+        """
+        weight = most + 1
+        if wanted:  # the guide grows with the cost, as far as it may
+            largest = max((abs(factor) for factor, _ in self._guide), default=0) or 1
+            self._scale_guide(max(1, min(weight, int(_LARGEST_GUIDE // largest))))
+        all_lost = weight * len(wanted)
+        cost = [*((-weight, variable) for variable in wanted), *second]
+        return divmod(all_lost + self.minimise(cost, -all_lost, budget), weight)
 
     def minimise_loss(self, weights: Mapping[Variable, int], budget: TimeBudget) -> int:
         """`minimise` the total weight of the 0-1 variables that are 0, at any magnitudes.
@@ -98,12 +120,14 @@ class Program:
         Lower digits can still outweigh a small loss in the higher ones: that loss is carried over.
         """
         place = 1
-        while max(weights.values(), default=0) >= place * _BASE:
-            place *= _BASE
+        while max(weights.values(), default=0) >= place * LARGEST_WEIGHT:
+            place *= LARGEST_WEIGHT
         settled = 0
         carried: Terms = []
         while True:
-            digits = {variable: weight // place % _BASE for variable, weight in weights.items()}
+            digits = {
+                variable: weight // place % LARGEST_WEIGHT for variable, weight in weights.items()
+            }
             # The loss in these digits is `most` plus `cost`.
             most = sum(digits.values())
             cost = [*carried, *((-digit, variable) for variable, digit in digits.items())]
@@ -114,11 +138,13 @@ class Program:
             reached = sum(weight for v, weight in weights.items() if not self._point[v])
             carry = self.variable((reached - settled) // place, round(self.total(cost)) - bound)
             self.require([*cost, (-1, carry)], at_least=bound, at_most=bound)
-            carried, place = [(_BASE, carry)], place // _BASE
+            carried, place = [(LARGEST_WEIGHT, carry)], place // LARGEST_WEIGHT
 
     def _search(self, cost: Terms, bound: int, budget: TimeBudget) -> int:
         """Move to the point of least `cost` that is found, and return the improved `bound`."""
         quick = _QUICK | {"mip_max_nodes": 1 + _QUICK_WORK // max(1, len(self._point))}
+        if self._guide:  # few points are left, and presolving costs more than searching them
+            quick["presolve"] = "off"
         for options in quick, _WITH_CUTS, {}:
             reached = round(self.total(cost))
             if reached <= bound or budget.spent:
@@ -135,7 +161,7 @@ class Program:
                 bound = math.ceil(proven - 1e-3)
         return bound
 
-    def _highs(self, cost: Terms, options: Mapping[str, float]) -> Any:
+    def _highs(self, cost: Terms, options: Mapping[str, object]) -> Any:
         highs: Any = highspy.Highs()  # type: ignore[no-untyped-call]
         for option, value in options.items():
             highs.setOptionValue(option, value)
