@@ -16,6 +16,7 @@ from sledge.services import lte
 from sledge.services.lte.programs import compiled_pump
 from sledge.services.lte.programs.air import GREETING
 from tests.lte.stand_ins.zmq_radio import ZmqRadio
+from tests.rigs.cli import PROJECT
 from tests.rigs.waiting import eventually
 
 RATE = 1_920_000
@@ -188,3 +189,31 @@ def test_a_ue_that_sends_an_impossible_frame_is_dropped_and_the_cell_goes_on(air
 
     air.join("1", gain=1)
     air.until(1, passing=[0])
+
+
+MIXED_PRIORITIES = """
+import os, sys, threading
+from tests.lte.test_broker import EchoingUe
+radio = EchoingUe(sys.argv[1], gain=1, block=100).thread
+os.sched_setscheduler(radio.native_id, os.SCHED_FIFO, os.sched_param(9))
+threading.Event().wait()
+"""
+
+
+def test_a_program_with_real_time_threads_has_its_others_raised_above_the_broker(air):
+    if subprocess.call(["chrt", "--fifo", "9", "true"]):
+        pytest.skip("this user may not have real-time priority")
+    air.subscribe("1")
+    command = [sys.executable, "-c", MIXED_PRIORITIES, f"{air.name}-1"]
+    with subprocess.Popen(command, cwd=PROJECT) as ue:
+
+        def priorities():
+            air.gains()
+            threads = os.listdir(f"/proc/{ue.pid}/task")
+            return {os.sched_getparam(int(each)).sched_priority for each in threads}
+
+        try:
+            eventually(lambda: priorities() == {1, 9})
+        finally:
+            ue.kill()
+    assert os.sched_getscheduler(0) == os.SCHED_OTHER  # the eNB, which has no real-time thread

@@ -7,6 +7,7 @@ import subprocess
 import pytest
 
 from sledge.errors import HostError
+from sledge.hosts.helper.processes import birth
 from tests.lte.lab import KEY, OPC, VIRTUAL, ask, findings
 from tests.rigs.waiting import eventually
 
@@ -20,7 +21,8 @@ def test_at_25_rbs_a_ue_attaches_and_a_wrong_key_or_imsi_is_reported(real, tmp_p
         assert findings(host.control.status(testbed)) == ""
 
         settings = host.file("units/ue-ue1/ue.conf").read_text()
-        os.kill(host.pids()["ue-ue1"], signal.SIGKILL)
+        os.kill(ue := host.pids()["ue-ue1"], signal.SIGKILL)
+        eventually(lambda: birth(ue) is None)  # until then it holds its sockets
         environment = {key: str(value) for key, value in host.lte["environment"].items()}
         environment["HOME"] += "/srsue"
         for right, wrong, finding in [

@@ -58,7 +58,7 @@ class Program:
         while self._sockets:
             self._sockets.pop().close()
         ctypes.pointer(self.peer)[0] = Peer(Connection(CLOSED), Connection(CLOSED), origin=OFF_AIR)
-        self._counted = 0
+        self._counted = self._pid = 0
 
     def connect(self) -> None:
         """Accept the program's receiver, which shows that it runs, and reach its transmitter."""
@@ -68,6 +68,7 @@ class Program:
             sock = self._listener.accept()[0]
             self._reset()
             self.peer.receiver = self._greet(sock, b"REP")
+            self._pid = sock.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED)  # its first field
         if self.peer.receiver.socket != CLOSED and self.peer.transmitter.socket == CLOSED:
             sock = socket.socket(socket.AF_UNIX)
             sock.setblocking(False)
@@ -89,6 +90,19 @@ class Program:
         """Whether it has sent samples since the last call."""
         before, self._counted = self._counted, int(self.peer.taken)
         return self._counted > before
+
+    def raise_priority(self) -> None:
+        """If some of the program's threads have real-time priority, give the rest the lowest.
+
+        They then run before the broker, so radio time waits for them. Otherwise the radio threads,
+        which no clock paces, starve those that carry packets, and the cell loses throughput.
+        """
+        with contextlib.suppress(OSError):  # it has just ended
+            threads = map(int, os.listdir(f"/proc/{self._pid}/task"))
+            policies = {thread: os.sched_getscheduler(thread) for thread in threads}
+            for thread, policy in policies.items():
+                if policy == os.SCHED_OTHER and os.SCHED_FIFO in policies.values():
+                    os.sched_setscheduler(thread, os.SCHED_FIFO, os.sched_param(1))
 
 
 class Broker:
@@ -114,11 +128,13 @@ class Broker:
         self.enb.connect()
         if self.enb.has_sent():
             self._moved_at = time.monotonic()
+            self.enb.raise_priority()
         stalled = time.monotonic() - self._moved_at > PATIENCE_SECONDS
         for imsi, ue in self._ues.items():
             peer = ue.peer
             if ue.has_sent():
                 Path("heard", imsi).touch()
+                ue.raise_priority()
             elif stalled and OFF_AIR < peer.origin < self.enb.peer.taken - peer.taken:
                 print(f"Going on without {imsi} until it sends samples again.", flush=True)
                 peer.origin = OFF_AIR
