@@ -182,6 +182,18 @@ def test_a_missing_program_and_a_silent_one_are_told_apart(sshd, connect):
     assert troubles(host) == ["job has not been seen to be ready."]
 
 
+def test_a_start_fails_as_soon_as_a_program_that_it_restarts_with_has_stopped(sshd, connect):
+    host = connect(sshd)
+    cell = replace(program(f"echo last words; {UP}; exec sleep 300"), name="cell", program="cell")
+    process = run(host, cell)[1]
+    health = Health(signs=(Sign("^up"),), timeout=30)
+    phone = program("exec sleep 300", health=health, restarts_with=(cell.id,))
+    host.start(phone)
+    process.kill()
+    with pytest.raises(HostError, match=r"(?s)job cannot start\. cell .*last words"):
+        host.await_ready(phone)
+
+
 def test_megabytes_of_output_are_cut_back_and_symptoms_are_still_found(sshd, connect):
     health = Health(signs=(Sign("^up"),), symptoms=(Symptom("^overflow", "Late.", fatal=False),))
     flood = "while [ ! -e go ]; do sleep 0.05; done; yes | head -c 9000000; echo overflow"

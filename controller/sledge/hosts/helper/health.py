@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from pathlib import Path
 
-from sledge.hosts.helper import disk
+from sledge.hosts.helper import disk, records
 from sledge.hosts.helper.redaction import redact
 from sledge.hosts.helper.system import Json, ProcessState, RefusedError, System
 
@@ -61,6 +61,7 @@ def await_ready(system: System, folder: Path, process: Json) -> None:
     awaited = ""
     for _ in system.attempts(health["timeout"]):
         _check_alive(system, folder, process)
+        _check_needed(system, folder, process)
         if not (awaited := _awaited(system, folder, health)):
             system.sleep(health["settle"])
             _check_alive(system, folder, process)
@@ -92,6 +93,17 @@ def _check_alive(system: System, folder: Path, process: Json) -> None:
     if not run.alive:
         system.sleep(0.1)  # for the supervisor to note the exit code
         raise RefusedError(with_log(stopped(process["program"], system.state(folder).exit), log))
+
+
+def _check_needed(system: System, folder: Path, process: Json) -> None:
+    """Fail if a program that it restarts with has stopped, since it would wait in vain."""
+    for node, name in process["restarts_with"]:
+        other = folder.parent / name
+        was_ready = node == process["node"] and (other / READY_FILE).exists()
+        if was_ready and not (run := system.state(other)).alive:
+            needed = records.settings(records.read(other))
+            problem = f"{process['program']} cannot start. {stopped(needed['program'], run.exit)}"
+            raise RefusedError(with_log(problem, log_end(other, needed, 15)))
 
 
 def _check_proofs(folder: Path, process: Json) -> None:
