@@ -68,12 +68,12 @@ def plan(
     as_json: Json = False,
 ) -> None:
     """Admit slices and show what apply would change."""
-    from sledge.control import load_testbed
+    from sledge.loading.testbed_file import load_testbed
 
-    testbed = load_testbed(file)
-    policy = _policy(algorithm, epsilon, time_limit, maximise, without, restart)
-    policy = replace(policy, until=_deadline(duration, until, forever), forever=forever)
-    with controller(dry_run, mock_state, visit=visit) as control:
+    testbed, end = load_testbed(file), _deadline(duration, until, forever)
+    with controller(dry_run, mock_state, visit=visit, asking=testbed) as control:
+        policy = _policy(algorithm, epsilon, time_limit, maximise, without, restart)
+        policy = replace(policy, until=end, forever=forever)
         result = control.plan(testbed, policy)
     if export:
         output.write_file(export, json.dumps(result.problem.to_dict(), indent=1) + "\n")
@@ -103,12 +103,12 @@ def apply(
     as_json: Json = False,
 ) -> None:
     """Admit slices and make the hosts carry exactly those."""
-    from sledge.control import load_testbed
+    from sledge.loading.testbed_file import load_testbed
 
-    testbed = load_testbed(file)
-    policy = _policy(algorithm, epsilon, time_limit, maximise, without, restart)
-    policy = replace(policy, until=_deadline(duration, until, forever), forever=forever)
-    with controller(dry_run, mock_state, logged=True, visit=visit) as control:
+    testbed, end = load_testbed(file), _deadline(duration, until, forever)
+    with controller(dry_run, mock_state, logged=True, visit=visit, asking=testbed) as control:
+        policy = _policy(algorithm, epsilon, time_limit, maximise, without, restart)
+        policy = replace(policy, until=end, forever=forever)
         result = control.apply(testbed, policy, forget=forget or ())
     _print(result, as_json, applied=True)
 

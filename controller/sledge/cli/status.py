@@ -10,15 +10,16 @@ def status(
     file: File, dry_run: DryRun = False, mock_state: MockState = None, as_json: Json = False
 ) -> None:
     """Show what runs and how healthy it is. Exit 1 if a host or unit is down."""
-    from sledge.cli.tables import print_slices
-    from sledge.control import load_testbed
+    from sledge.loading.testbed_file import load_testbed
 
     testbed = load_testbed(file)
-    with controller(dry_run, mock_state) as control:
+    with controller(dry_run, mock_state, asking=testbed) as control:
         result = control.status(testbed)
     if as_json:
         output.print_json(result.to_dict())
     else:
+        from sledge.cli.tables import print_slices
+
         print_slices(result.slices, result.states)
         troubles = [(u.node, u.name, finding) for u in result.units for finding in u.findings]
         if troubles:

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
-from typing import Annotated
+from typing import get_args
 from weakref import WeakValueDictionary
 
-from pydantic import Field, TypeAdapter
+from pydantic import TypeAdapter
 
 from sledge.hosts.helper.records import MALFORMED, VERSION, version_of
 from sledge.hosts.helper.redaction import redact
@@ -18,6 +18,7 @@ from sledge.hosts.units import Command, Container, Process, Unit, as_fields
 FILES_VARIABLE = "SLEDGE_FILES"
 """Holds a container's `files`, which may name a password and so stay out of its label."""
 
+_KINDS = {each.kind: each for each in get_args(Unit)}
 _decoded: WeakValueDictionary[str, Unit] = WeakValueDictionary()
 """A cache, since every sample brings the same records again."""
 _building = threading.Lock()
@@ -35,8 +36,9 @@ def decode(record: str) -> Unit | None:
     """None if the record is damaged or has another version. An error would quote its secrets."""
     if (unit := _decoded.get(record)) is None and version_of(record) == VERSION:
         try:
-            unit = _decoded[record] = _adapter().validate_python(json.loads(record)["unit"])
-        except (KeyError, ValueError):
+            fields = json.loads(record)["unit"]
+            unit = _decoded[record] = _adapter(fields["kind"]).validate_python(fields)
+        except MALFORMED:
             return None
     return unit
 
@@ -67,11 +69,11 @@ def placeholder(node: str, name: str) -> Process:
     return Process(node=node, name=name, service="", program=name, command=Command(()))
 
 
-def _adapter() -> TypeAdapter[Unit]:
-    with _building:  # or each host's thread would build its own, at 20 ms each
-        return _build_adapter()
+def _adapter(kind: str) -> TypeAdapter[Unit]:
+    with _building:  # or each host's thread would build its own, at 10 ms each
+        return _build_adapter(kind)
 
 
 @cache
-def _build_adapter() -> TypeAdapter[Unit]:
-    return TypeAdapter(Annotated[Unit, Field(discriminator="kind")])
+def _build_adapter(kind: str) -> TypeAdapter[Unit]:
+    return TypeAdapter(_KINDS[kind])
