@@ -16,7 +16,7 @@ from tests.rigs.cli import PROJECT
 ROUNDS = 15
 TARGET_SPEEDUP = 2
 COMMANDS = {"validate": [], "plan": ["--dry-run"]}
-# The least that a command built on these libraries can take.
+# What these libraries take by themselves.
 FLOOR = """
 import gc, os
 gc.disable()
