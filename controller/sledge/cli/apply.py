@@ -1,7 +1,6 @@
 """The `plan` and `apply` commands, which share their options and their output."""
 
 import json
-from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -72,8 +71,7 @@ def plan(
 
     testbed, end = load_testbed(file), _deadline(duration, until, forever)
     with controller(dry_run, mock_state, visit=visit, asking=testbed) as control:
-        policy = _policy(algorithm, epsilon, time_limit, maximise, without, restart)
-        policy = replace(policy, until=end, forever=forever)
+        policy = _policy(algorithm, epsilon, time_limit, maximise, without, restart, end, forever)
         result = control.plan(testbed, policy)
     if export:
         output.write_file(export, json.dumps(result.problem.to_dict(), indent=1) + "\n")
@@ -107,8 +105,7 @@ def apply(
 
     testbed, end = load_testbed(file), _deadline(duration, until, forever)
     with controller(dry_run, mock_state, logged=True, visit=visit, asking=testbed) as control:
-        policy = _policy(algorithm, epsilon, time_limit, maximise, without, restart)
-        policy = replace(policy, until=end, forever=forever)
+        policy = _policy(algorithm, epsilon, time_limit, maximise, without, restart, end, forever)
         result = control.apply(testbed, policy, forget=forget or ())
     _print(result, as_json, applied=True)
 
@@ -120,6 +117,8 @@ def _policy(
     maximise: str,
     without: Without,
     restart: Restart,
+    until: datetime | None,
+    forever: bool,
 ) -> "Policy":
     from sledge.control import Policy
 
@@ -130,6 +129,8 @@ def _policy(
         maximise == "count",
         frozenset(without or ()),
         restart=frozenset(restart or ()),
+        until=until,
+        forever=forever,
     )
 
 

@@ -91,8 +91,7 @@ def _check_alive(system: System, folder: Path, process: Json) -> None:
             problem = f'{process["program"]} failed: "{match[0].strip()}" {symptom["meaning"]}'
             raise RefusedError(with_log(problem, log))
     if not run.alive:
-        system.sleep(0.1)  # for the supervisor to note the exit code
-        raise RefusedError(with_log(stopped(process["program"], system.state(folder).exit), log))
+        raise RefusedError(_how_it_stopped(system, folder, process, log))
 
 
 def _check_needed(system: System, folder: Path, process: Json) -> None:
@@ -100,10 +99,15 @@ def _check_needed(system: System, folder: Path, process: Json) -> None:
     for node, name in process["restarts_with"]:
         other = folder.parent / name
         was_ready = node == process["node"] and (other / READY_FILE).exists()
-        if was_ready and not (run := system.state(other)).alive:
+        if was_ready and not system.state(other).alive:
             needed = records.settings(records.read(other))
-            problem = f"{process['program']} cannot start. {stopped(needed['program'], run.exit)}"
-            raise RefusedError(with_log(problem, log_end(other, needed, 15)))
+            cause = _how_it_stopped(system, other, needed, log_end(other, needed, 15))
+            raise RefusedError(f"{process['program']} cannot start. {cause}")
+
+
+def _how_it_stopped(system: System, folder: Path, process: Json, log: str) -> str:
+    system.sleep(0.1)  # for the supervisor to note the exit code
+    return with_log(stopped(process["program"], system.state(folder).exit), log)
 
 
 def _check_proofs(folder: Path, process: Json) -> None:

@@ -1,12 +1,11 @@
 """Look up a host's addresses and connect to one, within a login's deadline."""
 
 import socket
-import threading
 from collections.abc import Sequence
-from concurrent.futures import Future
 from typing import Any
 
 from sledge.errors import HostError
+from sledge.hosts.transport.backend import in_background
 from sledge.hosts.transport.ssh.config import HostConfig
 from sledge.hosts.transport.ssh.deadline import Deadline
 
@@ -36,20 +35,12 @@ def connect(config: HostConfig, deadline: Deadline) -> socket.socket:
 
 
 def _look_up(config: HostConfig, deadline: Deadline) -> Sequence[Any]:
-    answer: Future[Sequence[Any]] = Future()
     # As bytes it needs no IDNA codec, which is slow to import.
     name = config.hostname.encode() if config.hostname.isascii() else config.hostname
-
-    def ask() -> None:
-        try:
-            answer.set_result(
-                socket.getaddrinfo(name, config.port, config.family, socket.SOCK_STREAM)
-            )
-        except (OSError, UnicodeError) as error:
-            answer.set_exception(error)
-
     # The resolver takes no timeout and cannot be interrupted, so it runs in a daemon thread.
-    threading.Thread(target=ask, daemon=True).start()
+    answer = in_background(
+        lambda host: socket.getaddrinfo(host, config.port, config.family, socket.SOCK_STREAM), name
+    )
     try:
         return answer.result(deadline.left)
     except TimeoutError:
