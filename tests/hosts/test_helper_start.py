@@ -6,11 +6,15 @@ import socket
 import subprocess
 import sys
 from contextlib import closing
+from ipaddress import ip_network
+from types import SimpleNamespace
 
 import pytest
 
 from sledge.hosts import Command, Cpus, Endpoint, Host, Need, RealLab, Site
 from sledge.hosts.helper import locks, ports
+from sledge.hosts.helper.containers import Containers
+from sledge.hosts.helper.system import ProcessState
 from sledge.hosts.transport import bundle
 from tests.rigs.waiting import eventually
 
@@ -44,7 +48,7 @@ def test_the_helper_starts_without_the_modules_that_it_puts_off():
     imported = {line.split()[-1] for line in started.stderr.decode().splitlines()}
     assert bundle.GREETING in started.stdout.decode().splitlines()
     assert "socket" in imported
-    assert imported.isdisjoint(json.loads(bundle.opening(30))["postponed"])
+    assert imported.isdisjoint(["typing", *json.loads(bundle.opening(30))["postponed"]])
 
 
 def test_an_early_login_is_used_once_and_an_unused_one_ends_with_the_lab(sshd):
@@ -85,3 +89,17 @@ def test_listening_ports_are_found_with_and_without_netlink(monkeypatch, netlink
         assert f"{server.getsockname()[1]}/tcp" in found
         assert f"{receiver.getsockname()[1]}/udp" in found
         assert f"{client.getsockname()[1]}/tcp" not in found
+
+
+def test_the_stand_in_for_named_tuple_keeps_fields_and_defaults():
+    state = ProcessState("first", alive=True)
+    assert state == ("first", True, None, 0, False, False, False)
+    assert state._replace(exit=3).exit == 3
+
+
+@pytest.mark.parametrize("subnet", ["172.17.0.0/16", "10.1.2.131/25", "192.168.4.4/30"])
+def test_a_bridge_without_a_gateway_has_the_first_address_of_its_subnet(subnet):
+    config = [{"Subnet": "fd00::/64", "Gateway": "fd00::1"}, {"Subnet": subnet}]
+    answer = json.dumps({"IPAM": {"Config": config}}).encode()
+    system = SimpleNamespace(docker=lambda *_, **__: (200, answer))
+    assert Containers(system).bridge_address() == str(ip_network(subnet, strict=False)[1])

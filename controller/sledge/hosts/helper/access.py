@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from sledge.hosts.helper import docker_archive, folders, kept_results, log_reader, result_reader
+from sledge.hosts.helper.hints import Any
 from sledge.hosts.helper.operations import Helper
 from sledge.hosts.helper.system import Json, RefusedError, System
 

@@ -9,11 +9,12 @@ from __future__ import annotations
 import contextlib
 import json
 import os
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, Iterator, Sequence
 from urllib.parse import quote
 
 from sledge.hosts.helper.containers import unframed
+from sledge.hosts.helper.hints import Any
 from sledge.hosts.helper.system import RefusedError, System
 
 MOUNT = "/results"

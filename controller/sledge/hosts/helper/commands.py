@@ -15,11 +15,12 @@ import signal
 import socket
 import subprocess
 import threading
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import IO, Iterable, Iterator
 
 from sledge.hosts.helper import containers, disk, docker_socket, processes
 from sledge.hosts.helper.access import AccessHelper
+from sledge.hosts.helper.hints import IO
 from sledge.hosts.helper.log_reader import docker_frames
 from sledge.hosts.helper.system import Json, RefusedError, System
 

@@ -5,13 +5,14 @@ from __future__ import annotations
 import contextlib
 import json
 import re
+import socket
+from collections.abc import Callable, Sequence
 from datetime import datetime, timezone
-from ipaddress import ip_network
-from typing import Any, Callable, Sequence
 from urllib.parse import quote
 
 from sledge.hosts.helper import records
 from sledge.hosts.helper.health import stopped, with_log
+from sledge.hosts.helper.hints import Any
 from sledge.hosts.helper.redaction import redact
 from sledge.hosts.helper.system import Json, RefusedError, System
 
@@ -78,8 +79,8 @@ class Containers:
         """The machine's own address on Docker's bridge. Empty if it has none."""
         with contextlib.suppress(*records.MALFORMED):
             for each in () if self._bridge else self._json("/networks/bridge")["IPAM"]["Config"]:
-                if (subnet := ip_network(each["Subnet"], strict=False)).version == 4:
-                    self._bridge = str(each.get("Gateway") or subnet[1])
+                if ":" not in (subnet := each["Subnet"]):  # IPv4
+                    self._bridge = str(each.get("Gateway") or _first_address(subnet))
         return self._bridge
 
     def status(self, container: str) -> str | None:
@@ -222,6 +223,13 @@ class Containers:
         if status != 200:
             raise ConnectionError(f"status {status}: {body.decode(errors='replace').strip()}")
         return body
+
+
+def _first_address(subnet: str) -> str:
+    """Of an IPv4 subnet. Importing `ipaddress` for this would add 4% to the helper's start."""
+    address, _, prefix = subnet.partition("/")
+    number, size = int.from_bytes(socket.inet_aton(address), "big"), 2 ** (32 - int(prefix))
+    return socket.inet_ntoa((number - number % size + 1).to_bytes(4, "big"))
 
 
 def unframed(frames: bytes) -> str:

@@ -10,9 +10,9 @@ import contextlib
 import json
 import math
 from pathlib import Path
-from typing import NamedTuple
 
 from sledge.hosts.helper import disk, records
+from sledge.hosts.helper.hints import NamedTuple
 from sledge.hosts.helper.system import Json
 
 CLOCK_FILE = "clock.json"

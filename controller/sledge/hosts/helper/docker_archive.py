@@ -6,10 +6,11 @@ Docker gives a tar archive, which is turned into the records of `result_reader`.
 from __future__ import annotations
 
 import shutil
+from collections.abc import Generator, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Generator, Iterator
 
 from sledge.hosts.helper import as_root, docker_socket
+from sledge.hosts.helper.hints import TYPE_CHECKING
 from sledge.hosts.helper.result_reader import BATCH_BYTES, MOST_DEPTH, Record
 from sledge.hosts.helper.system import RefusedError, System
 

@@ -6,7 +6,8 @@ import os
 import select
 import socket
 import threading
-from typing import IO
+
+from sledge.hosts.helper.hints import IO
 
 _QUICK_SECONDS = 8
 """For observing. It is below the 10 s after which a sample counts as missed."""

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import json
 import os
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Callable
 
 from sledge.hosts.helper import deadlines, disk, records, unit_folder
 from sledge.hosts.helper.system import Json, RefusedError, System

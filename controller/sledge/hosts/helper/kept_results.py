@@ -13,9 +13,9 @@ import re
 import shutil
 import stat
 from pathlib import Path
-from typing import NamedTuple
 
 from sledge.hosts.helper import as_root, disk
+from sledge.hosts.helper.hints import NamedTuple
 from sledge.hosts.helper.system import RefusedError, System
 
 FOLDER = "results"

@@ -14,11 +14,13 @@ import subprocess
 import sys
 import threading
 import time
+from collections.abc import Iterator
+from functools import lru_cache
 from pathlib import Path
-from typing import Any, Iterator
 
 from sledge.hosts.helper import cgroups, containers, disk, locks, ports, processes
 from sledge.hosts.helper.docker_socket import DockerSocket
+from sledge.hosts.helper.hints import Any
 from sledge.hosts.helper.system import Json, ProcessState, RefusedError
 
 _WITH_INPUT_AS_ENVIRONMENT = ("sh", "-c", 'eval "$(cat)" && exec "$@"', "sh")
@@ -41,9 +43,7 @@ class Linux:
         self._docker = DockerSocket()
 
     def folder(self, site: Json, name: str) -> Path:
-        state = os.environ.get("XDG_STATE_HOME") or "~/.local/state"
-        workdir = Path(site["workdir"] or f"{state}/sledge/hosts").expanduser()
-        return Path(Path.home(), workdir, site["testbed"], name)
+        return _testbed_folder(site["workdir"], site["testbed"]) / name
 
     def folder_names(self, site: Json) -> list[str]:
         return [each.name for each in disk.children(self.folder(site, "")) if each.is_dir()]
@@ -282,6 +282,12 @@ def _answer_all(listener: socket.socket, holder: str) -> None:
     with contextlib.suppress(OSError):
         while True:
             locks.answer(listener, holder)
+
+
+@lru_cache(maxsize=None)
+def _testbed_folder(workdir: str | None, testbed: str) -> Path:
+    state = os.environ.get("XDG_STATE_HOME") or "~/.local/state"
+    return Path(Path.home(), Path(workdir or f"{state}/sledge/hosts").expanduser(), testbed)
 
 
 def _presence(site: Json) -> str:

@@ -9,8 +9,8 @@ from __future__ import annotations
 import contextlib
 import io
 import json
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Callable, Iterator
 
 from sledge.hosts.helper import containers, disk, records
 from sledge.hosts.helper.redaction import redact

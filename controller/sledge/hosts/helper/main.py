@@ -8,9 +8,10 @@ import os
 import select
 import sys
 import threading
-from typing import Any, Callable
+from collections.abc import Callable
 
 from sledge.hosts.helper.commands import CommandHelper
+from sledge.hosts.helper.hints import Any
 from sledge.hosts.helper.linux import Linux
 from sledge.hosts.helper.system import Json
 

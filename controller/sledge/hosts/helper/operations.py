@@ -19,7 +19,6 @@ import re
 import shlex
 import threading
 from pathlib import Path
-from typing import Any
 
 from sledge.hosts.helper import (
     containers,
@@ -32,6 +31,7 @@ from sledge.hosts.helper import (
     unit_folder,
 )
 from sledge.hosts.helper.expiry import Expiry, refuse_if_past
+from sledge.hosts.helper.hints import Any
 from sledge.hosts.helper.redaction import redact
 from sledge.hosts.helper.system import Json, RefusedError, System
 

@@ -19,9 +19,10 @@ import errno
 import os
 import stat
 import threading
+from collections.abc import Generator, Iterator
 from pathlib import Path
-from typing import Any, Generator, Iterator, List, Tuple
 
+from sledge.hosts.helper.hints import Any, List, Tuple
 from sledge.hosts.helper.system import Json, RefusedError
 
 MOST_DEPTH = 64

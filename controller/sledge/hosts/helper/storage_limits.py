@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Callable
 
 from sledge.hosts.helper import deadlines, disk, kept_results
 from sledge.hosts.helper.containers import Containers

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, Dict, Iterator, NamedTuple, Protocol
+
+from sledge.hosts.helper.hints import Any, Dict, NamedTuple, Protocol
 
 Json = Dict[str, Any]
 

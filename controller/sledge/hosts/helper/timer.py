@@ -9,8 +9,8 @@ import contextlib
 import os
 import threading
 import time
+from collections.abc import Callable
 from pathlib import Path
-from typing import Callable
 
 from sledge.hosts.helper import deadlines
 from sledge.hosts.helper.expiry import Expiry

@@ -5,8 +5,8 @@ from __future__ import annotations
 import contextlib
 import math
 import os
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Iterator
 
 from sledge.hosts.helper import disk, records
 from sledge.hosts.helper.system import Json, RefusedError, System

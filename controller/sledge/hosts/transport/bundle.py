@@ -73,7 +73,10 @@ gc.freeze()
 gc.enable()
 module.main(B)
 """
-_POSTPONED = ("hashlib", "queue", "shlex", "shutil", "signal", "subprocess")
+_POSTPONED = (
+    *("hashlib", "queue", "shlex", "shutil", "signal", "subprocess"),
+    *("ipaddress", "ntpath", "selectors"),  # through pathlib and socket
+)
 """Standard modules that the helper imports, but does not need in order to observe a host."""
 _OLDEST_FORMAT = 4
 """The version of `marshal` in Python 3.8."""
