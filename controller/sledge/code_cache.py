@@ -1,7 +1,7 @@
-"""A bytecode cache for generated code: the methods of dataclasses, string annotations, templates.
+"""A cache of generated code: dataclasses' methods, annotations, templates, regular expressions.
 
-Python caches the bytecode of modules, but compiles such code anew in every process, which took a
-quarter of a short command's time. The cache lies in `__pycache__` and follows the same rules: it is
+Python caches the bytecode of modules, but compiles such code anew in every process, which would be
+a third of a short command's time. The cache lies in `__pycache__` and follows the same rules: it is
 written only where bytecode may be, and can be deleted at any time. The key of an entry is the whole
 source of its code, so no entry is ever stale.
 """
@@ -11,18 +11,23 @@ import collections
 import dataclasses
 import marshal
 import os
+import re
 import sys
 import typing
 from collections.abc import Callable
 from contextlib import suppress
 from importlib.util import cache_from_source
-from types import CodeType
-from typing import Any
+from inspect import CO_OPTIMIZED
+from types import CodeType, FunctionType, SimpleNamespace
+from typing import Any, TypeVar
+
+Code = TypeVar("Code", CodeType, tuple[Any, ...])
 
 _MOST_ENTRIES = 10_000
 """Upgrades leave entries behind, so a cache that has grown to this is started again."""
 
 _entries: dict[str, bytes] = {}
+_compile_pattern_anew = re.compile
 
 
 def enable() -> None:
@@ -40,12 +45,13 @@ def enable() -> None:
     vars(dataclasses)["exec"] = lambda source, *scopes: exec(_compile(source, "exec"), *scopes)
     vars(collections)["eval"] = lambda source, *scopes: eval(_compile(source, "eval"), *scopes)
     vars(typing)["compile"] = lambda source, _, mode: _compile(source, mode)
+    re.compile = _compile_pattern
 
 
-def cached(key: str, generate: Callable[[], CodeType]) -> CodeType:
+def cached(key: str, generate: Callable[[], Code]) -> Code:
     """The result of `generate`, which must depend on nothing but `key`."""
     with suppress(KeyError, EOFError, TypeError, ValueError):
-        stored: CodeType = marshal.loads(_entries[key])
+        stored: Code = marshal.loads(_entries[key])
         return stored
     _entries[key] = marshal.dumps(code := generate())
     return code
@@ -53,6 +59,26 @@ def cached(key: str, generate: Callable[[], CodeType]) -> CodeType:
 
 def _compile(source: str, mode: Any) -> CodeType:
     return cached(f"{mode}\n{source}", lambda: compile(source, "<string>", mode, dont_inherit=True))
+
+
+def _compile_pattern(pattern: Any, flags: int = 0) -> Any:
+    """`re.compile`, cached for a module's constants. A function's pattern might hold a secret."""
+    if type(pattern) in (str, bytes) and not sys._getframe(1).f_code.co_flags & CO_OPTIMIZED:
+        # If the pattern is wrong, or `re` works in another way, the plain call below says so.
+        with suppress(Exception):
+            compiler = vars(sys.modules["re._compiler"])
+            key = f"re {sys.hexversion} {int(flags)}\n{pattern!r}"
+            arguments = cached(key, lambda: _engine_arguments(compiler, pattern, int(flags)))
+            return compiler["_sre"].compile(*arguments)
+    return _compile_pattern_anew(pattern, flags)
+
+
+def _engine_arguments(compiler: dict[str, Any], pattern: Any, flags: int) -> tuple[Any, ...]:
+    """Run the last step of `re.compile`, up to where it hands its code to the engine in C."""
+    engine = SimpleNamespace(compile=lambda *arguments: arguments)
+    last_step = FunctionType(compiler["compile"].__code__, compiler | {"_sre": engine})
+    source, flags, code, *groups = last_step(pattern, flags)
+    return source, int(flags), [*map(int, code)], *groups
 
 
 def _save(file: str, loaded: int) -> None:

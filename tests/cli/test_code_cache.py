@@ -27,6 +27,29 @@ print(sum(not str(file).endswith(".py") for file in compiled))
 """
 
 
+PATTERNS = r"""
+import re, sys
+from sledge import code_cache
+
+plain, parse, parsed = re.compile, re._parser.parse, []
+code_cache.enable()
+re._parser.parse = lambda *arguments: parsed.append(arguments) or parse(*arguments)
+cases = [(r"(?P<word>\w+)-(\d)", 0), (r"(?P<word>\w+)-(\d)", re.A), (b"(?i)[a-f]{2,}", 0)]
+patterns = []
+for case in cases:
+    patterns.append(re.compile(*case))
+print(len(parsed))
+for pattern, case in zip(patterns, cases):
+    assert pattern == plain(*case) and pattern.groupindex == plain(*case).groupindex
+assert patterns[0].match("é-1").groupdict() == {"word": "é"}
+assert (lambda: re.compile("hunter2"))().match("hunter2")
+try:
+    re.compile("(")
+except re.error:
+    print("refused")
+"""
+
+
 @pytest.fixture
 def run(tmp_path):
     """Gives what the program printed, and how many pieces of generated code it compiled."""
@@ -66,3 +89,13 @@ def test_no_cache_is_written_where_bytecode_is_not(run, tmp_path):
     assert run("a", PYTHONDONTWRITEBYTECODE="1")[0][0] == "Record(a=0)"
     assert list(tmp_path.rglob("*.generated")) == []
     assert run("a", PYTHONPYCACHEPREFIX=tmp_path / "page.j2")[0][0] == "Record(a=0)"
+
+
+def test_a_module_s_patterns_are_cached_and_a_function_s_are_not(tmp_path):
+    variables = os.environ | {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": tmp_path}
+    for parsed in (3, 0):
+        printed = subprocess.check_output([sys.executable, "-c", PATTERNS], env=variables)
+        assert printed.decode().split() == [str(parsed), "refused"]
+    [cache] = tmp_path.rglob("*.generated")
+    assert b"word" in cache.read_bytes()
+    assert b"hunter2" not in cache.read_bytes()

@@ -13,6 +13,7 @@ from tests.rigs.labs import ARENA
 FOR_REAL_HOSTS = {"paramiko", "cryptography", "docker", "requests", "psutil"}
 FOR_OTHER_COMMANDS = {"matplotlib", "fastapi", "uvicorn", "prometheus_client", "distributed"}
 FOR_LARGE_PROBLEMS = {"pulp", "highspy", "numpy"}
+NOT_FOR_READING = {"importlib.metadata", "subprocess", "hashlib"}
 HEAVY = {*FOR_REAL_HOSTS, *FOR_OTHER_COMMANDS, *FOR_LARGE_PROBLEMS, "rich"}
 
 
@@ -21,7 +22,7 @@ HEAVY = {*FOR_REAL_HOSTS, *FOR_OTHER_COMMANDS, *FOR_LARGE_PROBLEMS, "rich"}
     ("arguments", "unwanted"),
     [
         (["--help"], {"jinja2", "sledge.services"}),
-        (["validate", ARENA], {"jinja2", "sledge.hosts", "sledge.esp", "importlib.metadata"}),
+        (["validate", ARENA], {"jinja2", "sledge.hosts", "sledge.esp", *NOT_FOR_READING}),
         (["plan", ARENA, "--dry-run"], set()),
     ],
     ids=["help", "validate", "plan"],
@@ -40,11 +41,18 @@ def test_a_file_is_read_by_the_same_formats_whether_or_not_the_services_are_impo
     assert all(isinstance(SERVICES[each.name], type(each)) for each in registry.FORMATS)
 
 
+@pytest.mark.parametrize("kind", [each.section for each in registry.FORMATS if each.section])
+def test_an_absent_section_needs_no_validation(kind):
+    assert kind.model_construct() == kind.model_validate({})
+
+
 def test_what_start_up_has_put_off_still_works():
     program = """
-import yaml
+import lzma, subprocess
+from concurrent.futures import ThreadPoolExecutor
 from pydantic.plugin._loader import PYDANTIC_ENTRY_POINT_GROUP
-assert yaml.safe_load("[1.5, yes, 2026-01-31]")[:2] == [1.5, True]
+assert lzma.decompress(lzma.compress(b"text")) == b"text"
+assert len({*ThreadPoolExecutor(8).map(lambda _: subprocess.Popen, range(8))}) == 1
 """
     start = "from sledge.cli import start_up; start_up.shorten()"
     subprocess.run([sys.executable, "-c", start + program], check=True)

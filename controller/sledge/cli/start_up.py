@@ -6,28 +6,31 @@ Most of a short command's time goes on imports. Each setting skips a part that i
 import atexit
 import gc
 import os
-import re
 import sys
-from functools import cached_property
+import threading
 from importlib import import_module
 from types import ModuleType
 from typing import Any
 
-from sledge import code_cache
-
 _STARTUP_OBJECTS = 200_000
 """About twice as many objects as `plan` creates on Arena, most of them by importing."""
+_SELDOM_USED = ("bz2", "lzma", "secrets", "subprocess", "tokenize")
+"""Standard modules that our libraries import, and that reading a testbed does not need."""
+_REPLACING = threading.Lock()
 
 
 def shorten() -> None:
     _postpone_garbage_collection()
-    code_cache.enable()
-    sys.modules.setdefault(_NoPlugins.NAME, _NoPlugins(_NoPlugins.NAME))
+    for stand_in in (*map(_Postponed, _SELDOM_USED), _NoPlugins("pydantic.plugin._loader")):
+        sys.modules.setdefault(stand_in.__name__, stand_in)
     # NumPy would start a thread for each core when imported, and our matrices are too small for it.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # paramiko would import invoke, and with it asyncio, for `Match exec`, which `ssh -G` handles.
     sys.modules.setdefault("invoke", None)  # type: ignore[arg-type]
-    _import_yaml()
+
+    from sledge import code_cache
+
+    code_cache.enable()
 
 
 def _postpone_garbage_collection() -> None:
@@ -47,40 +50,20 @@ def _postpone_garbage_collection() -> None:
     atexit.register(gc.freeze)
 
 
-class _NoPlugins(ModuleType):
-    """Stands in for pydantic's search for plugins, which reads every package's metadata."""
+class _Postponed(ModuleType):
+    """Stands in for a module, and imports it when one of its names is first used."""
 
-    NAME = "pydantic.plugin._loader"
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        with _REPLACING:
+            if sys.modules.get(self.__name__) is self:
+                del sys.modules[self.__name__]
+        return getattr(import_module(self.__name__), name)
+
+
+class _NoPlugins(_Postponed):
+    """Stands in for pydantic's search for plugins, which reads every package's metadata."""
 
     def get_plugins(self) -> tuple[()]:
         return ()
-
-    def __getattr__(self, name: str) -> Any:
-        """Should another version of pydantic want anything else, it gets the real module."""
-        if name.startswith("__"):
-            raise AttributeError(name)
-        if sys.modules.get(self.NAME) is self:
-            del sys.modules[self.NAME]
-        return getattr(import_module(self.NAME), name)
-
-
-def _import_yaml() -> None:
-    """Import PyYAML without compiling its large patterns. Its parser in C uses none of them."""
-    compile_now = re.compile
-
-    class _LazyPattern:
-        def __init__(self, *arguments: Any) -> None:
-            self._arguments = arguments
-
-        @cached_property
-        def _pattern(self) -> Any:
-            return compile_now(*self._arguments)
-
-        def __getattr__(self, name: str) -> Any:
-            return getattr(self._pattern, name)
-
-    re.compile = _LazyPattern  # type: ignore[assignment]
-    try:
-        import yaml  # noqa: F401
-    finally:
-        re.compile = compile_now

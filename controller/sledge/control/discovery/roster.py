@@ -72,8 +72,10 @@ def encode(roster: Roster) -> str:
 
 
 def decode(text: str | None, testbed: Testbed) -> Roster:
+    if not text:
+        return Roster.model_construct()  # without the time that building its validator takes
     try:
-        roster = Roster.model_validate_json(text or "{}")
+        roster = Roster.model_validate_json(text)
     except ValidationError:
         log.warning("A roster of %s is damaged or from a newer sledge-ctl: ignored", testbed.name)
         return Roster()

@@ -16,9 +16,9 @@ def sim_list(cell: Cell) -> str:
     srsepc never takes back a dynamic address, so each SIM has a fixed one if there are enough.
     """
     sims = sorted(cell.settings.subscribers.items())
-    fixed = len(sims) <= _FIXED_ADDRESSES
+    subnet, fixed = cell.subscriber_subnet, len(sims) <= _FIXED_ADDRESSES
     return "".join(
-        f"{name},{_card(sim)},{cell.subscriber_subnet[host] if fixed else 'dynamic'}\n"
+        f"{name},{_card(sim)},{subnet[host] if fixed else 'dynamic'}\n"
         for host, (name, sim) in enumerate(sims, 2)
     )
 
