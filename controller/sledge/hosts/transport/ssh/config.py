@@ -15,6 +15,7 @@ from pathlib import Path
 
 from sledge.errors import HostError
 from sledge.hosts.transport.endpoint import Endpoint
+from sledge.hosts.transport.ssh.config_cache import CachedConfig
 from sledge.hosts.transport.ssh.deadline import Deadline
 
 # User and host names end up in a ProxyCommand's shell line, so shell metacharacters are refused.
@@ -24,6 +25,7 @@ ADDRESS = re.compile(
     r"(?:(?P<name>\w[\w.+/-]*)|\[(?P<bracketed>[\w:][\w:.%-]*)\])"
     r"(?::(?P<port>[0-9]+))?"
 )
+_VERBOSE = re.compile(r"debug\d: |OpenSSH_")
 
 Settings = Mapping[str, list[str]]
 
@@ -52,7 +54,7 @@ class HostConfig:
 
 
 def resolve(endpoint: Endpoint, deadline: Deadline, *, as_gateway: bool = False) -> HostConfig:
-    settings = _run_ssh_g(endpoint, deadline)
+    settings = _settings(_arguments(endpoint), deadline)
     first = {key: values[0] for key, values in settings.items() if values[0] != "none"}
     tokens = _tokens(settings)
 
@@ -88,10 +90,23 @@ def resolve(endpoint: Endpoint, deadline: Deadline, *, as_gateway: bool = False)
     )
 
 
-def _run_ssh_g(endpoint: Endpoint, deadline: Deadline) -> Settings:
+def _settings(arguments: list[str], deadline: Deadline) -> Settings:
+    cached = CachedConfig(arguments)
+    if (output := cached.read()) is None:
+        output, log = _run_ssh_g(arguments, deadline)
+        cached.write(output, log)
+    settings = defaultdict(list)
+    for line in output.splitlines():
+        key, _, value = line.partition(" ")
+        settings[key].append(value)
+    return dict(settings)
+
+
+def _run_ssh_g(arguments: list[str], deadline: Deadline) -> tuple[str, str]:
+    """Its output and its log."""
     try:
         ssh = subprocess.run(
-            ["ssh", "-G", "-T", *_arguments(endpoint)],
+            ["ssh", "-G", "-T", "-v", *arguments],
             stdin=subprocess.DEVNULL,
             capture_output=True,
             timeout=deadline.left,
@@ -104,14 +119,11 @@ def _run_ssh_g(endpoint: Endpoint, deadline: Deadline) -> Settings:
         raise HostError(
             f"cannot run ssh on this machine ({error.strerror}). Install the OpenSSH client."
         ) from None
+    log = ssh.stderr.decode(errors="replace")
     if ssh.returncode:
-        message = "; ".join(ssh.stderr.decode(errors="replace").strip().splitlines())
+        message = "; ".join(line for line in log.strip().splitlines() if not _VERBOSE.match(line))
         raise HostError(f'ssh cannot use its configuration: "{message}". Correct that file.')
-    settings = defaultdict(list)
-    for line in os.fsdecode(ssh.stdout).splitlines():
-        key, _, value = line.partition(" ")
-        settings[key].append(value)
-    return dict(settings)
+    return os.fsdecode(ssh.stdout), log
 
 
 def _arguments(endpoint: Endpoint) -> list[str]:
