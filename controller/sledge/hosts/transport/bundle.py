@@ -22,15 +22,17 @@ from pathlib import Path
 from sledge.hosts import helper
 
 # Short and plain, since any login shell must pass it on. The rest arrives on standard input.
-BOOTSTRAP = 'import sys; del sys.path[0]; import json; B = json.loads(input()); exec(B["loader"])'
+BOOTSTRAP = (
+    "import gc, sys; gc.disable(); del sys.path[0]; "
+    'import json; B = json.loads(input()); exec(B["loader"])'
+)
 QUESTION = "sledge bytecode"
 GREETING = "sledge helper 1"
 
 _LOADER = """
 if sys.version_info < (3, 8) or sys.platform != "linux":
     sys.exit("it runs Python %d.%d on %s" % (sys.version_info[:2] + (sys.platform,)))
-import binascii, gc, marshal, zlib
-gc.disable()  # modules are never garbage
+import binascii, marshal, zlib
 Module = type(sys)
 
 if "modules" not in B:  # the helper passes them on to the processes that it starts
@@ -69,13 +71,13 @@ for name, code in marshal.loads(zlib.decompress(binascii.a2b_base64(B["modules"]
         break
 for name in postponed:
     withdraw(name)
-gc.freeze()
+gc.freeze()  # modules are never garbage
 gc.enable()
 module.main(B)
 """
 _POSTPONED = (
     *("hashlib", "queue", "shlex", "shutil", "signal", "subprocess"),
-    *("ipaddress", "ntpath", "selectors"),  # through pathlib and socket
+    *("array", "fnmatch", "ipaddress", "ntpath", "selectors"),  # through pathlib and socket
 )
 """Standard modules that the helper imports, but does not need in order to observe a host."""
 _OLDEST_FORMAT = 4
