@@ -5,18 +5,28 @@ python -m benchmarks.no_change_apply
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 from collections.abc import Mapping
 from functools import partial
+from pathlib import Path
 
 from benchmarks.rig import SshHosts, twelve_hosts
 from benchmarks.timing import environments, medians, run
 from tests.rigs.cli import COMMAND
 
-ROUNDS = 11
+ROUNDS = 31
+PAUSE_SECONDS = 0.1
+"""For the hosts to end one job's sessions, which would otherwise slow the next job."""
 TARGET_RATIO = 3
 TARGET_MEGABYTES = 200
+# A small parent of its own, since a child's peak starts from that of its parent.
+PEAK_KIB = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], capture_output=True, check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 def bare_ssh(rig: SshHosts) -> None:
@@ -26,35 +36,42 @@ def bare_ssh(rig: SshHosts) -> None:
     assert [login.wait() for login in logins] == [0] * len(logins)
 
 
-def apply(rig: SshHosts, environment: Mapping[str, str], peaks: list[float]) -> None:
-    with subprocess.Popen(
-        [*COMMAND, "apply", rig.file, "--json"],
-        env=environment,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.DEVNULL,
-    ) as process:
-        plan = json.load(process.stdout)
-        peaks.append(os.wait4(process.pid, 0)[2].ru_maxrss * 1024 / 1e6)
+def apply(rig: SshHosts, environment: Mapping[str, str]) -> None:
+    command = [*COMMAND, "apply", rig.file, "--json"]
+    plan = json.loads(subprocess.check_output(command, env=environment, stderr=subprocess.DEVNULL))
     assert plan["changes"] == []
     assert sum(each["admitted"] for each in plan["slices"].values()) == len(rig.hosts)
+
+
+def apply_uncached(rig: SshHosts, environment: Mapping[str, str]) -> None:
+    """As with an SSH configuration that has just changed, or that has a `Match` line."""
+    shutil.rmtree(Path(environment["SLEDGE_STATE_DIR"], "ssh"))
+    apply(rig, environment)
+
+
+def peak_megabytes(rig: SshHosts, environment: Mapping[str, str]) -> float:
+    command = [sys.executable, "-c", PEAK_KIB, *COMMAND, "apply", rig.file]
+    return int(subprocess.check_output(command, env=environment)) * 1024 / 1e6
 
 
 def main() -> int:
     # Each version has a testbed of its own, since it may want other containers than the other.
     with twelve_hosts(applied=False) as first, twelve_hosts(applied=False) as second:
         versions = environments(first.file.parent)
-        peaks: dict[str, list[float]] = {name: [] for name in versions}
-        jobs = {"ssh true": partial(bare_ssh, first)}
+        jobs, peaks = {"ssh true": partial(bare_ssh, first)}, {}
         for (name, environment), rig in zip(versions.items(), (first, second), strict=True):
             run(environment, "apply", rig.file)
-            jobs[name] = partial(apply, rig, environment, peaks[name])
-        timings = medians(jobs, ROUNDS)
-    ratios = {name: each.wall / timings["ssh true"].wall for name, each in timings.items()}
+            jobs[name] = partial(apply, rig, environment)
+            peaks[name] = peak_megabytes(rig, environment)
+        jobs["uncached"] = partial(apply_uncached, second, versions["this tree"])
+        timings = medians(jobs, ROUNDS, PAUSE_SECONDS)
+    ssh = timings["ssh true"]
     for name, timing in timings.items():
-        memory = f", in {max(peaks[name]):.0f} MB" if name in peaks else ""
-        print(f"{name:10} {timing}   {ratios[name]:.2f} times `ssh true`{memory}")
+        ratios = f"{timing.wall / ssh.wall:.2f} times `ssh true`, {timing.cpu / ssh.cpu:.2f} in CPU"
+        print(f"{name:10} {timing}   {ratios}", f"  {peaks[name]:.0f} MB" if name in peaks else "")
     print(f"load average: {os.getloadavg()[0]:.1f} on {os.cpu_count()} cores")
-    return int(ratios["this tree"] > TARGET_RATIO or max(peaks["this tree"]) > TARGET_MEGABYTES)
+    too_slow = timings["this tree"].wall > TARGET_RATIO * ssh.wall
+    return int(too_slow or peaks["this tree"] > TARGET_MEGABYTES)
 
 
 if __name__ == "__main__":

@@ -24,7 +24,8 @@ class Timing(NamedTuple):
         return f"{self.wall:5.2f} s, {self.cpu:5.2f} CPU s"
 
 
-def timed(job: Callable[[], object]) -> Timing:
+def timed(job: Callable[[], object], pause: float = 0) -> Timing:
+    time.sleep(pause)
     started, before = time.perf_counter(), os.times()
     job()
     wall, after = time.perf_counter() - started, os.times()
@@ -32,9 +33,13 @@ def timed(job: Callable[[], object]) -> Timing:
     return Timing(wall, user + after.children_system - before.children_system)
 
 
-def medians(jobs: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, Timing]:
+def medians(
+    jobs: Mapping[str, Callable[[], object]], rounds: int, pause: float = 0
+) -> dict[str, Timing]:
     """Run the jobs in turn, so that other load slows each alike. A first round warms the caches."""
-    _, *results = ({name: timed(job) for name, job in jobs.items()} for _ in range(rounds + 1))
+    _, *results = (
+        {name: timed(job, pause) for name, job in jobs.items()} for _ in range(rounds + 1)
+    )
     return {
         name: Timing(
             statistics.median(each[name].wall for each in results),
