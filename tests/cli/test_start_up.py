@@ -3,6 +3,7 @@
 import re
 import subprocess
 import sys
+from importlib.metadata import version
 
 import pytest
 
@@ -56,6 +57,17 @@ assert len({*ThreadPoolExecutor(8).map(lambda _: subprocess.Popen, range(8))}) =
 """
     start = "from sledge.cli import start_up; start_up.shorten()"
     subprocess.run([sys.executable, "-c", start + program], check=True)
+
+
+def test_versions_are_right_with_and_without_the_real_metadata_module():
+    program = """
+from sledge.cli import start_up; start_up.shorten()
+import importlib.metadata, paramiko, sys
+print(paramiko.__version__, "email.message" in sys.modules)
+print(importlib.metadata.version("PyYAML"), importlib.metadata.metadata("paramiko")["Name"])
+"""
+    printed = subprocess.check_output([sys.executable, "-c", program], text=True).split()
+    assert printed == [version("paramiko"), "False", version("PyYAML"), "paramiko"]
 
 
 def test_garbage_collection_resumes_after_start_up():

@@ -5,10 +5,10 @@ Most of a short command's time goes on imports. Each setting skips a part that i
 
 import atexit
 import gc
+import importlib
 import os
 import sys
 import threading
-from importlib import import_module
 from types import ModuleType
 from typing import Any
 
@@ -23,6 +23,8 @@ def shorten() -> None:
     _postpone_garbage_collection()
     for stand_in in (*map(_Postponed, _SELDOM_USED), _NoPlugins("pydantic.plugin._loader")):
         sys.modules.setdefault(stand_in.__name__, stand_in)
+    metadata = sys.modules.setdefault("importlib.metadata", _Versions("importlib.metadata"))
+    vars(importlib)["metadata"] = metadata
     # NumPy would start a thread for each core when imported, and our matrices are too small for it.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # paramiko would import invoke, and with it asyncio, for `Match exec`, which `ssh -G` handles.
@@ -59,7 +61,7 @@ class _Postponed(ModuleType):
         with _REPLACING:
             if sys.modules.get(self.__name__) is self:
                 del sys.modules[self.__name__]
-        return getattr(import_module(self.__name__), name)
+        return getattr(importlib.import_module(self.__name__), name)
 
 
 class _NoPlugins(_Postponed):
@@ -67,3 +69,17 @@ class _NoPlugins(_Postponed):
 
     def get_plugins(self) -> tuple[()]:
         return ()
+
+
+class _Versions(_Postponed):
+    """Stands in for `importlib.metadata`, which paramiko loads only to learn its own version."""
+
+    def version(self, distribution_name: str) -> str:
+        from glob import glob
+
+        for folder in sys.path:
+            if found := glob(f"{distribution_name}-*.dist-info", root_dir=folder or None):
+                if len(found) == 1:
+                    return found[0][len(distribution_name) + 1 :].removesuffix(".dist-info")
+                break
+        return str(self.__getattr__("version")(distribution_name))

@@ -12,6 +12,7 @@ import shutil
 import socket
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import cache
 from glob import glob
 from pathlib import Path
 
@@ -38,7 +39,7 @@ class CachedConfig:
             usual = f"{account.pw_dir}/.ssh/config", f"{_SYSTEM_FOLDER}/ssh_config"
             for path in arguments[1:2] if arguments[0] == "-F" else filter(os.path.exists, usual):
                 self._add_source(path)
-            program = _stamp(shutil.which("ssh") or "")
+            program = _stamp(_find_ssh(os.environ.get("PATH")))
             self._key = _digest(
                 (self._sources, self._homes, program, account, socket.gethostname())
             )
@@ -82,6 +83,11 @@ class CachedConfig:
             folders = _SYSTEM_FOLDER, *(f"{home}/.ssh" for home in self._homes)
             patterns = [os.path.join(folder, os.path.expanduser(pattern)) for folder in folders]
         return sorted({path for each in patterns for path in glob(each)})
+
+
+@cache
+def _find_ssh(search_path: str | None) -> str:
+    return shutil.which("ssh", path=search_path) or ""
 
 
 def _stamp(path: str) -> tuple[int, int]:

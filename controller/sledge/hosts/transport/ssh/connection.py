@@ -47,6 +47,9 @@ class _Transport(paramiko.Transport):
         # paramiko always ranks certificates last, so a host would never present one.
         return self.host_key_algorithms
 
+    def _parse_debug(self, message: paramiko.Message) -> None:
+        """Ignored: paramiko would escape sshd's debug text, byte by byte, for a log that is off."""
+
     def _send_message(self, data: paramiko.Message) -> None:
         # paramiko lets a channel's close overtake data that another thread is sending on it. sshd
         # then ends the whole connection, and with a gateway's, that of every host behind it.

@@ -2,6 +2,8 @@
 
 import socket
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from sledge.errors import HostError
@@ -37,10 +39,11 @@ def connect(config: HostConfig, deadline: Deadline) -> socket.socket:
 def _look_up(config: HostConfig, deadline: Deadline) -> Sequence[Any]:
     # As bytes it needs no IDNA codec, which is slow to import.
     name = config.hostname.encode() if config.hostname.isascii() else config.hostname
+    ask = partial(socket.getaddrinfo, name, config.port, config.family, socket.SOCK_STREAM, 0)
+    with suppress(OSError, UnicodeError):
+        return ask(socket.AI_NUMERICHOST)
     # The resolver takes no timeout and cannot be interrupted, so it runs in a daemon thread.
-    answer = in_background(
-        lambda host: socket.getaddrinfo(host, config.port, config.family, socket.SOCK_STREAM), name
-    )
+    answer = in_background(ask, 0)
     try:
         return answer.result(deadline.left)
     except TimeoutError:
