@@ -44,7 +44,8 @@ def enable() -> None:
     # that generates its code in another way is not affected.
     vars(dataclasses)["exec"] = lambda source, *scopes: exec(_compile(source, "exec"), *scopes)
     vars(collections)["eval"] = lambda source, *scopes: eval(_compile(source, "eval"), *scopes)
-    vars(typing)["compile"] = lambda source, _, mode: _compile(source, mode)
+    evaluator = sys.modules.get("annotationlib", typing)  # of annotations: it moved in Python 3.14
+    vars(evaluator)["compile"] = lambda source, _, mode: _compile(source, mode)
     re.compile = _compile_pattern
 
 
