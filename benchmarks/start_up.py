@@ -13,7 +13,7 @@ from pathlib import Path
 from benchmarks.timing import RELEASE, environments, medians, run
 from tests.rigs.cli import PROJECT
 
-ROUNDS = 15
+ROUNDS = 61
 TARGET_SPEEDUP = 2
 COMMANDS = {"validate": [], "plan": ["--dry-run"]}
 # What these libraries take by themselves.

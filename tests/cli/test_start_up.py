@@ -24,7 +24,7 @@ HEAVY = {*FOR_REAL_HOSTS, *FOR_OTHER_COMMANDS, *FOR_LARGE_PROBLEMS, "rich"}
     [
         (["--help"], {"jinja2", "sledge.services"}),
         (["validate", ARENA], {"jinja2", "sledge.hosts", "sledge.esp", *NOT_FOR_READING}),
-        (["plan", ARENA, "--dry-run"], set()),
+        (["plan", ARENA, "--dry-run"], {"pickle", "socket", "subprocess"}),
     ],
     ids=["help", "validate", "plan"],
 )

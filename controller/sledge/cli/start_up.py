@@ -14,8 +14,8 @@ from typing import Any
 
 _STARTUP_OBJECTS = 200_000
 """About twice as many objects as `plan` creates on Arena, most of them by importing."""
-_SELDOM_USED = ("bz2", "lzma", "secrets", "subprocess", "tokenize")
-"""Standard modules that our libraries import, and that reading a testbed does not need."""
+_SELDOM_USED = ("bz2", "csv", "lzma", "pickle", "secrets", "socket", "subprocess", "tokenize")
+"""Standard modules that are imported on the way, and that a short command may never use."""
 _REPLACING = threading.Lock()
 
 

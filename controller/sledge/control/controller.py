@@ -2,8 +2,6 @@
 
 import getpass
 import os
-import secrets
-import socket
 import threading
 import time
 from collections.abc import Callable, Collection, Generator, Iterator, Mapping, Sequence
@@ -239,5 +237,5 @@ def _holder(command: str) -> str:
     except (KeyError, OSError):
         user = str(os.getuid())
     since = time.strftime("%Y-%m-%d %H:%M:%S %Z")
-    who = f"{user}@{socket.gethostname()}"
-    return f"`{command}` of {who} (PID {os.getpid()}, since {since}, run {secrets.token_hex(3)})"
+    who = f"{user}@{os.uname().nodename}"
+    return f"`{command}` of {who} (PID {os.getpid()}, since {since}, run {os.urandom(3).hex()})"

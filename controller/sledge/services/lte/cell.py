@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from ipaddress import IPv4Address, IPv4Network
 
 from sledge.hosts import UnitId
@@ -39,7 +40,7 @@ class Cell:
         """Its eNB id and its tracking area, where 0 is reserved."""
         return self.number + 1
 
-    @property
+    @cached_property
     def subnet(self) -> IPv4Network:
         return IPv4Network((self.settings.network[self.number * CELL_ADDRESSES], 23))
 
