@@ -40,17 +40,27 @@ def exact() -> Iterator[bool]:
 
 
 def growth() -> Iterator[bool]:
-    sizes = {}
+    """Medians of five rounds of all sizes in turn, since the machine's speed drifts."""
+    sizes = 1_000, 10_000, 100_000, 1_000_000
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
-        for nodes in 1_000, 10_000, 100_000, 1_000_000:
-            run, megabytes = sizes[nodes] = pool.submit(_at_scale, nodes).result()
-            print(f"       {nodes} nodes: {run.result}, {run}, {megabytes:.0f} MB", flush=True)
-    for (few, (small, less)), (many, (large, more)) in pairwise(sizes.items()):
+        rounds = [dict(zip(sizes, pool.map(_at_scale, sizes), strict=True)) for _ in range(5)]
+    cpu, memory, proven = {}, {}, {}
+    for nodes in sizes:
+        runs, peaks = zip(*(each[nodes] for each in rounds), strict=True)
+        seconds = sorted(run.cpu for run in runs)
+        cpu[nodes], memory[nodes] = median(seconds), max(peaks)
+        proven[nodes] = all(run.result == "optimal" for run in runs)
+        print(
+            f"       {nodes} nodes: {cpu[nodes]:.2f} s CPU "
+            f"({seconds[0]:.2f} to {seconds[-1]:.2f}), {memory[nodes]:.0f} MB"
+        )
+    for few, many in pairwise(sizes):
         most = 12 if many == 1_000_000 else 10
+        slower, larger = cpu[many] / cpu[few], memory[many] / memory[few]
         yield judge(
-            large.result == "optimal" and large.cpu <= most * small.cpu and more <= most * less,
-            f"{few} to {many} nodes: {large.cpu / small.cpu:.1f}x the time "
-            f"and {more / less:.1f}x the memory ({most}x)",
+            proven[many] and slower <= most and larger <= most,
+            f"{few} to {many} nodes: {'proven' if proven[many] else 'not proven'}, in "
+            f"{slower:.1f}x the time and {larger:.1f}x the memory ({most}x)",
         )
 
 
