@@ -65,7 +65,7 @@ def test_it_runs_the_main_job(source, tmp_path, route):
     assert installed(**typing).split() == ["apply"]
 
     def contents(folder):
-        files = (file for file in folder.rglob("*") if file.is_file() and file.suffix != ".pyc")
-        return {file.relative_to(folder) for file in files}
+        files = (file.relative_to(folder) for file in folder.rglob("*") if file.is_file())
+        return {file for file in files if file.parent.name != "__pycache__"}
 
     assert contents(tmp_path / "installed/sledge") == contents(source / "controller/sledge")
