@@ -121,7 +121,10 @@ class Node(Machine):
 
 
 class Section(Model):
-    """A service's settings, under its name. Every key has a default, and a node may override it."""
+    """A service's settings, under its name. Every key has a default, and a node may override it.
+
+    If the file leaves the section out, it has those defaults and no validator is run.
+    """
 
     key: ClassVar[str]
     testbed_wide: ClassVar[frozenset[str]] = frozenset()

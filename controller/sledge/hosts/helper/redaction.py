@@ -5,6 +5,8 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable
 
+# Not compiled until a text might match, since that would slow every start of the helper.
+_PASSWORD = r"(://[^/\s:@]*:)[^/\s]*@"
 _PARAMETER = r"(?i)([?&][\w-]*(?:pass|pwd|token|key|secret|sig|auth)[\w-]*=)[^&\s'\"]+"
 
 
@@ -13,5 +15,5 @@ def redact(text: str, secrets: Iterable[str] = ()) -> str:
     for secret in filter(None, secrets):
         text = re.sub(re.escape(secret), "…", text, flags=re.IGNORECASE)
     if "://" in text:
-        text = re.sub(r"(://[^/\s:@]*:)[^/\s]*@", r"\1…@", text)
+        text = re.sub(_PASSWORD, r"\1…@", text)
     return re.sub(_PARAMETER, r"\1…", text) if "?" in text or "&" in text else text
