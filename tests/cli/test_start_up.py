@@ -49,9 +49,10 @@ def test_an_absent_section_needs_no_validation(kind):
 
 def test_what_start_up_has_put_off_still_works():
     program = """
-import lzma, subprocess
+import lzma, subprocess, yaml
 from concurrent.futures import ThreadPoolExecutor
 from pydantic.plugin._loader import PYDANTIC_ENTRY_POINT_GROUP
+assert yaml.safe_load("[1.5, yes, 2026-01-31]")[:2] == [1.5, True]
 assert lzma.decompress(lzma.compress(b"text")) == b"text"
 assert len({*ThreadPoolExecutor(8).map(lambda _: subprocess.Popen, range(8))}) == 1
 """

@@ -21,10 +21,14 @@ _REPLACING = threading.Lock()
 
 def shorten() -> None:
     _postpone_garbage_collection()
-    for stand_in in (*map(_Postponed, _SELDOM_USED), _NoPlugins("pydantic.plugin._loader")):
+    for stand_in in (
+        *map(_Postponed, _SELDOM_USED),
+        _NoPlugins("pydantic.plugin._loader"),
+        _Versions("importlib.metadata"),
+    ):
         sys.modules.setdefault(stand_in.__name__, stand_in)
-    metadata = sys.modules.setdefault("importlib.metadata", _Versions("importlib.metadata"))
-    vars(importlib)["metadata"] = metadata
+    # `import importlib.metadata` sets this attribute only when it loads the real module.
+    vars(importlib)["metadata"] = sys.modules["importlib.metadata"]
     # NumPy would start a thread for each core when imported, and our matrices are too small for it.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # paramiko would import invoke, and with it asyncio, for `Match exec`, which `ssh -G` handles.
