@@ -4,12 +4,12 @@ import contextlib
 import itertools
 import random
 import shutil
-import threading
 
 import pytest
 
 from sledge import Controller, HostError, MockLab
-from tests.rigs.labs import asking, assert_safe, hardware, identities, lab, node, tasks
+from tests.rigs.labs import asking, hardware, identities, lab, node, tasks
+from tests.rigs.watched import Killed, Watched
 
 NODES = {"a": node(1, "x310 lte wifi"), "b": node(2, "n210"), "c": node(3, "x310", cluster="d2")}
 BEFORE = {
@@ -29,41 +29,6 @@ AFTER = {
     "tc2": asking("transcode", 3, "d2"),
     "tc3": asking("transcode", 1, size="640x360"),
 }
-
-
-class Killed(BaseException):
-    """The controller's end, which nothing in it can handle."""
-
-
-class Watched(MockLab):
-    """A mock that checks the guarantees after every exchange, and can act at any one of them."""
-
-    def __init__(self, folder):
-        super().__init__(folder)
-        self.countdown, self.trouble = None, None
-        self._turn = threading.Lock()
-
-    def connect(self, endpoint):
-        link = super().connect(endpoint)
-        exchange = link.call
-
-        def call(request, timeout):
-            with self._turn:
-                if self.countdown is not None and self.countdown < 0 and self.trouble == "kill":
-                    raise Killed
-                reply = exchange(request, timeout)
-                only_reads = request["args"].get("method") == "GET"
-                if request["op"] in ("write", "start", "stop", "docker") and not only_reads:
-                    assert_safe(self)
-                if self.countdown is not None:
-                    self.countdown -= 1
-                    if self.countdown == -1 and self.trouble == "cut":
-                        link.close()
-                        raise HostError("the connection was lost")
-                return reply
-
-        link.call = call
-        return link
 
 
 def apply(mock, testbed):

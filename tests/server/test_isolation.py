@@ -6,6 +6,7 @@ import pytest
 
 from sledge.errors import HostError, LockedError
 from sledge.hosts import Finding, Host
+from sledge.server.reconcile.slice_status import with_health
 from sledge.server.tenancy.requests import ConflictError
 from sledge.services import SERVICES
 from tests.rigs.labs import asking, assert_safe, identities, node
@@ -21,6 +22,19 @@ BOTH = {"service": "transcode", "demand": {"d1": 1, "d2": 1}}
 @pytest.fixture
 def lab(stepped):
     return stepped.start()
+
+
+def test_a_slice_whose_program_is_missing_is_down_and_says_where(lab):
+    lab.put("films", CACHE)
+    health, running = lab.loop.health, lab.loop.reloader.in_force.testbed
+    report = health.reports["edge1"]
+    grant = tuple(each for each in report.units if each.unit.name == "storage-films")
+    without_proxy = replace(health, reports={"edge1": replace(report, units=grant)})
+
+    films = with_health(lab.loop.statuses, running, without_proxy)["films"]
+    assert films.state == "down"
+    assert films.reason == "it has stopped working on edge1, and waits to be restarted"
+    assert films.detail == "edge1 cache-films: It is missing from its host."
 
 
 def test_a_silent_node_delays_only_its_own_slices(lab, mock):

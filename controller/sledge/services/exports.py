@@ -16,6 +16,7 @@ from sledge.hosts import (
     Share,
     Sign,
     Symptom,
+    UnitId,
 )
 from sledge.services.registry import services
 from sledge.services.service import Metric, Offer, Sample, Service, Situation, usable_cpus
@@ -53,6 +54,7 @@ __all__ = [
     "Situation",
     "Slice",
     "Symptom",
+    "UnitId",
     "quantities",
     "usable_cpus",
 ]

@@ -1,13 +1,24 @@
 """The interface between the controller and a service. Every method is a pure function."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar, Literal
 
 from sledge.esp import Grant
-from sledge.hosts import Cpus, Files, Finding, Imitation, Need, Observed, Process, Report, Unit
+from sledge.hosts import (
+    Cpus,
+    Files,
+    Finding,
+    Imitation,
+    Need,
+    Observed,
+    Process,
+    Report,
+    Unit,
+    UnitId,
+)
 from sledge.hosts.helper.kept_results import folder_name
 from sledge.services.format import ServiceFormat
 from sledge.testbed import Machine, Node, Testbed
@@ -171,6 +182,10 @@ class Service(ServiceFormat, ABC):
     def own_needs(self, unit: Unit) -> Iterator[Need]:
         """What one unit needs besides `needs`. A lack keeps no other unit from starting."""
         yield from ()
+
+    def dependencies(self, unit: Unit) -> Iterable[UnitId]:
+        """The units without which this one is of no use. If one is missing, its slices are down."""
+        return ()
 
     def findings(self, observed: Observed, others: Sequence[Observed]) -> Iterator[Finding]:
         """What a unit's watched files show to be wrong. `others` are all the service's units."""

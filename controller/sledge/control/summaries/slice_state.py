@@ -8,9 +8,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Literal, NamedTuple
 
 from sledge.control.summaries.models import by_node
-from sledge.hosts import Container, Observed, Unit
+from sledge.hosts import Container, Observed, Unit, UnitId
 from sledge.hosts.units import served
+from sledge.services import SERVICES
 from sledge.testbed import Testbed
+
+MISSING = "It is missing from its host."
 
 
 class SliceState(NamedTuple):
@@ -19,6 +22,8 @@ class SliceState(NamedTuple):
     state: Literal["running", "degraded", "down", "unknown", "done", "absent"]
     machine: str = ""
     broken: Sequence[Observed] = ()
+    missing: Sequence[UnitId] = ()
+    """The units that it depends on, and that their machines do not have."""
 
 
 def slice_states(
@@ -31,6 +36,8 @@ def slice_states(
     """
     unseen = [unit for units in silent.values() for unit in units]
     names = served([*(each.unit for each in seen), *unseen])
+    by_id = {each.unit.id: each for each in seen}
+    unreported = silent.keys() - {each.unit.node for each in seen}
     own_seen, own_unseen = defaultdict(list), defaultdict(list)
     for each in seen:
         for name in names[each.unit.id]:
@@ -41,10 +48,19 @@ def slice_states(
 
     def state_of(name: str) -> SliceState:
         own = own_seen[name]
-        if broken := [each for each in own if not each.healthy]:
-            return SliceState("down", broken[0].unit.node, broken)
         units = [each.unit for each in own]
-        hiding = _unreplaced(units, own_unseen[name]) or _short(testbed, name, units, silent)
+        others = _dependencies(units)
+        # A unit whose record is damaged cannot tell whom it serves, so it is among the others.
+        present = [*own, *(by_id[unit] for unit in others if unit in by_id)]
+        broken = [each for each in present if not each.healthy]
+        missing = [unit for unit in others if unit not in by_id and unit.node not in unreported]
+        if faulty := [*(each.unit.id for each in broken), *missing]:
+            return SliceState("down", faulty[0].node, broken, missing)
+        hiding = (
+            _unreplaced(units, own_unseen[name])
+            or _short(testbed, name, units, silent)
+            or [unit.node for unit in others if unit.node in unreported]
+        )
         if hiding:
             return SliceState("unknown", min(hiding))
         if not own:
@@ -55,6 +71,17 @@ def slice_states(
         return SliceState("degraded" if any(concerns_it) else "running")
 
     return {name: state_of(name) for name in [*testbed.slices, *own_seen, *own_unseen]}
+
+
+def _dependencies(units: Sequence[Unit]) -> list[UnitId]:
+    """The units that these depend on, apart from each other."""
+    needed = {
+        other
+        for unit in units
+        if unit.service in SERVICES
+        for other in SERVICES[unit.service].dependencies(unit)
+    }
+    return sorted(needed - {unit.id for unit in units})
 
 
 def _unreplaced(seen: Sequence[Unit], unseen: Iterable[Unit]) -> list[str]:

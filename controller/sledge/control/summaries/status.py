@@ -1,5 +1,7 @@
 """Build the `Status` of a testbed from what its hosts report."""
 
+from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import replace
 
 from sledge.control.discovery.observation import Observation
@@ -8,7 +10,7 @@ from sledge.control.planning.admission import Policy
 from sledge.control.planning.bookings import schedule
 from sledge.control.planning.deadlines import Deadlines
 from sledge.control.summaries.models import State, Status, UnitStatus
-from sledge.control.summaries.slice_state import slice_states
+from sledge.control.summaries.slice_state import MISSING, SliceState, slice_states
 from sledge.control.summaries.slice_times import with_times
 from sledge.control.summaries.summary import assessed, slice_results
 from sledge.hosts.units import served
@@ -69,4 +71,15 @@ def status(observation: Observation, mock: bool) -> Status:
     nodes = dict.fromkeys(observation.current) | {
         s.node: why for s, why in observation.relevant_troubles.items()
     }
-    return Status(slices, states, units, nodes, mock)
+    return Status(slices, states, [*units, *_missing(current)], nodes, mock)
+
+
+def _missing(states: Mapping[str, SliceState]) -> list[UnitStatus]:
+    dependents = defaultdict(list)
+    for name, state in sorted(states.items()):
+        for unit in state.missing:
+            dependents[unit].append(name)
+    return [
+        UnitStatus(*unit, tuple(names), running=False, healthy=False, findings=(MISSING,))
+        for unit, names in dependents.items()
+    ]

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 
 from sledge.control import Plan, SliceResult
 from sledge.control.discovery.observation import drained
-from sledge.control.summaries.slice_state import SliceState
+from sledge.control.summaries.slice_state import MISSING, SliceState
 from sledge.server.reconcile.node_health import HealthSnapshot
 from sledge.server.reconcile.proposal import RoundProposal
 from sledge.server.storage.models import Explanation, SliceStatus
@@ -90,13 +90,10 @@ def with_health(
             findings[finding.slice].add(finding.message)
 
     def updated(status: SliceStatus) -> SliceStatus:
-        state, machine, broken = states.get(status.name, SliceState("absent"))
+        current = states.get(status.name, SliceState("absent"))
+        state, machine = current.state, current.machine
         if state == "down":
-            faults = " ".join(each.message for each in broken[0].findings if each.fatal)
-            reason = f"it has stopped working on {machine}, and waits to be restarted"
-            reason = faults if broken[0].outgrown else reason
-            detail = f"{machine} {broken[0].unit.name}: {faults}"
-            status = status.with_state("down", Explanation(reason, detail))
+            status = status.with_state("down", _why_down(current))
         elif state == "absent":
             why = Explanation("its programs have gone, and it waits to be restarted")
             status = status.with_state("down", why)
@@ -112,6 +109,16 @@ def with_health(
         name: updated(each) if each.admitted and each.state != "booked" else each
         for name, each in statuses.items()
     }
+
+
+def _why_down(state: SliceState) -> Explanation:
+    reason = f"it has stopped working on {state.machine}, and waits to be restarted"
+    if not state.broken:
+        return Explanation(reason, f"{state.machine} {state.missing[0].name}: {MISSING}")
+    first = state.broken[0]
+    faults = " ".join(each.message for each in first.findings if each.fatal)
+    detail = f"{state.machine} {first.unit.name}: {faults}"
+    return Explanation(faults if first.outgrown else reason, detail)
 
 
 def earlier(status: SliceStatus, before: Statuses) -> SliceStatus | None:

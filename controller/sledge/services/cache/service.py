@@ -1,9 +1,9 @@
 """The cache service, as the controller sees it. The modules beside this one do the work."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from sledge.esp import Grant
-from sledge.hosts import Files, Finding, Need, Observed, Unit
+from sledge.hosts import Files, Finding, Need, Observed, Unit, UnitId
 from sledge.services.cache import addresses, units
 from sledge.services.cache.addresses import CacheId
 from sledge.services.cache.fakes import FakeProxy
@@ -40,6 +40,9 @@ class Cache(CacheFormat, Service):
 
     def is_private(self, unit: Unit) -> bool:
         return True
+
+    def dependencies(self, unit: Unit) -> Iterable[UnitId]:
+        return [units.proxy_id(CacheId(share.slice, unit.node)) for share in unit.shares]
 
     def findings(self, observed: Observed, others: Sequence[Observed]) -> Iterator[Finding]:
         return findings_of(observed)

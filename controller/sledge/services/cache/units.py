@@ -3,7 +3,7 @@
 The grant is a unit of its own so that a resize does not restart the proxy.
 """
 
-from sledge.hosts import Command, Files, Process, Share
+from sledge.hosts import Command, Files, Process, Share, UnitId
 from sledge.services.cache.addresses import Address, CacheId
 from sledge.services.cache.config import nginx_conf
 from sledge.services.cache.health import HEALTH
@@ -52,6 +52,10 @@ def proxy(testbed: Testbed, cache: CacheId, origin: str, address: Address) -> Pr
         watch=(STATS_FILE,),
         cache=True,
     )
+
+
+def proxy_id(cache: CacheId) -> UnitId:
+    return UnitId(cache.node, _proxy_name(cache))
 
 
 def _grant_name(cache: CacheId) -> str:

@@ -25,7 +25,7 @@ class Cell:
     """Its place among the testbed's cells, and their count. See programs/take_turn.py."""
 
     def unit(self, part: str) -> UnitId:
-        return UnitId(self.node, f"{part}-{self.radio.address}")
+        return unit_id(self.node, self.radio.address, part)
 
     @property
     def group(self) -> str:
@@ -60,6 +60,11 @@ class Cell:
     def label(self, part: str) -> str:
         """A name for a device or namespace. It includes the subnet, so it is unique on the host."""
         return f"{part}-{self.subnet.network_address.packed[:3].hex()}"
+
+
+def unit_id(node: str, radio: str, part: str) -> UnitId:
+    """One part, such as "enb", of the cell on the radio with this address."""
+    return UnitId(node, f"{part}-{radio}")
 
 
 def number_cells(testbed: Testbed, running: Mapping[RadioId, int]) -> dict[RadioId, Cell]:

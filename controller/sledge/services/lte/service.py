@@ -1,13 +1,13 @@
 """The lte service's implementation of the `Service` interface."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import cast
 
 from sledge.esp import Grant
-from sledge.hosts import Files, Finding, Need, Observed, Process, Unit
+from sledge.hosts import Files, Finding, Need, Observed, Process, Unit, UnitId
 from sledge.services.lte import costs, fakes, memory, metrics
-from sledge.services.lte.cell import number_cells
+from sledge.services.lte.cell import number_cells, unit_id
 from sledge.services.lte.grants import cell_grants
 from sledge.services.lte.health import misplaced_ues, stalls
 from sledge.services.lte.no_service import failed_attaches, foreseen_causes
@@ -101,6 +101,11 @@ class Lte(LteFormat, Service):
 
     def is_private(self, unit: Unit) -> bool:
         return unit.group is None
+
+    def dependencies(self, unit: Unit) -> Iterable[UnitId]:
+        if isinstance(unit, Files):  # the masks, which are written before any program starts
+            return [unit_id(unit.node, unit.note["radio"], part) for part in ("epc", "enb")]
+        return unit.restarts_with if isinstance(unit, Process) else ()
 
     def findings(self, observed: Observed, others: Sequence[Observed]) -> Iterator[Finding]:
         unit, tails = observed.unit, observed.tails

@@ -1,10 +1,10 @@
 """The WiFi service, as the controller sees it."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import cast
 
 from sledge.esp import Grant
-from sledge.hosts import Finding, Need, Observed, Process, Unit
+from sledge.hosts import Finding, Need, Observed, Process, Unit, UnitId
 from sledge.services.service import Offer, Sample, Service, Situation
 from sledge.services.wifi import units, video
 from sledge.services.wifi.costs import listening_cores, traffic_cores
@@ -77,6 +77,10 @@ class Wifi(WifiFormat, Service):
 
     def is_private(self, unit: Unit) -> bool:
         return True
+
+    def dependencies(self, unit: Unit) -> Iterable[UnitId]:
+        link = Link.of(unit)
+        return [UnitId(end, link.unit_name("wifi")) for end in (link.node, link.client)]
 
     def findings(self, observed: Observed, others: Sequence[Observed]) -> Iterator[Finding]:
         return findings_of(observed)
