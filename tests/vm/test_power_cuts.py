@@ -38,6 +38,22 @@ def test_status_tells_of_a_reboot_and_apply_brings_everything_back(lab, guest):
     assert lab.fetch(plan, "films") == "HIT"
 
 
+def test_records_survive_a_power_cut_straight_after_an_apply(lab, guest):
+    """The kernel is told to write nothing back unasked, so only what the helper flushes is kept."""
+    guest.run("sysctl vm.dirty_writeback_centisecs=0 && mount -o remount,commit=3600 /")
+    lab.declare(SLICES)
+    lab.sledge("apply", "--for", "2h")
+    before = lab.sledge("status", "--json").json["slices"]
+
+    guest.cut_power()
+    guest.power_on()
+    guest.await_boot()
+
+    after = lab.sledge("status", "--json", expect=1).json["slices"]
+    assert all(each["expires_at"] for each in before.values())
+    assert after == {name: each | {"state": "down"} for name, each in before.items()}
+
+
 def test_serve_is_degraded_until_slices_are_back_and_a_cache_keeps_its_content(
     lab, guest, tmp_path
 ):

@@ -181,6 +181,16 @@ class Linux:
             if not processes.is_alive(run, "keeper"):
                 return
 
+    def flush(self, file: Path) -> None:
+        for path in (file, file.parent):  # the folder holds the name that a rename gave it
+            # The change is in force already, so a file system that cannot flush does not fail it.
+            with contextlib.suppress(OSError):
+                descriptor = os.open(path, os.O_RDONLY)
+                try:
+                    os.fsync(descriptor)
+                finally:
+                    os.close(descriptor)
+
     def remove(self, folder: Path) -> None:
         with contextlib.suppress(RecursionError):
             shutil.rmtree(folder, ignore_errors=True)

@@ -33,7 +33,7 @@ from sledge.hosts.helper import (
 from sledge.hosts.helper.expiry import Expiry, refuse_if_past
 from sledge.hosts.helper.hints import Any
 from sledge.hosts.helper.redaction import redact
-from sledge.hosts.helper.system import Json, RefusedError, System
+from sledge.hosts.helper.system import RUN_FILE, Json, RefusedError, System
 
 _DOCKER_FILE = "docker"
 
@@ -175,6 +175,7 @@ class Helper:
         with unit_folder.locked(self._system, home / "units" / name):  # against the timer
             unit_folder.replace_files(home / "units" / name, record)
         self._arm(home, records.settings(record), now)
+        self._system.flush(home / "units" / name / records.RECORD)
 
     def rewrite(self, site: Json, name: str, record: str, now: float) -> None:
         """Replace the record and programs of a running process, and none of its other files."""
@@ -183,6 +184,7 @@ class Helper:
         unit_folder.write_files(folder, programs)
         disk.write(folder / records.RECORD, record)
         self._arm(folder.parents[1], process, now)
+        self._system.flush(folder / records.RECORD)
 
     def start(self, site: Json, name: str, record: str, now: float) -> None:
         asked = self._system.since_boot()
@@ -215,6 +217,8 @@ class Helper:
         health.await_ready(self._system, folder, records.settings(records.read(folder)))
         if self._system.state(folder).id == started:  # a rollback does not wait for this step
             (folder / health.READY_FILE).touch(0o600)
+        for file in (records.RECORD, RUN_FILE):
+            self._system.flush(folder / file)
 
     def stop(self, site: Json, name: str) -> None:
         """End a process or withdraw a set of files, and remove its folder."""
@@ -261,6 +265,7 @@ class Helper:
                 refuse_if_past(container, terms, now)
             disk.write(file, json.dumps({"version": 1, "id": described["id"], **terms}))
             self._arm(home, terms, now + self._system.since_boot() - asked)
+            self._system.flush(file)
         return not (terms["done"] or self._outgrown(home, terms))
 
     def container_ready(self, site: Json, name: str, container: str, awaited: Json) -> None:
@@ -275,7 +280,9 @@ class Helper:
         return self._containers.log_end(container, lines)
 
     def enrol(self, site: Json, roster: str) -> None:
-        disk.write(folders.make(self._system, site) / folders.ROSTER, roster)
+        file = folders.make(self._system, site) / folders.ROSTER
+        disk.write(file, roster)
+        self._system.flush(file)
 
     def sweep(self, site: Json, caches: list[str] | None, purge: bool, keep_roster: bool) -> None:
         """Remove what no unit uses: all caches but those named, or none if that is None."""

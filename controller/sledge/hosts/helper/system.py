@@ -76,6 +76,9 @@ class System(Protocol):
 
     def end(self, folder: Path, grace: float) -> None: ...
 
+    def flush(self, file: Path) -> None:
+        """Wait until a file that was just written would survive a power cut."""
+
     def remove(self, folder: Path) -> None: ...
 
     def usage(self, folder: Path) -> Json: ...

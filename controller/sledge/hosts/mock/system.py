@@ -138,6 +138,9 @@ class MockSystem:
     def end(self, folder: Path, grace: float) -> None:
         self.machine.processes.pop(self._key(folder), None)
 
+    def flush(self, file: Path) -> None:
+        """A mock host loses no file when it reboots."""
+
     def remove(self, folder: Path) -> None:
         shutil.rmtree(folder, ignore_errors=True)
 
