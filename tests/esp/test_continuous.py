@@ -1,5 +1,6 @@
 """The paper's own problem, with continuous amounts, under every algorithm."""
 
+import gc
 import random
 from dataclasses import replace
 from threading import Event
@@ -9,7 +10,7 @@ import pytest
 
 from sledge.errors import InputError
 from sledge.esp import Node, Problem, Request, VerificationError, greedy, solve, verify
-from sledge.esp.continuous import knapsack
+from sledge.esp.continuous import knapsack, region
 from sledge.esp.continuous.clusters import ClusterRegions, Cuts
 from sledge.esp.exact import has_regions
 from sledge.esp.hardware import optimise as milp
@@ -105,6 +106,30 @@ def test_units_do_not_change_the_optimum(seed):
     solution = solve(rescaled(problem, seed))
     assert solution.status == "optimal"
     assert problem.worth(solution.admitted) == solve(problem).value
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_working_in_blocks_of_nodes_changes_no_grant(seed, monkeypatch):
+    problem = awkward(seed) if seed else generate(40, 20, clusters=3)
+    at_once = solve(problem)
+    monkeypatch.setattr(region, "_BLOCK", 2)
+    assert solve(problem).allocation == {
+        name: pytest.approx(shares) for name, shares in at_once.allocation.items()
+    }
+
+
+@pytest.mark.parametrize("enabled", [True, False])
+def test_garbage_collection_is_left_as_it_was_even_after_an_error(enabled):
+    problem = generate(10, 20)
+    (gc.enable if enabled else gc.disable)()
+    try:
+        solution = solve(problem)
+        after_solving = gc.isenabled()
+        with pytest.raises(VerificationError):
+            verify(problem, replace(solution, value=-1))
+        assert (after_solving, gc.isenabled()) == (enabled, enabled)
+    finally:
+        gc.enable()
 
 
 @pytest.mark.parametrize("seed", range(4))

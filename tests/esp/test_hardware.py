@@ -230,6 +230,8 @@ def on_radio(*grains):
         ({"a": on_radio(3, 2), "tc": (Grant("edge", 4),)}, "uses 5.1 of 5 compute"),
         ({"tc": (Grant("edge", 3.995), Grant("server", 0.005))}, "no multiple"),
         ({"tc": (Grant("edge", 5), Grant("server", -1))}, "holds -1"),
+        ({"tc": (Grant("server", 2), Grant("server", 2))}, "two grants in one place"),
+        ({"a": on_radio(3) + on_radio(2)}, "two grants in one place"),
         ({"tc": (Grant("gone", 4),)}, "does not exist"),
         ({"stranger": ()}, "no request"),
         ({}, "adds up to 0"),

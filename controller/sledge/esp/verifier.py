@@ -7,6 +7,7 @@ from itertools import islice
 
 from sledge.errors import SledgeError
 from sledge.esp.elements import Grant, Grants, Request
+from sledge.esp.garbage import collection_paused
 from sledge.esp.occupancy import Occupancy, total_amount
 from sledge.esp.problem import TOLERANCE, Problem
 from sledge.esp.solution import Solution
@@ -16,6 +17,7 @@ class VerificationError(SledgeError):
     """An allocation breaks its problem's rules, and must not be enforced."""
 
 
+@collection_paused()
 def verify(problem: Problem, solution: Solution) -> None:
     """Raise a VerificationError unless `solution` is feasible and worth what it says."""
     found = list(islice(faults(problem, solution.grants), 5))
@@ -75,9 +77,11 @@ def part_faults(
             yield f"holds a device of {node.name}, and {type} uses none"
         elif step and not math.isclose(grant.amount / step, round(grant.amount / step)):
             yield f"holds {grant.amount:g} on {node.name}, which is no multiple of {step:g}"
-    if len({(grant.node, grant.device) for grant in grants}) < len(grants):
+    nodes = {grant.node for grant in grants}
+    places = {(grant.node, grant.device) for grant in grants} if on_devices else nodes
+    if len(places) < len(grants):
         yield "holds two grants in one place"
-    if request.whole and len({grant.node for grant in grants}) > 1:
+    if request.whole and len(nodes) > 1:
         yield "is split over several nodes, and must be whole"
     held = total_amount(grants)
     slack = step / 2 if step else need * TOLERANCE

@@ -29,30 +29,17 @@ class Region:
 
     def __init__(self, nodes: Sequence[Node], types: Sequence[str], ceiling: Floats) -> None:
         """No node is ever asked for more than `ceiling` of a type. A ceiling of 0 leaves it out."""
-        self.names = np.array([node.name for node in nodes], object)
         self.columns: list[int] = np.flatnonzero(ceiling).tolist()
-        capacity, collateral = as_arrays(nodes, len(types))
-        collateral = collateral[:, :, self.columns]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            strain = np.where(collateral > 0, collateral / capacity[:, :, None], 0)
-            alone = 1 / strain.max(axis=1, initial=0)
-        for d, node in enumerate(nodes):
-            if node.barred:
-                alone[d, [types[t] in node.barred for t in self.columns]] = 0
-        costless = np.isinf(alone)
-        alone = np.where(costless, ceiling[self.columns], alone)
-        strain = np.where(alone[:, None, :] > 0, strain, 0) * alone[:, None, :]
+        self._blocks = [slice(first, first + _BLOCK) for first in range(0, len(nodes) or 1, _BLOCK)]
+        measured = (_measure(nodes[block], types, ceiling) for block in self._blocks)
+        self.names, alone, self._corners = map(np.concatenate, zip(*measured, strict=True))
         self.reach: Floats = alone.sum(axis=0)
         self._axes: Floats = alone / np.where(self.reach > 0, self.reach, 1)
-        blocks = (slice(first, first + _BLOCK) for first in range(0, len(nodes) or 1, _BLOCK))
-        self._corners: list[Floats] = [
-            np.maximum(_corners(strain[block]), costless[block, None]) * self._axes[block, None]
-            for block in blocks
-        ]
+        self._corners *= self._axes[:, None]
 
     def farthest(self, direction: Floats) -> Floats:
         """Each node's load at the region's farthest point in `direction`."""
-        return np.concatenate([_farthest(block, direction) for block in self._corners])
+        return np.concatenate([_farthest(self._corners[each], direction) for each in self._blocks])
 
     def spread(self, load: Floats) -> Floats:
         """Amounts by node and type that cover `load`, with nodes as full as they can be."""
@@ -150,6 +137,29 @@ def as_arrays(nodes: Sequence[Node], types: int) -> tuple[Floats, Floats]:
     rows = chain.from_iterable(node.collateral for node in nodes)
     collateral = np.fromiter(chain.from_iterable(rows), float)
     return capacity.reshape(shape), collateral.reshape(*shape, types)
+
+
+def _measure(
+    nodes: Sequence[Node], types: Sequence[str], ceiling: Floats
+) -> tuple[NDArray[np.object_], Floats, Floats]:
+    """Each node's name, the most it can carry of each type alone, and its corners in those units.
+
+    This is all that a region reads of its nodes, so each is fetched from memory only once.
+    """
+    columns = np.flatnonzero(ceiling).tolist()
+    capacity, collateral = as_arrays(nodes, len(types))
+    collateral = collateral[:, :, columns]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        strain = np.where(collateral > 0, collateral / capacity[:, :, None], 0)
+        alone = 1 / strain.max(axis=1, initial=0)
+    for d, node in enumerate(nodes):
+        if node.barred:
+            alone[d, [types[t] in node.barred for t in columns]] = 0
+    costless = np.isinf(alone)
+    alone = np.where(costless, ceiling[columns], alone)
+    strain = np.where(alone[:, None, :] > 0, strain, 0) * alone[:, None, :]
+    names = np.array([node.name for node in nodes], object)
+    return names, alone, np.maximum(_corners(strain), costless[:, None])
 
 
 def _farthest(corners: Floats, direction: Floats) -> Floats:
