@@ -35,6 +35,7 @@ from tests.server.rig import Caller, serve_command
 
 REQUESTS = 200
 CLIENTS = 20
+CROWD_ROUNDS = 5
 DECISIONS = 2000
 TARGET_MEDIAN = 0.5
 TARGET_SPEED_UP = 5
@@ -118,25 +119,31 @@ def assert_within_budgets(testbed: Testbed, mock: MockLab) -> None:
 
 
 def crowd(folder: Path) -> bool:
-    """The release and then this tree, both on the release's own file for Arena.
+    """The release and this tree in turn, both on the release's own file for Arena.
 
-    Looking at the hosts takes CPU and the mock's lock, so it has a third, untimed run.
+    A run has only ten or twenty decisions, so its median varies, and several rounds are compared.
+    Looking at the hosts takes CPU and the mock's lock, so it has a last, untimed run.
     """
     file = folder / "arena.yaml"
     file.write_bytes(
         subprocess.check_output(["git", "-C", PROJECT, "show", f"{RELEASE}:testbed.yaml"])
     )
-    old, timed, new = folder / "release", folder / "timed", folder / "checked"
-    for each in old, timed, new:
-        each.mkdir()
-    print("The release:")
-    with patch.dict(os.environ, release_environment(RELEASE, old)), arena(old, file) as server:
-        old_median, _ = rush(server, look=lambda: None)
-    print("This tree:")
-    with arena(timed, file) as server:
-        median, cut_short = rush(server, look=lambda: None)
+
+    def fresh() -> Path:
+        return Path(tempfile.mkdtemp(dir=folder))
+
+    release, ratios, cut_short = release_environment(RELEASE, fresh()), [], 0
+    for _ in range(CROWD_ROUNDS):
+        print("The release:")
+        with patch.dict(os.environ, release), arena(fresh(), file) as server:
+            old_median, _ = rush(server, look=lambda: None)
+        print("This tree:")
+        with arena(fresh(), file) as server:
+            median, at_the_limit = rush(server, look=lambda: None)
+        ratios.append(old_median / median)
+        cut_short += at_the_limit
     print("This tree, with its hosts checked meanwhile:")
-    testbed = load_testbed(file)
+    testbed, new = load_testbed(file), fresh()
     with arena(new, file) as server, MockLab(new / "mock") as mock:
         rush(server, look=lambda: assert_within_budgets(testbed, mock))
         print("The hosts were within their budgets at every look")
@@ -145,8 +152,9 @@ def crowd(folder: Path) -> bool:
         slices = server.operator.get("slices")["slices"]
     kept = sum(slices.get(f"r{n}", {}).get("request") == request(n) for n in range(REQUESTS))
     print(f"{kept} of {REQUESTS} requests are there after kill -9 and a restart")
-    print(f"The median answer is {old_median / median:.1f} times as quick ({TARGET_SPEED_UP})")
-    return kept == REQUESTS and not cut_short and old_median >= TARGET_SPEED_UP * median
+    speed_up, rounds = statistics.median(ratios), ", ".join(f"{each:.1f}" for each in ratios)
+    print(f"The median answer is {speed_up:.1f} times as quick ({TARGET_SPEED_UP}): {rounds}")
+    return kept == REQUESTS and not cut_short and speed_up >= TARGET_SPEED_UP
 
 
 def rush(server: Server, look: Callable[[], None]) -> tuple[float, int]:
