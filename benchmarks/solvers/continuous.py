@@ -40,15 +40,20 @@ def exact() -> Iterator[bool]:
 
 
 def growth() -> Iterator[bool]:
-    """Medians of five rounds of all sizes in turn, since the machine's speed drifts."""
-    sizes = 1_000, 10_000, 100_000, 1_000_000
+    """Mean times, each run in a process of its own.
+
+    A shared machine's speed changes every few seconds. A long run averages over that and a short
+    one does not, so the smaller sizes run ten times around each of five runs of the largest.
+    """
+    *smaller, largest = sizes = 1_000, 10_000, 100_000, 1_000_000
+    order = 5 * [*5 * smaller, largest, *5 * smaller]
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
-        rounds = [dict(zip(sizes, pool.map(_at_scale, sizes), strict=True)) for _ in range(5)]
+        results = list(zip(order, pool.map(_at_scale, order), strict=True))
     cpu, memory, proven = {}, {}, {}
     for nodes in sizes:
-        runs, peaks = zip(*(each[nodes] for each in rounds), strict=True)
+        runs, peaks = zip(*(result for size, result in results if size == nodes), strict=True)
         seconds = sorted(run.cpu for run in runs)
-        cpu[nodes], memory[nodes] = median(seconds), max(peaks)
+        cpu[nodes], memory[nodes] = fmean(seconds), max(peaks)
         proven[nodes] = all(run.result == "optimal" for run in runs)
         print(
             f"       {nodes} nodes: {cpu[nodes]:.2f} s CPU "
