@@ -14,6 +14,7 @@ from tests.rigs.cli import COMMAND, write_testbed
 from tests.rigs.waiting import eventually
 
 CPU, QUOTA = "sledge_slice_cpu_seconds_total", "sledge_slice_cpu_quota_cores"
+FRAMES = "sledge_slice_frames_total"
 SMALL = {"size": "160x90", "codec": "mpeg4"}
 
 
@@ -53,7 +54,11 @@ def test_ctrl_c_cleans_up_and_reports_what_was_recorded(tmp_path, name):
 
     def has_recorded_work():
         started = (out / "run.json").exists() and (out / "timeline.json").read_text().count("tc1")
-        return started and len({*read_run(out).samples({CPU}).total(CPU).values()}) > 2
+        # ffmpeg burns CPU for a while before it first reports its frames.
+        return started and all(
+            len({*read_run(out).samples({metric}).total(metric).values()}) > 2
+            for metric in (CPU, FRAMES)
+        )
 
     with subprocess.Popen(
         [*COMMAND, "replay", file, "--out", out], stderr=subprocess.PIPE
