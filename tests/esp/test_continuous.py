@@ -118,6 +118,25 @@ def test_working_in_blocks_of_nodes_changes_no_grant(seed, monkeypatch):
     }
 
 
+@pytest.mark.parametrize("difference", [1, 1e-3, 1e-8, 1e-13, 1e-16, 0])
+def test_leaving_out_far_candidates_loses_no_corner(difference, monkeypatch):
+    """Resources that are used almost alike make the corners hard to compute."""
+    rng = np.random.default_rng(0)
+    directions = rng.normal(size=(20, 3))
+
+    def heights(node, far):
+        monkeypatch.setattr(region, "_FAR", far)
+        carried = region.Region([node], "abc", np.ones(3))
+        return [carried.farthest(each).sum(axis=0) @ each for each in directions]
+
+    usual = region._FAR
+    for _ in range(100):
+        rates = rng.uniform(0.1, 1, (3, 3))
+        rates[1:] = rates[0] + rates[1:] * rng.choice([-0.1, 0.1], (2, 3)) * difference
+        node = Node("n", "k", (1, 1, 1), tuple(map(tuple, rates)))
+        assert heights(node, usual) == pytest.approx(heights(node, np.inf), abs=1e-12)
+
+
 @pytest.mark.parametrize("enabled", [True, False])
 def test_garbage_collection_is_left_as_it_was_even_after_an_error(enabled):
     problem = generate(10, 20)

@@ -17,6 +17,7 @@ from sledge.esp.elements import Node
 Floats: TypeAlias = NDArray[np.float64]
 
 SLACK = 1e-10  # by which a load may exceed the region: a tenth of the verifier's tolerance
+_FAR = 1e-3  # outside a node's polytope: much more than rounding can explain
 _MOST_PIVOTS = 500
 _BLOCK = 2000  # nodes that are worked on at once, so that the arrays stay in the CPU's cache
 
@@ -30,16 +31,18 @@ class Region:
     def __init__(self, nodes: Sequence[Node], types: Sequence[str], ceiling: Floats) -> None:
         """No node is ever asked for more than `ceiling` of a type. A ceiling of 0 leaves it out."""
         self.columns: list[int] = np.flatnonzero(ceiling).tolist()
-        self._blocks = [slice(first, first + _BLOCK) for first in range(0, len(nodes) or 1, _BLOCK)]
-        measured = (_measure(nodes[block], types, ceiling) for block in self._blocks)
-        self.names, alone, self._corners = map(np.concatenate, zip(*measured, strict=True))
-        self.reach: Floats = alone.sum(axis=0)
-        self._axes: Floats = alone / np.where(self.reach > 0, self.reach, 1)
-        self._corners *= self._axes[:, None]
+        blocks = [slice(first, first + _BLOCK) for first in range(0, len(nodes) or 1, _BLOCK)]
+        measured = (_measure(nodes[block], types, ceiling) for block in blocks)
+        names, alone, self._corners = zip(*measured, strict=True)
+        self.names = np.concatenate(names)
+        self.reach: Floats = np.concatenate(alone).sum(axis=0)
+        self._axes: Floats = np.concatenate(alone) / np.where(self.reach > 0, self.reach, 1)
+        for block, corners in zip(blocks, self._corners, strict=True):
+            corners *= self._axes[block, None]
 
     def farthest(self, direction: Floats) -> Floats:
         """Each node's load at the region's farthest point in `direction`."""
-        return np.concatenate([_farthest(self._corners[each], direction) for each in self._blocks])
+        return np.concatenate([_farthest(block, direction) for block in self._corners])
 
     def spread(self, load: Floats) -> Floats:
         """Amounts by node and type that cover `load`, with nodes as full as they can be."""
@@ -181,7 +184,11 @@ def _corners(strain: Floats) -> Floats:
             point = np.zeros((nodes, len(rows), types))
             point[:, :, columns] = np.linalg.solve(systems, np.ones(size))
             points.append(point)
-    # Scale infeasible candidates back inside. That is safer than a test with a tolerance.
-    corners = np.clip(np.concatenate(points, axis=1), 0, 1)
+    candidates = np.concatenate(points, axis=1)
+    corners = np.clip(candidates, 0, 1)
     worst = (corners @ strain.transpose(0, 2, 1)).max(axis=2, initial=1)
-    return np.asarray(corners / worst[:, :, None])
+    # A candidate that is far outside on every node is no corner, and would only take memory.
+    near = (worst < 1 + _FAR) & (np.abs(candidates - corners) < _FAR).all(axis=2)
+    kept = np.flatnonzero(near.any(axis=0)) if nodes else [0]
+    # Scale the rest back inside. That is safer than a test with a fine tolerance.
+    return np.asarray(corners.take(kept, axis=1) / worst[:, kept, None])
