@@ -1,5 +1,6 @@
 """The three algorithms on the paper's problem, beside the MILP as printed."""
 
+import gc
 import re
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -78,7 +79,9 @@ def _beside_the_baseline(seed: int) -> tuple[Timed, Timed, Timed]:
 
 def _at_scale(nodes: int) -> tuple[Timed, float]:
     _warm_up()
-    run = timed(solve, generate(nodes))
+    problem = generate(nodes)
+    gc.collect()  # or the collection that generating has made due may fall in the solve
+    run = timed(solve, problem)
     # Not `ru_maxrss`, which starts from the peak of the parent process.
     [peak] = re.findall(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text())
     return replace(run, result=run.result.status), int(peak) * 1024 / 1e6
