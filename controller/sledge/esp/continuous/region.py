@@ -32,11 +32,12 @@ class Region:
         """No node is ever asked for more than `ceiling` of a type. A ceiling of 0 leaves it out."""
         self.columns: list[int] = np.flatnonzero(ceiling).tolist()
         blocks = [slice(first, first + _BLOCK) for first in range(0, len(nodes) or 1, _BLOCK)]
-        measured = (_measure(nodes[block], types, ceiling) for block in blocks)
-        names, alone, self._corners = zip(*measured, strict=True)
+        measured = (_measure(nodes[block], types, self.columns, ceiling) for block in blocks)
+        names, alone_by_block, self._corners = zip(*measured, strict=True)
         self.names = np.concatenate(names)
-        self.reach: Floats = np.concatenate(alone).sum(axis=0)
-        self._axes: Floats = np.concatenate(alone) / np.where(self.reach > 0, self.reach, 1)
+        alone = np.concatenate(alone_by_block)
+        self.reach: Floats = alone.sum(axis=0)
+        self._axes: Floats = alone / np.where(self.reach > 0, self.reach, 1)
         for block, corners in zip(blocks, self._corners, strict=True):
             corners *= self._axes[block, None]
 
@@ -143,13 +144,12 @@ def as_arrays(nodes: Sequence[Node], types: int) -> tuple[Floats, Floats]:
 
 
 def _measure(
-    nodes: Sequence[Node], types: Sequence[str], ceiling: Floats
+    nodes: Sequence[Node], types: Sequence[str], columns: list[int], ceiling: Floats
 ) -> tuple[NDArray[np.object_], Floats, Floats]:
     """Each node's name, the most it can carry of each type alone, and its corners in those units.
 
     This is all that a region reads of its nodes, so each is fetched from memory only once.
     """
-    columns = np.flatnonzero(ceiling).tolist()
     capacity, collateral = as_arrays(nodes, len(types))
     collateral = collateral[:, :, columns]
     with np.errstate(divide="ignore", invalid="ignore"):
