@@ -1,5 +1,5 @@
 # One LTE cell with three software UEs on this machine: SCOPE's real programs, with no radio.
-# It needs root or sudo, and 7.3 GB of memory. docs/virtual-cell.md says how to use your own build.
+# It needs root or sudo, and 7.3 GB of memory. docs/reference/lte.md says how to use your own build.
 #   sledge-ctl doctor scenarios/virtual-cell.yaml
 #   sledge-ctl apply scenarios/virtual-cell.yaml
 version: 1

@@ -1,7 +1,7 @@
 # Rehearse on one machine: the real LTE and 802.11 programs, with ZeroMQ in place of the radios.
 # It needs root or sudo, SCOPE's srsenb, srsepc and srsue, and gr-ieee802-11. `doctor` says what is
-# missing, and docs/lte.md and docs/wifi.md say how to point at your own builds. It also asks
-# for Docker and the ffmpeg image, which matter only if you add a transcode slice.
+# missing, and docs/reference/lte.md and docs/reference/wifi.md say how to point at your own builds.
+# It also asks for Docker and the ffmpeg image, which matter only if you add a transcode slice.
 #   sledge-ctl doctor scenarios/virtual-radio.yaml
 #   sledge-ctl apply scenarios/virtual-radio.yaml
 version: 1

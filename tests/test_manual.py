@@ -23,11 +23,15 @@ from tests.rigs.labs import ARENA
 
 DOCS = PROJECT / "docs"
 README = PROJECT / "README.md"
-PAGES = [README, PROJECT / "scenarios/README.md", *sorted(DOCS.glob("*.md"))]
+PAGES = [README, PROJECT / "scenarios/README.md", *sorted(DOCS.rglob("*.md"))]
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+def blocks(page, language, before=None):
+    """The page's fenced blocks in that language: all of them, or those before a heading."""
+    text = page.read_text()
+    if before:
+        text = text[: text.index(before)]
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
 
 
 @pytest.fixture
@@ -36,9 +40,9 @@ def beside_arena(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def check_console_blocks(page, folder):
+def check_console_blocks(page, folder, before=None):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    steps = re.split(r"^\$ ", "".join(blocks(page, "console")), flags=re.M)
+    steps = re.split(r"^\$ ", "".join(blocks(page, "console", before)), flags=re.M)
     assert len(steps) > 1
     for command, _, shown in (step.partition("\n") for step in steps[1:]):
         printed = subprocess.check_output(
@@ -47,8 +51,9 @@ def check_console_blocks(page, folder):
         assert doctest.OutputChecker().check_output(shown, printed, doctest.ELLIPSIS), printed
 
 
-def test_getting_started_shows_what_its_commands_print(tmp_path):
-    check_console_blocks(DOCS / "getting-started.md", tmp_path)
+def test_the_tutorial_shows_what_its_commands_print_on_the_mock(tmp_path):
+    """tests/access/test_tutorial.py runs the rest of the page, which needs Docker."""
+    check_console_blocks(DOCS / "tutorial.md", tmp_path, before="## Run your own experiment")
 
 
 def test_the_readme_shows_what_its_testbed_gives(tmp_path):
@@ -99,21 +104,21 @@ def test_each_shipped_testbed_applies_on_the_mock(control, name):
 @pytest.mark.slow
 def test_the_python_example(beside_arena):
     names = {}
-    exec(blocks(DOCS / "commands.md", "python")[0], names)
+    exec(blocks(DOCS / "reference/commands.md", "python")[0], names)
     assert sum(names["plan"].slices["urgent"].allocation.values()) == pytest.approx(12)
 
 
 @pytest.mark.slow
 def test_the_example_of_injecting_a_fault(beside_arena, tmp_path):
     names = {}
-    exec(blocks(DOCS / "mock.md", "python")[0], names)
+    exec(blocks(DOCS / "guides/mock.md", "python")[0], names)
     names["test_a_dead_radio_leaves_nothing_on"](tmp_path / "mock")
 
 
 @pytest.mark.slow
 def test_the_example_service_runs_on_the_mock_and_for_real(tmp_path, monkeypatch, name):
     names = {}
-    exec(blocks(DOCS / "architecture.md", "python")[0], names)
+    exec(blocks(DOCS / "internals/architecture.md", "python")[0], names)
     monkeypatch.setitem(SERVICES, "shelf", names["Shelf"]())
     with socket.create_server(("127.0.0.1", 0)) as spare:
         port = spare.getsockname()[1]

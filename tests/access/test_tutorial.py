@@ -37,14 +37,15 @@ def run(command, shown):
 
 @pytest.fixture
 def page(tmp_path, name, monkeypatch):
-    """The tutorial, with names of this test's own for its testbed and image."""
+    """The tutorial's experiment, with names of this test's own for its testbed and image."""
     if reason := docker.unavailable() or (not docker.BUSYBOX.exists() and "needs busybox-static"):
         pytest.skip(reason)
     (tmp_path / "empty").mkdir()
     monkeypatch.chdir(tmp_path / "empty")
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
-    yield re.sub("tutorial-(lab|job)", name, (PROJECT / "docs/tutorial.md").read_text())
+    _, experiment = (PROJECT / "docs/tutorial.md").read_text().split("## Run your own experiment")
+    yield re.sub("tutorial-(lab|job)", name, experiment)
     docker.remove_containers(name)
     with suppress(NotFound):
         docker.engine().images.remove(name)

@@ -1,4 +1,4 @@
-"""The commands print what docs/capacity.md shows, and its example runs."""
+"""The commands print what docs/guides/capacity.md shows, and its example runs."""
 
 import json
 import shutil
@@ -7,7 +7,7 @@ from tests.rigs.cli import sledge
 from tests.rigs.labs import ARENA
 from tests.test_manual import DOCS, blocks, check_console_blocks
 
-PAGE = DOCS / "capacity.md"
+PAGE = DOCS / "guides/capacity.md"
 
 
 def test_the_tables_and_sentences(tmp_path):

@@ -1,4 +1,4 @@
-"""The real programs on a virtual radio. docs/virtual-cell.md says how to run these."""
+"""The real programs on a virtual radio. docs/reference/lte.md says how to run these."""
 
 import os
 import signal

@@ -1,4 +1,4 @@
-"""Three tenants in a cell of the real SCOPE. docs/virtual-cell.md says how to run these."""
+"""Three tenants in a cell of the real SCOPE. docs/reference/lte.md says how to run these."""
 
 import os
 import re

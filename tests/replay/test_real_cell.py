@@ -1,4 +1,4 @@
-"""The shipped edge service, on the real SCOPE. docs/virtual-cell.md says how to run this."""
+"""The shipped edge service, on the real SCOPE. docs/reference/lte.md says how to run this."""
 
 import os
 import shutil

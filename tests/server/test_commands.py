@@ -103,7 +103,7 @@ def test_a_port_in_use_changes_no_host(tmp_path, mock):
 
 @pytest.mark.skipif(not shutil.which("curl"), reason="curl is not installed")
 def test_the_walk_through_in_the_docs_holds(tmp_path):
-    text = (PROJECT / "docs/tenant-api.md").read_text()
+    text = (PROJECT / "docs/reference/tenant-api.md").read_text()
     [file] = re.findall(r"sledge-ctl serve (\S+) --dry-run", text)
     session = "".join(re.findall(r"```console\n(.*?)```", text, re.DOTALL))
     steps = re.findall(r"^\$ ((?:.*\\\n)*.*)\n((?:(?!\$ ).*\n)*)", session, re.MULTILINE)

@@ -168,7 +168,11 @@ def test_every_dashboard_query_returns_data(everything):
 
 
 def test_rules_dashboard_report_and_docs_name_only_metrics_that_exist(everything):
-    files = ["deploy/prometheus/alerts.yml", "deploy/grafana/dashboard.json", "docs/metrics.md"]
+    files = [
+        "deploy/prometheus/alerts.yml",
+        "deploy/grafana/dashboard.json",
+        "docs/guides/metrics.md",
+    ]
     named = {*re.findall(r"sledge_\w+", "".join((PROJECT / each).read_text() for each in files))}
     named |= {metric for chart in CHARTS for metric in chart.metrics}
     assert named - {*re.findall(r"^sledge_\w+", get(everything.url), re.MULTILINE)} == set()
