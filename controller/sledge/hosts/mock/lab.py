@@ -33,6 +33,8 @@ _READ_ONLY = {
     *("observe", "lock", "unlock", "log", "container_log", "pause", "time"),
     *("log_since", "results_size", "results_open", "results_read"),
 }
+_POLL_SECONDS = 0.01
+"""Between a delayed call's looks at the clock, which a test may move at any moment."""
 
 
 class MockMachines:
@@ -95,11 +97,31 @@ class MockMachines:
 
         `node` and `unit` are globs. At `ready`, the program prints `output` and exits.
         """
-        if step not in get_args(Step):
-            raise InputError(f'there is no step "{step}".{suggest(step, get_args(Step))}')
+        _check_step(step)
         with self.world() as simulation:
             fault = Fault(step=step, node=node, unit=unit, output=output, times=times, skip=skip)
             simulation.state.faults.append(fault)
+
+    def delay(
+        self, step: Step, *, node: str = "*", unit: str = "*", seconds: float, times: int | None = 1
+    ) -> None:
+        """Make a step wait for `seconds` on the mock's clock, `times` times or always.
+
+        `node` and `unit` are globs. A delay at `ready` is a slow start: the program runs, and its
+        start has not ended. Other calls go on meanwhile, also those to the same host.
+        """
+        _check_step(step)
+        delay = Fault(
+            step=step, node=node, unit=unit, output="", times=times, skip=0, seconds=seconds
+        )
+        with self.world() as simulation:
+            simulation.state.delays.append(delay)
+
+    @property
+    def delayed(self) -> int:
+        """How many calls are waiting for a time that the mock's clock has not reached."""
+        with self.world(save=False) as simulation:
+            return sum(until > simulation.now for until in simulation.state.delayed_calls.values())
 
     def crash(self, node: str, unit: str = "*", output: str = "", *, code: int = 1) -> None:
         """End the running programs whose node and unit match these globs, with an exit code."""
@@ -184,9 +206,11 @@ class MockMachines:
             simulation.state.machine(host).lacks.add(need)
 
     def mend(self) -> None:
-        """Drop all pending faults, reconnect every host, and give back what it lacked."""
+        """Drop all faults and delays, reconnect every host, and give back what it lacked."""
         with self.world() as simulation:
             simulation.state.faults.clear()
+            simulation.state.delays.clear()
+            simulation.state.delayed_calls.clear()
             for machine in simulation.state.machines.values():
                 machine.reachable, machine.docker_hangs = True, False
                 machine.lacks.clear()
@@ -218,24 +242,42 @@ class _MockSession:
         request = json.loads(json.dumps(request))
         reads = request["op"] in _READ_ONLY or request["args"].get("method") == "GET"
         with self._lab.world(save=not reads) as simulation:
-            self._system.enter(simulation)
-            if not (self.is_open and self._system.machine.reachable):
-                self.close()
-                raise HostError("the connection was lost")
-            simulation.advance(self._system.machine)
-            node, unit = request["site"]["node"], request["args"].get("name", "")
-            step = _step(request)
-            fault = step and _take_fault(simulation.state.faults, step, node, unit)
-            if fault:
-                crashing = _running(simulation, node, unit) if step == "ready" else []
-                if not crashing:
-                    return {"error": fault.output}
-                for path, task in crashing:
-                    simulation.crash(path, task, fault.output)
-            reply = self._helper.handle(request)
-            if self._system.machine.timers and not reads:  # a deadline may have moved
-                self._system.machine.next_deadline = simulation.now
-            return reply
+            self._enter(simulation)
+            if not (delay := _take_fault(simulation.state.delays, request)):
+                return self._answer(simulation, request, reads)
+            call = simulation.state.new_id()
+            simulation.state.delayed_calls[call] = simulation.now + delay.seconds
+        while self.is_open and self._is_delayed(call):
+            time.sleep(_POLL_SECONDS)
+        with self._lab.world() as simulation:
+            simulation.state.delayed_calls.pop(call, None)
+            self._enter(simulation)
+            return self._answer(simulation, request, reads)
+
+    def _enter(self, simulation: Simulation) -> None:
+        self._system.enter(simulation)
+        if not (self.is_open and self._system.machine.reachable):
+            self.close()
+            raise HostError("the connection was lost")
+        simulation.advance(self._system.machine)
+
+    def _is_delayed(self, call: int) -> bool:
+        with self._lab.world(save=False) as simulation:
+            return simulation.now < simulation.state.delayed_calls.get(call, simulation.now)
+
+    def _answer(
+        self, simulation: Simulation, request: dict[str, Any], reads: bool
+    ) -> dict[str, Any]:
+        if fault := _take_fault(simulation.state.faults, request):
+            crashing = _running(simulation, *_target(request)) if _step(request) == "ready" else []
+            if not crashing:
+                return {"error": fault.output}
+            for path, task in crashing:
+                simulation.crash(path, task, fault.output)
+        reply = self._helper.handle(request)
+        if self._system.machine.timers and not reads:  # a deadline may have moved
+            self._system.machine.next_deadline = simulation.now
+        return reply
 
     def close(self) -> None:
         self.is_open = False
@@ -249,9 +291,22 @@ def _step(request: dict[str, Any]) -> str | None:
     return action if action in ("start", "update", "stop") else None
 
 
-def _take_fault(faults: list[Fault], step: str, node: str, unit: str) -> Fault | None:
+def _check_step(step: str) -> None:
+    if step not in get_args(Step):
+        raise InputError(f'there is no step "{step}".{suggest(step, get_args(Step))}')
+
+
+def _target(request: dict[str, Any]) -> tuple[str, str]:
+    """The node and the unit that a request is about."""
+    return request["site"]["node"], request["args"].get("name", "")
+
+
+def _take_fault(faults: list[Fault], request: dict[str, Any]) -> Fault | None:
+    """The first of these faults that applies to a request, which uses up one of its times."""
+    if not (step := _step(request)):
+        return None
     for fault in faults:
-        if fault.step in (step, "any") and _matches(node, unit, fault.node, fault.unit):
+        if fault.step in (step, "any") and _matches(*_target(request), fault.node, fault.unit):
             if fault.skip:
                 fault.skip -= 1
                 continue

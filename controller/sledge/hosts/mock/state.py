@@ -75,7 +75,7 @@ class MockMachine(BaseModel):
 
 
 class Fault(BaseModel):
-    """An injected failure of a step. See `MockMachines.fail`."""
+    """An injected failure or delay of a step. See `MockMachines.fail` and `.delay`."""
 
     step: str
     node: str
@@ -83,6 +83,8 @@ class Fault(BaseModel):
     output: str
     times: int | None
     skip: int
+    seconds: float = 0
+    """How long a delay lasts."""
 
 
 class MockState(BaseModel):
@@ -92,11 +94,19 @@ class MockState(BaseModel):
     last_id: int = 1000
     machines: dict[str, MockMachine] = {}
     faults: list[Fault] = []
+    delays: list[Fault] = []
+    delayed_calls: dict[int, float] = {}
+    """When each call that a delay is holding up may go on, by an id."""
 
     def machine(self, host: str) -> MockMachine:
         if host not in self.machines:
             self.machines[host] = MockMachine()
         return self.machines[host]
+
+    def injected(self) -> tuple[list[Fault], set[int]]:
+        """A copy of the faults and delays, which even a call that only reads can change."""
+        faults = [each.model_copy() for each in (*self.faults, *self.delays)]
+        return faults, set(self.delayed_calls)
 
     def new_id(self) -> int:
         self.last_id += 1
@@ -126,11 +136,11 @@ class StateFile:
         with self._turn():
             try:
                 self._batch_ends = self._batch_ends or self._begin_batch()
-                faults = [fault.model_copy() for fault in self._state.faults]
+                injected = self._state.injected()
                 try:
                     yield self._state
                 finally:
-                    self._changed |= save or faults != self._state.faults
+                    self._changed |= save or injected != self._state.injected()
             finally:
                 if not self._waiting or time.monotonic() > (self._batch_ends or 0):
                     self._end_batch()
