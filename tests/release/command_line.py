@@ -100,12 +100,24 @@ def _describe_outputs(description):
     note("plan-check-with-changes", f"plan {ON_MOCK} --check")
     note("plan", f"plan {ON_MOCK} --json")
     note("apply", f"apply {ON_MOCK} --json")
+    eventually(_job_is_done)  # so that the outputs below do not depend on the machine's speed
     note("plan-check", f"plan {ON_MOCK} --check --export exported.json")
     describe_document(description, "plan-export", json.loads(Path("exported.json").read_text()))
     note("plan-evicting", f"plan {ON_MOCK} --without spare --json")
     note("status", f"status {ON_MOCK} --json")
     note("logs", f"logs {ON_MOCK} tc --json")
     note("metrics", f"metrics {ON_MOCK} --json")
+    note("capacity", f"capacity {ON_MOCK} --json")
+    for case, name in {"rejected": "big", "admitted": "tc", "booked": "later"}.items():
+        note(f"explain-{case}", f"explain {ON_MOCK} {name} --json")
+    note("results", f"results {ON_MOCK} web --out fetched --json")
+    note("results-with-none", f"results {ON_MOCK} cc --out fetched")
+    note("exec", f"exec {ON_MOCK} web -- true")
+    note("exec-unknown-target", f"exec {ON_MOCK} nowhere -- true")
+    note("apply-for", f"apply {ON_MOCK} --for 2h --restart tc --json")
+    note("apply-forever", f"apply {ON_MOCK} --forever")
+    note("destroy-preview", f"destroy {ON_MOCK} --preview --json")
+    describe_document(description, "logs-follow", _first_followed_line())
 
     with MockLab("mock") as mock:
         mock.crash("edge", "cache-*")
@@ -118,6 +130,7 @@ def _describe_outputs(description):
 
     note("replay", "replay scenario.yaml --dry-run --out run --json")
     note("report", "report run --json")
+    note("report-comparison", "report run --out comparison.html --json")
     note("calibrate", "calibrate run --json")
     note("solve", "solve problem.yaml --json")
     for algorithm in ("v-esp", "dc-esp", "coupling-blind"):
@@ -128,6 +141,19 @@ def _describe_outputs(description):
     note("token-list", "token list testbed.yaml --json")
     note("token-revoke", f"token revoke testbed.yaml {created['id']} --json")
     description.add("interrupted", f"exit {_interrupted()}")
+
+
+def _job_is_done():
+    return json.loads(run(f"status {ON_MOCK} --json")[1])["slices"]["job"]["state"] == "done"
+
+
+def _first_followed_line():
+    command = [*COMMAND, *f"logs {ON_MOCK} tc --follow --json".split()]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
+        try:
+            return json.loads(process.stdout.readline())
+        finally:
+            process.kill()
 
 
 def _interrupted():
@@ -170,6 +196,9 @@ def _api():
     tenant = run("token create testbed.yaml alpha")[1].strip()
     operator = run("token create testbed.yaml ana --operator")[1].strip()
     cache = {"service": "cache", "demand": {"d1": "1 GB"}, "origin": "films", "duration": "1h"}
+    booking = {"service": "container", "demand": {"d3": 8}, "preset": "detector"}
+    booking |= {"start": "2098-01-01T00:00Z", "duration": "2h"}
+    too_large = {"service": "transcode", "demand": {"d2": 4}}
     answers = Description()
 
     def note(route, token=None, body=None, case=""):
@@ -196,6 +225,13 @@ def _api():
         note("PUT /api/v1/slices/mine", tenant, cache)
         for path in ("me", "slices/mine", "events/stream?after=0"):
             note(f"GET /api/v1/{path}", tenant)
+        note("PUT /api/v1/slices/ahead", tenant, booking, "booking")
+        note("PUT /api/v1/slices/other", tenant, booking, "overbooked")
+        note("PUT /api/v1/slices/other", tenant, too_large | {"if_it_fits": True}, "if-it-fits")
+        note("GET /api/v1/calendar?from=2097-12-31T00:00Z&to=2098-01-02T00:00Z", tenant)
+        for path in ("mine/explain", "mine/logs", "web/results"):
+            note(f"GET /api/v1/slices/{path}", tenant)
+        note("GET /api/v1/slices/mine/results", tenant, case="none")
         for path in ("nodes", "slices", "events", "status", "decisions"):
             note(f"GET /api/v1/{path}", operator)
         note("DELETE /api/v1/slices/mine", tenant)

@@ -9,7 +9,10 @@ from operator import getitem
 
 from tests.release.description import REQUIRED
 
-_NAMES_IN_FILES = {"edge", "spare", "viewer", "ls", "vs", "tc", "cc", "big", "mine", "d1", "d2"}
+_NAMES_IN_FILES = {
+    *("edge", "spare", "desk", "drained", "viewer", "d1", "d2", "d3"),
+    *("ls", "vs", "tc", "cc", "big", "soft", "film", "web", "job", "later", "mine", "ahead"),
+}
 _TYPES = {bool: "boolean", int: "number", float: "number", str: "string"}
 
 

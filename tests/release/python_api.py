@@ -19,6 +19,7 @@ from tests.release.description import REQUIRED, Description
 
 PACKAGES = "esp testbed hosts services control telemetry replay experiments".split()  # noqa: SIM905
 IMPORTED_IN_THE_MANUAL = {
+    "sledge.cli": ["main", "run"],  # which installed scripts call
     "sledge.esp.virtual": ["virtualise"],
     "sledge.services.service": ["usable_cpus"],
     "sledge.testbed": ["quantities"],
@@ -28,13 +29,13 @@ IMPORTED_IN_THE_MANUAL = {
 _PROTOCOL_METHODS = {"__call__", "__enter__", "__exit__", "__getitem__", "__iter__", "__len__"}
 
 
-def describe(released=None):
-    """A class with several names is described under the first, and wherever `released` has it."""
+def describe(released):
+    """A class with several names is described under the first, and wherever a release has it."""
     public = dict(_public_names())
     description, seen = Description(), set()
 
     def is_due(item, cls):
-        due = cls not in seen or "class" in (released or {}).get(item, ())
+        due = cls not in seen or any("class" in each.get(item, ()) for each in released)
         seen.add(cls)
         return due
 

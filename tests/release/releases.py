@@ -8,8 +8,13 @@ from pathlib import Path
 
 HERE = Path(__file__).parent
 PROJECT = HERE.parents[1]
-RELEASES = sorted(files.parent.name for files in HERE.glob("*/files"))
-"""Each is a commit, and the name of the folder that holds its record."""
+RELEASES = ("5b7b7bc", "9d4975a")
+"""Oldest first. Each is a commit, and the name of the folder that holds its record."""
+
+
+def since(commit):
+    """That release and the later ones, for a test of something that it introduced."""
+    return RELEASES[RELEASES.index(commit) :]
 
 
 class MissingCommitError(Exception):

@@ -2,8 +2,8 @@
 
 | In the archive | Holds |
 |---|---|
-| `mock/` | The mock after an `apply`, with its roster and tally |
-| `served/` | Another mock, after a `serve` that took requests, with its `requests.db` |
+| `mock/` | The mock after an `apply`, with its roster, tally, deadlines and results |
+| `served/` | Another mock, after a `serve` that took requests and bookings, with `requests.db` |
 | `state/` | The controller's state, with `tokens.db` |
 | `run/` | A run folder, without the report and plots that `report` draws again |
 | `answers.json` | What the release itself said of each of them |
@@ -15,18 +15,30 @@ import json
 import os
 import shutil
 import tarfile
+from datetime import UTC, date, datetime, timedelta
 
 from tests.release.releases import HERE
 from tests.release.server import serving
 from tests.rigs.cli import sledge
+from tests.rigs.waiting import eventually
 
 ARCHIVE = "stored.tar.xz"
 SERVED_PATHS = ("slices", "events", "decisions")
+# A rental may last ten years at most, and the samples must last longer. So rentals are made with a
+# near end, which is rewritten in the archive. Its text keeps its length, so a database stays valid.
+_NEAR_END, _FAR_END = (datetime(year, 1, 1, tzinfo=UTC) for year in (date.today().year + 2, 2099))
+_END = _NEAR_END.isoformat()
+_BOOKED = {"start": "2098-01-01T00:00Z", "duration": "2h"}
 _REQUESTS = {
-    "rented": {"service": "transcode", "demand": {"d2": 0.5}, "value": 7, "duration": "8760h"},
+    "rented": {"service": "transcode", "demand": {"d2": 0.5}, "value": 7, "end": _END},
     "waiting": {"service": "transcode", "demand": {"d2": "4 cores"}},
     "ended": {"service": "cache", "demand": {"d1": "1 GB"}, "origin": "films"},
+    "fixed": {"service": "transcode", "demand": {"d3": 1}, "preemptible": False, "end": _END},
+    "squatter": {"service": "container", "demand": {"d3": 4}, "preset": "detector", "value": 0.5},
+    "cell": {"service": "lte", "demand": {"d1": 24}, "subscribers": ["ue3"], **_BOOKED},
+    "cores": {"service": "container", "demand": {"d3": 9}, "preset": "detector", **_BOOKED},
 }
+_STARTED_BOOKING = {"service": "container", "demand": {"d3": 1}, "preset": "detector", "end": _END}
 
 
 def on_mock(folder, mock="mock"):
@@ -40,11 +52,14 @@ def make(commit, folder):
     os.environ["SLEDGE_STATE_DIR"] = str(folder / "state")
     testbed = folder / "testbed.yaml"
 
+    sledge("apply", *on_mock(folder), "--until", "2099-09-01T00:00Z")
+    eventually(lambda: _state(sledge("status", *on_mock(folder), "--json").json, "job") == "done")
     sledge("apply", *on_mock(folder))
     sledge("replay", folder / "scenario.yaml", "--dry-run", "--out", folder / "run")
     answers = {
         "status": sledge("status", *on_mock(folder), "--json").json,
         "metrics": controller_metrics(folder),
+        "results": results(folder),
         "report": sledge("report", folder / "run", "--json").json,
         "solve": sledge("solve", folder / "problem.yaml", "--json").json,
         "tenant": sledge("token", "create", testbed, "alpha").out.strip(),
@@ -62,14 +77,35 @@ def make(commit, folder):
         for name, request in _REQUESTS.items():
             server.call("PUT", f"/api/v1/slices/{name}", answers["tenant"], request)
         server.call("DELETE", "/api/v1/slices/ended", answers["tenant"])
+        soon = {"start": (datetime.now(UTC) + timedelta(seconds=5)).isoformat(timespec="seconds")}
+        server.call("PUT", "/api/v1/slices/started", answers["tenant"], _STARTED_BOOKING | soon)
+
+        def has_settled():
+            listed = server.call("GET", "/api/v1/slices", answers["operator"])
+            return (_state(listed, "started"), _state(listed, "job")) == ("running", "done")
+
+        eventually(has_settled)
         for path in SERVED_PATHS:
             answers[path] = server.call("GET", f"/api/v1/{path}", answers["operator"])[path]
 
     (folder / "answers.json").write_text(json.dumps(answers, indent=1))
-    # No rental may last as long as the sample must, so its end is moved. The date keeps its
-    # length, which leaves the database valid.
-    end = {answers["slices"]["rented"]["expires_at"][:10].encode(): b"2099-01-01"}
-    _pack(folder, HERE / commit / ARCHIVE, _placeholders(folder) | end)
+    ends = dict(zip(_spellings(_NEAR_END), _spellings(_FAR_END), strict=True))
+    _pack(folder, HERE / commit / ARCHIVE, _placeholders(folder) | ends)
+
+
+def _spellings(day):
+    """A midnight as the databases write it, and as the hosts do."""
+    return day.date().isoformat().encode(), b"%d" % day.timestamp()
+
+
+def _state(listed, name):
+    return listed["slices"][name]["state"]
+
+
+def results(folder):
+    """The text of each file that the slice `job` has left on the mock, by its path."""
+    sledge("results", *on_mock(folder), "job", "--out", out := folder / "fetched")
+    return {str(file.relative_to(out)): file.read_text() for file in out.glob("*/*")}
 
 
 def controller_metrics(folder):

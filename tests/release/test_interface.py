@@ -4,15 +4,16 @@ import pytest
 
 from tests.release.description import Description, breaks
 from tests.release.record import describe
-from tests.release.releases import HERE
+from tests.release.releases import HERE, RELEASES
 
 
-def test_all_that_was_released_is_still_there(release, tmp_path):
-    describe(release, tmp_path)
-    recorded = sorted((HERE / release / "interface").glob("*.txt"))
-    assert recorded
+@pytest.mark.timeout(600)  # it runs every command
+def test_all_that_was_released_is_still_there(tmp_path):
+    describe(tmp_path)
+    recorded = sorted(HERE.glob("*/interface/*.txt"))
+    assert {file.parts[-3] for file in recorded} == set(RELEASES)
     found = [
-        f"{file.stem}: {each}"
+        f"{file.relative_to(HERE)}: {each}"
         for file in recorded
         for each in breaks(Description.read(file), Description.read(tmp_path / file.name))
     ]

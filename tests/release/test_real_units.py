@@ -3,15 +3,18 @@
 import os
 import shutil
 import subprocess
+import tempfile
 from contextlib import closing
+from datetime import UTC, datetime, timedelta
 from http.client import HTTPConnection
+from pathlib import Path
 from urllib.parse import urlsplit
 
 import psutil
 import pytest
 
 from tests.cache.origin import Origin, content
-from tests.release.releases import MissingCommitError, release_environment
+from tests.release.releases import MissingCommitError, release_environment, since
 from tests.rigs import docker
 from tests.rigs.cli import COMMAND, sledge, write_testbed
 from tests.rigs.waiting import eventually
@@ -76,6 +79,31 @@ def test_a_container(released_sledge, image, write, name):
 
     sledge("destroy", file)
     assert docker.containers(name) == []
+
+
+@pytest.mark.parametrize("release", since("9d4975a"))
+def test_a_container_with_a_deadline_and_results(released_sledge, image, write, name, tmp_path):
+    def results():
+        out = Path(tempfile.mkdtemp(dir=tmp_path))
+        sledge("results", file, "old", "--out", out)
+        return (out / "a/starts").read_text()
+
+    script = "echo started >> /results/starts; exec sleep 600"
+    job = {"service": "container", "demand": {"d1": 0.1}, "storage": "1 MB"}
+    file = write(job | {"image": docker.busybox_image(), "command": ["sh", "-c", script]})
+    end = datetime.now(UTC).replace(microsecond=0) + timedelta(hours=1)
+    released_sledge("apply", file, "--until", end.isoformat())
+    eventually(lambda: any(each.read_text() for each in tmp_path.glob("work/**/starts")))
+
+    assert datetime.fromisoformat(seen(file)["expires_at"]) == end
+    assert sledge("apply", file, "--json").json["changes"] == []
+    assert results() == "started\n"
+
+    # The release's timer still runs on the node, and must obey a deadline that this tree writes.
+    sledge("apply", file, "--for", "3s")
+    eventually(lambda: not docker.containers(name))
+    assert sledge("status", file, "--json").json["slices"]["old"]["state"] == "expired"
+    assert results() == "started\n"
 
 
 @pytest.mark.skipif(

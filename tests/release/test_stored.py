@@ -1,6 +1,8 @@
 """What users stored with a release opens whole."""
 
 import csv
+import json
+from datetime import datetime
 from unittest.mock import ANY
 
 import pytest
@@ -8,14 +10,18 @@ import pytest
 from sledge import load_problem, solve
 from sledge.replay import load_scenario, read_run
 from tests.release import samples
+from tests.release.releases import since
 from tests.release.samples import on_mock
 from tests.release.server import serving
 from tests.rigs.cli import sledge, write_testbed
 
 NEEDED_RESTARTS = {
-    "enb-192.0.2.1": "Its settings have changed: rr.conf, sib.conf.",
-    "epc-192.0.2.1": "Its settings have changed: subscribers.csv.",
-    "cache-cc": "Its settings have changed: command, nginx.conf.",
+    "5b7b7bc": {
+        "enb-192.0.2.1": "Its settings have changed: rr.conf, sib.conf.",
+        "epc-192.0.2.1": "Its settings have changed: subscribers.csv.",
+        "cache-cc": "Its settings have changed: command, nginx.conf.",
+    },
+    "9d4975a": {},
 }
 """The units whose settings a fix has changed, and what `plan` says. The manual lists them too."""
 
@@ -44,7 +50,7 @@ def units(entries, key):
     return sorted((each["node"], each[key]) for each in entries)
 
 
-def test_units_on_the_mock_still_run_and_restart_only_for_a_fix(answers, tmp_path):
+def test_units_on_the_mock_still_run_and_restart_only_for_a_fix(release, answers, tmp_path):
     status = sledge("status", *on_mock(tmp_path), "--json").json
     running = {each["service"] for each in status["slices"].values() if each["state"] == "running"}
     assert running >= {"lte", "wifi", "transcode", "cache"}
@@ -53,7 +59,7 @@ def test_units_on_the_mock_still_run_and_restart_only_for_a_fix(answers, tmp_pat
     assert_same(status, released)
     changes = sledge("plan", *on_mock(tmp_path), "--json").json["changes"]
     interrupted = {c["unit"]: c["why"] for c in changes if c["action"] != "update"}
-    assert interrupted == NEEDED_RESTARTS
+    assert interrupted == NEEDED_RESTARTS[release]
 
 
 def test_destroy_removes_every_unit_from_the_mock(answers, tmp_path):
@@ -77,14 +83,22 @@ def test_a_roster_leads_to_nodes_that_have_left_the_file(answers, tmp_path, othe
     write_testbed(tmp_path / "testbed.yaml", nodes=nodes)
 
     # A host's copy leads to another host only with the operator's consent.
-    visits = ("--visit", "spare", "--visit", "viewer") if name == "edge" else ()
+    others = {unit["node"] for unit in answers["status"]["units"]} - {name}
+    visits = [f"--visit={node}" for node in others] if name == "edge" else []
     changes = sledge("destroy", *on_mock(tmp_path), *visits, "--json").json["changes"]
     assert units(changes, "unit") == units(answers["status"]["units"], "name")
 
 
 def test_the_tally_keeps_its_counts(answers, tmp_path):
-    assert answers["metrics"]["sledge_applies_total"] == 1
+    assert answers["metrics"]["sledge_applies_total"] > 0
     assert_same(samples.controller_metrics(tmp_path), answers["metrics"])
+
+
+@pytest.mark.parametrize("release", since("9d4975a"))
+def test_a_job_that_is_done_keeps_its_results(answers, tmp_path):
+    assert answers["status"]["slices"]["job"]["state"] == "done"
+    assert answers["results"]
+    assert samples.results(tmp_path) == answers["results"]
 
 
 def test_a_run_is_reported_and_has_all_its_rows(answers, tmp_path):
@@ -129,6 +143,36 @@ def test_serve_goes_on_from_its_tokens_requests_and_history(answers, tmp_path):
         assert_same(slices[name], released | wording)
     assert_same(events[: len(answers["events"])], answers["events"])
     assert_same(decisions[: len(answers["decisions"])], answers["decisions"])
+
+
+@pytest.mark.parametrize("release", since("9d4975a"))
+def test_serve_keeps_the_promise_of_each_booking(release, answers, tmp_path):
+    released = answers["slices"]
+    booked = {name for name, each in released.items() if each["state"] == "booked"}
+    assert booked == {"cell", "cores", "later"}
+    assert released["started"]["state"] == "running"
+    assert released["started"]["starts_at"]
+    assert released["squatter"]["preempted_at"] == released["cores"]["starts_at"]
+
+    with serving(tmp_path / "testbed.yaml", tmp_path / "served") as server:
+        # It is worth more than `cores`, but came later.
+        rival = released["cores"]["request"] | {"value": 10, "duration": "1h"}
+        rival["start"] = released["cores"]["starts_at"]
+        with server.open("PUT", "/api/v1/slices/rival", answers["tenant"], rival) as refusal:
+            assert refusal.status == 409
+            earliest = json.load(refusal)["earliest_start"]
+        slices, decisions = (
+            server.call("GET", f"/api/v1/{path}", answers["operator"])[path]
+            for path in ("slices", "decisions")
+        )
+
+    assert datetime.fromisoformat(earliest) == datetime.fromisoformat(
+        released["cores"]["expires_at"]
+    )
+    for name in (*booked, "started", "squatter"):
+        assert_same(slices[name], released[name])
+    changes = [c for each in decisions[len(answers["decisions"]) :] for c in each["changes"]]
+    assert {c["unit"] for c in changes if c["action"] != "update"} == {*NEEDED_RESTARTS[release]}
 
 
 @pytest.mark.parametrize("file", ["scenario.yaml", "run/inputs/scenario.yaml"])
