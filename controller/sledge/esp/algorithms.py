@@ -34,6 +34,7 @@ def solve(
     progress: Callable[[Progress], None] | None = None,
     virtual: "VirtualNodes | None" = None,
     workers: Workers | None = None,
+    solver: str = "native",
 ) -> Solution:
     """Admit and place requests. When time is up or `stop` is set, return the best so far.
 
@@ -41,6 +42,8 @@ def solve(
     The cluster steps of V-ESP and DC-ESP run on `workers`, by default in this process.
     """
     _check_options(problem, algorithm, epsilon, virtual)
+    if solver != "native":
+        raise InputError(f'There is no solver "{solver}".')
     started = time.monotonic()
     budget = TimeBudget(started + _seconds(time_limit), stop, progress)
     workers = workers or InProcess()

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 
@@ -47,6 +47,10 @@ class Policy:
     before other ones. By default, those that run."""
     held: frozenset[str] = frozenset()
     """Running slices to treat as non-preemptible in this admission only."""
+    solver: str = "native"
+    """What solves o-esp: our own search, or a solver that PuLP finds, such as highs or cbc."""
+    progress: Callable[[esp.Progress], None] | None = field(default=None, compare=False, repr=False)
+    """Called with the best value and the bound while the solver searches."""
 
     def __post_init__(self) -> None:
         if self.until and self.forever:
@@ -81,7 +85,14 @@ def admit(situation: Situation, policy: Policy) -> Admission:
     def solve(problem: esp.Problem) -> esp.Solution:
         # With followers, another solve may be needed.
         limit = budget.left / 2 if followers.leaders else policy.time_limit
-        return esp.solve(problem, policy.algorithm, epsilon=policy.epsilon, time_limit=limit)
+        return esp.solve(
+            problem,
+            policy.algorithm,
+            epsilon=policy.epsilon,
+            time_limit=limit,
+            progress=policy.progress,
+            solver=policy.solver,
+        )
 
     problem, solution = followers.solve(problem, solve)
     results: defaultdict[str, float] = defaultdict(float)  # by cluster
