@@ -203,7 +203,6 @@ def _encoded(*labels: tuple[str, str]) -> str:
 def _software() -> dict[str, str]:
     versions = {"python": platform.python_version(), "platform": platform.platform()}
     required = [each for each in metadata.requires("sledge-ctl") or () if "extra ==" not in each]
-    versions["pulp"] = "not used"  # the first release recorded it, and a JSON field stays
     for name in ("sledge-ctl", *(re.split(r"[^\w.-]", each)[0] for each in required)):
         with suppress(metadata.PackageNotFoundError):
             versions[name] = metadata.version(name)
