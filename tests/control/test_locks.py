@@ -5,7 +5,7 @@ import threading
 import pytest
 
 from sledge import Controller, HostError, MockLab
-from sledge.hosts import Links
+from sledge.hosts import ConnectionPool
 from sledge.hosts.transport.endpoint import Endpoint
 from tests.rigs.labs import asking, lab, node
 from tests.rigs.waiting import eventually
@@ -46,14 +46,14 @@ def test_a_host_that_answers_after_an_interrupt_is_not_locked(tmp_path, testbed,
             assert second.apply(testbed).changes
 
 
-def test_closed_links_refuse_to_dial(mock):
-    links = Links(mock)
-    link = links.to(Endpoint("server1.example"))
-    links.close()
+def test_a_closed_pool_refuses_to_dial(mock):
+    pool = ConnectionPool(mock)
+    session = pool.to(Endpoint("server1.example"))
+    pool.close()
 
-    eventually(lambda: not link.is_open)
+    eventually(lambda: not session.is_open)
     with pytest.raises(HostError, match="closed"):
-        links.to(Endpoint("server1.example"))
+        pool.to(Endpoint("server1.example"))
 
 
 def test_a_closed_controller_can_be_used_again(mock, testbed):

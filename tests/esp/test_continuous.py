@@ -1,6 +1,5 @@
 """The paper's own problem, with continuous amounts, under every algorithm."""
 
-import gc
 import random
 from dataclasses import replace
 from threading import Event
@@ -135,20 +134,6 @@ def test_leaving_out_far_candidates_loses_no_corner(difference, monkeypatch):
         rates[1:] = rates[0] + rates[1:] * rng.choice([-0.1, 0.1], (2, 3)) * difference
         node = Node("n", "k", (1, 1, 1), tuple(map(tuple, rates)))
         assert heights(node, usual) == pytest.approx(heights(node, np.inf), abs=1e-12)
-
-
-@pytest.mark.parametrize("enabled", [True, False])
-def test_garbage_collection_is_left_as_it_was_even_after_an_error(enabled):
-    problem = generate(10, 20)
-    (gc.enable if enabled else gc.disable)()
-    try:
-        solution = solve(problem)
-        after_solving = gc.isenabled()
-        with pytest.raises(VerificationError):
-            verify(problem, replace(solution, value=-1))
-        assert (after_solving, gc.isenabled()) == (enabled, enabled)
-    finally:
-        gc.enable()
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -16,7 +16,6 @@ from sledge.hosts.helper import locks, ports
 from sledge.hosts.helper.containers import Containers
 from sledge.hosts.helper.system import ProcessState
 from sledge.hosts.transport import bundle
-from tests.rigs.waiting import eventually
 
 
 @pytest.mark.parametrize("same_bytecode", [True, False], ids=["bytecode", "source"])
@@ -49,21 +48,6 @@ def test_the_helper_starts_without_the_modules_that_it_puts_off():
     assert bundle.GREETING in started.stdout.decode().splitlines()
     assert "socket" in imported
     assert imported.isdisjoint(["typing", *json.loads(bundle.opening(30))["postponed"]])
-
-
-def test_an_early_login_is_used_once_and_an_unused_one_ends_with_the_lab(sshd):
-    def logins():
-        return (sshd.folder / "sshd.log").read_text().count("Accepted publickey")
-
-    used, unused = (Endpoint(h, sys.executable, str(sshd.config)) for h in ("lab1", "lab2"))
-    before = logins()
-    with closing(RealLab()) as lab:
-        lab.log_in_early([used, used, unused, Endpoint("local")])
-        eventually(lambda: logins() == before + 2)
-        first, left = lab.connect(used), lab._early[unused].result()
-        assert (first.is_open, logins()) == (True, before + 2)
-        assert lab.connect(used) is not first
-    eventually(lambda: not left.is_open)
 
 
 def test_a_lock_has_the_address_that_the_release_gave_it():

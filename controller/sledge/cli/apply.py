@@ -70,7 +70,7 @@ def plan(
     from sledge.loading.testbed_file import load_testbed
 
     testbed, end = load_testbed(file), _deadline(duration, until, forever)
-    with controller(dry_run, mock_state, visit=visit, asking=testbed) as control:
+    with controller(dry_run, mock_state, visit=visit) as control:
         policy = _policy(algorithm, epsilon, time_limit, maximise, without, restart, end, forever)
         result = control.plan(testbed, policy)
     if export:
@@ -104,7 +104,7 @@ def apply(
     from sledge.loading.testbed_file import load_testbed
 
     testbed, end = load_testbed(file), _deadline(duration, until, forever)
-    with controller(dry_run, mock_state, logged=True, visit=visit, asking=testbed) as control:
+    with controller(dry_run, mock_state, logged=True, visit=visit) as control:
         policy = _policy(algorithm, epsilon, time_limit, maximise, without, restart, end, forever)
         result = control.apply(testbed, policy, forget=forget or ())
     _print(result, as_json, applied=True)

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NoReturn
 
@@ -14,7 +14,6 @@ from sledge.errors import InputError
 if TYPE_CHECKING:
     from sledge.control import Controller
     from sledge.control.mock_lab import MockLab
-    from sledge.testbed import Testbed
 
 File = Annotated[Path, typer.Argument(metavar="FILE", help="The testbed file.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
@@ -65,21 +64,13 @@ def controller(
     logged: bool = False,
     quiet: bool = False,
     visit: list[str] | None = None,
-    asking: "Testbed | None" = None,
 ) -> Iterator["Controller"]:
-    """`asking` is a testbed whose every node the command will ask. Those logins begin at once."""
-    from sledge.hosts import Lab, RealLab
-    from sledge.loading.endpoints import endpoint_of
+    """Open a controller on the mock or on real hosts, which shows its progress unless `quiet`."""
+    from sledge.control import Controller
 
     try:
         with ExitStack() as stack:
-            lab: Lab | None = stack.enter_context(hardware(dry_run, mock_state))
-            if asking and not lab:
-                lab = real = stack.enter_context(closing(RealLab()))
-                real.log_in_early(endpoint_of(asking, node) for node in asking.nodes.values())
-
-            from sledge.control import Controller
-
+            lab = stack.enter_context(hardware(dry_run, mock_state))
             progress = None if quiet else stack.enter_context(output.progress(logged=logged))
             yield stack.enter_context(Controller(lab, progress=progress, visit=visit or ()))
     except KeyboardInterrupt as interrupt:

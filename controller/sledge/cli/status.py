@@ -13,7 +13,7 @@ def status(
     from sledge.loading.testbed_file import load_testbed
 
     testbed = load_testbed(file)
-    with controller(dry_run, mock_state, asking=testbed) as control:
+    with controller(dry_run, mock_state) as control:
         result = control.status(testbed)
     if as_json:
         output.print_json(result.to_dict())

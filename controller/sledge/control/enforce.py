@@ -86,7 +86,9 @@ def _peer_logs(run: Executor) -> list[str]:
         if isinstance(change.new, Process) and change.unit.group in groups
         if change not in run.failures
     ]
-    logs = in_parallel(lambda c: run.hosts[c.site].log(c.unit, _PEER_LOG_LINES), peers)[0]
+    logs = in_parallel(
+        lambda c: run.hosts[c.site].log(c.unit, _PEER_LOG_LINES), peers, site=lambda c: c.site
+    )[0]
     return [
         f"  The end of the log of {change.unit.name}:\n{textwrap.indent(text, '    ')}"
         for change, text in logs.items()

@@ -74,7 +74,7 @@ class Executor:
             # Only with `persist` can a start have failed here. Nothing will undo such a pass,
             # so stop the unit now, or its radio could stay half on.
             failed = (change for change in stage if change in self.failures)
-            in_parallel(lambda change: self.hosts[change.site].stop(change.unit), failed)
+            in_parallel(lambda c: self.hosts[c.site].stop(c.unit), failed, site=lambda c: c.site)
 
     def _do(
         self,
@@ -89,7 +89,7 @@ class Executor:
         more = f" and {len(names) - 3} more" if len(names) > 3 else ""
         self.progress(f"{doing} {', '.join(names[:3])}{more}")
         self.touched += changes
-        self.failures |= in_parallel(step, changes, abandon=abandon)[1]
+        self.failures |= in_parallel(step, changes, site=lambda c: c.site, abandon=abandon)[1]
         if self.failures and not self.persist:
             raise _StepFailedError
 

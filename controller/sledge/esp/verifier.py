@@ -7,7 +7,6 @@ from itertools import islice
 
 from sledge.errors import SledgeError
 from sledge.esp.elements import Grant, Grants, Request
-from sledge.esp.garbage import collection_paused
 from sledge.esp.occupancy import Occupancy, total_amount
 from sledge.esp.problem import TOLERANCE, Problem
 from sledge.esp.solution import Solution
@@ -17,7 +16,6 @@ class VerificationError(SledgeError):
     """An allocation breaks its problem's rules, and must not be enforced."""
 
 
-@collection_paused()
 def verify(problem: Problem, solution: Solution) -> None:
     """Raise a VerificationError unless `solution` is feasible and worth what it says."""
     found = list(islice(faults(problem, solution.grants), 5))

@@ -3,7 +3,7 @@
 from sledge.hosts.facts import Finding, Load, Observed, Report, Tail, Usage
 from sledge.hosts.fakes import Imitation, Scene
 from sledge.hosts.host import Host, Site, blamed_on
-from sledge.hosts.transport.backend import Lab, Links, RealLab, in_background
+from sledge.hosts.transport.backend import ConnectionPool, Lab, RealLab, in_background
 from sledge.hosts.transport.endpoint import LOCAL, Endpoint
 from sledge.hosts.units import (
     Command,
@@ -22,9 +22,13 @@ from sledge.hosts.units import (
     occupies,
 )
 
+Links = ConnectionPool
+"""The name under which ConnectionPool was first released."""
+
 __all__ = [
     "LOCAL",
     "Command",
+    "ConnectionPool",
     "Container",
     "Cpus",
     "DockerQuery",

@@ -38,7 +38,9 @@ def read_logs(
     own = _programs(observation, name, tenant)
     if not own and tenant is None:
         observation.require()
-    texts, failures = in_parallel(lambda key: observation.hosts[key[0]].log(own[key], lines), own)
+    texts, failures = in_parallel(
+        lambda key: observation.hosts[key[0]].log(own[key], lines), own, site=lambda key: key[0]
+    )
     if failures:
         raise HostError("\n".join(map(str, failures.values())))
     return {unit: text for (_, unit), text in texts.items()}
@@ -100,6 +102,7 @@ class _Follower:
                 self._units[key], self._cursors.get(key), self._first_lines
             ),
             self._units,
+            site=lambda key: key[0],
         )
         for key in failures.keys() - self._silent:
             yield LogLine(key[1], f"cannot be read for now: {failures[key]}", notice=True)

@@ -12,7 +12,17 @@ from sledge.control.discovery.observation import Observation, sites
 from sledge.control.discovery.roster import Roster, RosterEntry, Until
 from sledge.control.parallel import catching, in_parallel
 from sledge.errors import HostError, LockedError
-from sledge.hosts import Endpoint, Host, Lab, Links, Report, Site, Unit, blamed_on, occupies
+from sledge.hosts import (
+    ConnectionPool,
+    Endpoint,
+    Host,
+    Lab,
+    Report,
+    Site,
+    Unit,
+    blamed_on,
+    occupies,
+)
 from sledge.testbed import Testbed
 
 Ask = Callable[[Host], Report]
@@ -31,7 +41,7 @@ class HostPool:
     def __init__(self, lab: Lab, visit: Collection[str] = ()) -> None:
         self._lab = lab
         self._visit = visit
-        self._sessions = Links(lab)
+        self._sessions = ConnectionPool(lab)
         self._locked: dict[Site, Host] = {}
         self._warned: set[Site] = set()
         self._needed: dict[tuple[str, str], set[Endpoint]] = {}
@@ -70,7 +80,7 @@ class HostPool:
         not contacted: each has the report to use in place of its answer, or None.
         """
         if self._sessions.closed:  # the controller is being used again
-            self._sessions = Links(self._lab)
+            self._sessions = ConnectionPool(self._lab)
         own = roster.read_own(self._lab.state_dir, testbed)
         observation = Observation(testbed, sites(testbed), own, self.clock())
         for name, report in skipped.items():

@@ -9,6 +9,7 @@ from sledge.control.discovery.roster import Roster, RosterEntry, Until, decode
 from sledge.errors import HostError
 from sledge.hosts import (
     Container,
+    Endpoint,
     Host,
     Observed,
     Report,
@@ -17,7 +18,6 @@ from sledge.hosts import (
     occupies,
 )
 from sledge.hosts.units import served
-from sledge.loading.endpoints import endpoint_of
 from sledge.services import SERVICES, Situation
 from sledge.testbed import Machine, Testbed
 
@@ -40,7 +40,8 @@ def sites(testbed: Testbed) -> dict[str, Site]:
 
 
 def site_of(testbed: Testbed, name: str, machine: Machine) -> Site:
-    return Site(testbed.name, name, endpoint_of(testbed, machine), machine.workdir)
+    ssh = testbed.ssh.model_dump() | machine.ssh.model_dump(exclude_unset=True)
+    return Site(testbed.name, name, Endpoint(machine.host, machine.python, **ssh), machine.workdir)
 
 
 class UnavailableError(HostError):

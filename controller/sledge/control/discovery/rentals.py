@@ -19,7 +19,7 @@ from sledge.testbed import Slice, Tenant, Testbed
 class Rental(BaseModel):
     """Whose a slice is, and what was asked."""
 
-    model_config = ConfigDict(frozen=True, defer_build=True)
+    model_config = ConfigDict(frozen=True)
 
     id: str
     """The same for every version of one request, and for no other request."""

@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 class RosterEntry(BaseModel):
     """One site that has units, and what they occupy across the testbed."""
 
-    model_config = ConfigDict(frozen=True, defer_build=True)
+    model_config = ConfigDict(frozen=True)
 
     site: Site
     place: tuple[str, str]
@@ -39,7 +39,7 @@ class RosterEntry(BaseModel):
 class Until(BaseModel):
     """The deadline that an operator has set for the whole testbed, in Unix time."""
 
-    model_config = ConfigDict(frozen=True, defer_build=True)
+    model_config = ConfigDict(frozen=True)
 
     end: float | None = None
     set_at: float = 0
@@ -48,8 +48,6 @@ class Until(BaseModel):
 
 class Roster(BaseModel):
     """One copy of the roster."""
-
-    model_config = ConfigDict(defer_build=True)
 
     version: Literal[1] = 1
     entries: list[RosterEntry] = []
@@ -73,7 +71,7 @@ def encode(roster: Roster) -> str:
 
 def decode(text: str | None, testbed: Testbed) -> Roster:
     if not text:
-        return Roster.model_construct()  # without the time that building its validator takes
+        return Roster()
     try:
         roster = Roster.model_validate_json(text)
     except ValidationError:

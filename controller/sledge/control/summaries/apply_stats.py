@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 class Timings(BaseModel):
     """The count, sum and latest of a series of durations."""
 
-    model_config = ConfigDict(frozen=True, defer_build=True)
+    model_config = ConfigDict(frozen=True)
 
     count: int = 0
     total: float = 0
@@ -35,7 +35,7 @@ class Timings(BaseModel):
 class ApplyStats(BaseModel):
     """The counters of one testbed's applies. Stored in the folder `tallies`."""
 
-    model_config = ConfigDict(frozen=True, defer_build=True)
+    model_config = ConfigDict(frozen=True)
 
     version: Literal[1] = 1
     solves: Timings = Timings()

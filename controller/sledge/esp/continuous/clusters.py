@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from sledge.esp.continuous.hull import Hull
 from sledge.esp.continuous.region import SLACK, Floats, Region, Separator
 from sledge.esp.elements import Grant, Grants
-from sledge.esp.garbage import collection_paused
 from sledge.esp.problem import Problem
 from sledge.esp.shares import assign_shares
 from sledge.esp.time_budget import TimeBudget
@@ -53,7 +52,6 @@ class ClusterRegions:
         for cluster in self.clusters:
             cluster.loads[~self.possible] = 0
 
-    @collection_paused()
     def grants(self, chosen: Choice) -> Grants:
         """Assign shares of nodes to an admission that fits."""
         requests = [self.problem.requests[r] for r in np.flatnonzero(chosen)]

@@ -4,7 +4,6 @@ import os
 import threading
 from collections.abc import Callable, Collection, Iterable
 from concurrent.futures import Future, wait
-from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol, TypeVar
 
@@ -52,7 +51,6 @@ class RealLab:
 
     def __init__(self) -> None:
         self._dialer: Dialer | None = None
-        self._early: dict[Endpoint, Future[Session]] = {}
         self._lock = threading.Lock()
 
     @property
@@ -60,18 +58,9 @@ class RealLab:
         return state_dir()
 
     def log_in_early(self, endpoints: Iterable[Endpoint]) -> None:
-        """Begin SSH logins that `connect` will be asked for, while the caller does other work."""
-        for endpoint in endpoints:
-            if endpoint.host != LOCAL and endpoint not in self._early:
-                self._early[endpoint] = in_background(self._open, endpoint)
-        if self._early:  # they all wait for paramiko, so it goes before the caller's own imports
-            import_module("sledge.hosts.transport.ssh.pipe")
+        """Do nothing, since `connect` logs in. Kept for programs that call this released method."""
 
     def connect(self, endpoint: Endpoint) -> Session:
-        early = self._early.pop(endpoint, None)
-        return early.result() if early else self._open(endpoint)
-
-    def _open(self, endpoint: Endpoint) -> Session:
         argv = [endpoint.interpreter, "-S", "-c", BOOTSTRAP, "sledge-helper"]
         pipe = LocalPipe(argv) if endpoint.host == LOCAL else self._ssh().open(endpoint, argv)
         return PipeSession(pipe, endpoint)
@@ -89,7 +78,7 @@ class RealLab:
             self._dialer.close()
 
 
-class Links:
+class ConnectionPool:
     """A pool of sessions: one for each login, opened when needed and again after it is lost."""
 
     def __init__(self, lab: Lab) -> None:
