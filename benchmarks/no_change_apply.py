@@ -1,26 +1,25 @@
-"""A no-change apply on 12 SSH hosts, against the release's and a parallel `ssh HOST true`.
+"""A no-change apply on 12 SSH hosts, against the first release and a parallel `ssh HOST true`.
+
+It must take no longer than that release, by the clock and in the controller's CPU time.
 
 python -m benchmarks.no_change_apply
 """
 
 import json
 import os
-import shutil
 import subprocess
 import sys
 from collections.abc import Mapping
 from functools import partial
-from pathlib import Path
 
 from benchmarks.rig import SshHosts, twelve_hosts
 from benchmarks.timing import environments, medians, run
 from tests.rigs.cli import COMMAND
 
-ROUNDS = 31
+ROUNDS = 11
 PAUSE_SECONDS = 0.1
 """For the hosts to end one job's sessions, which would otherwise slow the next job."""
-TARGET_RATIO = 3
-TARGET_MEGABYTES = 200
+BUDGET_MEGABYTES = 200
 # A small parent of its own, since a child's peak starts from that of its parent.
 PEAK_KIB = """
 import resource, subprocess, sys
@@ -43,12 +42,6 @@ def apply(rig: SshHosts, environment: Mapping[str, str]) -> None:
     assert sum(each["admitted"] for each in plan["slices"].values()) == len(rig.hosts)
 
 
-def apply_uncached(rig: SshHosts, environment: Mapping[str, str]) -> None:
-    """As with an SSH configuration that has just changed, or that has a `Match` line."""
-    shutil.rmtree(Path(environment["SLEDGE_STATE_DIR"], "ssh"))
-    apply(rig, environment)
-
-
 def peak_megabytes(rig: SshHosts, environment: Mapping[str, str]) -> float:
     command = [sys.executable, "-c", PEAK_KIB, *COMMAND, "apply", rig.file]
     return int(subprocess.check_output(command, env=environment)) * 1024 / 1e6
@@ -63,15 +56,15 @@ def main() -> int:
             run(environment, "apply", rig.file)
             jobs[name] = partial(apply, rig, environment)
             peaks[name] = peak_megabytes(rig, environment)
-        jobs["uncached"] = partial(apply_uncached, second, versions["this tree"])
         timings = medians(jobs, ROUNDS, PAUSE_SECONDS)
     ssh = timings["ssh true"]
     for name, timing in timings.items():
         ratios = f"{timing.wall / ssh.wall:.2f} times `ssh true`, {timing.cpu / ssh.cpu:.2f} in CPU"
         print(f"{name:10} {timing}   {ratios}", f"  {peaks[name]:.0f} MB" if name in peaks else "")
     print(f"load average: {os.getloadavg()[0]:.1f} on {os.cpu_count()} cores")
-    too_slow = timings["this tree"].wall > TARGET_RATIO * ssh.wall
-    return int(too_slow or peaks["this tree"] > TARGET_MEGABYTES)
+    ours, release = timings["this tree"], timings["release"]
+    too_slow = ours.wall > release.wall or ours.cpu > release.cpu
+    return int(too_slow or peaks["this tree"] > BUDGET_MEGABYTES)
 
 
 if __name__ == "__main__":

@@ -1,45 +1,47 @@
-"""The `sledge-ctl` command line, with one module for each command.
+"""The `sledge-ctl` command line.
 
 A command imports what it needs only when it runs, so that it starts quickly.
 """
 
 import atexit
+import gc
 import os
-import sys
 
 __all__ = ["main"]
 
+_STARTUP_OBJECTS = 200_000
+"""More objects than `plan` creates on Arena, most of them by importing."""
+
 
 def main() -> None:
-    """Run `sledge-ctl`."""
-    from sledge.cli import start_up
-
-    start_up.shorten()
-
+    """Run `sledge-ctl` with the arguments in `sys.argv`."""
     from sledge.cli import app
 
     app.main()
 
 
 def run() -> None:
-    """Run `main` as the whole program, and end the process without freeing each object in turn.
+    """Run `main` as the whole program, with process-wide settings that shorten its start."""
+    _postpone_garbage_collection()
+    # NumPy would start a thread for each core when imported, and our matrices are too small for it.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # pydantic would read every installed package's metadata, to look for plug-ins.
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
+    main()
 
-    That saves a twentieth of a short command's time. Threads and `atexit` handlers finish first.
+
+def _postpone_garbage_collection() -> None:
+    """Skip the garbage collections during start-up and at exit.
+
+    They would only scan modules and classes, which are never garbage. A command that runs for long
+    reaches the first collection, and collects as usual from then on.
     """
-    code: object = None
+    usual = gc.get_threshold()
 
-    @atexit.register  # the first to be registered is the last to be called
-    def exit_at_once() -> None:
-        try:
-            sys.stdout.flush()
-            sys.stderr.flush()
-        except (AttributeError, OSError, ValueError):
-            return  # Python's own exit reports a closed or full stream
-        if isinstance(code, int):
-            os._exit(code)
+    def restore(*_: object) -> None:
+        gc.set_threshold(*usual)
+        gc.callbacks.remove(restore)
 
-    try:
-        main()
-    except SystemExit as exit:
-        code = exit.code
-        raise
+    gc.set_threshold(_STARTUP_OBJECTS)
+    gc.callbacks.append(restore)
+    atexit.register(gc.freeze)

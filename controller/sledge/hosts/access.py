@@ -14,9 +14,9 @@ from sledge.hosts.transport.backend import in_background
 from sledge.hosts.units import Container, Unit
 
 _NO_LIMIT = 1e9
-"""Seconds, for a request that may wait for long. Heartbeats still tell if the host has gone."""
+"""The timeout of a request that may take any time. Heartbeats still detect a lost host."""
 _BATCHES_AHEAD = 3
-"""Asked for at once, so that the link stays busy while earlier ones are written."""
+"""Batches requested in parallel, to keep the connection busy while earlier ones are written."""
 
 log = logging.getLogger(__name__)
 
@@ -40,7 +40,7 @@ class LogPart(NamedTuple):
 
 
 class HostAccess(Host):
-    """Adds those requests to `Host`. Give a copy or a command a session of its own."""
+    """A `Host` that also reads logs and results. Each copy or command needs its own session."""
 
     _must_finish = False
 
@@ -50,7 +50,7 @@ class HostAccess(Host):
         return cls(host.site, host._session)
 
     def close(self) -> None:
-        """End its session, and first what it has under way."""
+        """End any command or copy that is under way, and then the session."""
         try:
             if self._must_finish and self.is_connected:
                 self.finish()
@@ -60,7 +60,7 @@ class HostAccess(Host):
             self._session.close()
 
     def log_since(self, unit: Unit, cursor: object, lines: int | None) -> LogPart:
-        """With no cursor, give the last `lines` lines, or all."""
+        """Read a unit's new log lines. With no cursor, read the last `lines` lines, or all."""
         container = self._container(unit) if isinstance(unit, Container) else None
         asked = {"name": unit.name, "container": container, "cursor": cursor, "lines": lines}
         return LogPart(**self._ask("log_since", **asked))
@@ -106,7 +106,7 @@ class HostAccess(Host):
         self._ask("command_start", argv=argv, env=variables, root=root, container=container)
 
     def write_input(self, data: bytes) -> bool:
-        """Empty `data` ends the command's input. Returns whether it takes more."""
+        """Write to the command's input, or close it if `data` is empty. False once it is closed."""
         return bool(self._ask("command_write", _NO_LIMIT, content=base64.b64encode(data).decode()))
 
     def read_output(self) -> tuple[list[tuple[int, bytes]], int | None]:

@@ -24,7 +24,7 @@ from sledge.hosts.records import FILES_VARIABLE
 from sledge.hosts.units import CPU_PERIOD, RESULTS, Container
 
 Exchange = Callable[[str, str, str], tuple[int, str]]
-"""From an HTTP method, path and body to the engine's status and answer."""
+"""Sends Docker an HTTP method, path and body, and returns the status and the answer."""
 _SMALLEST_QUOTA = 1000
 
 
@@ -69,7 +69,7 @@ def start(
     results: str | None,
     may_start: Callable[[], bool],
 ) -> None:
-    """Create a container, and only then ask `may_start`. `results` is a path on the host."""
+    """Create a container, and start it if `may_start` agrees. `results` is a path on the host."""
     mounts = [Mount(to, path, "bind", read_only=True) for path, to in unit.mounts.items()]
     files = {FILES_VARIABLE: json.dumps(dict(unit.files))} if unit.files else {}
     listed = {
@@ -123,7 +123,7 @@ def remove(exchange: Exchange, name: str, testbed: str) -> None:
             except APIError as error:
                 if error.status_code != HTTPStatus.CONFLICT:
                     raise
-                client.wait(found["Id"], condition="removed")  # by the timer, at its deadline
+                client.wait(found["Id"], condition="removed")  # the timer is removing it
 
 
 def _archive(files: Mapping[str, str]) -> bytes:

@@ -56,7 +56,7 @@ class Observed:
     timer_lost: bool = False
     """It has a deadline or a storage limit, and the process that keeps those does not answer."""
     results_bytes: int = 0
-    """What a container's results take."""
+    """The size of a container's results."""
 
     @property
     def done(self) -> bool:
@@ -96,7 +96,7 @@ class Report:
     machine: str
     """Its host name and machine id."""
     address: str
-    """The address at which it took our login, which no alias or gateway hides."""
+    """The IP address on which its sshd took the login, whatever alias or gateway led there."""
     folder: str
     neighbours: tuple[str, ...]
     """The testbed's nodes that have a folder or a container on this machine."""

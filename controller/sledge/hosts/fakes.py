@@ -23,7 +23,7 @@ class Scene:
     others: tuple[Process, ...]
     """The processes that run on all of the mock's machines."""
     stderr: list[str] = field(default_factory=list)
-    """What a container has said."""
+    """What a container has written to standard error."""
 
     def say(self, text: str, unit: str | None = None) -> None:
         """Add to the log of this unit, or of a sibling."""
@@ -38,7 +38,7 @@ class Imitation:
     """A fake of one program. Apart from `start`, each method is a pure function of the scene."""
 
     def start(self, scene: Scene) -> bool:
-        """Say what the program says as it starts, and tell whether it stays up."""
+        """Log the program's start-up messages, and return whether it stays up."""
         return True
 
     def load(self, scene: Scene) -> float:

@@ -17,7 +17,7 @@ from sledge.hosts.transport.session import Session
 from sledge.hosts.units import Container, Cpus, Files, Need, Process, Unit
 
 _STEP_SECONDS = 90
-"""Allowed for any step, on top of the waits that its unit asks for."""
+"""The timeout of any step, on top of the waits that its unit asks for."""
 
 
 @dataclass(frozen=True)
@@ -118,7 +118,10 @@ class Host:
                 }
                 results = unit.results and self._ask("container_results", results=unit.results)
                 with self._docker(unit) as exchange:
-                    name, may_start = self._container(unit), partial(self._set_terms, unit)
+                    name, may_start = (
+                        self._container(unit),
+                        partial(self._store_live_settings, unit),
+                    )
                     docker.start(exchange, name, unit, labels, results, may_start)
 
     def await_ready(self, unit: Unit) -> None:
@@ -140,11 +143,11 @@ class Host:
             from sledge.hosts import docker
 
             with self._docker(unit) as exchange:
-                self._set_terms(unit)
+                self._store_live_settings(unit)
                 docker.update(exchange, self._container(unit), unit)
 
     def stop(self, unit: Unit) -> None:
-        """End it if it runs, and remove it."""
+        """Stop a unit if it runs, and remove it."""
         if isinstance(unit, Container):
             from sledge.hosts import docker
 
@@ -159,11 +162,11 @@ class Host:
         return str(self._ask("log", name=unit.name, lines=lines))
 
     def pause(self, seconds: float) -> None:
-        """Let the machine's time pass, which costs none on the mock."""
+        """Wait on the host. On the mock this takes no real time."""
         self._ask("pause", seconds, seconds=seconds)
 
     def clock_error(self) -> float:
-        """The least number of seconds by which the host's clock is ahead, or behind if negative."""
+        """By how many seconds, at least, the host's clock is ahead. Negative if it is behind."""
         asked, shown, answered = self._clock(), float(self._ask("time")), self._clock()
         return shown - min(max(shown, asked), answered)
 
@@ -177,11 +180,13 @@ class Host:
         """Remove leftovers, every cache not in `caches` if given, and with `purge` kept data."""
         self._ask("sweep", caches=caches, purge=purge, keep_roster=keep_roster)
 
-    def _set_terms(self, unit: Container) -> bool:
-        """Store what can change and is not Docker's to keep. Tells whether the unit may start."""
+    def _store_live_settings(self, unit: Container) -> bool:
+        """Store the settings that can change and that Docker lacks. True if the unit may start."""
         keys = ("end", "slice_ends", "rentals", "results", "storage", "done", "address")
-        terms, name = {key: getattr(unit, key) for key in keys}, self._container(unit)
-        return bool(self._call("container_terms", container=name, terms=terms, now=self._clock()))
+        live, name = {key: getattr(unit, key) for key in keys}, self._container(unit)
+        return bool(
+            self._call("container_settings", container=name, settings=live, now=self._clock())
+        )
 
     def _container(self, unit: Container) -> str:
         if adopted := unit.note.get("container"):

@@ -1,15 +1,13 @@
 """Encode units as the versioned JSON that hosts store, and that containers carry in a label."""
 
 import json
-import threading
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache
-from typing import get_args
+from typing import Annotated
 from weakref import WeakValueDictionary
 
-from pydantic import TypeAdapter
+from pydantic import Field, TypeAdapter
 
 from sledge.hosts.helper.records import MALFORMED, VERSION, version_of
 from sledge.hosts.helper.redaction import redact
@@ -18,10 +16,9 @@ from sledge.hosts.units import Command, Container, Process, Unit, as_fields
 FILES_VARIABLE = "SLEDGE_FILES"
 """Holds a container's `files`, which may name a password and so stay out of its label."""
 
-_KINDS = {each.kind: each for each in get_args(Unit)}
+_UNIT: TypeAdapter[Unit] = TypeAdapter(Annotated[Unit, Field(discriminator="kind")])
 _decoded: WeakValueDictionary[str, Unit] = WeakValueDictionary()
-"""A cache, since every sample brings the same records again."""
-_building = threading.Lock()
+"""The units decoded so far, by record. Every sample brings the same records again."""
 
 
 def encode(unit: Unit) -> str:
@@ -33,11 +30,10 @@ def encode(unit: Unit) -> str:
 
 
 def decode(record: str) -> Unit | None:
-    """None if the record is damaged or has another version. An error would quote its secrets."""
+    """Parse a record, or return None if that fails, since an error might quote its secrets."""
     if (unit := _decoded.get(record)) is None and version_of(record) == VERSION:
         try:
-            fields = json.loads(record)["unit"]
-            unit = _decoded[record] = _adapter(fields["kind"]).validate_python(fields)
+            unit = _decoded[record] = _UNIT.validate_python(json.loads(record)["unit"])
         except MALFORMED:
             return None
     return unit
@@ -46,7 +42,7 @@ def decode(record: str) -> Unit | None:
 def completed(
     unit: Container, argv: Sequence[str] | None, command: Sequence[str] | None, env: Sequence[str]
 ) -> Container:
-    """A container from its label, with what `encode` kept out of it.
+    """Add to a container read from its label the secrets that `encode` left out.
 
     Docker's own settings include the image's, so only those that the label names are taken.
     """
@@ -65,15 +61,5 @@ def completed(
 
 
 def placeholder(node: str, name: str) -> Process:
-    """Stands for a unit whose record cannot be read, so that it can be listed and stopped."""
+    """A stand-in for a unit whose record cannot be read, so that it can be listed and stopped."""
     return Process(node=node, name=name, service="", program=name, command=Command(()))
-
-
-def _adapter(kind: str) -> TypeAdapter[Unit]:
-    with _building:  # or each host's thread would build its own, at 10 ms each
-        return _build_adapter(kind)
-
-
-@cache
-def _build_adapter(kind: str) -> TypeAdapter[Unit]:
-    return TypeAdapter(_KINDS[kind])

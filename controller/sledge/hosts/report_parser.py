@@ -59,7 +59,7 @@ def _without_timer(seen: Observed) -> Observed:
 
 
 def _unit(node: str, folder: str, seen: Json) -> Observed:
-    """A process or a set of files."""
+    """Parse the report of a process or a set of files."""
     unit = None if seen.get("unreadable") else records.decode(seen["record"])
     if unit is None or unit.id != (node, seen["name"]) or isinstance(unit, Container):
         finding = _unreadable(f"{folder}/units/{seen['name']}/{RECORD}", seen["record"])
@@ -81,15 +81,15 @@ def _container(node: str, seen: Json, results: Mapping[str, int]) -> Observed:
         return Observed(_unknown_container(node, seen), seen["running"], unreadable)
 
     unit = records.completed(unit, seen["argv"], seen["command"], seen["env"])
-    # A label never changes, so the limits come from Docker, and the terms from the node's folder.
-    terms = seen["deadline"] if seen["deadline"].get("id") == seen["id"] else {}
+    # A label cannot change, so limits come from Docker, and live settings from the node's folder.
+    live = seen["deadline"] if seen["deadline"].get("id") == seen["id"] else {}
     unit = replace(
         unit,
-        end=terms["end"] if isinstance(terms.get("end"), int | float) else None,
-        slice_ends=_entries(terms.get("slice_ends"), int | float),
-        rentals=_entries(terms.get("rentals"), dict),
-        storage=terms["storage"] if isinstance(terms.get("storage"), int) else None,
-        address=str(terms.get("address", unit.address)),
+        end=live["end"] if isinstance(live.get("end"), int | float) else None,
+        slice_ends=_entries(live.get("slice_ends"), int | float),
+        rentals=_entries(live.get("rentals"), dict),
+        storage=live["storage"] if isinstance(live.get("storage"), int) else None,
+        address=str(live.get("address", unit.address)),
         memory=seen["memory"] or unit.memory,
         pids=seen["pids"] or unit.pids,
         done=unit.done or (unit.once and seen["exit"] == 0),
@@ -132,7 +132,7 @@ def _entries(stored: object, kind: type | UnionType) -> Json:
 
 
 def _unknown_container(node: str, seen: Json) -> Container:
-    """One that has the testbed's label and no usable record. It is ours to remove."""
+    """Describe a container that has the testbed's label but no record, so it can be removed."""
     return Container(
         node=node,
         name=seen["name"],
@@ -146,7 +146,7 @@ def _unknown_container(node: str, seen: Json) -> Container:
 
 
 def _unreadable(place: str, record: str) -> Finding:
-    """Names the record by its place alone, since its content may hold keys."""
+    """The finding for an unreadable record. It quotes none of it, since it may hold keys."""
     cause = "is from a newer sledge-ctl" if version_of(record) > VERSION else "is damaged"
     return Finding(f"{place} {cause}.", fatal=True)
 

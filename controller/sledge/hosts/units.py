@@ -88,7 +88,7 @@ class Need:
     essential: bool = True
     """Whether `apply` checks it before starting anything. `doctor` checks them all."""
     unless_claimed: str | None = None
-    """A claim. While any process on the machine holds it, the command is not run."""
+    """The name of a claim. The check is skipped while a process on the machine holds it."""
     advisory: bool = False
     """Whether a lack is only a note in `doctor`, because nothing in the file needs it yet."""
 
@@ -109,7 +109,7 @@ class Symptom:
     meaning: str
     """What is wrong and what to do, as sentences."""
     fatal: bool = True
-    """A fatal one fails a start, and has a running process restarted. Others are only reported."""
+    """A fatal symptom fails a start, or restarts a running process. Others are only reported."""
 
 
 @dataclass(frozen=True)
@@ -161,7 +161,7 @@ class _Unit:
         return UnitId(self.node, self.name)
 
     def with_rentals(self, rentals: Mapping[str, Mapping[str, Any]]) -> Self:
-        """The same unit, with those of these rentals whose slices it has a share for."""
+        """A copy of the unit that records the rentals of its own slices."""
         held = {
             share.slice: rentals[share.slice] for share in self.shares if share.slice in rentals
         }
@@ -180,7 +180,7 @@ class _Unit:
 
     @cached_property
     def plain(self) -> dict[str, Any]:
-        """Its fields in a form that is equal before and after a trip to the host."""
+        """Its fields as JSON values, which compare equal after being stored on a host."""
         return dict(json.loads(json.dumps(self, default=as_fields), parse_int=float))
 
 
@@ -193,7 +193,7 @@ class Files(_Unit):
     settle: float = 0
     """Seconds after a change by which the reader has noticed it."""
     successor: "Files | None" = field(default=None, repr=False)
-    """What replaces it at its `end`, when that is the end of only some of its slices."""
+    """The files that replace these at `end`, if some of their slices run on after it."""
 
     _LIVE = frozenset({"files", "settle", "successor", "shares", "note", "stage", "group"})
 
@@ -220,9 +220,9 @@ class Process(_Unit):
     """Run after it has ended, even if it never started. Their failures are ignored."""
     cpus: Cpus = Cpus()
     claims: tuple[str, ...] = ()
-    """What it needs to itself on its machine, whichever testbed asks: "radio 192.0.2.10"."""
+    """What it locks on its machine against every testbed, such as "radio 192.0.2.10"."""
     occupies: tuple[str, ...] = ()
-    """What it uses across the testbed. That stays taken while its host is out of reach."""
+    """Testbed-wide resources, such as a channel. They stay taken while its host is down."""
     restarts_with: tuple[UnitId, ...] = ()
     """It is restarted whenever one of these is started or restarted."""
     health: Health = Health()
@@ -281,7 +281,7 @@ class Container(_Unit):
     env: Mapping[str, str] = field(default_factory=dict, repr=False)
     """Variables, whose values are kept out of its label and blanked out of its log."""
     capabilities: tuple[str, ...] = ()
-    """Those that it keeps besides DAC_OVERRIDE."""
+    """The Linux capabilities that it has besides DAC_OVERRIDE."""
     ports: Mapping[str, tuple[str, int]] = field(default_factory=dict)
     """For each of its ports, as "80/tcp", the machine's address and port that lead there."""
     address: str = ""
@@ -295,14 +295,14 @@ class Container(_Unit):
     once: bool = False
     """Whether it is done once it exits 0."""
     done: bool = False
-    """It has run to its end, so its share is 0. Starting it only puts it on the host."""
+    """Whether its job has finished. Its share is then 0, and it is created but never started."""
 
     _LIVE = frozenset(
         {"shares", "cpus", "memory", "pids", "sign", "timeout", "stage"}
         | {"address", "settle", "storage", "done"}
     )
     _ONLY_IF_SET = frozenset({"command", "env", "capabilities", "ports", "results", "once"})
-    """Fields that older records lack, and that must leave those records' digests as they are."""
+    """Fields that older records lack. When unset they stay out of the digest, to keep it equal."""
 
     def start_settings(self) -> dict[str, Any]:
         settings = super().start_settings().items()
@@ -318,9 +318,9 @@ class Container(_Unit):
 
     @property
     def limits(self) -> tuple[object, ...]:
-        """All that can be changed while it runs."""
-        terms = self.end, self.slice_ends, self.plain["rentals"], self.storage, self.address
-        return round(self.cores * CPU_PERIOD), self.cpus, self.memory, self.pids, terms
+        """The settings that can be changed while it runs, for comparing two versions."""
+        live = self.end, self.slice_ends, self.plain["rentals"], self.storage, self.address
+        return round(self.cores * CPU_PERIOD), self.cpus, self.memory, self.pids, live
 
 
 Unit = Files | Process | Container
@@ -336,7 +336,7 @@ def served(units: Iterable[Unit]) -> dict[UnitId, tuple[str, ...]]:
 
 
 def as_of(unit: Unit, now: float) -> Unit | None:
-    """What its deadlines leave of a unit by a given time."""
+    """The unit as it will be at `now`: itself, its successor, or None after its deadline."""
     if unit.end is None or now < unit.end:
         return unit
     return as_of(unit.successor, now) if isinstance(unit, Files) and unit.successor else None
@@ -350,5 +350,5 @@ def occupies(unit: Unit | None) -> tuple[str, ...]:
 
 
 def single_run(slice_name: str) -> str:
-    """What a done container occupies, so that its job is not repeated while its host is silent."""
+    """The resource that a finished job occupies, so that it is not rerun while its host is down."""
     return f"the single run of {slice_name}"

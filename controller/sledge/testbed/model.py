@@ -121,10 +121,7 @@ class Node(Machine):
 
 
 class Section(Model):
-    """A service's settings, under its name. Every key has a default, and a node may override it.
-
-    If the file leaves the section out, it has those defaults and no validator is run.
-    """
+    """A service's settings, under its name. Every key has a default, and a node may override it."""
 
     key: ClassVar[str]
     testbed_wide: ClassVar[frozenset[str]] = frozenset()

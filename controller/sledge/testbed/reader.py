@@ -73,7 +73,7 @@ class Reader:
         top_level = self._read_own_keys(TopLevel, data, (), keys)
         if top_level:
             self.scope.gips_per_core = top_level.gips_per_core
-        shared = {kind: self._section(kind, data.get(kind.key)) for kind in sections}
+        shared = {kind: self.read(kind, data.get(kind.key), (kind.key,)) for kind in sections}
         settings: dict[tuple[str, str | None], Section] = {
             (kind.key, None): section for kind, section in shared.items() if section
         }
@@ -149,10 +149,6 @@ class Reader:
                 self.mistakes.append(Mistake((*path, key), _UNKNOWN + suggest(key, known)))
                 del data[key]
         return self.read(model, data, path)
-
-    def _section(self, kind: type[Section], data: Any) -> Section | None:
-        """An absent section is its defaults. Building its validator would only slow the start."""
-        return kind.model_construct() if data is None else self.read(kind, data, (kind.key,))
 
     def _override(
         self, kind: type[Section], shared: Any, own: Any, path: KeyPath

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from sledge.hosts.helper import docker_archive, folders, kept_results, log_reader, result_reader
-from sledge.hosts.helper.hints import Any
 from sledge.hosts.helper.operations import Helper
 from sledge.hosts.helper.system import Json, RefusedError, System
 
 
 class AccessHelper(Helper):
-    """Adds those operations to the helper. A session reads one folder of results at a time."""
+    """A helper that also reads logs and results. A session reads one results folder at a time."""
 
     def __init__(self, system: System) -> None:
         super().__init__(system)
@@ -22,12 +23,12 @@ class AccessHelper(Helper):
         return log_reader.of_process(self._system, folder, **asked)
 
     def results_size(self, site: Json, name: str, tenant: str | None) -> Json | None:
-        """None if the node has no results of this slice, or none that are the tenant's."""
+        """Measure a slice's results. None if the node has none, or none of this tenant."""
         folder = kept_results.find(folders.find(self._system, site), name, tenant)
         return result_reader.size(folder) if folder else None
 
     def results_open(self, site: Json, name: str, tenant: str | None, denied: bool) -> None:
-        """With `denied`, the login may not read all of them, so Docker is asked to."""
+        """Begin to read a slice's results: through Docker if the login is `denied` some files."""
         folder = kept_results.find(folders.find(self._system, site), name, tenant)
         if folder is None:
             raise RefusedError(f"the results of {name} have just been removed")
@@ -35,7 +36,7 @@ class AccessHelper(Helper):
         self._reader = result_reader.ResultReader(found)
 
     def finish(self, site: Json) -> None:
-        """Let go of what this session has under way. It is also called when the session is lost."""
+        """Close the session's reader of results. This is also called when the session is lost."""
         if self._reader:
             self._reader.close()
 

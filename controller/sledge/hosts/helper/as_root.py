@@ -11,10 +11,10 @@ import json
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 from urllib.parse import quote
 
 from sledge.hosts.helper.containers import unframed
-from sledge.hosts.helper.hints import Any
 from sledge.hosts.helper.system import RefusedError, System
 
 MOUNT = "/results"
@@ -25,7 +25,7 @@ _PROGRAM_FOLDERS = ("/usr", "/bin", "/lib", "/lib64")
 
 @contextlib.contextmanager
 def container(system: System, folder: Path, argv: Sequence[str] = ("true",)) -> Iterator[str]:
-    """The id of a container that has not been started, with `folder` at MOUNT."""
+    """Create a container with `folder` at MOUNT, yield its id, and remove it afterwards."""
     if system.docker("GET", f"/images/{_IMAGE}/json", "", patient=False)[0] == 404:
         _ask(system, "POST", f"/images/create?fromSrc=-&repo={_IMAGE}", _EMPTY_TAR)
     mounts = [(each, each, True) for each in _PROGRAM_FOLDERS if os.path.isdir(each)]
@@ -64,7 +64,7 @@ def run(system: System, folder: Path, argv: Sequence[str]) -> str:
 
 
 def remove_containers(system: System, folder: Path) -> None:
-    """Remove those for this folder that a helper left, because it was cut off."""
+    """Remove the containers that an interrupted helper created for this folder."""
     filters = quote(json.dumps({"label": [f"sledge.results={folder}"]}))
     status, found = system.docker("GET", f"/containers/json?all=1&filters={filters}", "", False)
     for each in json.loads(found) if status == 200 else ():

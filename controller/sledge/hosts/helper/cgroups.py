@@ -7,7 +7,7 @@ from sledge.hosts.helper.system import Json
 
 
 def usage(pid: int) -> Json | None:
-    """None if the process's control groups cannot be seen from here."""
+    """The CPU and memory use of a process's cgroup. None if the cgroup cannot be seen."""
     try:
         folders = {
             controller: f"/sys/fs/cgroup/{controller}{path}"

@@ -17,10 +17,10 @@ import subprocess
 import threading
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import IO
 
 from sledge.hosts.helper import containers, disk, docker_socket, processes
 from sledge.hosts.helper.access import AccessHelper
-from sledge.hosts.helper.hints import IO
 from sledge.hosts.helper.log_reader import docker_frames
 from sledge.hosts.helper.system import Json, RefusedError, System
 
@@ -28,7 +28,7 @@ STDOUT, STDERR = 1, 2
 
 _CHUNK_BYTES = 65536
 _QUEUED_CHUNKS = 16
-"""With this many unread, the command waits for the controller to catch up."""
+"""Once this many chunks of output are unread, the command blocks until the controller reads."""
 _GRACE_SECONDS = 2
 
 
@@ -44,7 +44,7 @@ class CommandHelper(AccessHelper):
     def command_start(
         self, site: Json, argv: list[str], env: list[str], root: bool, container: str | None
     ) -> None:
-        """`env` holds variables as NAME=value. Other logins may see them."""
+        """Start the command. `env` holds variables as NAME=value, which other logins can see."""
         with self._changing:
             if self._is_over:  # each request has its own thread, so `finish` may have overtaken it
                 raise RefusedError("the command was called off")
@@ -54,7 +54,7 @@ class CommandHelper(AccessHelper):
                 self._command = _MachineCommand(self._system, argv, env, root)
 
     def command_write(self, site: Json, content: str) -> bool:
-        """Pass on some input, in base64. None at all ends it. False if it takes no more."""
+        """Write base64 `content` to its input, or close that if empty. False once it is closed."""
         assert self._command
         try:
             self._command.write(binascii.a2b_base64(content))
@@ -91,7 +91,7 @@ class _Command:
         raise NotImplementedError
 
     def _members(self, known: set[int]) -> set[int]:
-        """Its live processes, among them what is left of those that were `known` before."""
+        """The command's live processes, including those of `known` that are still alive."""
         raise NotImplementedError
 
     def read(self) -> Json:
@@ -113,7 +113,7 @@ class _Command:
         }
 
     def end(self) -> None:
-        """Send SIGTERM, and SIGKILL a little later. What a finished command left running stays."""
+        """Send SIGTERM, and SIGKILL a little later. A finished command's daemons are spared."""
         left = set() if self._finished else self._members(set())
         for number in (signal.SIGTERM, signal.SIGKILL):
             self._signal(left, number)
@@ -141,7 +141,7 @@ class _MachineCommand(_Command):
         super().__init__(system)
         path = f"{os.environ.get('PATH', os.defpath)}:/usr/local/sbin:/usr/sbin:/sbin"
         sudo = ["sudo", "-n", "--"] if root and os.geteuid() else []
-        # The shell reads none of the words. It is there to exit with 127 or 126 if it cannot start.
+        # The shell expands nothing. It only gives exit code 127 or 126 if the start fails.
         self._child = child = subprocess.Popen(
             [*sudo, "env", *env, "sh", "-c", 'exec "$@"', "sh", *argv],
             env={**os.environ, "PATH": path},
@@ -203,7 +203,7 @@ class _ContainerCommand(_Command):
         return _family(state["Pid"], known).intersection(inside) if state["Pid"] else set()
 
     def _signal(self, pids: set[int], number: int) -> None:
-        """A login that is not root has the container's own shell do it, and sudo if that fails."""
+        """Signal processes. Without root, use the container's own `kill`, or else sudo."""
         if pids and os.geteuid():
             statuses = "".join(disk.text(f"/proc/{pid}/status") or "" for pid in pids)
             inner = re.findall(r"^NSpid:.*\s(\d+)$", statuses, re.M)

@@ -5,26 +5,27 @@ from __future__ import annotations
 import contextlib
 import json
 import re
-import socket
 from collections.abc import Callable, Sequence
 from datetime import datetime, timezone
+from ipaddress import ip_network
+from typing import Any
 from urllib.parse import quote
 
 from sledge.hosts.helper import records
 from sledge.hosts.helper.health import stopped, with_log
-from sledge.hosts.helper.hints import Any
 from sledge.hosts.helper.redaction import redact
 from sledge.hosts.helper.system import Json, RefusedError, System
 
 _REPORT_LINES = 14
-"""Enough for one of ffmpeg's reports of progress."""
+"""The lines of one of ffmpeg's progress reports, and a few to spare."""
 _EARLIER_SECONDS = 40
+"""How far back to look for earlier progress, when the end of the output shows none."""
 _EARLIER_LINES = 1200
-"""Enough to reach back that far in ffmpeg's progress, which has 24 lines a second."""
+"""The lines to read for that look. ffmpeg writes 24 lines of progress a second."""
 _EARLIER_REFRESH = 10
-"""Seconds for which that long look back is reused, since samples come every second."""
+"""Seconds for which the earlier output is cached, since samples come every second."""
 _SHORTEST_SECRET = 4
-"""Blanking out a value such as 1 would hide nothing, and make a log unreadable."""
+"""Shorter values stay in a log: blanking out each "1" would only make it unreadable."""
 _LISTEN_SECONDS = 10
 
 
@@ -64,7 +65,7 @@ class Containers:
         return {each["Id"]: each["Labels"].get("sledge.node") for each in found}
 
     def ports_of_others(self, site: Json) -> list[str]:
-        """The machine's ports that other nodes' containers have, even while they are stopped."""
+        """The host ports that other nodes' containers publish, including stopped containers."""
         filters = quote(json.dumps({"label": ["sledge.ports"]}))
         found = [each["Labels"] for each in self._json(f"/containers/json?all=1&filters={filters}")]
         return [
@@ -80,11 +81,11 @@ class Containers:
         with contextlib.suppress(*records.MALFORMED):
             for each in () if self._bridge else self._json("/networks/bridge")["IPAM"]["Config"]:
                 if ":" not in (subnet := each["Subnet"]):  # IPv4
-                    self._bridge = str(each.get("Gateway") or _first_address(subnet))
+                    self._bridge = str(each.get("Gateway") or ip_network(subnet, strict=False)[1])
         return self._bridge
 
     def status(self, container: str) -> str | None:
-        """Such as created, running or exited. None if it has gone."""
+        """A container's status, such as created, running or exited. None if it has gone."""
         details = self._json(f"/containers/{container}/json")
         return str(details["State"]["Status"]) if details else None
 
@@ -123,7 +124,7 @@ class Containers:
         return described
 
     def log_end(self, container: str, lines: int, progress: bool = True) -> str:
-        """The end of its log. If it reports progress, that is its messages and then a report."""
+        """The last lines of its log. If it reports progress: its messages, then one report."""
         if (details := self._json(f"/containers/{container}/json")) is None:
             return ""
         if not _sign_of_progress(details):
@@ -135,7 +136,7 @@ class Containers:
         return "\n".join([*messages, *reports][-lines:])
 
     def await_ready(self, container: str, awaited: Json, outgrown: Callable[[], bool]) -> None:
-        """Wait for its sign, or for its end if that is no failure of the start."""
+        """Wait until it is ready, or raise. A finished job or full storage is not a failure."""
         system, program, timeout = self._system, awaited["program"], awaited["timeout"]
         problem = f"{program} was not ready after {timeout:g} s."
         for _ in system.attempts(timeout):
@@ -156,7 +157,10 @@ class Containers:
         raise RefusedError(with_log(problem, self.log_end(container, 15, progress=False)))
 
     def _settle(self, container: str, awaited: Json) -> None:
-        """Give it time to fail, and to open its ports. One that is slower to open them may."""
+        """Wait out its settling time, and then briefly for its ports to open.
+
+        A port that opens later does not fail the start.
+        """
         for _ in self._system.attempts(awaited["settle"]):
             if self.status(container) != "running":
                 return
@@ -190,7 +194,7 @@ class Containers:
         return {name: tail for name, tail in tails.items() if tail}
 
     def _tail(self, container: str, lines: int, until: float) -> Json | None:
-        """How its output ended at a time, if that lies within its last `lines` lines."""
+        """The end of its output as of the time `until`. None if that is over `lines` lines back."""
         output = self._output(container, f"stdout=1&timestamps=1&tail={lines}")
         stamped = [line.partition(" ") for line in output.split("\n")[:-1]]
         while stamped and _unix_time(stamped[-1][0]) > until:
@@ -216,7 +220,7 @@ class Containers:
         return json.loads(self._get(path) or "null")
 
     def _get(self, path: str) -> bytes | None:
-        """None if the container has gone, as it may at any moment."""
+        """The body of Docker's answer, or None if the container has been removed."""
         status, body = self._system.docker("GET", path, "", patient=False)
         if status in (404, 409):
             return None
@@ -225,15 +229,8 @@ class Containers:
         return body
 
 
-def _first_address(subnet: str) -> str:
-    """Of an IPv4 subnet. Importing `ipaddress` for this would add 4% to the helper's start."""
-    address, _, prefix = subnet.partition("/")
-    number, size = int.from_bytes(socket.inet_aton(address), "big"), 2 ** (32 - int(prefix))
-    return socket.inet_ntoa((number - number % size + 1).to_bytes(4, "big"))
-
-
 def unframed(frames: bytes) -> str:
-    """The text in Docker's stream of a log."""
+    """The text of a container's log, without the frame headers that Docker adds."""
     parts, start = [], 0
     while start < len(frames):  # each has a header of 8 bytes, which ends with its length
         end = start + 8 + int.from_bytes(frames[start + 4 : start + 8], "big")
@@ -252,7 +249,7 @@ def secrets(details: Json) -> list[str]:
 
 
 def _sign_of_progress(details: Json) -> str:
-    """The pattern of a line that shows progress. Empty if its standard output is for people."""
+    """The pattern of a line that shows progress. Empty if the container reports none."""
     settings = records.settings(details["Config"]["Labels"].get("sledge.unit", ""))
     return str(settings.get("sign") or "")
 

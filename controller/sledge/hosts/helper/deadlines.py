@@ -1,7 +1,7 @@
 """Read a node's deadlines from its folder, and tell the controller's time without the controller.
 
 A deadline is in the controller's Unix time. The host's own clock may be wrong or jump, so the node
-stores how far the controller's time is from the time since boot, which nothing can set.
+stores the offset between the controller's time and the time since boot, which cannot be set.
 """
 
 from __future__ import annotations
@@ -10,16 +10,16 @@ import contextlib
 import json
 import math
 from pathlib import Path
+from typing import NamedTuple
 
 from sledge.hosts.helper import disk, records
-from sledge.hosts.helper.hints import NamedTuple
 from sledge.hosts.helper.system import Json
 
 CLOCK_FILE = "clock.json"
 CONTAINERS = "deadlines"
-"""The folder with each container's terms, if it has any: its deadline, rentals and storage.
+"""The folder with a file of live settings for each container: its deadline, rentals and storage.
 
-They can change, and labels cannot.
+They are not kept in a label, because they can change while the container runs and labels cannot.
 """
 
 
@@ -32,14 +32,14 @@ class Deadline(NamedTuple):
 
 
 def read_json(path: Path) -> Json:
-    """Empty if the file is missing or damaged."""
+    """The JSON object in a file, or an empty one if the file is missing or damaged."""
     with contextlib.suppress(OSError, *records.MALFORMED):
         return dict(json.loads(disk.text(path) or "{}"))
     return {}
 
 
 def number(record: Json, key: str) -> float:
-    """Infinity if it is missing or damaged."""
+    """The number under a key, or infinity if it is missing or damaged."""
     value = record.get(key)
     return value if isinstance(value, (int, float)) else math.inf
 
@@ -58,6 +58,6 @@ def listed(home: Path) -> list[Deadline]:
 
 
 def offset(home: Path) -> float | None:
-    """The controller's time, less the seconds since boot. None if the file is unreadable."""
+    """The controller's time minus the seconds since boot. None if the file is unreadable."""
     value = read_json(home / CLOCK_FILE).get("offset")
     return value if isinstance(value, (int, float)) else None

@@ -26,7 +26,7 @@ def write(path: Path, text: str) -> None:
 
 
 def read(path: str | Path, start: int = 0) -> bytes | None:
-    """From `start`, which counts from the end if negative. None if there is no such file."""
+    """Read a file from `start`, which counts from the end if negative. None if it is missing."""
     try:
         with open(path, "rb", buffering=0) as file:
             if start:
@@ -42,7 +42,7 @@ def text(path: str | Path) -> str | None:
 
 
 def last_lines(path: Path, size: int = TAIL_BYTES) -> str:
-    """The end of a file, without the line that the limit cuts."""
+    """The last `size` bytes of a file, without a partial first line."""
     content = read(path, -size) or b""
     if len(content) >= size:
         content = content.partition(b"\n")[2] or content
@@ -58,12 +58,12 @@ def trim(path: Path) -> None:
     with contextlib.suppress(OSError):
         if path.suffix == ".1" or path.stat().st_size < TRIM_BYTES:
             return
-        if not os.access(path, os.W_OK):  # a root program's, in a folder of ours
+        if not os.access(path, os.W_OK):  # root's file: it can be renamed, but not truncated
             path.replace(older)
             return
         with path.open("r+b") as file:
             header = file.readline(TAIL_BYTES)
-            # The copy may fail on a full disk, when cutting back matters most.
+            # Truncate even if the copy fails, as it does on a full disk.
             with contextlib.suppress(OSError), older.open("wb") as copy:
                 file.seek(-TRIM_BYTES, os.SEEK_END)
                 shutil.copyfileobj(file, copy)

@@ -6,22 +6,17 @@ Docker gives a tar archive, which is turned into the records of `result_reader`.
 from __future__ import annotations
 
 import shutil
+import tarfile
 from collections.abc import Generator, Iterator
 from pathlib import Path
 
 from sledge.hosts.helper import as_root, docker_socket
-from sledge.hosts.helper.hints import TYPE_CHECKING
 from sledge.hosts.helper.result_reader import BATCH_BYTES, MOST_DEPTH, Record
 from sledge.hosts.helper.system import RefusedError, System
 
-if TYPE_CHECKING:
-    from tarfile import TarFile, TarInfo
-
 
 def walk(system: System, folder: Path) -> Generator[Record, None, None]:
-    import tarfile  # slow to import, and seldom needed
-
-    # Docker spells a sparse file's holes out, and nothing real is larger than the disk's content.
+    # Docker sends a sparse file's holes as zeros, so stop at more bytes than the disk holds.
     room = shutil.disk_usage(folder).used
     with as_root.container(system, folder) as container:
         request = f"GET /containers/{container}/archive?path=/results HTTP/1.0\r\n\r\n"
@@ -35,6 +30,7 @@ def walk(system: System, folder: Path) -> Generator[Record, None, None]:
                 ) as tar:
                     tar.next()  # the folder itself
                     while member := tar.next():
+                        # Or tarfile would keep every header in memory.
                         tar.members.clear()  # type: ignore[attr-defined]
                         if (room := room - member.size) < 0:
                             raise RefusedError(
@@ -48,7 +44,7 @@ def walk(system: System, folder: Path) -> Generator[Record, None, None]:
                 ) from None
 
 
-def _records(tar: TarFile, member: TarInfo) -> Iterator[Record]:
+def _records(tar: tarfile.TarFile, member: tarfile.TarInfo) -> Iterator[Record]:
     _top, *folders, name = member.name.split("/")
     place = [len(folders), name]
     if len(folders) > MOST_DEPTH:

@@ -6,11 +6,10 @@ import os
 import select
 import socket
 import threading
-
-from sledge.hosts.helper.hints import IO
+from typing import IO
 
 _QUICK_SECONDS = 8
-"""For observing. It is below the 10 s after which a sample counts as missed."""
+"""The timeout for observing. It is below the 10 s after which a sample counts as missed."""
 _PATIENT_SECONDS = 60
 
 
@@ -38,7 +37,11 @@ def stream(request: str) -> tuple[int, socket.socket, IO[bytes]]:
 
 
 class DockerSocket:
-    """A client that keeps a timed-out request open, and takes its answer as the sign of life."""
+    """A client of Docker's socket that remembers when the engine hangs.
+
+    A request that timed out is kept open. Until it is answered, requests that are not `patient`
+    fail at once.
+    """
 
     def __init__(self) -> None:
         self._unanswered: socket.socket | None = None

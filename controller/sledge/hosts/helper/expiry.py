@@ -1,4 +1,4 @@
-"""Keep a node's deadlines: start its timer, and stop what is due as `destroy` would."""
+"""Enforce a node's deadlines: start its timer, and stop what is due as `destroy` would."""
 
 from __future__ import annotations
 
@@ -54,7 +54,7 @@ class Expiry:
         return self._system.since_boot() + self._offset
 
     def due(self) -> dict[object, Callable[[], None]]:
-        """The steps to take now, which may run at the same time, each under a key of its own."""
+        """The steps that end what is due now, by a unique key. They may run in parallel."""
         now = self.now()
         due = [each for each in deadlines.listed(self._home) if each.end <= now]
         steps: dict[object, Callable[[], None]] = {}
@@ -64,7 +64,7 @@ class Expiry:
                 if now > end + _GRACE:  # Docker may be down, or hang
                     container = deadlines.read_json(path).get("id")
                     steps[path, "kill"] = partial(self._system.kill_container, str(container))
-            # Files that end whole wait for the processes, which may still read them.
+            # Files with no successor are removed after the processes, which may still read them.
             elif kind != "files" or _successor(path) or all(e.kind != "process" for e in due):
                 steps[path] = partial(self._end_unit, path)
         return steps

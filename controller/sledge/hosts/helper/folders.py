@@ -89,7 +89,7 @@ def _is_ours(system: System, folder: Path) -> bool | None:
         # A reboot changes the instance, and a new host name changes the identity.
         return bool(owner["machine"] == system.identity or owner["instance"] == system.instance)
 
-    # A folder from before that file existed is known by its roster, or by its live processes.
+    # Earlier releases wrote no owner file. Go by the roster, or by the live processes.
     machines = set()
     with contextlib.suppress(*records.MALFORMED):
         entries = json.loads(disk.text(folder / ROSTER) or "")["entries"]

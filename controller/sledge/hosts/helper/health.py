@@ -72,7 +72,7 @@ def await_ready(system: System, folder: Path, process: Json) -> None:
 
 
 def _awaited(system: System, folder: Path, health: Json) -> str:
-    """What is still missing, if anything."""
+    """Say which sign or probe the process is still waited for. Empty once it is ready."""
     for sign in health["signs"]:
         log = folder.parent / (sign["unit"] or folder.name) / "log"
         if not re.search(sign["pattern"], disk.text(log) or "", re.M):
@@ -84,7 +84,7 @@ def _awaited(system: System, folder: Path, health: Json) -> str:
 
 
 def _check_alive(system: System, folder: Path, process: Json) -> None:
-    run = system.state(folder)  # before the log is read, so that last words are not missed
+    run = system.state(folder)  # before the log is read, so that no final line is missed
     log = log_end(folder, process, 2000)
     for symptom in process["health"]["symptoms"]:
         if symptom["fatal"] and (match := re.search(f"^.*(?:{symptom['pattern']}).*$", log, re.M)):
@@ -95,7 +95,7 @@ def _check_alive(system: System, folder: Path, process: Json) -> None:
 
 
 def _check_needed(system: System, folder: Path, process: Json) -> None:
-    """Fail if a program that it restarts with has stopped, since it would wait in vain."""
+    """Fail if a program in its `restarts_with` has stopped, since it can never become ready."""
     for node, name in process["restarts_with"]:
         other = folder.parent / name
         was_ready = node == process["node"] and (other / READY_FILE).exists()

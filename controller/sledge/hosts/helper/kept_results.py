@@ -13,22 +13,22 @@ import re
 import shutil
 import stat
 from pathlib import Path
+from typing import NamedTuple
 
 from sledge.hosts.helper import as_root, disk
-from sledge.hosts.helper.hints import NamedTuple
 from sledge.hosts.helper.system import RefusedError, System
 
 FOLDER = "results"
 _LEAST_BYTES = 4096
-"""What even an empty file counts as, so that a slice cannot use up the disk's inodes."""
+"""The least size that a file counts as, so that a slice cannot use up the disk's inodes."""
 _DEEPEST = 200
 _DU = 'for unit in -B1 -b --inodes; do du -sxl "$unit" "$0" 2> /dev/null | cut -f1; done'
 _IDLE_RATIO = 20
-"""A folder is left alone for this many times as long as it took to measure."""
+"""A folder's size is cached for this many times as long as it took to measure."""
 
 
 def folder_name(slice_name: str, tenant: str) -> str:
-    """It has the tenant in it, so that a later holder of a slice's name starts afresh."""
+    """Name a slice's folder, with its tenant, so that no later tenant inherits the results."""
     if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.@-]{0,62}", tenant):
         tenant = "_" + hashlib.sha256(tenant.encode()).hexdigest()[:32]
     return f"{slice_name}@{tenant}"
@@ -46,7 +46,7 @@ def find(home: Path, slice_name: str, tenant: str | None) -> Path | None:
 
 
 def make(home: Path, name: str) -> Path:
-    """Any user of an image may write to it. The private folders above keep other logins out."""
+    """Create a folder that any container user can write. Its parent keeps other logins out."""
     folder = home / FOLDER / name
     folder.parent.mkdir(0o700, exist_ok=True)
     folder.mkdir(exist_ok=True)
@@ -81,14 +81,14 @@ class Sizes:
         self._last: dict[Path, _Measurement] = {}
 
     def afresh(self, folder: Path) -> int:
-        """In bytes. A file counts as its length or its space on the disk, whichever is more."""
+        """Measure a folder in bytes. A file counts as its length or its disk space, if larger."""
         began, free = self._system.since_boot(), disk_free(folder.parent)
         size, ended = _measure(self._system, folder), self._system.since_boot()
         self._last[folder] = _Measurement(size, free, ended + _IDLE_RATIO * (ended - began))
         return size
 
     def recent(self, folder: Path, limit: float = math.inf) -> int:
-        """The last answer, unless it is old, or the disk has filled enough to pass `limit`."""
+        """The cached size, unless it has expired or the disk has filled enough to pass `limit`."""
         last = self._last.get(folder)
         if last is None or self._system.since_boot() >= last.expires:
             return self.afresh(folder)

@@ -20,11 +20,9 @@ from pathlib import Path
 
 from sledge.hosts.helper import cgroups, containers, disk, locks, ports, processes
 from sledge.hosts.helper.docker_socket import DockerSocket
-from sledge.hosts.helper.hints import Any
 from sledge.hosts.helper.system import Json, ProcessState, RefusedError
 
 _WITH_INPUT_AS_ENVIRONMENT = ("sh", "-c", 'eval "$(cat)" && exec "$@"', "sh")
-_IMPORTING = threading.Lock()
 
 
 class Linux:
@@ -79,7 +77,7 @@ class Linux:
         return containers.lacks(self, command)
 
     def confine(self, cpus: Json) -> None:
-        os.sched_setaffinity(0, _numbers(cpus))  # this thread's, which its children inherit
+        os.sched_setaffinity(0, _numbers(cpus))  # of this thread only. Children inherit it
 
     def run(self, command: Json, folder: Path) -> tuple[int, str]:
         launch = _launch(command)
@@ -182,8 +180,8 @@ class Linux:
                 return
 
     def flush(self, file: Path) -> None:
-        for path in (file, file.parent):  # the folder holds the name that a rename gave it
-            # The change is in force already, so a file system that cannot flush does not fail it.
+        for path in (file, file.parent):  # the folder too, or the rename could be lost
+            # Errors are ignored: the change is in force, and some file systems cannot flush.
             with contextlib.suppress(OSError):
                 descriptor = os.open(path, os.O_RDONLY)
                 try:
@@ -203,7 +201,8 @@ class Linux:
                 raise RefusedError(f"{folder} could not be removed: {output}")
 
     def usage(self, folder: Path) -> Json:
-        psutil = _psutil()
+        import psutil  # only sampling needs it, so a host without it can still stop its units
+
         run = processes.run_in(folder)
         seconds, memory = 0.0, 0
         for pid in processes.members(run) if run else []:
@@ -233,10 +232,11 @@ class Linux:
         return cgroups.usage(pid)
 
     def listening(self, pid: int | None) -> list[str] | None:
-        return ports.on_machine() if pid is None else ports.of_container(pid)
+        return ports.listening(pid)
 
     def load(self, cpus: Json, folder: Path) -> Json:
-        psutil = _psutil()
+        import psutil
+
         wanted = _numbers(cpus)
         times = psutil.cpu_times(percpu=True)[wanted.start : wanted.stop]
         total = sum(sum(each) - each.guest - each.guest_nice for each in times)
@@ -277,17 +277,6 @@ class Linux:
             yield
 
 
-def _psutil() -> Any:
-    """Import psutil. The helper starts sooner without `site`, which finds installed packages."""
-    with _IMPORTING:
-        if sys.flags.no_site and "psutil" not in sys.modules:
-            import site
-
-            site.main()
-        import psutil
-    return psutil
-
-
 def _answer_all(listener: socket.socket, holder: str) -> None:
     with contextlib.suppress(OSError):
         while True:
@@ -301,7 +290,7 @@ def _testbed_folder(workdir: str | None, testbed: str) -> Path:
 
 
 def _presence(site: Json) -> str:
-    """The shared lock that each of a node's supervisors holds, for other logins to see."""
+    """The name of the shared lock by which other logins see a node's supervisors."""
     return f"processes {site['testbed']} {site['node']}"
 
 

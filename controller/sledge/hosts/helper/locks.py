@@ -8,21 +8,16 @@ from __future__ import annotations
 
 import contextlib
 import errno
+import hashlib
 import os
 import re
 import socket
-import sys
 
 from sledge.hosts.helper import disk
 
-try:  # Python's own, since hashlib spends a tenth of the helper's start on loading OpenSSL
-    sha256 = __import__("_sha2" if sys.version_info >= (3, 12) else "_sha256").sha256
-except ImportError:
-    from hashlib import sha256
-
 
 def _address(name: str) -> str:
-    return f"\0sledge/{sha256(name.encode()).hexdigest()[:32]}"
+    return f"\0sledge/{hashlib.sha256(name.encode()).hexdigest()[:32]}"
 
 
 def take(name: str) -> socket.socket | None:
@@ -53,13 +48,13 @@ def sharers(name: str) -> set[int]:
 
 
 def answer(listener: socket.socket, holder: str) -> None:
-    """Wait for someone to ask, and tell them. Raises OSError once the listener is shut."""
+    """Accept one connection and send it the holder's name. Raises OSError after a shutdown."""
     with listener.accept()[0] as asker, contextlib.suppress(OSError):
         asker.sendall(holder.encode())
 
 
 def ask(name: str) -> str | None:
-    """Who holds it: None if nobody does, and empty if the holder does not say."""
+    """Return the holder of a lock: None if it is free, and "" if the holder does not answer."""
     with socket.socket(socket.AF_UNIX) as asker:
         asker.settimeout(2)
         try:

@@ -28,7 +28,7 @@ def _answer(
 
 
 def of_process(system: System, folder: Path, cursor: Json | None, lines: int | None) -> Json:
-    """With no cursor: the last `lines` lines, or all.
+    """Read a process's new lines. With no cursor, read the last `lines` lines, or all.
 
     The cursor holds an offset, and the bytes before it as an *anchor*. Once the log has been
     trimmed, the anchor shows where to go on in `log.1`.
@@ -72,7 +72,7 @@ def _unread(older: bytes, offset: int, anchor: bytes) -> tuple[bytes, bool]:
 
 
 def of_container(system: System, container: str, cursor: Json | None, lines: int | None) -> Json:
-    """Likewise for a container. The cursor holds the timestamp of the last line given out."""
+    """Read a container's new lines. The cursor holds the timestamp of the last line returned."""
     if (body := _get(system, f"/containers/{container}/json")) is None:
         return _answer(cursor)
     details = json.loads(body)

@@ -8,10 +8,11 @@ import os
 import select
 import sys
 import threading
+import traceback
 from collections.abc import Callable
+from typing import Any
 
 from sledge.hosts.helper.commands import CommandHelper
-from sledge.hosts.helper.hints import Any
 from sledge.hosts.helper.linux import Linux
 from sledge.hosts.helper.system import Json
 
@@ -33,9 +34,7 @@ def main(bundle: Json) -> None:
         try:
             reply = helper.handle(request)
         except Exception as error:
-            import traceback
-
-            # The error's own text may quote a file that holds secrets.
+            # Report only the place, since the error's text may quote a file that holds secrets.
             frame = traceback.extract_tb(error.__traceback__)[-1]
             cause = f"{type(error).__name__} at {os.path.basename(frame.filename)}:{frame.lineno}"
             reply = {"error": f"the helper failed in {request['op']}: {cause}"}
@@ -59,5 +58,6 @@ def main(bundle: Json) -> None:
     finally:
         with contextlib.suppress(BaseException):
             helper.finish({})
-        # Every step is safe to cut off, and none may go on once the lock is another's.
+        # Exit without waiting for the threads. Every step is safe to cut off, and none may
+        # continue once another controller has the lock.
         os._exit(0)

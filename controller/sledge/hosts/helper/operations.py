@@ -7,7 +7,7 @@ A node's folder holds:
     units/<name>/          .unit.json (its settings), .run.json (its PIDs), .ready, log, its files
     cache/<name>/, kept/   what outlives a unit
     results/<name>/        what a slice's container wrote
-    clock.json, deadlines/ the controller's time, and containers' terms
+    clock.json, deadlines/ the controller's time, and containers' live settings
     docker                 present while it may have containers, with the sum of their quotas
 """
 
@@ -19,6 +19,7 @@ import re
 import shlex
 import threading
 from pathlib import Path
+from typing import Any
 
 from sledge.hosts.helper import (
     containers,
@@ -31,7 +32,6 @@ from sledge.hosts.helper import (
     unit_folder,
 )
 from sledge.hosts.helper.expiry import Expiry, refuse_if_past
-from sledge.hosts.helper.hints import Any
 from sledge.hosts.helper.redaction import redact
 from sledge.hosts.helper.system import RUN_FILE, Json, RefusedError, System
 
@@ -72,7 +72,7 @@ class Helper:
     def observe(
         self, site: Json, holder: str | None, probe: bool, cpus: Json | None, docker: bool
     ) -> Json:
-        """With a `holder`, try for the lock first. With `cpus`, take a sample too."""
+        """Report the node's units. With a `holder`, lock first. With `cpus`, sample usage too."""
         system = self._system
         held_by = self.lock(site, holder) if holder else None
         home = folders.find(system, site)
@@ -92,7 +92,7 @@ class Helper:
                     unseen_cores = float(cores)
         for each in described:
             each["deadline"] = deadlines.read_json(home / deadlines.CONTAINERS / each["name"])
-        # Measuring can be slow, so `destroy`, which neither probes nor samples, does without.
+        # Measuring can be slow, so it is skipped for `destroy`, which neither probes nor samples.
         results = disk.children(home / kept_results.FOLDER) if probe or cpus else []
         measure = self._sizes.afresh if probe else self._sizes.recent
         units = filter(records.is_unit, disk.children(home / "units"))
@@ -172,7 +172,7 @@ class Helper:
     def write(self, site: Json, name: str, record: str, now: float) -> None:
         """Make a set of files, or bring it up to date. `now` is the controller's time."""
         home = folders.make(self._system, site)
-        with unit_folder.locked(self._system, home / "units" / name):  # against the timer
+        with unit_folder.locked(self._system, home / "units" / name):  # the timer writes it too
             unit_folder.replace_files(home / "units" / name, record)
         self._arm(home, records.settings(record), now)
         self._system.flush(home / "units" / name / records.RECORD)
@@ -254,27 +254,27 @@ class Helper:
         """Make a folder of results unless it exists, and return its path."""
         return str(kept_results.make(folders.make(self._system, site), results))
 
-    def container_terms(self, site: Json, container: str, terms: Json, now: float) -> bool:
-        """Set or lift the terms of a container that exists, and tell whether they let it start."""
+    def container_settings(self, site: Json, container: str, settings: Json, now: float) -> bool:
+        """Store an existing container's live settings, and return whether it may be started."""
         asked, home = self._system.since_boot(), folders.make(self._system, site)
         file = home / deadlines.CONTAINERS / container
-        if not any(terms.values()):
+        if not any(settings.values()):
             file.unlink(missing_ok=True)
         elif described := self._containers.describe(container):
             if not described["running"]:
-                refuse_if_past(container, terms, now)
-            disk.write(file, json.dumps({"version": 1, "id": described["id"], **terms}))
-            self._arm(home, terms, now + self._system.since_boot() - asked)
+                refuse_if_past(container, settings, now)
+            disk.write(file, json.dumps({"version": 1, "id": described["id"], **settings}))
+            self._arm(home, settings, now + self._system.since_boot() - asked)
             self._system.flush(file)
-        return not (terms["done"] or self._outgrown(home, terms))
+        return not (settings["done"] or self._outgrown(home, settings))
 
     def container_ready(self, site: Json, name: str, container: str, awaited: Json) -> None:
         home = folders.find(self._system, site)
         self._containers.await_ready(container, awaited, lambda: self._outgrown(home, awaited))
 
-    def _outgrown(self, home: Path, terms: Json) -> bool:
-        folder = home / kept_results.FOLDER / str(terms["results"])
-        return bool(terms["storage"] and self._sizes.afresh(folder) > terms["storage"])
+    def _outgrown(self, home: Path, settings: Json) -> bool:
+        folder = home / kept_results.FOLDER / str(settings["results"])
+        return bool(settings["storage"] and self._sizes.afresh(folder) > settings["storage"])
 
     def container_log(self, site: Json, container: str, lines: int) -> str:
         return self._containers.log_end(container, lines)
@@ -285,7 +285,7 @@ class Helper:
         self._system.flush(file)
 
     def sweep(self, site: Json, caches: list[str] | None, purge: bool, keep_roster: bool) -> None:
-        """Remove what no unit uses: all caches but those named, or none if that is None."""
+        """Remove what no unit uses. If `caches` is given, the caches that it omits go too."""
         home = folders.find(self._system, site)
         leftovers = [each for each in disk.children(home / "units") if not records.is_unit(each)]
         if caches is not None:

@@ -19,7 +19,7 @@ from sledge.hosts.helper.system import RUN_FILE, Json, RefusedError
 
 BOOT = (disk.text("/proc/sys/kernel/random/boot_id") or "").strip()
 SUPERVISOR_TITLE = "sledge-keeper"
-"""On a supervisor's command line, in every release."""
+"""The word on a supervisor's command line by which every release finds it."""
 
 
 def _stat(pid: int | str) -> list[str]:
@@ -31,7 +31,7 @@ def _stat(pid: int | str) -> list[str]:
 
 
 def birth(pid: int) -> int | None:
-    """When a live process started, in ticks since boot, which no change of the clock moves."""
+    """When a process started, in clock ticks since boot. None if it is not alive."""
     fields = _stat(pid)
     # A program whose main thread has left shows as a zombie while its other threads run.
     return int(fields[19]) if fields and (fields[0] != "Z" or fields[17] != "1") else None

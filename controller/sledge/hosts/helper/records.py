@@ -27,7 +27,7 @@ def _content(record: str) -> Json:
 
 
 def version_of(record: str) -> int:
-    """0 if it has none."""
+    """The version of a record's format, or 0 if it has none."""
     version = _content(record).get("version")
     return version if isinstance(version, int) else 0
 

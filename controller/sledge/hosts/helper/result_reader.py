@@ -21,8 +21,8 @@ import stat
 import threading
 from collections.abc import Generator, Iterator
 from pathlib import Path
+from typing import Any, List, Tuple
 
-from sledge.hosts.helper.hints import Any, List, Tuple
 from sledge.hosts.helper.system import Json, RefusedError
 
 MOST_DEPTH = 64
@@ -123,7 +123,7 @@ class _Walk:
                 os.close(opened)
 
     def _entry(self, opened: int, place: list[Any]) -> Iterator[Record]:
-        found = os.fstat(opened)  # it may be another thing than it was a moment ago
+        found = os.fstat(opened)  # again, since the entry may have been replaced
         inode = f"{found.st_ino} {found.st_mtime_ns}" if found.st_nlink > 1 else None
         if stat.S_ISDIR(found.st_mode) and place[0] < MOST_DEPTH:
             yield ["folder", *place, found.st_mtime], b""

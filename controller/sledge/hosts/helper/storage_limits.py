@@ -27,18 +27,18 @@ class StorageLimits:
         self._ended: set[str] = set()
 
     def checks(self) -> dict[object, Callable[[], None]]:
-        """A check of each container that has a limit and may be running, as `Expiry.due` gives."""
+        """A step for the timer for each container that has a limit and may be running."""
         checks: dict[object, Callable[[], None]] = {}
         for file in disk.children(self._home / deadlines.CONTAINERS):
-            terms = deadlines.read_json(file)
-            container, limit = str(terms.get("id")), terms.get("storage")
-            if isinstance(limit, int) and not (terms.get("done") or container in self._ended):
-                folder = self._home / kept_results.FOLDER / str(terms.get("results"))
+            settings = deadlines.read_json(file)
+            container, limit = str(settings.get("id")), settings.get("storage")
+            if isinstance(limit, int) and not (settings.get("done") or container in self._ended):
+                folder = self._home / kept_results.FOLDER / str(settings.get("results"))
                 checks[file, "storage"] = partial(self._check, container, folder, limit)
         return checks
 
     def wait(self, seconds: float) -> None:
-        """Sleep until the next checks, which is less long while the disk fills fast."""
+        """Sleep until the next checks. Wake early if the disk is filling fast."""
         results = self._home / kept_results.FOLDER
         free, glances = kept_results.disk_free(results), round(seconds / _GLANCE_SECONDS)
         for _ in range(glances):
@@ -53,7 +53,7 @@ class StorageLimits:
             return
         self._asked[container] = now
         try:
-            if over:  # with no grace, in which it could write on, or exit 0 and seem to be done
+            if over:  # no SIGTERM first: it could write more, or exit 0 and count as done
                 system.docker("POST", f"/containers/{container}/kill", "", patient=False)
             status = Containers(system).status(container)
         except OSError:  # Docker is down, or hangs

@@ -19,7 +19,7 @@ _TIMER_SECONDS = 2.5
 
 
 def main(order: Json) -> None:
-    """Runs in the unit's folder. Tells the helper on standard output why it could not start."""
+    """Run the program in the current folder. If it cannot start, print why for the helper."""
     claims = [socket.socket(fileno=number) for number in order["claims"]]
     presence = locks.share(order["presence"])
     woken, waker = socket.socketpair()
@@ -36,7 +36,7 @@ def main(order: Json) -> None:
         return
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
     try:
-        # With its record gone, nobody could ever find the program again, so it is ended.
+        # If the run file is removed, end the program, since nothing could find it again.
         while program.poll() is None and _RUN.exists():
             for ready in select.select([woken, *claims], [], [], 1)[0]:
                 if ready is not woken:
@@ -57,7 +57,7 @@ def main(order: Json) -> None:
 
 
 def _is_overdue() -> bool:
-    """Whether the timer has missed the program's deadline. It may have been killed."""
+    """Whether the program's deadline is well past, as happens if the timer was killed."""
     if (offset := deadlines.offset(Path("../.."))) is None:
         return False
     end = deadlines.end_of(records.settings(records.read(Path())))

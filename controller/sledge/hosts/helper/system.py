@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from pathlib import Path
-
-from sledge.hosts.helper.hints import Any, Dict, NamedTuple, Protocol
+from typing import Any, Dict, NamedTuple, Protocol
 
 Json = Dict[str, Any]
 
@@ -21,7 +20,7 @@ class ProcessState(NamedTuple):
     """The state of the program that was started in a folder."""
 
     id: str
-    """Differs for each start."""
+    """Identifies one start of the program."""
     alive: bool
     exit: int | None = None
     uptime: float = 0
@@ -36,9 +35,9 @@ class System(Protocol):
     """One machine, as one login sees it."""
 
     identity: str
-    """The same for every login to one machine, and after a reboot."""
+    """Identifies the machine, for every login and across reboots."""
     instance: str
-    """The same for every login to one running system. Cloned machines differ in it."""
+    """Identifies the running system until it reboots. It differs between cloned machines."""
     login: str
     address: str
 
@@ -63,7 +62,7 @@ class System(Protocol):
         """None if the machine meets the requirement, otherwise what the check said."""
 
     def confine(self, cpus: Json) -> None:
-        """Keep all that this request goes on to run on these CPUs."""
+        """Restrict the programs that the current request starts to these CPUs."""
 
     def run(self, command: Json, folder: Path) -> tuple[int, str]:
         """Run a command to its end, and return its exit code and output."""
@@ -107,7 +106,7 @@ class System(Protocol):
     def booted_at(self) -> float: ...
 
     def since_boot(self) -> float:
-        """Seconds, which no change of the clock affects."""
+        """Seconds since the boot. Setting the clock does not affect them."""
 
     def start_timer(self, name: str, home: Path) -> None:
         """Start the process that keeps the deadlines of the node in `home`."""

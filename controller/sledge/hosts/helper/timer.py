@@ -27,7 +27,7 @@ def main(order: Json) -> None:
     system.hold(order["name"], "{}")
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # which tells the helper that it has started
     working: dict[object, threading.Thread] = {}
-    # A later timer takes over if this one was taken for dead.
+    # Exit if a helper took this timer for dead and started another.
     while deadlines.read_json(home / deadlines.CLOCK_FILE).get("timer") in (order["name"], None):
         working = {key: thread for key, thread in working.items() if thread.is_alive()}
         wait: Callable[[float], None] = time.sleep
@@ -48,5 +48,5 @@ def main(order: Json) -> None:
 
 
 def _attempt(step: Callable[[], None]) -> None:
-    with contextlib.suppress(Exception):  # it is still due at the next tick
+    with contextlib.suppress(Exception):  # a step that fails is tried again at the next tick
         step()

@@ -54,7 +54,7 @@ def edits(folder: Path, unit: Json) -> dict[str, str | None]:
 def stop(system: System, folder: Path, longest_grace: float = math.inf) -> None:
     """End the unit's process if it has one, run its teardown, and remove the folder.
 
-    Whatever is legible in the record is used, and nothing in it is required.
+    It uses whatever it can read of the record, and works with a damaged or missing one.
     """
     unit = records.settings(records.read(folder))
     grace = unit["grace"] if isinstance(unit.get("grace"), (int, float)) else _DEFAULT_GRACE

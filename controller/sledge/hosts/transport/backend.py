@@ -24,7 +24,7 @@ _REDIAL_SECONDS = 0.1
 
 
 class Lab(Protocol):
-    """A backend: the machines of a testbed, real or mock. It is all that `--dry-run` swaps."""
+    """A backend: the machines of a testbed, real or mock. `--dry-run` replaces only this."""
 
     @property
     def simulated(self) -> bool: ...
@@ -39,6 +39,7 @@ class Lab(Protocol):
 
 
 def state_dir() -> Path:
+    """The folder for the controller's own files, such as rosters and the server's databases."""
     if moved := os.environ.get("SLEDGE_STATE_DIR"):
         return Path(moved)
     return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state") / "sledge"
@@ -61,7 +62,7 @@ class RealLab:
         """Do nothing, since `connect` logs in. Kept for programs that call this released method."""
 
     def connect(self, endpoint: Endpoint) -> Session:
-        argv = [endpoint.interpreter, "-S", "-c", BOOTSTRAP, "sledge-helper"]
+        argv = [endpoint.interpreter, "-c", BOOTSTRAP, "sledge-helper"]
         pipe = LocalPipe(argv) if endpoint.host == LOCAL else self._ssh().open(endpoint, argv)
         return PipeSession(pipe, endpoint)
 
@@ -89,7 +90,11 @@ class ConnectionPool:
         self.closed = False
 
     def to(self, endpoint: Endpoint, *, patient: bool = True) -> Session:
-        """Unless `patient`, a host that has failed before is redialled in the background."""
+        """Return the open session of a login, or open one.
+
+        Unless `patient`, a host that has failed before fails again at once, while a new login is
+        tried in the background.
+        """
         with self._lock:
             if self.closed:
                 raise HostError("the connection has been closed")
@@ -114,11 +119,11 @@ class ConnectionPool:
                 dial.add_done_callback(_hang_up)
 
     def close(self) -> None:
-        """Close every session for good, so that a thread that is still running cannot open one."""
+        """Close every session, and refuse new ones to threads that are still running."""
         with self._lock:
             self.closed = True
             dials, self._dials = self._dials, {}
-        # All at once, since each waits for its connection's thread.
+        # In parallel, since closing a session waits for its connection's thread.
         hang_ups = [
             in_background(lambda dial: dial.add_done_callback(_hang_up), dial)
             for dial in dials.values()

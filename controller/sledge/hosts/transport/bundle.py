@@ -1,124 +1,59 @@
-"""The helper's modules, packed to be sent to a host's Python, and the code that starts them there.
+"""Pack the helper's source for a host's Python, with the code that starts it there.
 
-1. The host runs `BOOTSTRAP`, which reads `opening`: a line of JSON that holds the loader.
-2. The loader prints `QUESTION` and the version of its bytecode.
-3. It reads `modules`, and runs the entry point. That prints `GREETING`.
-
-A host whose bytecode is the same as ours gets that, since compiling is a third of the helper's
-start. Any other host gets the source.
+The host runs `BOOTSTRAP`, which reads one line of JSON: the bundle. The loader in the bundle
+imports the helper's modules from memory, and calls the `main` of the one that the bundle names.
+The helper then prints `GREETING`. It passes the bundle on to its supervisors and timers.
 """
 
 import json
-import marshal
-import re
-import threading
-import zlib
-from binascii import b2a_base64
 from functools import cache
-from importlib.machinery import SourceFileLoader
-from importlib.util import MAGIC_NUMBER
 from pathlib import Path
 
 from sledge.hosts import helper
 
-# Short and plain, since any login shell must pass it on. The rest arrives on standard input.
-BOOTSTRAP = (
-    "import gc, sys; gc.disable(); del sys.path[0]; "
-    'import json; B = json.loads(input()); exec(B["loader"])'
-)
-QUESTION = "sledge bytecode"
+# Short and plain, since any login shell must pass it on. It takes the working directory off the
+# module path, so that no file there is imported in place of a standard module.
+BOOTSTRAP = 'import sys; del sys.path[0]; import json; B = json.loads(input()); exec(B["loader"])'
 GREETING = "sledge helper 1"
 
+# Older Pythons must be able to parse this, in order to say that they are too old.
 _LOADER = """
 if sys.version_info < (3, 8) or sys.platform != "linux":
     sys.exit("it runs Python %d.%d on %s" % (sys.version_info[:2] + (sys.platform,)))
-import binascii, marshal, zlib
-Module = type(sys)
+import importlib.util
 
-if "modules" not in B:  # the helper passes them on to the processes that it starts
-    version = getattr(sys.modules.get("_frozen_importlib_external"), "MAGIC_NUMBER", b"")
-    print("\\n" + B["question"], version.hex(), flush=True)
-    B["modules"] = input()
+class BundleImporter:
+    def find_spec(self, name, path, target=None):
+        if name in B["sources"]:
+            return importlib.util.spec_from_loader(name, self, is_package=not B["sources"][name])
 
-def import_on_first_use(name):
-    def attribute(key):
-        if key.startswith("__"):
-            raise AttributeError(key)
-        withdraw(name)
-        return getattr(__import__(name), key)
-    sys.modules.setdefault(name, Module(name)).__getattr__ = attribute
+    def create_module(self, spec):
+        return None
 
-def withdraw(name):
-    if getattr(sys.modules.get(name), "__spec__", True) is None:
-        del sys.modules[name]
+    def exec_module(self, module):
+        exec(compile(B["sources"][module.__name__], module.__name__, "exec"), vars(module))
 
-if sys.version_info < (3, 12):  # `datetime` would define its classes, and then replace them
-    try:
-        sys.modules["datetime"] = __import__("_datetime")
-    except ImportError:
-        pass
-
-# Only for the helper. The others run for weeks, and Python may be upgraded in that time.
-postponed = [name for name in B["postponed"] if B["main"] == "main" and name not in sys.modules]
-for name in postponed:
-    import_on_first_use(name)
-package = sys.modules["sledge.hosts.helper"] = Module("sledge.hosts.helper")
-for name, code in marshal.loads(zlib.decompress(binascii.a2b_base64(B["modules"]))):
-    module = sys.modules[package.__name__ + "." + name] = Module(package.__name__ + "." + name)
-    setattr(package, name, module)
-    exec(compile(code, name, "exec") if isinstance(code, str) else code, vars(module))
-    if name == B["main"]:
-        break
-for name in postponed:
-    withdraw(name)
-gc.freeze()  # modules are never garbage
-gc.enable()
-module.main(B)
+sys.meta_path.insert(0, BundleImporter())
+importlib.import_module("sledge.hosts.helper." + B["main"]).main(B)
 """
-_POSTPONED = (
-    *("hashlib", "queue", "shlex", "shutil", "signal", "subprocess"),
-    *("array", "fnmatch", "ipaddress", "ntpath", "selectors"),  # through pathlib and socket
-)
-"""Standard modules that the helper imports, but does not need in order to observe a host."""
-_OLDEST_FORMAT = 4
-"""The version of `marshal` in Python 3.8."""
-_ENTRY_POINTS = ("supervisor", "timer", "main")
-_IMPORT = re.compile(r"^from sledge\.hosts\.helper(?:\.(\w+) | import (\([^)]*|.*))", re.MULTILINE)
-_PACKING = threading.Lock()  # or each host's thread would pack the modules for itself
 
 
-def opening(idle_timeout: float) -> bytes:
-    settings = {
+def packed(idle_timeout: float) -> bytes:
+    """The bundle as one line. The helper exits after `idle_timeout` seconds without input."""
+    bundle = {
         "bootstrap": BOOTSTRAP,
         "loader": _LOADER,
-        "question": QUESTION,
+        "sources": _sources(),
         "greeting": GREETING,
-        "postponed": _POSTPONED,
         "main": "main",
         "idle_timeout": idle_timeout,
     }
-    return json.dumps(settings).encode() + b"\n"
-
-
-def modules(bytecode_version: str) -> bytes:
-    with _PACKING:
-        return _packed(compiled=bytecode_version == MAGIC_NUMBER.hex())
+    return json.dumps(bundle).encode() + b"\n"
 
 
 @cache
-def _packed(*, compiled: bool) -> bytes:
-    codes: dict[str, object] = {}
-
-    def add(name: str) -> None:
-        """Add one of the helper's modules, after those that it imports."""
-        if name not in codes:
-            file = Path(*helper.__path__, f"{name}.py")
-            source = file.read_text("utf-8")
-            for imported in re.findall(r"\w+", " ".join(map("".join, _IMPORT.findall(source)))):
-                add(imported)
-            codes[name] = SourceFileLoader(name, str(file)).get_code(name) if compiled else source
-
-    for name in _ENTRY_POINTS:
-        add(name)
-    packed = marshal.dumps(list(codes.items()), marshal.version if compiled else _OLDEST_FORMAT)
-    return b2a_base64(zlib.compress(packed, level=1))
+def _sources() -> dict[str, str]:
+    """The source of each module by its name. The packages that hold them are sent empty."""
+    files = Path(*helper.__path__).glob("[a-z]*.py")
+    modules = {f"{helper.__name__}.{file.stem}": file.read_text("utf-8") for file in files}
+    return dict.fromkeys(("sledge", "sledge.hosts", helper.__name__), "") | modules

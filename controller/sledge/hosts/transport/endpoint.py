@@ -9,7 +9,7 @@ LOCAL = "local"
 
 @dataclass(frozen=True)
 class Endpoint:
-    """One login. What is left as None comes from OpenSSH's own configuration."""
+    """The settings of one login. Those that are None come from OpenSSH's configuration."""
 
     host: str
     """An ssh alias, `[user@]name[:port]` (an IPv6 address in brackets), or `local`."""
@@ -25,7 +25,7 @@ class Endpoint:
 
     @property
     def interpreter(self) -> str:
-        """On this machine the default is our own Python, which is the one sure to have psutil."""
+        """The Python to run. For `local` the default is our own, which has psutil."""
         is_default = (self.host, self.python) == (LOCAL, Endpoint.python)
         return sys.executable if is_default else self.python
 
@@ -34,7 +34,7 @@ class Pipe(Protocol):
     """The standard streams of one running command. One thread may read while another writes."""
 
     def read(self) -> bytes:
-        """Wait for some of its output. Empty once the command, link or pipe has ended."""
+        """Wait for output and return it. Returns nothing once the command or pipe has ended."""
 
     def write(self, data: bytes) -> None:
         """Send all of `data`, or raise OSError within the endpoint's timeout."""
@@ -43,4 +43,4 @@ class Pipe(Protocol):
         """The end of what it wrote to standard error."""
 
     def close(self) -> None:
-        """End its input and free the link. Never blocks for long, and wakes a waiting `read`."""
+        """End its input and its connection. Never blocks for long, and wakes a waiting `read`."""

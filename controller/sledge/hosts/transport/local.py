@@ -17,7 +17,7 @@ class LocalPipe:
         self._errors = tempfile.TemporaryFile()  # noqa: SIM115
         self._closing = threading.Lock()
         try:
-            # In a session of its own, so that Ctrl-C leaves it there to roll back with.
+            # In a session of its own, so that it survives Ctrl-C and can carry out the rollback.
             self._process = subprocess.Popen(
                 argv,
                 stdin=subprocess.PIPE,

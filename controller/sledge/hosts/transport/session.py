@@ -51,7 +51,7 @@ class _PipeReader(io.RawIOBase):
 
 
 class PipeSession:
-    """A helper at the far end of a pipe. Heartbeats tell each side that the other has gone."""
+    """A helper at the far end of a pipe. Each side detects a lost peer by its heartbeats."""
 
     def __init__(self, pipe: Pipe, endpoint: Endpoint) -> None:
         self._pipe = pipe
@@ -65,7 +65,9 @@ class PipeSession:
         self._heard = time.monotonic()
         threading.Thread(target=self._listen, daemon=True).start()
         # The helper's timeout is longer than ours, so we never act on a lock that has lapsed.
-        self._send(bundle.opening(idle_timeout=2 * endpoint.timeout))
+        packed = bundle.packed(idle_timeout=2 * endpoint.timeout)
+        # In a thread, since the write blocks if the host's Python never starts to read.
+        threading.Thread(target=self._send, args=[packed], daemon=True).start()
         if not self._greeted.wait(endpoint.timeout):
             self._end(f"{endpoint.python} did not start within {endpoint.timeout:g} s")
         if not self.is_open:
@@ -119,16 +121,13 @@ class PipeSession:
 
     def _receive(self, line: bytes, stream: IO[bytes]) -> None:
         if not self._greeted.is_set():
-            text = line.decode(errors="replace").strip()
-            if text.startswith(bundle.QUESTION):
-                self._send(bundle.modules(text.removeprefix(bundle.QUESTION).strip()))
-            elif text == bundle.GREETING:
+            if line.decode(errors="replace").strip() == bundle.GREETING:
                 self._greeted.set()
         elif line.startswith(b'{"id": '):  # a login script's background job may still print
             reply = json.loads(line)
             if "bytes" in reply:
                 reply["result"]["data"] = stream.read(min(reply["bytes"], _MOST_RAW_BYTES))
-                # Anything else that was printed among the bytes has pushed this line back.
+                # If another program printed among the bytes, the id is not the next line.
                 if (last := stream.readline(32)) != b"%d\n" % reply["id"]:
                     self._end(_GARBLED if last else "the connection was lost")
             if (waiting := self._waiting.get(reply["id"])) and not waiting.done():

@@ -15,7 +15,6 @@ from pathlib import Path
 
 from sledge.errors import HostError
 from sledge.hosts.transport.endpoint import Endpoint
-from sledge.hosts.transport.ssh.config_cache import CachedConfig
 from sledge.hosts.transport.ssh.deadline import Deadline
 
 # User and host names end up in a ProxyCommand's shell line, so shell metacharacters are refused.
@@ -25,7 +24,6 @@ ADDRESS = re.compile(
     r"(?:(?P<name>\w[\w.+/-]*)|\[(?P<bracketed>[\w:][\w:.%-]*)\])"
     r"(?::(?P<port>[0-9]+))?"
 )
-_VERBOSE = re.compile(r"debug\d: |OpenSSH_")
 
 Settings = Mapping[str, list[str]]
 
@@ -91,22 +89,10 @@ def resolve(endpoint: Endpoint, deadline: Deadline, *, as_gateway: bool = False)
 
 
 def _settings(arguments: list[str], deadline: Deadline) -> Settings:
-    cached = CachedConfig(arguments)
-    if (output := cached.read()) is None:
-        output, log = _run_ssh_g(arguments, deadline)
-        cached.write(output, log)
-    settings = defaultdict(list)
-    for line in output.splitlines():
-        key, _, value = line.partition(" ")
-        settings[key].append(value)
-    return dict(settings)
-
-
-def _run_ssh_g(arguments: list[str], deadline: Deadline) -> tuple[str, str]:
-    """Its output and its log."""
+    """Run `ssh -G`, and return the values that it prints for each key."""
     try:
         ssh = subprocess.run(
-            ["ssh", "-G", "-T", "-v", *arguments],
+            ["ssh", "-G", "-T", *arguments],
             stdin=subprocess.DEVNULL,
             capture_output=True,
             timeout=deadline.left,
@@ -119,11 +105,14 @@ def _run_ssh_g(arguments: list[str], deadline: Deadline) -> tuple[str, str]:
         raise HostError(
             f"cannot run ssh on this machine ({error.strerror}). Install the OpenSSH client."
         ) from None
-    log = ssh.stderr.decode(errors="replace")
     if ssh.returncode:
-        message = "; ".join(line for line in log.strip().splitlines() if not _VERBOSE.match(line))
+        message = "; ".join(ssh.stderr.decode(errors="replace").strip().splitlines())
         raise HostError(f'ssh cannot use its configuration: "{message}". Correct that file.')
-    return os.fsdecode(ssh.stdout), log
+    settings = defaultdict(list)
+    for line in os.fsdecode(ssh.stdout).splitlines():
+        key, _, value = line.partition(" ")
+        settings[key].append(value)
+    return dict(settings)
 
 
 def _arguments(endpoint: Endpoint) -> list[str]:
@@ -170,7 +159,7 @@ def _agent(setting: str) -> str | None:
 
 
 def _tokens(settings: Settings) -> dict[str, str]:
-    """The TOKENS of ssh_config(5)."""
+    """The value of each %-token that ssh_config(5) defines, by its letter."""
     local = socket.gethostname()
     alias = settings.get("host", settings["hostname"])[0]
     tokens = {

@@ -37,6 +37,11 @@ class _Packetizer(Packetizer):
 
 
 class _Transport(paramiko.Transport):
+    """paramiko's transport, with three corrections for which it has no documented interface.
+
+    They rely on its internals, so pyproject.toml pins its minor version.
+    """
+
     host_key_algorithms: Sequence[str] = ()
 
     # paramiko knows this exchange only by its early name, which hardened hosts often leave out.
@@ -46,9 +51,6 @@ class _Transport(paramiko.Transport):
     def preferred_keys(self) -> Sequence[str]:
         # paramiko always ranks certificates last, so a host would never present one.
         return self.host_key_algorithms
-
-    def _parse_debug(self, message: paramiko.Message) -> None:
-        """Ignored: paramiko would escape sshd's debug text, byte by byte, for a log that is off."""
 
     def _send_message(self, data: paramiko.Message) -> None:
         # paramiko lets a channel's close overtake data that another thread is sending on it. sshd

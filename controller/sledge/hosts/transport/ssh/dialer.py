@@ -1,28 +1,20 @@
-"""Connect to hosts, directly or through shared gateways, and retry while an sshd is busy.
-
-paramiko is slow to import, so that is done only once a TCP connection is open. Meanwhile `ssh -G`
-runs for the other hosts, and each sshd starts its process for the login.
-"""
-
-from __future__ import annotations
+"""Connect to hosts, directly or through shared gateways, and retry while an sshd is busy."""
 
 import random
 import threading
 import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
 from weakref import WeakSet
 
 from sledge.errors import HostError
 from sledge.hosts.transport.endpoint import Endpoint, Pipe
 from sledge.hosts.transport.ssh.config import HostConfig, resolve
+from sledge.hosts.transport.ssh.connection import SshConnection
 from sledge.hosts.transport.ssh.deadline import Deadline
+from sledge.hosts.transport.ssh.pipe import SshPipe
+from sledge.hosts.transport.ssh.sockets import ProxySocket, SshSocket, TcpSocket
 from sledge.hosts.transport.ssh.tcp import DroppedBeforeLoginError, connect
-
-if TYPE_CHECKING:
-    from sledge.hosts.transport.ssh.connection import SshConnection
-    from sledge.hosts.transport.ssh.sockets import SshSocket
 
 FIRST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS = 0.05, 1.0
 
@@ -69,13 +61,10 @@ class Dialer:
     def open(self, endpoint: Endpoint, argv: Sequence[str]) -> Pipe:
         """Log in and run `argv`, within the endpoint's timeout, or raise HostError."""
         deadline = Deadline(endpoint.timeout)
-        connection = self._dial(endpoint, deadline, ())
-        from sledge.hosts.transport.ssh.pipe import SshPipe
-
-        return SshPipe(connection, argv, deadline)
+        return SshPipe(self._dial(endpoint, deadline, ()), argv, deadline)
 
     def close(self) -> None:
-        """End every connection and proxy process, for good."""
+        """End every connection and proxy process, and refuse new logins."""
         with self._lock:
             self._closed.set()
             connections = list(self._connections)
@@ -92,8 +81,6 @@ class Dialer:
             started = time.monotonic()
             try:
                 sock = self._open_socket(config, deadline, (*behind, endpoint))
-                from sledge.hosts.transport.ssh.connection import SshConnection
-
                 connection = SshConnection(sock, config)
                 self._track(connection)
                 connection.log_in(deadline)
@@ -116,14 +103,9 @@ class Dialer:
         self, config: HostConfig, deadline: Deadline, behind: tuple[Endpoint, ...]
     ) -> SshSocket:
         if config.proxy_command:
-            from sledge.hosts.transport.ssh.sockets import ProxySocket
-
             return ProxySocket(config.proxy_command, deadline.seconds)
         if not (hop := config.gateway):
-            stream = connect(config, deadline)
-            from sledge.hosts.transport.ssh.sockets import TcpSocket
-
-            return TcpSocket(stream, deadline.seconds)
+            return TcpSocket(connect(config, deadline), deadline.seconds)
         if hop in behind[1:]:
             raise GatewayError(
                 f"gateway {hop.host}: it is reached through itself. Give it `ProxyJump none`."

@@ -121,7 +121,7 @@ class Keyring:
                 f"ssh-agent did not sign with {key} ({error.strerror or error}): "
                 "unlock or confirm that key."
             )
-            # Raising would end the connection. The host refuses this, and the next key is tried.
+            # Raising would end the connection. A bad signature only moves on to the next key.
             return b"unsigned"
 
 

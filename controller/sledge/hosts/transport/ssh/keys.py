@@ -95,7 +95,7 @@ _loading = threading.Lock()
 
 
 def load_key(content: bytes) -> PrivateKey | AgentOnlyKey:
-    """Parse a key file, once however many hosts are dialled together."""
+    """Parse a key file. Logins that run in parallel share the result."""
     with _loading:
         return _load_key(content)
 

@@ -27,7 +27,7 @@ AUTHORITY, REVOKED, PLAIN = "@cert-authority", "@revoked", ""
 
 @dataclass(frozen=True)
 class KnownHostsEntry:
-    """One line of a known_hosts file, and where it stands."""
+    """One line of a known_hosts file, with its file and line number."""
 
     marker: str
     hosts: str

@@ -5,8 +5,7 @@ from collections.abc import Callable, Sequence
 
 from sledge.hosts.transport.ssh.connection import SshConnection
 from sledge.hosts.transport.ssh.deadline import Deadline
-from sledge.hosts.transport.ssh.sockets import CONNECTION_ERRORS
-from sledge.hosts.transport.ssh.stderr import StderrReader
+from sledge.hosts.transport.ssh.sockets import CONNECTION_ERRORS, StderrReader
 
 PACKET_BYTES = 32_000
 
@@ -53,5 +52,5 @@ def _receive(recv: Callable[[int], bytes]) -> bytes:
 
 
 def _quote(word: str) -> str:
-    # Always, unlike shlex.quote: zsh expands a bare `=name`.
+    # shlex.quote leaves `=name` unquoted, and zsh would expand it.
     return "'" + word.replace("'", r"'\''") + "'"

@@ -8,18 +8,19 @@ import subprocess
 import sys
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 
 import paramiko
 
 from sledge.errors import HostError
-from sledge.hosts.transport.ssh.stderr import StderrReader
 
 CONNECTION_ERRORS = (OSError, EOFError, paramiko.SSHException)
 """The ways in which paramiko reports a lost connection."""
 
 BUSY = re.compile(b"Exceeded MaxStartups|Not allowed at this time")
 PROXY_GRACE_SECONDS = 0.25
+STDERR_BYTES = 8192
 
 
 class SshSocket:
@@ -34,7 +35,7 @@ class SshSocket:
         self._banner = b""
 
     def settimeout(self, seconds: float) -> None:
-        """Ignored: paramiko asks to wake ten times a second, only to see if it was closed."""
+        """Ignore paramiko's timeout, with which it polls for a close. `close` wakes it anyway."""
 
     def recv(self, size: int) -> bytes:
         try:
@@ -64,7 +65,7 @@ class SshSocket:
                 self._release()
 
     def banner_error(self) -> HostError | None:
-        """Once closed: why no SSH banner came, or None if the sshd may only have been busy."""
+        """After `close`, say why no SSH banner came. None if the sshd may only have been busy."""
         if not self._banner or BUSY.match(self._banner):
             return None
         message = self._banner.splitlines()[0][:80].decode(errors="replace")
@@ -90,8 +91,8 @@ class TcpSocket(SshSocket):
     def recv(self, size: int) -> bytes:
         data = super().recv(size)
         if sys.platform == "linux":
-            # sshd holds a small packet back until its last is acknowledged, which Linux would
-            # put off for 40 ms. The option does not stay set.
+            # sshd holds a small packet back until the previous one is acknowledged, which Linux
+            # delays by 40 ms. The kernel resets this option, so it is set after each read.
             with suppress(OSError):
                 self._tcp.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
         return data
@@ -105,7 +106,7 @@ class ProxySocket(SshSocket):
         ours, theirs = socket.socketpair()
         with theirs:
             try:
-                # In a session of its own it cannot prompt, and Ctrl-C leaves it up for a rollback.
+                # In its own session, so that it cannot prompt, and survives Ctrl-C for a rollback.
                 self._process = subprocess.Popen(
                     [os.environ.get("SHELL") or "/bin/sh", "-c", f"exec {command}"],
                     stdin=theirs.fileno(),
@@ -142,3 +143,23 @@ class ProxySocket(SshSocket):
         with suppress(OSError):
             os.killpg(self._process.pid, signal.SIGKILL)
         self._process.wait()
+
+
+class StderrReader:
+    """Keeps the end of a command's standard error. A thread reads it, so it never fills up."""
+
+    def __init__(self, read: Callable[[], bytes]) -> None:
+        self._kept = b""
+        self._thread = threading.Thread(target=self._drain, args=[read], daemon=True)
+        self._thread.start()
+
+    def _drain(self, read: Callable[[], bytes]) -> None:
+        while data := read():
+            self._kept = (self._kept + data)[-STDERR_BYTES:]
+
+    def wait(self, seconds: float) -> None:
+        """Wait at most this long for the stream to end."""
+        self._thread.join(seconds)
+
+    def __str__(self) -> str:
+        return self._kept.decode(errors="replace").strip()

@@ -2,7 +2,6 @@
 
 import socket
 from collections.abc import Sequence
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -37,13 +36,9 @@ def connect(config: HostConfig, deadline: Deadline) -> socket.socket:
 
 
 def _look_up(config: HostConfig, deadline: Deadline) -> Sequence[Any]:
-    # As bytes it needs no IDNA codec, which is slow to import.
-    name = config.hostname.encode() if config.hostname.isascii() else config.hostname
-    ask = partial(socket.getaddrinfo, name, config.port, config.family, socket.SOCK_STREAM, 0)
-    with suppress(OSError, UnicodeError):
-        return ask(socket.AI_NUMERICHOST)
+    ask = partial(socket.getaddrinfo, config.hostname, config.port, config.family)
     # The resolver takes no timeout and cannot be interrupted, so it runs in a daemon thread.
-    answer = in_background(ask, 0)
+    answer = in_background(ask, socket.SOCK_STREAM)
     try:
         return answer.result(deadline.left)
     except TimeoutError:
