@@ -20,8 +20,12 @@ COMMANDS = (
     *("logs", "results", "exec", "doctor", "inventory", "metrics", "serve", "token"),
     *("replay", "report", "calibrate", "solve", "experiment"),
 )
-"""Each is a function or a group of subcommands, in the module of its name unless listed below."""
-_SHARED_MODULES = {"plan": "apply", "report": "replay"}
+"""The commands. Each is defined in the module of its name, or in the one listed below."""
+_SHARED_MODULES = {
+    **dict.fromkeys(("init", "validate", "schema", "inventory"), "files"),
+    **dict.fromkeys(("report", "calibrate"), "replay"),
+    "plan": "apply",
+}
 _BURST_SECONDS = 2
 
 
@@ -66,7 +70,7 @@ def main() -> None:
     handler.setLevel(logging.WARNING)
     logging.getLogger("sledge").addHandler(handler)
     _interrupt_on_signals()
-    # Building a command takes time, so build only the one that is called, if one is.
+    # Building a command takes time, so build only the called one. `--help` needs them all.
     called = [name for name in sys.argv[1:2] if name in COMMANDS]
     try:
         _build_app(called or COMMANDS)(prog_name="sledge-ctl")

@@ -43,7 +43,7 @@ def address(listen: str) -> tuple[str, int]:
 
 @contextmanager
 def hardware(dry_run: bool, mock_state: Path | None) -> Iterator["MockLab | None"]:
-    """Open the mock lab for --dry-run. Without that flag, give None, which means real hosts."""
+    """Open the mock lab for --dry-run. Without that flag, yield None, which means real hosts."""
     if mock_state and not dry_run:
         raise InputError("--mock-state needs --dry-run. Without it, real hosts would be changed")
     if not dry_run:

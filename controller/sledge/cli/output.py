@@ -14,7 +14,7 @@ from sledge.errors import InputError
 SIMULATED = "Simulated: this ran on mock hardware."
 
 _NARROWEST_WRAP = 24
-"""A sentence that is wrapped into fewer columns than this is hard to read."""
+"""The narrowest that a table's last column is wrapped to, since less is hard to read."""
 _CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _COLOURS = {
     **dict.fromkeys(("running", "admitted", "ok"), "green"),
@@ -92,7 +92,7 @@ def _print_wrapped_table(cells: Sequence[Sequence[str]]) -> None:
 
 @contextlib.contextmanager
 def progress(*, logged: bool = True) -> Iterator[Callable[[str], None]]:
-    """Give a progress callback: a spinner on a terminal, elsewhere a line a step if `logged`."""
+    """Yield a progress callback. It drives a spinner on a terminal, or else logs if `logged`."""
     if not sys.stderr.isatty():
         yield say if logged else lambda _: None
         return

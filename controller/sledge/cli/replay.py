@@ -1,5 +1,6 @@
-"""The `replay` and `report` commands."""
+"""The commands that record and study a run: `replay`, `report` and `calibrate`."""
 
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -8,6 +9,7 @@ import typer
 from sledge.cli import output
 from sledge.cli.apply import Algorithm, Epsilon
 from sledge.cli.options import DryRun, Json, MockState, hardware
+from sledge.errors import InputError
 
 if TYPE_CHECKING:
     from sledge.replay import Run
@@ -75,6 +77,32 @@ def report(
     output.print_table([*map(str.upper, comparison.HEADINGS)], (each.cells for each in totals))
     print()
     output.print_summary(f"The comparison is {page}")
+
+
+def calibrate(
+    folder: RunFolder,
+    margin: Annotated[
+        float, typer.Option(metavar="PERCENT", help="The least safety margin to add.")
+    ] = 20,
+    settle: Annotated[
+        float, typer.Option(metavar="SECONDS", help="How much to leave out after each event.")
+    ] = 2,
+    as_json: Json = False,
+) -> None:
+    """Fit each node's collateral to a recorded run."""
+    from sledge import replay as replaying
+    from sledge.replay.calibration.collateral import grouped
+
+    for option, value in (("--margin", margin), ("--settle", settle)):
+        if not 0 <= value < math.inf:
+            raise InputError(f"{option}: should be a number from 0 up")
+    found = replaying.calibrate(replaying.read_run(folder), margin=margin / 100, settle=settle)
+    if as_json:
+        output.print_json(found.to_dict())
+    else:
+        print(found.to_yaml(), end="")
+    for refusal in grouped(found.refusals):
+        output.say(f"warning: {refusal}")
 
 
 def _print(run: "Run", as_json: bool) -> None:

@@ -11,7 +11,7 @@ from sledge.testbed.document import MAX_BYTES
 
 _PROBLEM_SCALE = 100
 """A problem may be this many times larger than a testbed file: a million nodes or so."""
-_HOLD_NAMES = (
+_KEYS_OF_NAMES = (
     "name", "cluster", "clusters", "type", "types", "resources", "node", "device", "barred",
     "excluded_nodes",
 )  # fmt: skip
@@ -21,8 +21,8 @@ def load_problem(path: str | Path) -> Problem:
     """Read and check a bare problem, as JSON or YAML."""
     text = read_text(Path(path), MAX_BYTES * _PROBLEM_SCALE)
     try:
-        # JSON is YAML, but a large problem is read far faster this way. Only a file with
-        # mistakes takes the slow way as well, which knows their lines.
+        # The JSON parser is far faster. YAML, and JSON with mistakes, go to the YAML parser,
+        # which knows each value's line.
         return Problem.from_dict(json.loads(text, object_pairs_hook=_unrepeated))
     except (ValueError, RecursionError, InputError):
         document = read_document(Path(path), _PROBLEM_SCALE)
@@ -48,7 +48,7 @@ def _with_numbers(data: Any, key: str = "") -> Any:
         return {k: _with_numbers(value, "" if by_name else k) for k, value in data.items()}
     if isinstance(data, list):
         return [_with_numbers(item, key) for item in data]
-    if not isinstance(data, str) or key in _HOLD_NAMES:
+    if not isinstance(data, str) or key in _KEYS_OF_NAMES:
         return data
     for convert in (int, float):
         try:

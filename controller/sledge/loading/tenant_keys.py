@@ -58,7 +58,7 @@ def _key(field: FieldInfo, tenant: Tenant) -> OpenKey | None:
 def read_request(
     testbed: Testbed, name: str, tenant: str, limits: Tenant, keys: Mapping[str, Any]
 ) -> Slice:
-    """Check one request against its tenant's limits. No error tells of other tenants."""
+    """Check one request against its tenant's limits. No error names another tenant."""
     # Check this first: the reader's error for an unknown name lists other tenants' names.
     if closed := [Mistake((name, key), why) for key, why in _closed_keys(keys, tenant, limits)]:
         raise ForbiddenError(*closed)

@@ -17,7 +17,7 @@ TakeSample = Callable[[float, float | None], None]
 """Takes one round of samples, given the run's time and how long to wait for the hosts."""
 
 _VIRTUAL_SAMPLES = 120
-"""Sampling is the main cost of a mock run, and few samples do: the mock changes only at events."""
+"""The rounds of samples in a mock run. A few are enough, as the mock changes only at events."""
 
 
 class Clock(Protocol):
@@ -40,7 +40,7 @@ def start(
 
 
 class _RealClock:
-    """Samples are taken in a thread, so that they go on while an event is being enforced."""
+    """Follows real time. It samples in a thread, to go on while an event is being enforced."""
 
     def __init__(self, sample: TakeSample, interval: float) -> None:
         self._origin = time.monotonic()

@@ -17,7 +17,7 @@ from sledge.replay.recording.run_folder import CommandRecord
 from sledge.replay.scenario import Step, StepCommand
 
 _LEAST_SECONDS = 5
-"""A command gets this long even at the end of the run, so that one there can collect something."""
+"""The least time that a command gets, even if it starts at the very end of the run."""
 _LONGEST_LINE = 1 << 20
 _MEASUREMENT = re.compile(
     r"([A-Za-z][\w.]{0,62})=([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)", re.A
@@ -35,7 +35,7 @@ class Commands:
         self._last_start = -math.inf
 
     def start(self, step: Step, slices: Mapping[str, Any], now: Callable[[], float]) -> None:
-        """`slices` is the decision in force, as a plan's JSON has it."""
+        """Start a step's commands. `slices` is the decision in force, as in a plan's JSON."""
         env = {
             f"SLEDGE_ADDRESS_{re.sub(r'[.-]', '_', name)}": held["address"]
             for name, held in slices.items()
@@ -54,7 +54,7 @@ class Commands:
         wait(self._running, max(0, self._last_start + _LEAST_SECONDS - now))
 
     def stop(self) -> None:
-        """End those that still run. Raises if one's output could not be recorded."""
+        """End the running commands. Raises if the output of any could not be recorded."""
         self._stop.set()
         wait(self._running)
         for each in self._running:

@@ -97,7 +97,7 @@ class _ScenarioPlayer:
                 f"{testbed.name} is carrying {', '.join(names or [units[0].name])}, which a replay "
                 f"would stop. Nothing was changed. Run `sledge-ctl destroy {testbed.path}` first"
             )
-        # So that the solver loads before the clock starts.
+        # Plan once now, so that the solver is loaded before the clock starts.
         self._control.plan(first.testbed, replace(self._policy, without=first.without))
         self._recorder.begin()
 
@@ -128,7 +128,7 @@ class _ScenarioPlayer:
             raise
 
     def fetch_results(self) -> None:
-        """Once the slices have stopped, so that their files are complete."""
+        """Copy the slices' results. Call it after they have stopped, so the files are complete."""
         failures = []
         for name, testbed in self._with_results.items():
             self._tell(f"fetching the results of {name}")

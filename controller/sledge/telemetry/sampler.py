@@ -51,7 +51,7 @@ class Sampler:
         self._await_answers(self._interval)
 
     def snapshot(self) -> Snapshot:
-        """What is known now. It never waits for a host."""
+        """Return the latest readings, without waiting for any host."""
         testbed = self._testbed()
         readings = {name: self._reading(name) for name in machines(testbed)}
         applied = apply_stats.read(self._controller.state_dir, testbed)
@@ -79,7 +79,7 @@ class Sampler:
         last, asked_at = self._readings.get(name, Reading()), time.monotonic()
         try:
             report = self._controller.sample(testbed, name, patient=False)
-        except Exception as error:  # whatever it is, old figures must not pass for new ones
+        except Exception as error:  # on any error, so that old figures never pass for new ones
             self._readings[name] = last.failed(str(error) or repr(error))
         else:
             self._readings[name] = last.followed_by(report, asked_at)

@@ -1,7 +1,10 @@
-"""Turn a snapshot into samples of the controller, the nodes, the slices and the services."""
+"""Turn a snapshot into samples of every metric, and expose them to Prometheus."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+
+import prometheus_client
+from prometheus_client.registry import Collector, CollectorRegistry
 
 from sledge.services import SERVICES, Metric, Sample
 from sledge.telemetry import nodes, slices
@@ -20,6 +23,7 @@ log = logging.getLogger(__name__)
 
 
 def samples(snapshot: Snapshot) -> Iterator[Sample]:
+    """The samples of the controller, the nodes, the slices and the services."""
     yield SIMULATED(snapshot.simulated)
     solves, applies = snapshot.tally.solves, snapshot.tally.applies
     yield from (SOLVES(solves.count), SOLVING(solves.total), LAST_SOLVE(solves.last))
@@ -33,3 +37,30 @@ def samples(snapshot: Snapshot) -> Iterator[Sample]:
             yield from service.samples([seen for seen in live if seen.unit.service == service.name])
         except Exception as error:  # one service's bug must not cost the whole scrape
             log.warning("some metrics of %s are missing: %r", service.name, error)
+
+
+class _Collector(Collector):
+    """Builds every series afresh for each scrape, so that those of a removed slice vanish."""
+
+    def __init__(self, snapshot: Callable[[], Snapshot]) -> None:
+        self._snapshot = snapshot
+
+    def collect(self) -> Iterator[prometheus_client.Metric]:
+        snapshot = self._snapshot()
+        families: dict[str, prometheus_client.Metric] = {}
+        for sample in samples(snapshot):
+            metric = sample.metric
+            if metric.name not in families:
+                text = f"{metric.help} (simulated)" if snapshot.simulated else metric.help
+                families[metric.name] = prometheus_client.Metric(
+                    metric.name.removesuffix("_total"), text, metric.kind
+                )
+            families[metric.name].add_sample(metric.name, dict(sample.labels), float(sample.value))
+        yield from families.values()
+
+
+def registry_of(snapshot: Callable[[], Snapshot]) -> CollectorRegistry:
+    """A Prometheus registry that takes a new snapshot for each scrape."""
+    registry = CollectorRegistry()
+    registry.register(_Collector(snapshot))
+    return registry

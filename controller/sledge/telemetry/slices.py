@@ -35,7 +35,7 @@ def samples(snapshot: Snapshot) -> Iterator[Sample]:
         measure = SERVICES[service].measure.unit
         yield GRANTED(amount, slice=name, node=node, service=service, measure=measure)
     units = [seen.unit for seen in snapshot.live]
-    # Those of silent hosts are left out: they stop on time, and we would not hear of it.
+    # Deadlines on silent hosts are left out, since we would not learn that they have passed.
     for name, end in sorted(
         {n: end for unit in units for n, end in unit.slice_ends.items()}.items()
     ):

@@ -21,7 +21,7 @@ class Reading:
     cores: Mapping[str, float] = field(default_factory=dict)
     """The cores that each unit used, by unit name."""
     hidden: Sequence[Observed] = ()
-    """While its Docker does not answer, the containers that it had before."""
+    """The containers that it last reported, kept while its Docker does not answer."""
     asked_at: float = 0
     """When the report was asked for, by `time.monotonic`."""
 
@@ -32,7 +32,7 @@ class Reading:
 
     @property
     def unseen(self) -> list[Observed]:
-        """The units that it had, and cannot report now. They may well still run."""
+        """The units that it last reported and cannot report now. They may still be running."""
         return [*self.hidden, *(self.units if self.error else ())]
 
     @property

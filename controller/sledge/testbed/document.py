@@ -19,7 +19,7 @@ from sledge.errors import InputError, KeyPath, Mistake
 MAX_BYTES = 4_000_000
 MAX_DEPTH = 32
 MAX_VALUES = 500_000
-"""Counted with aliases expanded."""
+"""The most values in a file, counted with its aliases expanded."""
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -106,7 +106,7 @@ def read_text(path: Path, max_bytes: int = MAX_BYTES) -> str:
     try:
         text = raw.decode(_encoding(raw))
     except UnicodeDecodeError:
-        # Only the bytes that are not UTF-8, since one editor may have added to another's file.
+        # Read only the invalid bytes as Windows-1252, since two editors may have mixed encodings.
         text = raw.decode("utf-8-sig", "surrogateescape").translate(_ESCAPED_AS_WINDOWS_1252)
         if not re.sub(r"#.*", "", text).isascii():
             log.warning("%s is not UTF-8, so its accents were read as Windows-1252", path)

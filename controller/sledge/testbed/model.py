@@ -113,7 +113,7 @@ class Node(Machine):
 
     @property
     def usable_cores(self) -> range:
-        """The reserved cores come first, since the kernel favours CPU 0."""
+        """The CPUs for slices. The reserved ones come before them, as the kernel favours CPU 0."""
         return range(self.first_core + self.reserved_cores, self.first_core + self.cores)
 
     def radio(self, address: str | None) -> Radio:
@@ -142,7 +142,7 @@ class Slice(Model):
     start: Moment | None = None
     """When it begins, if it is a booking."""
     duration: Annotated[Seconds, Field(gt=0)] | None = None
-    """How long a booking lasts. It is already counted in `end`."""
+    """How long a booking lasts. `end` already takes it into account."""
     end: Moment | None = Field(default=None, validate_default=True)
     """When its hosts stop it: the earlier of the `end` given and the end of its `duration`."""
 
@@ -209,7 +209,7 @@ class Testbed:
     sections: Mapping[tuple[str, str | None], Section]
     """The services' settings by (section, node). The node is None for the top-level section."""
     scope: Scope = field(compare=False, repr=False)
-    """For reading further slices against this testbed."""
+    """The context in which the file was read, for reading further slices against it."""
     tenants: Mapping[str, Tenant] = field(default_factory=dict)
     end: datetime | None = None
     rentals: Mapping[str, Mapping[str, Any]] | None = None

@@ -30,7 +30,7 @@ class Measure:
     compound: bool = False
     """Whether an amount may have several parts that add up, as 1h30m has."""
     bare_from: float = math.inf
-    """The least number that is too large to be meant in anything but `unit`, and so needs none."""
+    """A bare number of at least this size is read as `unit`, since no other could be meant."""
 
     def parse(self, typed: object) -> float:
         """The amount in `unit`, from text or any real number. Raises ValueError with the cause."""

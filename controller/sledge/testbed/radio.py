@@ -17,13 +17,13 @@ from sledge.testbed.fields import (
 )
 from sledge.testbed.radio_models import USRP_MODELS, UsrpModel
 
-_ON_THE_LABEL = respelled(lambda model: re.sub(r"^(ettus|ni|usrp|[ -])+", "", model))
+_WITHOUT_BRAND = respelled(lambda model: re.sub(r"^(ettus|ni|usrp|[ -])+", "", model))
 
 
 class Radio(Model):
     """A radio of a node or a WiFi client: a USRP, or a virtual radio that ZeroMQ stands in for."""
 
-    model: Annotated[Literal[*USRP_MODELS, "virtual"], _ON_THE_LABEL, ANY_CASE]  # type: ignore[valid-type]
+    model: Annotated[Literal[*USRP_MODELS, "virtual"], _WITHOUT_BRAND, ANY_CASE]  # type: ignore[valid-type]
     serial: Annotated[str, matching(r"[0-9A-Za-z]{1,32}", "a serial such as 31A0F2C")] | None = None
     address: Annotated[Name, respelled(lambda address: address.removeprefix("addr="))] = "virtual"
     """A USRP's IP address or host name, or else its serial. Any name, for a virtual radio."""
@@ -35,7 +35,7 @@ class Radio(Model):
 
     @model_validator(mode="before")
     @classmethod
-    def _goes_by_its_serial(cls, data: Any) -> Any:
+    def _default_address_to_serial(cls, data: Any) -> Any:
         """Units and grants name a radio by `address`, so the serial stands in for a missing one."""
         if isinstance(data, dict) and data.get("address") is None:
             return data | {"address": data.get("serial")}
@@ -43,7 +43,7 @@ class Radio(Model):
 
     @field_validator("address")
     @classmethod
-    def _reaches_the_model(cls, address: str, info: ValidationInfo) -> str:
+    def _check_address(cls, address: str, info: ValidationInfo) -> str:
         usrp = USRP_MODELS.get(info.data.get("model", ""))
         if not usrp or address == info.data.get("serial", address):
             return address

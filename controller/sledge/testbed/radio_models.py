@@ -28,7 +28,7 @@ class UsrpModel:
     """The least values of the `net.core` sysctls that UHD asks for."""
     antenna_ports: int
     highest_gains: Gains
-    """UHD lowers a higher gain to these without a word."""
+    """The highest gains that the model has. UHD silently lowers a higher one to these."""
     lte_gains: Gains
     """The eNB's gains if the file sets none."""
     lte_prbs: tuple[int, ...] = (6, 15, 25, 50, 75, 100)

@@ -107,7 +107,7 @@ class Reader:
         )
 
     def logins(self, file: Path, data: Any, sections: Sequence[type[Section]]) -> Testbed | None:
-        """A testbed that is only fit for `destroy`, whatever mistakes the rest of the file has.
+        """Read only what `destroy` needs, ignoring mistakes in the rest of the file.
 
         It has the file's name and ssh settings, and a node without radios for each machine. Only
         the keys that say how to log in to a machine, and where its units are, must be valid.
@@ -196,4 +196,4 @@ def _radio_mistakes(nodes: Mapping[str, Node]) -> Iterator[Mistake]:
                 yield Mistake((*path, "address"), cause)
             owners[place] = name
             if radio.virtual and not radio.roles:
-                yield Mistake(path, "is virtual, so it needs its roles, such as [lte]")
+                yield Mistake(path, "is virtual, so it needs `roles`: the services that it is for")

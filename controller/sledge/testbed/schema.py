@@ -34,7 +34,7 @@ class _EditorSchema(GenerateJsonSchema):
 def json_schema(
     kinds: Mapping[str, type[Slice]], sections: Sequence[type[Section]]
 ) -> dict[str, Any]:
-    """The schema covers keys and types. Only `validate` checks units and references to names."""
+    """Build a schema of keys and types. Only `validate` checks units and references to names."""
     tenant = tenant_model(kinds)
     models: list[type[Model]] = [TopLevel, Node, tenant, *sections, *kinds.values()]
     references, schema = models_json_schema(
@@ -77,7 +77,7 @@ def json_schema(
 
 
 def _without_bounds(schema: Any) -> Any:
-    """Pydantic writes the bounds of an amount with a unit under keys that no validator knows."""
+    """Remove the bounds of amounts, which pydantic writes under keys that JSON Schema lacks."""
     if isinstance(schema, list):
         return [_without_bounds(each) for each in schema]
     if not isinstance(schema, dict):

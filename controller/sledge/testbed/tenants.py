@@ -22,21 +22,21 @@ _Service = Annotated[str, refers_to("service"), ANY_CASE]
 
 
 class Tenant(Model):
-    """A tenant's limits. One that the file does not list has these defaults, and no grants."""
+    """A tenant's limits. A tenant that the file does not list has these defaults."""
 
     services: Annotated[tuple[_Service, ...], COMMA_SEPARATED] | None = None
-    """What it may ask for. None allows every service."""
+    """The services that it may ask for. None allows every service."""
     priority: Priority = 0
     """The priority of all of its slices."""
     max_value: Annotated[Number, Field(gt=0)] = 100
     max_slices: Count = 250
     max_demand: Mapping[str, float] = {}
-    """By service, over all of its requests and all clusters."""
+    """The most that it may ask of each service, summed over its requests and all clusters."""
     max_duration: Annotated[Seconds, Field(gt=0)] | None = None
     max_advance: Seconds = 0
     """How far ahead it may book. With 0, it cannot."""
     max_rate: Annotated[Number, Field(gt=0)] = 25
-    """Calls to the API in a second."""
+    """The most calls that it may make to the API in a second."""
     non_preemptible: bool = False
 
     def granted(self, key: str) -> tuple[str, ...]:

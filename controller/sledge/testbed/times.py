@@ -7,7 +7,7 @@ _EXAMPLE = "2027-01-31 18:00, or 2027-01-31T17:00Z with its offset"
 
 
 def parse(typed: object) -> datetime:
-    """A date and time in ISO 8601. Raises ValueError with what is wrong."""
+    """Parse a date and time in ISO 8601. Raises ValueError with what is wrong."""
     if isinstance(typed, datetime):
         return _in_zone(typed)
     text = re.sub(r" ?(?:UTC|z)$", "Z", str(typed).strip(), flags=re.IGNORECASE)
@@ -38,7 +38,7 @@ def show(moment: datetime) -> str:
 
 
 def show_span(seconds: float) -> str:
-    """In its two largest units, as in 1h 59m."""
+    """Format a duration in its two largest units, as in 1h 59m."""
     minutes, rest = divmod(max(0, round(seconds)), 60)
     parts = [(minutes // 1440, "d"), (minutes // 60 % 24, "h"), (minutes % 60, "m"), (rest, "s")]
     while len(parts) > 1 and not parts[0][0]:

@@ -115,9 +115,9 @@ def _typed(cost: tuple[str, float]) -> str:
 
 
 def calibrate(run: Run, *, margin: float = 0.2, settle: float = 2) -> Calibration:
-    """Raises InputError if nothing can be fitted.
+    """Fit each service's cost on each node of a run. Raises InputError if nothing can be fitted.
 
-    `margin` is the least that is added. The `settle` seconds after each event are left out.
+    `margin` is the least safety margin. The `settle` seconds after each event are left out.
     """
     testbed = load_testbed(run.folder / INPUTS / TESTBED)
     recorded = run.samples({metric.name for metric in _METRICS})
@@ -146,7 +146,7 @@ def calibrate(run: Run, *, margin: float = 0.2, settle: float = 2) -> Calibratio
 
 
 def grouped(refusals: Mapping[tuple[str, str], str]) -> list[str]:
-    """One sentence for the nodes on which a service has no fit for one reason."""
+    """Word the refusals, with one sentence for all nodes that share a service and a reason."""
     places = defaultdict(list)
     for (node, service), why in refusals.items():
         places[service, why].append(node)

@@ -10,10 +10,10 @@ import numpy as np
 from sledge.errors import SledgeError
 
 _FEWEST_SAMPLES = 5
-"""At one amount, for that amount to count."""
+"""The samples that are needed at one amount for that amount to be used in the fit."""
 _NARROWEST_RANGE = 1.25
 _LEAST_SIGNIFICANCE = 4
-"""Standard errors. More than is usual, since a sample is not independent of the one before."""
+"""The standard errors by which a cost must exceed 0. It is high, as samples are correlated."""
 _WORST_MISFIT = 0.15
 _COVERED = 0.95
 
@@ -37,7 +37,7 @@ class Fit:
     idle: float
     per_unit: float
     r_squared: float | None
-    """None if there was one amount only, and so nothing for the line to explain."""
+    """The share of the variance that the line explains. None if there was only one amount."""
     scatter: float
     """The root mean square of the residuals, in cores."""
     shortfall: float
@@ -47,7 +47,10 @@ class Fit:
 
 
 def fit(points: Sequence[Point], *, divisible: bool = True) -> Fit:
-    """Unless `divisible`, an instance gives one unit, and all of its cost is counted as idle."""
+    """Fit the costs by least squares, or raise UnfitError.
+
+    Unless `divisible`, an instance gives one unit, and all of its cost is counted as idle.
+    """
     counts = Counter(point[:2] for point in points)
     levels = sorted(level for level, count in counts.items() if count >= _FEWEST_SAMPLES)
     if not levels:
@@ -64,7 +67,7 @@ def fit(points: Sequence[Point], *, divisible: bool = True) -> Fit:
     columns = [0, 1] if divisible else [0]
     costs = np.zeros(2)
     costs[columns] = np.linalg.lstsq(given[:, columns], cores)[0]
-    if costs[0] < 0:  # no program gives CPU time back
+    if costs[0] < 0:  # an idle cost cannot be negative, so fit without one
         columns, costs = [1], np.array([0, np.linalg.lstsq(given[:, 1:], cores)[0][0]])
     expected = given @ costs
     residuals = cores - expected

@@ -81,7 +81,7 @@ class Inputs:
 
 
 def _secret_variables(job: Mapping[str, Any]) -> dict[str, str]:
-    """Those of a container's variables whose values are long enough to be a password."""
+    """A container's variables whose values are long enough to be a password."""
     variables = job.get("env") if job.keys() & {"image", "preset"} else None
     pairs = variables.items() if isinstance(variables, Mapping) else ()
     return {k: v for k, v in pairs if isinstance(v, str) and len(v) >= _SHORTEST_SECRET}

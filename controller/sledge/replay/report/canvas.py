@@ -46,7 +46,7 @@ def new_grid(
     left: float = 0.55,
     right: float = 0,
 ) -> tuple[Figure, list[Axes]]:
-    """Laid out in inches: matplotlib's own layouts take several times as long as the drawing."""
+    """Make a grid of axes, placed by hand because matplotlib's own layouts are slow."""
     height = 0.4 + row * math.ceil(cells / columns) + 0.8
     figure = Figure((WIDTH, height))
     title += " (simulated on mock hardware)" if simulated else ""

@@ -13,7 +13,7 @@ HEADINGS = ("Run", "Scenario", "Algorithm", "Outcome", "Mean value", "Most slice
 
 
 class Totals(NamedTuple):
-    """One run in a few figures."""
+    """The summary figures of one run."""
 
     run: str
     title: str
@@ -22,14 +22,14 @@ class Totals(NamedTuple):
     simulated: bool
     seconds: float
     mean_value: float
-    """Of the admitted slices, over the time of the run."""
+    """The total value of the admitted slices, averaged over the run."""
     most_admitted: int
     worst_late: float
     failed_commands: int
 
     @property
     def cells(self) -> tuple[str, ...]:
-        """Under `HEADINGS`."""
+        """The figures as a table row, in the order of `HEADINGS`."""
         failed = f", {self.failed_commands} of its commands failed" if self.failed_commands else ""
         late = "simulated" if self.simulated else f"{self.worst_late:.2f} s"
         figures = f"{self.mean_value:g}", str(self.most_admitted), late
@@ -78,7 +78,7 @@ def write_comparison(runs: Sequence[Run], out: str | Path) -> Path:
 
 
 def _labelled(runs: Sequence[Run]) -> dict[str, Run]:
-    """By their folders' names, or by their paths if two have one name."""
+    """Label runs by their folders' names, or by their paths if two names are the same."""
     if not runs or len({run.folder.resolve() for run in runs}) < len(runs):
         raise InputError("a comparison needs runs, and each of them only once")
     by_name = {run.folder.resolve().name: run for run in runs}

@@ -87,7 +87,7 @@ def _scatter(
 
 
 def _thinned(points: Floats) -> Floats:
-    """Of very many points, the lowest and highest of each stretch, so that no outlier is lost."""
+    """Thin out many points to each stretch's lowest and highest, so that no outlier is lost."""
     if len(points) <= 2 * _STRETCHES:
         return points
     parts = np.array_split(points, _STRETCHES)

@@ -1,8 +1,24 @@
-"""The `validate` command: check a testbed or scenario file without contacting any host."""
+"""The commands that work on a testbed file alone, and contact no host."""
+
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
 
 from sledge.cli import output
 from sledge.cli.options import File, Json
 from sledge.cli.output import count
+
+
+def init(
+    file: Annotated[Path, typer.Argument(metavar="[FILE]")] = Path("testbed.yaml"),
+) -> None:
+    """Write a starter testbed file. It never overwrites one."""
+    from sledge.loading.testbed_file import write_starter
+
+    write_starter(file)
+    print(f"Wrote {file}. Try it: sledge-ctl apply {shlex.quote(str(file))} --dry-run")
 
 
 def validate(file: File, as_json: Json = False) -> None:
@@ -27,3 +43,22 @@ def validate(file: File, as_json: Json = False) -> None:
     else:
         nodes, slices = count(len(testbed.nodes), "node"), count(len(asked), "slice")
         print(f"{file} is valid: {nodes} and {slices}.")
+
+
+def schema() -> None:
+    """Print the testbed file's JSON Schema, for editors."""
+    from sledge.loading.testbed_file import testbed_schema
+
+    output.print_json(testbed_schema())
+
+
+def inventory(file: File, as_json: Json = False) -> None:
+    """Print the Ansible inventory for playbooks/prepare.yml."""
+    from sledge.inventory import as_yaml, inventory
+    from sledge.loading.testbed_file import load_testbed
+
+    document = inventory(load_testbed(file))
+    if as_json:
+        output.print_json(document)
+    else:
+        print(as_yaml(document), end="")
