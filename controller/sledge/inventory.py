@@ -15,11 +15,6 @@ from sledge.control import machines, services_of, sites
 from sledge.hosts import LOCAL, Endpoint
 from sledge.hosts.transport.ssh.config import ADDRESS
 from sledge.services import SERVICES
-from sledge.services.container.requirements import images
-from sledge.services.lte.radios import lte_radios
-from sledge.services.lte.settings import LteSection
-from sledge.services.transcode.settings import TranscodeSection
-from sledge.services.wifi.settings import radios_on, settings_on
 from sledge.testbed import Radio, Testbed
 
 
@@ -55,52 +50,25 @@ _Dumper.add_representer(str, _Dumper.text)
 
 
 def _requirements(testbed: Testbed, names: Sequence[str]) -> dict[str, Any]:
-    def serving(service: str) -> list[str]:
-        return [name for name in names if service in services_of(testbed, name)]
-
+    """The variables that tell the playbook what to prepare for the machines of one host."""
     declared = machines(testbed)
     radios = [radio for name in names for radio in _radios(testbed, name)]
-    return {
+    variables: dict[str, Any] = {
         "sledge_workdirs": sorted({workdir for n in names if (workdir := declared[n].workdir)}),
         "sledge_usrps": sorted({radio.model for radio in radios if not radio.virtual}),
-        "sledge_images": sorted(
-            {testbed.settings(TranscodeSection, name).image for name in serving("transcode")}
-        ),
-        "sledge_container_images": sorted(
-            {image for name in serving("container") for image in images(testbed, name)}
-        ),
-        "sledge_cells": [_cell(testbed, name) for name in serving("lte")],
-        "sledge_stations": [_station(testbed, name) for name in serving("wifi")],
     }
+    for service in SERVICES.values():
+        serving = [name for name in names if service.name in services_of(testbed, name)]
+        variables |= service.inventory(testbed, serving)
+    return variables
 
 
-def _radios(testbed: Testbed, name: str) -> Sequence[Radio]:
-    return testbed.nodes[name].radios if name in testbed.nodes else radios_on(testbed, name)
-
-
-def _cell(testbed: Testbed, node: str) -> dict[str, Any]:
-    settings = testbed.settings(LteSection, node)
-    programs = {"srsenb": settings.srsenb, "srsepc": settings.srsepc}
-    drivers = {"zmq" if radio.virtual else "uhd" for radio in lte_radios(testbed, node)}
-    if settings.subscribers and "zmq" in drivers:
-        programs["srsue"] = settings.srsue
-    return {
-        "stack": settings.stack,
-        "programs": [{"name": name, "path": path} for name, path in programs.items()],
-        "drivers": sorted(drivers),
-        "environment": dict(settings.environment),
-        "nat": settings.nat,
-    }
-
-
-def _station(testbed: Testbed, machine: str) -> dict[str, Any]:
-    settings = settings_on(testbed, machine)
-    return {
-        "interpreter": settings.interpreter,
-        "environment": dict(settings.environment),
-        "phy_folder": settings.phy_folder or "",
-        "access_point": machine in testbed.nodes,
-    }
+def _radios(testbed: Testbed, name: str) -> Iterator[Radio]:
+    if name in testbed.nodes:
+        yield from testbed.nodes[name].radios
+    for service in SERVICES.values():
+        if name in service.machines(testbed):
+            yield from service.machine_radios(testbed, name)
 
 
 def _connection(endpoint: Endpoint) -> dict[str, Any]:

@@ -148,7 +148,7 @@ def test_a_job_with_its_images_own_user_and_entry_point_runs_once(bench):
 )
 def test_a_start_that_fails_says_why_and_leaves_nothing(bench, keys, error, monkeypatch):
     # However busy this machine is, the program has ended before its start is judged.
-    monkeypatch.setattr("sledge.services.container.service._SETTLE_SECONDS", 20)
+    monkeypatch.setattr("sledge.services.container.units._SETTLE_SECONDS", 20)
     with pytest.raises(ApplyError, match=error) as failure:
         bench.control.apply(bench.testbed(ml=shell("", env={"KEY": SECRET}, **keys)))
     assert SECRET not in str(failure.value)

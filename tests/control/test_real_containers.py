@@ -143,7 +143,7 @@ def test_what_a_host_lacks_is_named_before_anything_starts(write, name):
     failed = sledge("apply", file, expect=1).err
 
     assert "cores: it has" in failed
-    assert "docker build -t absent-image deploy/ffmpeg" in failed
+    assert "docker build -t absent-image DIR/deploy/ffmpeg" in failed
     assert "absent-image" in sledge("doctor", file, expect=1).out
     assert docker.containers(name) == []
 

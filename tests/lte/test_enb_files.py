@@ -9,7 +9,6 @@ import pytest
 
 from sledge import Controller, MockLab
 from sledge.services import SERVICES
-from sledge.services.lte.validation import find_warnings
 from tests.lte.lab import KEY, OPC, SUBSCRIBERS, VIRTUAL, X310, ask, lab, node
 from tests.lte.test_settings import refusal
 
@@ -37,7 +36,9 @@ def enb_conf(folder, radio=X310, **lte):
 
 
 def warnings(folder, *args, **keys):
-    return [str(each) for each in dict.fromkeys(find_warnings(lab(folder, *args, **keys)))]
+    return [
+        str(each) for each in dict.fromkeys(SERVICES["lte"].warnings(lab(folder, *args, **keys)))
+    ]
 
 
 @pytest.mark.parametrize(

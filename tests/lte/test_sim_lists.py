@@ -2,8 +2,8 @@
 
 import pytest
 
+from sledge.services import SERVICES
 from sledge.services.lte.settings import LteSection
-from sledge.services.lte.validation import find_warnings
 from tests.lte.lab import KEY, OPC, lab
 from tests.lte.test_settings import refusal
 
@@ -19,7 +19,7 @@ def listing(folder, text):
 
 def read(folder, text):
     testbed = lab(folder, **listing(folder, text))
-    warnings = [str(each).removeprefix(f"{folder}/") for each in find_warnings(testbed)]
+    warnings = [str(each).removeprefix(f"{folder}/") for each in SERVICES["lte"].warnings(testbed)]
     return testbed.settings(LteSection).subscribers, warnings
 
 

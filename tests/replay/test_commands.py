@@ -92,7 +92,7 @@ def test_the_mock_runs_no_command_and_keeps_results(tmp_path, mock):
     ("event", "words"),
     [
         (run(5, a=on("edge7", "true")), r'run\.a\.target: "edge7" is no node'),
-        (run(5, a=on("ls1", "true")), "no virtual UE or container slice that is admitted at 5 s"),
+        (run(5, a=on("ls1", "true")), "nothing of that name can run commands at 5 s"),
         (run(5, a=on("edge1")), r"run\.a\.command: is empty"),
         (run(5, a=on("edge1", "true", timeout=0)), r"run\.a\.timeout"),
         (run(5, first=on("edge1", "true")), "another command's name"),

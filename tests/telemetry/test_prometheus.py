@@ -14,7 +14,7 @@ import pytest
 import yaml
 
 from sledge import Controller, MockLab, load_testbed
-from sledge.replay.report.charts import CHARTS
+from sledge.replay.report.charts import charted_metrics
 from tests.replay.scenarios import SIM
 from tests.rigs import docker
 from tests.rigs.cli import COMMAND, PROJECT, write_testbed
@@ -174,7 +174,7 @@ def test_rules_dashboard_report_and_docs_name_only_metrics_that_exist(everything
         "docs/guides/metrics.md",
     ]
     named = {*re.findall(r"sledge_\w+", "".join((PROJECT / each).read_text() for each in files))}
-    named |= {metric for chart in CHARTS for metric in chart.metrics}
+    named |= charted_metrics()
     assert named - {*re.findall(r"^sledge_\w+", get(everything.url), re.MULTILINE)} == set()
 
 

@@ -1,4 +1,4 @@
-"""The `exec` command: run a command on a node, a WiFi client, a virtual UE or in a container."""
+"""The `exec` command: run a command on a machine, in a container or on a service's target."""
 
 import os
 import shlex
@@ -18,7 +18,8 @@ def exec(
     target: Annotated[
         str,
         typer.Argument(
-            metavar="TARGET", help="A node, WiFi client, virtual UE or container slice[@NODE]."
+            metavar="TARGET",
+            help="A node, a container slice[@NODE], or a service's target, such as a UE.",
         ),
     ],
     command: Annotated[

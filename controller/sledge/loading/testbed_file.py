@@ -1,13 +1,14 @@
 """Read testbed files and slices, with the keys that the services add."""
 
 import os
+import traceback
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from sledge.errors import InputError, KeyPath, Mistake
-from sledge.services.registry import formats
+from sledge.services import SERVICES
 from sledge.testbed import Document, Reader, Scope, Section, Slice, Testbed, read_document
 from sledge.testbed.shared_cores import shared_cores
 
@@ -18,9 +19,10 @@ def load_testbed(path: str | Path) -> Testbed:
 
 
 def testbed_in(document: Document) -> Testbed:
+    SERVICES.check()
     scope = Scope(folder=document.path.parent)
-    scope.names["service"].update(formats())
-    scope.names["radio role"].update(name for name, each in formats().items() if each.step is None)
+    scope.names["service"].update(SERVICES)
+    scope.names["radio role"].update(name for name, each in SERVICES.items() if each.step is None)
     reader = Reader(scope, _kinds())
     testbed = reader.testbed(document.path.resolve(), document.data, _sections())
     document.refuse([*reader.mistakes, *(_mistakes(testbed) if testbed else ())])
@@ -30,16 +32,29 @@ def testbed_in(document: Document) -> Testbed:
 
 
 def load_for_destroy(path: str | Path) -> Testbed:
-    """Read a testbed file, or else only its machines: a typo must not keep a radio on."""
+    """Read a testbed file, or else only its machines.
+
+    Neither a typo in the file nor a fault in a plug-in may keep a radio on.
+    """
+    document = read_document(Path(path))
     try:
-        return load_testbed(path)
-    except InputError as error:
-        document = read_document(Path(path))
-        reader = Reader(Scope(folder=document.path.parent), {})
-        if not (testbed := reader.logins(document.path.resolve(), document.data, _sections())):
-            raise
-        document.warn(error.mistakes)
+        testbed = testbed_in(document)
+        for service in SERVICES.values():
+            service.machines(testbed)  # the one method that `destroy` calls, so try it here
         return testbed
+    except Exception as error:
+        reader = Reader(Scope(folder=document.path.parent), {})
+        if not (logins := reader.logins(document.path.resolve(), document.data, _sections())):
+            raise
+        SERVICES.drop_plugins()
+        document.warn(error.mistakes if isinstance(error, InputError) else [_bug(error)])
+        return logins
+
+
+def _bug(error: Exception) -> Mistake:
+    """Say where an exception was raised. Its text is left out, since it may quote a secret."""
+    place = traceback.extract_tb(error.__traceback__)[-1]
+    return Mistake((), f"raised {type(error).__name__}", place.filename, place.lineno)
 
 
 def read_slices(testbed: Testbed, data: object, path: KeyPath = ()) -> dict[str, Slice]:
@@ -73,6 +88,7 @@ def with_slices(testbed: Testbed, slices: Mapping[str, Slice | Mapping[str, Any]
 def testbed_schema() -> dict[str, Any]:
     from sledge.testbed.schema import json_schema
 
+    SERVICES.check()
     return json_schema(_kinds(), _sections())
 
 
@@ -86,20 +102,20 @@ def write_starter(path: Path) -> None:
 
 
 def _kinds() -> dict[str, type[Slice]]:
-    return {name: service.slice_kind for name, service in formats().items()}
+    return {name: service.slice_kind for name, service in SERVICES.items()}
 
 
 def _sections() -> list[type[Section]]:
-    return [service.section for service in formats().values() if service.section]
+    return [service.section for service in SERVICES.values() if service.section]
 
 
 def _mistakes(testbed: Testbed) -> list[Mistake]:
-    return [mistake for service in formats().values() for mistake in service.mistakes(testbed)]
+    return [mistake for service in SERVICES.values() for mistake in service.mistakes(testbed)]
 
 
 def _warnings(testbed: Testbed) -> Iterator[Mistake]:
     logins = {name: (node.host, node.ssh) for name, node in testbed.nodes.items()}
     for name, cause in shared_cores(testbed, logins).items():
         yield Mistake(("nodes", name), cause)
-    for service in formats().values():
+    for service in SERVICES.values():
         yield from service.warnings(testbed)

@@ -15,9 +15,8 @@ from sledge.errors import InputError, KeyPath, Mistake, suggest
 from sledge.hosts import Unit
 from sledge.replay.recording.inputs import Inputs
 from sledge.services import Situation
-from sledge.services.container.settings import Words
 from sledge.testbed import Model, Reader, Scope, Slice, Testbed, read_document
-from sledge.testbed.fields import ONE_OR_MANY, LocalPath, Name, Seconds, Text, Version
+from sledge.testbed.fields import ONE_OR_MANY, LocalPath, Name, Seconds, Text, Version, Words
 
 Names = Annotated[tuple[Text, ...], ONE_OR_MANY]
 
@@ -197,8 +196,8 @@ class _EventReader:
                 if (name := command.target.partition("@")[0]) not in targets:
                     yield Mistake(
                         (*self._command_paths[command.name], "target"),
-                        f'"{name}" is no node or WiFi client, and no virtual UE or container '
-                        f"slice that is admitted at {step.at:g} s.{suggest(name, targets)}",
+                        f'"{name}" is no node or other machine, and nothing of that name can run '
+                        f"commands at {step.at:g} s.{suggest(name, targets)}",
                     )
 
     def _commands(self, event: _Event, path: KeyPath) -> Iterator[StepCommand]:

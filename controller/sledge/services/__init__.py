@@ -1,28 +1,83 @@
 """The services, which are the kinds of slice, and all that the author of a new one imports.
 
-Each is a package here with the same files, and is listed in registry.py:
+Each built-in service is a package here, listed in registry.py, with these files:
 
+    service.py       its `Service`: what it costs, and which of the functions below it uses
     settings.py      its keys in the testbed file
-    validation.py    the `ServiceFormat` that names those keys and checks them together
     units.py         the processes, containers and files that serve a slice
     health.py        how to tell that they work
-    requirements.py  what a host must have
-    metrics.py       its Prometheus samples
+    metrics.py       its Prometheus metrics, and its charts in a run's report
     fakes.py         how its programs behave on the mock
-    service.py       the `Service` that ties them together
+
+A service that has many of them also has:
+
+    validation.py    checks that involve several keys
+    requirements.py  what a host must have
+    programs/        its own programs, which run on the hosts
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from sledge.errors import Mistake
+from sledge.esp import Grant
+from sledge.hosts import (
+    Command,
+    Container,
+    Files,
+    Finding,
+    Health,
+    Imitation,
+    Need,
+    Observed,
+    Process,
+    Scene,
+    Share,
+    Sign,
+    Symptom,
+    UnitId,
+)
+from sledge.services.charts import Chart, ChartPanel
+from sledge.services.host_programs import program_files
+from sledge.services.registry import SERVICES
+from sledge.services.service import Metric, Offer, Sample, Service, Situation, usable_cpus
+from sledge.services.usrp import usrp_needs
+from sledge.testbed import Section, Slice, quantities
+from sledge.testbed.fields import Cluster, Cores, FromTenantList, Megabytes, OpenToTenants
+from sledge.testbed.model import Port
 
-if TYPE_CHECKING:
-    from sledge.services.exports import *  # noqa: F403
-
-
-def __getattr__(name: str) -> Any:
-    """The names come from exports.py on first use, so that reading a file need not import them."""
-    if name == "__all__" or not name.startswith("_"):
-        exports = import_module(f"{__name__}.exports")
-        if name == "__all__" or name in exports.__all__:
-            return getattr(exports, name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+__all__ = [
+    "SERVICES",
+    "Chart",
+    "ChartPanel",
+    "Cluster",
+    "Command",
+    "Container",
+    "Cores",
+    "Files",
+    "Finding",
+    "FromTenantList",
+    "Grant",
+    "Health",
+    "Imitation",
+    "Megabytes",
+    "Metric",
+    "Mistake",
+    "Need",
+    "Observed",
+    "Offer",
+    "OpenToTenants",
+    "Port",
+    "Process",
+    "Sample",
+    "Scene",
+    "Section",
+    "Service",
+    "Share",
+    "Sign",
+    "Situation",
+    "Slice",
+    "Symptom",
+    "UnitId",
+    "program_files",
+    "quantities",
+    "usable_cpus",
+    "usrp_needs",
+]

@@ -35,8 +35,8 @@ def slots(
 ) -> dict[Listener, int]:
     """Give each listener a port offset that is unique in the testbed, as nodes may share a machine.
 
-    A running one keeps its offset. A new one takes the first free offset from a hash of its
-    names, so that it gets the same port after `destroy` and rarely another testbed's port.
+    A running listener keeps its offset. A new one takes the first free offset, counting from a hash
+    of its names, so that it gets the same port after `destroy` and rarely another testbed's port.
     """
     given, taken = {}, set(held.values())
     for each in sorted(wanted):
@@ -51,9 +51,9 @@ def slots(
 
 
 def listening_at(login: str, listen: str | None, host: str | None) -> tuple[str, str]:
-    """The address to listen on, and the host by which clients reach it, unless they are set.
+    """The address to listen on and the host that clients use, with defaults for those not given.
 
-    That is every address, unless the node is reached over loopback: then only that one.
+    By default a slice listens on every address, or only on loopback if we logged in over loopback.
     """
     listen = listen or (login if is_loopback(login) else "::" if ":" in login else "0.0.0.0")
     return listen, host or bracketed(login if ip_address(listen).is_unspecified else listen)

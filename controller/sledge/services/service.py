@@ -4,8 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
+from sledge.errors import Mistake
 from sledge.esp import Grant
 from sledge.hosts import (
     Cpus,
@@ -20,8 +21,8 @@ from sledge.hosts import (
     UnitId,
 )
 from sledge.hosts.helper.kept_results import folder_name
-from sledge.services.format import ServiceFormat
-from sledge.testbed import Machine, Node, Testbed
+from sledge.services.charts import Chart
+from sledge.testbed import Machine, Measure, Node, Radio, Section, Slice, Testbed
 
 
 @dataclass(frozen=True)
@@ -31,13 +32,13 @@ class Offer:
     cores: float = 0
     storage: float = 0
     idle_cores: float = 0
-    """Used by each radio that serves it, whatever its load."""
+    """The cores that each radio's programs use, whatever their load."""
     grains: tuple[int, ...] = ()
     """For a radio service: the sizes of the indivisible pieces of a radio, such as RB groups."""
     seats: int = 1
     """For a radio service: how many slices one radio can carry."""
     idle_memory: float = 0
-    """Megabytes that each radio's programs take while it serves it."""
+    """The megabytes of memory that each radio's programs use, whatever their load."""
 
 
 @dataclass(frozen=True)
@@ -46,19 +47,19 @@ class Situation:
 
     testbed: Testbed
     running: Sequence[Unit] = ()
-    """Its own units, as the hosts report them."""
+    """The service's own units, as the hosts report them."""
     lost: frozenset[str] = frozenset()
     """The nodes, and other machines, that are out of service."""
     occupied: frozenset[str] = frozenset()
-    """What processes on lost machines may still occupy."""
+    """What processes on lost machines may still be using, such as a channel."""
     addresses: Mapping[str, str] = field(default_factory=dict)
-    """For each machine that answered, the address at which it took our login."""
+    """For each machine that answered, the address at which we logged in to it."""
     observed: Sequence[Observed] = ()
     """The same units as `running`, with their health and the ends of their watched files."""
     without_docker: Mapping[str, float] = field(default_factory=dict)
     """The nodes whose Docker does not answer, with the cores that their containers last had."""
     reports: Mapping[str, Report] = field(default_factory=dict, repr=False)
-    """The whole answer of each machine that gave one."""
+    """The full report of each machine that answered."""
 
     @cached_property
     def done(self) -> Mapping[str, Sequence[Observed]]:
@@ -101,45 +102,70 @@ class Sample:
     value: float
 
 
-class Service(ServiceFormat, ABC):
+class Service(ABC):
     """One kind of slice: its keys, its cost, its units, its health and its samples."""
 
+    name: ClassVar[str]
+    measure: ClassVar[Measure]
+    """The unit of its demands and allocations."""
+    step: ClassVar[float | None] = None
+    """The smallest amount that a node can grant, or None for a service that radios give."""
+    slice_kind: ClassVar[type[Slice]]
+    section: ClassVar[type[Section] | None] = None
     resource: ClassVar[Literal["cores", "storage"] | None] = None
     """The resource that it sells directly, if any. A node's `collateral` adds to that."""
     lead_time: ClassVar[float] = 0
-    """Seconds before a booking's start at which to begin it, if there is room, so that it is
-    ready."""
+    """How many seconds early a booking is started, if there is room, to be ready on time."""
     keeps_results: ClassVar[bool] = False
     """Whether its slices can leave results on their nodes."""
     imitations: ClassVar[Mapping[str, Imitation]] = {}
     """The fakes that stand for its programs on the mock, by the program's name.
 
-    One under the service's own name stands for all of them.
+    A fake listed under the service's own name is used for all of its programs.
     """
+    charts: ClassVar[Sequence[Chart]] = ()
+    """What a run's report draws for its slices."""
+    virtual_clock: ClassVar[Metric | None] = None
+    """A metric that only its virtual radios have. Reports use it to mark such a run."""
 
     @abstractmethod
     def offer(self, testbed: Testbed, node: str) -> Offer | None:
-        """None if the node cannot serve it. Radios without its role are passed over anyway."""
+        """What a node can give of this service and at what cost, or None if it can give nothing.
+
+        A radio service need not check roles: it is never placed on a radio without its role.
+        """
 
     @abstractmethod
     def units(self, situation: Situation, grants: Mapping[str, Sequence[Grant]]) -> Iterator[Unit]:
-        """The units that give each of its admitted slices exactly its grants.
+        """The units that give each admitted slice exactly its grants.
 
-        The same grants, with the result as `running`, must give the same units again.
+        Called again with the same grants while those units run, it must return the same units.
         """
+
+    def mistakes(self, testbed: Testbed) -> Iterator[Mistake]:
+        """Mistakes that involve several keys of a testbed. Each key has been checked alone."""
+        yield from ()
+
+    def warnings(self, testbed: Testbed) -> Iterator[Mistake]:
+        """Settings that are valid, but probably not what the testbed's author wants."""
+        yield from ()
 
     def plan_warnings(self, situation: Situation, units: Sequence[Unit]) -> Iterator[str]:
         """What the operator should know before these units replace those that run."""
         yield from ()
 
     def machines(self, testbed: Testbed) -> Mapping[str, Machine]:
-        """Machines besides the nodes that it runs units on, by names that no node has."""
+        """The machines besides nodes that it runs units on. No node may have the same name."""
         return {}
+
+    def machine_radios(self, testbed: Testbed, machine: str) -> Sequence[Radio]:
+        """The radios of one of its `machines`."""
+        return ()
 
     def pools(self, situation: Situation) -> Mapping[str, int]:
         """What its slices share across the testbed, such as channels, and how many there are.
 
-        Names read well in a sentence: "WiFi channels", "subscriber ue1".
+        The names appear in messages, so use words: "WiFi channels", "subscriber ue1".
         """
         return {}
 
@@ -162,7 +188,8 @@ class Service(ServiceFormat, ABC):
     def finished(self, situation: Situation, name: str) -> Mapping[str, float]:
         """The nodes where a slice has run to its end, and the megabytes that its results keep.
 
-        It gets no grant in their clusters, and `units` goes on giving its finished units.
+        The slice gets no new grant in those nodes' clusters. `units` must still return its
+        finished units, or they are removed.
         """
         return {}
 
@@ -171,7 +198,7 @@ class Service(ServiceFormat, ABC):
         return new
 
     def without(self, files: Files, ended: Collection[str]) -> Files:
-        """Files that several slices share, once some of those slices have ended."""
+        """The new version of files that several slices share, after the `ended` ones have gone."""
         shares = tuple(share for share in files.shares if share.slice not in ended)
         return replace(files, shares=shares).with_rentals(files.rentals)
 
@@ -180,11 +207,18 @@ class Service(ServiceFormat, ABC):
         yield from ()
 
     def own_needs(self, unit: Unit) -> Iterator[Need]:
-        """What one unit needs besides `needs`. A lack keeps no other unit from starting."""
+        """What one unit needs besides `needs`. If that is missing, other units still start."""
         yield from ()
 
+    def inventory(self, testbed: Testbed, machines: Sequence[str]) -> Mapping[str, Any]:
+        """The service's Ansible variables for one host. They must hold no secret.
+
+        `machines` are those on the host that can run the service. The list may be empty.
+        """
+        return {}
+
     def dependencies(self, unit: Unit) -> Iterable[UnitId]:
-        """The units without which this one is of no use. If one is missing, its slices are down."""
+        """The units that this one needs. While one is missing, this unit's slices are down."""
         return ()
 
     def findings(self, observed: Observed, others: Sequence[Observed]) -> Iterator[Finding]:
@@ -196,7 +230,7 @@ class Service(ServiceFormat, ABC):
         yield from ()
 
     def remarks(self, testbed: Testbed, name: str, units: Sequence[Unit]) -> Mapping[str, str]:
-        """What every output says of a slice that these units serve, such as its address."""
+        """Facts that `plan`, `status` and the API show with a slice, such as its address."""
         return {}
 
     def is_private(self, unit: Unit) -> bool:
@@ -208,7 +242,8 @@ class Service(ServiceFormat, ABC):
     ) -> Mapping[str, tuple[Process, tuple[str, ...]]]:
         """Places besides machines and containers where `exec` can run a command, by name.
 
-        Each has the unit that provides it, and the words to put before a command, run as root.
+        Each value is the unit that provides the place, and the words to put before the command.
+        The command is run as root.
         """
         return {}
 

@@ -1,9 +1,8 @@
-"""The host checks for driving a USRP."""
+"""How UHD finds a USRP, and what a host must have to drive one."""
 
 from collections.abc import Iterator
 
 from sledge.hosts import Command, Need
-from sledge.services.uhd_arguments import device_args
 from sledge.testbed import Radio
 
 # These checks open the radio, because discovery also lists radios whose FPGA image UHD will refuse.
@@ -22,8 +21,26 @@ uhd_usrp_probe --args "$2" > /dev/null
 _DISCOVER = 'uhd_find_devices --args "$2" > /dev/null'
 
 
+def selector(radio: Radio) -> dict[str, str]:
+    """The arguments with which UHD opens this USRP and no other."""
+    assert radio.usrp
+    arguments = {"type": radio.usrp.uhd_type}
+    if radio.address != radio.serial:
+        arguments["addr"] = radio.address
+    if radio.serial:
+        arguments["serial"] = radio.serial
+    return arguments
+
+
+def device_args(radio: Radio) -> str:
+    return ",".join(f"{key}={value}" for key, value in selector(radio).items())
+
+
 def usrp_needs(radio: Radio) -> Iterator[Need]:
-    """Only `doctor` checks these: a spare radio that is switched off must not stop an `apply`."""
+    """What a host must have to drive a radio. A virtual radio needs nothing.
+
+    Only `doctor` checks these, because a spare radio that is off must not stop an `apply`.
+    """
     if not radio.usrp:
         return
     yield Need(

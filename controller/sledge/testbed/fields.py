@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -143,6 +144,14 @@ def _local_path(path: str, info: ValidationInfo) -> str:
     return str((scope_of(info).folder / os.path.expanduser(path)).absolute())
 
 
+def _words(typed: object) -> object:
+    """Split a line of text into words as a shell would, with nothing expanded."""
+    try:
+        return shlex.split(typed) if isinstance(typed, str) else typed
+    except ValueError:
+        raise ValueError("has a quote that is not closed") from None
+
+
 def _known_version(version: int) -> int:
     if version != 1:
         raise ValueError(f"is {version}, and this sledge-ctl reads version 1 only")
@@ -190,3 +199,8 @@ Hertz = Annotated[float, measured(quantities.HERTZ)]
 Cluster = Annotated[str, refers_to("cluster")]
 Version = Annotated[Count, AfterValidator(_known_version)]
 Variable = Annotated[str, matching(r"[A-Za-z_][A-Za-z0-9_]*", "the name of a variable")]
+Word = Annotated[str, matching(r"[^\x00\ud800-\udfff]*", "text with no null character")]
+Words = Annotated[
+    tuple[Word, ...], BeforeValidator(_words, json_schema_input_type=list[str | float] | str)
+]
+"""A command, as a list of arguments or as one line."""

@@ -164,8 +164,7 @@ def _find(sessions: AccessSessions, testbed: Testbed, target: str) -> _Target:
         where = f" on {node}" if node else ""
         raise InputError(f"{name} has no running container{where}. `status` shows what runs")
     raise InputError(
-        f'there is no node, WiFi client, running virtual UE or container slice "{name}".'
-        + suggest(name, known)
+        f'there is no node, running container or other target "{name}".' + suggest(name, known)
     )
 
 

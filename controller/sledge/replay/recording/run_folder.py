@@ -17,6 +17,7 @@ from pydantic import BaseModel, ConfigDict, TypeAdapter, ValidationError
 
 from sledge.errors import InputError, Mistake
 from sledge.services import SERVICES
+from sledge.testbed import Measure
 
 MANIFEST = "run.json"
 TIMELINE = "timeline.json"
@@ -127,13 +128,20 @@ class TimelineEntry(BaseModel):
     def total(self, name: str) -> str:
         """What a slice holds on all nodes together, in words."""
         held = self.slices[name]
-        return SERVICES[held["service"]].measure.show(sum(held["allocation"].values()))
+        return _measure(held["service"]).show(sum(held["allocation"].values()))
 
     def allocation(self, name: str) -> str:
         """What a slice holds, in words."""
         held = self.slices[name]
-        show = SERVICES[held["service"]].measure.show
+        show = _measure(held["service"]).show
         return ", ".join(f"{node} {show(amount)}" for node, amount in held["allocation"].items())
+
+
+def _measure(service: str) -> Measure:
+    if service not in SERVICES:
+        SERVICES.check()
+        raise InputError(f'the run has slices of the service "{service}". Install its package')
+    return SERVICES[service].measure
 
 
 class Series(NamedTuple):

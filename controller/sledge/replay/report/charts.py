@@ -1,136 +1,52 @@
-"""The definitions of the report's charts. A chart is left out if the run lacks its metrics."""
+"""Choose the report's charts, and the slices or nodes that each one shows."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator
 
-from sledge.telemetry import nodes, slices
+from sledge.replay.recording.run_folder import Recorded, Run
+from sledge.services import SERVICES, Chart, ChartPanel
+from sledge.telemetry import nodes
 
-_MBIT = 8 / 1e6
-
-
-@dataclass(frozen=True)
-class ChartPanel:
-    """One metric against time. A counter is drawn as its rate."""
-
-    title: str
-    metric: str
-    scale: float = 1
-    stack_by: str | None = None
-    where: Mapping[str, str] = field(default_factory=dict)
-    lines: Mapping[str, str] = field(default_factory=dict)
-    """Further metrics to draw over it, by what the legend calls them."""
-    held: bool = False
-    """Whether a value holds from its sample on, rather than being the mean since the one before."""
-
-
-@dataclass(frozen=True)
-class Chart:
-    """The same panels for each slice or node that has a sample of the metric `of`."""
-
-    name: str
-    title: str
-    caption: str
-    each: str
-    of: str
-    panels: tuple[ChartPanel, ...]
-    unless: str = ""
-    """A metric. Whatever has a sample of it is left out."""
-
-    @property
-    def metrics(self) -> set[str]:
-        drawn = (name for panel in self.panels for name in (panel.metric, *panel.lines.values()))
-        return {self.of, self.unless, *drawn} - {""}
-
-
-CHARTS = (
-    Chart(
-        "lte",
-        "LTE resource blocks and throughput",
-        "The RBs in each slice's masks, stacked by node, and its downlink, stacked by UE. "
-        "Compare the paper's Fig. 13.",
-        each="slice",
-        of="sledge_slice_resource_blocks",
-        panels=(
-            ChartPanel("RBs", "sledge_slice_resource_blocks", stack_by="node", held=True),
-            ChartPanel(
-                "downlink (Mbit/s)",
-                "sledge_ue_throughput_bytes_per_second",
-                _MBIT,
-                stack_by="subscriber",
-                where={"direction": "downlink"},
-                held=True,
-            ),
-        ),
-    ),
-    Chart(
-        "video",
-        "Video bitrate and buffer",
-        "The rung that each player chose, and the video that it had in hand. "
-        "Compare the paper's Fig. 14.",
-        each="slice",
-        of="sledge_slice_video_buffer_seconds",
-        panels=(
-            ChartPanel(
-                "bitrate (Mbit/s)", "sledge_slice_video_bitrate_bytes_per_second", _MBIT, held=True
-            ),
-            ChartPanel("buffer (s)", "sledge_slice_video_buffer_seconds", held=True),
-        ),
-    ),
-    Chart(
-        "cpu",
-        "CPU by service",
-        "The cores that each service burnt, against the plan and the node's ceiling. "
-        "Compare the paper's Fig. 15.",
-        each="node",
-        of=nodes.CEILING.name,
-        panels=(
-            ChartPanel(
-                "cores",
-                nodes.USED_CORES.name,
-                stack_by="service",
-                lines={"ceiling": nodes.CEILING.name, "planned": nodes.PLANNED_CORES.name},
-            ),
-        ),
-    ),
-    Chart(
-        "transcoding",
-        "Transcoding",
-        "The cores that each job burnt against its quota, and the frames that it got for them.",
-        each="slice",
-        of="sledge_slice_frames_total",
-        panels=(
-            ChartPanel("cores", slices.CPU.name, lines={"quota": "sledge_slice_cpu_quota_cores"}),
-            ChartPanel("frames a second", "sledge_slice_frames_total"),
-        ),
-    ),
-    Chart(
-        "containers",
-        "Containers",
-        "The cores that each container burnt against its quota, and its time spent throttled.",
-        each="slice",
-        of="sledge_slice_cpu_quota_cores",
-        unless="sledge_slice_frames_total",
-        panels=(
-            ChartPanel("cores", slices.CPU.name, lines={"quota": "sledge_slice_cpu_quota_cores"}),
-            ChartPanel("throttled (seconds a second)", "sledge_slice_cpu_throttled_seconds_total"),
-        ),
-    ),
-    Chart(
-        "cache",
-        "Caches",
-        "What each cache held against its grant, and the requests that it answered or passed on.",
-        each="slice",
-        of="sledge_slice_cache_granted_bytes",
-        panels=(
-            ChartPanel(
-                "stored (MB)",
-                "sledge_slice_cache_stored_bytes",
-                1e-6,
-                lines={"granted": "sledge_slice_cache_granted_bytes"},
-                held=True,
-            ),
-            ChartPanel("hits a second", "sledge_slice_cache_hits_total"),
-            ChartPanel("misses a second", "sledge_slice_cache_misses_total"),
+_CPU = Chart(
+    "cpu",
+    "CPU by service",
+    "The cores that each service burnt, against the plan and the node's ceiling. "
+    "Compare the paper's Fig. 15.",
+    each="node",
+    of=nodes.CEILING.name,
+    panels=(
+        ChartPanel(
+            "cores",
+            nodes.USED_CORES.name,
+            stack_by="service",
+            lines={"ceiling": nodes.CEILING.name, "planned": nodes.PLANNED_CORES.name},
         ),
     ),
 )
+
+
+def charted_metrics() -> set[str]:
+    """The names of the metrics that a report reads."""
+    return set(virtual_clocks()).union(*(chart.metrics for _, chart in _charts()))
+
+
+def virtual_clocks() -> list[str]:
+    """The names of the metrics that only virtual radios have."""
+    return [each.virtual_clock.name for each in SERVICES.values() if each.virtual_clock]
+
+
+def charts_of(run: Run, recorded: Recorded) -> Iterator[tuple[Chart, list[str]]]:
+    """Each chart that the run has samples for, with the slices or nodes to draw."""
+    slices = {(name, held["service"]) for at in run.timeline for name, held in at.slices.items()}
+    for service, chart in _charts():
+        subjects = [*dict.fromkeys(each.labels[chart.each] for each in recorded.select(chart.of))]
+        if chart.each == "slice":
+            subjects = [n for n in run.slices if n in subjects and (n, service) in slices]
+        if subjects:
+            yield chart, subjects
+
+
+def _charts() -> list[tuple[str | None, Chart]]:
+    """Each chart with its service. The radios' charts and the CPU's come first, as in the paper."""
+    own = [(name, chart) for name, service in SERVICES.items() for chart in service.charts]
+    radios = [(name, chart) for name, chart in own if SERVICES[name].step is None]
+    return [*radios, (None, _CPU), *(each for each in own if each not in radios)]

@@ -21,12 +21,10 @@ from sledge.replay.recording.run_folder import (
     Run,
     TimelineEntry,
 )
-from sledge.replay.report.charts import CHARTS
+from sledge.replay.report.charts import charted_metrics, charts_of, virtual_clocks
 
 MOST_MEASUREMENTS = 8
 _MOST_SUBJECTS = 24
-_RADIO_TIME = "sledge_cell_radio_seconds_total"
-"""Only a virtual cell has this metric."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +38,7 @@ class Plot:
 
 def write_report(run: Run) -> Path:
     """Draw it from the folder alone, so that a run which was killed can have one too."""
-    recorded = run.samples({_RADIO_TIME}.union(*(chart.metrics for chart in CHARTS)))
+    recorded = run.samples(charted_metrics())
     measured = run.measurements()
     drawn = _plots(run, recorded, measured)
     page = rendered(
@@ -128,18 +126,14 @@ def _plots(run: Run, recorded: Recorded, measured: Measurements) -> list[Plot]:
             )
             if len(shown) < len(measured):
                 caption += f" These are {len(shown)} of {len(measured)}; {MEASUREMENTS} has all."
-            virtual = " (with a virtual radio, not a USRP)" if recorded.select(_RADIO_TIME) else ""
+            is_virtual = any(map(recorded.select, virtual_clocks()))
+            virtual = " (with a virtual radio, not a USRP)" if is_virtual else ""
             svg = series_plots.measurements(run, end, shown, f"Measurements{virtual}")
             drawn.append(Plot("measurements", caption, svg))
-        for chart in CHARTS:
-            seen = {each.labels[chart.each]: None for each in recorded.select(chart.of)}
-            order = run.slices if chart.each == "slice" else seen
-            others = {each.labels[chart.each] for each in recorded.select(chart.unless)}
-            subjects = [name for name in order if name in seen and name not in others]
+        for chart, subjects in charts_of(run, recorded):
             caption = chart.caption
             if len(subjects) > _MOST_SUBJECTS:
                 caption += f" These are {_MOST_SUBJECTS} of {len(subjects)}; samples.csv has all."
-            if subjects:
-                svg = plots.chart(run, end, chart, subjects[:_MOST_SUBJECTS], recorded)
-                drawn.append(Plot(chart.name, caption, svg))
+            svg = plots.chart(run, end, chart, subjects[:_MOST_SUBJECTS], recorded)
+            drawn.append(Plot(chart.name, caption, svg))
     return drawn

@@ -14,8 +14,7 @@ from numpy.typing import NDArray
 
 from sledge.replay.recording.run_folder import Recorded, Run, TimelineEntry, rates
 from sledge.replay.report.canvas import WIDTH, as_svg, new_grid
-from sledge.replay.report.charts import Chart, ChartPanel
-from sledge.services import SERVICES
+from sledge.services import SERVICES, Chart, ChartPanel
 
 Floats = NDArray[np.float64]
 

@@ -1,14 +1,14 @@
 """How to tell that a cache has started and still works."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from sledge.hosts import Finding, Health, Observed, Sign, Symptom
 from sledge.services.cache.programs.stats import STATS_FILE, CacheStats
 
 _PATIENCE_SECONDS = 30
-"""How long nginx may leave a probe unanswered, or the proxy its statistics unwritten."""
+"""How long nginx may take to answer a probe, and the proxy to write its statistics."""
 
-# Anchored, because nginx's own lines can quote what a client sent. Only our program starts one so.
+# Only our proxy starts a line this way. nginx's lines can quote a client's text, hence the anchor.
 _STOPPED = "^nginx stopped: .*"
 HEALTH = Health(
     signs=(Sign("start worker process"),),
@@ -29,7 +29,7 @@ HEALTH = Health(
 )
 
 
-def findings_of(observed: Observed) -> Iterator[Finding]:
+def findings(observed: Observed, others: Sequence[Observed]) -> Iterator[Finding]:
     stats = latest_stats(observed)
     if any(tail.age > _PATIENCE_SECONDS for tail in observed.tails.values()):
         yield Finding("It has stopped reporting, and may outgrow its grant.", fatal=True)

@@ -1,54 +1,51 @@
-"""The cache service, as the controller sees it. The modules beside this one do the work."""
+"""The cache service, as the controller sees it."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
-from sledge.esp import Grant
-from sledge.hosts import Files, Finding, Need, Observed, Unit, UnitId
-from sledge.services.cache import addresses, units
-from sledge.services.cache.addresses import CacheId
-from sledge.services.cache.fakes import FakeProxy
-from sledge.services.cache.health import findings_of
-from sledge.services.cache.metrics import samples_of
-from sledge.services.cache.requirements import find_needs
-from sledge.services.cache.settings import origin_urls
-from sledge.services.cache.validation import CacheFormat
-from sledge.services.service import Offer, Sample, Service, Situation
-from sledge.testbed import Testbed
+from sledge.hosts import Command, Files, Need, Unit
+from sledge.services.cache import fakes, health, metrics, units
+from sledge.services.cache.settings import SERVICE, CacheSection, CacheSlice, origin_urls
+from sledge.services.requirements import program
+from sledge.services.service import Offer, Service
+from sledge.testbed import Testbed, quantities
 
 
-class Cache(CacheFormat, Service):
+class Cache(Service):
     """Slices of storage, each used by an HTTP cache in front of the slice's origin."""
 
+    name = SERVICE
+    measure = quantities.MEGABYTES
+    step = 1
     resource = "storage"
-    imitations = {units.PROGRAM: FakeProxy()}
+    slice_kind = CacheSlice
+    section = CacheSection
+    imitations = {units.PROGRAM: fakes.FakeProxy()}
+    charts = (metrics.CHART,)
+
+    dependencies = staticmethod(units.dependencies)
+    units = staticmethod(units.units)
+    findings = staticmethod(health.findings)
+    samples = staticmethod(metrics.samples)
 
     def offer(self, testbed: Testbed, node: str) -> Offer | None:
         return Offer(storage=1) if testbed.nodes[node].storage else None
 
     def needs(self, testbed: Testbed, machine: str) -> Iterator[Need]:
-        return find_needs(testbed, machine)
-
-    def units(self, situation: Situation, grants: Mapping[str, Sequence[Grant]]) -> Iterator[Unit]:
-        sizes = {CacheId(name, g.node): g.amount for name, placed in grants.items() for g in placed}
-        origins = origin_urls(situation.testbed)
-        for cache, address in addresses.assign(situation, sizes).items():
-            yield units.grant(cache, sizes[cache], address)
-            yield units.proxy(situation.testbed, cache, origins[cache.slice], address)
+        yield program("nginx", "Install the package nginx.")
+        settings = testbed.settings(CacheSection, machine)
+        origins = [*settings.origins.values(), *origin_urls(testbed).values()]
+        if any(origin.startswith("https:") for origin in origins):
+            yield Need(
+                "CA certificates",
+                Command(("test", "-r", settings.ca_file)),
+                "Install the package ca-certificates, or correct cache.ca_file.",
+            )
 
     def overlap(self, old: Files, new: Files) -> Files:
         return min(new, old, key=lambda grant: grant.shares[0].amount)
 
     def is_private(self, unit: Unit) -> bool:
         return True
-
-    def dependencies(self, unit: Unit) -> Iterable[UnitId]:
-        return [units.proxy_id(CacheId(share.slice, unit.node)) for share in unit.shares]
-
-    def findings(self, observed: Observed, others: Sequence[Observed]) -> Iterator[Finding]:
-        return findings_of(observed)
-
-    def samples(self, observed: Sequence[Observed]) -> Iterator[Sample]:
-        return samples_of(observed)
 
     def remarks(self, testbed: Testbed, name: str, units: Sequence[Unit]) -> Mapping[str, str]:
         urls = [unit.note["url"] for unit in sorted(units, key=lambda u: u.node) if unit.shares]

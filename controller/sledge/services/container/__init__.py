@@ -1,1 +1,1 @@
-"""The container service: any image under a CPU quota. Transcoders are built on it too."""
+"""The container service: any image under a CPU quota. The transcode service builds on it."""

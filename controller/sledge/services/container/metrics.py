@@ -1,8 +1,9 @@
-"""The Prometheus metrics of any container, a transcoder's too."""
+"""The metrics of every container, including transcoders, and the chart of container slices."""
 
 from collections.abc import Iterator, Sequence
 
 from sledge.hosts import Container, Observed
+from sledge.services.charts import Chart, ChartPanel
 from sledge.services.service import Metric, Sample
 
 QUOTA = Metric("sledge_slice_cpu_quota_cores", "The CFS quota that Docker holds for the slice.")
@@ -14,8 +15,17 @@ RESULTS = Metric("sledge_slice_results_bytes", "What the slice's results take on
 RESULTS_LIMIT = Metric("sledge_slice_results_limit_bytes", "Beyond it, the container is stopped.")
 DONE = Metric("sledge_slice_done", "1 once a slice that runs once has exited 0.")
 
+CORES_PANEL = ChartPanel("cores", "sledge_slice_cpu_seconds_total", lines={"quota": QUOTA.name})
+CHART = Chart(
+    "containers",
+    "Containers",
+    "The cores that each container burnt against its quota, and its time spent throttled.",
+    of=QUOTA.name,
+    panels=(CORES_PANEL, ChartPanel("throttled (seconds a second)", THROTTLED.name)),
+)
 
-def samples_of(observed: Sequence[Observed]) -> Iterator[Sample]:
+
+def samples(observed: Sequence[Observed]) -> Iterator[Sample]:
     for each in observed:
         if not isinstance(unit := each.unit, Container):
             continue

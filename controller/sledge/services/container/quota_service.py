@@ -11,45 +11,29 @@ from sledge.esp import Grant
 from sledge.hosts import Container, Need, Observed, Share, Unit
 from sledge.hosts.helper.kept_results import folder_name
 from sledge.hosts.units import single_run
-from sledge.services.container.metrics import samples_of
 from sledge.services.container.requirements import docker_needs
-from sledge.services.service import Offer, Sample, Service, Situation, usable_cpus
-from sledge.testbed import Testbed
+from sledge.services.service import Offer, Service, Situation, usable_cpus
+from sledge.testbed import Testbed, quantities
 
 
 class QuotaService(Service):
     """Slices of CPU, each used by containers under a CFS quota."""
 
+    measure = quantities.CORES
+    step = 0.01  # the kernel's smallest quota is 1 ms, in a period of 100 ms
     resource = "cores"
     keeps_results = True
 
     @abstractmethod
-    def containers(
-        self, situation: Situation, grants: Mapping[str, Sequence[Grant]]
-    ) -> Iterator[Container]:
-        """A container for each grant, built on `placed`."""
+    def containers(self, situation: Situation, placed: Sequence[Container]) -> Iterator[Container]:
+        """Add the program to each container. Each has its limits, and is named after its slice."""
 
     @abstractmethod
     def single_job(self, testbed: Testbed, name: str) -> object:
-        """For a slice that runs once: JSON of all that, if edited, has it run again. Else None."""
+        """The settings that define a job that runs once, as JSON data, or None for other slices.
 
-    def placed(self, testbed: Testbed, name: str, grant: Grant) -> Container:
-        """A slice's container with its quota and its results, and as yet no program."""
-        storage = self.reserves(testbed, name, grant.node).get("storage")
-        job = self._job_digest(testbed, name)
-        return Container(
-            node=grant.node,
-            name=name,
-            service=self.name,
-            shares=(Share(name, grant.amount),),
-            note={"job": job} if job else {},
-            image="",
-            argv=(),
-            cpus=usable_cpus(testbed.nodes[grant.node]),
-            results=folder_name(name, testbed.slices[name].tenant) if storage else None,
-            storage=round(storage * 1e6) if storage else None,
-            once=bool(job),
-        )
+        A finished job runs again when they change.
+        """
 
     def offer(self, testbed: Testbed, node: str) -> Offer:
         return Offer(cores=1)
@@ -58,7 +42,9 @@ class QuotaService(Service):
         return docker_needs(testbed, machine)
 
     def units(self, situation: Situation, grants: Mapping[str, Sequence[Grant]]) -> Iterator[Unit]:
-        yield from self.containers(situation, grants)
+        testbed = situation.testbed
+        placed = [self._placed(testbed, name, grant) for name in grants for grant in grants[name]]
+        yield from self.containers(situation, placed)
         for name in sorted(situation.done):
             yield from self._done(situation, name)
 
@@ -66,13 +52,14 @@ class QuotaService(Service):
         return {unit.node: (unit.storage or 0) / 1e6 for unit in self._done(situation, name)}
 
     def pools(self, situation: Situation) -> Mapping[str, int]:
+        """An empty pool for each job that must wait, so that its claim cannot be met."""
         slices = situation.testbed.slices
         hidden = slices if situation.occupied or situation.without_docker else ()
         own = (name for name in hidden if slices[name].service == self.name)
         return {pool: 0 for name in own for pool in self.claims(situation, name)}
 
     def claims(self, situation: Situation, name: str) -> Mapping[str, int]:
-        """A job that may be done on a node that is out of sight waits for that node."""
+        """Hold back a job that may have finished on a silent node, so that it runs only once."""
         testbed = situation.testbed
         folder = folder_name(name, testbed.slices[name].tenant)
         may_be_done = single_run(name) in situation.occupied or any(
@@ -100,11 +87,28 @@ class QuotaService(Service):
     def is_private(self, unit: Unit) -> bool:
         return True
 
-    def samples(self, observed: Sequence[Observed]) -> Iterator[Sample]:
-        return samples_of(observed)
+    def _placed(self, testbed: Testbed, name: str, grant: Grant) -> Container:
+        """A slice's container with its limits and its results folder, but no image or command."""
+        reserved = self.reserves(testbed, name, grant.node)
+        memory, storage = reserved.get("memory"), reserved.get("storage")
+        job = self._job_digest(testbed, name)
+        return Container(
+            node=grant.node,
+            name=name,
+            service=self.name,
+            shares=(Share(name, grant.amount),),
+            note={"job": job} if job else {},
+            image="",
+            argv=(),
+            cpus=usable_cpus(testbed.nodes[grant.node]),
+            memory=round(memory * 1e6) if memory else None,
+            results=folder_name(name, testbed.slices[name].tenant) if storage else None,
+            storage=round(storage * 1e6) if storage else None,
+            once=bool(job),
+        )
 
     def _done(self, situation: Situation, name: str) -> Iterator[Container]:
-        """A slice's containers that have done its job as it now stands, and so are kept."""
+        """A slice's finished containers that are kept, because its job has not changed since."""
         testbed = situation.testbed
         asked = testbed.slices.get(name)
         for seen in situation.done.get(name, ()) if asked and asked.service == self.name else ():
@@ -125,7 +129,7 @@ class QuotaService(Service):
 
 
 def _with_storage(seen: Observed, unit: Container, reserved: Mapping[str, float]) -> Container:
-    """A done container, whose storage an edit raises no further than its results need."""
+    """Give a finished container its new storage limit, but grow it only to fit its results."""
     if "storage" not in reserved:
         return unit
     asked = round(reserved["storage"] * 1e6)

@@ -2,43 +2,43 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import cast
+from typing import Any
 
-from sledge.esp import Grant
 from sledge.hosts import Container, Need, Unit
-from sledge.services.container import ports
+from sledge.services.container import metrics, units
 from sledge.services.container.fakes import FakeImage
 from sledge.services.container.quota_service import QuotaService
 from sledge.services.container.requirements import image_need, images
-from sledge.services.container.settings import SERVICE, ContainerSection, ContainerSlice, Job
-from sledge.services.container.validation import ContainerFormat
-from sledge.services.service import Situation
+from sledge.services.container.settings import SERVICE, ContainerSection, ContainerSlice, job_of
 from sledge.testbed import Testbed
 
-_CAPABILITIES = ("CHOWN", "FOWNER", "KILL", "NET_BIND_SERVICE", "SETGID", "SETUID")
-"""What a server's image needs to set up its files as root, and then change to its own user."""
-_SETTLE_SECONDS = 1
 
-
-class AnyContainer(ContainerFormat, QuotaService):
+class AnyContainer(QuotaService):
     """Slices that each run an image of the operator's choice."""
 
+    name = SERVICE
+    slice_kind = ContainerSlice
+    section = ContainerSection
     imitations = {SERVICE: FakeImage()}
+    charts = (metrics.CHART,)
+
+    containers = staticmethod(units.containers)
+    samples = staticmethod(metrics.samples)
 
     def whole(self, testbed: Testbed, name: str) -> bool:
         return True
 
     def reserves(self, testbed: Testbed, name: str, node: str) -> Mapping[str, float]:
-        job, settings = _job(testbed, name), testbed.settings(ContainerSection, node)
+        job, settings = job_of(testbed, name), testbed.settings(ContainerSection, node)
         return {"memory": job.memory or settings.memory, "storage": job.storage or settings.storage}
 
     def single_job(self, testbed: Testbed, name: str) -> object:
-        job = _job(testbed, name)
+        job = job_of(testbed, name)
         return [job.image, job.entrypoint, job.command, dict(job.env)] if job.once else None
 
     def needs(self, testbed: Testbed, machine: str) -> Iterator[Need]:
         yield from super().needs(testbed, machine)
-        # Not essential, since an image that one slice lacks must not keep another from starting.
+        # Images are not essential here: one slice's missing image must not stop other slices.
         for image, asked in images(testbed, machine).items() if machine in testbed.nodes else ():
             yield replace(image_need(image), essential=False, advisory=not asked)
 
@@ -46,33 +46,9 @@ class AnyContainer(ContainerFormat, QuotaService):
         assert isinstance(unit, Container)
         yield image_need(unit.image)
 
-    def containers(
-        self, situation: Situation, grants: Mapping[str, Sequence[Grant]]
-    ) -> Iterator[Container]:
-        testbed = situation.testbed
-        placed = [(name, _job(testbed, name), grant) for name in grants for grant in grants[name]]
-        numbers = ports.assign(
-            situation,
-            (ports.PortId(n, grant.node, port) for n, job, grant in placed for port in job.ports),
-        )
-        for name, job, grant in placed:
-            node = grant.node
-            listen, host = ports.listening_at(situation, node)
-            yield replace(
-                self.placed(testbed, name, grant),
-                name=f"container-{name}",
-                image=str(job.image),
-                argv=job.entrypoint,
-                command=job.command,
-                env=job.env,
-                capabilities=_CAPABILITIES,
-                network=True,
-                ports={p: (listen, numbers[ports.PortId(name, node, p)]) for p in job.ports},
-                address=host if job.ports else "",
-                settle=_SETTLE_SECONDS,
-                memory=round(self.reserves(testbed, name, node)["memory"] * 1e6),
-                pids=testbed.settings(ContainerSection, node).pids,
-            )
+    def inventory(self, testbed: Testbed, machines: Sequence[str]) -> Mapping[str, Any]:
+        used = {image for node in machines for image in images(testbed, node)}
+        return {"sledge_container_images": sorted(used)}
 
     def remarks(self, testbed: Testbed, name: str, units: Sequence[Unit]) -> Mapping[str, str]:
         published = {
@@ -83,7 +59,3 @@ class AnyContainer(ContainerFormat, QuotaService):
         }
         columns = {"address": [*published], "port": [*published.values()]}
         return {key: ", ".join(values) for key, values in columns.items() if values}
-
-
-def _job(testbed: Testbed, name: str) -> Job:
-    return cast(ContainerSlice, testbed.slices[name]).job(testbed.settings(ContainerSection))

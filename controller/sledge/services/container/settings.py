@@ -1,14 +1,13 @@
 """The keys of the `container` section and of a container slice."""
 
 import re
-import shlex
 from collections.abc import Mapping
-from typing import Annotated, Self
+from typing import Annotated, Self, cast
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from sledge.services.addresses import HostName, IpAddress
-from sledge.testbed import Model, Section, Slice
+from sledge.testbed import Model, Section, Slice, Testbed
 from sledge.testbed.fields import (
     Cluster,
     Cores,
@@ -17,20 +16,14 @@ from sledge.testbed.fields import (
     Megabytes,
     Name,
     Variable,
+    Word,
+    Words,
     declares,
     matching,
     refers_to,
 )
 
 SERVICE = "container"
-
-
-def _words(typed: object) -> object:
-    """One line of text is split as a shell would split it, with nothing expanded."""
-    try:
-        return shlex.split(typed) if isinstance(typed, str) else typed
-    except ValueError:
-        raise ValueError("has a quote that is not closed") from None
 
 
 def _port(typed: object) -> str:
@@ -51,10 +44,6 @@ Image = Annotated[str, matching(r"\w[\w.:/@-]*", "the name of an image")]
 Memory = Annotated[Megabytes, Field(ge=16, le=1e9)]
 Storage = Annotated[Megabytes, Field(ge=0.1, le=1e9)]
 Pids = Annotated[Count, Field(ge=16, le=4_194_304)]
-_Word = Annotated[str, matching(r"[^\x00\ud800-\udfff]*", "text with no null character")]
-Words = Annotated[
-    tuple[_Word, ...], BeforeValidator(_words, json_schema_input_type=list[str | float] | str)
-]
 _Ports = Annotated[
     tuple[Annotated[str, BeforeValidator(_port, json_schema_input_type=int | str)], ...],
     BeforeValidator(lambda typed: [typed] if isinstance(typed, str | int) else typed),
@@ -74,7 +63,7 @@ class Job(Model):
     image: Image | None = None
     entrypoint: Words = ()
     command: Words = ()
-    env: Annotated[Mapping[Variable, _Word], Field(repr=False)] = {}
+    env: Annotated[Mapping[Variable, Word], Field(repr=False)] = {}
     ports: _Ports = ()
     memory: Memory | None = None
     storage: Storage | None = None
@@ -95,7 +84,7 @@ class ContainerSection(Section):
 
     presets: Mapping[Annotated[Name, declares("preset")], Preset] = {}
     memory: Memory = 512
-    """For a slice that gives none, and likewise `storage`."""
+    """The memory limit of a slice that sets none. `storage` is the same for its results."""
     storage: Storage = 100
     pids: Pids = 4096
     """The most processes and threads that each container may have."""
@@ -132,3 +121,8 @@ class ContainerSlice(Job, QuotaSlice):
         preset = section.presets[self.preset]
         own = {key: getattr(self, key) for key in self.model_fields_set & Job.model_fields.keys()}
         return preset.model_copy(update=own | {"env": {**preset.env, **self.env}})
+
+
+def job_of(testbed: Testbed, name: str) -> Job:
+    """What a container slice runs."""
+    return cast(ContainerSlice, testbed.slices[name]).job(testbed.settings(ContainerSection))

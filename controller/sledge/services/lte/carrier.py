@@ -20,7 +20,7 @@ BANDWIDTHS = {
     75: Bandwidth(15, "15.36e6", (4,) * 18 + (3,)),
     100: Bandwidth(20, "23.04e6", (4,) * 25),
 }
-"""By the number of resource blocks."""
+"""The bandwidths, by their number of resource blocks."""
 
 EARFCN_STEP = 100e3
 """The distance in Hz from one EARFCN to the next."""
@@ -30,7 +30,7 @@ class _Band(NamedTuple):
     """An FDD band of 3GPP TS 36.101."""
 
     earfcns: range
-    """Those of its downlink. Its uplink has as many."""
+    """The EARFCNs of its downlink. Its uplink has the same number."""
     downlink: float
     """Where the downlink begins, in MHz."""
     uplink: float
@@ -89,7 +89,7 @@ def carrier_centres(earfcn: int) -> tuple[float, float]:
 
 
 def uplink_centre(uplink_earfcn: int) -> float | None:
-    """In Hz, or None if no band has this EARFCN in its uplink."""
+    """The centre in Hz of an uplink, or None if no band's uplink has this EARFCN."""
     for band in _FDD_BANDS.values():
         if 0 <= (steps := uplink_earfcn - band.first_uplink_earfcn) < len(band.earfcns):
             return 1e6 * band.uplink + steps * EARFCN_STEP

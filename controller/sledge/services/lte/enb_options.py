@@ -38,7 +38,7 @@ _RESERVED = {
 
 
 def _flatten(options: Any) -> Any:
-    """Take `{rf: {dl_freq: 980e6}}`, the shape of enb.conf, as `{rf.dl_freq: "980e6"}`."""
+    """Turn `{rf: {dl_freq: 980e6}}`, the shape of enb.conf, into `{rf.dl_freq: "980e6"}`."""
     if not isinstance(options, dict):
         return options
     flat: dict[str, Any] = {}

@@ -138,7 +138,7 @@ def _clock(scene: Scene) -> dict[str, str]:
 
 
 def _software_ues(scene: Scene) -> dict[str, _Connection]:
-    # Before there was a broker, a cell's one UE was in its group.
+    # A UE that the first release started has no "cell" in its note, and is in the cell's group.
     ues = (
         other.note
         for other in scene.others
@@ -148,10 +148,10 @@ def _software_ues(scene: Scene) -> dict[str, _Connection]:
 
 
 def _phones(scene: Scene) -> dict[str, _Connection]:
-    """As in SCOPE, a phone keeps its slice number until it has had no RBs for the idle time.
+    """The connection of each simulated phone, by IMSI. They are stored in the eNB's folder.
 
-    The connections are kept in the eNB's folder. Every apply observes the cell before it changes
-    the IMSI map, so each phone has connected by the time that it is moved.
+    As in SCOPE, a phone keeps its slice number until it has had no RBs for the idle time. Every
+    apply observes the cell before it changes the IMSI map, so a phone connects before it is moved.
     """
     path = scene.folder / "connections.json"
     before = json.loads(path.read_text()) if path.exists() else {}

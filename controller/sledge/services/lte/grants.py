@@ -36,9 +36,10 @@ def cell_grants(
 def _choose_cells(
     sims: Mapping[str, Subscriber], cells: Mapping[RadioId, Cell], before: Mapping[RadioId, Slicing]
 ) -> dict[str, RadioId]:
-    """A cell of the slice in each phone's cluster, if there is one. A real phone picks its own.
+    """Choose a cell in its own cluster for each software UE, or phone on the mock.
 
-    A phone stays where it is. A new one prefers a virtual cell, and then the emptiest.
+    A UE keeps the cell that it has. A new one prefers a virtual cell, and then the emptiest. This
+    does not bind a real phone, which picks its own.
     """
     chosen: dict[str, RadioId] = {}
     phones: Counter[RadioId] = Counter()

@@ -26,7 +26,7 @@ _RADIO_REMEDY = "Check its power and its cable."
 _PERIODS_TO_ATTACH = 10
 _HUNG_SECONDS = 30
 _TIMEOUTS = 3
-"""Among the last lines of the log. UHD recovers from a single time-out."""
+"""This many time-outs at the end of the log mean a dead radio. UHD recovers from a single one."""
 
 _CRASH = Symptom(
     r"srs\w+ crashed", "If it was refused real-time priority, `doctor` has the remedy."

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 SLICE_NUMBERS = range(10)
 IMSI_MAP = "ue_imsi_slice.txt"
 ELSEWHERE = "elsewhere.txt"
-"""Not SCOPE's: the listed IMSIs whose software UE, or phone on the mock, is not in this cell."""
+"""Our own file of the IMSIs whose software UE, or phone on the mock, is not in this cell."""
 POLICIES = "slice_scheduling_policy.txt"
 SCHEDULERS = ("round_robin", "waterfilling", "proportional")
-"""In the order of SCOPE's policy numbers."""
+"""The schedulers, in the order of SCOPE's policy numbers."""
 
 _WIDTH = 25
 
@@ -33,7 +33,7 @@ def read_table(text: str) -> dict[str, int]:
 def slicing_files(
     masks: Mapping[int, Groups], policies: Mapping[int, int], numbers: Mapping[str, int]
 ) -> dict[str, str]:
-    """Every number gets a whole mask and a policy: srsenb dies of an empty mask file."""
+    """The text of each file. Unused numbers get a mask too: srsenb crashes on an empty file."""
     return {
         **{mask_file(number): _mask(masks.get(number, frozenset())) for number in SLICE_NUMBERS},
         POLICIES: "".join(f"{number}::{policies.get(number, 0)}\n" for number in SLICE_NUMBERS),

@@ -19,8 +19,8 @@ def cell_megabytes(testbed: Testbed, node: str) -> float:
 
 
 def ue_megabytes(testbed: Testbed, request: LteSlice, node: str) -> float:
-    """For all of a slice's software UEs that may run on a node."""
-    ues = _may_lie_in(testbed, request, testbed.nodes[node].cluster)
+    """The memory of all of a slice's software UEs that may run on a node."""
+    ues = _subscribers_in(testbed, request, testbed.nodes[node].cluster)
     return SOFTWARE_UE_MEGABYTES * len(ues) if _has_virtual_cell(testbed, node) else 0
 
 
@@ -29,7 +29,7 @@ def virtual_cell_needs(testbed: Testbed, name: str) -> Iterator[Need]:
         return
     node = testbed.nodes[name]
     requests = (r for r in testbed.slices_of(LteSlice).values() if node.cluster in r.demand)
-    ues = len({each for r in requests for each in _may_lie_in(testbed, r, node.cluster)})
+    ues = len({each for r in requests for each in _subscribers_in(testbed, r, node.cluster)})
     wanted = CELL_MEGABYTES * len(lte_radios(testbed, name)) + SOFTWARE_UE_MEGABYTES * ues
     yield Need(
         "memory for virtual cells",
@@ -49,6 +49,6 @@ def _has_virtual_cell(testbed: Testbed, node: str) -> bool:
     return any(radio.virtual for radio in lte_radios(testbed, node))
 
 
-def _may_lie_in(testbed: Testbed, request: LteSlice, cluster: str) -> set[str]:
+def _subscribers_in(testbed: Testbed, request: LteSlice, cluster: str) -> set[str]:
     sims = testbed.settings(LteSection).subscribers
     return {name for name in request.subscribers if sims[name].cluster in (None, cluster)}

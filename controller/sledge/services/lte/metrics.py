@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from itertools import chain
 
 from sledge.hosts import Observed
+from sledge.services.charts import MEGABITS, Chart, ChartPanel
 from sledge.services.lte.reports import UeReport, connected, radio_clock
 from sledge.services.lte.slicing import running_cells
 from sledge.services.service import Metric, Sample
@@ -18,6 +19,25 @@ THROUGHPUT = Metric("sledge_slice_throughput_bytes_per_second", "The slice's MAC
 UE_THROUGHPUT = Metric("sledge_ue_throughput_bytes_per_second", "A subscriber's MAC throughput.")
 RADIO_TIME = Metric(
     "sledge_cell_radio_seconds_total", "Time that has passed on a virtual radio.", "counter"
+)
+
+CHART = Chart(
+    "lte",
+    "LTE resource blocks and throughput",
+    "The RBs in each slice's masks, stacked by node, and its downlink, stacked by UE. "
+    "Compare the paper's Fig. 13.",
+    of=BLOCKS.name,
+    panels=(
+        ChartPanel("RBs", BLOCKS.name, stack_by="node", held=True),
+        ChartPanel(
+            "downlink (Mbit/s)",
+            UE_THROUGHPUT.name,
+            MEGABITS,
+            stack_by="subscriber",
+            where={"direction": "downlink"},
+            held=True,
+        ),
+    ),
 )
 
 

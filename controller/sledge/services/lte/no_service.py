@@ -1,6 +1,6 @@
 """Tell a tenant why a phone has no service, from the testbed file and from the EPC's log.
 
-What is said of a slice reaches its tenant, so it names only that slice's own subscribers.
+A message about a slice reaches its tenant, so it names only that slice's own subscribers.
 """
 
 import re
@@ -22,7 +22,7 @@ _ACCEPTED = "UE Authentication Accepted"
 
 
 def foreseen_causes(testbed: Testbed, request: LteSlice, nodes: Sequence[str]) -> Iterator[str]:
-    """What the file already shows, for a slice that has cells on `nodes`."""
+    """Reasons in the testbed file why a slice with cells on `nodes` cannot serve a subscriber."""
     if not nodes:
         if request.subscribers:
             yield f"{', '.join(request.subscribers)} until the slice is admitted"
@@ -42,7 +42,7 @@ def foreseen_causes(testbed: Testbed, request: LteSlice, nodes: Sequence[str]) -
 
 
 def failed_attaches(log: Tail, slicing: Slicing, units: Sequence[Observed]) -> Iterator[Finding]:
-    """The SIMs whose latest attach in the end of an EPC's log was refused."""
+    """Find the SIMs whose latest attach was refused, from the end of an EPC's log."""
     listed = {i: (name, part) for part in slicing.slices for name, i in part.subscribers.items()}
     strangers = False
     for imsi, cause in _refusals(log.text).items():
@@ -64,7 +64,7 @@ def failed_attaches(log: Tail, slicing: Slicing, units: Sequence[Observed]) -> I
 
 
 def _refusals(log: str) -> dict[str, str]:
-    """Why each IMSI was refused. A line about keys has no IMSI, so it is the last one named."""
+    """Why each IMSI was refused. A line about a wrong key refers to the last IMSI logged."""
     refusals: dict[str, str] = {}
     imsi = None
     for line in log.splitlines():

@@ -7,8 +7,8 @@ from sledge.services.lte.cell import Cell, number_cells
 from sledge.services.lte.health import RECONNECT
 from sledge.services.lte.reports import connected, scheduled_numbers
 from sledge.services.lte.settings import LteSection
-from sledge.services.lte.sim_list import unknown_sims
 from sledge.services.lte.slicing import Slicing, running_cells, slicings_by_radio
+from sledge.services.lte.units import unknown_sims
 from sledge.services.service import Situation
 
 _Cells = Sequence[tuple[Cell, Slicing]]
@@ -38,7 +38,10 @@ def _restarts_for_sims(situation: Situation, cells: _Cells) -> Iterator[str]:
 def _pending_moves(
     situation: Situation, cells: _Cells, digests: Mapping[UnitId, str]
 ) -> Iterator[str]:
-    """A software UE is restarted to move it, so only phones are left behind."""
+    """Warn of phones that stay in their old slice until they reconnect.
+
+    Software UEs need no warning, since they are restarted to move them.
+    """
     sims = situation.testbed.settings(LteSection).subscribers
     names = {sim.imsi: name for name, sim in sims.items()}
     planned = {cell.group: slicing for cell, slicing in cells}
@@ -67,9 +70,10 @@ def _pending_moves(
 
 
 def _stranded_phones(situation: Situation, cells: _Cells) -> Iterator[str]:
-    """A phone on a cell that lacks its slice gets no RBs and no rejection, so it stays there.
+    """Warn of a slice that has only some of a cluster's cells.
 
-    This is for a cluster in which the slice has only some cells. `validation` covers the others.
+    A phone on another cell gets no RBs and no rejection, so it stays there. `validation` warns of
+    clusters in which the slice has no cell at all.
     """
     sims = situation.testbed.settings(LteSection).subscribers
     slices = {part.slice: part.subscribers for _, slicing in cells for part in slicing.slices}

@@ -10,7 +10,7 @@ from sledge.hosts import Tail
 
 PERIOD_SECONDS = 1
 ROWS = "scope/metrics/csv/{}_metrics.csv"
-"""One row in each period for a connected UE. Until its IMSI is known, its RNTI names the file."""
+"""A connected UE's file, with a row for each period. It is named by its IMSI, or else its RNTI."""
 MEMBERS = "scope/config/ue_config_power_multiplier_slice_{}.txt"
 """The RNTIs that the scheduler put in a slice number. The rows' own slice_id can be stale."""
 WATCHED = (ROWS.format("*"), MEMBERS.format("*"), "log")
@@ -32,15 +32,15 @@ class UeReport:
     rnti: int
     imsi: str | None
     first_number: int
-    """The slice number that it had when it attached, which only round robin does not use."""
+    """Its slice number when it attached. Every scheduler but round robin goes on using this."""
     periods: int
     """The number of rows in the part of its file that was read."""
     queued_bytes: float
     downlink: float
     uplink: float
-    """In bytes per second, of radio time if the cell has a sample broker."""
+    """Both directions are in bytes per second, of radio time if the cell has a sample broker."""
     resource_blocks: float
-    """Granted in the mean subframe."""
+    """The mean number of RBs that it was granted in a subframe."""
 
 
 def connected(tails: Mapping[str, Tail]) -> Iterator[UeReport]:
@@ -114,7 +114,7 @@ def _radio_seconds(clock: Sequence[tuple[int, float]], milliseconds: int) -> flo
 
 
 def _number(cell: str) -> float:
-    """SCOPE writes inf or nan for a period in which no subframe passed."""
+    """Read a number, or 0 for the inf or nan that SCOPE writes if a period had no subframe."""
     try:
         number = float(cell)
     except ValueError:

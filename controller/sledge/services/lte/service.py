@@ -1,12 +1,12 @@
-"""The lte service's implementation of the `Service` interface."""
+"""The LTE service, as the controller sees it."""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from typing import cast
+from typing import Any, cast
 
 from sledge.esp import Grant
 from sledge.hosts import Files, Finding, Need, Observed, Process, Unit, UnitId
-from sledge.services.lte import costs, fakes, memory, metrics
+from sledge.services.lte import costs, fakes, memory, metrics, validation
 from sledge.services.lte.cell import number_cells, unit_id
 from sledge.services.lte.grants import cell_grants
 from sledge.services.lte.health import misplaced_ues, stalls
@@ -24,15 +24,18 @@ from sledge.services.lte.slicing import (
     usable_groups,
 )
 from sledge.services.lte.units import epc_and_enb
-from sledge.services.lte.validation import LteFormat
 from sledge.services.lte.virtual import DOWNLOAD_PORT, file_server, virtual_units
-from sledge.services.service import Offer, Sample, Service, Situation
-from sledge.testbed import Testbed
+from sledge.services.service import Offer, Service, Situation
+from sledge.testbed import Testbed, quantities
 
 
-class Lte(LteFormat, Service):
+class Lte(Service):
     """Slices of the downlink resource blocks of LTE cells."""
 
+    name = "lte"
+    measure = quantities.RESOURCE_BLOCKS
+    slice_kind = LteSlice
+    section = LteSection
     lead_time = 120
     imitations = {
         "srsepc": fakes.Epc(),
@@ -42,6 +45,13 @@ class Lte(LteFormat, Service):
         "file server": fakes.Download(),
         "download": fakes.Download(),
     }
+    charts = (metrics.CHART,)
+    virtual_clock = metrics.RADIO_TIME
+
+    mistakes = staticmethod(validation.mistakes)
+    warnings = staticmethod(validation.warnings)
+    plan_warnings = staticmethod(plan_warnings)
+    samples = staticmethod(metrics.samples)
 
     def offer(self, testbed: Testbed, node: str) -> Offer:
         return Offer(
@@ -70,6 +80,9 @@ class Lte(LteFormat, Service):
             yield from node_needs(testbed.settings(LteSection, machine), radios, python)
             yield from memory.virtual_cell_needs(testbed, machine)
 
+    def inventory(self, testbed: Testbed, machines: Sequence[str]) -> Mapping[str, Any]:
+        return {"sledge_cells": [_cell(testbed, node) for node in machines]}
+
     def units(self, situation: Situation, grants: Mapping[str, Sequence[Grant]]) -> Iterator[Unit]:
         testbed = situation.testbed
         before = slicings_by_radio(situation.running)
@@ -88,9 +101,6 @@ class Lte(LteFormat, Service):
                 yield file_server(cell)
             if cell.radio.virtual:
                 yield from virtual_units(cell, slicing, downloading, running)
-
-    def plan_warnings(self, situation: Situation, units: Sequence[Unit]) -> Iterator[str]:
-        return plan_warnings(situation, units)
 
     def overlap(self, old: Files, new: Files) -> Files:
         return Slicing.of(new).within(Slicing.of(old)).unit(new.id, new.group)
@@ -117,9 +127,6 @@ class Lte(LteFormat, Service):
                 yield from failed_attaches(tails["log"], slicing, others)
             elif unit.claims:  # the eNB of a USRP. Software UEs are moved by restarting them
                 yield from misplaced_ues(slicing, tails)
-
-    def samples(self, observed: Sequence[Observed]) -> Iterator[Sample]:
-        return metrics.samples(observed)
 
     def targets(
         self, testbed: Testbed, units: Sequence[Unit]
@@ -157,3 +164,18 @@ def _unit_remarks(name: str, request: LteSlice, unit: Unit) -> Iterator[tuple[st
             yield "download", f"http://{note['address']}:{DOWNLOAD_PORT}/"
     elif note.get("subscriber") in request.subscribers:
         yield "ue", f"{note['subscriber']} in namespace {note['namespace']} on {unit.node}"
+
+
+def _cell(testbed: Testbed, node: str) -> dict[str, Any]:
+    settings = testbed.settings(LteSection, node)
+    programs = {"srsenb": settings.srsenb, "srsepc": settings.srsepc}
+    drivers = {"zmq" if radio.virtual else "uhd" for radio in lte_radios(testbed, node)}
+    if settings.subscribers and "zmq" in drivers:
+        programs["srsue"] = settings.srsue
+    return {
+        "stack": settings.stack,
+        "programs": [{"name": name, "path": path} for name, path in programs.items()],
+        "drivers": sorted(drivers),
+        "environment": dict(settings.environment),
+        "nat": settings.nat,
+    }

@@ -73,7 +73,7 @@ class LteSection(Section):
     apn: Annotated[str, matching(r"[A-Za-z0-9][A-Za-z0-9.-]{0,62}", "an APN")] = "internet"
     tx_gain: Gain = 20
     rx_gain: Gain = 20
-    """Left out, each gain is the radio model's own: see `gains`."""
+    """A gain that the file leaves out is the default of the radio's model: see `gains`."""
     device_args: DeviceArgs | None = None
     """More arguments for UHD, after those that select the radio."""
     idle_timer: Annotated[Seconds, Field(ge=1, le=86_400)] | None = None

@@ -21,7 +21,7 @@ from sledge.services.lte.masks import (
 from sledge.services.lte.radios import RadioId
 
 TENANT_NUMBERS = SLICE_NUMBERS[1:]
-"""SCOPE puts every IMSI that is not listed in slice 0, which therefore stays empty."""
+"""The numbers that slices may have. SCOPE puts every unlisted IMSI in 0, so that gets no RBs."""
 
 _RELOAD_SECONDS = 0.5  # srsenb reads the masks one by one, every 250 ms
 
@@ -36,7 +36,7 @@ class CellGrant(NamedTuple):
     grains: Sequence[int]
     """The sizes of the RB groups that the slice was granted."""
     subscribers: Mapping[str, str]
-    """Their IMSIs, by name."""
+    """The IMSI of each of the slice's subscribers, by name."""
     policy: int = 0
     elsewhere: frozenset[str] = frozenset()
     """The subscribers whose software UE, or phone on the mock, is not in this cell."""
@@ -136,13 +136,13 @@ class Slicing:
         )
 
     def within(self, other: "Slicing") -> Self:
-        """The same, with only the groups that each number also has in `other`."""
+        """A copy with only the groups that each number also has in `other`."""
         held = {part.number: part.groups for part in other.slices}
         slices = (replace(s, groups=s.groups & held.get(s.number, set())) for s in self.slices)
         return replace(self, slices=tuple(slices))
 
     def without(self, ended: Collection[str]) -> Self:
-        """The same, with these slices' numbers vacated."""
+        """A copy in which the numbers of the `ended` slices are vacated."""
         kept = tuple(part for part in self.slices if part.slice not in ended)
         gone = (replace(part, groups=frozenset()) for part in self.slices if part.slice in ended)
         slicing = replace(self, slices=kept, vacated=(*self.vacated, *gone))
@@ -217,9 +217,10 @@ def _assign_numbers(
 def _assign_groups(
     sizes: Mapping[int, int], grants: Mapping[str, CellGrant], held: Mapping[str, Groups]
 ) -> dict[str, Groups]:
-    """Give groups from the top down, so that the lowest go last, and to the largest slice.
+    """Choose each slice's RB groups. It keeps those that it has, and gets more from the top down.
 
-    SCOPE often skips the lowest groups, and that costs the largest slice the smallest part.
+    SCOPE often skips the lowest groups. So they go last, to the largest slice, which loses the
+    smallest part of its RBs that way.
     """
     free = sorted(sizes, reverse=True)
     lacking = {name: Counter(grant.grains) for name, grant in grants.items()}

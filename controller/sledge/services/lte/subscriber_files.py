@@ -1,4 +1,4 @@
-"""Reads SIM lists: a YAML mapping by name, srsLTE's user_db.csv, or a SIM vendor's sheet."""
+"""Read SIM lists: a YAML mapping by name, srsLTE's user_db.csv, or a SIM vendor's sheet."""
 
 import csv
 import re

@@ -55,7 +55,7 @@ class Subscriber(Model):
     sqn: Sqn = "0" * 12
     qci: Annotated[str, matching(r"[79]", "7 or 9"), _WHOLE] = "9"
     cluster: Text | None = None
-    """Where the phone lies. Virtual UEs and the mock's phones use a cell of this cluster."""
+    """The cluster that the phone is in. Software UEs and the mock's phones use a cell there."""
 
     @model_validator(mode="after")
     def _has_one_operator_key(self) -> Self:
@@ -69,5 +69,5 @@ class Subscriber(Model):
 
     @property
     def secrets(self) -> tuple[str, ...]:
-        """Its own key and the operator's, in the clear."""
+        """The SIM's key and the operator's key, as plain text."""
         return tuple(key.get_secret_value() for key in (self.key, self.opc, self.op) if key)

@@ -8,30 +8,32 @@ from dataclasses import replace
 from pathlib import Path
 
 from sledge.hosts import Command, Process, UnitId
-from sledge.services.host_programs import program_files, python
+from sledge.services.host_programs import program_files, python, render
 from sledge.services.lte import health, reports
 from sledge.services.lte.carrier import BANDWIDTHS
 from sledge.services.lte.cell import Cell
 from sledge.services.lte.network import epc_network
-from sledge.services.lte.sim_list import SIM_LIST, sim_list, unknown_sims
 from sledge.services.lte.slicing import Slicing
+from sledge.services.lte.subscribers import Subscriber
 from sledge.services.service import usable_cpus
-from sledge.services.uhd_arguments import device_args
+from sledge.services.usrp import device_args
 
 SCOPE_SETTINGS = "scope/scope_cfg.txt"
 
 LINE_BUFFERED = ("stdbuf", "-oL")  # some lines would otherwise wait in a buffer until the exit
 
+_SIM_LIST = "subscribers.csv"
+_FIXED_ADDRESSES = 253  # of a /24 whose first address is the EPC's
 _TEMPLATES = Path(__file__).with_name("templates")
 
 
 def epc_and_enb(
     cell: Cell, slicing: Slicing, working: Mapping[UnitId, Process]
 ) -> tuple[Process, Process]:
-    """`working` has the processes that run and are healthy.
+    """A cell's EPC and eNB. `working` has the processes that run and are healthy.
 
-    A working EPC keeps its list of SIMs, and the second in which it was to start, for as long as it
-    knows every SIM that it must serve. A restart for any other reason brings both up to date.
+    A change to the list of SIMs or to the EPC's turn to start does not restart a working cell, as
+    long as its EPC knows every SIM that it must serve. The next restart brings both up to date.
     """
     epc, enb = _epc(cell), _enb(cell)
     old_epc, old_enb = working.get(epc.id), working.get(enb.id)
@@ -39,7 +41,7 @@ def epc_and_enb(
         kept = replace(
             epc,
             command=replace(epc.command, argv=old_epc.command.argv),
-            files={**epc.files, SIM_LIST: old_epc.files[SIM_LIST]},
+            files={**epc.files, _SIM_LIST: old_epc.files[_SIM_LIST]},
             secrets=old_epc.secrets,
         )
         argv = _epc_argv(cell)
@@ -63,7 +65,7 @@ def _epc(cell: Cell) -> Process:
         stage=1,
         note={"address": str(cell.node_address)},
         files=rendered(cell, "epc.conf")
-        | {SIM_LIST: sim_list(cell)}
+        | {_SIM_LIST: _sim_list(cell)}
         | program_files(__package__, "carry_sqns", "probe", "take_turn"),
         setup=(Command(host_program(cell, "carry_sqns", "restore")), *network.setup),
         teardown=(Command(host_program(cell, "carry_sqns", "save")), *network.teardown),
@@ -74,6 +76,37 @@ def _epc(cell: Cell) -> Process:
         watch=("log",),
         secrets=tuple(key for each in cell.settings.subscribers.values() for key in each.secrets),
     )
+
+
+def _sim_list(cell: Cell) -> str:
+    """The EPC's user_db.csv. It lists every SIM, since srsepc reads it only as it starts.
+
+    srsepc never takes back a dynamic address, so each SIM has a fixed one if there are enough.
+    """
+    sims = sorted(cell.settings.subscribers.items())
+    subnet, fixed = cell.subscriber_subnet, len(sims) <= _FIXED_ADDRESSES
+    return "".join(
+        f"{name},{_card(sim)},{subnet[host] if fixed else 'dynamic'}\n"
+        for host, (name, sim) in enumerate(sims, 2)
+    )
+
+
+def unknown_sims(cell: Cell, slicing: Slicing, epc: Process) -> list[str]:
+    """The subscribers that a cell must serve, and that are new or changed since `epc` started."""
+    known = {",".join(line.split(",")[1:-1]) for line in epc.files[_SIM_LIST].splitlines()}
+    sims = {n: cell.settings.subscribers[n] for part in slicing.slices for n in part.subscribers}
+    return sorted(
+        name
+        for name, sim in sims.items()
+        if sim.cluster in (None, cell.machine.cluster) and _card(sim) not in known
+    )
+
+
+def _card(sim: Subscriber) -> str:
+    """The columns between a SIM's name and its address."""
+    key, operator_key = sim.secrets
+    operator = f"{sim.operator_kind},{operator_key}"
+    return ",".join([sim.algorithm, sim.imsi, key, operator, sim.amf, sim.sqn, sim.qci])
 
 
 def _enb(cell: Cell) -> Process:
@@ -120,7 +153,5 @@ def process(cell: Cell, part: str, *argv: str) -> Process:
 
 
 def rendered(cell: Cell, *paths: str, **context: object) -> dict[str, str]:
-    from sledge.services.templates import render  # Jinja is slow to import
-
     context |= {"cell": cell, "lte": cell.settings, "bandwidth": BANDWIDTHS[cell.settings.prb]}
     return {path: render(_TEMPLATES / f"{path.rpartition('/')[2]}.j2", **context) for path in paths}

@@ -4,8 +4,7 @@ from collections.abc import Iterator
 from itertools import combinations
 
 from sledge.errors import KeyPath, Mistake, suggest
-from sledge.services.format import ServiceFormat
-from sledge.services.lte.carrier import BANDWIDTHS, EARFCN_STEP
+from sledge.services.lte.carrier import BANDWIDTHS, EARFCN_STEP, carrier_centres, uplink_centre
 from sledge.services.lte.enb_options import (
     ANTENNA_PORTS,
     DL_FREQUENCY,
@@ -13,11 +12,11 @@ from sledge.services.lte.enb_options import (
     TIME_ADVANCE,
     UL_FREQUENCY,
 )
-from sledge.services.lte.licence import spectrum_mistakes
 from sledge.services.lte.radios import lte_radio_ids, lte_radios, most_cells
 from sledge.services.lte.settings import LteSection, LteSlice
-from sledge.services.uhd_arguments import selector
-from sledge.testbed import Radio, Testbed, quantities
+from sledge.services.usrp import selector
+from sledge.testbed import Radio, Testbed
+from sledge.testbed.spectrum import Spectrum, breach
 
 _RADIO_KEYS = {
     "addr": "address",
@@ -28,6 +27,7 @@ _RADIO_KEYS = {
     "clock": "clock",
 }
 """UHD's arguments that belong in a radio's entry, with their keys there."""
+_UL_EARFCN = "rf.ul_earfcn"
 _SHORT_MNC = (
     "is broadcast as three digits, but the EPC gives phones an MNC below 100 as two, so they see "
     "two networks. Use two digits, or 100 to 999"
@@ -36,7 +36,7 @@ _SHORT_MNC = (
 KeyAndCause = tuple[str, str]
 
 
-def find_mistakes(testbed: Testbed) -> Iterator[Mistake]:
+def mistakes(testbed: Testbed) -> Iterator[Mistake]:
     shared = testbed.settings(LteSection)
     yield from _subscriber_mistakes(testbed)
     if len(lte_radio_ids(testbed)) > most_cells(shared):
@@ -52,12 +52,12 @@ def find_mistakes(testbed: Testbed) -> Iterator[Mistake]:
         for node, _, radio in _enb_radios(testbed)
         for key, cause in (
             *_cell_mistakes(testbed.settings(LteSection, node), radio),
-            *spectrum_mistakes(testbed.settings(LteSection, node), testbed.spectrum),
+            *_spectrum_mistakes(testbed.settings(LteSection, node), testbed.spectrum),
         )
     )
 
 
-def find_warnings(testbed: Testbed) -> Iterator[Mistake]:
+def warnings(testbed: Testbed) -> Iterator[Mistake]:
     yield from testbed.scope.warnings
     for node, _, radio in _enb_radios(testbed):
         for key, cause in _cell_warnings(testbed.settings(LteSection, node), radio):
@@ -119,6 +119,36 @@ def _cell_mistakes(settings: LteSection, radio: Radio) -> Iterator[KeyAndCause]:
         if _contradicts(radio, key, value):
             cause = f"{key}={value} does not match the {radio.description}"
             yield "device_args", f"{cause}. Remove it, and set the radio's {_RADIO_KEYS[key]}"
+
+
+def _spectrum_mistakes(settings: LteSection, spectrum: Spectrum | None) -> Iterator[KeyAndCause]:
+    """Find each frequency that the eNB may use, and that lies outside the testbed's `spectrum`."""
+    if spectrum is None or settings.earfcn is None:
+        return
+    options = settings.options
+    downlink, uplink = carrier_centres(settings.earfcn)
+    # SCOPE always obeys dl_freq, and ul_freq in Colosseum mode. The other stacks are known to obey
+    # only the two together. Where an option may be ignored, the EARFCN's carrier must fit too.
+    if settings.enforced:
+        moved = DL_FREQUENCY in options, UL_FREQUENCY in options and settings.colosseum
+    else:
+        moved = (options.keys() >= {DL_FREQUENCY, UL_FREQUENCY},) * 2
+    signals = []
+    if not moved[0]:
+        signals.append(("earfcn", f"the downlink of EARFCN {settings.earfcn}", downlink))
+    if not moved[1]:
+        signals.append(("earfcn", f"the uplink of EARFCN {settings.earfcn}", uplink))
+    for link, name in ("downlink", DL_FREQUENCY), ("uplink", UL_FREQUENCY):
+        if name in options:
+            signals.append(("options", f"the {link} of {name}", float(options[name])))
+    if (typed := options.get(_UL_EARFCN, "0")) != "0":
+        if typed.isdecimal() and (centre := uplink_centre(int(typed))):
+            signals.append(("options", f"the uplink of {_UL_EARFCN}", centre))
+        else:
+            yield "options", f"{_UL_EARFCN} is in no known uplink band, so it is not in spectrum"
+    for key, signal, centre in signals:
+        if cause := breach(spectrum, centre, 1e6 * BANDWIDTHS[settings.prb].megahertz):
+            yield key, f"{signal} {cause}"
 
 
 def _cell_warnings(settings: LteSection, radio: Radio) -> Iterator[KeyAndCause]:
@@ -202,7 +232,10 @@ def _foreign_sims(testbed: Testbed) -> Iterator[Mistake]:
 
 
 def _stranded_phones(testbed: Testbed) -> Iterator[Mistake]:
-    """A cell without a phone's slice neither serves nor rejects the phone, which keeps trying."""
+    """Warn of phones that may pick a cell in a cluster where their slice has no RBs.
+
+    Such a cell neither serves nor rejects the phone, which keeps trying there.
+    """
     subscribers = testbed.settings(LteSection).subscribers
     on_air = {
         node.cluster
@@ -223,14 +256,3 @@ def _stranded_phones(testbed: Testbed) -> Iterator[Mistake]:
                 "give the subscriber that cluster"
             )
             yield Mistake(path, cause)
-
-
-class LteFormat(ServiceFormat):
-    """The keys of `lte` in a testbed file."""
-
-    name = "lte"
-    measure = quantities.RESOURCE_BLOCKS
-    slice_kind = LteSlice
-    section = LteSection
-    mistakes = staticmethod(find_mistakes)
-    warnings = staticmethod(find_warnings)

@@ -31,8 +31,8 @@ class FakeFfmpeg(FakeImage):
 
 
 def _error(unit: Container) -> str | None:
-    """What ffmpeg says of a command that fails on any host."""
-    options = dict(zip(unit.argv, unit.argv[1:], strict=False))  # the last of each
+    """ffmpeg's error for a command that would fail on every host, or None."""
+    options = dict(zip(unit.argv, unit.argv[1:], strict=False))  # a repeated option's last value
     source, encoder = options.get("-i", ""), options.get("-c:v")
     sides = [int(side) for side in options.get("-s", "16x16").split("x")]
     url = Url.of(source)

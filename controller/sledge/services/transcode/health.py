@@ -1,13 +1,13 @@
 """How to tell that a transcoder works: frames come out of it."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from sledge.hosts import Container, Finding, Observed, Tail
 from sledge.services.transcode.settings import megapixels
 
 FIRST_FRAME = r"(?m)^frame=\s*[1-9]"
-"""ffmpeg also reports progress while its count of frames is 0."""
+"""Matches progress with at least one frame. ffmpeg also reports progress while it has none."""
 
 _STALL_SECONDS = 40
 _CPU_SECONDS_PER_MEGAPIXEL = 5
@@ -24,7 +24,7 @@ def frames(output: Tail | None) -> int | None:
     return int(counts[-1]) if counts else None
 
 
-def findings_of(observed: Observed) -> Iterator[Finding]:
+def findings(observed: Observed, others: Sequence[Observed]) -> Iterator[Finding]:
     unit = observed.unit
     if not (observed.running and isinstance(unit, Container)):
         return
@@ -39,7 +39,10 @@ def findings_of(observed: Observed) -> Iterator[Finding]:
 
 
 def _seconds_without_a_frame(observed: Observed) -> float:
-    """At least this many. A stalled ffmpeg 5 falls silent, and later ones repeat their count."""
+    """A lower bound on the time since the last frame.
+
+    When it stalls, ffmpeg 5 stops printing, while later versions repeat their count of frames.
+    """
     now, earlier = observed.tails.get("stdout"), observed.tails.get("earlier stdout")
     if now is None:
         return observed.uptime
@@ -49,7 +52,7 @@ def _seconds_without_a_frame(observed: Observed) -> float:
 
 
 def _longest_wait_for_a_frame(unit: Container) -> float:
-    """Under its quota, if one thread does all the work, and the input is as large as 1080p."""
+    """The seconds that one frame may take under the quota, on one thread, with a 1080p input."""
     size = unit.argv[unit.argv.index("-s") + 1]
     cpu_seconds = _CPU_SECONDS_PER_MEGAPIXEL * max(megapixels(size), megapixels("1920x1080"))
     return cpu_seconds / min(unit.cores, 1)

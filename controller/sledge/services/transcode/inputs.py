@@ -15,7 +15,7 @@ from urllib.parse import urlsplit
 from sledge.services.transcode.settings import FRAME_RATE
 
 Repeat = Literal["seek", "reopen"] | None
-"""By seeking, by reopening where seeking may fail, or not at all."""
+"""How an input is repeated: by seeking, by reopening where seeking may fail, or not at all."""
 
 PATTERN_SECONDS = 10
 """The length of the test pattern, for a slice that runs once."""
@@ -39,13 +39,13 @@ class Input:
 
 
 def generated(size: str, once: bool) -> Input:
-    """ffmpeg's test pattern."""
+    """The input that generates ffmpeg's test pattern."""
     length = f":duration={PATTERN_SECONDS}" if once else ""
     return Input(("-f", "lavfi", "-i", f"testsrc2=size={size}:rate={FRAME_RATE}{length}"))
 
 
 def read(source: str, repeat: Repeat, *, host_network: bool) -> Input:
-    """A path on the node or a URL."""
+    """The input that reads `source`, which is a path on the node or a URL."""
     if source.startswith("/"):
         return _file(PurePosixPath(source), source, repeat)
     url = Url.of(source)
@@ -71,7 +71,10 @@ def _opened(source: str, repeat: Repeat) -> tuple[str, ...]:
 
 
 def _reopened(url: str, mounts: Mapping[str, str], network: bool | Literal["host"]) -> Input:
-    """The concat demuxer cannot loop, so nested lists name the input a billion times."""
+    """Repeat an input with the concat demuxer.
+
+    That cannot loop, so it is given nested lists that name the input a billion times.
+    """
     entries = ["file '{}'\n".format(url.replace("'", r"'\''"))]
     entries += [f"file {n}.ffconcat\noption safe 0\n" * _LIST_LENGTH for n in range(_LIST_DEPTH)]
     files = {f"/loop/{n}.ffconcat": f"ffconcat version 1.0\n{e}" for n, e in enumerate(entries)}
@@ -100,7 +103,7 @@ class Url:
 
     @property
     def is_loopback(self) -> bool:
-        """Whether it means the machine that opens it, as http://0.0.0.0 also does."""
+        """Whether the URL points to the machine that opens it. http://0.0.0.0 does too."""
         try:
             address = ip_address(self.host)
         except ValueError:

@@ -4,15 +4,15 @@ from sledge.hosts.units import RESULTS
 
 _SEGMENT_SECONDS = "2"
 _LIVE_SEGMENTS = "10"
-"""How many a stream without end lists. Older ones are deleted, so that it fits its storage."""
+"""How many segments a live stream lists. Older ones are deleted, so that it fits its storage."""
 # An ordinary MP4 has its index at the end, so one that is cut off does not play at all.
 _FRAGMENTED = "+frag_keyframe+empty_moov+default_base_moof"
 _APPLE_TAG = ("-tag:v", "hvc1")
-"""Apple's players take H.265 under no other."""
+"""The only tag with which Apple's players accept H.265."""
 
 
 def streams(output: str | None) -> tuple[str, ...]:
-    """The first picture and the first sound, if the output is kept."""
+    """Select the first video and audio streams. If the output is discarded, skip the audio."""
     return ("-map", "0:v:0", "-map", "0:a:0?", "-c:a", "aac") if output else ("-an",)
 
 

@@ -1,26 +1,32 @@
-"""The transcode service, as the controller sees it. The modules beside this one do the work."""
+"""The transcode service, as the controller sees it."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import cast
+from dataclasses import replace
+from typing import Any, cast
 
-from sledge.esp import Grant
-from sledge.hosts import Container, Finding, Need, Observed
+from sledge.hosts import Container, Need
 from sledge.services.container.quota_service import QuotaService
-from sledge.services.service import Sample, Situation
-from sledge.services.transcode.fakes import FakeFfmpeg
-from sledge.services.transcode.health import findings_of
-from sledge.services.transcode.metrics import samples_of
-from sledge.services.transcode.requirements import find_needs
-from sledge.services.transcode.settings import TranscodeSection, TranscodeSlice
+from sledge.services.container.requirements import image_need
+from sledge.services.service import Situation
+from sledge.services.transcode import fakes, health, metrics, validation
+from sledge.services.transcode.settings import SERVICE, TranscodeSection, TranscodeSlice
 from sledge.services.transcode.units import transcoder
-from sledge.services.transcode.validation import TranscodeFormat
 from sledge.testbed import Testbed
 
 
-class Transcode(TranscodeFormat, QuotaService):
+class Transcode(QuotaService):
     """Slices of CPU, each used by ffmpeg containers."""
 
-    imitations = {"ffmpeg": FakeFfmpeg()}
+    name = SERVICE
+    slice_kind = TranscodeSlice
+    section = TranscodeSection
+    imitations = {"ffmpeg": fakes.FakeFfmpeg()}
+    charts = (metrics.CHART,)
+
+    mistakes = staticmethod(validation.mistakes)
+    warnings = staticmethod(validation.warnings)
+    findings = staticmethod(health.findings)
+    samples = staticmethod(metrics.samples)
 
     def whole(self, testbed: Testbed, name: str) -> bool:
         job = _job(testbed, name)
@@ -40,22 +46,21 @@ class Transcode(TranscodeFormat, QuotaService):
 
     def needs(self, testbed: Testbed, machine: str) -> Iterator[Need]:
         yield from super().needs(testbed, machine)
-        yield from find_needs(testbed, machine)
+        if machine in testbed.nodes:
+            image = testbed.settings(TranscodeSection, machine).image
+            remedy = (
+                f"On this host, run `docker build -t {image} DIR/deploy/ffmpeg`. "
+                "`sledge-ctl examples DIR` writes that folder."
+            )
+            unused = not any(isinstance(each, TranscodeSlice) for each in testbed.slices.values())
+            yield replace(image_need(image), remedy=remedy, advisory=unused)
 
-    def containers(
-        self, situation: Situation, grants: Mapping[str, Sequence[Grant]]
-    ) -> Iterator[Container]:
-        testbed = situation.testbed
-        for name, placed in grants.items():
-            for grant in placed:
-                yield transcoder(situation, _job(testbed, name), self.placed(testbed, name, grant))
+    def inventory(self, testbed: Testbed, machines: Sequence[str]) -> Mapping[str, Any]:
+        images = {testbed.settings(TranscodeSection, node).image for node in machines}
+        return {"sledge_images": sorted(images)}
 
-    def findings(self, observed: Observed, others: Sequence[Observed]) -> Iterator[Finding]:
-        return findings_of(observed)
-
-    def samples(self, observed: Sequence[Observed]) -> Iterator[Sample]:
-        yield from super().samples(observed)
-        yield from samples_of(observed)
+    def containers(self, situation: Situation, placed: Sequence[Container]) -> Iterator[Container]:
+        return (transcoder(situation, _job(situation.testbed, each.name), each) for each in placed)
 
 
 def _job(testbed: Testbed, name: str) -> TranscodeSlice:

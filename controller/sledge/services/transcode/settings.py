@@ -69,11 +69,11 @@ class TranscodeSection(Section):
     media: Mapping[Annotated[Name, declares("media source")], Source] = {}
     """Inputs by name, so that a tenant can choose one without giving a path."""
     memory: Annotated[Megabytes, Field(ge=16)] | None = None
-    """The most that each container may use. The default grows with its size and threads."""
+    """Each container's memory limit. The default grows with the frame size and the threads."""
     pids: Pids | None = None
     """The most threads that each container may have."""
     storage: Storage = 1000
-    """For the output of a slice that gives no `storage`."""
+    """The limit on the output of a slice that sets no `storage`."""
     host_network: bool = False
     """Give containers that read a URL the node's own network. A loopback URL always has it."""
     reopen_inputs: bool = True
@@ -105,10 +105,10 @@ class TranscodeSlice(QuotaSlice):
     output: Annotated[Annotated[Output, ANY_CASE] | None, OpenToTenants(among=get_args(Output))] = (
         None
     )
-    """What to keep in its results. With none, the output is discarded."""
+    """The format to write to its results. Without one, the output is discarded."""
     bitrate: Annotated[BitRate, Field(ge=10e3, le=1e9)] | None = None
-    """Of the picture. With none, the quality is constant instead."""
+    """The video's bitrate. Without one, it is encoded at constant quality."""
     once: Annotated[bool, OpenToTenants()] = False
     storage: Storage | None = None
     memory: Memory | None = None
-    """A limit that admission reserves, as it does not the section's."""
+    """Its memory limit. Admission reserves this, but not the section's `memory`."""

@@ -13,7 +13,7 @@ from sledge.services.transcode.settings import (
 from sledge.testbed import Testbed
 
 X265_MAX_THREADS = 16
-"""With more, libx265 refuses to start."""
+"""libx265 refuses to start with more threads than this."""
 
 _ENCODERS = {
     "h264": ("libx264", "-preset", "veryfast"),
@@ -25,7 +25,10 @@ _ALIASES = {encoder: codec for codec, (encoder, *_) in _ENCODERS.items()} | {"he
 
 
 def transcoder(situation: Situation, job: TranscodeSlice, placed: Container) -> Container:
-    """One that runs and repeats its input by seeking is not restarted just to reopen it instead."""
+    """Give a container its ffmpeg command, its input, and limits that suit them.
+
+    A running transcoder that repeats its input by seeking is not restarted to reopen it instead.
+    """
     testbed = situation.testbed
     seeking = _container(testbed, job, placed, reopen=False)
     if not (job.input and testbed.settings(TranscodeSection, placed.node).reopen_inputs):
@@ -77,7 +80,10 @@ def _argv(job: TranscodeSlice, source: inputs.Input, threads: int) -> tuple[str,
 
 
 def _default_megabytes(job: TranscodeSlice, threads: int) -> float:
-    """Over twice what any codec was measured to take. Each thread holds frames of its own."""
+    """The default memory limit: over twice what any codec was measured to take.
+
+    It grows with the threads, since each holds frames of its own.
+    """
     encoding = 256 + megapixels(job.size) * (400 + 25 * threads)
     decoding = 1000 + 160 * threads  # an input's size is unknown, so this allows for 8K
     return encoding + decoding if job.input else encoding

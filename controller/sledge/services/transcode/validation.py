@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 
 from sledge.errors import KeyPath, Mistake
-from sledge.services.container.validation import QuotaFormat
+from sledge.hosts.helper.redaction import redact
 from sledge.services.transcode.inputs import Url
 from sledge.services.transcode.settings import SERVICE, TranscodeSection, TranscodeSlice
 from sledge.testbed import Testbed
@@ -15,7 +15,7 @@ _CONNECTING = frozenset(
 _LISTENING = re.compile(r"^(udp|rtp)://|[?&](listen\b(?!=0)|mode=listener)", re.IGNORECASE)
 
 
-def find_mistakes(testbed: Testbed) -> Iterator[Mistake]:
+def mistakes(testbed: Testbed) -> Iterator[Mistake]:
     for place, source in _sources(testbed):
         if not re.match(r"/|\w+://", source):
             cause = "should be an absolute path on the node, a URL, or a name in transcode.media"
@@ -26,7 +26,7 @@ def find_mistakes(testbed: Testbed) -> Iterator[Mistake]:
             yield Mistake(("slices", name, "storage"), cause)
 
 
-def find_warnings(testbed: Testbed) -> Iterator[Mistake]:
+def warnings(testbed: Testbed) -> Iterator[Mistake]:
     host_network = any(testbed.settings(TranscodeSection, n).host_network for n in testbed.nodes)
     for place, source in _sources(testbed):
         if not source.startswith("/"):
@@ -34,8 +34,6 @@ def find_warnings(testbed: Testbed) -> Iterator[Mistake]:
 
 
 def _doubts(source: str, host_network: bool) -> Iterator[str]:
-    from sledge.hosts.helper.redaction import redact  # `hosts` is slow to import
-
     url = Url.of(source)
     if redact(source) != source:
         yield (
@@ -55,20 +53,10 @@ def _doubts(source: str, host_network: bool) -> Iterator[str]:
 
 
 def _sources(testbed: Testbed) -> Iterator[tuple[KeyPath, str]]:
-    """Each path or URL in the file, with its place."""
+    """Each input path or URL in the testbed file, with the keys that lead to it."""
     media = testbed.settings(TranscodeSection).media
     for name, source in media.items():
         yield (SERVICE, "media", name), source
     for name, job in testbed.slices_of(TranscodeSlice).items():
         if job.input and job.input not in media:
             yield ("slices", name, "input"), job.input
-
-
-class TranscodeFormat(QuotaFormat):
-    """The keys of `transcode` in a testbed file."""
-
-    name = SERVICE
-    slice_kind = TranscodeSlice
-    section = TranscodeSection
-    mistakes = staticmethod(find_mistakes)
-    warnings = staticmethod(find_warnings)

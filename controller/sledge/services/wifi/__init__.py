@@ -1,1 +1,1 @@
-"""wifi: point-to-point 802.11 links from GNU Radio, each on its own channel to its own client."""
+"""The wifi service: 802.11 links made with GNU Radio, each with its own channel and client."""

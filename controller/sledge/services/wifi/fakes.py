@@ -6,15 +6,14 @@ from functools import lru_cache
 from itertools import pairwise
 
 from sledge.hosts import Imitation, Process, Scene
-from sledge.services.wifi.costs import listening_cores, traffic_cores
-from sledge.services.wifi.phy import BITS_PER_SYMBOL, FULL_FRAME
+from sledge.services.wifi.phy import BITS_PER_SYMBOL, FULL_FRAME, listening_cores, traffic_cores
 from sledge.services.wifi.programs.playback import BUFFER_SEGMENTS, choose
 from sledge.services.wifi.programs.records import MTU, Interface, Phy, Traffic, Usrp, Viewing
 from sledge.services.wifi.units import TRANSCEIVER
 from sledge.services.wifi.video import PLAYER, SERVER
 
 _TRANSCODED_BITRATE = 400_000
-"""Of what any transcoder gives a link to stream."""
+"""The bitrate that the mock assumes for any transcoder's output."""
 _TCP_HEADERS = 52
 _SEGMENT = MTU - _TCP_HEADERS
 
@@ -33,7 +32,7 @@ class _Stream:
 
     @property
     def uplink(self) -> float:
-        """One acknowledgement for each packet."""
+        """The rate of TCP's acknowledgements, with one for each packet."""
         return self.downlink * _TCP_HEADERS / MTU
 
     def viewing(self, age: float) -> Viewing:

@@ -1,6 +1,6 @@
 """Health checks of a WiFi link: log symptoms, the ping probe, and the programs' own reports."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from sledge.hosts import Command, Finding, Health, Observed, Sign, Symptom
 from sledge.services.wifi.links import Link, in_namespace
@@ -87,7 +87,7 @@ def transceiver_health(link: Link, interface: Interface, radio: Radio) -> Health
     )
 
 
-def findings_of(observed: Observed) -> Iterator[Finding]:
+def findings(observed: Observed, others: Sequence[Observed]) -> Iterator[Finding]:
     if observed.running and any(tail.age > STALE_SECONDS for tail in observed.tails.values()):
         yield Finding("It has stopped reporting: it has hung, or the disk is full.", fatal=True)
     viewing = fresh_record(observed, Viewing)

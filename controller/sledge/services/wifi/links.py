@@ -1,4 +1,4 @@
-"""Assigns a channel and a client to each radio that admission granted to a WiFi slice."""
+"""Assign a channel and a client to each radio that admission granted to a WiFi slice."""
 
 import zlib
 from collections.abc import Iterable, Mapping, Sequence

@@ -1,8 +1,9 @@
 """WiFi's metrics, read from the report files that the transceivers and the player keep writing."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from sledge.hosts import Observed
+from sledge.services.charts import MEGABITS, Chart, ChartPanel
 from sledge.services.service import Metric, Sample
 from sledge.services.wifi.links import Link
 from sledge.services.wifi.programs.records import AnyRecord, Traffic, Viewing
@@ -24,9 +25,26 @@ STALLED = Metric(
 
 STALE_SECONDS = 15
 
+CHART = Chart(
+    "video",
+    "Video bitrate and buffer",
+    "The rung that each player chose, and the video that it had in hand. "
+    "Compare the paper's Fig. 14.",
+    of=BUFFER.name,
+    panels=(
+        ChartPanel("bitrate (Mbit/s)", BITRATE.name, MEGABITS, held=True),
+        ChartPanel("buffer (s)", BUFFER.name, held=True),
+    ),
+)
 
-def samples_of(observed: Observed) -> Iterator[Sample]:
-    """Both ends' figures are labelled with the access point's node, which the slice was granted."""
+
+def samples(observed: Sequence[Observed]) -> Iterator[Sample]:
+    for each in observed:
+        yield from _unit_samples(each)
+
+
+def _unit_samples(observed: Observed) -> Iterator[Sample]:
+    """One unit's samples. At both ends, the `node` label is the node of the slice's grant."""
     link = Link.of(observed.unit)
     labels = {"slice": link.slice, "node": link.node, "client": link.client}
     if traffic := fresh_record(observed, Traffic):

@@ -1,4 +1,4 @@
-"""The 802.11a/g physical layer: channel frequencies, and the airtime of frames."""
+"""The 802.11a/g physical layer: its channels, the airtime of frames, and its CPU cost."""
 
 import math
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ FREQUENCIES = (
     | {14: 2484e6}
     | {n: (5000 + 5 * n) * 1e6 for n in range(34, 185)}
 )
-"""The centre of each channel."""
+"""The centre of each channel, in Hz."""
 BITS_PER_SYMBOL = {
     "bpsk_1_2": 24,
     "bpsk_3_4": 36,
@@ -22,12 +22,17 @@ BITS_PER_SYMBOL = {
     "qam64_3_4": 216,
 }
 FULL_FRAME = MTU + 14
-"""In bytes, as the shaper counts it: with the Ethernet header."""
+"""The bytes in the largest frame as the shaper counts them, with the Ethernet header."""
 
 _SYMBOL_SAMPLES = 80
 _PREAMBLE_SYMBOLS = 5
 _SERVICE_AND_TAIL_BITS = 22
 _MAC_AND_LLC_BYTES = 36
+
+# A transceiver's CPU seconds, measured with ZeroMQ in place of a radio.
+_PER_SAMPLE = 0.7 / 10e6
+_PER_BIT_SENT = 0.4 / 1e6
+_PER_BIT_RECEIVED = 0.75 / 1e6
 
 
 def overlap(channel: int, other: int, width: float) -> bool:
@@ -57,3 +62,13 @@ class Waveform:
     def least_charge(self) -> int:
         """The bytes that the shaper charges for the smallest frame, to match its airtime."""
         return math.ceil(FULL_FRAME * self.samples(0) / self.samples(MTU))
+
+
+def listening_cores(sample_rate: float, virtual: bool) -> float:
+    """The cores that an idle link takes. A virtual radio delivers no samples between frames."""
+    return 0.0 if virtual else sample_rate * _PER_SAMPLE
+
+
+def traffic_cores(sent: float, received: float) -> float:
+    """The cores that encoding and decoding traffic takes, for rates in bit/s."""
+    return sent * _PER_BIT_SENT + received * _PER_BIT_RECEIVED

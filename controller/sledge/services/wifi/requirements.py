@@ -1,7 +1,8 @@
-"""The host checks for a node or a client that carries a WiFi link."""
+"""What each end of a WiFi link must have: its host checks, and its variables for the playbook."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 from sledge.hosts import Command, Need
 from sledge.services.host_programs import python, source
@@ -35,7 +36,7 @@ exit 1
 """
 
 
-def find_needs(testbed: Testbed, machine: str) -> Iterator[Need]:
+def needs(testbed: Testbed, machine: str) -> Iterator[Need]:
     if not (radios := radios_on(testbed, machine)):
         return
     yield from (ROOT, TUN, _SHAPING)
@@ -105,3 +106,17 @@ def _gnuradio_needs(testbed: Testbed, machine: str, virtual: bool) -> Iterator[N
         "Run `grcc -u examples/wifi_phy_hier.grc` in gr-ieee802-11 as this user, or set "
         "wifi.phy_folder to the folder that has wifi_phy_hier.py.",
     )
+
+
+def inventory(testbed: Testbed, machines: Sequence[str]) -> Mapping[str, Any]:
+    return {"sledge_stations": [_station(testbed, machine) for machine in machines]}
+
+
+def _station(testbed: Testbed, machine: str) -> dict[str, Any]:
+    settings = settings_on(testbed, machine)
+    return {
+        "interpreter": settings.interpreter,
+        "environment": dict(settings.environment),
+        "phy_folder": settings.phy_folder or "",
+        "access_point": machine in testbed.nodes,
+    }

@@ -4,29 +4,38 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import cast
 
 from sledge.esp import Grant
-from sledge.hosts import Finding, Need, Observed, Process, Unit, UnitId
-from sledge.services.service import Offer, Sample, Service, Situation
-from sledge.services.wifi import units, video
-from sledge.services.wifi.costs import listening_cores, traffic_cores
+from sledge.hosts import Process, Unit, UnitId
+from sledge.services.service import Offer, Service, Situation
+from sledge.services.wifi import health, metrics, requirements, units, validation, video
 from sledge.services.wifi.fakes import IMITATIONS
-from sledge.services.wifi.health import findings_of
 from sledge.services.wifi.links import Link, assign, in_namespace, usable_channels, usable_clients
-from sledge.services.wifi.metrics import samples_of
-from sledge.services.wifi.requirements import find_needs
-from sledge.services.wifi.settings import WifiSection, WifiSlice, radios_on
+from sledge.services.wifi.phy import listening_cores, traffic_cores
+from sledge.services.wifi.settings import SERVICE, WifiSection, WifiSlice, radios_on
 from sledge.services.wifi.units import TRANSCEIVER
-from sledge.services.wifi.validation import WifiFormat
-from sledge.testbed import Machine, Testbed
+from sledge.testbed import Machine, Testbed, quantities
 
 _CHANNELS = "WiFi channels"
 _CLIENTS = "WiFi clients"
 
 
-class Wifi(WifiFormat, Service):
+class Wifi(Service):
     """The `wifi` service: each slice holds point-to-point links."""
 
+    name = SERVICE
+    measure = quantities.LINKS
+    slice_kind = WifiSlice
+    section = WifiSection
     lead_time = 30
     imitations = IMITATIONS
+    charts = (metrics.CHART,)
+
+    mistakes = staticmethod(validation.mistakes)
+    warnings = staticmethod(validation.warnings)
+    machine_radios = staticmethod(radios_on)
+    needs = staticmethod(requirements.needs)
+    inventory = staticmethod(requirements.inventory)
+    findings = staticmethod(health.findings)
+    samples = staticmethod(metrics.samples)
 
     def offer(self, testbed: Testbed, node: str) -> Offer | None:
         if not (radios := radios_on(testbed, node)):
@@ -53,7 +62,8 @@ class Wifi(WifiFormat, Service):
     def claims(self, situation: Situation, name: str) -> Mapping[str, int]:
         asked = cast(WifiSlice, situation.testbed.slices[name])
         clients = [asked.client] if asked.client else []
-        if not (clients or asked.preemptible):  # no newcomer may take its client by naming it
+        if not (clients or asked.preemptible):
+            # Claim the clients that it has, so that a new slice cannot take one by naming it.
             held = {link.client for link in map(Link.of, situation.running) if link.slice == name}
             clients = [each for each in usable_clients(situation) if each in held][: asked.links]
         named = dict.fromkeys(map(_client, clients), 1)
@@ -61,9 +71,6 @@ class Wifi(WifiFormat, Service):
 
     def follows(self, testbed: Testbed, name: str) -> str | None:
         return cast(WifiSlice, testbed.slices[name]).source
-
-    def needs(self, testbed: Testbed, machine: str) -> Iterator[Need]:
-        return find_needs(testbed, machine)
 
     def units(self, situation: Situation, grants: Mapping[str, Sequence[Grant]]) -> Iterator[Unit]:
         testbed = situation.testbed
@@ -81,13 +88,6 @@ class Wifi(WifiFormat, Service):
     def dependencies(self, unit: Unit) -> Iterable[UnitId]:
         link = Link.of(unit)
         return [UnitId(end, link.unit_name("wifi")) for end in (link.node, link.client)]
-
-    def findings(self, observed: Observed, others: Sequence[Observed]) -> Iterator[Finding]:
-        return findings_of(observed)
-
-    def samples(self, observed: Sequence[Observed]) -> Iterator[Sample]:
-        for each in observed:
-            yield from samples_of(each)
 
     def targets(
         self, testbed: Testbed, units: Sequence[Unit]

@@ -31,7 +31,7 @@ from sledge.testbed.fields import (
 
 SERVICE = "wifi"
 
-_VIRTUAL_RATE = 600e3  # what both ends can keep up on one core
+_VIRTUAL_RATE = 600e3  # the bit/s that both ends can sustain on one core
 
 
 def _channel(number: int) -> int:
@@ -145,7 +145,7 @@ class WifiSlice(Slice):
     ] = None
     video: Annotated[bool, OpenToTenants()] = False
     source: Name | None = None
-    """A transcode slice on the same node, whose DASH output is streamed instead."""
+    """A transcode slice on the same node, whose DASH output is streamed in place of `video`."""
 
     @property
     def links(self) -> int:

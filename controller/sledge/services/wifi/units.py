@@ -1,11 +1,11 @@
-"""Builds the two transceiver units of a link: one program, with the addresses swapped."""
+"""Build the two transceiver units of a link: one program, with the addresses swapped."""
 
 from dataclasses import asdict, replace
 
 from sledge.hosts import Command, Process, Share
 from sledge.services.host_programs import program_files, python
 from sledge.services.service import usable_cpus
-from sledge.services.uhd_arguments import device_args
+from sledge.services.usrp import device_args
 from sledge.services.wifi.health import transceiver_health
 from sledge.services.wifi.links import Link, occupancy
 from sledge.services.wifi.phy import FREQUENCIES

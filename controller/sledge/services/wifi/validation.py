@@ -5,11 +5,10 @@ from itertools import combinations
 from typing import NamedTuple
 
 from sledge.errors import KeyPath, Mistake, suggest
-from sledge.services.format import ServiceFormat
 from sledge.services.transcode.settings import TranscodeSlice
 from sledge.services.wifi.phy import FREQUENCIES, overlap
 from sledge.services.wifi.settings import SERVICE, WifiSection, WifiSlice, radios_on, settings_on
-from sledge.testbed import Collateral, Radio, Slice, Testbed, quantities
+from sledge.testbed import Collateral, Radio, Slice, Testbed
 from sledge.testbed.spectrum import breach
 
 
@@ -20,7 +19,7 @@ class _RadioEntry(NamedTuple):
     path: KeyPath
 
 
-def find_mistakes(testbed: Testbed) -> Iterator[Mistake]:
+def mistakes(testbed: Testbed) -> Iterator[Mistake]:
     section = testbed.settings(WifiSection)
     on_nodes = [
         _RadioEntry(name, node.host, radio, ("nodes", name, "radios", index))
@@ -67,7 +66,7 @@ def _unfit(source: Slice, asked: WifiSlice) -> str | None:
     return None
 
 
-def find_warnings(testbed: Testbed) -> Iterator[Mistake]:
+def warnings(testbed: Testbed) -> Iterator[Mistake]:
     for name, asked in testbed.slices_of(WifiSlice).items():
         if asked.source and asked.source not in testbed.slices:  # a scenario may add it
             hint = suggest(asked.source, testbed.slices)
@@ -115,7 +114,7 @@ def _shared_radios(on_nodes: list[_RadioEntry], on_clients: list[_RadioEntry]) -
 
 
 def _unpairable(ends: list[_RadioEntry]) -> Iterator[Mistake]:
-    """Admission counts clients, so any radio must be able to reach any client."""
+    """Find radios that cannot reach each other. Admission may pair any radio with any client."""
     for end in ends[1:]:
         first = ends[0]
         if end.radio.virtual != first.radio.virtual:
@@ -144,14 +143,3 @@ def _excessive_rates(testbed: Testbed, ends: list[_RadioEntry]) -> Iterator[Mist
                 f"carries at {settings.sample_rate / 1e6:g} MHz. Lower it, or raise the encoding"
             )
             yield Mistake((*(() if inherited else owner), SERVICE, "rate"), cause)
-
-
-class WifiFormat(ServiceFormat):
-    """The keys of `wifi` in a testbed file."""
-
-    name = SERVICE
-    measure = quantities.LINKS
-    slice_kind = WifiSlice
-    section = WifiSection
-    mistakes = staticmethod(find_mistakes)
-    warnings = staticmethod(find_warnings)

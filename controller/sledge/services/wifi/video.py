@@ -1,4 +1,4 @@
-"""Builds the units of a DASH stream: ffmpeg and nginx on the node, and a player on the client."""
+"""Build the units of a DASH stream: ffmpeg and nginx on the node, and a player on the client."""
 
 from dataclasses import asdict
 
@@ -43,8 +43,8 @@ http {{
     }}
 }}
 """
-# While the transceiver is down its address is gone, which is no fault of nginx's. Binding to the
-# address tells, and keeps the request from leaving by the default route.
+# The probe first binds to the link's address. If that fails, the transceiver is down and nginx is
+# not to blame, so the probe passes. Binding also keeps the request off the default route.
 _ASK_FOR_MANIFEST = """
 import socket, sys
 client = socket.socket()
@@ -57,7 +57,7 @@ client.connect((sys.argv[1], int(sys.argv[2])))
 client.sendall(b"HEAD %s HTTP/1.0\\r\\n\\r\\n")
 sys.exit(b" 200 " not in client.recv(64))
 """
-# A transcoder makes its manifest in its own time, so the probe asks for /up instead.
+# A transcoder may take long to write its manifest, so the probe asks for /up instead.
 _TRANSCODED = """root ../../{folder};
         disable_symlinks on from=$document_root;
         location = /up {{ return 200; }}"""
@@ -69,7 +69,7 @@ def video_url(testbed: Testbed, link: Link) -> str:
 
 
 def server(testbed: Testbed, link: Link, source: str | None = None) -> Process:
-    """It serves a ladder that it encodes first, or the results of the transcode slice `source`."""
+    """A link's nginx. It serves a video that it encodes first, or the results of `source`."""
     video = testbed.settings(WifiSection, link.node).video
     node, address = testbed.nodes[link.node], link.access_point_address
     root, probe = "root dash;", _ASK_FOR_MANIFEST % "/manifest.mpd"

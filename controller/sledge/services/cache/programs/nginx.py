@@ -15,7 +15,7 @@ from contextlib import suppress
 from pathlib import Path
 
 _HEADER_BYTES = 65_536
-"""More than the key and the response's headers, which nginx stores with the body."""
+"""Room for the key and the response's headers, which nginx stores with the body."""
 _PROBE_SECONDS = 2
 
 
@@ -26,7 +26,7 @@ class Nginx:
         shutil.rmtree(folder / "incoming", ignore_errors=True)
         for left_by_a_crash in folder.glob("*.sock"):
             left_by_a_crash.unlink()
-        folder.chmod(0o711)  # for the workers, whatever the login's umask
+        folder.chmod(0o711)  # so that the workers can enter it, whatever the login's umask
         _write_too_large(limit)
         self._unfinished = b""
         self._output, writing = os.pipe()

@@ -14,7 +14,7 @@ from .stats import STATS_FILE, CacheStats
 
 _TICK_SECONDS = 0.25
 _RECOUNT_SECONDS = 600
-"""Files also come and go without a log line: when a worker crashes, or nginx's index is full."""
+"""How often the disk is scanned. A crashed worker or a full index changes files without logging."""
 _HITS = {b"HIT", b"REVALIDATED", b"STALE", b"UPDATING"}
 _FAILURE = re.compile(rb"429|5(?!01)\d\d")
 """Statuses of an origin in trouble. 501 only means that it does not know a method."""
@@ -58,7 +58,7 @@ class CachingProxy:
             elif outcome:
                 self._misses += 1
         elif kind == b"fetched":
-            self._note_origin(status=rest[-3:])  # the last, if it made several attempts
+            self._note_origin(status=rest[-3:])  # the status of nginx's last attempt
         else:
             text = line.decode("ascii", "backslashreplace")
             if "[emerg]" in text and "still could not bind" not in text:
@@ -66,7 +66,7 @@ class CachingProxy:
             _log(text)
 
     def _note_origin(self, status: bytes) -> None:
-        if status.isdigit():  # there is none if the client left first
+        if status.isdigit():  # there is no status if the client left first
             fails = bool(_FAILURE.match(status))
             if fails and not self._origin_fails:
                 _log(f"A request to the origin ended with status {status.decode()}.")

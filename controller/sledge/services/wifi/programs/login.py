@@ -1,4 +1,4 @@
-"""Drops root's privileges, for those of the user who logged in."""
+"""Give up root's privileges, and become the user who logged in."""
 
 import os
 import pwd

@@ -1,4 +1,4 @@
-"""Parses DASH manifests with numbered segments, finished or live, as ffmpeg writes them."""
+"""Parse DASH manifests with numbered segments, finished or live, as ffmpeg writes them."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ class Rung:
     first: int = 1
     """The number of the first of `segments`."""
     live: bool = False
-    """Whether more are to come."""
+    """Whether more segments are to come."""
 
     def following(self, number: int) -> int | None:
         """The segment to play after this one, or None if it has yet to be made.
@@ -37,7 +37,7 @@ class Rung:
 
 
 def read_ladder(text: bytes) -> dict[int, Rung]:
-    """The rungs of the picture, by their bitrate."""
+    """The manifest's video representations, by their bitrate."""
     root = ElementTree.fromstring(text)
     duration = _DURATION.fullmatch(root.get("mediaPresentationDuration", "PT"))
     if not duration:

@@ -19,13 +19,13 @@ def choose(bitrates: Sequence[int], throughput: float, current: int = 0) -> int:
 
 
 def estimate(previous: float, measured: float) -> float:
-    """Smooth the throughput. It falls at once and rises by halves, since a stall costs more."""
+    """Smooth the throughput. It falls at once but rises slowly, since too high a guess stalls."""
     return min(measured, (previous + measured) / 2)
 
 
 @dataclass(frozen=True)
 class Playback:
-    """The state of the viewing when the latest segment arrived. Play starts with the first."""
+    """The player's state when the latest segment arrived. Play starts with the first segment."""
 
     arrived: float = 0
     viewing: Viewing = _NOT_STARTED

@@ -1,4 +1,4 @@
-"""Opens the flowgraph's radio: a USRP, or ZeroMQ sockets in its place."""
+"""Open the flowgraph's radio: a USRP, or ZeroMQ sockets in its place."""
 
 from __future__ import annotations
 
@@ -59,7 +59,10 @@ def _require(setting: str, wanted: float, actual: float) -> None:
 
 
 def open_virtual(graph: Any, interface: Interface, phy: Phy) -> RadioBlocks:
-    """Only bursts are carried, so an idle link costs nothing. With no listener they are lost."""
+    """Open ZeroMQ sockets in place of a radio.
+
+    Only frames are carried, so an idle link costs nothing. A frame that nobody listens for is lost.
+    """
     from gnuradio import analog, blocks, zeromq
 
     def air(sender: str) -> str:

@@ -11,7 +11,7 @@ from typing import ClassVar, TypeVar
 AnyRecord = TypeVar("AnyRecord", bound="Record")
 
 MTU = 1492
-"""The MAC block takes 1500 bytes with the LLC header. A larger packet kills its thread."""
+"""The largest IP packet. The MAC block's thread dies above 1500 bytes with the LLC header."""
 PROBE_TOS = "0x10"
 """The IP type of service of the health check's pings. Their answers get the same."""
 
@@ -51,7 +51,7 @@ class Interface(Record):
     address: str
     peer: str
     rate: int
-    """In bit/s."""
+    """The most that this end may send, in bit/s."""
     least_charge: int
     """The bytes that the shaper charges for the smallest packet, for its preamble and padding."""
 
@@ -100,7 +100,7 @@ class Viewing(Record):
     FILE = "viewing.json"
 
     bitrate: int
-    """Of the latest segment, in bit/s."""
+    """The bitrate of the latest segment, in bit/s."""
     buffer_seconds: float
     stalls: int
     stalled_seconds: float

@@ -57,7 +57,7 @@ class Tap:
             self.received_bytes += len(packet)
 
     def read_device_mac(self) -> None:
-        """The kernel drops frames for another MAC, and udev may change this one at any time."""
+        """Read the device's MAC address, which udev may change. The kernel drops others' frames."""
         self._device_mac = fcntl.ioctl(self._fd, _SIOCGIFHWADDR, bytes(40))[18:24]
 
 

@@ -43,7 +43,7 @@ def main() -> None:
 
 
 def _report(tap: Tap) -> None:
-    """Runs in its own thread, so that neither the disk nor a kernel lock holds a packet up."""
+    """Keep writing the traffic report. It has its own thread, so that it delays no packet."""
     total, then = 0, time.monotonic() - _REPORT_SECONDS
     while True:
         before, total, now = total, tap.received_bytes, time.monotonic()

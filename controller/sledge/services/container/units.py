@@ -1,0 +1,82 @@
+"""A container slice's unit on a node: one container, with its ports published on the node."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from sledge.hosts import Container
+from sledge.services import addresses
+from sledge.services.container.settings import ContainerSection, job_of
+from sledge.services.service import Situation
+
+_CAPABILITIES = ("CHOWN", "FOWNER", "KILL", "NET_BIND_SERVICE", "SETGID", "SETUID")
+"""What a server's image needs to set up its files as root, and then change to its own user."""
+_SETTLE_SECONDS = 1
+
+
+class PortId(NamedTuple):
+    """One port of one container."""
+
+    slice: str
+    node: str
+    port: str
+
+
+def containers(situation: Situation, placed: Sequence[Container]) -> Iterator[Container]:
+    """Give each container its slice's program and ports."""
+    testbed = situation.testbed
+    jobs = {unit.name: job_of(testbed, unit.name) for unit in placed}
+    wanted = (PortId(unit.name, unit.node, p) for unit in placed for p in jobs[unit.name].ports)
+    numbers = _node_ports(situation, wanted)
+    for unit in placed:
+        job = jobs[unit.name]
+        listen, host = _listening_at(situation, unit.node)
+        yield replace(
+            unit,
+            name=f"container-{unit.name}",
+            image=str(job.image),
+            argv=job.entrypoint,
+            command=job.command,
+            env=job.env,
+            capabilities=_CAPABILITIES,
+            network=True,
+            ports={p: (listen, numbers[PortId(unit.name, unit.node, p)]) for p in job.ports},
+            address=host if job.ports else "",
+            settle=_SETTLE_SECONDS,
+            pids=testbed.settings(ContainerSection, unit.node).pids,
+        )
+
+
+def _node_ports(situation: Situation, wanted: Iterable[PortId]) -> dict[PortId, int]:
+    """Choose the node's port that leads to each port of a container.
+
+    A container keeps its ports, unless another program took one while the container was down.
+    """
+    first = situation.testbed.settings(ContainerSection).first_port
+
+    def is_busy(port: PortId, slot: int) -> bool:
+        report = situation.reports.get(port.node)
+        return report is not None and first + slot in report.ports
+
+    stopped = {seen.unit.id for seen in situation.observed if not seen.running}
+    held = {}
+    for unit in (unit for unit in situation.running if isinstance(unit, Container)):
+        for port, (_, number) in unit.ports.items():
+            each = PortId(unit.shares[0].slice, unit.node, port)
+            if not (unit.id in stopped and is_busy(each, number - first)):
+                held[each] = number - first
+    slots = addresses.slots(situation.testbed.name, wanted, held, is_busy)
+    return {port: first + slot for port, slot in slots.items()}
+
+
+def _listening_at(situation: Situation, node: str) -> tuple[str, str]:
+    """The address to listen on, and the host by which clients reach it.
+
+    Phones cannot reach loopback. So if we logged in to the node over loopback, this is its address
+    on Docker's bridge, which phones can reach and the rest of the network cannot.
+    """
+    settings = situation.testbed.settings(ContainerSection, node)
+    login, listen = situation.addresses.get(node, node), settings.listen
+    if addresses.is_loopback(login) and (report := situation.reports.get(node)) and report.bridge:
+        login, listen = report.bridge, listen or report.bridge
+    return addresses.listening_at(login, listen, settings.address)
