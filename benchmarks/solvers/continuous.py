@@ -13,7 +13,7 @@ from statistics import fmean, median
 from benchmarks.solvers.timing import Timed, judge, timed
 from sledge.esp import solve
 from sledge.experiments import generate
-from sledge.experiments.printed import solve_as_printed
+from sledge.experiments.studies import solve_as_printed
 
 
 def exact() -> Iterator[bool]:

@@ -57,6 +57,21 @@ def with_reserves(problem, seed):
     return replace(problem, resources=(*RESOURCES, "memory"), nodes=nodes, requests=tuple(requests))
 
 
+def with_staying(problem, seed):
+    """The same problem with two or three priorities. Most requests are steady, and some fixed."""
+    rng = random.Random(f"staying {seed}")
+    requests = (
+        replace(
+            r,
+            priority=rng.choice([1, 1, 2, 0] if r.running else [0, 0, 1]),
+            steady=rng.random() < 0.8,
+            fixed=rng.random() < (0.25 if r.running else 0.03),
+        )
+        for r in problem.requests
+    )
+    return replace(problem, requests=tuple(requests))
+
+
 def varied(problem, seed, plain):
     """As it is for the first `plain` seeds. Then with reserves, priorities or both, by turns."""
     if seed < plain:
@@ -127,7 +142,8 @@ def _request(rng, name, values):
 def options(problem, request):
     """Every way to meet a request, with nothing to spare, if capacity were no limit."""
     parts = [_ways(problem, request, k, asked) for k, asked in request.demand.items()]
-    return [sum(choice, ()) for choice in product(*parts)]
+    ways = [sum(choice, ()) for choice in product(*parts)]
+    return [way for way in ways if not request.fixed or set(way) == set(request.running)]
 
 
 def usable_nodes(problem, request):
@@ -167,6 +183,8 @@ def fits(problem, grants):
     used, users, claimed = Counter(), {}, Counter()
     for name, held in grants.items():
         request = problem.request[name]
+        if request.fixed and set(held) != set(request.running):
+            return False
         claimed.update(request.claims)
         for node in {grant.node for grant in held}:
             used.update({(node, z): n for z, n in request.reserves.get(node, {}).items()})
@@ -200,22 +218,24 @@ def allocations(problem):
 
 def score(problem, grants):
     """Pins lost, losses by priority, disturbance, moves, splits and waste. Less is better."""
-    out = [r for r in problem.requests if r.name not in grants]
+    setbacks = [r.name for r in problem.requests if r.name not in grants]
     placement = [0, 0, 0, 0]
     for name, held in grants.items():
         request = problem.request[name]
         for cluster, asked in request.demand.items():
             costs = _part_score(problem, request, cluster, asked, held)
             placement = [a + b for a, b in zip(placement, costs, strict=True)]
+            if _moved(problem, request, cluster, held):
+                setbacks.append((name, cluster))
     pins, admission = (
-        tuple(sum(costs.get(r.name, 0) for r in out) for costs in objectives)
+        tuple(sum(costs.get(setback, 0) for setback in setbacks) for costs in objectives)
         for objectives in costs_of_rejection(problem)
     )
     return pins, admission, *placement
 
 
 def costs_of_rejection(problem):
-    """The objectives of the pins and then of the priorities, each as a cost by request."""
+    """The objectives of the pins and then of the priorities, each as a cost by setback."""
     priorities = sorted({r.priority for r in problem.requests}, reverse=True)
     levels = [[r for r in problem.requests if r.priority == p] for p in priorities]
     pins = [
@@ -233,6 +253,7 @@ def costs_of_rejection(problem):
         admission.append({r.name: Fraction(str(r.value)) for r in level})
         admission.append({r.name: 1 for r in level if r.running})
         if level is not levels[-1]:
+            admission.append({(r.name, k): 1 for r in level if r.steady for k in r.demand})
             admission.append({r.name: 1 for r in level if not r.running and not r.value})
     return pins, admission
 
@@ -254,6 +275,21 @@ def could_stay(problem, request, cluster, old):
         on_devices = all(g.device in nodes[g.node].modes(request.type) for g in old)
         exact = on_devices and asked <= held < asked + min(min(g.grains) for g in old)
     return exact and fits(problem, {request.name: old})
+
+
+def _moved(problem, request, cluster, held):
+    """Whether `held` changes more in `cluster` than the request's demand and nodes call for."""
+    here = {n.name for n in problem.nodes if n.cluster == cluster}
+    old, new = ({g for g in grants if g.node in here} for grants in (request.running, held))
+    if could_stay(problem, request, cluster, old):
+        return old != new
+    before, after = Counter(), Counter()
+    for grant in old:
+        before[grant.node] += grant.amount * (grant.node in usable_nodes(problem, request))
+    for grant in new:
+        after[grant.node] += grant.amount
+    need = after.total() if request.type in STEPS else request.demand[cluster]
+    return bool(after - before if before.total() > need else before - after)
 
 
 def _part_score(problem, request, cluster, asked, held):

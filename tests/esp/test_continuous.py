@@ -16,7 +16,7 @@ from sledge.esp.hardware import optimise as milp
 from sledge.esp.time_budget import TimeBudget
 from sledge.esp.virtual import virtualise
 from sledge.experiments import generate
-from sledge.experiments.printed import solve_as_printed
+from sledge.experiments.studies import solve_as_printed
 
 ENFORCEABLE = ["o-esp", "v-esp", "dc-esp"]
 

@@ -3,12 +3,13 @@
 import random
 from itertools import combinations
 
+import pulp
 import pytest
 
 from sledge import esp
 from sledge.errors import InputError
+from sledge.esp.formulation import Formulation
 from sledge.esp.hardware import packing
-from tests.esp.reference_model import ReferenceModel
 from tests.esp.small_problems import allocations, fits, medium_problem, small_problem, with_reserves
 from tests.esp.test_reference import short_of_seats
 
@@ -33,12 +34,14 @@ def test_a_set_of_requests_fits_exactly_if_some_allocation_has_it(seed, route):
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_requests_fit_until_the_reference_must_reject_one(seed):
+def test_requests_fit_until_the_formulation_must_reject_one(seed):
     problem = with_reserves(medium_problem(seed), seed)
     chosen = set()
     for name in random.Random(seed).sample(list(problem.request), len(problem.requests)):
         more = problem.only(chosen | {name})
-        assert esp.fits(more) == ReferenceModel(more).admits_all()
+        model = Formulation(more)
+        model.lp.solve(pulp.HiGHS(msg=False))
+        assert esp.fits(more) == all(y.value() > 0.5 for y in model.y.values())
         if esp.fits(more):
             chosen.add(name)
 

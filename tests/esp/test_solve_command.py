@@ -5,10 +5,12 @@ import signal
 import subprocess
 import sys
 
+import highspy
 import pytest
 
 from sledge.esp import solve
 from sledge.experiments import generate
+from tests.esp.small_problems import medium_problem, with_priorities
 
 COMMAND = [sys.executable, "-c", "from sledge.cli import main; main()", "solve"]
 
@@ -35,6 +37,30 @@ def test_the_table_has_a_row_for_each_request_and_tells_of_overdrafts(file):
     assert [row.split()[0] for row in table.splitlines()[1:]] == [f"r{r}" for r in range(10)]
     assert summary.startswith("coupling-blind: overprovisioned")
     assert "is overdrawn by" in summary
+
+
+@pytest.mark.parametrize("name", ["model.lp", "model.mps"])
+def test_a_written_model_has_the_value_that_is_admitted(file, name):
+    problem = with_priorities(medium_problem(3), 3)
+    file.write_text(json.dumps(problem.to_dict()))
+    result = run(file, "--json", "--solver", "cbc", "--write", model := file.with_name(name))
+    assert "hold_earlier_objective" in result.stderr
+    highs = highspy.Highs()
+    highs.readModel(str(model))
+    highs.run()
+    assert highs.getObjectiveValue() == pytest.approx(solve(problem).value)
+    assert json.loads(result.stdout)["value"] == solve(problem).value
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [("model.txt", "should end in .lp or .mps"), ("no/m.lp", "cannot be written")],
+)
+def test_a_model_that_cannot_be_written_exits_2(file, name, cause):
+    file.write_text(json.dumps(generate(2, 2).to_dict()))
+    result = run(file, "--write", file.parent / name)
+    assert (result.returncode, result.stdout) == (2, "")
+    assert cause in result.stderr
 
 
 def test_a_malformed_problem_exits_2_with_the_place(file):

@@ -10,6 +10,7 @@ import typer
 from sledge.cli import output
 from sledge.cli.options import DryRun, File, Json, MockState, Visit, controller
 from sledge.cli.output import count
+from sledge.cli.solve import Solver
 from sledge.errors import InputError
 
 if TYPE_CHECKING:
@@ -53,6 +54,7 @@ def plan(
         Path | None, typer.Option(metavar="FILE", help="Write the problem, for `solve`.")
     ] = None,
     algorithm: Algorithm = "o-esp",
+    solver: Solver = "native",
     epsilon: Epsilon = 0.1,
     time_limit: TimeLimit = None,
     maximise: Maximise = "value",
@@ -71,7 +73,9 @@ def plan(
 
     testbed, end = load_testbed(file), _deadline(duration, until, forever)
     with controller(dry_run, mock_state, visit=visit) as control:
-        policy = _policy(algorithm, epsilon, time_limit, maximise, without, restart, end, forever)
+        policy = _policy(
+            algorithm, solver, epsilon, time_limit, maximise, without, restart, end, forever
+        )
         result = control.plan(testbed, policy)
     if export:
         output.write_file(export, json.dumps(result.problem.to_dict(), indent=1) + "\n")
@@ -83,6 +87,7 @@ def plan(
 def apply(
     file: File,
     algorithm: Algorithm = "o-esp",
+    solver: Solver = "native",
     epsilon: Epsilon = 0.1,
     time_limit: TimeLimit = None,
     maximise: Maximise = "value",
@@ -105,13 +110,16 @@ def apply(
 
     testbed, end = load_testbed(file), _deadline(duration, until, forever)
     with controller(dry_run, mock_state, logged=True, visit=visit) as control:
-        policy = _policy(algorithm, epsilon, time_limit, maximise, without, restart, end, forever)
+        policy = _policy(
+            algorithm, solver, epsilon, time_limit, maximise, without, restart, end, forever
+        )
         result = control.apply(testbed, policy, forget=forget or ())
     _print(result, as_json, applied=True)
 
 
 def _policy(
     algorithm: Algorithm,
+    solver: str,
     epsilon: float,
     time_limit: TimeLimit,
     maximise: str,
@@ -131,6 +139,7 @@ def _policy(
         restart=frozenset(restart or ()),
         until=until,
         forever=forever,
+        solver=solver,
     )
 
 

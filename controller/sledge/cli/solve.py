@@ -12,12 +12,16 @@ import typer
 
 from sledge.cli import output
 from sledge.cli.options import Json
+from sledge.errors import InputError
 
 if TYPE_CHECKING:
     from sledge.esp import Problem, Progress, Solution
 
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Spread the work over this Dask cluster.")
+]
+Solver = Annotated[
+    str, typer.Option(metavar="NAME", help="native, or one that PuLP finds: highs, cbc, gurobi...")
 ]
 
 _QUIET_SECONDS = 2  # between reports of progress
@@ -39,6 +43,10 @@ def solve(
     maximise: Annotated[
         Literal["value", "count"], typer.Option(help="Total value, or the number admitted.")
     ] = "value",
+    solver: Solver = "native",
+    write: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write the MILP, as .lp or .mps.")
+    ] = None,
     scheduler: Scheduler = None,
     as_json: Json = False,
 ) -> None:
@@ -50,6 +58,8 @@ def solve(
     problem = load_problem(file)
     if maximise == "count":
         problem = problem.with_unit_values()
+    if write:
+        _write_model(problem, write)
     with workers_at(scheduler) as workers, _stop_on_interrupt() as stop, output.progress() as say:
         solution = esp.solve(
             problem,
@@ -59,6 +69,7 @@ def solve(
             stop=stop,
             progress=_reporter(say),
             workers=workers,
+            solver=solver,
         )
     if stop.is_set():
         output.say("Interrupted. This is the best allocation found so far.")
@@ -66,6 +77,26 @@ def solve(
         output.print_json(solution.to_dict())
     else:
         _show(problem, solution)
+
+
+def _write_model(problem: "Problem", path: Path) -> None:
+    from sledge.esp import formulate
+
+    if (suffix := path.suffix.lower()) not in (".lp", ".mps"):
+        raise InputError(f"--write: {path} should end in .lp or .mps")
+    model = formulate(problem)
+    try:
+        if suffix == ".lp":
+            model.writeLP(str(path))
+        else:
+            model.writeMPS(str(path), with_objsense=True)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+    if len(problem.priorities) > 1 or any(request.protected for request in problem.requests):
+        output.say(
+            f"{path} maximises value. Pins and higher priorities come first, so its constraints "
+            "named hold_earlier_objective keep them at their best."
+        )
 
 
 @contextmanager

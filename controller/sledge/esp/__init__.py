@@ -3,7 +3,7 @@
 Importing this package loads no numerical library: each is loaded by the solve that needs it.
 """
 
-from sledge.esp.algorithms import fits, place_all, solve
+from sledge.esp.algorithms import fits, formulate, place_all, solve
 from sledge.esp.elements import Device, Grant, Mode, Node, Request
 from sledge.esp.problem import Problem
 from sledge.esp.shortfall import Shortfall, explain, explain_all, loads
@@ -27,6 +27,7 @@ __all__ = [
     "explain",
     "explain_all",
     "fits",
+    "formulate",
     "loads",
     "place_all",
     "solve",

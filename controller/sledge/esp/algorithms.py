@@ -1,8 +1,8 @@
-"""`solve`: run the chosen algorithm, and verify its answer before returning it."""
+"""The entry points. `solve` runs the chosen algorithm and verifies its answer."""
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from functools import partial
 from operator import attrgetter
@@ -14,13 +14,15 @@ from sledge.esp.coupling_blind import ignore_coupling
 from sledge.esp.distributed.workers import InProcess, Workers
 from sledge.esp.elements import Grants
 from sledge.esp.exact import optimise
-from sledge.esp.greedy import admit_some, keep_running
+from sledge.esp.greedy import admit_some, keep_running, without_stranded
 from sledge.esp.problem import Problem, plain
 from sledge.esp.solution import Algorithm, Proposal, Solution, SolveStatus
 from sledge.esp.time_budget import Progress, TimeBudget
 from sledge.esp.verifier import verify
 
 if TYPE_CHECKING:
+    import pulp
+
     from sledge.esp.virtual import VirtualNodes
 
 
@@ -40,39 +42,55 @@ def solve(
 
     V-ESP groups nodes by `epsilon`, unless it is given `virtual` nodes made earlier.
     The cluster steps of V-ESP and DC-ESP run on `workers`, by default in this process.
+    O-ESP runs on our own `solver`, or on one that PuLP finds, such as "highs" or "cbc".
     """
-    _check_options(problem, algorithm, epsilon, virtual)
-    if solver != "native":
-        raise InputError(f'There is no solver "{solver}".')
+    _check_options(problem, algorithm, epsilon, virtual, solver)
     started = time.monotonic()
     budget = TimeBudget(started + _seconds(time_limit), stop, progress)
     workers = workers or InProcess()
-    if len(running := keep_running(problem).grants) == len(problem.requests):
+    possible = without_stranded(problem)
+    if solver != "native":
+        from sledge.esp import pulp_stages
+        from sledge.esp.pulp_solver import PulpSolver
+
+        proposal = pulp_stages.optimise(possible, PulpSolver.find(solver), budget)
+    elif len(running := keep_running(possible).grants) == len(possible.requests):
         proposal = Proposal(running, proven=True)
     elif algorithm == "o-esp":
-        proposal = optimise(problem, budget)
+        proposal = optimise(possible, budget)
     elif algorithm == "v-esp":
         from sledge.esp.stability import keep_in_place
         from sledge.esp.virtual import approximate, virtualise
 
-        virtual = virtual or virtualise(problem, epsilon, budget.portion(0.5))
+        virtual = virtual or virtualise(possible, epsilon, budget.portion(0.5))
         proposal = keep_in_place(
-            partial(approximate, workers=workers, virtual=virtual), problem, budget
+            partial(approximate, workers=workers, virtual=virtual), possible, budget
         )
     elif algorithm == "dc-esp":
         from sledge.esp.distributed.admm import solve_by_admm
         from sledge.esp.stability import keep_in_place
 
-        proposal = keep_in_place(partial(solve_by_admm, workers=workers), problem, budget)
+        proposal = keep_in_place(partial(solve_by_admm, workers=workers), possible, budget)
     else:
-        proposal = ignore_coupling(problem, budget)
+        proposal = ignore_coupling(possible, budget)
     if not proposal.grants and not proposal.proven:
-        proposal = replace(proposal, grants=admit_some(problem))
+        proposal = replace(proposal, grants=admit_some(possible))
     solution = _as_solution(problem, algorithm, proposal)
     if solution.status != "overprovisioned":
         budget.report("verifying", solution.value, solution.bound)
         verify(problem, solution)
     return replace(solution, seconds=time.monotonic() - started)
+
+
+def formulate(problem: Problem) -> "pulp.LpProblem":
+    """The MILP of `formulation.py`, whose optimum is the value that `solve` admits.
+
+    Pins and higher priorities come before value. If there are any, HiGHS first finds their best,
+    and the MILP has constraints that hold them there.
+    """
+    from sledge.esp.pulp_stages import last_stage
+
+    return last_stage(problem)
 
 
 def fits(problem: Problem, time_limit: float | None = None) -> bool:
@@ -90,6 +108,18 @@ def place_all(problem: Problem, time_limit: float | None = None) -> Grants | Non
     return pack(problem, TimeBudget.of(_seconds(time_limit)))
 
 
+def place_over_time(
+    problem: Problem, moments: Sequence[Collection[str]], time_limit: float | None = None
+) -> Grants | None:
+    """One placement of every request, such that the requests named by each moment fit together.
+
+    None means that there is none, and a TimeoutError that this is not known. Pools are ignored.
+    """
+    from sledge.esp import over_time
+
+    return over_time.place(problem, moments, TimeBudget.of(_seconds(time_limit)))
+
+
 def _seconds(time_limit: float | None) -> float:
     if time_limit is not None and not time_limit >= 0:
         raise InputError(
@@ -99,10 +129,12 @@ def _seconds(time_limit: float | None) -> float:
 
 
 def _check_options(
-    problem: Problem, algorithm: str, epsilon: float, virtual: "VirtualNodes | None"
+    problem: Problem, algorithm: str, epsilon: float, virtual: "VirtualNodes | None", solver: str
 ) -> None:
     if algorithm not in (known := get_args(Algorithm)):
         raise InputError(f'There is no algorithm "{algorithm}".{suggest(algorithm, known)}')
+    if solver != "native" and algorithm != "o-esp":
+        raise InputError(f'Only o-esp can run on the solver "{solver}". {algorithm} has its own.')
     if not 0 <= epsilon < math.inf:
         raise InputError(f"Epsilon is a cosine distance from 0 up, and {epsilon} is not.")
     if virtual and virtual.real != problem.nodes:

@@ -64,6 +64,8 @@ class Request:
     whole: bool = False  # whether one node must meet its demand in each cluster
     # By node and resource: what it takes wherever it has a grant, whatever that grant's size.
     reserves: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    fixed: bool = False  # whether it gets exactly its `running` grants, or is rejected
+    steady: bool = False  # whether moving it counts for more than any value at lower priorities
 
     @property
     def protected(self) -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterable
 
-from sledge.esp.elements import Grants, Request
+from sledge.esp.elements import Grant, Grants, Request
 from sledge.esp.occupancy import Occupancy
 from sledge.esp.problem import Problem
 from sledge.esp.time_budget import TimeBudget
@@ -35,12 +35,30 @@ def keep_running(problem: Problem) -> Occupancy:
     return keep_valid(problem, {request.name: request.running for request in requests})
 
 
+def room_for(occupancy: Occupancy, request: Request) -> tuple[Grant, ...] | None:
+    """Grants for `request` in what is left, or None. A fixed one can have only those it runs on."""
+    if not request.fixed:
+        return occupancy.find_room(request)
+    valid = not any(request_faults(occupancy.problem, request, request.running))
+    return request.running if valid and occupancy.accepts(request, request.running) else None
+
+
+def without_stranded(problem: Problem) -> Problem:
+    """`problem` without the fixed requests whose grants would not do even on empty nodes.
+
+    The solvers rely on this: to them, every part of a fixed request can stay as it runs.
+    """
+    empty = Occupancy(problem)
+    stranded = {r.name for r in problem.requests if r.fixed and room_for(empty, r) is None}
+    return problem.only(problem.request.keys() - stranded) if stranded else problem
+
+
 def fill(occupancy: Occupancy, budget: TimeBudget, first: Collection[str] = ()) -> Grants:
     """Admit whatever still fits, by rank. When time is up, only running requests are tried."""
     requests = ranked(occupancy.problem, occupancy.problem.request)
     for request in sorted(requests, key=lambda r: r.name not in first):
         due = request.name not in occupancy.grants and (request.running or not budget.spent)
-        if due and (grants := occupancy.find_room(request)) is not None:
+        if due and (grants := room_for(occupancy, request)) is not None:
             occupancy.add(request, grants)
     return occupancy.grants
 
@@ -52,6 +70,6 @@ def admit_some(problem: Problem) -> Grants:
         if occupancy.grants and visits > _NODE_VISITS:
             break
         visits += sum(len(problem.clusters[cluster]) for cluster in request.demand)
-        if (grants := occupancy.find_room(request)) is not None:
+        if (grants := room_for(occupancy, request)) is not None:
             occupancy.add(request, grants)
     return occupancy.grants

@@ -129,7 +129,7 @@ class Problem:
 
     @cached_property
     def priorities(self) -> tuple[int, ...]:
-        """Those that the requests have, the highest first."""
+        """The priorities that the requests have, the highest first."""
         return tuple(sorted({request.priority for request in self.requests}, reverse=True))
 
     def servers(self, cluster: str, type: str, excluded: Collection[str] = ()) -> list[Node]:
@@ -141,12 +141,14 @@ class Problem:
             return False
         return type not in self.device_types or bool(node.modes(type))
 
+    def may_serve(self, node: str, request: Request) -> bool:
+        """Whether the node of this name exists, and could serve `request`."""
+        found = self.node.get(node)
+        return found is not None and self._serves(found, request.type, request.excluded_nodes)
+
     def displaced(self, request: Request) -> bool:
         """Whether `request` runs on a node that is gone, or that may no longer serve it."""
-        nodes = (self.node.get(grant.node) for grant in request.running)
-        return not all(
-            node and self._serves(node, request.type, request.excluded_nodes) for node in nodes
-        )
+        return not all(self.may_serve(grant.node, request) for grant in request.running)
 
     def pin_rank(self, request: Request) -> int:
         """2 for a pin whose nodes are all there, 1 for a displaced pin, and 0 for the rest.

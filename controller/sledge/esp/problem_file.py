@@ -10,6 +10,7 @@ from sledge.esp.elements import Device, Grant, Mode, Node, Request
 
 T = TypeVar("T")
 
+_REQUEST_KEYS = [field.name for field in fields(Request)]
 _MOST_MISTAKES = 20
 _SMALLEST, _LARGEST = 1e-30, 1e30  # so that no product or ratio leaves the range of a float
 
@@ -37,7 +38,7 @@ class _Cursor:
             self.expected(f"a mapping with {', '.join(required)}")
         for key in self.data:
             if key not in required and key not in optional:
-                hint = suggest(str(key), [*required, *optional])
+                hint = suggest(str(key), {*required, *optional})
                 self.get(str(key)).fail(f"unknown key.{hint}")
         for key in required:
             if key not in self.data:
@@ -209,10 +210,7 @@ def _request(at: _Cursor, known: _Names) -> Request:
     def reserved(at: _Cursor) -> dict[str, float]:
         return at.table(_Cursor.amount, "resource", known.resources)
 
-    at.record(
-        ["name", "type", "demand"],
-        ["value", "claims", "running", "pinned", "excluded_nodes", "priority", "whole", "reserves"],
-    )
+    at.record(["name", "type", "demand"], _REQUEST_KEYS)
     return Request(
         at.get("name").name(),
         at.get("type").choice("type", known.types),
@@ -225,6 +223,8 @@ def _request(at: _Cursor, known: _Names) -> Request:
         at.get("priority", 0).integer(),
         at.get("whole", False).flag(),
         at.get("reserves", {}).table(reserved, "node", known.nodes),
+        at.get("fixed", False).flag(),
+        at.get("steady", False).flag(),
     )
 
 

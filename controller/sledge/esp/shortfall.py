@@ -1,11 +1,12 @@
 """Explain a solution: who uses each resource, and why a rejected request does not fit."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
 from sledge.esp.elements import Grant, Node, Request
+from sledge.esp.greedy import room_for
 from sledge.esp.occupancy import (
     NodeLoads,
     Occupancy,
@@ -18,6 +19,7 @@ from sledge.esp.occupancy import (
 )
 from sledge.esp.problem import TOLERANCE, Problem
 from sledge.esp.solution import Solution
+from sledge.esp.verifier import request_faults
 
 Loads = Mapping[str, Mapping[str, Mapping[str, float]]]  # by node, resource and request
 
@@ -33,6 +35,7 @@ class Shortfall:
         or one more seat.
     pool: `name` is the pool, and there is no cluster.
     absent: `name` is the type, which no node of the cluster serves, excluded ones aside.
+        Or the request is fixed, and the grants that it runs on can no longer serve it.
     """
 
     cluster: str | None
@@ -41,7 +44,7 @@ class Shortfall:
     free: float
     needed: float
     holders: tuple[tuple[str, float], ...] = ()  # admitted requests, largest first
-    node: str | None = None  # for a request that must be whole: the one that comes nearest
+    node: str | None = None  # the one that comes nearest for a whole request, or a fixed one's
     outranked: bool = False  # whether what higher priorities hold is enough to keep it out
 
 
@@ -93,8 +96,8 @@ def _explain(
         while admitted and admitted[-1].priority > request.priority:
             above = admitted.pop()
             higher.add(above, solution.grants[above.name])
-        if (lack := found[request.name]) and higher.grants and higher.find_room(request) is None:
-            found[request.name] = replace(lack, outranked=empty.find_room(request) is not None)
+        if (lack := found[request.name]) and higher.grants and room_for(higher, request) is None:
+            found[request.name] = replace(lack, outranked=room_for(empty, request) is not None)
     return found
 
 
@@ -104,6 +107,8 @@ def _shortfall(occupancy: Occupancy, taken: Loads, request: Request) -> Shortfal
     for cluster, need in needs.items():
         if not problem.servers(cluster, request.type, request.excluded_nodes):
             return Shortfall(cluster, "absent", request.type, 0, need)
+    if request.fixed and (lack := _where_it_runs(occupancy, taken, request)):
+        return lack
     for cluster, need in needs.items():
         if falls_short(occupancy.offers(cluster, request, need), need):
             return _in_cluster(occupancy, taken, cluster, request, need)
@@ -112,6 +117,50 @@ def _shortfall(occupancy: Occupancy, taken: Loads, request: Request) -> Shortfal
         free = problem.pools.get(pool, 0) - occupancy.claimed[pool]
         return Shortfall(None, "pool", pool, free, request.claims[pool], _ranked(claims))
     return None
+
+
+def _where_it_runs(occupancy: Occupancy, taken: Loads, request: Request) -> Shortfall | None:
+    """What keeps a fixed request from having exactly the grants that it runs on."""
+    problem, type = occupancy.problem, request.type
+    if any(request_faults(problem, request, request.running)):
+        cluster, need = next(iter(problem.needs(request).items()), (None, 1))
+        return Shortfall(cluster, "absent", type, 0, need)
+    for grant in request.running:
+        if grant.device is not None and (lack := _of_one_device(occupancy, type, grant)):
+            return lack
+    for name, costs in _added_load(occupancy, request, request.running).items():
+        node = problem.node[name]
+        for z, resource in enumerate(problem.resources):
+            if (used := occupancy.load(name)[z]) + costs[z] > node.capacity[z] * (1 + TOLERANCE):
+                free, needed = _clean(max(0, node.capacity[z] - used)), _clean(costs[z])
+                holders = _ranked(taken[name][resource].items())
+                return Shortfall(node.cluster, "resource", resource, free, needed, holders, name)
+    return None
+
+
+def _of_one_device(occupancy: Occupancy, type: str, grant: Grant) -> Shortfall | None:
+    node, device = occupancy.problem.node[grant.node], grant.device or ""
+    mode, users = node.modes(type)[device], occupancy.users.get((node.name, device), [])
+    other_mode = any(user.type != type for user, _ in users)
+    if other_mode or len(users) >= mode.seats:
+        holders = _ranked((user.name, 1) for user, _ in users)
+        kind: Literal["device", "seats"] = "device" if other_mode else "seats"
+        return Shortfall(node.cluster, kind, type, 0, 1, holders, node.name)
+    spare = Counter(dict(occupancy.spare_grains(node, device, mode)))
+    if (free := sum((Counter(grant.grains) & spare).elements())) < grant.amount:
+        holders = _ranked((user.name, held.amount) for user, held in users)
+        return Shortfall(node.cluster, "grains", type, free, grant.amount, holders, node.name)
+    return None
+
+
+def _added_load(
+    occupancy: Occupancy, request: Request, grants: Sequence[Grant]
+) -> Mapping[str, Sequence[float]]:
+    """What `grants` would add, by node and resource. Devices that are on add no idle cost."""
+    added = NodeLoads(occupancy.problem)
+    added.devices = dict(occupancy.devices)
+    added.take(request, grants)
+    return added.used
 
 
 def _in_cluster(
@@ -171,11 +220,7 @@ def _of_resources(
     problem, type = occupancy.problem, request.type
     nodes = problem.servers(cluster, type, request.excluded_nodes)
     forced = _forced(occupancy, nodes, type, need, occupancy.offers(cluster, request, need))
-    # Devices that are on already add no idle cost.
-    added = NodeLoads(problem)
-    added.devices = dict(occupancy.devices)
-    added.take(request, forced)
-    costs = added.used
+    costs = _added_load(occupancy, request, forced)
     lacking = {
         z
         for name, cost in costs.items()

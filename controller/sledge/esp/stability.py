@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from sledge.esp.elements import Grants
 from sledge.esp.greedy import fill, keep_valid
+from sledge.esp.hardware.objectives import by_priority, losses_of, pins_lost
 from sledge.esp.hardware.optimise import greedy_with_pins, rearrange
 from sledge.esp.hardware.priorities import uphold_priorities
 from sledge.esp.occupancy import Occupancy
@@ -25,7 +26,8 @@ def keep_in_place(approximation: Approximation, problem: Problem, budget: TimeBu
     """
     if problem.continuous and not any(request.pinned for request in problem.requests):
         return approximation(problem, frozenset(), budget)
-    fresh = problem.with_running({})
+    fresh = problem.with_running({r.name: r.running for r in problem.requests if r.fixed})
+    objectives = [*pins_lost(problem), *(each for each, _ in by_priority(problem))]
     best = _placed(problem, greedy_with_pins(problem, budget), budget)
     pins = frozenset(name for name in best if problem.request[name].protected)
     while True:
@@ -40,7 +42,9 @@ def keep_in_place(approximation: Approximation, problem: Problem, budget: TimeBu
             gain = problem.worth(peers & proposed.keys()) - problem.worth(peers & best.keys())
             if held <= proposed.keys() and gain > 0:
                 lower = {name: best[name] for name in best if name not in peers}
-                best = _placed(problem, lower | proposed, budget)
+                better = _placed(problem, lower | proposed, budget)
+                # If time ran out before it was placed, it may move steady requests for nothing.
+                best = min(better, best, key=lambda each: losses_of(problem, objectives, each))
         before, pins = pins, frozenset(name for name in best if problem.request[name].pinned)
         if pins == before or budget.spent:
             return replace(proposal, grants=best)

@@ -44,7 +44,8 @@ class TimeBudget:
     def for_search(self, size: int, set_up: float) -> Self:
         """A budget for searching, which ends in time to assign shares and verify them.
 
-        That work visits all `size` nodes and requests, as setting up did in `set_up` seconds.
+        The time held back is estimated from `size`, the number of nodes and requests, and from
+        `set_up`, the seconds that an earlier pass over all of them took.
         """
         search = self.portion(0.93)  # HiGHS looks at the clock only between its steps
         return replace(search, deadline=search.deadline - min(5 * set_up, 0.02 + size * 200e-6))
@@ -53,8 +54,11 @@ class TimeBudget:
         """A budget for a step that may take only so much of the time left."""
         return replace(self, deadline=time.monotonic() + self.left * fraction)
 
+    def at_most(self, seconds: float) -> Self:
+        return replace(self, deadline=min(self.deadline, time.monotonic() + seconds))
+
     def with_grace(self) -> "TimeBudget":
-        """A budget for keeping what runs, which has a few seconds even if told to stop."""
+        """A budget of at least a few seconds, even after a stop, for placing what already runs."""
         return TimeBudget.of(max(self.left, _GRACE_SECONDS))
 
     def __reduce__(self) -> tuple[Callable[[float], "TimeBudget"], tuple[float]]:

@@ -38,6 +38,8 @@ def faults(problem: Problem, grants: Grants) -> Iterator[str]:
 
 def request_faults(problem: Problem, request: Request, grants: Sequence[Grant]) -> Iterator[str]:
     """What is wrong with one request's grants, whoever else is admitted."""
+    if request.fixed and set(grants) != set(request.running):
+        yield f"{request.name} is fixed, and does not have the grants that it runs on"
     parts = defaultdict(list)
     for grant in grants:
         if node := problem.node.get(grant.node):

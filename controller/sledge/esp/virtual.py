@@ -82,8 +82,10 @@ def approximate(
     budget.report("solving on virtual nodes")
     # A quarter of the time is held back for the real nodes, without which there is no answer.
     share = replace(coordinator.budget, listener=None).portion(0.75)
-    # A virtual node stands for several real ones, so only step 4 can honour an exclusion.
-    requests = tuple(replace(r, excluded_nodes=frozenset()) for r in problem.requests)
+    # A virtual node stands for several real ones, so only step 4 can keep a request to its nodes.
+    requests = tuple(
+        replace(r, excluded_nodes=frozenset(), running=(), fixed=False) for r in problem.requests
+    )
     proposed = pins | admit(replace(problem, nodes=virtual.nodes, requests=requests), pins, share)
     # A virtual node can pool what no real one has together, so step 4 may have to drop requests.
     kept = proposed

@@ -1,12 +1,15 @@
 """The paper's numerical studies: what each one varies, and what it measures."""
 
+import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from threading import Event
 from typing import Any, Literal
 
 from sledge.esp import Algorithm, Problem, Solution, loads, solve
+from sledge.esp.time_budget import TimeBudget
 from sledge.experiments.instances import generate
 
 Row = dict[str, str | float]
@@ -59,9 +62,33 @@ def _measure(problem: Problem, algorithm: Algorithm, epsilon: float = 0.1) -> tu
     }
 
 
-def _measure_printed(problem: Problem, cpu_seconds: float) -> Row:
-    from sledge.experiments.printed import solve_as_printed
+class _CpuLimit(Event):
+    """A stop signal that is set once this thread has used so many more CPU seconds."""
 
+    def __init__(self, seconds: float) -> None:
+        super().__init__()
+        self._end = time.thread_time() + seconds
+
+    def is_set(self) -> bool:
+        return time.thread_time() > self._end
+
+
+def solve_as_printed(problem: Problem, cpu_seconds: float = math.inf) -> tuple[list[str], bool]:
+    """The requests that the paper's MILP admits, and whether HiGHS proved that in `cpu_seconds`.
+
+    HiGHS has its default settings, except that it allows no gap.
+    """
+    from sledge.esp.formulation import Formulation
+    from sledge.esp.pulp_solver import PulpSolver
+
+    model = Formulation(problem)
+    highs = PulpSolver("HiGHS", {"parallel": "off"})
+    outcome = highs.run(model.lp, TimeBudget(stop=_CpuLimit(cpu_seconds)))
+    found = outcome in ("optimal", "feasible")
+    return [name for name, y in model.y.items() if found and y.value() > 0.5], outcome == "optimal"
+
+
+def _measure_printed(problem: Problem, cpu_seconds: float) -> Row:
     cpu, wall = time.thread_time(), time.monotonic()
     admitted, proven = solve_as_printed(problem, cpu_seconds)
     return {

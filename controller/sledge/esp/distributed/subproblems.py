@@ -13,6 +13,7 @@ from sledge.esp.continuous.clusters import Choice, ClusterRegions, Cuts
 from sledge.esp.continuous.knapsack import Knapsack
 from sledge.esp.elements import Grants
 from sledge.esp.exact import has_regions
+from sledge.esp.greedy import room_for
 from sledge.esp.occupancy import Occupancy
 from sledge.esp.problem import Problem
 from sledge.esp.time_budget import TimeBudget
@@ -40,7 +41,7 @@ def split(problem: Problem) -> list[Problem]:
         for cluster in problem.needs(request):
             askers.setdefault(cluster, []).append(request.name)
     views = [problem.within(cluster, names) for cluster, names in askers.items()]
-    if claimants := tuple(replace(r, demand={}) for r in problem.requests if r.claims):
+    if claimants := tuple(replace(r, demand={}, running=()) for r in problem.requests if r.claims):
         views.append(replace(problem, nodes=(), requests=claimants))
     return views
 
@@ -88,7 +89,7 @@ class _Hardware:
     def refuse(self, admitted: Names, candidate: str) -> Names:
         occupancy = Occupancy(self._view, self.grants(admitted))
         others = (r for r in self._view.requests if r.name not in admitted)
-        return frozenset(r.name for r in others if occupancy.find_room(r) is None)
+        return frozenset(r.name for r in others if room_for(occupancy, r) is None)
 
     def grants(self, admitted: Names) -> Grants:
         return self._best(dict.fromkeys(admitted, 1), TimeBudget())

@@ -5,7 +5,7 @@ from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from itertools import chain, pairwise
 
 from sledge.esp.elements import Grants
-from sledge.esp.hardware.objectives import Losses, Objective
+from sledge.esp.hardware.objectives import Losses, Objective, Setback
 from sledge.esp.hardware.parts import Part, Placement, grants_in
 from sledge.esp.hardware.program import LARGEST_WEIGHT, Program, Terms, Variable
 from sledge.esp.hardware.variables import Decision, DeviceCounts, NodeTotals
@@ -36,6 +36,8 @@ class AdmissionModel:
             for name in problem.request
         }
         self._decisions: dict[Part, Decision] = {}
+        self._unmoved: dict[tuple[str, str], Variable] = {}  # by the key of a steady part
+        self._amounts: dict[Part, Mapping[str, Terms]] = {}  # by traced part and node
         self._groups: dict[str, list[DeviceCounts | NodeTotals]] = {}  # by cluster
         for cluster, asked in parts.items():
             possible = [part for part in asked if part.request.name not in too_large]
@@ -54,12 +56,17 @@ class AdmissionModel:
         *earlier, last = objectives
         if not (0 < len(running) < LARGEST_WEIGHT and set(last.values()) == {1}):
             earlier, last = [*objectives], {}
+        for part, decision in self._decisions.items():
+            if part.homes and any(part.key in objective for objective in objectives):
+                self._unmoved[part.key] = self._hold_in_place(decision)
+        # Each of these is 0 where the setback happens.
+        spared: list[tuple[Setback, Variable]] = [*self._admitted.items(), *self._unmoved.items()]
         for objective in earlier:
-            losses = {x: objective[name] for name, x in self._admitted.items() if name in objective}
+            losses = {x: objective[setback] for setback, x in spared if setback in objective}
             # If time is short, save some of it for leaving what runs where it is.
             bounds.append(program.minimise_loss(losses, budget.portion(0.8 if running else 1)))
         disturbed = [term for decision in running for term in decision.placed_anew(1)]
-        wanted = [x for name, x in self._admitted.items() if name in last]
+        wanted = [x for setback, x in spared if setback in last]
         lost, least = program.minimise_counts(wanted, disturbed, len(running), budget)
         return (*bounds, lost, least) if last else (*bounds, least)
 
@@ -70,6 +77,10 @@ class AdmissionModel:
         """Whether an admitted part stays as it runs."""
         kept = self._decisions[part].kept
         return kept is not None and bool(self._program.value(kept))
+
+    def moves(self, part: Part) -> bool:
+        """Whether a steady part, whose moves count in an objective, is moved."""
+        return not self._program.value(self._unmoved[part.key])
 
     def placement(self, cluster: str, parts: Sequence[Part]) -> Placement:
         """The grants of the admitted `parts` of an exact cluster."""
@@ -107,13 +118,16 @@ class AdmissionModel:
             )
             for (type, _), decisions in peers.items()
         ]
+        self._amounts.update(each for group in groups for each in group.traced_amounts())
         self._limit_resources(groups, parts)
         self._limit_modes(groups)
 
     def _decide(self, cluster: str, part: Part, start: Grants) -> Decision:
         admitted, kept = self._admitted[part.request.name], None
         grants = grants_in(self._problem, start.get(part.request.name, ()), cluster)
-        if part.intact:
+        if part.request.fixed:
+            kept = admitted
+        elif part.intact:
             kept = self._program.variable(1, set(grants) == set(part.old))
             self._program.require([(1, kept), (-1, admitted)])
         uses = None
@@ -130,11 +144,30 @@ class AdmissionModel:
         program, request = self._program, part.request
         rooms = amounts_by_node(NodeLoads(self._problem).node_offers(cluster, request, part.need))
         least = part.need * (1 - 1e-12) if request.whole else 0
+        if request.fixed:
+            rooms = {grant.node: part.need for grant in part.old}
         uses = {n: program.variable(1, n in start) for n, room in rooms.items() if room >= least}
         beyond_one: Terms = [(1, x) for x in uses.values()]
         beyond_one.append((-1, self._admitted[request.name]))
         program.require(beyond_one, at_least=0, at_most=0 if request.whole else len(uses))
         return uses
+
+    def _hold_in_place(self, decision: Decision) -> Variable:
+        """A variable that can be 1 only if a steady part is rejected, or not `moved`."""
+        program, part = self._program, decision.part
+        unmoved = program.variable(1, not (decision.start and part.moved(decision.start)))
+        if part.intact:
+            program.require([(1, unmoved), *decision.placed_anew(1)], at_most=1)
+        elif part.outgrows_homes:
+            for node, had in part.homes.items():
+                share = [(-factor / had, x) for factor, x in self._amounts[part].get(node, [])]
+                program.require([(1, unmoved), (1, decision.admitted), *share], at_most=1)
+        else:
+            for node, amount in self._amounts[part].items():
+                most = part.need + sum(size for size, _ in amount)  # with the excess of any grains
+                share = [(factor / most, x) for factor, x in amount]
+                program.require([(1, unmoved), *share], at_most=1 + part.homes.get(node, 0) / most)
+        return unmoved
 
     def _reserves(self, parts: Sequence[Part]) -> Iterator[tuple[str, int, float, Variable]]:
         for part in parts:
@@ -174,4 +207,5 @@ class AdmissionModel:
 def _constraints(part: Part) -> Hashable:
     """What is equal among parts of one type that can share each node's total."""
     request = part.request
-    return request.name if request.whole or request.reserves else request.excluded_nodes
+    alone = request.whole or request.reserves or part.traced
+    return request.name if alone else request.excluded_nodes

@@ -1,7 +1,7 @@
 """The objectives that decide who is admitted, in their order.
 
-Each says what it costs to reject each request. No gain in a later objective makes up for a loss in
-an earlier one. The objectives of a placement follow all of these: see `PlacementCost`.
+Each says what it costs to reject a request, or to move a steady one. No gain in a later objective
+makes up for a loss in an earlier one. The objectives of a placement follow: see `PlacementCost`.
 """
 
 import math
@@ -9,15 +9,24 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
 
-from sledge.esp.elements import Request
+from sledge.esp.elements import Grants, Request
+from sledge.esp.hardware.parts import grants_in, parts_by_cluster
 from sledge.esp.problem import Problem
 
-Objective = Mapping[str, int]  # by request. Rejecting one that is not listed costs nothing
+# A request's name if it is rejected, or its name and a cluster if it is admitted and moved there.
+Setback = str | tuple[str, str]
+Objective = Mapping[Setback, int]  # what each costs. One that is not listed costs nothing
 Losses = tuple[int, ...]  # by objective
 
 
-def count_of(names: Iterable[str]) -> Objective:
-    return dict.fromkeys(names, 1)
+def count_of(setbacks: Iterable[Setback]) -> Objective:
+    return dict.fromkeys(setbacks, 1)
+
+
+def moves_of(requests: Iterable[Request]) -> Objective:
+    """The count of the clusters in which those of `requests` that are steady are moved."""
+    steady = (r for r in requests if r.steady and r.running and not r.fixed)
+    return count_of((request.name, cluster) for request in steady for cluster in request.demand)
 
 
 def pins_lost(problem: Problem) -> list[Objective]:
@@ -30,8 +39,9 @@ def pins_lost(problem: Problem) -> list[Objective]:
 def by_priority(problem: Problem) -> list[tuple[Objective, Fraction]]:
     """The objectives after the pins, each with the value that one unit of its loss stands for.
 
-    A priority's evictions come before the next one's value, or a low request could tip a tie
-    against a higher one that runs. New requests of no value count only against lower priorities.
+    Each priority has its value and then its evictions. Unless it is the lowest, it also has the
+    moves of its steady requests and its new requests of no value. All of these come before the next
+    priority's value, so that a lower request cannot decide them.
     """
     levels = defaultdict(list)
     for request in problem.requests:
@@ -40,8 +50,9 @@ def by_priority(problem: Problem) -> list[tuple[Objective, Fraction]]:
     for requests in map(levels.__getitem__, problem.priorities):
         running = count_of(r.name for r in requests if r.running)
         worthless = count_of(r.name for r in requests if not (r.value or r.running))
-        objectives += [value_lost(requests), (running, Fraction()), (worthless, Fraction())]
-    return objectives[:-1]
+        counts = running, moves_of(requests), worthless
+        objectives += [value_lost(requests), *((count, Fraction()) for count in counts)]
+    return objectives[:-2]
 
 
 def value_lost(requests: Sequence[Request]) -> tuple[Objective, Fraction]:
@@ -53,5 +64,16 @@ def value_lost(requests: Sequence[Request]) -> tuple[Objective, Fraction]:
     return {r.name: whole[r.value] for r in requests if r.value}, unit
 
 
-def losses(objectives: Sequence[Objective], rejected: Sequence[str]) -> Losses:
-    return tuple(sum(each.get(name, 0) for name in rejected) for each in objectives)
+def losses(objectives: Sequence[Objective], setbacks: Sequence[Setback]) -> Losses:
+    return tuple(sum(each.get(setback, 0) for setback in setbacks) for each in objectives)
+
+
+def losses_of(problem: Problem, objectives: Sequence[Objective], grants: Grants) -> Losses:
+    """What an allocation loses by each objective."""
+    setbacks: list[Setback] = [name for name in problem.request if name not in grants]
+    steady = {key[0] for each in objectives for key in each if isinstance(key, tuple)}
+    for cluster, parts in parts_by_cluster(problem.only(steady & grants.keys())).items():
+        for part in parts:
+            if part.moved(grants_in(problem, grants[part.request.name], cluster)):
+                setbacks.append(part.key)
+    return losses(objectives, setbacks)

@@ -7,7 +7,14 @@ from operator import le
 
 from sledge.esp.elements import Grants
 from sledge.esp.greedy import fill, keep_running, keep_valid
-from sledge.esp.hardware.objectives import by_priority, count_of, losses, pins_lost, value_lost
+from sledge.esp.hardware.objectives import (
+    by_priority,
+    count_of,
+    losses_of,
+    moves_of,
+    pins_lost,
+    value_lost,
+)
 from sledge.esp.hardware.priorities import uphold_priorities
 from sledge.esp.hardware.search import AllocationSearch
 from sledge.esp.occupancy import Occupancy
@@ -40,9 +47,8 @@ def optimise(problem: Problem, budget: TimeBudget) -> Proposal:
         least = search.least_losses()[len(pins) :]
 
     def is_best(grants: Grants) -> bool:
-        """The last objective is not asked for: it only breaks ties."""
-        rejected = [name for name in problem.request if name not in grants]
-        return all(map(le, losses(objectives[:-1], rejected), least))
+        """Whether `grants` reach every bound but that of the last objective, a tie-breaker."""
+        return all(map(le, losses_of(problem, objectives[:-1], grants), least))
 
     if wanted is not problem or not is_best(grants):
         grants = fill(Occupancy(problem, grants), budget)
@@ -83,7 +89,14 @@ def most_valuable(problem: Problem, pins: Collection[str], budget: TimeBudget) -
 
 
 def rearrange(problem: Problem, grants: Grants, budget: TimeBudget) -> Grants:
-    """The same admission, placed so as to disturb least what already runs."""
+    """The same admission, placed so as to disturb least what already runs.
+
+    A request is dropped only if it would move a steady one of a higher priority.
+    """
     if budget.spent:
         return grants
-    return AllocationSearch(problem.only(grants), [count_of(grants)], grants, budget).run()
+    admitted = problem.only(grants)
+    objectives = [count_of(grants)]
+    if len(admitted.priorities) > 1 and moves_of(admitted.requests):
+        objectives = [*pins_lost(admitted), *(each for each, _ in by_priority(admitted))]
+    return AllocationSearch(admitted, objectives, grants, budget).run()

@@ -6,6 +6,7 @@ With the admission given, clusters are independent. Each is settled by the cheap
 from collections.abc import Sequence
 
 from sledge.esp.elements import Grant, Grants
+from sledge.esp.greedy import without_stranded
 from sledge.esp.hardware.conflicts import cluster_conflict, pool_conflict
 from sledge.esp.hardware.objectives import count_of
 from sledge.esp.hardware.parts import Part, Placement, parts_by_cluster
@@ -17,11 +18,19 @@ from sledge.esp.verifier import faults
 
 
 def pack(problem: Problem, budget: TimeBudget) -> Grants | None:
-    """Grants for every request, or None if there are none, or none were found in time.
+    """Grants for every request, or None if there are none, or none were found in time."""
+    try:
+        return pack_or_refute(problem, budget)
+    except TimeoutError:
+        return None
+
+
+def pack_or_refute(problem: Problem, budget: TimeBudget) -> Grants | None:
+    """Grants for every request, or None if there are none. A TimeoutError if that is not known.
 
     What runs is tried where it is first. Only the MILP looks at the clock.
     """
-    if pool_conflict(problem, problem.requests):
+    if pool_conflict(problem, problem.requests) or without_stranded(problem) is not problem:
         return None
     clusters = parts_by_cluster(problem)
     placements = {cluster: _greedily(problem, cluster, clusters[cluster]) for cluster in clusters}
@@ -41,15 +50,17 @@ def pack(problem: Problem, budget: TimeBudget) -> Grants | None:
 def _greedily(problem: Problem, cluster: str, parts: Sequence[Part]) -> Placement | None:
     """What runs stays. Then come the parts that have the least choice, the largest first."""
 
-    def order(part: Part) -> tuple[bool, bool, bool, float]:
+    def order(part: Part) -> tuple[bool, bool, bool, bool, float]:
         request = part.request
         constrained = request.whole or request.reserves or request.excluded_nodes
         on_devices = request.type in problem.device_types
-        return not part.intact, not on_devices, not constrained, -part.need
+        return not request.fixed, not part.intact, not on_devices, not constrained, -part.need
 
     loads, placement = NodeLoads(problem), {}
     for part in sorted(parts, key=order):
         stays = part.intact and loads.fits(part.request, part.old)
+        if part.request.fixed and not stays:
+            return None
         grants = part.old if stays else loads.room_in(cluster, part.request, part.need)
         if grants is None:
             return None
@@ -66,15 +77,17 @@ def _by_search(
     if placement := place(problem, cluster, parts, NO_TIME, keep=intact, start=None):
         return placement
     if budget.spent:
-        return None
+        raise TimeoutError
     from sledge.esp.hardware.model import AdmissionModel
 
     view = problem.within(cluster, [part.request.name for part in parts])
     model = AdmissionModel(view, {cluster: parts}, {}, exact=[cluster])
     model.require_all_or_none()
-    model.minimise([count_of(view.request)], budget)
-    if not model.admitted():
+    least_rejected, _ = model.minimise([count_of(view.request)], budget)
+    if least_rejected:
         return None
+    if not model.admitted():
+        raise TimeoutError
     placement = model.placement(cluster, parts)
     # The solver's tolerances are not the verifier's.
     grants = {part.request.name: placement.get(part, ()) for part in parts}

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from sledge.esp.elements import Grant, Request
-from sledge.esp.occupancy import NodeLoads, total_amount
-from sledge.esp.problem import Problem
+from sledge.esp.occupancy import NodeLoads, amounts_by_node, total_amount
+from sledge.esp.problem import TOLERANCE, Problem
 from sledge.esp.verifier import part_faults
 
 
@@ -32,14 +32,46 @@ class Part:
     need: float
     old: tuple[Grant, ...]  # what it runs on in this cluster
     intact: bool  # whether `old` is exactly what it needs, and could stay
+    cluster: str
+    homes: Mapping[str, float]  # if it is steady: what it runs on each node that can still serve it
+
+    @property
+    def key(self) -> tuple[str, str]:
+        return self.request.name, self.cluster
+
+    @property
+    def shrinks(self) -> bool:
+        return not self.intact and total_amount(self.old) > self.need
+
+    @property
+    def outgrows_homes(self) -> bool:
+        return sum(self.homes.values()) <= self.need * (1 + TOLERANCE)
+
+    @property
+    def traced(self) -> bool:
+        """Whether a MILP must know its own amount on each node, and not only its type's total."""
+        return bool(self.homes) and not self.intact
+
+    def moved(self, grants: Sequence[Grant]) -> bool:
+        """Whether `grants` move a steady part more than a change of its demand or nodes requires.
+
+        An intact part must keep its grants. One that needs more than it has left must keep at
+        least that on each node, and one that needs less must gain on no node.
+        """
+        if not self.homes:
+            return False
+        if self.intact:
+            return set(grants) != set(self.old)
+        amounts = amounts_by_node(grants)
+        less, more = (self.homes, amounts) if self.outgrows_homes else (amounts, self.homes)
+        return any(less[node] > more.get(node, 0) + self.need * TOLERANCE for node in less)
 
     def cost(self, grants: Sequence[Grant]) -> PlacementCost:
         waste = 0 if grants[0].device is None else total_amount(grants) - self.need
         if not self.old or (self.intact and set(grants) == set(self.old)):
             return PlacementCost(0, 0, len(grants) - 1, waste)
         before, after = ({(g.node, g.device) for g in each} for each in (self.old, grants))
-        shrinks = not self.intact and total_amount(self.old) > self.need
-        moves = len(after - before if shrinks else after ^ before)
+        moves = len(after - before if self.shrinks else after ^ before)
         return PlacementCost(int(self.intact), moves, len(grants) - 1, waste)
 
 
@@ -52,7 +84,10 @@ def parts_by_cluster(problem: Problem) -> dict[str, list[Part]]:
         for cluster, need in problem.needs(request).items():
             old = grants_in(problem, request.running, cluster)
             valid = bool(old) and not any(part_faults(problem, request, need, old))
-            parts[cluster].append(Part(request, need, old, valid and empty.fits(request, old)))
+            intact = valid and empty.fits(request, old)
+            usable = (g for g in old if request.steady and problem.may_serve(g.node, request))
+            homes = amounts_by_node(usable)
+            parts[cluster].append(Part(request, need, old, intact, cluster, homes))
     return dict(parts)
 
 

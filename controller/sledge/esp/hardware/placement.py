@@ -40,20 +40,29 @@ def place(
     *,
     keep: Collection[Part],
     start: Placement | None,
+    unmoved: Collection[Part] = (),
 ) -> Placement | None:
     """The best placement of `parts` that is found, which is `start` unless one is better.
 
-    The parts in `keep` are expected to stay as they run, and so are decided first.
+    The parts in `keep` are expected to stay as they run, and so are decided first. The steady
+    parts in `unmoved` must not be moved.
     """
+    if start is not None and any(part.moved(start[part]) for part in unmoved):
+        start = None
     all_stay = start is not None and all(set(start[part]) == set(part.old) for part in parts)
     if all_stay or len(parts) * len(problem.clusters[cluster]) > _LARGEST:
         return start
-    return _PlacementSearch(problem, cluster, parts, keep).run(start, budget)
+    return _PlacementSearch(problem, cluster, parts, keep, unmoved).run(start, budget)
 
 
 class _PlacementSearch:
     def __init__(
-        self, problem: Problem, cluster: str, parts: Sequence[Part], keep: Collection[Part]
+        self,
+        problem: Problem,
+        cluster: str,
+        parts: Sequence[Part],
+        keep: Collection[Part],
+        unmoved: Collection[Part],
     ) -> None:
         self._problem, self._cluster = problem, cluster
         self._nodes = problem.clusters[cluster]
@@ -64,7 +73,7 @@ class _PlacementSearch:
             parts,
             key=lambda p: (p not in keep, self._stage[p.request.type], not p.old, -p.need),
         )
-        self._keep = keep
+        self._keep, self._unmoved = keep, unmoved
         self._steps = _STEPS + len(parts) * (len(self._nodes) + 1)  # that are left
         self._to_beat: tuple[float, ...] = (math.inf,)
         rates = {type: least_rates(problem, cluster, type) for type in types}
@@ -172,7 +181,8 @@ class _PlacementSearch:
         part, rest = upcoming, _State(loads, cost, decided + 1, deferred, placed)
         if part.intact:
             yield from self._placing(rest, part, [(part.old, part.cost(part.old))])
-            if cost.plus(PlacementCost(disturbed=1)) >= self._to_beat:
+            must_stay = part.request.fixed or part in self._unmoved
+            if must_stay or cost.plus(PlacementCost(disturbed=1)) >= self._to_beat:
                 return
         if part.request.type in self._problem.device_types:
             covers = on_devices(loads, self._cluster, part)
@@ -201,6 +211,8 @@ class _PlacementSearch:
             self._steps -= len(grants)
             if self._steps < 0:
                 return
+            if part in self._unmoved and part.moved(grants):
+                continue
             cost = state.cost.plus(own_cost)
             if cost < self._to_beat and (loads := state.loads.after(part.request, grants)):
                 placed = (*state.placed, (part, grants))

@@ -4,9 +4,10 @@ A proven optimum has no such fault. A greedy start, an approximation or a stoppe
 """
 
 from collections import defaultdict
+from dataclasses import replace
 
 from sledge.esp.elements import Grants, Request
-from sledge.esp.greedy import ranked
+from sledge.esp.greedy import ranked, room_for
 from sledge.esp.hardware.packing import pack
 from sledge.esp.occupancy import Occupancy
 from sledge.esp.problem import Problem
@@ -40,7 +41,7 @@ def uphold_priorities(
         for request in sorted(waiting, key=lambda request: not request.running):
             if not request.running and budget.spent:
                 break
-            if (found := held.find_room(request)) is not None:
+            if (found := room_for(held, request)) is not None:
                 held.add(request, found)
             elif repack and priority > problem.priorities[-1]:
                 # Half, so that one hard case leaves time for the others.
@@ -49,10 +50,18 @@ def uphold_priorities(
 
 
 def _repacked(held: Occupancy, request: Request, budget: TimeBudget) -> Occupancy:
-    """`held` with `request` added, if moving the others makes room for it."""
+    """`held` with `request` added, if moving the others that it may move makes room for it."""
     problem = held.problem
     if held.exhausted_pools(request):
         return held
-    together = problem.only({*held.grants, request.name}).with_running(held.grants)
-    grants = pack(together, budget)
+    others = (
+        replace(
+            other,
+            running=held.grants[other.name],
+            fixed=other.fixed
+            or (bool(other.running) and other.steady and other.priority > request.priority),
+        )
+        for other in problem.only(held.grants).requests
+    )
+    grants = pack(replace(problem, requests=(*others, request)), budget)
     return held if grants is None else Occupancy(problem, grants)

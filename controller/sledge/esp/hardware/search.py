@@ -43,6 +43,11 @@ class AllocationSearch:
     ) -> None:
         self._problem, self._objectives, self._budget = problem, objectives, budget
         self._parts = parts_by_cluster(problem)
+        counted = {setback for objective in objectives for setback in objective}
+        # The parts whose moves count in some objective.
+        self._steady = {
+            p for ps in self._parts.values() for p in ps if p.homes and p.key in counted
+        }
         self._placements: dict[tuple[Part, ...], Placement | None] = {}
         self._conflicts: dict[tuple[Part, ...], list[str]] = {}
         self.best = start
@@ -74,7 +79,8 @@ class AllocationSearch:
 
     def _score(self, admitted: Collection[str], placed: Placement) -> _Score:
         rejected = [name for name in self._problem.request if name not in admitted]
-        return (*losses(self._objectives, rejected), *placement_cost(placed))
+        moved = [part.key for part in self._steady if part in placed and part.moved(placed[part])]
+        return (*losses(self._objectives, [*rejected, *moved]), *placement_cost(placed))
 
     def _all_parts(self, grants: Grants) -> Placement:
         placements = (self._as_in(grants, cluster, parts) for cluster, parts in self._parts.items())
@@ -111,12 +117,15 @@ class AllocationSearch:
         cluster: str,
         parts: Sequence[Part],
         keep: Collection[Part],
+        unmoved: Collection[Part],
         start: Placement | None = None,
     ) -> Placement | None:
         """Search for a placement, from `start` or else from the best allocation so far."""
         start = start or self._as_in(self.best, cluster, parts)
         complete = start if len(start) == len(parts) else None
-        return place(self._problem, cluster, parts, self._budget, keep=keep, start=complete)
+        return place(
+            self._problem, cluster, parts, self._budget, keep=keep, start=complete, unmoved=unmoved
+        )
 
     def _try_one_by_one(self) -> None:
         """A best-first search from admitting everyone, which branches on who leaves a conflict."""
@@ -157,7 +166,9 @@ class AllocationSearch:
         for cluster, parts in self._admitted_parts(admitted).items():
             if parts not in self._placements:
                 intact = {part for part in parts if part.intact}
-                self._placements[parts] = self._place(cluster, parts, intact)
+                self._placements[parts] = self._place(
+                    cluster, parts, intact, self._steady.intersection(parts)
+                )
             if (placement := self._placements[parts]) is None:
                 return [part.request.name for part in parts]
             placements.append(placement)
@@ -190,12 +201,15 @@ class AllocationSearch:
         """Place what `model` admits in a cluster, or as much as fits. Say if it is as modelled."""
         keep = {part for part in parts if model.keeps(part)}
         disturbed = sum(part.intact for part in parts) - len(keep)
+        unmoved = {part for part in parts if part in self._steady and not model.moves(part)}
 
         def as_modelled(placement: Placement) -> bool:
-            return len(placement) == len(parts) and placement_cost(placement).disturbed <= disturbed
+            if len(placement) < len(parts) or any(p.moved(placement[p]) for p in unmoved):
+                return False
+            return placement_cost(placement).disturbed <= disturbed
 
         start = model.placement(cluster, parts) if exact else None
-        placement = self._place(cluster, parts, keep, start) or {}
+        placement = self._place(cluster, parts, keep, unmoved, start) or {}
         if not exact and not as_modelled(placement):
             view = self._problem.within(cluster, [part.request.name for part in parts])
             fallback: Grants = {part.request.name: grants for part, grants in placement.items()}

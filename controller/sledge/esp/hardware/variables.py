@@ -83,6 +83,11 @@ class NodeTotals:
     def _units(self, amount: float) -> float:
         return round(amount / self._unit) if self._step else amount / self._unit
 
+    def traced_amounts(self) -> Iterator[tuple[Part, dict[str, Terms]]]:
+        """A traced part's amount on each node. It shares its totals with no other."""
+        if (part := self._decisions[0].part).traced:
+            yield part, {node: [(self._unit, total)] for node, total in self._totals.items()}
+
     def loads(self) -> Iterator[tuple[str, int, float, Variable]]:
         """Terms of the load on each node and resource."""
         for node, total in self._totals.items():
@@ -142,7 +147,7 @@ class DeviceCounts:
         self._grains_held: dict[tuple[Place, int], Terms] = defaultdict(list)
         for decision in decisions:
             self._hold_if_kept(decision)
-            if exact:
+            if (exact or decision.part.traced) and not decision.part.request.fixed:
                 self._itemise(decision)
         for place, held in self._seats_held.items():
             program.require([*held, (-self._modes[place].seats, self.on[place])])
@@ -213,6 +218,30 @@ class DeviceCounts:
         amount = [(-size, count) for (_, size), count in taken.items()]
         program.require([*decision.placed_anew(part.need), *amount])
         program.require([*decision.placed_anew(1), *seats])
+        if part.traced:
+            self._forbid_spare_grains(part)
+
+    def _forbid_spare_grains(self, part: Part) -> None:
+        """Keep the excess below each grain that is held. Other parts are trimmed afterwards."""
+        program, taken = self._program, self._taken[part]
+        amount: Terms = [(size, count) for (_, size), count in taken.items()]
+        largest = max(size for size, _ in amount) if amount else 0
+        for size in sorted({size for _, size in taken}):
+            counts: Terms = [(1, count) for (_, each), count in taken.items() if each == size]
+            holds = program.variable(1, program.total(counts) > 0)
+            program.require([*counts, (-part.need, holds)])
+            program.require([*amount, (largest - size, holds)], at_most=part.need + largest - 1)
+
+    def traced_amounts(self) -> Iterator[tuple[Part, dict[str, Terms]]]:
+        """The amount that each traced part has on each node."""
+        for decision in self._decisions:
+            if decision.part.traced:
+                amounts: dict[str, Terms] = defaultdict(list)
+                for ((node, _), size), count in self._taken.get(decision.part, {}).items():
+                    amounts[node].append((size, count))
+                for kept, grant in decision.kept_grants():
+                    amounts[grant.node].append((grant.amount, kept))
+                yield decision.part, amounts
 
     def loads(self) -> Iterator[tuple[str, int, float, Variable]]:
         """Terms of the load on each node and resource."""
