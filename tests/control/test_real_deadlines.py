@@ -6,6 +6,7 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -13,8 +14,8 @@ from pathlib import Path
 import psutil
 import pytest
 
-from sledge import Controller, Policy, load_testbed
-from sledge.hosts import Command, Endpoint, Host, Process, RealLab, Site
+from sledge import Controller, HostError, Policy, load_testbed
+from sledge.hosts import Command, Container, Cpus, Endpoint, Host, Process, RealLab, Share, Site
 from sledge.hosts.helper.expiry import Expiry
 from sledge.hosts.helper.linux import Linux
 from sledge.hosts.helper.processes import in_container
@@ -128,6 +129,30 @@ def test_a_host_whose_clock_is_wrong_stops_on_time(started, tmp_path, ahead):
     assert late >= 0
     print(f"It was killed {late:.1f} s after its deadline.")
     eventually((tmp_path / "torn down").exists)
+
+
+@pytest.mark.parametrize("kind", ["process", "container"])
+def test_an_extension_fails_once_the_timer_has_begun_to_stop_the_unit(
+    kind, tmp_path, name, request
+):
+    """The program outlives SIGTERM, so it still runs when the extension comes."""
+    argv = "sh", "-c", "trap 'echo asked to stop' TERM; echo up; while :; do sleep 0.05; done"
+    keys = {"node": "a", "name": "job", "service": "test", "end": time.time() + 3600}
+    if kind == "process":
+        unit = Process(program="job", command=Command(argv), **keys)
+    else:
+        request.getfixturevalue("image")  # which needs Docker, and removes the containers
+        image, shares = docker.busybox_image(), (Share("job", 0.5),)
+        unit = Container(image=image, argv=argv, shares=shares, cpus=Cpus(0, 0), **keys)
+    with closing(RealLab().connect(Endpoint("local"))) as session:
+        host = Host(Site(name, "a", Endpoint("local"), str(tmp_path)), session)
+        host.start(unit)
+        eventually(lambda: "up" in host.log(unit, 5))
+        host.update(replace(unit, end=time.time()))
+        eventually(lambda: "asked to stop" in (log := host.log(unit, 5)) or not log)
+        with pytest.raises(HostError, match="removed, perhaps at its deadline"):
+            host.update(unit)
+        assert host.observe().units == ()
 
 
 def test_steps_that_wait_for_a_slow_timer_do_not_replace_it(tmp_path):

@@ -62,8 +62,7 @@ class Expiry:
             if kind == "container":
                 steps[path] = partial(self._remove_container, path)
                 if now > end + _GRACE:  # Docker may be down, or hang
-                    container = deadlines.read_json(path).get("id")
-                    steps[path, "kill"] = partial(self._system.kill_container, str(container))
+                    steps[path, "kill"] = partial(self._kill_container, path)
             # Files with no successor are removed after the processes, which may still read them.
             elif kind != "files" or _successor(path) or all(e.kind != "process" for e in due):
                 steps[path] = partial(self._end_unit, path)
@@ -80,10 +79,22 @@ class Expiry:
                 unit_folder.stop(self._system, folder, _GRACE)
 
     def _remove_container(self, file: Path) -> None:
-        path = f"/containers/{deadlines.read_json(file).get('id')}"
-        self._system.docker("POST", f"{path}/stop?t={_GRACE}", "", patient=True)
-        if self._system.docker("DELETE", f"{path}?v=1&force=1", "", patient=True)[0] in (204, 404):
-            file.unlink()
+        with unit_folder.locked(self._system, file):
+            if container := self._due_container(file):
+                docker, path = self._system.docker, f"/containers/{container}"
+                docker("POST", f"{path}/stop?t={_GRACE}", "", patient=True)
+                if docker("DELETE", f"{path}?v=1&force=1", "", patient=True)[0] in (204, 404):
+                    file.unlink()
+
+    def _kill_container(self, file: Path) -> None:
+        """Kill it without Docker. This takes no lock, since a hung removal may hold that."""
+        if container := self._due_container(file):
+            self._system.kill_container(container)
+
+    def _due_container(self, file: Path) -> str | None:
+        """The id in a container's file, or None if an apply has just extended its deadline."""
+        settings = deadlines.read_json(file)
+        return str(settings.get("id")) if deadlines.end_of(settings) <= self.now() else None
 
 
 def _successor(folder: Path) -> Json | None:

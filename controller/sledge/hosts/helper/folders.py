@@ -63,6 +63,8 @@ def remove_if_empty(folder: Path) -> None:
     kept = [*disk.children(folder / "kept"), *disk.children(folder / kept_results.FOLDER)]
     for each in [*kept, *disk.children(folder)]:
         disk.prune(each)
+    if not (folder / kept_results.FOLDER).exists():
+        (folder / kept_results.SIZES_FILE).unlink(missing_ok=True)
     if disk.children(folder) == [folder / OWNER]:
         (folder / OWNER).unlink()
     disk.prune(folder)

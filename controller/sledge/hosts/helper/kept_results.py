@@ -7,24 +7,31 @@ from __future__ import annotations
 
 import contextlib
 import hashlib
+import json
 import math
 import os
 import re
 import shutil
 import stat
+from collections.abc import Collection
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from sledge.hosts.helper import as_root, disk
-from sledge.hosts.helper.system import RefusedError, System
+from sledge.hosts.helper import as_root, deadlines, disk, records
+from sledge.hosts.helper.system import Json, RefusedError, System
 
 FOLDER = "results"
+SIZES_FILE = "result_sizes.json"
 _LEAST_BYTES = 4096
 """The least size that a file counts as, so that a slice cannot use up the disk's inodes."""
 _DEEPEST = 200
 _DU = 'for unit in -B1 -b --inodes; do du -sxl "$unit" "$0" 2> /dev/null | cut -f1; done'
 _IDLE_RATIO = 20
 """A folder's size is cached for this many times as long as it took to measure."""
+_MANY_ENTRIES = 1000
+"""With more files and folders than this, results count as slow to measure."""
+_ENDED_SECONDS = 3600
+"""How long the stored size of ended results is used. Someone may delete files deep inside them."""
 
 
 def folder_name(slice_name: str, tenant: str) -> str:
@@ -50,6 +57,9 @@ def make(home: Path, name: str) -> Path:
     folder = home / FOLDER / name
     folder.parent.mkdir(0o700, exist_ok=True)
     folder.mkdir(exist_ok=True)
+    noted = deadlines.read_json(home / SIZES_FILE)
+    if noted.pop(name, None):  # its results are about to change
+        _store_sizes(home, noted)
     with contextlib.suppress(PermissionError):  # a container has taken it for its own user
         folder.chmod(0o777)
     return folder
@@ -71,6 +81,7 @@ class _Measurement(NamedTuple):
     size: int
     disk_free: int
     expires: float
+    slow: bool
 
 
 class Sizes:
@@ -80,11 +91,33 @@ class Sizes:
         self._system = system
         self._last: dict[Path, _Measurement] = {}
 
+    def of_node(self, home: Path, in_use: Collection[str] | None, afresh: bool) -> dict[str, int]:
+        """The size of each of a node's folders of results, by name.
+
+        The folders that are not `in_use` have ended. If one is slow to measure, its size is stored
+        for later sessions too. `in_use` is None if the node's containers cannot be seen.
+        """
+        stored, now = deadlines.read_json(home / SIZES_FILE), self._system.now()
+        sizes, notes = {}, {}
+        for folder in disk.children(home / FOLDER):
+            name, changed = folder.name, _changed_at(folder)
+            has_ended = in_use is not None and name not in in_use
+            if has_ended and _is_current(note := stored.get(name), changed, now):
+                sizes[name], notes[name] = stored[name]["size"], note
+                continue
+            sizes[name] = self.afresh(folder) if afresh or has_ended else self.recent(folder)
+            if has_ended and self._last[folder].slow:
+                notes[name] = {"size": sizes[name], "changed": changed, "at": now}
+        if notes != stored:
+            with contextlib.suppress(OSError):  # on a full disk, they are measured again
+                _store_sizes(home, notes)
+        return sizes
+
     def afresh(self, folder: Path) -> int:
         """Measure a folder in bytes. A file counts as its length or its disk space, if larger."""
         began, free = self._system.since_boot(), disk_free(folder.parent)
-        size, ended = _measure(self._system, folder), self._system.since_boot()
-        self._last[folder] = _Measurement(size, free, ended + _IDLE_RATIO * (ended - began))
+        (size, slow), ended = _measure(self._system, folder), self._system.since_boot()
+        self._last[folder] = _Measurement(size, free, ended + _IDLE_RATIO * (ended - began), slow)
         return size
 
     def recent(self, folder: Path, limit: float = math.inf) -> int:
@@ -102,36 +135,66 @@ def disk_free(folder: Path) -> int:
     return 0
 
 
-def _measure(system: System, folder: Path) -> int:
-    missed: list[str] = []
-    size = _walk(str(folder), None, 0, missed)
-    if missed:
+def _changed_at(folder: Path) -> int:
+    with contextlib.suppress(OSError):
+        return folder.lstat().st_ctime_ns
+    return 0
+
+
+def _is_current(note: Any, changed: int, now: float) -> bool:
+    """Whether a stored size is intact, recent, and of the folder as it is now."""
+    with contextlib.suppress(*records.MALFORMED):
+        is_recent = 0 <= now - note["at"] < _ENDED_SECONDS
+        return is_recent and note["changed"] == changed and isinstance(note["size"], int)
+    return False
+
+
+def _store_sizes(home: Path, notes: Json) -> None:
+    if notes:
+        disk.write(home / SIZES_FILE, json.dumps(notes))
+    else:
+        (home / SIZES_FILE).unlink(missing_ok=True)
+
+
+def _measure(system: System, folder: Path) -> tuple[int, bool]:
+    """A folder's size, and whether it is slow to measure."""
+    walk = _Walk()
+    walk.add(str(folder), None, 0)
+    if walk.incomplete:
         with contextlib.suppress(RefusedError, OSError, ValueError):
             output = as_root.run(system, folder, ["sh", "-c", _DU, as_root.MOUNT])
             on_disk, length, files = map(int, output.split())
-            return max(size, on_disk, length, _LEAST_BYTES * (files - 1))
-    return size
+            return max(walk.size, on_disk, length, _LEAST_BYTES * (files - 1)), True
+    return walk.size, walk.entries > _MANY_ENTRIES and not walk.incomplete
 
 
-def _walk(name: str, parent: int | None, depth: int, missed: list[str]) -> int:
-    """The bytes in a folder. Folders that are too deep, or closed to us, are added to `missed`."""
-    total = 0
-    try:
-        folder = os.open(name, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW, dir_fd=parent)
+class _Walk:
+    """Adds up a folder. It is `incomplete` if a part is too deep, or closed to this login."""
+
+    def __init__(self) -> None:
+        self.size = self.entries = 0
+        self.incomplete = False
+
+    def add(self, name: str, parent: int | None, depth: int) -> None:
         try:
-            with os.scandir(folder) as entries:
-                for entry in entries:
-                    with contextlib.suppress(FileNotFoundError):
-                        info = entry.stat(follow_symlinks=False)
-                        total += max(info.st_size, 512 * info.st_blocks, _LEAST_BYTES)
-                        if stat.S_ISDIR(info.st_mode) and depth < _DEEPEST:
-                            total += _walk(entry.name, folder, depth + 1, missed)
-                        elif stat.S_ISDIR(info.st_mode):
-                            missed[:] = [entry.name]
-        finally:
-            os.close(folder)
-    except (FileNotFoundError, NotADirectoryError):  # it has just been removed or replaced
-        pass
-    except OSError:
-        missed[:] = [name]
-    return total
+            folder = os.open(name, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW, dir_fd=parent)
+            try:
+                with os.scandir(folder) as entries:
+                    for entry in entries:
+                        with contextlib.suppress(FileNotFoundError):
+                            self._add_entry(entry, folder, depth)
+            finally:
+                os.close(folder)
+        except (FileNotFoundError, NotADirectoryError):  # it has just been removed or replaced
+            pass
+        except OSError:
+            self.incomplete = True
+
+    def _add_entry(self, entry: os.DirEntry[str], parent: int, depth: int) -> None:
+        info = entry.stat(follow_symlinks=False)
+        self.size += max(info.st_size, 512 * info.st_blocks, _LEAST_BYTES)
+        self.entries += 1
+        if stat.S_ISDIR(info.st_mode) and depth < _DEEPEST:
+            self.add(entry.name, parent, depth + 1)
+        elif stat.S_ISDIR(info.st_mode):
+            self.incomplete = True

@@ -7,6 +7,7 @@ A node's folder holds:
     units/<name>/          .unit.json (its settings), .run.json (its PIDs), .ready, log, its files
     cache/<name>/, kept/   what outlives a unit
     results/<name>/        what a slice's container wrote
+    result_sizes.json      the sizes of ended results that are slow to measure
     clock.json, deadlines/ the controller's time, and containers' live settings
     docker                 present while it may have containers, with the sum of their quotas
 """
@@ -93,8 +94,10 @@ class Helper:
         for each in described:
             each["deadline"] = deadlines.read_json(home / deadlines.CONTAINERS / each["name"])
         # Measuring can be slow, so it is skipped for `destroy`, which neither probes nor samples.
-        results = disk.children(home / kept_results.FOLDER) if probe or cpus else []
-        measure = self._sizes.afresh if probe else self._sizes.recent
+        results: dict[str, int] = {}
+        if probe or cpus:
+            in_use = _results_in_use(described) if docker and not unseen else None
+            results = self._sizes.of_node(home, in_use, afresh=probe)
         units = filter(records.is_unit, disk.children(home / "units"))
         return {
             "held_by": held_by,
@@ -112,7 +115,7 @@ class Helper:
             "unseen": unseen,
             "unseen_cores": unseen_cores,
             "caches": [each.name for each in disk.children(home / "cache")],
-            "results": {each.name: measure(each) for each in results},
+            "results": results,
             "ports": ports,
             "bridge": bridge,
             "load": system.load(cpus, home) if cpus else None,
@@ -179,11 +182,16 @@ class Helper:
 
     def rewrite(self, site: Json, name: str, record: str, now: float) -> None:
         """Replace the record and programs of a running process, and none of its other files."""
-        folder, process = self._existing(site, name), records.settings(record)
+        folder = folders.find(self._system, site) / "units" / name
+        process = records.settings(record)
         programs = {p: t for p, t in process["files"].items() if p.startswith(records.PROGRAMS)}
-        unit_folder.write_files(folder, programs)
-        disk.write(folder / records.RECORD, record)
-        self._arm(folder.parents[1], process, now)
+        asked = self._system.since_boot()
+        with unit_folder.locked(self._system, folder):  # the timer may be stopping it
+            if not records.is_unit(folder):
+                raise _gone(name)
+            unit_folder.write_files(folder, programs)
+            disk.write(folder / records.RECORD, record)
+        self._arm(folder.parents[1], process, now + self._system.since_boot() - asked)
         self._system.flush(folder / records.RECORD)
 
     def start(self, site: Json, name: str, record: str, now: float) -> None:
@@ -212,7 +220,9 @@ class Helper:
         self._system.spawn(process, folder, owner)
 
     def ready(self, site: Json, name: str) -> None:
-        folder = self._existing(site, name)
+        folder = folders.find(self._system, site) / "units" / name
+        if not records.is_unit(folder):
+            raise _gone(name)
         started = self._system.state(folder).id
         health.await_ready(self._system, folder, records.settings(records.read(folder)))
         if self._system.state(folder).id == started:  # a rollback does not wait for this step
@@ -258,14 +268,17 @@ class Helper:
         """Store an existing container's live settings, and return whether it may be started."""
         asked, home = self._system.since_boot(), folders.make(self._system, site)
         file = home / deadlines.CONTAINERS / container
-        if not any(settings.values()):
-            file.unlink(missing_ok=True)
-        elif described := self._containers.describe(container):
-            if not described["running"]:
-                refuse_if_past(container, settings, now)
-            disk.write(file, json.dumps({"version": 1, "id": described["id"], **settings}))
-            self._arm(home, settings, now + self._system.since_boot() - asked)
-            self._system.flush(file)
+        with unit_folder.locked(self._system, file):  # the timer may be removing it
+            if not any(settings.values()):
+                file.unlink(missing_ok=True)
+            elif described := self._containers.describe(container):
+                if not described["running"]:
+                    refuse_if_past(container, settings, now)
+                disk.write(file, json.dumps({"version": 1, "id": described["id"], **settings}))
+                self._system.flush(file)
+            else:
+                raise _gone(container)
+        self._arm(home, settings, now + self._system.since_boot() - asked)
         return not (settings["done"] or self._outgrown(home, settings))
 
     def container_ready(self, site: Json, name: str, container: str, awaited: Json) -> None:
@@ -320,8 +333,14 @@ class Helper:
         if settings.get("end") is not None or settings.get("storage"):
             Expiry(self._system, home).arm(now)
 
-    def _existing(self, site: Json, name: str) -> Path:
-        folder = folders.find(self._system, site) / "units" / name
-        if not records.is_unit(folder):
-            raise RefusedError(f"{folder} has been removed")
-        return folder
+
+def _results_in_use(described: list[Json]) -> set[str]:
+    """The folders of results of these containers, apart from those whose jobs have finished."""
+    unfinished = (c for c in described if c["exit"] != 0 and not c["deadline"].get("done"))
+    return {str(each["deadline"].get("results")) for each in unfinished}
+
+
+def _gone(name: str) -> RefusedError:
+    return RefusedError(
+        f"{name} has just been removed, perhaps at its deadline. `apply` again to start it anew"
+    )
