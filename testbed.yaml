@@ -2,6 +2,7 @@
 # The paper gives no demands or values beyond its Table 1, so the slices are our reconstruction.
 version: 1
 name: arena
+keep_results: 14d
 
 x-server: &server {cores: 6, reserved_cores: 1, storage: 500 GB}
 x-x310: &x310 {model: x310, clock: external}  # from an OctoClock

@@ -2,7 +2,7 @@
 
 from sledge.control.access.commands import CommandResult
 from sledge.control.access.logs import LogLine
-from sledge.control.access.results import CopiedResults, NoResultsError
+from sledge.control.access.results import CopiedResults, NoResultsError, ResultsInUseError
 from sledge.control.controller import Controller
 from sledge.control.discovery.observation import UnavailableError, machines, sites
 from sledge.control.doctor import services_of
@@ -37,6 +37,7 @@ __all__ = [
     "NodeResult",
     "Plan",
     "Policy",
+    "ResultsInUseError",
     "SliceResult",
     "Status",
     "UnavailableError",

@@ -15,6 +15,7 @@ from sledge.control.preflight import preflight
 from sledge.control.rollback import roll_back
 from sledge.control.summaries.models import ApplyError, Plan
 from sledge.hosts import Process, Site, Unit
+from sledge.hosts.helper.kept_results import folder_name
 from sledge.hosts.units import served
 
 _PEER_LOG_LINES = 10
@@ -39,7 +40,15 @@ class Enforcer:
         if plan.changes:
             self._make_changes(observation, plan, wanted, until)
         roster = self.pool.store_roster(observation, wanted, until)
-        _sweep(observation, wanted, {change.site for change in plan.changes}, roster)
+        changed = {change.site for change in plan.changes}
+        in_use = results_in_use(plan)
+        untidy = [
+            site
+            for site in observation.reports.keys() & observation.hosts.keys()
+            if site in changed or is_untidy(observation, site, wanted[site], roster, in_use)
+        ]
+        # A site that fails here is still untidy at the next apply.
+        in_parallel(lambda site: tidy(observation, site, wanted[site], roster, in_use), untidy)
 
     def _make_changes(
         self,
@@ -96,34 +105,48 @@ def _peer_logs(run: Executor) -> list[str]:
     ]
 
 
-def _sweep(
+def results_in_use(plan: Plan) -> set[str]:
+    """The folders of results that belong to a plan's unexpired slices, admitted or not."""
+    return {folder_name(name, s.tenant) for name, s in plan.slices.items() if not s.expired}
+
+
+def is_untidy(
     observation: Observation,
-    wanted: Mapping[Site, list[Unit]],
-    changed: set[Site],
+    site: Site,
+    wanted: Collection[Unit],
     roster: Roster,
-) -> None:
-    """Remove what no wanted unit uses. If that fails, the next apply tries again."""
-    caches = {
-        site: [unit.name for unit in units if isinstance(unit, Process) and unit.cache]
-        for site, units in wanted.items()
-    }
-
-    def keeps_roster(site: Site) -> bool:
-        return roster.concerns_all and observation.is_current(site)
-
-    def is_untidy(site: Site) -> bool:
-        report = observation.reports[site]
-        unused_cache = not {*report.caches} <= {*caches[site]}
-        return (
-            site in changed
-            or unused_cache
-            or bool(report.roster and not (wanted[site] or keeps_roster(site)))
-        )
-
-    untidy = filter(is_untidy, observation.reports.keys() & observation.hosts.keys())
-    in_parallel(
-        lambda site: observation.hosts[site].sweep(
-            caches=caches[site], keep_roster=keeps_roster(site)
-        ),
-        untidy,
+    results_in_use: Collection[str],
+) -> bool:
+    """Whether a site's report shows anything for `tidy` to do. A change to its units does too."""
+    report, keep = observation.reports[site], observation.testbed.keep_results
+    unused = report.results.keys() - results_in_use if keep else set()
+    return (
+        not {*report.caches} <= {*_caches(wanted)}
+        or bool(report.roster and not (wanted or _keeps_roster(observation, site, roster)))
+        or unused != report.results_unused_since.keys()
+        or any(keep and at + keep <= observation.now for at in report.results_unused_since.values())
     )
+
+
+def tidy(
+    observation: Observation,
+    site: Site,
+    wanted: Collection[Unit],
+    roster: Roster,
+    results_in_use: Collection[str],
+) -> None:
+    """Remove from a site what no wanted unit uses, and results that `keep_results` lets go."""
+    observation.hosts[site].sweep(
+        caches=_caches(wanted),
+        keep_roster=_keeps_roster(observation, site, roster),
+        results_in_use=results_in_use,
+        keep_results=observation.testbed.keep_results,
+    )
+
+
+def _caches(units: Iterable[Unit]) -> list[str]:
+    return [unit.name for unit in units if isinstance(unit, Process) and unit.cache]
+
+
+def _keeps_roster(observation: Observation, site: Site, roster: Roster) -> bool:
+    return roster.concerns_all and observation.is_current(site)

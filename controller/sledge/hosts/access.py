@@ -69,6 +69,9 @@ class HostAccess(Host):
         found = self._ask("results_size", _NO_LIMIT, name=name, tenant=tenant)
         return ResultsSize(**found) if found else None
 
+    def delete_results(self, name: str, tenant: str | None) -> None:
+        self._ask("results_delete", _NO_LIMIT, name=name, tenant=tenant)
+
     def result_records(
         self, name: str, tenant: str | None, denied: bool
     ) -> Iterator[tuple[list[Any], memoryview]]:

@@ -121,6 +121,8 @@ class Report:
     """The machine's ports that programs listen on, or that other nodes' containers have."""
     bridge: str = ""
     """The machine's address on Docker's bridge."""
+    results_unused_since: Mapping[str, float] = field(default_factory=dict)
+    """When `keep_results` began to run for each unused folder, in the controller's time."""
 
 
 class Claimant(NamedTuple):

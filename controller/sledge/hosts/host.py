@@ -2,7 +2,7 @@
 
 import hashlib
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from functools import partial
@@ -175,9 +175,22 @@ class Host:
         self._ask("enrol", roster=roster)
 
     def sweep(
-        self, *, caches: Sequence[str] | None = None, purge: bool = False, keep_roster: bool = False
+        self,
+        *,
+        caches: Sequence[str] | None = None,
+        purge: bool = False,
+        keep_roster: bool = False,
+        results_in_use: Collection[str] | None = None,
+        keep_results: float | None = None,
     ) -> None:
-        """Remove leftovers, every cache not in `caches` if given, and with `purge` kept data."""
+        """Remove leftovers, every cache not in `caches` if given, and with `purge` kept data.
+
+        If `results_in_use` is given, the host notes when each other folder of results was first
+        found unused, and removes those that have been unused for `keep_results` seconds.
+        """
+        if results_in_use is not None:
+            in_use = sorted(results_in_use)
+            self._ask("results_expire", in_use=in_use, keep=keep_results, now=self._clock())
         self._ask("sweep", caches=caches, purge=purge, keep_roster=keep_roster)
 
     def _store_live_settings(self, unit: Container) -> bool:

@@ -46,6 +46,7 @@ def parse_report(node: str, answer: Json) -> Report:
         results=answer["results"],
         ports=frozenset(int(each.partition("/")[0]) for each in answer["ports"]),
         bridge=answer["bridge"],
+        results_unused_since=answer["results_unused_since"],
     )
 
 

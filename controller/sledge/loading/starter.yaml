@@ -2,6 +2,7 @@
 # Then put in your own hosts, radios and SIMs, which are invented here, and run `doctor FILE`.
 version: 1
 name: lab
+keep_results: 14d  # then the results of an ended slice are deleted. Leave it out to keep them for ever
 
 # With `spectrum`, a carrier or channel outside your licence is an error.
 # spectrum:

@@ -35,13 +35,17 @@ from sledge.testbed.fields import (
     refers_to,
     respelled,
 )
-from sledge.testbed.quantities import CORES
+from sledge.testbed.quantities import CORES, SECONDS
 from sledge.testbed.radio import Radio
 from sledge.testbed.spectrum import Spectrum
 from sledge.testbed.tenants import Tenant
 
 _HOST = r"(\w[\w.@-]*@)?(\w[\w.-]*|\[[0-9A-Fa-f:.]+\])(:\d{1,5})?"
 _LONGEST_BOOKING = 10 * 365 * 86_400
+_SPAN_WITH_UNIT = replace(
+    SECONDS, example="14d or 12h", spellings={k: v for k, v in SECONDS.spellings.items() if k}
+)
+"""For `keep_results`, where a bare 14 would delete results after 14 seconds."""
 
 WholeCores = Annotated[int, Field(le=4096), measured(replace(CORES, whole=True, example="6"))]
 Port = Annotated[Count, Field(ge=1, le=65535)]
@@ -184,6 +188,8 @@ class TopLevel(Model):
     """When the hosts stop every slice."""
     spectrum: Spectrum | None = None
     """The frequencies that every carrier and channel must lie within."""
+    keep_results: Annotated[float, Field(gt=0), measured(_SPAN_WITH_UNIT)] | None = None
+    """How long the results of an ended slice are kept. By default, for ever."""
     gips_per_core: Annotated[Number, Field(gt=0)] = GIPS_PER_CORE
     ssh: Ssh = Field(default_factory=Ssh)
     nodes: Mapping[str, Any]
@@ -215,6 +221,8 @@ class Testbed:
     rentals: Mapping[str, Mapping[str, Any]] | None = None
     """The record of each slice in `slices` that a tenant rents. None if only the hosts know."""
     spectrum: Spectrum | None = None
+    keep_results: float | None = None
+    """The seconds for which the results of an ended slice are kept, or None for ever."""
 
     def settings(self, section: type[AnySection], node: str | None = None) -> AnySection:
         """A service's settings, with the node's overrides."""

@@ -104,6 +104,7 @@ class Reader:
             tenants,
             top_level.end,
             spectrum=top_level.spectrum,
+            keep_results=top_level.keep_results,
         )
 
     def logins(self, file: Path, data: Any, sections: Sequence[type[Section]]) -> Testbed | None:

@@ -1,4 +1,4 @@
-"""Find a slice's results on the nodes, and copy them into a folder or a tar archive."""
+"""Find a slice's results on the nodes, and copy them to a folder or an archive, or delete them."""
 
 import logging
 import os
@@ -13,9 +13,10 @@ from sledge.control.access.entries import Entry, Notes, Records, entries
 from sledge.control.access.folder_copy import write_folder
 from sledge.control.access.sessions import AccessSessions
 from sledge.control.parallel import in_parallel
-from sledge.errors import HostError, InputError, suggest
-from sledge.hosts import Site
+from sledge.errors import HostError, InputError, SledgeError, suggest
+from sledge.hosts import Container, Site
 from sledge.hosts.access import ResultsSize
+from sledge.hosts.helper.kept_results import folder_name
 from sledge.hosts.helper.records import MALFORMED
 from sledge.testbed import Testbed
 
@@ -27,6 +28,10 @@ log = logging.getLogger(__name__)
 
 class NoResultsError(InputError):
     """No node has results of a slice, or none that are the tenant's."""
+
+
+class ResultsInUseError(SledgeError):
+    """Results cannot be deleted, because their slice's container still runs."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,7 @@ class Results:
         self, sessions: AccessSessions, testbed: Testbed, name: str, tenant: str | None = None
     ) -> None:
         self._sessions = sessions
+        self._testbed = testbed
         self._asked = name, tenant
         self._copied = 0
         observation = sessions.observe(testbed, docker=False)
@@ -93,6 +99,30 @@ class Results:
         remarks = [line for each in copies.values() for line in each.notes]
         self._raise_failures("\n".join([" ".join(["Results may be missing.", *done]), *remarks]))
         return copies
+
+    def delete(self) -> list[str]:
+        """Delete them on every node that answers, and then raise if any did not.
+
+        Returns those nodes. Nothing is deleted while a container of the slice runs.
+        """
+        name, tenant = self._asked
+        observed = self._sessions.observe(self._testbed).observed.values()
+        for unit in (seen.unit for units in observed for seen in units if seen.running):
+            folder = (isinstance(unit, Container) and unit.results) or ""
+            if folder == folder_name(name, tenant) if tenant else folder.startswith(f"{name}@"):
+                raise ResultsInUseError(
+                    f"{name} still runs on {unit.node}, so nothing was deleted. End the slice first"
+                )
+        sites = {source.site: node for node, source in self._sources.items()}
+        done, failures = in_parallel(
+            lambda site: self._sessions.shared(site).delete_results(name, tenant), sites
+        )
+        self._failures |= failures
+        nodes = [sites[site] for site in done]
+        self._raise_failures(
+            f"Results may remain. They were deleted on {', '.join(nodes) or 'no node'}."
+        )
+        return nodes
 
     def archive(self) -> Generator[bytes, None, None]:
         from sledge.control.access.archive import tar_stream  # tarfile is slow to import

@@ -219,7 +219,19 @@ class HostPool:
     def store_roster(
         self, observation: Observation, units: Mapping[Site, Collection[Unit]], until: Until | None
     ) -> Roster:
-        """Record that the testbed has these units, and perhaps more where nothing could be seen."""
+        """Record where the testbed has units, on the controller and on every host that needs it."""
+        new = self.record_roster(observation, units, until)
+        outdated = [s for s in observation.reports if self.needs_roster(observation, s, new)]
+        in_parallel(lambda site: self.copy_roster(observation, site, new), outdated)
+        return new
+
+    def record_roster(
+        self, observation: Observation, units: Mapping[Site, Collection[Unit]], until: Until | None
+    ) -> Roster:
+        """Write the controller's own roster, and return the one that hosts should have.
+
+        It lists the sites with these units, and those that may have units that cannot be seen.
+        """
 
         def occupied(site: Site) -> set[str]:
             placed = {thing for unit in units.get(site, ()) for thing in occupies(unit)}
@@ -240,20 +252,21 @@ class HostPool:
         new = Roster(entries=entries, until=until, destroyed=observation.destroyed)
         own = new.model_copy(update={"entries": trusted})
         roster.write_own(self._lab.state_dir, observation.testbed, own, observation.roster)
-        text = roster.encode(new)
-
-        def store(site: Site) -> None:
-            # One full disk must not stop the rest: every other host has a copy.
-            with contextlib.suppress(HostError):
-                observation.hosts[site].enrol(text)
-                observation.reports[site] = replace(observation.reports[site], roster=text)
-
-        def needs_copy(site: Site) -> bool:
-            if site not in observation.hosts or (copy := observation.reports[site].roster) == text:
-                return False
-            if site in in_use or (new.concerns_all and observation.is_current(site)):
-                return True
-            return bool(copy) and roster.decode(copy, observation.testbed).until != until
-
-        in_parallel(store, [*filter(needs_copy, observation.reports)])
         return new
+
+    def needs_roster(self, observation: Observation, site: Site, new: Roster) -> bool:
+        """Whether a site that has reported lacks a copy of the roster that it should have."""
+        copy = observation.reports[site].roster
+        if site not in observation.hosts or copy == roster.encode(new):
+            return False
+        is_listed = any(entry.site == site for entry in new.entries)
+        if is_listed or (new.concerns_all and observation.is_current(site)):
+            return True
+        return bool(copy) and roster.decode(copy, observation.testbed).until != new.until
+
+    def copy_roster(self, observation: Observation, site: Site, new: Roster) -> None:
+        """Store the roster on one site. A failure is ignored, since other hosts have copies."""
+        text = roster.encode(new)
+        with contextlib.suppress(HostError):
+            observation.hosts[site].enrol(text)
+            observation.reports[site] = replace(observation.reports[site], roster=text)

@@ -64,7 +64,8 @@ def remove_if_empty(folder: Path) -> None:
     for each in [*kept, *disk.children(folder)]:
         disk.prune(each)
     if not (folder / kept_results.FOLDER).exists():
-        (folder / kept_results.SIZES_FILE).unlink(missing_ok=True)
+        for name in kept_results.NOTES:
+            (folder / name).unlink(missing_ok=True)
     if disk.children(folder) == [folder / OWNER]:
         (folder / OWNER).unlink()
     disk.prune(folder)

@@ -1,4 +1,4 @@
-"""The folders in which a node keeps slices' results, which only `destroy --purge` removes.
+"""The folders in which a node keeps slices' results: create, measure and remove them.
 
 A container can put anything there, under any owner and mode, so nothing here follows a link.
 """
@@ -22,6 +22,9 @@ from sledge.hosts.helper.system import Json, RefusedError, System
 
 FOLDER = "results"
 SIZES_FILE = "result_sizes.json"
+UNUSED_FILE = "results_unused.json"
+NOTES = (SIZES_FILE, UNUSED_FILE)
+"""The files beside FOLDER with a note for some of its folders. Losing one loses no results."""
 _LEAST_BYTES = 4096
 """The least size that a file counts as, so that a slice cannot use up the disk's inodes."""
 _DEEPEST = 200
@@ -57,24 +60,66 @@ def make(home: Path, name: str) -> Path:
     folder = home / FOLDER / name
     folder.parent.mkdir(0o700, exist_ok=True)
     folder.mkdir(exist_ok=True)
-    noted = deadlines.read_json(home / SIZES_FILE)
-    if noted.pop(name, None):  # its results are about to change
-        _store_sizes(home, noted)
+    _forget(home, name)
     with contextlib.suppress(PermissionError):  # a container has taken it for its own user
         folder.chmod(0o777)
     return folder
 
 
-def purge(system: System, home: Path) -> None:
-    folder = home / FOLDER
-    for each in [folder, *disk.children(folder)] if folder.exists() else []:
-        with contextlib.suppress(OSError):
-            as_root.remove_containers(system, each)
+def unused_since(home: Path) -> dict[str, float]:
+    """When each folder that belongs to no slice was first seen so, in the controller's time."""
+    noted = deadlines.read_json(home / UNUSED_FILE)
+    return {name: at for name, at in noted.items() if isinstance(at, (int, float))}
+
+
+def note_unused(home: Path, in_use: Collection[str], keep: float | None, now: float) -> list[str]:
+    """Update `unused_since`, and return the folders that have been unused for `keep` seconds.
+
+    With no `keep`, results stay for ever, and nothing is noted.
+    """
+    before = unused_since(home)
+    names = [each.name for each in disk.children(home / FOLDER)] if keep else []
+    since = {name: before.get(name, now) for name in names if name not in in_use}
+    if since != before:
+        _store(home / UNUSED_FILE, since)
+    return [name for name, at in since.items() if keep and at + keep <= now]
+
+
+def remove(system: System, home: Path, name: str) -> None:
+    """Remove one folder of results."""
+    folder = home / FOLDER / name
+    with contextlib.suppress(OSError):
+        as_root.remove_containers(system, folder)
     try:
         system.remove(folder)
     except RefusedError:  # the login may not use sudo
-        as_root.run(system, folder, ["find", as_root.MOUNT, "-xdev", "-mindepth", "1", "-delete"])
-        system.remove(folder)
+        as_root.run(system, folder.parent, ["find", f"{as_root.MOUNT}/{name}", "-xdev", "-delete"])
+    _forget(home, name)
+
+
+def purge(system: System, home: Path) -> None:
+    """Remove all of a node's results."""
+    if (home / FOLDER).exists():
+        with contextlib.suppress(OSError):
+            as_root.remove_containers(system, home / FOLDER)
+    for folder in disk.children(home / FOLDER):
+        remove(system, home, folder.name)
+    system.remove(home / FOLDER)
+
+
+def _forget(home: Path, name: str) -> None:
+    """Drop what is noted of a folder that is used again, or has been removed."""
+    for file in NOTES:
+        notes = deadlines.read_json(home / file)
+        if notes.pop(name, None) is not None:
+            _store(home / file, notes)
+
+
+def _store(file: Path, notes: Json) -> None:
+    if notes:
+        disk.write(file, json.dumps(notes))
+    else:
+        file.unlink(missing_ok=True)
 
 
 class _Measurement(NamedTuple):
@@ -110,7 +155,7 @@ class Sizes:
                 notes[name] = {"size": sizes[name], "changed": changed, "at": now}
         if notes != stored:
             with contextlib.suppress(OSError):  # on a full disk, they are measured again
-                _store_sizes(home, notes)
+                _store(home / SIZES_FILE, notes)
         return sizes
 
     def afresh(self, folder: Path) -> int:
@@ -147,13 +192,6 @@ def _is_current(note: Any, changed: int, now: float) -> bool:
         is_recent = 0 <= now - note["at"] < _ENDED_SECONDS
         return is_recent and note["changed"] == changed and isinstance(note["size"], int)
     return False
-
-
-def _store_sizes(home: Path, notes: Json) -> None:
-    if notes:
-        disk.write(home / SIZES_FILE, json.dumps(notes))
-    else:
-        (home / SIZES_FILE).unlink(missing_ok=True)
 
 
 def _measure(system: System, folder: Path) -> tuple[int, bool]:

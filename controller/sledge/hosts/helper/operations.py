@@ -8,6 +8,7 @@ A node's folder holds:
     cache/<name>/, kept/   what outlives a unit
     results/<name>/        what a slice's container wrote
     result_sizes.json      the sizes of ended results that are slow to measure
+    results_unused.json    since when each folder of results has had no slice
     clock.json, deadlines/ the controller's time, and containers' live settings
     docker                 present while it may have containers, with the sum of their quotas
 """
@@ -116,6 +117,7 @@ class Helper:
             "unseen_cores": unseen_cores,
             "caches": [each.name for each in disk.children(home / "cache")],
             "results": results,
+            "results_unused_since": kept_results.unused_since(home),
             "ports": ports,
             "bridge": bridge,
             "load": system.load(cpus, home) if cpus else None,
@@ -263,6 +265,32 @@ class Helper:
     def container_results(self, site: Json, results: str) -> str:
         """Make a folder of results unless it exists, and return its path."""
         return str(kept_results.make(folders.make(self._system, site), results))
+
+    def results_expire(self, site: Json, in_use: list[str], keep: float | None, now: float) -> None:
+        """Remove the results that have not been `in_use` for `keep` seconds, if that is given."""
+        home = folders.find(self._system, site)
+        for name in kept_results.note_unused(home, in_use, keep, now):
+            with contextlib.suppress(RefusedError, OSError):  # it is still due at the next sweep
+                self._remove_results(site, home, name)
+
+    def results_delete(self, site: Json, name: str, tenant: str | None) -> None:
+        """Remove the folder that `results` would copy for this slice."""
+        home = folders.find(self._system, site)
+        if folder := kept_results.find(home, name, tenant):
+            self._remove_results(site, home, folder.name)
+
+    def _remove_results(self, site: Json, home: Path, name: str) -> None:
+        """Remove a folder of results, unless a container may be writing to it."""
+        if (home / _DOCKER_FILE).exists():
+            try:
+                described = self._describe(site, self._containers.listed(site["testbed"]))
+            except OSError as error:
+                raise RefusedError(containers.outage(error)) from None
+            for each in described:
+                settings = deadlines.read_json(home / deadlines.CONTAINERS / each["name"])
+                if each["running"] and settings.get("results") == name:
+                    raise RefusedError(f"the results {name} are in use by a running container")
+        kept_results.remove(self._system, home, name)
 
     def container_settings(self, site: Json, container: str, settings: Json, now: float) -> bool:
         """Store an existing container's live settings, and return whether it may be started."""
