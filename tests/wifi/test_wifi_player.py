@@ -91,7 +91,8 @@ class Bottleneck(socketserver.ThreadingTCPServer):
             socket.create_connection(("127.0.0.1", self._port)) as far,
         ):
             near.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            while data := (source := select.select([near, far], [], [])[0][0]).recv(4096):
+            # Read all that waits, since every sleep lasts too long on a busy machine.
+            while data := (source := select.select([near, far], [], [])[0][0]).recv(2**20):
                 time.sleep(8 * len(data) / self.rate)
                 (far if source is near else near).sendall(data)
 
@@ -135,7 +136,9 @@ def test_the_player_steps_down_when_nginxs_link_is_slowed_and_outlives_an_outage
     assert nginx, "install the package nginx"
     with socket.create_server(("127.0.0.1", 0)) as spare:
         port = spare.getsockname()[1]
-    testbed = arena(tmp_path, video={"segment": 0.2, "length": 1, "port": port})
+    # The buffer grows only while a fetch takes less than a segment lasts. On a busy machine, the
+    # waits for a CPU alone can take a few tenths of a second.
+    testbed = arena(tmp_path, video={"segment": 1, "length": 2, "port": port})
     server = video.server(testbed, LINK)
     site = unpack(server, tmp_path / "sérveur à moi")
     ffmpeg(site, *server.setup[0].argv[1:])
