@@ -161,6 +161,16 @@ def test_an_exit_code_and_a_kill_for_lack_of_memory_are_named_and_repaired(contr
     assert control.status(testbed).healthy
 
 
+def test_a_kill_that_docker_did_not_flag_still_points_to_memory(control, mock, lab):
+    control.apply(testbed := lab(x=job(memory="64 MB")))
+    mock.crash("a", "container-x", code=137)
+    [change] = control.plan(testbed).changes
+    assert change.why == (
+        "lab/job:1 stopped with exit code 137. "
+        "Unless someone sent it SIGKILL, it was killed for lack of memory. Its limit is 64 MB."
+    )
+
+
 @pytest.mark.parametrize(
     "once", [job(5, once=True), asking("transcode", 5, once=True, output="mp4")]
 )

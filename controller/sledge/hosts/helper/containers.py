@@ -27,6 +27,8 @@ _EARLIER_REFRESH = 10
 _SHORTEST_SECRET = 4
 """Shorter values stay in a log: blanking out each "1" would only make it unreadable."""
 _LISTEN_SECONDS = 10
+_KILLED = 137
+"""The exit code of a container that got SIGKILL."""
 
 
 def outage(error: OSError) -> str:
@@ -257,10 +259,14 @@ def _sign_of_progress(details: Json) -> str:
 def why_stopped(program: str, described: Json | None) -> str:
     if described is None:
         return stopped(program, None)
+    limit = f" Its limit is {described['memory'] / 1e6:.0f} MB." if described["memory"] else ""
     if described["out_of_memory"]:
-        limit = f" Its limit is {described['memory'] / 1e6:.0f} MB." if described["memory"] else ""
         return f"{program} was killed for lack of memory.{limit}"
-    return stopped(program, described["exit"], described["rebooted"])
+    ending = stopped(program, described["exit"], described["rebooted"])
+    # Docker never sets its flag if it hears of the exit first, as it may on a busy machine.
+    if described["exit"] == _KILLED and not described["rebooted"]:
+        return f"{ending} Unless someone sent it SIGKILL, it was killed for lack of memory.{limit}"
+    return ending
 
 
 def _unix_time(stamp: str) -> float:
