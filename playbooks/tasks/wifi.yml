@@ -62,7 +62,7 @@
     argv:
       - "{{ sledge_station.interpreter }}"
       - -Bsc
-      - "{{ lookup('file', playbook_dir ~ '/../controller/sledge/services/wifi/programs/stack.py') }}"
+      - "{{ lookup('file', playbook_dir ~ '/files/stack.py') }}"
       - "{{ sledge_station.phy_folder }}"
       - ieee802_11
       - foo

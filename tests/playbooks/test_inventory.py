@@ -141,10 +141,3 @@ def test_the_playbook_raises_socket_buffers_to_what_doctor_asks(model):
     remedies = [need.remedy for need in usrp_needs(Radio(model=model, serial="31A0F2C"))]
     asked = dict(re.findall(r"sysctl -w (\S+)=(\d+)", " ".join(remedies)))
     assert defaults["sledge_socket_buffers"][model] == {k: int(v) for k, v in asked.items()}
-
-
-def test_the_files_that_the_playbook_takes_from_the_project_exist():
-    tasks = "".join(path.read_text() for path in (PROJECT / "playbooks/tasks").iterdir())
-    paths = re.findall(r"playbook_dir ~ '/\.\./(.+?)'", tasks)
-    assert paths
-    assert [path for path in paths if not (PROJECT / path).is_file()] == []

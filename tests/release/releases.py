@@ -21,16 +21,21 @@ class MissingCommitError(Exception):
     """This copy of the project lacks the release's commit, as a shallow clone does."""
 
 
-def release_environment(commit, folder):
-    """Unpack a commit's source into `folder`, and return an environment that imports it.
-
-    With that environment, `python -m sledge` is the release, on this Python's packages.
-    """
-    command = ["git", "-C", PROJECT, "archive", commit, "controller"]
+def unpack_source(commit, folder):
+    """Write a commit's files, but for its tests and manual, into `folder`."""
+    command = ["git", "-C", PROJECT, "archive", commit, ":!tests", ":!docs"]
     try:
         archive = subprocess.run(command, capture_output=True, check=True).stdout
     except (FileNotFoundError, subprocess.CalledProcessError) as error:
         raise MissingCommitError(f"git cannot find the commit {commit} here") from error
     with tarfile.open(fileobj=io.BytesIO(archive)) as tar:
         tar.extractall(folder, filter="data")
+
+
+def release_environment(commit, folder):
+    """Unpack a commit's source into `folder`, and return an environment that imports it.
+
+    With that environment, `python -m sledge` is the release, on this Python's packages.
+    """
+    unpack_source(commit, folder)
     return os.environ | {"PYTHONPATH": str(Path(folder, "controller").resolve())}

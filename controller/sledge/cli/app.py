@@ -16,13 +16,13 @@ from sledge.cli.output import say
 from sledge.errors import InputError, SledgeError
 
 COMMANDS = (
-    *("init", "validate", "schema", "plan", "apply", "destroy", "status", "capacity", "explain"),
-    *("logs", "results", "exec", "doctor", "inventory", "metrics", "serve", "token"),
-    *("replay", "report", "calibrate", "solve", "experiment"),
+    *("init", "examples", "validate", "schema", "plan", "apply", "destroy", "status"),
+    *("capacity", "explain", "logs", "results", "exec", "doctor", "inventory", "metrics"),
+    *("serve", "token", "replay", "report", "calibrate", "solve", "experiment"),
 )
 """The commands. Each is defined in the module of its name, or in the one listed below."""
 _SHARED_MODULES = {
-    **dict.fromkeys(("init", "validate", "schema", "inventory"), "files"),
+    **dict.fromkeys(("init", "examples", "validate", "schema", "inventory"), "files"),
     **dict.fromkeys(("report", "calibrate"), "replay"),
     "plan": "apply",
 }

@@ -1,4 +1,4 @@
-"""The commands that work on a testbed file alone, and contact no host."""
+"""The commands that work on files alone, and contact no host."""
 
 import shlex
 from pathlib import Path
@@ -19,6 +19,21 @@ def init(
 
     write_starter(file)
     print(f"Wrote {file}. Try it: sledge-ctl apply {shlex.quote(str(file))} --dry-run")
+
+
+def examples(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="It is made if it is missing.")],
+    force: Annotated[bool, typer.Option("--force", help="Replace files that differ.")] = False,
+) -> None:
+    """Write the example testbed, scenarios and playbook.
+
+    It also writes deploy/, with the dashboard, the systemd unit and ffmpeg's Dockerfile.
+    """
+    from sledge.examples import write_examples
+
+    written = count(len(write_examples(folder, force=force)), "file")
+    testbed = shlex.quote(str(folder / "testbed.yaml"))
+    print(f"Wrote {written} to {folder}. Try it: sledge-ctl apply {testbed} --dry-run")
 
 
 def validate(file: File, as_json: Json = False) -> None:
@@ -53,7 +68,7 @@ def schema() -> None:
 
 
 def inventory(file: File, as_json: Json = False) -> None:
-    """Print the Ansible inventory for playbooks/prepare.yml."""
+    """Print the Ansible inventory for the playbook that `examples` writes."""
     from sledge.inventory import as_yaml, inventory
     from sledge.loading.testbed_file import load_testbed
 

@@ -1,0 +1,1 @@
+../../controller/sledge/services/wifi/programs/stack.py
