@@ -2,13 +2,14 @@
 
 OPENBLAS_NUM_THREADS=1 python -m benchmarks.solvers [SUITE...]
 
-On testbeds, the suites are admission (which needs the `benchmarks` extra), arrival, large,
-decisions, fitting, priorities and threads. On the paper's problem they are exact, growth, limited
-and approximate.
+On testbeds, the suites are admission, arrival, large, decisions, fitting, priorities, threads,
+containers and full. On the paper's problem they are exact, growth, limited and approximate.
+Those with CP-SAT, admission and containers, need the `benchmarks` extra.
 """
 
 import sys
 
+from benchmarks.solvers.containers import containers, full
 from benchmarks.solvers.continuous import approximate, exact, growth, limited
 from benchmarks.solvers.hardware import (
     admission,
@@ -30,6 +31,8 @@ SUITES = {
         fitting,
         priorities,
         threads,
+        containers,
+        full,
         exact,
         growth,
         limited,

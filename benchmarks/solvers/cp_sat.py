@@ -53,6 +53,29 @@ def maximise(problem: Problem, time_limit: float | None) -> tuple[float, float]:
     for pool, size in problem.pools.items():
         model.add(sum(r.claims.get(pool, 0) * admitted[r.name] for r in problem.requests) <= size)
     model.maximize(sum(r.value * admitted[r.name] for r in problem.requests))
+    return _solve(model, time_limit)
+
+
+def assign(problem: Problem, time_limit: float | None) -> tuple[float, float]:
+    """Likewise for whole requests on one cluster, with a variable for each request and node."""
+    model = cp_model.CpModel()
+    placed = {r.name: [model.new_bool_var("") for _ in problem.nodes] for r in problem.requests}
+    for choices in placed.values():
+        model.add_at_most_one(choices)
+    for d, node in enumerate(problem.nodes):
+        for z, resource in enumerate(problem.resources):
+            hundredths = [
+                round(100 * node.collateral[z][0] * r.demand[node.cluster])
+                + round(100 * r.reserves[node.name].get(resource, 0))
+                for r in problem.requests
+            ]
+            here = [choices[d] for choices in placed.values()]
+            model.add(cp_model.LinearExpr.weighted_sum(here, hundredths) <= 100 * node.capacity[z])
+    model.maximize(sum(r.value * sum(placed[r.name]) for r in problem.requests))
+    return _solve(model, time_limit)
+
+
+def _solve(model, time_limit):
     solver = cp_model.CpSolver()
     solver.parameters.num_workers = 1
     solver.parameters.max_time_in_seconds = time_limit or math.inf

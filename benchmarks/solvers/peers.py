@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Literal, NamedTuple
 
-from benchmarks.solvers.testbeds import ring
+from benchmarks.solvers.testbeds import classroom, ring
 from benchmarks.solvers.timing import timed
 from sledge.esp import Problem, solve
 from tests.release.releases import PROJECT, release_environment
@@ -27,7 +27,9 @@ class Answer(NamedTuple):
 
 
 @contextmanager
-def solver(which: Literal["main", "release", "cp-sat"]) -> Iterator[Callable[..., Answer]]:
+def solver(
+    which: Literal["main", "release", "cp-sat", "cp-sat assignment"],
+) -> Iterator[Callable[..., Answer]]:
     with tempfile.TemporaryDirectory() as folder:
         environment = release_environment(RELEASE, folder) if which == "release" else None
         command = [sys.executable, "-m", "benchmarks.solvers.peers", which]
@@ -38,7 +40,8 @@ def solver(which: Literal["main", "release", "cp-sat"]) -> Iterator[Callable[...
                 print(json.dumps([problem.to_dict(), time_limit]), file=process.stdin, flush=True)
                 return Answer(*json.loads(process.stdout.readline()))
 
-            ask(ring(3, 2, 40, seed=0))  # so that no case is charged for imports
+            # A first problem, so that no case is charged for imports.
+            ask(classroom(2, 6, seed=0) if which == "cp-sat assignment" else ring(3, 2, 40, seed=0))
             yield ask
 
 
@@ -50,6 +53,8 @@ def _by_sledge(problem: Problem, time_limit: float | None) -> tuple[float, float
 if __name__ == "__main__":
     if sys.argv[1] == "cp-sat":
         from benchmarks.solvers.cp_sat import maximise
+    elif sys.argv[1] == "cp-sat assignment":
+        from benchmarks.solvers.cp_sat import assign as maximise
     else:
         maximise = _by_sledge
     for document, limit in map(json.loads, sys.stdin):

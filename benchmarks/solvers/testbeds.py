@@ -67,6 +67,28 @@ def ring(clusters: int, nodes_in_each: int, requests: int, seed: int) -> Problem
     return _problem(nodes, wanted)
 
 
+def classroom(nodes: int, requests: int, seed: int) -> Problem:
+    """One cluster, and whole containers of many sizes. Six to a node ask for twice its CPU."""
+    rng = random.Random(f"classroom {seed}")
+    kinds = [(cores, 1000 * gigabytes) for cores in (5, 5, 7, 11) for gigabytes in (16, 16, 32)]
+    machines = [Node(f"n{i}", "d1", rng.choice(kinds), ((1,), (0,))) for i in range(nodes)]
+
+    def container(number: int) -> Request:
+        cores = rng.randrange(25, 455, 5) / 100
+        memory = {"memory": rng.choice([500, 1000, 2000, 4000, 8000, 12_000])}
+        return Request(
+            f"r{number}",
+            "container",
+            value=round(cores * rng.uniform(1, 3)) or 1,
+            demand={"d1": cores},
+            whole=True,
+            reserves={machine.name: memory for machine in machines},
+        )
+
+    wanted = map(container, range(requests))
+    return Problem.of(("compute", "memory"), ["container"], machines, wanted, {"container": 0.01})
+
+
 def with_priorities(problem: Problem, seed: int, count: int) -> Problem:
     """The requests, dealt out at random among `count` priorities."""
     order = random.Random(seed).sample(range(len(problem.requests)), len(problem.requests))

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from sledge.cli import output
+from sledge.cli.gap import GapReporter, unproven
 from sledge.cli.options import DryRun, File, Json, MockState, Visit, controller
 from sledge.cli.output import count
 from sledge.cli.solve import Solver
@@ -139,6 +140,7 @@ def _policy(
         restart=frozenset(restart or ()),
         until=until,
         forever=forever,
+        progress=GapReporter(limited=time_limit is not None),
         solver=solver,
     )
 
@@ -180,12 +182,11 @@ def _print(result: "Plan", as_json: bool, *, applied: bool) -> None:
     if result.expires_at:
         print()
         output.print_summary(_ending(result.expires_at), simulated=False)
-    proven = "" if result.solution.status == "optimal" else " (not proven optimal)"
     print()
     output.print_summary(
         f"{len(result.solution.admitted)} of {count(len(states), 'slice')} admitted, "
-        f"worth {result.value:.12g}{proven}; {count(len(result.changes), 'change')} "
-        f"{'made' if applied else 'to make'}.",
+        f"worth {result.value:.12g}{unproven(result)}; "
+        f"{count(len(result.changes), 'change')} {'made' if applied else 'to make'}.",
         simulated=result.simulated,
     )
 

@@ -1,7 +1,8 @@
 """Solve a hardware problem exactly, meeting its objectives strictly one after another."""
 
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 from fractions import Fraction
 from operator import le
 
@@ -20,7 +21,7 @@ from sledge.esp.hardware.search import AllocationSearch
 from sledge.esp.occupancy import Occupancy
 from sledge.esp.problem import Problem, plain
 from sledge.esp.solution import Proposal
-from sledge.esp.time_budget import TimeBudget
+from sledge.esp.time_budget import Progress, TimeBudget
 
 _MODELLING = 5  # how many times longer a model takes to build than a greedy admission
 
@@ -39,9 +40,20 @@ def optimise(problem: Problem, budget: TimeBudget) -> Proposal:
     set_up = time.monotonic() - started
     objectives, units = zip(*by_priority(problem), strict=True)
     least = [0] * len(objectives)
+
+    def most_value(least: Sequence[int]) -> float:
+        rows = zip(objectives, least, units, strict=True)
+        return plain(Fraction(sum((sum(each.values()) - loss) * unit for each, loss, unit in rows)))
+
+    def report(progress: Progress) -> None:
+        """Add the value and the bound to a report from the search, which knows only losses."""
+        bound = most_value(search.least_losses()[len(pins) :]) if any(search.bound) else None
+        budget.report(progress.stage, plain(problem.worth(search.best)), bound)
+
     if budget.left > _MODELLING * set_up:
         pins = pins_lost(wanted)
         searching = budget.for_search(len(problem.nodes) + len(problem.requests), set_up)
+        searching = replace(searching, listener=report if budget.listener else None)
         search = AllocationSearch(wanted, [*pins, *objectives], grants, searching)
         grants = search.run()
         least = search.least_losses()[len(pins) :]
@@ -54,11 +66,7 @@ def optimise(problem: Problem, budget: TimeBudget) -> Proposal:
         grants = fill(Occupancy(problem, grants), budget)
     if not is_best(grants):
         grants = uphold_priorities(problem, grants, budget)
-    most = sum(
-        (sum(objective.values()) - loss) * unit
-        for objective, loss, unit in zip(objectives, least, units, strict=True)
-    )
-    return Proposal(grants, plain(Fraction(most)), is_best(grants))
+    return Proposal(grants, most_value(least), is_best(grants))
 
 
 def greedy_with_pins(problem: Problem, budget: TimeBudget) -> Grants:

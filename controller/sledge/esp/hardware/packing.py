@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from sledge.esp.elements import Grant, Grants
 from sledge.esp.greedy import without_stranded
 from sledge.esp.hardware.conflicts import cluster_conflict, pool_conflict
+from sledge.esp.hardware.crowded import is_crowded, pack_all, pooled
 from sledge.esp.hardware.objectives import count_of
 from sledge.esp.hardware.parts import Part, Placement, parts_by_cluster
 from sledge.esp.hardware.placement import place
@@ -28,7 +29,7 @@ def pack(problem: Problem, budget: TimeBudget) -> Grants | None:
 def pack_or_refute(problem: Problem, budget: TimeBudget) -> Grants | None:
     """Grants for every request, or None if there are none. A TimeoutError if that is not known.
 
-    What runs is tried where it is first. Only the MILP looks at the clock.
+    What runs is tried where it is first. Only the local search and the MILP look at the clock.
     """
     if pool_conflict(problem, problem.requests) or without_stranded(problem) is not problem:
         return None
@@ -76,11 +77,16 @@ def _by_search(
     # With no time to improve on it, the placement search ends at the first that it finds.
     if placement := place(problem, cluster, parts, NO_TIME, keep=intact, start=None):
         return placement
+    view = problem.within(cluster, [part.request.name for part in parts])
+    if is_crowded(view, cluster, own := parts_by_cluster(view)[cluster]):
+        if pool_conflict(relaxed := pooled(view, {cluster: own}), relaxed.requests):
+            return None
+        if packed := pack_all(view, cluster, budget):
+            return {part: packed[part.request.name] for part in parts}
     if budget.spent:
         raise TimeoutError
     from sledge.esp.hardware.model import AdmissionModel
 
-    view = problem.within(cluster, [part.request.name for part in parts])
     model = AdmissionModel(view, {cluster: parts}, {}, exact=[cluster])
     model.require_all_or_none()
     least_rejected, _ = model.minimise([count_of(view.request)], budget)

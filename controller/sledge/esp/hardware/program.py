@@ -151,7 +151,7 @@ class Program:
                 break
             highs = self._highs(cost, _EXACT | options)
             start_from(highs, self._point)
-            run(highs, budget)
+            run(highs, budget, "proving")
             info = highs.getInfo()
             if info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible:
                 if round(info.objective_function_value) < reached:

@@ -1,17 +1,19 @@
 """Search for the best allocation: choose an admission, then place each cluster alone.
 
-If few requests are rejected, admissions are tried one by one, which needs no solver. Otherwise, or
-if that proves nothing, a relaxed MILP chooses the admission. A cluster in which its choice cannot
-be placed is then modelled exactly, and the MILP is solved again.
+Clusters that are crowded with whole requests are first packed by a local search. Then, if few
+requests are rejected, admissions are tried one by one, which needs no solver. Otherwise, or if that
+proves nothing, a relaxed MILP chooses the admission. A cluster in which its choice cannot be placed
+is then modelled exactly, and the MILP is solved again.
 """
 
 import heapq
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from sledge.esp.elements import Grant, Grants
 from sledge.esp.greedy import fill, keep_running, keep_valid
 from sledge.esp.hardware.conflicts import cluster_conflict, pool_conflict
+from sledge.esp.hardware.crowded import ClusterPacking, is_crowded, pooled
 from sledge.esp.hardware.objectives import Losses, Objective, losses
 from sledge.esp.hardware.parts import (
     Part,
@@ -31,6 +33,7 @@ if TYPE_CHECKING:
 _FEW_REJECTED = 8
 _MOST_ADMISSIONS = 500  # to look at one by one
 _MOST_PLACED = 32  # of those, to search a placement for
+_NEAR = 30  # more packing may well close a gap of one in so many
 
 _Score = tuple[float, ...]  # the losses, then the placement's cost
 
@@ -57,10 +60,16 @@ class AllocationSearch:
 
     def run(self, exact: Collection[str] = ()) -> Grants:
         """Search, with the clusters in `exact` modelled exactly from the outset."""
+        crowded = {k: ps for k, ps in self._parts.items() if is_crowded(self._problem, k, ps)}
+        if crowded and not self._finished:
+            self._bound_by_totals(crowded)
+            for stage in range(len(self._objectives)):
+                self._pack(crowded, stage)
         start = self.best
-        if not exact and len(self._problem.requests) - len(start) <= _FEW_REJECTED:
+        few_rejected = len(self._problem.requests) - len(start) <= _FEW_REJECTED
+        if few_rejected and not exact and not (crowded and self._finished):
             self._try_one_by_one()
-        self._solve_model(set(exact))
+        self._solve_model({*exact, *crowded})
         if self.best is start:  # its admission is best, but its placement may not be
             self._try_placing(start)
         return self.best
@@ -127,6 +136,41 @@ class AllocationSearch:
             self._problem, cluster, parts, self._budget, keep=keep, start=complete, unmoved=unmoved
         )
 
+    def _bound_by_totals(self, crowded: Mapping[str, Sequence[Part]]) -> None:
+        from sledge.esp.hardware.model import AdmissionModel
+
+        relaxed = pooled(self._problem, crowded)
+        model = AdmissionModel(relaxed, parts_by_cluster(relaxed), self.best, exact=())
+        self.bound = model.minimise(self._objectives, self._budget.portion(0.5))
+
+    def _pack(self, crowded: Mapping[str, Sequence[Part]], stage: int) -> None:
+        """Pack the `crowded` clusters in turns, until one objective meets its bound or they stall.
+
+        Requests that count only in later objectives wait for those, unless they run.
+        """
+        problem, objectives, through = self._problem, self._objectives, stage + 1
+        budget = self._budget.portion(0.7) if any(objectives[through:]) else self._budget
+
+        def is_done() -> bool:
+            reached = self.score[:through] <= self.bound[:through] or not self.score[stage]
+            return reached or budget.spent
+
+        if is_done():
+            return
+        wanted = {setback for objective in objectives[:through] for setback in objective}
+        searches = [
+            ClusterPacking(problem, cluster, parts, self.best, objectives, wanted)
+            for cluster, parts in crowded.items()
+        ]
+        while searches and not is_done():
+            for search in searches:
+                if grants := search.improve(self.best):
+                    self._offer(grants, [self._all_parts(grants)])
+            budget.report("packing")
+            most = sum(objectives[stage].values()) - self.bound[stage]
+            near = self.score[:through] <= (*self.bound[:stage], self.bound[stage] + most // _NEAR)
+            searches = [search for search in searches if not search.has_stalled(persist=near)]
+
     def _try_one_by_one(self) -> None:
         """A best-first search from admitting everyone, which branches on who leaves a conflict."""
         # Each entry has its losses, the rejected requests, and those that may not be rejected.
@@ -137,7 +181,7 @@ class AllocationSearch:
                 break
             lost, rejected, spared = heapq.heappop(queue)
             if not placed:  # every better admission has been ruled out for certain
-                self.bound = (*lost, 0)
+                self.bound = max(self.bound, (*lost, 0))
             if (*lost, *PlacementCost()) >= self.score:
                 break
             admitted = {name: None for name in self._problem.request if name not in rejected}
