@@ -6,10 +6,11 @@ BIN := $(VENV)/bin
 unexport PYTHONDONTWRITEBYTECODE
 
 # The real programs that the tests run. Docker is used where an engine answers.
-PACKAGES := busybox-static chromium curl ffmpeg gcc git iproute2 iputils-ping iptables libc6-dev \
-	nginx-light openssh-client openssh-server openssl procps prometheus python3-psutil sudo tcsh zsh
+PACKAGES := busybox-static chromium coinor-cbc curl ffmpeg gcc git iproute2 iputils-ping iptables \
+	libc6-dev nginx-light openssh-client openssh-server openssl procps prometheus python3-psutil sudo \
+	tcsh zsh
 
-.PHONY: demo quick test test-vm lint tools system-packages
+.PHONY: demo quick test test-pulp4 test-vm lint tools system-packages
 
 demo: $(VENV)/.installed
 	$(BIN)/sledge-ctl apply testbed.yaml --dry-run
@@ -23,6 +24,14 @@ quick: $(VENV)/.dev
 test: tools
 	$(BIN)/pytest -m 'not (alone or radio)' --numprocesses 3 --dist worksteal
 	$(BIN)/pytest -m 'alone or radio'
+
+# PuLP 4 needs Python 3.12, so it gets a small environment of its own. pyenv reads the variable.
+PULP4_PYTHON ?= PYENV_VERSION=3.12 python3.12
+test-pulp4: system-packages
+	$(PULP4_PYTHON) -m venv $(VENV)/pulp4
+	$(VENV)/pulp4/bin/pip install --quiet 'pulp>=4.2,<5' 'highspy>=1.16,<2' pytest pytest-timeout
+	PYTHONPATH=controller $(VENV)/pulp4/bin/pytest -q --noconftest --override-ini addopts=-ra \
+		tests/esp/test_formulation.py
 
 # A Debian guest with systemd and cgroup v2, under qemu. The first run builds its image, as root.
 test-vm: $(VENV)/.dev

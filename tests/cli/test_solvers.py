@@ -2,11 +2,14 @@
 
 import pytest
 
+from tests.esp.test_formulation import CBC
 from tests.rigs.cli import sledge
 from tests.rigs.labs import ARENA
 
 
-@pytest.mark.parametrize(("first", "second"), [("native", "cbc"), ("highs", "native")])
+@pytest.mark.parametrize(
+    ("first", "second"), [pytest.param("native", "cbc", marks=CBC), ("highs", "native")]
+)
 def test_one_solver_leaves_alone_what_another_has_applied(first, second, tmp_path):
     mock = "--dry-run", "--mock-state", tmp_path
     assert sledge("apply", ARENA, *mock, "--solver", first, "--json").json["value"] == 63

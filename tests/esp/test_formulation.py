@@ -12,7 +12,9 @@ from sledge.esp.formulation import Formulation
 from tests.esp.small_problems import allocations, fits, medium_problem, score, small_problem, varied
 
 pytestmark = pytest.mark.filterwarnings("ignore:PULP_CBC_CMD is deprecated")
-on_both = pytest.mark.parametrize("solver", ["highs", pytest.param("cbc", marks=pytest.mark.slow)])
+HAS_CBC = not {"COIN_CMD", "PULP_CBC_CMD"}.isdisjoint(pulp.listSolvers(onlyAvailable=True))
+CBC = [pytest.mark.slow, pytest.mark.skipif(not HAS_CBC, reason="CBC is not installed")]
+on_both = pytest.mark.parametrize("solver", ["highs", pytest.param("cbc", marks=CBC)])
 
 
 def paper_problem(seed, nodes=6, requests=12):

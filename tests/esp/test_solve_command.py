@@ -43,7 +43,7 @@ def test_the_table_has_a_row_for_each_request_and_tells_of_overdrafts(file):
 def test_a_written_model_has_the_value_that_is_admitted(file, name):
     problem = with_priorities(medium_problem(3), 3)
     file.write_text(json.dumps(problem.to_dict()))
-    result = run(file, "--json", "--solver", "cbc", "--write", model := file.with_name(name))
+    result = run(file, "--json", "--solver", "highs", "--write", model := file.with_name(name))
     assert "hold_earlier_objective" in result.stderr
     highs = highspy.Highs()
     highs.readModel(str(model))
