@@ -20,7 +20,7 @@ from pathlib import Path
 
 from sledge.hosts.helper import cgroups, containers, disk, locks, ports, processes
 from sledge.hosts.helper.docker_socket import DockerSocket
-from sledge.hosts.helper.system import Json, ProcessState, RefusedError
+from sledge.hosts.helper.system import DEFAULT_PYTHON, Json, ProcessState, RefusedError
 
 _WITH_INPUT_AS_ENVIRONMENT = ("sh", "-c", 'eval "$(cat)" && exec "$@"', "sh")
 
@@ -312,12 +312,14 @@ def _launch(command: Json) -> Json:
     """The `argv`, `env` and standard `input` that run a Command."""
     path = f"{os.environ.get('PATH', os.defpath)}:/usr/local/sbin:/usr/sbin:/sbin"
     variables = {"PATH": path, "HOME": str(Path.home()), **command["env"]}
+    python = os.environ.get(DEFAULT_PYTHON) or "python3"
+    argv = [python if word == "python3" else word for word in command["argv"]]
     if not command["root"] or os.geteuid() == 0:
-        return {"argv": command["argv"], "env": {**os.environ, **variables}, "input": ""}
+        return {"argv": argv, "env": {**os.environ, **variables}, "input": ""}
     # sudo drops variables, and every login can read a command line, so they go through a pipe.
     assignments = (shlex.quote(f"{name}={value}") for name, value in variables.items())
     return {
-        "argv": ["sudo", "-n", *_WITH_INPUT_AS_ENVIRONMENT, *command["argv"]],
+        "argv": ["sudo", "-n", *_WITH_INPUT_AS_ENVIRONMENT, *argv],
         "env": {**os.environ, "PATH": path},
         "input": f"export {' '.join(assignments)}",
     }

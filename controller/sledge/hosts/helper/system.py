@@ -10,6 +10,12 @@ Json = Dict[str, Any]
 
 RUN_FILE = ".run.json"
 """In a unit's folder: the PIDs of its program and its supervisor."""
+DEFAULT_PYTHON = "SLEDGE_DEFAULT_PYTHON"
+"""A variable that, unless empty, names the interpreter to run where a command says `python3`.
+
+For `host: local` it is the controller's own. That path stays out of the units' records, or a
+controller that is installed elsewhere would see changed commands and restart the units.
+"""
 
 
 class RefusedError(Exception):

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Protocol, TypeVar
 
 from sledge.errors import HostError
+from sledge.hosts.helper.system import DEFAULT_PYTHON
 from sledge.hosts.transport.bundle import BOOTSTRAP
 from sledge.hosts.transport.endpoint import LOCAL, Endpoint
 from sledge.hosts.transport.local import LocalPipe
@@ -63,8 +64,10 @@ class RealLab:
 
     def connect(self, endpoint: Endpoint) -> Session:
         argv = [endpoint.interpreter, "-c", BOOTSTRAP, "sledge-helper"]
-        pipe = LocalPipe(argv) if endpoint.host == LOCAL else self._ssh().open(endpoint, argv)
-        return PipeSession(pipe, endpoint)
+        if endpoint.host != LOCAL:
+            return PipeSession(self._ssh().open(endpoint, argv), endpoint)
+        python = endpoint.interpreter if endpoint.python == Endpoint.python else ""
+        return PipeSession(LocalPipe(argv, {DEFAULT_PYTHON: python}), endpoint)
 
     def _ssh(self) -> "Dialer":
         with self._lock:

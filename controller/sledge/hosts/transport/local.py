@@ -5,7 +5,7 @@ import os
 import subprocess
 import tempfile
 import threading
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from sledge.errors import HostError
 
@@ -13,7 +13,8 @@ from sledge.errors import HostError
 class LocalPipe:
     """The standard streams of a child process."""
 
-    def __init__(self, argv: Sequence[str]) -> None:
+    def __init__(self, argv: Sequence[str], variables: Mapping[str, str]) -> None:
+        inherited = {key: value for key, value in os.environ.items() if key != "SSH_CONNECTION"}
         self._errors = tempfile.TemporaryFile()  # noqa: SIM115
         self._closing = threading.Lock()
         try:
@@ -24,7 +25,7 @@ class LocalPipe:
                 stdout=subprocess.PIPE,
                 stderr=self._errors,
                 start_new_session=True,
-                env={key: value for key, value in os.environ.items() if key != "SSH_CONNECTION"},
+                env={**inherited, **variables},
             )
         except OSError as error:
             self._errors.close()
