@@ -11,6 +11,12 @@
       - libzmq5
     install_recommends: false
 
+- name: Install NumPy, with which a virtual cell's broker adds the UEs' samples
+  ansible.builtin.apt:
+    name: python3-numpy
+    install_recommends: false
+  when: "'zmq' in sledge_cell.drivers | default([])"
+
 - name: Install iptables, for NAT
   ansible.builtin.apt:
     name: iptables

@@ -1,4 +1,4 @@
-"""The sample broker, as a process of its own, between real ZeroMQ peers. Both pumps are tested."""
+"""The sample broker, as a process of its own, between real ZeroMQ peers."""
 
 import os
 import secrets
@@ -13,28 +13,43 @@ import numpy as np
 import pytest
 
 from sledge.services import lte
-from sledge.services.lte.programs import compiled_pump
-from sledge.services.lte.programs.air import GREETING
+from sledge.services.lte.programs.zeromq import GREETING
 from tests.lte.stand_ins.zmq_radio import ZmqRadio
 from tests.rigs.cli import PROJECT
 from tests.rigs.waiting import eventually
 
 RATE = 1_920_000
+HANDSHAKE = GREETING + b"\4\6\5READY"
 LAG = 100
 """Samples by which a UE's echo trails the downlink."""
-STRICT = ["-Wall", "-Wextra", "-Werror", "-fsanitize=undefined", "-fno-sanitize-recover"]
-COMPILERS = {"C": [*compiled_pump.COMPILER, *STRICT], "Python": ["no-such-compiler"]}
 
 
 def signal(start, count):
     return ((np.arange(start, start + count) % 4093 + 1) * (1 + 2j)).astype(np.complex64)
 
 
+def ipc_port():
+    return f"ipc://@{secrets.token_hex(8)}"
+
+
+def tcp_port():
+    """Each has a loopback address of its own, so no other connection can take it meanwhile."""
+    return f"tcp://127.{'.'.join(str(1 + secrets.randbelow(254)) for _ in range(3))}:2000"
+
+
+VARIANTS = {  # Python's flags, and the kinds of port of the base station and of the UEs
+    "ipc": ([], ipc_port, ipc_port),
+    "tcp": ([], tcp_port, tcp_port),
+    "tcp and ipc": ([], tcp_port, ipc_port),
+    "no NumPy": (["-S"], ipc_port, ipc_port),
+}
+
+
 class EchoingUe:
     """Transmits what it receives, times its gain, in blocks of its own size."""
 
-    def __init__(self, name, gain, block):
-        self.radio = ZmqRadio(f"ipc://@{name}-up", f"ipc://@{name}-down")
+    def __init__(self, tx_port, rx_port, gain, block):
+        self.radio = ZmqRadio(tx_port, rx_port)
         self.awake, self.leaving = threading.Event(), False
         self.awake.set()
         self.thread = threading.Thread(target=self._echo, args=[gain, block], daemon=True)
@@ -48,33 +63,39 @@ class EchoingUe:
         self.radio.close()
 
 
-class Air:
-    """A broker, with the test as its eNB."""
+class VirtualCell:
+    """A broker, with the test as its base station."""
 
-    def __init__(self, folder, compiler, patience):
-        self.folder, self.name, self.position, self.ues = folder, secrets.token_hex(6), 0, []
-        code = (
-            "import sys; from programs import broker, compiled_pump; "
-            f"compiled_pump.COMPILER = {compiler}; broker.PATIENCE_SECONDS = {patience}; "
-            "broker.main(*sys.argv[1:])"
-        )
+    def __init__(self, folder, variant, patience):
+        python_flags, station_port, self.ue_port = VARIANTS[variant]
+        self.folder, self.position, self.ues, self.ports = folder, 0, [], {}
+        ports = station_port(), station_port()
+        options = f"--rate={RATE}", "--batch=0.003", f"--patience={patience}"
         self.process = subprocess.Popen(
-            [sys.executable, "-c", code, f"{self.name}-enb", self.name, str(RATE), "imsis"],
+            [sys.executable, *python_flags, "-m", "programs.broker", *options, *ports, "*.peer"],
             cwd=folder,
-            env={"PYTHONPATH": Path(lte.__file__).parent, "PATH": os.environ["PATH"]},
+            env={"PYTHONPATH": Path(lte.__file__).parent},
             stdout=subprocess.PIPE,
             text=True,
         )
-        self.enb = ZmqRadio(f"ipc://@{self.name}-enb", f"ipc://@{self.name}")
+        self.station = ZmqRadio(*ports)
 
-    def subscribe(self, imsi):
-        with (self.folder / "imsis").open("a") as file:
-            file.write(f"{imsi}::1\n")
+    def list_peer(self, name, line):
+        draft = self.folder / "draft"
+        draft.write_text(f"{line}\n")
+        draft.replace(self.folder / f"{name}.peer")
 
-    def join(self, imsi, gain, block=LAG):
-        self.subscribe(imsi)
-        self.ues.append(EchoingUe(f"{self.name}-{imsi}", gain, block))
+    def subscribe(self, name):
+        ports = self.ports.setdefault(name, (self.ue_port(), self.ue_port()))
+        self.list_peer(name, " ".join([name, *ports]))
+        return ports
+
+    def join(self, name, gain, block=LAG):
+        self.ues.append(EchoingUe(*self.subscribe(name), gain, block))
         return self.ues[-1]
+
+    def log_line(self):
+        return self.process.stdout.readline()
 
     def leave(self, ue):
         ue.leaving = True
@@ -83,8 +104,8 @@ class Air:
 
     def gains(self, count=1920):
         """Pass `count` samples. Each value is the sum of the gains of UEs that echoed in step."""
-        self.enb.transmit(signal(self.position, count).tobytes())
-        uplink = np.frombuffer(self.enb.receive(8 * count), np.complex64)
+        self.station.transmit(signal(self.position, count).tobytes())
+        uplink = np.frombuffer(self.station.receive(8 * count), np.complex64)
         ratios = uplink / signal(self.position - LAG, count)
         self.position += count
         return set(ratios.round(4).tolist())
@@ -105,110 +126,153 @@ def patience():
     return 100
 
 
-@pytest.fixture(params=COMPILERS)
-def air(request, tmp_path, patience):
-    air = Air(tmp_path, COMPILERS[request.param], patience)
-    with air.process:
-        try:
-            assert ("in Python" in air.process.stdout.readline()) == (request.param == "Python")
-            yield air
-            for ue in air.ues:
-                air.leave(ue)
-        finally:
-            air.process.kill()
-            air.enb.close()
+@pytest.fixture
+def variant():
+    return "ipc"
 
 
 @pytest.fixture
-def bare_transmitter(air):
+def cell(tmp_path, variant, patience):
+    cell = VirtualCell(tmp_path, variant, patience)
+    with cell.process:
+        try:
+            if variant == "no NumPy":
+                assert "no NumPy" in cell.log_line()
+            assert cell.log_line() == "The broker is listening.\n"
+            yield cell
+            for ue in cell.ues:
+                cell.leave(ue)
+        finally:
+            cell.process.kill()
+            cell.station.close()
+
+
+@pytest.fixture
+def bare_transmitter(cell):
     """The broker's connection to a UE that is only sockets, so that a test chooses each byte."""
-    air.subscribe("9")
+    tx_address, rx_address = (port.replace("ipc://@", "\0") for port in cell.subscribe("9"))
     with socket.socket(socket.AF_UNIX) as listener, socket.socket(socket.AF_UNIX) as receiver:
-        listener.bind(f"\0{air.name}-9-up")
+        listener.bind(tx_address)
         listener.listen()
-        eventually(lambda: receiver.connect_ex(f"\0{air.name}-9-down") == 0)
+        eventually(lambda: receiver.connect_ex(rx_address) == 0)
         with listener.accept()[0] as transmitter:
             yield transmitter
 
 
-def test_with_no_ue_the_enb_hears_silence_and_the_clock_counts_its_samples(air):
-    assert all(air.gains(count) == {0} for count in [1, 31, 32, 47936, *[48000] * 19])
-    eventually(lambda: (air.folder / "clock").read_text().endswith(" 0.500000\n"))
+def test_with_no_ue_the_base_station_hears_silence_and_the_clock_counts_its_samples(cell):
+    assert all(cell.gains(count) == {0} for count in [1, 31, 32, 47936, *[48000] * 19])
+    eventually(lambda: (cell.folder / "clock").read_text().endswith(" 0.500000\n"))
 
 
-def test_each_ue_hears_the_downlink_and_the_uplinks_add_up_sample_by_sample(air):
-    air.join("1", gain=1, block=LAG)
-    air.until(1, passing=[0])
-    air.join("2", gain=2, block=77)
-    air.until(3, passing=[1])
-    air.join("3", gain=4, block=50)
-    air.until(7, passing=[3])
-    assert all(air.gains(count) == {7} for count in (1, 333, 1920, 50_000, 50_000))
-    eventually(lambda: sorted(path.name for path in air.folder.glob("heard/*")) == ["1", "2", "3"])
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_each_ue_hears_the_downlink_and_the_uplinks_add_up_sample_by_sample(cell):
+    cell.join("1", gain=1, block=LAG)
+    cell.until(1, passing=[0])
+    cell.join("2", gain=2, block=77)
+    cell.until(3, passing=[1])
+    cell.join("3", gain=4, block=50)
+    cell.until(7, passing=[3])
+    assert all(cell.gains(count) == {7} for count in (1, 333, 1920, 50_000, 50_000))
+    eventually(lambda: sorted(path.name for path in cell.folder.glob("heard/*")) == ["1", "2", "3"])
 
 
-def test_a_ue_leaves_and_returns_while_the_other_loses_no_sample(air):
-    air.join("1", gain=1)
-    leaver = air.join("2", gain=2)
-    air.until(3, passing=[0, 1, 2])
+@pytest.mark.parametrize("variant", ["ipc", "tcp"])
+def test_a_ue_leaves_and_returns_while_the_other_loses_no_sample(cell):
+    cell.join("1", gain=1)
+    leaver = cell.join("2", gain=2)
+    cell.until(3, passing=[0, 1, 2])
     leaver.leaving = True
-    air.until(1, passing=[3])
+    cell.until(1, passing=[3])
     leaver.thread.join()
-    air.join("2", gain=4)
-    air.until(5, passing=[1])
+    cell.join("2", gain=4)
+    cell.until(5, passing=[1])
 
 
-@pytest.mark.parametrize("patience", [0.3])
-def test_the_cell_goes_on_without_a_hung_ue_and_takes_it_back(air):
-    air.join("1", gain=1)
-    sleeper = air.join("2", gain=2)
-    eventually(lambda: air.gains() == {3})
+@pytest.mark.parametrize(("variant", "patience"), [("ipc", 0.3), ("no NumPy", 0.3)])
+def test_the_cell_goes_on_without_a_hung_ue_and_takes_it_back(cell):
+    cell.join("1", gain=1)
+    sleeper = cell.join("2", gain=2)
+    eventually(lambda: cell.gains() == {3})
     sleeper.awake.clear()
-    eventually(lambda: air.gains() == {1})
+    eventually(lambda: cell.gains() == {1})
     sleeper.awake.set()
-    eventually(lambda: air.gains() == {3})
+    eventually(lambda: cell.gains() == {3})
 
 
-def test_samples_arrive_whole_wherever_their_frames_are_cut(air, bare_transmitter):
+def test_samples_arrive_whole_wherever_their_frames_are_cut(cell, bare_transmitter):
     samples = signal(0, 40).tobytes()
     short, long = b"\1\0\0\x18", b"\1\0\2" + (len(samples) - 24).to_bytes(8)
-    sent = GREETING + b"\4\6\5READY" + short + samples[:24] + long + samples[24:]
+    sent = HANDSHAKE + short + samples[:24] + long + samples[24:]
     for start in range(0, len(sent), 3):
         bare_transmitter.sendall(sent[start : start + 3])
         time.sleep(0.001)
-    eventually((air.folder / "heard/9").exists)
+    eventually((cell.folder / "heard/9").exists)
 
-    air.enb.transmit(bytes(len(samples)))
-    assert air.enb.receive(len(samples)) == samples
+    cell.station.transmit(bytes(len(samples)))
+    assert cell.station.receive(len(samples)) == samples
 
 
-def test_a_ue_that_sends_an_impossible_frame_is_dropped_and_the_cell_goes_on(air, bare_transmitter):
-    bare_transmitter.sendall(GREETING + b"\2" + b"\xff" * 100)
-    while bare_transmitter.recv(1000):
-        pass
+@pytest.mark.parametrize(
+    ("frame", "cause"),
+    [(b"\1\0\2" + b"\xff" * 8, "sent a frame that"), (b"\1\0\0\3abc", "sent part of a sample")],
+)
+def test_a_ue_that_breaks_the_protocol_is_dropped_and_the_cell_goes_on(
+    cell, bare_transmitter, frame, cause
+):
+    bare_transmitter.sendall(HANDSHAKE + frame)
+    assert cell.log_line().startswith(f"Disconnected from 9: it {cause}")
 
-    air.join("1", gain=1)
-    air.until(1, passing=[0])
+    cell.join("1", gain=1)
+    cell.until(1, passing=[0])
+
+
+def test_a_peer_that_cannot_be_served_is_reported_once_and_the_cell_goes_on(cell):
+    taken = cell.subscribe("1")[1]
+    cell.join("1", gain=1)
+    cell.until(1, passing=[0])
+    causes = {
+        "2 udp://127.0.0.1:1 ipc://@b": "is neither tcp://HOST:PORT nor ipc://@NAME",
+        "3 ipc://@a": "expected 3",
+        f"4 ipc://@a {taken}": "Address already in use",
+    }
+    for line, cause in causes.items():
+        cell.list_peer(line[0], line)
+        said = cell.log_line()
+        assert line in said
+        assert cause in said
+    assert cell.gains() == {1}
+
+
+@pytest.mark.parametrize("variant", ["tcp"])
+def test_a_peer_that_leaves_the_list_frees_its_port(cell):
+    host, port = cell.subscribe("1")[1].removeprefix("tcp://").split(":")
+
+    def is_listening():
+        with socket.socket() as probe:
+            return probe.connect_ex((host, int(port))) == 0
+
+    eventually(is_listening)
+    (cell.folder / "1.peer").unlink()
+    eventually(lambda: not is_listening())
 
 
 MIXED_PRIORITIES = """
 import os, sys, threading
 from tests.lte.test_broker import EchoingUe
-radio = EchoingUe(sys.argv[1], gain=1, block=100).thread
+radio = EchoingUe(*sys.argv[1:], gain=1, block=100).thread
 os.sched_setscheduler(radio.native_id, os.SCHED_FIFO, os.sched_param(9))
 threading.Event().wait()
 """
 
 
-def test_a_program_with_real_time_threads_has_its_others_raised_above_the_broker(air):
+def test_a_program_with_real_time_threads_has_its_others_raised_above_the_broker(cell):
     if subprocess.call(["chrt", "--fifo", "9", "true"]):
         pytest.skip("this user may not have real-time priority")
-    air.subscribe("1")
-    command = [sys.executable, "-c", MIXED_PRIORITIES, f"{air.name}-1"]
+    command = [sys.executable, "-c", MIXED_PRIORITIES, *cell.subscribe("1")]
     with subprocess.Popen(command, cwd=PROJECT) as ue:
 
         def priorities():
-            air.gains()
+            cell.gains()
             threads = os.listdir(f"/proc/{ue.pid}/task")
             return {os.sched_getparam(int(each)).sched_priority for each in threads}
 
@@ -216,4 +280,6 @@ def test_a_program_with_real_time_threads_has_its_others_raised_above_the_broker
             eventually(lambda: priorities() == {1, 9})
         finally:
             ue.kill()
-    assert os.sched_getscheduler(0) == os.SCHED_OTHER  # the eNB, which has no real-time thread
+    assert (
+        os.sched_getscheduler(0) == os.SCHED_OTHER
+    )  # the base station, which has no real-time thread

@@ -144,6 +144,15 @@ def test_admission_and_doctor_count_the_memory_of_software_ues(virtual, mock, co
     assert "each of the 3 software UEs 1700 MB" in lack.remedy
 
 
+def test_doctor_notes_that_a_virtual_cell_lacks_numpy_and_it_still_starts(virtual, mock, control):
+    testbed = virtual(a=ask(3, "ue1"))
+    mock.lack("lab1", "NumPy")
+    [note] = (check for check in control.doctor(testbed) if "python3-numpy" in check.remedy)
+    assert note.passed
+    control.apply(testbed)
+    assert control.status(testbed).healthy
+
+
 @pytest.mark.parametrize("radio", [{}, VIRTUAL], ids=["USRP", "virtual"])
 def test_a_phone_uses_one_cell_in_its_own_cluster(tmp_path, control, radio):
     both = ask(12, "ue1", "ue2", "ue3") | {"demand": {"d1": 12, "d2": 12}}

@@ -21,7 +21,12 @@ NEEDED_RESTARTS = {
         "epc-192.0.2.1": "Its settings have changed: subscribers.csv.",
         "cache-cc": "Its settings have changed: command, nginx.conf.",
     },
-    "9d4975a": {},
+    "9d4975a": {
+        "broker-cell": "Its settings have changed: command.",
+        "ue-ue2": "Its settings have changed: broker-cell.peer.",
+        **dict.fromkeys(["enb-cell", "epc-cell", "httpd-cell"], "It goes with broker-cell."),
+        "download-ue2": "It goes with ue-ue2.",
+    },
 }
 """The units whose settings a fix has changed, and what `plan` says. The manual lists them too."""
 

@@ -57,6 +57,14 @@ class Cell:
     def epc_address(self) -> IPv4Address:
         return self.subnet[258]
 
+    def sample_ports(self, imsi: str | None = None) -> tuple[str, str]:
+        """The ZeroMQ tx_port and rx_port of a virtual cell's eNB, or of its UE with this IMSI.
+
+        They are abstract sockets, which need no free TCP port and no path short enough to bind.
+        """
+        enb, ue = (f"ipc://@{self.label(part)}" for part in ("sledge-enb", "sledge-ue"))
+        return (f"{ue}-{imsi}-up", f"{ue}-{imsi}-down") if imsi else (enb, ue)
+
     def label(self, part: str) -> str:
         """A name for a device or namespace. It includes the subnet, so it is unique on the host."""
         return f"{part}-{self.subnet.network_address.packed[:3].hex()}"

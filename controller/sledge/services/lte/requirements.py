@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from sledge.hosts import Command, Need
+from sledge.services import host_programs
 from sledge.services.lte.health import SCTP_REMEDY, STOCK_REMEDY
 from sledge.services.lte.settings import LteSection
 from sledge.services.requirements import ROOT, TUN, program
@@ -73,10 +74,10 @@ def node_needs(settings: LteSection, radios: Sequence[Radio], python: str) -> It
     if settings.subscribers and any(radio.virtual for radio in radios):
         yield _binary("srsue", settings.srsue)
         yield Need(
-            "C compiler",
-            Command(("cc", "-E", "-include", "poll.h", "-o", "/dev/null", "-x", "c", "/dev/null")),
-            "Install gcc and libc6-dev. Without them, a cell with several UEs runs a few times "
-            "slower.",
+            "NumPy",
+            Command(host_programs.python(python, "-c", "import numpy")),
+            "Install python3-numpy, or set `python` to an interpreter that has it. Without it, a "
+            "virtual cell with several UEs runs a few times slower.",
             essential=False,
             advisory=True,
         )

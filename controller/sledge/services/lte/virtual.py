@@ -1,9 +1,10 @@
-"""The units that stand in for the air and the phones: a sample broker, software UEs, downloads.
+"""The units that only a virtual cell has: a sample broker, software UEs and their downloads.
 
 A UE and its download are outside the cell's group, and hold an empty share of their own slice. So
 their health, their logs and their restarts concern that slice alone.
 """
 
+import glob
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from itertools import count
@@ -13,7 +14,6 @@ from sledge.services.host_programs import program_files
 from sledge.services.lte import health, reports
 from sledge.services.lte.carrier import BANDWIDTHS
 from sledge.services.lte.cell import Cell
-from sledge.services.lte.masks import IMSI_MAP
 from sledge.services.lte.memory import free_memory_check
 from sledge.services.lte.network import ue_network
 from sledge.services.lte.slicing import ScopeSlice, Slicing
@@ -21,6 +21,7 @@ from sledge.services.lte.units import LINE_BUFFERED, host_program, process, rend
 
 DOWNLOAD_PORT = 8650
 
+_BATCH_SECONDS = 0.003  # srsenb transmits 4 ms ahead of what it has received
 _FIRST_UE_STAGE = 3
 _DOWNLOAD_STAGE = 1000  # after every UE, since traffic would slow their attaches down
 
@@ -28,7 +29,7 @@ _DOWNLOAD_STAGE = 1000  # after every UE, since traffic would slow their attache
 def virtual_units(
     cell: Cell, slicing: Slicing, downloading: Collection[str], running: Mapping[UnitId, Process]
 ) -> Iterator[Process]:
-    """The broker, a UE for each phone, and a download for each UE of the slices `downloading`.
+    """The broker, a UE for each subscriber, and a download for each UE of a `downloading` slice.
 
     Each UE has a stage of its own, because UEs that start together collide in random access.
     """
@@ -43,7 +44,7 @@ def virtual_units(
 
 
 def file_server(cell: Cell) -> Process:
-    """The endless file, for software UEs and for phones alike."""
+    """The HTTP server from which software UEs and phones download an endless file."""
     argv = host_program(cell, "download", "serve", str(cell.node_address), str(DOWNLOAD_PORT))
     return replace(
         process(cell, "httpd"),
@@ -51,20 +52,23 @@ def file_server(cell: Cell) -> Process:
         command=Command(argv),
         stage=2,
         files=program_files(__package__, "download"),
-        restarts_with=(cell.unit("epc"),),  # which makes the address
+        restarts_with=(cell.unit("epc"),),  # the EPC's setup creates the address that it binds
         health=health.DOWNLOAD,
     )
 
 
 def _broker(cell: Cell) -> Process:
-    sockets = cell.label("sledge-enb"), cell.label("sledge-ue")
-    rate, imsis = BANDWIDTHS[cell.settings.prb].sample_rate, f"../{cell.unit('masks').name}"
+    rate = BANDWIDTHS[cell.settings.prb].sample_rate
+    options = f"--rate={rate}", f"--batch={_BATCH_SECONDS}"
+    peers = f"../*/{glob.escape(_peer_file(cell))}"
+    argv = host_program(cell, "broker", *options, *cell.sample_ports(), peers)
     return replace(
         process(cell, "broker"),
         program="sample broker",
-        command=Command(host_program(cell, "broker", *sockets, rate, f"{imsis}/{IMSI_MAP}")),
+        # Have malloc keep freed memory. Fetching new pages for each block costs a fifth of the CPU.
+        command=Command(argv, env={"MALLOC_TOP_PAD_": str(16 << 20)}),
         stage=1,
-        files=program_files(__package__, "broker", "air", "pump", "compiled_pump", "pump.c"),
+        files=program_files(__package__, "broker", "radio", "zeromq"),
         restarts_with=(cell.unit("enb"),),
         health=health.BROKER,
         watch=(reports.CLOCK.format(cell.unit("broker").name),),
@@ -72,12 +76,21 @@ def _broker(cell: Cell) -> Process:
     )
 
 
+def _peer_file(cell: Cell) -> str:
+    """The file, in each UE's folder, that lists the UE as a peer of this cell's broker.
+
+    It comes and goes with the UE's unit, so the broker needs no restart when the UEs change.
+    """
+    return f"{cell.unit('broker').name}.peer"
+
+
 def _ue(cell: Cell, name: str, part: ScopeSlice) -> Process:
     subscriber, network = cell.settings.subscribers[name], ue_network(cell, name)
     broker = cell.unit("broker").name
+    peer = " ".join([subscriber.imsi, *cell.sample_ports(subscriber.imsi)])
     ue = process(cell, "ue", *network.wrapper, *LINE_BUFFERED, cell.settings.srsue, "ue.conf")
-    # Each program saves its FFT plans in $HOME as it stops. In a shared one the eNB, which stops
-    # last, would overwrite the plans that took srsue a minute to make.
+    # srsue gets a $HOME of its own. Each program saves its FFT plans there as it stops, and the
+    # eNB, which stops last, would overwrite the plans that took srsue a minute to make.
     given_home = ue.command.env.get("HOME")
     home = f"{given_home or 'kept'}/srsue"
     make_home = Command(("sh", "-c", 'mkdir -p -- "$0"', home), root=bool(given_home))
@@ -88,7 +101,8 @@ def _ue(cell: Cell, name: str, part: ScopeSlice) -> Process:
         name=f"ue-{name}",
         group=None,
         shares=(Share(part.slice, 0),),
-        # A change of number restarts the UE, which completes its move to another slice.
+        # The slice number is here so that a move to another slice restarts the UE. SCOPE moves a
+        # UE only when it reconnects.
         note={
             "cell": cell.group,
             "subscriber": name,
@@ -96,7 +110,8 @@ def _ue(cell: Cell, name: str, part: ScopeSlice) -> Process:
             "number": part.number,
             "namespace": network.namespace,
         },
-        files=rendered(cell, "ue.conf", subscriber=subscriber, namespace=network.namespace),
+        files=rendered(cell, "ue.conf", subscriber=subscriber, namespace=network.namespace)
+        | {_peer_file(cell): f"{peer}\n"},
         setup=(free_memory_check(cell.machine.python), make_home, *network.setup),
         teardown=network.teardown,
         restarts_with=(cell.unit("enb"),),

@@ -1,1 +1,1 @@
-"""What a cell runs on its node besides srsLTE. They need only Python 3.8."""
+"""The programs that a cell runs on its node besides srsLTE. They need only Python 3.8."""

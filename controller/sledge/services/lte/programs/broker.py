@@ -1,172 +1,198 @@
-"""The sample broker: the air between a virtual cell's eNB and its software UEs.
+"""The sample broker: copy a base station's samples to every UE, and give it the sum of theirs.
 
-Arguments: ENB UES RATE IMSI_MAP
+TX_PORT and RX_PORT are the base station's, as in its ZeroMQ settings. PEERS is a glob of files that
+list the UEs, one on each line, as NAME TX_PORT RX_PORT. The files may change while the broker runs.
+A port is tcp://HOST:PORT or ipc://@NAME.
 
-Each program offers its samples at one abstract socket, and asks for samples at another. The eNB
-offers at ENB and asks at UES. A UE offers at UES-<IMSI>-up and asks at UES-<IMSI>-down, for each
-IMSI that the file IMSI_MAP has listed. The broker copies the downlink to every UE and adds the
-uplinks. It writes two kinds of file, and only while samples pass:
+The broker writes two kinds of file, and only while samples pass:
 
-    clock        lines of Unix milliseconds, and seconds of radio time (samples / RATE)
-    heard/IMSI   touched when that UE has sent samples
+    clock        lines of Unix milliseconds, and seconds of radio time (samples / rate)
+    heard/NAME   touched when that UE has sent samples
 """
 
 from __future__ import annotations
 
+import argparse
 import contextlib
-import ctypes
+import glob
+import operator
 import os
-import socket
-import subprocess
-import sys
+import select
 import time
-from functools import partial
+from array import array
+from functools import lru_cache, reduce
 from pathlib import Path
-from typing import Callable, Sequence
 
-from . import compiled_pump
-from .air import CLOSED, COMMAND, GREETING, OFF_AIR, SAMPLE_BYTES, Connection, Peer, Stream
-from .compiled_pump import CompiledPump
-from .pump import Pump
+from .radio import SAMPLE_BYTES, Radio
+from .zeromq import pop_bytes
 
-RING_SECONDS = 0.05
-"""Of radio time. The programs wait for each other, so none gets more than about 10 ms ahead."""
-BATCH_SECONDS = 0.003
-"""Samples are passed on in batches of this much radio time."""
+try:
+    import numpy
+except ImportError:
+    numpy = None  # type: ignore[assignment]
+
+IDLE_SECONDS = 0.01
+"""After this long without traffic, less than a batch is passed on: a program may be waiting."""
 CLOCK_SECONDS = 0.02
 UPKEEP_SECONDS = 0.2
-PATIENCE_SECONDS = 5
-"""How long the cell waits for a UE's uplink before it goes on without that UE."""
-SEND_BUFFER_BYTES = 1 << 20
-
-
-class Program:
-    """The sockets of the eNB or of one UE. The pump uses them through `peer`."""
-
-    def __init__(self, offers: str, asks: str) -> None:
-        self._offers = offers
-        self._listener = socket.socket(socket.AF_UNIX)
-        self._listener.setblocking(False)
-        self._listener.bind(f"\0{asks}")
-        self._listener.listen()
-        self._sockets: list[socket.socket] = []
-        self.peer = Peer()
-        self._reset()
-
-    def _reset(self) -> None:
-        """Forget a program that has gone. The next one counts its samples from zero."""
-        while self._sockets:
-            self._sockets.pop().close()
-        ctypes.pointer(self.peer)[0] = Peer(Connection(CLOSED), Connection(CLOSED), origin=OFF_AIR)
-        self._counted = self._pid = 0
-
-    def connect(self) -> None:
-        """Accept the program's receiver, which shows that it runs, and reach its transmitter."""
-        if self.peer.gone:
-            self._reset()
-        with contextlib.suppress(BlockingIOError):
-            sock = self._listener.accept()[0]
-            self._reset()
-            self.peer.receiver = self._greet(sock, b"REP")
-            self._pid = sock.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED)  # its first field
-        if self.peer.receiver.socket != CLOSED and self.peer.transmitter.socket == CLOSED:
-            sock = socket.socket(socket.AF_UNIX)
-            sock.setblocking(False)
-            if sock.connect_ex(f"\0{self._offers}"):
-                sock.close()
-            else:
-                self.peer.transmitter = self._greet(sock, b"REQ")
-
-    def _greet(self, sock: socket.socket, kind: bytes) -> Connection:
-        self._sockets.append(sock)
-        sock.setblocking(False)
-        sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, SEND_BUFFER_BYTES)
-        ready = b"\x05READY\x0bSocket-Type" + len(kind).to_bytes(4, "big") + kind
-        with contextlib.suppress(ConnectionError):  # the pump's next read reports it
-            sock.send(GREETING + bytes([COMMAND, len(ready)]) + ready)
-        return Connection.over(sock.fileno())
-
-    def has_sent(self) -> bool:
-        """Whether it has sent samples since the last call."""
-        before, self._counted = self._counted, int(self.peer.taken)
-        return self._counted > before
-
-    def raise_priority(self) -> None:
-        """If some of the program's threads have real-time priority, give the rest the lowest.
-
-        They then run before the broker, so radio time waits for them. Otherwise the radio threads,
-        which no clock paces, starve those that carry packets, and the cell loses throughput.
-        """
-        with contextlib.suppress(OSError):  # it has just ended
-            threads = map(int, os.listdir(f"/proc/{self._pid}/task"))
-            policies = {thread: os.sched_getscheduler(thread) for thread in threads}
-            for thread, policy in policies.items():
-                if policy == os.SCHED_OTHER and os.SCHED_FIFO in policies.values():
-                    os.sched_setscheduler(thread, os.SCHED_FIFO, os.sched_param(1))
 
 
 class Broker:
-    """Decides who takes part in the cell. Its `pump` passes their samples."""
+    """One cell's samples. A position counts bytes of samples since the broker started.
 
-    def __init__(self, enb: str, ues: str, rate: float, imsi_map: Path) -> None:
-        self._prefix, self._imsi_map = ues, imsi_map
-        self.enb = Program(enb, ues)
-        self._ues: dict[str, Program] = {}
-        size = round(rate * RING_SECONDS) * SAMPLE_BYTES
-        self._new_pump = partial(_quickest_pump(), Stream(size), Stream(size))
-        self.pump = self._new_pump([self.enb.peer])
-        self._moved_at = time.monotonic()
+    Blocks of samples are passed on as views, because copying them would double the broker's cost.
+    """
+
+    def __init__(self, station: Radio, peers: str, patience: float) -> None:
+        self._station, self._peers, self._patience = station, peers, patience
+        self._ues: dict[str, Radio] = {}
+        """By their line in the list of peers."""
+        self._downlink_end = 0
+        """The position up to which the base station has sent."""
+        self.position = 0
+        """The position up to which the base station has been given the uplink."""
+        self._heard: set[Radio] = set()
+        """The radios that have sent samples since the last upkeep."""
+        self._station_heard_at = time.monotonic()
+
+    def pass_samples(self, batch: int) -> None:
+        """Wait for traffic, and pass it on. Replies of `batch` bytes or more cost less CPU."""
+        radios = [self._station, *self._ues.values()]
+        connections = [each for radio in radios for each in radio.connections]
+        sending = [each for each in connections if each.unsent]
+        readable, writable, _ = select.select(connections, sending, [], IDLE_SECONDS)
+
+        for block in self._station.read(readable):
+            self._copy_downlink(block)
+        for ue in self._ues.values():
+            for block in ue.read(readable):
+                self._queue_uplink(ue, block)
+        self._add_uplinks()
+        for radio in radios:
+            radio.write(least=batch if readable or writable else 1)
+
+    def _copy_downlink(self, block: memoryview) -> None:
+        self._heard.add(self._station)
+        self._downlink_end += len(block)
+        for ue in self._on_air():
+            ue.give(block)
+
+    def _queue_uplink(self, ue: Radio, block: memoryview) -> None:
+        """Queue a UE's block. Each UE's queue starts at `position`."""
+        self._heard.add(ue)
+        if ue.origin is None:  # it goes on the air, and hears the downlink from the next block on
+            ue.origin = self._downlink_end - ue.given
+            if (silence := ue.origin + ue.taken - self.position) > 0:
+                ue.uplink.append(memoryview(bytes(silence)))
+        # If the UE was hung, the cell has gone on without some of its samples.
+        missed = max(self.position - (ue.origin + ue.taken), 0)
+        if missed < len(block):
+            ue.uplink.append(block[missed:])
+        ue.taken += len(block)
+
+    def _add_uplinks(self) -> None:
+        """Give the base station the UEs' sum, as far as it and every UE on the air have sent."""
+        queues = [ue.uplink for ue in self._on_air()]
+        while self.position < self._downlink_end and all(queues):
+            size = min([self._downlink_end - self.position, *(len(queue[0]) for queue in queues)])
+            blocks = [pop_bytes(queue, size) for queue in queues]
+            self._station.give(reduce(add, blocks) if blocks else memoryview(bytes(size)))
+            self.position += size
+
+    def _on_air(self) -> list[Radio]:
+        return [ue for ue in self._ues.values() if ue.origin is not None]
 
     def upkeep(self) -> None:
-        """Listen for new subscribers, and stop waiting for a UE that has hung."""
-        with contextlib.suppress(FileNotFoundError):
-            listed = {line.partition("::")[0] for line in self._imsi_map.read_text().split()}
-            for imsi in listed - self._ues.keys():
-                name = f"{self._prefix}-{imsi}"
-                self._ues[imsi] = Program(f"{name}-up", f"{name}-down")
-                self.pump = self._new_pump([each.peer for each in (self.enb, *self._ues.values())])
-        self.enb.connect()
-        if self.enb.has_sent():
-            self._moved_at = time.monotonic()
-            self.enb.raise_priority()
-        stalled = time.monotonic() - self._moved_at > PATIENCE_SECONDS
-        for imsi, ue in self._ues.items():
-            peer = ue.peer
-            if ue.has_sent():
-                Path("heard", imsi).touch()
-                ue.raise_priority()
-            elif stalled and OFF_AIR < peer.origin < self.enb.peer.taken - peer.taken:
-                print(f"Going on without {imsi} until it sends samples again.", flush=True)
-                peer.origin = OFF_AIR
-            ue.connect()
+        """Follow the list of peers, connect to new programs, and stop waiting for a hung UE."""
+        self._follow_peers()
+        if self._station in self._heard:
+            self._station_heard_at = time.monotonic()
+        stalled = time.monotonic() - self._station_heard_at > self._patience
+        for ue in self._on_air():
+            if ue in self._heard:
+                Path("heard", ue.name).touch()
+            elif stalled and not ue.uplink and self.position < self._downlink_end:
+                print(f"Going on without {ue.name} until it sends samples again.", flush=True)
+                ue.origin = None
+        for radio in [self._station, *self._ues.values()]:
+            radio.connect()
+        while self._heard:
+            self._heard.pop().raise_priority()
+
+    def _follow_peers(self) -> None:
+        listed: set[str] = set()
+        for path in glob.glob(self._peers):
+            with contextlib.suppress(FileNotFoundError):  # it has just been removed
+                listed.update(filter(None, Path(path).read_text().splitlines()))
+        for line in self._ues.keys() - listed:
+            self._ues.pop(line).close()
+        for line in listed - self._ues.keys():
+            try:
+                name, tx_port, rx_port = line.split()
+                self._ues[line] = Radio(name, tx_port, rx_port)
+            except (OSError, ValueError) as error:
+                print_once(f'Cannot serve the peer "{line}": {error}')
 
 
-def _quickest_pump() -> Callable[[Stream, Stream, Sequence[Peer]], Pump | CompiledPump]:
-    try:
-        return partial(CompiledPump, compiled_pump.build())
-    except (OSError, subprocess.CalledProcessError) as error:
-        print(f"Passing samples in Python, which is slow, for lack of a C compiler: {error}")
-        return Pump
+def add(one: memoryview, other: memoryview) -> memoryview:
+    """The sum of two equally long blocks of samples."""
+    if numpy:
+        total = numpy.frombuffer(one, numpy.float32) + numpy.frombuffer(other, numpy.float32)
+        return total.data.cast("B")
+    if bytes(other) == bytes(len(other)):  # a UE is often silent, and adding in Python is slow
+        return one
+    return memoryview(array("f", map(operator.add, one.cast("f"), other.cast("f")))).cast("B")
 
 
-def main(enb: str, ues: str, rate: str, imsi_map: str) -> None:
+@lru_cache(maxsize=None)
+def print_once(message: str) -> None:
+    print(message, flush=True)
+
+
+def arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser()
+    for name in ("tx_port", "rx_port", "peers"):
+        parser.add_argument(name)
+    parser.add_argument("--rate", type=float, required=True, help="samples per second")
+    parser.add_argument(
+        "--batch",
+        type=float,
+        required=True,
+        help="seconds of radio time in a reply: less than the base station transmits ahead",
+    )
+    parser.add_argument(
+        "--patience",
+        type=float,
+        default=5,
+        help="seconds for which the cell waits for a UE, before it goes on without that UE",
+    )
+    return parser.parse_args()
+
+
+def main() -> None:
+    args = arguments()
     # Do not preempt a program that is still writing a block. Its parts would be read one by one.
     os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     Path("heard").mkdir(exist_ok=True)
-    broker = Broker(enb, ues, float(rate), Path(imsi_map))
+    station = Radio("the base station", args.tx_port, args.rx_port)
+    broker = Broker(station, args.peers, args.patience)
+    if not numpy:
+        print("This Python has no NumPy, so a cell with several UEs will be slow.")
     print("The broker is listening.", flush=True)
-    upkeep_at, written = 0.0, -1
-    batch = round(float(rate) * BATCH_SECONDS) * SAMPLE_BYTES
+
+    batch = max(round(args.rate * args.batch), 1) * SAMPLE_BYTES
+    upkeep_at, clock_at, clocked = 0.0, 0.0, -1
     with open("clock", "a", buffering=1) as clock:
         while True:
-            if (now := time.monotonic()) >= upkeep_at:
+            now = time.monotonic()
+            if now >= upkeep_at:
                 broker.upkeep()
                 upkeep_at = now + UPKEEP_SECONDS
-            if (given := broker.enb.peer.given) > written:
-                written, seconds = given, given / SAMPLE_BYTES / float(rate)
-                clock.write(f"{time.time() * 1000:.0f} {seconds:.6f}\n")
-            broker.pump.run(batch, CLOCK_SECONDS)
+            if now >= clock_at and broker.position > clocked:
+                clock_at, clocked = now + CLOCK_SECONDS, broker.position
+                clock.write(f"{time.time() * 1000:.0f} {clocked / SAMPLE_BYTES / args.rate:.6f}\n")
+            broker.pass_samples(batch)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main()

@@ -1,7 +1,7 @@
 """Carry each SIM's sequence number from one run of srsepc to the next: `restore`, then `save`.
 
-srsepc writes the numbers back into its database as it exits. Only they are kept, so that no key
-stays on the host after the cell is gone.
+srsepc writes the numbers back into its database as it exits. That database also holds the SIMs'
+keys, so `save` keeps the numbers alone, and no key stays on the host after the cell is gone.
 """
 
 from __future__ import annotations
@@ -22,7 +22,8 @@ def rows(path: Path) -> list[list[str]]:
 
 
 def highest_kept() -> dict[str, str]:
-    """Over all of the node's cells. Numbers of equal width sort as text."""
+    """Each IMSI's highest saved sequence number, over all of the node's cells."""
+    # The numbers have equal widths, so sorting them as text puts the highest last.
     lines = sorted(line for path in KEPT.glob("*.sqn") for line in path.read_text().splitlines())
     return {imsi: sqn for imsi, _, sqn in (line.partition(" ") for line in lines)}
 

@@ -1,4 +1,4 @@
-"""An endless file over HTTP. Arguments: `serve` or `fetch`, then ADDRESS PORT."""
+"""Serve or fetch an endless file over HTTP. Arguments: `serve` or `fetch`, then ADDRESS PORT."""
 
 from __future__ import annotations
 
@@ -43,7 +43,10 @@ def serve(address: str, port: int) -> None:
 
 
 def fetch(address: str, port: int) -> None:
-    """Start again after a silence, since TCP's back-off would outlast the outage that caused it."""
+    """Download for ever, and reconnect when no data has come for SILENCE_SECONDS.
+
+    After an outage of the radio, a new connection resumes sooner than TCP's back-off would.
+    """
     print("Ready.", flush=True)
     while True:
         try:

@@ -1,7 +1,7 @@
 """Exit 1 if the unit's program has stopped serving GTP-U. Arguments: `enb` or `epc`, ADDRESS.
 
-Neither program prints anything while its cell is idle, so each is sent a packet. A failure restarts
-the cell, so a program that cannot be asked passes.
+Neither program prints anything while its cell is idle, so each is sent a packet. If the probe
+itself meets an error, it exits 0, because a failure restarts the whole cell.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ DISCARDED_DATA = bytes.fromhex("30ff 0014 00000000 45") + bytes(19)
 
 
 def enb_answers(link: socket.socket) -> bool:
-    """Ask several times, since a flood of user data can crowd out one request."""
+    """Whether srsenb answers an echo request. It gets several, since a flood can crowd one out."""
     link.settimeout(PATIENCE_SECONDS / 20)
     for _ in range(20):
         link.send(ECHO_REQUEST)
@@ -32,7 +32,10 @@ def enb_answers(link: socket.socket) -> bool:
 
 
 def epc_reads(link: socket.socket) -> bool:
-    """srsepc answers no echo request, so watch it read its sockets in its own namespace."""
+    """Whether srsepc reads a packet that is sent to it.
+
+    It answers no echo request, so this watches the queues of the UDP sockets in its namespace.
+    """
     pid = json.loads(Path(".run.json").read_text())["program"][0]
     link.send(DISCARDED_DATA)
     deadline, before = time.monotonic() + PATIENCE_SECONDS, 0

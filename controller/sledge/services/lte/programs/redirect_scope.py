@@ -1,4 +1,4 @@
-"""Run a command with ./scope in the place of SCOPE's fixed folder, for that command alone.
+"""Run a command in a mount namespace where ./scope replaces SCOPE's hard-coded folder.
 
 Arguments: MASKS COMMAND...
 """
@@ -32,7 +32,7 @@ def mount(source: Path | str, target: Path, flags: int = 0, kind: bytes | None =
 
 
 def shadow(folder: Path) -> None:
-    """Cover a folder with one in memory that shows the same entries, and can take new ones."""
+    """Mount a tmpfs with the same entries over a folder, so that new entries stay off the disk."""
     real = Path(f"/proc/self/fd/{os.open(folder, os.O_RDONLY)}")
     mount("tmpfs", folder, kind=b"tmpfs")
     folder.chmod(stat.S_IMODE(real.stat().st_mode))
@@ -57,10 +57,10 @@ def main(masks: str, *command: str) -> None:
         shadow(nearest)
         FIXED.mkdir(parents=True)
         if nearest == FFT_PLANS.parent and not os.path.lexists(FFT_PLANS):
-            # They take seconds to make at each start, and would be lost with the shadow.
+            # Keep the FFT plans outside the tmpfs, or each start would spend seconds on them.
             FFT_PLANS.symlink_to(Path("kept").resolve() / FFT_PLANS.name)
     mount(OWN, FIXED, MS_BIND)
-    os.umask(0o022)  # the login must read what root writes here, and the folder is private anyway
+    os.umask(0o022)  # so that the login can read root's files. The unit's folder is private
     os.execvp(command[0], command)
 
 

@@ -3,7 +3,7 @@
 Arguments: TURN TURNS COMMAND...
 
 SCOPE's srsepc seeds its temporary identities (M-TMSIs) with the second in which it starts. Two EPCs
-with one seed issue the same identities, and then take a phone that changes cell for another.
+with one seed issue the same identities, and then mistake a phone from the other cell for their own.
 """
 
 import os
