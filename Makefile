@@ -15,11 +15,10 @@ PACKAGES := busybox-static chromium coinor-cbc curl ffmpeg gcc git iproute2 iput
 demo: $(VENV)/.installed
 	$(BIN)/sledge-ctl apply testbed.yaml --dry-run
 
-# About a minute. tests/rigs/quick.py says which tests these are. One that it lists as among the
-# slowest may need the `slow` marker.
+# About a minute. A test that it lists as among the slowest may need the `slow` marker.
 quick: $(VENV)/.dev
-	$(BIN)/pytest -q -m 'not (slow or alone or radio)' --numprocesses 2 --dist worksteal \
-		--durations 5 --durations-min 2
+	$(BIN)/pytest -q -m 'quick or not (slow or alone or radio)' --numprocesses 2 \
+		--dist worksteal --durations 5 --durations-min 2
 
 test: tools
 	$(BIN)/pytest -m 'not (alone or radio)' --numprocesses 3 --dist worksteal

@@ -10,6 +10,15 @@ from tests.rigs import docker
 from tests.rigs.sshd import Sshd, unavailable
 
 collect_ignore = ["vm"]  # unless the folder is named, as `make test-vm` does
+SLOW_FIXTURES = {"sshd", "netns", "image"}
+
+
+@pytest.hookimpl(tryfirst=True)  # before `-m` selects
+def pytest_collection_modifyitems(items):
+    """Mark the tests that use a real sshd, namespace or image as `slow`."""
+    for item in items:
+        if SLOW_FIXTURES.intersection(item.fixturenames):
+            item.add_marker("slow")
 
 
 @pytest.fixture(autouse=True)

@@ -6,10 +6,13 @@ import subprocess
 import sys
 
 import psutil
+import pytest
 
 from tests.rigs.cli import PROJECT
 from tests.rigs.leftovers import is_running, markers
 from tests.rigs.waiting import eventually
+
+pytestmark = pytest.mark.slow
 
 TESTS = """
 import signal, subprocess, threading

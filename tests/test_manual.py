@@ -51,11 +51,13 @@ def check_console_blocks(page, folder, before=None):
         assert doctest.OutputChecker().check_output(shown, printed, doctest.ELLIPSIS), printed
 
 
+@pytest.mark.slow
 def test_the_tutorial_shows_what_its_commands_print_on_the_mock(tmp_path):
     """tests/access/test_tutorial.py runs the rest of the page, which needs Docker."""
     check_console_blocks(DOCS / "tutorial.md", tmp_path, before="## Run your own experiment")
 
 
+@pytest.mark.slow
 def test_the_readme_shows_what_its_testbed_gives(tmp_path):
     (tmp_path / "lab.yaml").write_text(blocks(README, "yaml")[0])
     check_console_blocks(README, tmp_path)

@@ -1,27 +1,21 @@
 """Which tests `make quick` runs. Each of these looks at the marker that it has been given."""
 
-import subprocess
-
 import pytest
 
 
-def launch():
-    return lambda: subprocess.run(["true"], timeout=60)
+@pytest.fixture
+def sshd():
+    """Has the name of the fixture that starts one, which is all that counts."""
 
 
 @pytest.fixture
-def launcher():
-    return launch()
+def lab(sshd):
+    pass
 
 
 def test_one_that_starts_nothing_is_quick(request, mock):
     assert not request.node.get_closest_marker("slow")
 
 
-def test_one_whose_fixtures_helper_starts_a_program_is_slow(request, launcher):
+def test_one_whose_fixture_needs_an_sshd_is_slow(request, lab):
     assert request.node.get_closest_marker("slow")
-
-
-@pytest.mark.quick
-def test_one_that_is_marked_quick_stays_so(request, launcher):
-    assert not request.node.get_closest_marker("slow")

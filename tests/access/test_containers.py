@@ -12,6 +12,8 @@ from tests.rigs import docker
 from tests.rigs.labs import asking
 from tests.rigs.sshd import GUEST, Sshd, unavailable
 
+pytestmark = pytest.mark.slow
+
 SECRET = "correct-horse"
 COUNTS = 'echo "password $PASSWORD"; for n in $(seq 999); do echo $n; sleep 0.1; done'
 WRITES = """

@@ -74,6 +74,7 @@ def test_the_command_ends_with_the_controller(write, sshd, number):
     eventually(lambda: are_gone(pids))
 
 
+@pytest.mark.slow
 def test_the_mock_runs_nothing_and_says_so(tmp_path):
     said = sledge("exec", ARENA, "enb4", "--dry-run", "--", "touch", tmp_path / "ran").err
     assert "the mock runs no command" in said
@@ -106,6 +107,7 @@ def test_on_a_wifi_client_it_runs_behind_the_radio_while_there_is_a_link(bench):
     assert routes() == subprocess.check_output(["ip", "-n", namespace, "route"], text=True) != ""
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(bool(unavailable(root=True)), reason=str(unavailable(root=True)))
 def test_a_command_that_runs_through_sudo_gets_its_variables_and_is_ended(write, tmp_path):
     with Sshd(tmp_path / "sshd", login="sudo") as sshd, closing(RealLab()) as lab:

@@ -89,6 +89,7 @@ def check_hostile_copy(copy, notes):
     }
 
 
+@pytest.mark.slow
 def test_a_copy_keeps_what_is_safe_and_names_the_rest(testbed, hostile, tmp_path):
     told = sledge("results", testbed.path, "job", "--out", tmp_path / "out", "--json").json
 

@@ -15,6 +15,8 @@ from docker.errors import NotFound
 from tests.rigs import docker
 from tests.rigs.cli import PROJECT
 
+pytestmark = pytest.mark.slow
+
 FILE = r"(?:Save this as|Add this to the end of) `(?P<file>[\w.]+)`[^`]*```\w+\n(?P<text>.*?)```"
 CONSOLE = r"```console\n(?P<console>.*?)```"
 

@@ -186,6 +186,7 @@ def test_a_pin_is_offered_no_room_that_is_booked_before_it_ends(control, make, e
     assert cannot_win == ("pin" in losers(promised, value=10)) == (end is None)
 
 
+@pytest.mark.slow
 def test_the_commands_say_when_a_booking_starts_and_whose_room_it_takes(make, tmp_path):
     make({"a": node(1)}, {"later": asking("transcode", 4, **BOOKED), "now": asking("transcode", 4)})
     on_mock = tmp_path / "lab.yaml", "--dry-run"

@@ -3,6 +3,8 @@
 import json
 import shutil
 
+import pytest
+
 from tests.rigs.cli import sledge
 from tests.rigs.labs import ARENA
 from tests.test_manual import DOCS, blocks, check_console_blocks
@@ -10,11 +12,13 @@ from tests.test_manual import DOCS, blocks, check_console_blocks
 PAGE = DOCS / "guides/capacity.md"
 
 
+@pytest.mark.slow
 def test_the_tables_and_sentences(tmp_path):
     shutil.copy(ARENA, tmp_path)
     check_console_blocks(PAGE, tmp_path)
 
 
+@pytest.mark.slow
 def test_the_json():
     capacity, explanation = map(json.loads, blocks(PAGE, "json"))
     printed = sledge("capacity", ARENA, "--dry-run", "--json").json

@@ -21,6 +21,7 @@ def kept(tmp_path):
     return "--dry-run", "--mock-state", tmp_path / "mock"
 
 
+@pytest.mark.slow
 def test_a_testbed_from_plan_to_destroy(kept):
     assert "to make" in sledge("plan", ARENA, *kept, "--check", expect=3).out
 
@@ -50,6 +51,7 @@ def test_a_dry_run_leaves_nothing_behind(tmp_path, monkeypatch):
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.slow
 def test_a_failed_run_exits_1_with_nothing_on_stdout(kept):
     with MockLab(kept[-1]) as mock:
         mock.fail("ready", node="enb2", unit="enb-*", output="Error initializing radio.")
@@ -59,6 +61,7 @@ def test_a_failed_run_exits_1_with_nothing_on_stdout(kept):
     assert "enb2 (server2.example): srsenb failed" in failed.err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "said"),
     [
@@ -76,11 +79,13 @@ def test_bad_input_exits_2(arguments, said):
     assert said in sledge(*arguments, expect=2).err
 
 
+@pytest.mark.slow
 def test_mock_state_alone_is_refused_rather_than_run_for_real(tmp_path):
     file = write_testbed(tmp_path / "lab.yaml", nodes={"a": node(1, host="local")})
     assert "needs --dry-run" in sledge("apply", file, "--mock-state", tmp_path, expect=2).err
 
 
+@pytest.mark.slow
 def test_an_exported_problem_solves_to_the_same_plan(tmp_path):
     plan = sledge("plan", ARENA, "--dry-run", "--json", "--export", tmp_path / "problem.json").json
     solved = sledge("solve", tmp_path / "problem.json", "--json").json
@@ -91,6 +96,7 @@ def test_an_exported_problem_solves_to_the_same_plan(tmp_path):
     assert (solved["value"], solved["allocation"]) == (plan["value"], granted)
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_the_table_with_users_text_as_text(tmp_path):
     slices = {"tc": asking("transcode", 1, tenant="[red]x[/] :smile:")}
     file = write_testbed(tmp_path / "lab.yaml", nodes={"a": node(1)}, slices=slices)
@@ -102,6 +108,7 @@ def test_a_terminal_gets_the_table_with_users_text_as_text(tmp_path):
     os.close(theirs)
 
 
+@pytest.mark.slow
 def test_init_writes_a_private_file_and_never_overwrites(tmp_path):
     file = tmp_path / "lab.yaml"
     sledge("init", file)
@@ -113,6 +120,7 @@ def test_init_writes_a_private_file_and_never_overwrites(tmp_path):
     assert file.read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_the_published_schema_is_current_and_knows_our_files_from_a_typo():
     schema = json.loads((PROJECT / "docs/testbed.schema.json").read_text())
     assert sledge("schema").json == schema, "run: sledge-ctl schema > docs/testbed.schema.json"

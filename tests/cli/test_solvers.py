@@ -6,6 +6,8 @@ from tests.esp.test_formulation import CBC
 from tests.rigs.cli import sledge
 from tests.rigs.labs import ARENA
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("first", "second"), [pytest.param("native", "cbc", marks=CBC), ("highs", "native")]

@@ -9,6 +9,8 @@ import pytest
 from tests.rigs.cli import COMMAND
 from tests.rigs.labs import ARENA
 
+pytestmark = pytest.mark.slow
+
 FOR_REAL_HOSTS = {"paramiko", "cryptography", "docker", "requests", "psutil"}
 FOR_OTHER_COMMANDS = {"matplotlib", "fastapi", "uvicorn", "prometheus_client", "distributed"}
 FOR_LARGE_PROBLEMS = {"pulp", "highspy", "numpy"}

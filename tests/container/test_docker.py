@@ -17,6 +17,8 @@ from tests.rigs.labs import asking
 from tests.rigs.sshd import GUEST, Sshd, unavailable
 from tests.rigs.waiting import eventually
 
+pytestmark = pytest.mark.slow
+
 SECRET = "hunter2hunter2"
 IDLE = "trap exit TERM; sleep 600 & wait"
 

@@ -222,6 +222,7 @@ def test_no_slice_outlives_its_deadline_or_is_cut_short(control, mock, write, se
         assert {status.states[name] for name in due} <= {"expired"}
 
 
+@pytest.mark.slow
 def test_the_command_line_sets_and_shows_the_deadline(tmp_path):
     on_mock = ARENA, "--dry-run", "--mock-state", tmp_path
     applied = sledge("apply", *on_mock, "--for", "2h", "--json").json
@@ -232,6 +233,7 @@ def test_the_command_line_sets_and_shows_the_deadline(tmp_path):
     assert '--for: "2" needs a unit' in sledge("apply", *on_mock, "--for", "2", expect=2).err
 
 
+@pytest.mark.slow
 def test_destroy_has_a_preview_and_its_dry_run_points_to_it(tmp_path):
     with MockLab(tmp_path) as mock, Controller(mock) as control:
         control.apply(load_testbed(ARENA))

@@ -219,6 +219,7 @@ def test_destroy_stops_radios_before_it_asks_docker(control, mock, file, monkeyp
     assert set(radios_on) == {False}
 
 
+@pytest.mark.slow
 def test_destroy_works_from_a_file_with_mistakes(control, mock, tmp_path):
     file = tmp_path / "testbed.yaml"
     file.write_text(ARENA.read_text())

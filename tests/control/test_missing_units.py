@@ -76,6 +76,7 @@ def test_a_link_whose_client_is_silent_is_unknown(control, mock, testbed):
     assert all(each.healthy for each in status.units)
 
 
+@pytest.mark.slow
 def test_the_command_shows_a_missing_program_and_exits_1(control, mock, testbed, tmp_path):
     control.apply(testbed)
     lose(mock, "a", "cache-cc")

@@ -46,6 +46,7 @@ def command(script, mock):
     return [sys.executable, "-c", script, "apply", ARENA, "--dry-run", "--mock-state", mock.folder]
 
 
+@pytest.mark.slow
 def test_a_run_of_signals_does_not_cut_the_rollback_short(mock):
     with subprocess.Popen(command(SLOW_APPLY, mock), stderr=subprocess.PIPE, text=True) as apply:
         eventually((mock.folder / "waiting").exists)
@@ -60,6 +61,7 @@ def test_a_run_of_signals_does_not_cut_the_rollback_short(mock):
         assert "This run's changes were undone." in apply.stderr.read()
 
 
+@pytest.mark.slow
 def test_closing_the_terminal_rolls_back(mock):
     window, terminal = pty.openpty()
     with subprocess.Popen(
@@ -77,6 +79,7 @@ def test_closing_the_terminal_rolls_back(mock):
     assert not tasks(mock)
 
 
+@pytest.mark.slow
 def test_a_bug_rolls_back_and_its_traceback_has_no_secret(mock):
     done = subprocess.run(command(BUGGY_APPLY, mock), capture_output=True, text=True, timeout=120)
 

@@ -137,6 +137,7 @@ def test_a_crowded_arena_is_decided_the_same_way_every_time():
     )
 
 
+@pytest.mark.slow
 def test_planning_arena_loads_no_numerical_library():
     script = """
 import sys
@@ -149,6 +150,7 @@ print(*{"numpy", "highspy"} & sys.modules.keys())
     assert printed.split() == ["optimal"]
 
 
+@pytest.mark.slow
 def test_nothing_to_decide_loads_no_solver():
     script = """
 import sys

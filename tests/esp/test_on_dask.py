@@ -29,6 +29,7 @@ def dask(tmp_path_factory):
         yield client
 
 
+@pytest.mark.slow
 def test_a_sweep_gives_the_same_rows(dask):
     study = replace(STUDIES["fig7"], nodes=(10,), requests=(8,))
     with workers_at(dask.scheduler.address) as remote:
@@ -37,6 +38,7 @@ def test_a_sweep_gives_the_same_rows(dask):
     assert [row | untimed for row in there] == [row | untimed for row in here]
 
 
+@pytest.mark.slow
 def test_dc_esp_gives_the_same_result_when_a_worker_is_killed(dask):
     problem, killed = generate(12, 12, clusters=4, span=2, load=4), []
 

@@ -92,6 +92,7 @@ def test_whole_steps_are_not_pooled_across_nodes():
     assert solve(replace(problem, steps={"t": 1})).admitted == ("r10", "r11")
 
 
+@pytest.mark.slow
 def test_plans_do_not_depend_on_the_order_of_sets():
     script = """
 from sledge.esp import solve

@@ -12,6 +12,8 @@ from sledge.esp import solve
 from sledge.experiments import generate
 from tests.esp.small_problems import medium_problem, with_priorities
 
+pytestmark = pytest.mark.slow
+
 COMMAND = [sys.executable, "-c", "from sledge.cli import main; main()", "solve"]
 
 

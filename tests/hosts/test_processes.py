@@ -330,6 +330,7 @@ def test_a_host_without_the_python_says_what_to_set(sshd, connect):
         connect(sshd, python="python9")
 
 
+@pytest.mark.slow
 def test_a_greeting_from_the_shell_is_passed_over(tmp_path, connect):
     greet = 'printf \'Welcome!\\n{"id": 0}\'; cd && eval "$SSH_ORIGINAL_COMMAND"'
     with Sshd(tmp_path / "sshd", {"ForceCommand": greet, "MaxSessions": 1}) as sshd:
@@ -337,6 +338,7 @@ def test_a_greeting_from_the_shell_is_passed_over(tmp_path, connect):
 
 
 @pytest.mark.skipif(bool(unavailable(root=True)), reason=str(unavailable(root=True)))
+@pytest.mark.slow
 class TestWithoutRoot:
     def test_only_what_needs_root_gets_it_and_all_of_it_is_removed(self, tmp_path, connect):
         with Sshd(tmp_path / "sshd", login="sudo", shell=shutil.which("tcsh") or "/bin/sh") as sshd:

@@ -17,7 +17,7 @@ from sledge.hosts.transport.ssh.keys import PublicKey
 from sledge.hosts.transport.ssh.known_hosts import KnownHost
 from tests.rigs.ssh_client import Client, fingerprint, keygen, lab, logins, needs_sshd, public
 
-pytestmark = needs_sshd
+pytestmark = [pytest.mark.slow, needs_sshd]
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ import pytest
 from tests.rigs.ssh_client import Client, keygen, lab, needs_sshd
 from tests.rigs.waiting import timeouts
 
-pytestmark = needs_sshd
+pytestmark = [pytest.mark.slow, needs_sshd]
 
 
 @pytest.fixture

@@ -34,7 +34,7 @@ AWKWARD = [
     "{a,b};",
 ]
 
-pytestmark = needs_sshd
+pytestmark = [pytest.mark.slow, needs_sshd]
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ import pytest
 from tests.rigs.ssh_client import lab, needs_sshd
 from tests.rigs.sshd import Login, unavailable
 
-pytestmark = needs_sshd
+pytestmark = [pytest.mark.slow, needs_sshd]
 
 
 def test_sessions_start_in_a_home_of_their_own(tmp_path: Path) -> None:

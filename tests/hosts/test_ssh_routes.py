@@ -18,7 +18,7 @@ from tests.rigs.ssh_client import Client, fingerprint, lab, logins, needs_sshd, 
 from tests.rigs.sshd import Sshd
 from tests.rigs.waiting import eventually
 
-pytestmark = needs_sshd
+pytestmark = [pytest.mark.slow, needs_sshd]
 
 
 @pytest.fixture

@@ -18,6 +18,8 @@ from tests.lte.stand_ins.zmq_radio import ZmqRadio
 from tests.rigs.cli import PROJECT
 from tests.rigs.waiting import eventually
 
+pytestmark = pytest.mark.slow
+
 RATE = 1_920_000
 HANDSHAKE = GREETING + b"\4\6\5READY"
 LAG = 100

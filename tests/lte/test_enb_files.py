@@ -220,6 +220,7 @@ def test_twenty_ues_get_control_subframes_of_their_own(tmp_path):
     assert not requests & reports
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("binary", "need", "complaint"),
     [

@@ -8,7 +8,10 @@ import pytest
 
 from tests.rigs.sshd import unavailable
 
-pytestmark = pytest.mark.skipif(bool(unavailable(root=True)), reason="needs root, and namespaces")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(bool(unavailable(root=True)), reason="needs root, and namespaces"),
+]
 
 PROGRAM = files("sledge.services.lte") / "programs" / "redirect_scope.py"
 LOOK = """

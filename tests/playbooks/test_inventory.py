@@ -55,6 +55,7 @@ def hosts_of(tmp_path, **keys):
     return inventory(testbed)["sledge"]["hosts"]
 
 
+@pytest.mark.slow
 def test_each_machine_is_prepared_once_and_for_what_it_can_serve():
     printed = sledge("inventory", ARENA).out
     arena = yaml.safe_load(printed)["sledge"]
@@ -110,12 +111,14 @@ def test_a_host_is_given_the_images_that_it_may_run_and_none_of_their_variables(
     assert "hunter2" not in as_yaml(hosts)
 
 
+@pytest.mark.slow
 def test_text_from_the_testbed_is_never_a_template(ansible):
     workdir = "/srv/dépôt {{ 6 * 7 }}"
     nodes = {"edge": {**NODE, "host": "local", "workdir": workdir}}
     assert ansible("debug", "var=sledge_workdirs", nodes=nodes)["sledge_workdirs"] == [workdir]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hops", [0, 2])
 def test_ansible_logs_in_with_the_testbeds_own_files(ansible, tmp_path, hops):
     if reason := unavailable():

@@ -7,6 +7,7 @@ from tests.release.record import describe
 from tests.release.releases import HERE, RELEASES
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(600)  # it runs every command
 def test_all_that_was_released_is_still_there(tmp_path):
     describe(tmp_path)

@@ -19,6 +19,8 @@ from tests.rigs import docker
 from tests.rigs.cli import COMMAND, sledge, write_testbed
 from tests.rigs.waiting import eventually
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def released_sledge(release, tmp_path):

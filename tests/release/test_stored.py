@@ -55,6 +55,7 @@ def units(entries, key):
     return sorted((each["node"], each[key]) for each in entries)
 
 
+@pytest.mark.slow
 def test_units_on_the_mock_still_run_and_restart_only_for_a_fix(release, answers, tmp_path):
     status = sledge("status", *on_mock(tmp_path), "--json").json
     running = {each["service"] for each in status["slices"].values() if each["state"] == "running"}
@@ -67,12 +68,14 @@ def test_units_on_the_mock_still_run_and_restart_only_for_a_fix(release, answers
     assert interrupted == NEEDED_RESTARTS[release]
 
 
+@pytest.mark.slow
 def test_destroy_removes_every_unit_from_the_mock(answers, tmp_path):
     changes = sledge("destroy", *on_mock(tmp_path), "--json").json["changes"]
     assert units(changes, "unit") == units(answers["status"]["units"], "name")
     assert sledge("status", *on_mock(tmp_path), "--json").json["units"] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("other_copies", "host"),
     [("*/*/roster.json", "new.example"), (".controller/rosters/*", "edge.example")],
@@ -106,6 +109,7 @@ def test_a_job_that_is_done_keeps_its_results(answers, tmp_path):
     assert samples.results(tmp_path) == answers["results"]
 
 
+@pytest.mark.slow
 def test_a_run_is_reported_and_has_all_its_rows(answers, tmp_path):
     folder = tmp_path / "run"
     with (folder / "samples.csv").open(newline="") as file:
@@ -128,6 +132,7 @@ def test_a_run_is_reported_and_has_all_its_rows(answers, tmp_path):
     assert sorted(read) == sorted(rows)
 
 
+@pytest.mark.slow
 def test_serve_goes_on_from_its_tokens_requests_and_history(answers, tmp_path):
     testbed = tmp_path / "testbed.yaml"
     assert_same(sledge("token", "list", testbed, "--json").json, answers["tokens"])
@@ -150,6 +155,7 @@ def test_serve_goes_on_from_its_tokens_requests_and_history(answers, tmp_path):
     assert_same(decisions[: len(answers["decisions"])], answers["decisions"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("release", since("9d4975a"))
 def test_serve_keeps_the_promise_of_each_booking(release, answers, tmp_path):
     released = answers["slices"]

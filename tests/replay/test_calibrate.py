@@ -58,6 +58,7 @@ def test_real_processes_with_a_known_load_give_that_load_back(tmp_path, name, mo
     assert found.fit.per_unit == pytest.approx(burner.PER_UNIT, rel=0.2)
 
 
+@pytest.mark.slow
 def test_the_printed_yaml_pastes_into_a_testbed_and_changes_what_is_planned(sweep, tmp_path, mock):
     told = sledge("calibrate", sweep.folder, "--margin", "50")
     assert told.out.startswith("# Simulated")
@@ -87,6 +88,7 @@ def test_a_run_with_nothing_to_fit_is_refused(sweep):
         calibrate(sweep, settle=8)
 
 
+@pytest.mark.slow
 def test_a_folder_that_is_no_run_is_refused(tmp_path):
     assert "is not a recorded run" in sledge("calibrate", tmp_path, expect=2).err
 

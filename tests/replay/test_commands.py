@@ -110,6 +110,7 @@ def test_only_lines_of_nothing_but_pairs_are_measurements():
     assert [*measurements(text)] == [("a", 1), ("b.c", -2500), ("f", 0.5)]
 
 
+@pytest.mark.slow
 def test_runs_of_two_algorithms_side_by_side(tmp_path, mock):
     events = [submit(0, a=job(1, value=2)), submit(20, b=job(1, value=3))]
     file = write_scenario(tmp_path, events, title="<b>T</b>")

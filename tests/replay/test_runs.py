@@ -36,6 +36,7 @@ def play(tmp_path, mock):
     return play
 
 
+@pytest.mark.slow
 def test_the_command_leaves_the_folder_that_the_contract_names(tmp_path):
     file = write_scenario(tmp_path, [submit(0, ls1=cell(24)), {"at": "0.5m", "withdraw": ["ls1"]}])
     out = tmp_path / "runs" / "first"

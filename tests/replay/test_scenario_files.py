@@ -103,11 +103,13 @@ def test_a_file_saved_on_windows_reads_the_same(file, encoding):
     assert (scenario.title, scenario.duration, len(scenario.steps)) == ("Été", 60, 1)
 
 
+@pytest.mark.slow
 def test_validate_takes_a_scenario_too():
     checked = sledge("validate", PROJECT / "scenarios/neighbours-unlimited.yaml", "--json")
     assert checked.json["slices"] == ["live", "greedy1", "greedy2"]
 
 
+@pytest.mark.slow
 def test_a_mistake_in_the_last_event_stops_replay_before_anything_is_made(file, tmp_path):
     file.write_text(f"{HEADING}{FIRST}  - {{at: 59, withdraw: [tc2]}}\n")
     options = ("--dry-run", "--mock-state", tmp_path / "mock", "--out", tmp_path / "run")

@@ -24,6 +24,7 @@ def file(tmp_path):
     return write_testbed(tmp_path / "lab.yaml", **LAB)
 
 
+@pytest.mark.slow
 def test_tokens_are_created_listed_and_revoked(file):
     [token] = sledge("token", "create", file, "alpha").out.splitlines()
 
@@ -38,6 +39,7 @@ def test_tokens_are_created_listed_and_revoked(file):
         assert tokens.owner(token) is None
 
 
+@pytest.mark.slow
 def test_acknowledged_requests_and_bookings_survive_kill_9(file, mock, tmp_path):
     write_testbed(file, **LAB | {"tenants": {"alpha": {"max_advance": "2d"}}})
     tomorrow = (datetime.now(UTC) + timedelta(days=1)).isoformat()
@@ -72,6 +74,7 @@ def test_acknowledged_requests_and_bookings_survive_kill_9(file, mock, tmp_path)
     assert token not in log.read_text()
 
 
+@pytest.mark.slow
 def test_it_serves_tls(file, tmp_path):
     certificate, key = tmp_path / "certificate.pem", tmp_path / "key.pem"
     request = "openssl req -x509 -newkey ed25519 -nodes -subj /CN=lab"
@@ -91,6 +94,7 @@ def test_an_unusable_certificate_is_bad_input(file, mock):
         pass
 
 
+@pytest.mark.slow
 def test_a_port_in_use_changes_no_host(tmp_path, mock):
     file = write_testbed(tmp_path / "lab.yaml", **LAB, slices={"job": cores(1)})
     with socket.create_server(("127.0.0.1", 0)) as taken:
@@ -101,6 +105,7 @@ def test_a_port_in_use_changes_no_host(tmp_path, mock):
     assert identities(mock) == {}
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("curl"), reason="curl is not installed")
 def test_the_walk_through_in_the_docs_holds(tmp_path):
     text = (PROJECT / "docs/reference/tenant-api.md").read_text()
@@ -122,6 +127,7 @@ def test_the_walk_through_in_the_docs_holds(tmp_path):
             assert re.fullmatch(pattern, "".join(done.stdout.decode().split())), (command, done)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="systemd is not installed")
 def test_the_systemd_unit_is_sound_and_its_command_serves(file, tmp_path):
     text = (PROJECT / "deploy/sledge.service").read_text()

@@ -20,7 +20,10 @@ from tests.server.test_api_outputs import WITH_PRESETS
 CHROMIUM = shutil.which("chromium")
 ZONE = "America/New_York"
 
-pytestmark = pytest.mark.skipif(not CHROMIUM, reason="chromium is not installed")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not CHROMIUM, reason="chromium is not installed"),
+]
 expect.set_options(timeout=60_000)
 
 

@@ -71,6 +71,7 @@ def test_apply_shows_a_rental_that_it_evicts_and_serve_brings_it_back(lab, contr
     assert lab.start(slices={}).state("job") == "running"
 
 
+@pytest.mark.slow
 def test_destroy_says_which_rentals_it_ends(lab):
     assert "Would end these slices of tenants: cell of alpha, job of beta." in (
         run(lab, "destroy", "--preview").out

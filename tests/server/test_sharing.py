@@ -104,6 +104,7 @@ def test_serve_warns_of_what_the_file_leaves_open(stepped, caplog):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("tenants", "warnings"), [({}, 2), ({"*": SAFE}, 0)])
 def test_token_create_warns_too(tmp_path, tenants, warnings):
     keys = LAB | {"tenants": tenants, "slices": {"own": cores(1)}}

@@ -45,6 +45,7 @@ def install(site, package, source, name="shelf"):
     (info / "entry_points.txt").write_text(f"[sledge.services]\n{name} = {package}:Shelf\n")
 
 
+@pytest.mark.slow
 def test_the_manuals_package_is_installed_and_used_and_its_units_outlast_it(lab, site, tmp_path):
     (source := tmp_path / "source").mkdir()
     (source / "sledge_shelf.py").write_text(SHELF)
@@ -61,6 +62,7 @@ def test_the_manuals_package_is_installed_and_used_and_its_units_outlast_it(lab,
     assert "shelf-books" in {each["unit"] for each in sledge("destroy", lab, *mock).json["changes"]}
 
 
+@pytest.mark.slow
 def test_a_program_may_import_a_plugin_before_it_imports_sledge(site):
     install(site, "first", SHELF)
     program = "import first, sledge.services as s; assert type(s.SERVICES['shelf']) is first.Shelf"
@@ -71,6 +73,7 @@ def test_the_list_of_services_works_as_a_dict():
     assert {**SERVICES} == SERVICES.copy() == SERVICES | {}
 
 
+@pytest.mark.slow
 def test_a_plugin_adds_to_the_inventory_and_the_report(lab, site, tmp_path):
     extras = """
 from sledge.services import Chart, ChartPanel, Metric
@@ -97,6 +100,7 @@ class Shelf(Shelf):
     assert 'the service "shelf". Install its package' in sledge("report", run, expect=2).err
 
 
+@pytest.mark.slow
 def test_each_faulty_plugin_is_named_with_its_package_and_its_fault(lab, site):
     def named(name, more=""):
         return SHELF.replace('"shelf"', f'"{name}"') + more
@@ -135,6 +139,7 @@ class Shelf(Shelf):
         assert cause in line
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("edit", "warning"),
     [

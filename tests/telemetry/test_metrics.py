@@ -177,6 +177,7 @@ def test_a_host_that_hangs_counts_as_down_and_holds_up_no_other(watch, mock):
         eventually(lambda: answering() == {"enb", "ap"})
 
 
+@pytest.mark.slow
 def test_another_process_sees_applies_and_their_failures(watch, mock, control):
     mock.fail("start")
     with pytest.raises(HostError):

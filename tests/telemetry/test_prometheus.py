@@ -138,6 +138,7 @@ def test_prometheus_returns_the_cpu_that_a_real_container_burnt(tmp_path, name, 
         assert promtool("check", "metrics", text=get(scraped.url)) == ""
 
 
+@pytest.mark.slow
 def test_an_alert_fires_when_a_nodes_docker_stops(tmp_path, mock, control):
     nodes = {"a": node(1), "b": node(2, cluster="d2")}
     testbed = lab(tmp_path / "lab.yaml", nodes, {"tc1": asking("transcode", 1)})
@@ -154,10 +155,12 @@ def test_an_alert_fires_when_a_nodes_docker_stops(tmp_path, mock, control):
         assert scraped.query(firing % ("DockerDown", 'node="b"')) == []
 
 
+@pytest.mark.slow
 def test_promtool_finds_nothing_wrong_with_any_services_metrics(everything):
     assert promtool("check", "metrics", text=get(everything.url)) == ""
 
 
+@pytest.mark.slow
 def test_every_dashboard_query_returns_data(everything):
     dashboard = json.loads((DEPLOY / "grafana/dashboard.json").read_text())
     queries = [each["expr"] for panel in dashboard["panels"] for each in panel.get("targets", ())]
@@ -167,6 +170,7 @@ def test_every_dashboard_query_returns_data(everything):
         assert everything.query(filled), query
 
 
+@pytest.mark.slow
 def test_rules_dashboard_report_and_docs_name_only_metrics_that_exist(everything):
     files = [
         "deploy/prometheus/alerts.yml",
@@ -178,6 +182,7 @@ def test_rules_dashboard_report_and_docs_name_only_metrics_that_exist(everything
     assert named - {*re.findall(r"^sledge_\w+", get(everything.url), re.MULTILINE)} == set()
 
 
+@pytest.mark.slow
 def test_the_alert_rules_pass_their_cases():
     assert "SUCCESS" in promtool("test", "rules", DEPLOY / "prometheus/alerts.test.yml")
 

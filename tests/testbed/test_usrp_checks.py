@@ -8,6 +8,8 @@ import pytest
 from sledge.services.usrp import usrp_needs
 from sledge.testbed import Radio
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("model", "claimed", "calls"),

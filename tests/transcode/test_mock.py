@@ -69,6 +69,7 @@ def test_one_that_loops_by_seeking_is_left_alone_until_it_stops(lab, mock, contr
     assert not control.apply(lab(input=FILM)).changes
 
 
+@pytest.mark.slow
 def test_the_real_ffmpeg_accepts_the_h265_command_of_a_node_with_32_cores(lab, control):
     _, *arguments, output = planned(control, lab(cores=32, codec="h265", size="64x64")).argv
     ffmpeg = imageio_ffmpeg.get_ffmpeg_exe()

@@ -124,6 +124,7 @@ def test_a_usrp_can_be_budgeted_for_decoding_its_own_frames(tmp_path, counted, c
     assert len([*wifi.warnings(testbed)]) == warnings
 
 
+@pytest.mark.slow
 def test_doctor_names_a_wrong_gnu_radio_and_a_missing_volk_profile(tmp_path):
     needs = SERVICES["wifi"].needs(arena(tmp_path, interpreter=sys.executable), "edge1")
     commands = {need.name: need.command.argv for need in needs}

@@ -116,6 +116,7 @@ def ffmpeg(folder, *arguments):
     subprocess.run([program, *arguments], cwd=folder, check=True)
 
 
+@pytest.mark.slow
 def test_an_operators_clip_is_looped_into_a_ladder_of_whole_segments(tmp_path):
     clip = tmp_path / "l'été: 100% court.mp4"
     pattern = "testsrc=size=160x120:rate=30:duration=0.7"
@@ -131,6 +132,7 @@ def test_an_operators_clip_is_looped_into_a_ladder_of_whole_segments(tmp_path):
     assert listed == {file.name for file in folder.glob("dash/*.m4s")}
 
 
+@pytest.mark.slow
 def test_the_player_steps_down_when_nginxs_link_is_slowed_and_outlives_an_outage(tmp_path):
     nginx = shutil.which("nginx") or shutil.which("nginx", path="/usr/sbin")
     assert nginx, "install the package nginx"
@@ -162,6 +164,7 @@ def test_the_player_steps_down_when_nginxs_link_is_slowed_and_outlives_an_outage
                 assert seen(lambda now: now.bitrate == 1_000_000 and now.stalled_seconds > 0)
 
 
+@pytest.mark.slow
 def test_the_servers_probe_fails_on_silence_but_not_without_the_links_address(tmp_path):
     *probe, _, _ = video.server(arena(tmp_path), LINK).health.probe.argv
     with socket.create_server(("127.0.0.1", 0)) as silent:
@@ -171,6 +174,7 @@ def test_the_servers_probe_fails_on_silence_but_not_without_the_links_address(tm
         assert subprocess.call([*probe, "::", port]) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("once", [True, False])
 def test_the_player_waits_for_a_transcoder_and_then_plays_what_it_makes(tmp_path, control, once):
     nginx = shutil.which("nginx") or shutil.which("nginx", path="/usr/sbin")
