@@ -11,17 +11,12 @@ if TYPE_CHECKING:
 
 @cache
 def source(package: str, module: str) -> str:
-    return Path(*import_module(package).__path__, _path(module)).read_text("utf-8")
+    return Path(*import_module(package).__path__, "programs", f"{module}.py").read_text("utf-8")
 
 
 def program_files(package: str, *modules: str) -> dict[str, str]:
     """Files from which a unit can run `python -m programs.<module>`."""
-    return {_path(name): source(package, name) for name in ("__init__", *modules)}
-
-
-def _path(module: str) -> str:
-    """A file that is not Python is named with its suffix."""
-    return f"programs/{module}" if "." in module else f"programs/{module}.py"
+    return {f"programs/{name}.py": source(package, name) for name in ("__init__", *modules)}
 
 
 def python(interpreter: str, *arguments: str) -> tuple[str, ...]:

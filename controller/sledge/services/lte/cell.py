@@ -7,9 +7,15 @@ from functools import cached_property
 from ipaddress import IPv4Address, IPv4Network
 
 from sledge.hosts import UnitId
-from sledge.services.lte.radios import CELL_ADDRESSES, PCIS, RadioId, lte_radio_ids
 from sledge.services.lte.settings import LteSection
 from sledge.testbed import Node, Radio, Testbed
+
+RadioId = tuple[str, str]
+"""A node, and the address of one of its radios."""
+
+PCIS = 504
+CELL_ADDRESSES = 512
+"""A /24 for subscribers, as srsepc requires, then a /24 for the link to the node."""
 
 
 @dataclass(frozen=True)
@@ -73,6 +79,18 @@ class Cell:
 def unit_id(node: str, radio: str, part: str) -> UnitId:
     """One part, such as "enb", of the cell on the radio with this address."""
     return UnitId(node, f"{part}-{radio}")
+
+
+def lte_radios(testbed: Testbed, node: str) -> list[Radio]:
+    return [radio for radio in testbed.nodes[node].radios if radio.serves("lte")]
+
+
+def lte_radio_ids(testbed: Testbed) -> list[RadioId]:
+    return [(node, radio.address) for node in testbed.nodes for radio in lte_radios(testbed, node)]
+
+
+def most_cells(settings: LteSection) -> int:
+    return min(settings.network.num_addresses // CELL_ADDRESSES, PCIS)
 
 
 def number_cells(testbed: Testbed, running: Mapping[RadioId, int]) -> dict[RadioId, Cell]:

@@ -4,9 +4,8 @@ from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 
 from sledge.esp import Grant
-from sledge.services.lte.cell import Cell
+from sledge.services.lte.cell import Cell, RadioId
 from sledge.services.lte.masks import SCHEDULERS
-from sledge.services.lte.radios import RadioId
 from sledge.services.lte.settings import LteSection, LteSlice
 from sledge.services.lte.slicing import CellGrant, Slicing
 from sledge.services.lte.subscribers import Subscriber

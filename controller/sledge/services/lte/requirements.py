@@ -1,14 +1,17 @@
-"""The host checks for a node that runs LTE cells."""
+"""What a node must have to run LTE cells: its host checks, and its variables for the playbook."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 from sledge.hosts import Command, Need
 from sledge.services import host_programs
+from sledge.services.lte.cell import lte_radios
+from sledge.services.lte.costs import virtual_cell_needs
 from sledge.services.lte.health import SCTP_REMEDY, STOCK_REMEDY
 from sledge.services.lte.settings import LteSection
 from sledge.services.requirements import ROOT, TUN, program
 from sledge.services.usrp import usrp_needs
-from sledge.testbed import Radio
+from sledge.testbed import Testbed
 
 _OPEN_SCTP = "import socket; socket.socket(socket.AF_INET, socket.SOCK_STREAM, socket.IPPROTO_SCTP)"
 # SCOPE reports the version of the srsLTE that it forked, so only the text in the binary tells.
@@ -33,7 +36,10 @@ done
 """
 
 
-def node_needs(settings: LteSection, radios: Sequence[Radio], python: str) -> Iterator[Need]:
+def needs(testbed: Testbed, machine: str) -> Iterator[Need]:
+    if not (machine in testbed.nodes and (radios := lte_radios(testbed, machine))):
+        return
+    settings, python = testbed.settings(LteSection, machine), testbed.nodes[machine].python
     yield ROOT
     yield TUN
     yield program("ip", "Install the package iproute2.")
@@ -90,6 +96,7 @@ def node_needs(settings: LteSection, radios: Sequence[Radio], python: str) -> It
         )
     for radio in radios:
         yield from usrp_needs(radio)
+    yield from virtual_cell_needs(testbed, machine)
 
 
 def _binary(key: str, path: str) -> Need:
@@ -99,3 +106,22 @@ def _binary(key: str, path: str) -> Need:
         Command(("sh", "-c", '[ -x "$(command -v -- "$1")" ]', "sh", path), root=True),
         f"Install your build of {key} on the host, or set lte.{key} to its path.",
     )
+
+
+def inventory(testbed: Testbed, machines: Sequence[str]) -> Mapping[str, Any]:
+    return {"sledge_cells": [_cell(testbed, node) for node in machines]}
+
+
+def _cell(testbed: Testbed, node: str) -> dict[str, Any]:
+    settings = testbed.settings(LteSection, node)
+    programs = {"srsenb": settings.srsenb, "srsepc": settings.srsepc}
+    drivers = {"zmq" if radio.virtual else "uhd" for radio in lte_radios(testbed, node)}
+    if settings.subscribers and "zmq" in drivers:
+        programs["srsue"] = settings.srsue
+    return {
+        "stack": settings.stack,
+        "programs": [{"name": name, "path": path} for name, path in programs.items()],
+        "drivers": sorted(drivers),
+        "environment": dict(settings.environment),
+        "nat": settings.nat,
+    }

@@ -2,18 +2,16 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from typing import Any, cast
+from typing import cast
 
 from sledge.esp import Grant
-from sledge.hosts import Files, Finding, Need, Observed, Process, Unit, UnitId
-from sledge.services.lte import costs, fakes, memory, metrics, validation
+from sledge.hosts import Files, Finding, Observed, Process, Unit, UnitId
+from sledge.services.lte import costs, fakes, metrics, requirements, validation
 from sledge.services.lte.cell import number_cells, unit_id
 from sledge.services.lte.grants import cell_grants
 from sledge.services.lte.health import misplaced_ues, stalls
 from sledge.services.lte.no_service import failed_attaches, foreseen_causes
 from sledge.services.lte.plan_warnings import plan_warnings
-from sledge.services.lte.radios import lte_radios
-from sledge.services.lte.requirements import node_needs
 from sledge.services.lte.settings import LteSection, LteSlice
 from sledge.services.lte.slicing import (
     TENANT_NUMBERS,
@@ -51,6 +49,8 @@ class Lte(Service):
     mistakes = staticmethod(validation.mistakes)
     warnings = staticmethod(validation.warnings)
     plan_warnings = staticmethod(plan_warnings)
+    needs = staticmethod(requirements.needs)
+    inventory = staticmethod(requirements.inventory)
     samples = staticmethod(metrics.samples)
 
     def offer(self, testbed: Testbed, node: str) -> Offer:
@@ -60,11 +60,11 @@ class Lte(Service):
             idle_cores=costs.IDLE_CORES,
             grains=tuple(usable_groups(testbed.settings(LteSection, node).prb).values()),
             seats=len(TENANT_NUMBERS),
-            idle_memory=memory.cell_megabytes(testbed, node),
+            idle_memory=costs.cell_megabytes(testbed, node),
         )
 
     def reserves(self, testbed: Testbed, name: str, node: str) -> Mapping[str, float]:
-        return {"memory": memory.ue_megabytes(testbed, cast(LteSlice, testbed.slices[name]), node)}
+        return {"memory": costs.ue_megabytes(testbed, cast(LteSlice, testbed.slices[name]), node)}
 
     def pools(self, situation: Situation) -> Mapping[str, int]:
         subscribers = situation.testbed.settings(LteSection).subscribers
@@ -73,15 +73,6 @@ class Lte(Service):
     def claims(self, situation: Situation, name: str) -> Mapping[str, int]:
         asked = cast(LteSlice, situation.testbed.slices[name])
         return {f"subscriber {each}": 1 for each in asked.subscribers}
-
-    def needs(self, testbed: Testbed, machine: str) -> Iterator[Need]:
-        if machine in testbed.nodes and (radios := lte_radios(testbed, machine)):
-            python = testbed.nodes[machine].python
-            yield from node_needs(testbed.settings(LteSection, machine), radios, python)
-            yield from memory.virtual_cell_needs(testbed, machine)
-
-    def inventory(self, testbed: Testbed, machines: Sequence[str]) -> Mapping[str, Any]:
-        return {"sledge_cells": [_cell(testbed, node) for node in machines]}
 
     def units(self, situation: Situation, grants: Mapping[str, Sequence[Grant]]) -> Iterator[Unit]:
         testbed = situation.testbed
@@ -164,18 +155,3 @@ def _unit_remarks(name: str, request: LteSlice, unit: Unit) -> Iterator[tuple[st
             yield "download", f"http://{note['address']}:{DOWNLOAD_PORT}/"
     elif note.get("subscriber") in request.subscribers:
         yield "ue", f"{note['subscriber']} in namespace {note['namespace']} on {unit.node}"
-
-
-def _cell(testbed: Testbed, node: str) -> dict[str, Any]:
-    settings = testbed.settings(LteSection, node)
-    programs = {"srsenb": settings.srsenb, "srsepc": settings.srsepc}
-    drivers = {"zmq" if radio.virtual else "uhd" for radio in lte_radios(testbed, node)}
-    if settings.subscribers and "zmq" in drivers:
-        programs["srsue"] = settings.srsue
-    return {
-        "stack": settings.stack,
-        "programs": [{"name": name, "path": path} for name, path in programs.items()],
-        "drivers": sorted(drivers),
-        "environment": dict(settings.environment),
-        "nat": settings.nat,
-    }

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 
 from sledge.hosts import Files, Observed, Process, Share, Unit, UnitId
 from sledge.services.lte.carrier import BANDWIDTHS
-from sledge.services.lte.cell import Cell
+from sledge.services.lte.cell import Cell, RadioId
 from sledge.services.lte.masks import (
     ELSEWHERE,
     POLICIES,
@@ -18,7 +18,6 @@ from sledge.services.lte.masks import (
     read_table,
     slicing_files,
 )
-from sledge.services.lte.radios import RadioId
 
 TENANT_NUMBERS = SLICE_NUMBERS[1:]
 """The numbers that slices may have. SCOPE puts every unlisted IMSI in 0, so that gets no RBs."""

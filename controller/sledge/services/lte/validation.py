@@ -5,6 +5,7 @@ from itertools import combinations
 
 from sledge.errors import KeyPath, Mistake, suggest
 from sledge.services.lte.carrier import BANDWIDTHS, EARFCN_STEP, carrier_centres, uplink_centre
+from sledge.services.lte.cell import lte_radio_ids, lte_radios, most_cells
 from sledge.services.lte.enb_options import (
     ANTENNA_PORTS,
     DL_FREQUENCY,
@@ -12,7 +13,6 @@ from sledge.services.lte.enb_options import (
     TIME_ADVANCE,
     UL_FREQUENCY,
 )
-from sledge.services.lte.radios import lte_radio_ids, lte_radios, most_cells
 from sledge.services.lte.settings import LteSection, LteSlice
 from sledge.services.usrp import selector
 from sledge.testbed import Radio, Testbed

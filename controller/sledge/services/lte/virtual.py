@@ -14,7 +14,7 @@ from sledge.services.host_programs import program_files
 from sledge.services.lte import health, reports
 from sledge.services.lte.carrier import BANDWIDTHS
 from sledge.services.lte.cell import Cell
-from sledge.services.lte.memory import free_memory_check
+from sledge.services.lte.costs import free_memory_check
 from sledge.services.lte.network import ue_network
 from sledge.services.lte.slicing import ScopeSlice, Slicing
 from sledge.services.lte.units import LINE_BUFFERED, host_program, process, rendered
