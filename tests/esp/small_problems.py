@@ -72,6 +72,35 @@ def with_staying(problem, seed):
     return replace(problem, requests=tuple(requests))
 
 
+def with_ties(problem, seed):
+    """The same problem with some groups, and some requests beside others, perhaps in a circle."""
+    rng = random.Random(f"ties {seed}")
+    requests = {
+        r.name: replace(r, group=rng.choice([None] * 3 + ["g", "g", "h"])) for r in problem.requests
+    }
+    earlier = set()
+    for name, request in requests.items():
+        others = [r for r in requests.values() if r is not request]
+        leaders = [r for r in others if r.demand.keys() == request.demand.keys()]
+        if rng.random() < 0.2:  # one that asks elsewhere, and that is in no circle
+            leaders = [r for r in others if r.beside is None and r.name in earlier]
+        earlier.add(name)
+        if leaders and rng.random() < 0.45:
+            requests[name] = replace(request, beside=rng.choice(leaders).name)
+    return replace(problem, requests=tuple(requests.values()))
+
+
+def ties_hold(problem, grants):
+    for name, held in grants.items():
+        request = problem.request[name]
+        mates = [r.name for r in problem.requests if request.group and r.group == request.group]
+        if not all(other in grants for other in filter(None, [*mates, request.beside])):
+            return False
+        if request.beside and {g.node for g in held} - {g.node for g in grants[request.beside]}:
+            return False
+    return True
+
+
 def varied(problem, seed, plain):
     """As it is for the first `plain` seeds. Then with reserves, priorities or both, by turns."""
     if seed < plain:
@@ -213,7 +242,7 @@ def allocations(problem):
         ways = options(problem, request)
         extended = ({**grants, request.name: way} for grants in found for way in ways)
         found += [grants for grants in extended if fits(problem, grants)]
-    return found
+    return [grants for grants in found if ties_hold(problem, grants)]
 
 
 def score(problem, grants):

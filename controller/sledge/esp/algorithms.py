@@ -17,6 +17,7 @@ from sledge.esp.exact import optimise
 from sledge.esp.greedy import admit_some, keep_running, without_stranded
 from sledge.esp.problem import Problem, plain
 from sledge.esp.solution import Algorithm, Proposal, Solution, SolveStatus
+from sledge.esp.ties import tie_mistakes
 from sledge.esp.time_budget import Progress, TimeBudget
 from sledge.esp.verifier import verify
 
@@ -45,6 +46,7 @@ def solve(
     O-ESP runs on our own `solver`, or on one that PuLP finds, such as "highs" or "cbc".
     """
     _check_options(problem, algorithm, epsilon, virtual, solver)
+    _check_ties(problem)
     started = time.monotonic()
     budget = TimeBudget(started + _seconds(time_limit), stop, progress)
     workers = workers or InProcess()
@@ -90,6 +92,7 @@ def formulate(problem: Problem) -> "pulp.LpProblem":
     """
     from sledge.esp.pulp_stages import last_stage
 
+    _check_ties(problem)
     return last_stage(problem)
 
 
@@ -105,6 +108,7 @@ def place_all(problem: Problem, time_limit: float | None = None) -> Grants | Non
     """Grants for every request if `fits` is True, and otherwise None."""
     from sledge.esp.hardware.packing import pack
 
+    _check_ties(problem)
     return pack(problem, TimeBudget.of(_seconds(time_limit)))
 
 
@@ -117,6 +121,7 @@ def place_over_time(
     """
     from sledge.esp import over_time
 
+    _check_ties(problem)
     return over_time.place(problem, moments, TimeBudget.of(_seconds(time_limit)))
 
 
@@ -126,6 +131,11 @@ def _seconds(time_limit: float | None) -> float:
             f"The time limit is a number of seconds from 0 up, and {time_limit} is not."
         )
     return math.inf if time_limit is None else time_limit
+
+
+def _check_ties(problem: Problem) -> None:
+    if mistakes := list(tie_mistakes(problem.requests)):
+        raise InputError(*mistakes)
 
 
 def _check_options(

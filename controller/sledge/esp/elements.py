@@ -66,6 +66,8 @@ class Request:
     reserves: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     fixed: bool = False  # whether it gets exactly its `running` grants, or is rejected
     steady: bool = False  # whether moving it counts for more than any value at lower priorities
+    group: str | None = None  # requests with the same one are all admitted, or none is
+    beside: str | None = None  # it is admitted only with this request, and on nodes that carry it
 
     @property
     def protected(self) -> bool:

@@ -19,9 +19,9 @@ def has_regions(problem: Problem) -> bool:
 
 def optimise(problem: Problem, budget: TimeBudget) -> Proposal:
     if has_regions(problem):
-        from sledge.esp.continuous import optimise as continuous
+        from sledge.esp.continuous import knapsack
 
-        return continuous.optimise(problem, budget)
+        return knapsack.optimise(problem, budget)
     from sledge.esp.hardware import optimise as hardware
 
     return hardware.optimise(problem, budget)

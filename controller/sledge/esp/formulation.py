@@ -66,6 +66,7 @@ class Formulation:
             if served := [r for r in present if (r.name, d.name) in self.sigma]:
                 self._eq3_capacity(d, served)
         self._pools()
+        self._ties()
 
     def _eq2_demand(self, r: Request, k: str, tau: float) -> None:
         """An admitted request gets its demand in each cluster, and a rejected one gets nothing."""
@@ -150,6 +151,19 @@ class Formulation:
         if r.whole:
             nodes = lpSum(self.uses(r, d) for d in self.servers(r, k))
             self.require(nodes == self.y[r.name], "one_node", r.name, k)
+
+    def _ties(self) -> None:
+        """A group is admitted as one. A request `beside` another needs it, and its nodes."""
+        problem = self.problem
+        for name, needed in problem.ties.pairs:
+            self.require(self.y[name] <= self.y[needed], "needs", name, needed)
+        for name, leader in problem.ties.leader.items():
+            r = problem.request[name]
+            for k in problem.needs(r):
+                least = problem.least_share(problem.request[leader], k) or 1
+                for d in self.servers(r, k):
+                    carried = self.sigma.get((leader, d.name), 0)
+                    self.require(least * self.uses(r, d) <= carried, "beside", name, d.name)
 
     def _fixed(self, r: Request) -> None:
         """A fixed request is admitted only with the grants that it runs on."""

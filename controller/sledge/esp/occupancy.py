@@ -168,8 +168,18 @@ class Occupancy(NodeLoads):
         self.grants: dict[str, tuple[Grant, ...]] = {}
         self.users: dict[Place, list[tuple[Request, Grant]]] = defaultdict(list)  # by device
         self.claimed: Counter[str] = Counter()
-        for name, held in (grants or {}).items():
-            self.add(problem.request[name], held)
+        self.add_all(grants or {})
+
+    def copy(self) -> "Occupancy":
+        copy = Occupancy(self.problem)
+        copy.used, copy.devices = dict(self.used), dict(self.devices)
+        copy.grants, copy.claimed = dict(self.grants), self.claimed.copy()
+        copy.users.update((place, list(users)) for place, users in self.users.items())
+        return copy
+
+    def add_all(self, grants: Grants) -> None:
+        for name, held in grants.items():
+            self.add(self.problem.request[name], held)
 
     def add(self, request: Request, grants: tuple[Grant, ...]) -> None:
         self.grants[request.name] = grants
@@ -189,7 +199,7 @@ class Occupancy(NodeLoads):
         return not self.exhausted_pools(request) and self.fits(request, grants)
 
     def find_room(self, request: Request) -> tuple[Grant, ...] | None:
-        """Grants for `request` in what is left. None means that there are none."""
+        """Grants for `request` in what is left, or None. It ignores `fixed` and any tie."""
         if self.exhausted_pools(request):
             return None
         grants: tuple[Grant, ...] = ()

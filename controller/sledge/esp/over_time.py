@@ -10,7 +10,7 @@ from sledge.esp.elements import Grant, Grants
 from sledge.esp.hardware.packing import pack_or_refute
 from sledge.esp.problem import Problem
 from sledge.esp.time_budget import TimeBudget
-from sledge.esp.verifier import faults
+from sledge.esp.verifier import faults, tie_faults
 
 
 def place(
@@ -29,12 +29,14 @@ def place(
             return None
         grants.update(found)
     views = [view for view in views if not all(request.fixed for request in view.requests)]
-    if not any(any(faults(view, {n: grants[n] for n in view.request})) for view in views):
+    clash = any(any(faults(view, {n: grants[n] for n in view.request})) for view in views)
+    if not (clash or any(tie_faults(problem, grants, grants))):
         return grants
     from sledge.esp.pulp_stages import place_all
 
     needed = {name for view in views for name in view.request}
-    found = place_all(problem.only(needed), [view.requests for view in views], budget)
+    needed.update(name for name in problem.request if name in problem.ties)
+    found = place_all(problem.only(needed), [view.requests for view in views] or [()], budget)
     return None if found is None else grants | dict(found)
 
 

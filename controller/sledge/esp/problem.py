@@ -9,10 +9,13 @@ from functools import cached_property, lru_cache
 from typing import Any, Self
 
 from sledge.esp import problem_file
-from sledge.esp.elements import Grants, Node, Request
+from sledge.esp.elements import Grant, Grants, Node, Request
+from sledge.esp.ties import Ties
 
 # The relative error that is allowed in sums of floats: 0.1 + 0.2 cores fit in 0.3.
 TOLERANCE = 1e-9
+# Of its demand in a cluster, what a request with no step must have on a node to count as there.
+_LEAST_FRACTION = 1e-3
 
 
 @dataclass(frozen=True)
@@ -72,8 +75,12 @@ class Problem:
         return replace(self, requests=tuple(replace(r, value=1) for r in self.requests))
 
     def only(self, names: Collection[str]) -> Self:
-        """The same problem without the requests that are not named."""
-        requests = tuple(request for request in self.requests if request.name in names)
+        """The same problem without the requests that are not named, or any tie to them."""
+        requests = tuple(
+            r if r.beside is None or r.beside in names else replace(r, beside=None)
+            for r in self.requests
+            if r.name in names
+        )
         return self if len(requests) == len(self.requests) else replace(self, requests=requests)
 
     def within(self, cluster: str, names: Iterable[str]) -> Self:
@@ -104,6 +111,10 @@ class Problem:
         return {request.name: request for request in self.requests}
 
     @cached_property
+    def ties(self) -> Ties:
+        return Ties(self.request)
+
+    @cached_property
     def clusters(self) -> Mapping[str, list[Node]]:
         """The nodes of every cluster, including one that is asked for and has none."""
         members: dict[str, list[Node]] = {}
@@ -123,7 +134,13 @@ class Problem:
     def continuous(self) -> bool:
         """Whether this is the paper's own problem, where what a cluster can carry is convex."""
         return len(self.priorities) < 2 and not any(
-            self.step(r.type) or r.claims or r.running or r.excluded_nodes or r.whole or r.reserves
+            self.step(r.type)
+            or r.claims
+            or r.running
+            or r.excluded_nodes
+            or r.whole
+            or r.reserves
+            or r.beside
             for r in self.requests
         )
 
@@ -179,6 +196,24 @@ class Problem:
         if step := self.step(request.type):
             return {k: multiple(steps_to_cover(amount, step), step) for k, amount in asked.items()}
         return asked
+
+    def least_share(self, request: Request, cluster: str) -> float:
+        """What a node of `cluster` must give `request` in order to carry it, for `beside`."""
+        return self.step(request.type) or request.demand.get(cluster, 0) * _LEAST_FRACTION
+
+    def carriers(self, request: Request, grants: Iterable[Grant]) -> frozenset[str]:
+        """The nodes that carry `request` if it has `grants`. A follower can be only on these."""
+        return frozenset(
+            grant.node
+            for grant in grants
+            if grant.amount >= self.least_share(request, self.node[grant.node].cluster) * (1 - 1e-6)
+        )
+
+    def astray(self, follower: str, grants: Grants) -> list[str]:
+        """The nodes on which `grants` put `follower`, although they do not carry its leader."""
+        leader = self.ties.leader[follower]
+        carriers = self.carriers(self.request[leader], grants[leader])
+        return [grant.node for grant in grants[follower] if grant.node not in carriers]
 
     def worth(self, admitted: Iterable[str]) -> Decimal:
         """The total value, in decimal so that 0.1 and 0.2 are worth exactly 0.3."""

@@ -3,10 +3,12 @@
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, fields, is_dataclass
+from itertools import islice
 from typing import Any, NamedTuple, NoReturn, TypeVar
 
 from sledge.errors import InputError, KeyPath, Mistake, suggest
 from sledge.esp.elements import Device, Grant, Mode, Node, Request
+from sledge.esp.ties import tie_mistakes
 
 T = TypeVar("T")
 
@@ -85,6 +87,9 @@ class _Cursor:
         if isinstance(self.data, bool) or not isinstance(self.data, int | str) or self.data == "":
             self.expected("a name")
         return str(self.data)
+
+    def optional_name(self) -> str | None:
+        return None if self.data is None else self.name()
 
     def choice(self, noun: str, known: Collection[str]) -> str:
         if (name := self.name()) not in known:
@@ -172,6 +177,8 @@ def read(data: object) -> tuple[Any, ...]:
     clusters = {*at.get("clusters", []).each(_Cursor.name), *(node.cluster for node in nodes)}
     known = _Names(resources, types, {node.name for node in nodes}, clusters, pools)
     requests = at.get("requests", []).each(lambda request: _request(request, known), _name)
+    if mistakes := list(islice(tie_mistakes(requests), _MOST_MISTAKES)):
+        raise InputError(*mistakes)
     return resources, types, nodes, requests, steps, pools
 
 
@@ -225,16 +232,17 @@ def _request(at: _Cursor, known: _Names) -> Request:
         at.get("reserves", {}).table(reserved, "node", known.nodes),
         at.get("fixed", False).flag(),
         at.get("steady", False).flag(),
+        at.get("group").optional_name(),
+        at.get("beside").optional_name(),
     )
 
 
 def _grant(at: _Cursor) -> Grant:
     at.record(["node", "amount"], ["device", "grains"])
-    device = at.get("device")
     return Grant(
         at.get("node").name(),
         at.get("amount").amount(),
-        None if device.data is None else device.name(),
+        at.get("device").optional_name(),
         tuple(grain.size() for grain in at.get("grains", []).items()),
     )
 

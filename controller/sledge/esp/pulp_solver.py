@@ -69,7 +69,8 @@ class PulpSolver:
         if "gapRel" in signature(type(pulp.getSolver(self.name, msg=False))).parameters:
             options["gapRel"] = 0  # those that lack this option, such as GLPK, allow no gap
         if budget.left < math.inf:
-            options["timeLimit"] = budget.left
+            whole_seconds = _short_name(self.name) == "glpk"
+            options["timeLimit"] = math.ceil(budget.left) if whole_seconds else budget.left
         if self.name == "HiGHS" and budget.stop:  # it runs in this process, so it must be told
 
             def poll(_type: object, _message: str, _out: object, reply: Any, _data: object) -> None:

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from sledge.esp.elements import Grant, Node, Request
-from sledge.esp.greedy import room_for
+from sledge.esp.elements import Grant, Grants, Node, Request
+from sledge.esp.greedy import confined, place_in_turn, room_for, to_admit
 from sledge.esp.occupancy import (
     NodeLoads,
     Occupancy,
@@ -46,15 +46,22 @@ class Shortfall:
     holders: tuple[tuple[str, float], ...] = ()  # admitted requests, largest first
     node: str | None = None  # the one that comes nearest for a whole request, or a fixed one's
     outranked: bool = False  # whether what higher priorities hold is enough to keep it out
+    # For a request with ties: the one that this is about, which is itself or one that it needs.
+    member: str | None = None
+    beside_on: tuple[str, ...] = ()  # if `member` follows: the nodes that would carry its leader
 
 
 def loads(problem: Problem, solution: Solution) -> Loads:
     """Who takes how much of each node's resources. A device's users share its idle cost."""
-    users = Counter((g.node, g.device) for grants in solution.grants.values() for g in grants)
+    return _loads(problem, solution.grants)
+
+
+def _loads(problem: Problem, admitted: Grants) -> Loads:
+    users = Counter((g.node, g.device) for grants in admitted.values() for g in grants)
     taken: dict[str, dict[str, dict[str, float]]] = {
         node.name: {resource: {} for resource in problem.resources} for node in problem.nodes
     }
-    for name, grants in solution.grants.items():
+    for name, grants in admitted.items():
         request = problem.request[name]
         type = request.type
         for host in request.reserves.keys() & {grant.node for grant in grants}:
@@ -89,7 +96,10 @@ def _explain(
     problem: Problem, solution: Solution, rejected: list[Request]
 ) -> dict[str, Shortfall | None]:
     occupancy, taken = Occupancy(problem, solution.grants), loads(problem, solution)
-    found = {request.name: _shortfall(occupancy, taken, request) for request in rejected}
+    found = {
+        r.name: (_of_members if r.name in problem.ties.needs else _shortfall)(occupancy, taken, r)
+        for r in rejected
+    }
     admitted = sorted(map(problem.request.__getitem__, solution.grants), key=lambda r: r.priority)
     empty, higher = Occupancy(problem), Occupancy(problem)
     for request in sorted(rejected, key=lambda request: -request.priority):
@@ -99,6 +109,34 @@ def _explain(
         if (lack := found[request.name]) and higher.grants and room_for(higher, request) is None:
             found[request.name] = replace(lack, outranked=room_for(empty, request) is not None)
     return found
+
+
+def _of_members(occupancy: Occupancy, taken: Loads, request: Request) -> Shortfall | None:
+    """Which of `request` and those that it needs does not fit: alone, or else after the others."""
+    problem, members = occupancy.problem, to_admit(occupancy, request)
+
+    def about(member: Request, held: Occupancy, lack: Shortfall) -> Shortfall:
+        nodes = {grant.node for grant in held.grants.get(member.beside or "", ())}
+        return replace(lack, member=member.name, beside_on=tuple(sorted(nodes)))
+
+    for member in members:
+        if lack := _shortfall(occupancy, taken, confined(occupancy, member)):
+            return about(member, occupancy, lack)
+    if room_for(occupancy, request) is not None:
+        return None
+    trial, stuck = place_in_turn(occupancy, members)
+    if stuck:
+        lack = _shortfall(trial, _loads(problem, trial.grants), stuck)
+        return lack and about(stuck, trial, lack)
+    # They follow each other in a circle, and the first has ended up on nodes that the last has not.
+    for member in members:
+        if member.name in problem.ties.leader and (
+            nodes := problem.astray(member.name, trial.grants)
+        ):
+            cluster = problem.node[nodes[0]].cluster
+            lack = Shortfall(cluster, "absent", member.type, 0, member.demand[cluster])
+            return about(member, trial, lack)
+    return None
 
 
 def _shortfall(occupancy: Occupancy, taken: Loads, request: Request) -> Shortfall | None:

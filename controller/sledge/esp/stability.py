@@ -37,7 +37,9 @@ def keep_in_place(approximation: Approximation, problem: Problem, budget: TimeBu
             if priority > problem.priorities[-1] and (peers <= best.keys() or budget.spent):
                 continue
             held = pins | {name for name in best if problem.request[name].priority > priority}
-            proposal = approximation(fresh.only(held | peers), held, budget)
+            held = frozenset(problem.ties.required(held))
+            contenders = set(problem.ties.required(held | peers))
+            proposal = approximation(fresh.only(contenders), held, budget)
             proposed = keep_valid(fresh, proposal.grants).grants
             gain = problem.worth(peers & proposed.keys()) - problem.worth(peers & best.keys())
             if held <= proposed.keys() and gain > 0:

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 
 from sledge.errors import SledgeError
@@ -33,7 +33,22 @@ def faults(problem: Problem, grants: Grants) -> Iterator[str]:
     for request in problem.requests:
         if request.name in grants:
             malformed += request_faults(problem, request, grants[request.name])
-    yield from malformed or _overuse(Occupancy(problem, grants))
+    if malformed:
+        yield from malformed
+        return
+    yield from tie_faults(problem, (name for name in problem.ties.needs if name in grants), grants)
+    yield from _overuse(Occupancy(problem, grants))
+
+
+def tie_faults(problem: Problem, names: Iterable[str], grants: Grants) -> Iterator[str]:
+    """Every way in which `grants` break the `group` or `beside` of the named, admitted requests."""
+    for name in names:
+        for needed in problem.ties.needs.get(name, ()):
+            if needed not in grants:
+                yield f"{name} is admitted without {needed}"
+        if (leader := problem.ties.leader.get(name)) is not None and leader in grants:
+            for node in problem.astray(name, grants):
+                yield f"{name} is on {node}, which does not carry {leader}"
 
 
 def request_faults(problem: Problem, request: Request, grants: Sequence[Grant]) -> Iterator[str]:

@@ -16,31 +16,34 @@ from sledge.esp.problem import Problem
 from sledge.esp.shares import assign_shares
 from sledge.esp.time_budget import TimeBudget
 
-Choice: TypeAlias = NDArray[np.bool_]  # by request
+Choice: TypeAlias = NDArray[np.bool_]  # by item: a request, or a whole group
 
 
 @dataclass(frozen=True)
 class _Cluster:
     name: str
     region: Region
-    loads: Floats  # by request and type, as a fraction of the region's `reach`
+    loads: Floats  # by item and type, as a fraction of the region's `reach`
 
 
 class ClusterRegions:
-    """Every cluster's region, and what each request would load it with."""
+    """Every cluster's region, and what each item would load it with.
+
+    An item is what is admitted as one: a group, or a request that is in none.
+    """
 
     def __init__(self, problem: Problem, budget: TimeBudget) -> None:
         """If time runs out, the remaining clusters get empty regions and `complete` is False."""
         self.problem = problem
-        self.possible: Choice = np.ones(len(problem.requests), bool)
+        self.items = _items(problem)  # by request
+        count = int(self.items.max(initial=-1)) + 1
+        self.possible: Choice = np.ones(count, bool)
         self.complete = True
         self.clusters: list[_Cluster] = []
-        demands: dict[str, Floats] = defaultdict(
-            lambda: np.zeros((len(problem.requests), len(problem.types)))
-        )
-        for r, request in enumerate(problem.requests):
+        demands: dict[str, Floats] = defaultdict(lambda: np.zeros((count, len(problem.types))))
+        for item, request in zip(self.items.tolist(), problem.requests, strict=True):
             for name, need in problem.needs(request).items():
-                demands[name][r, problem.types.index(request.type)] = need
+                demands[name][item, problem.types.index(request.type)] += need
         for name, demand in demands.items():
             self.complete &= not budget.spent
             nodes = problem.clusters[name] if self.complete else []
@@ -52,9 +55,13 @@ class ClusterRegions:
         for cluster in self.clusters:
             cluster.loads[~self.possible] = 0
 
+    def by_item(self, by_request: Sequence[float]) -> Floats:
+        """The sum of some figure, such as the value, over each item's requests."""
+        return np.bincount(self.items, by_request, len(self.possible)).astype(float)
+
     def grants(self, chosen: Choice) -> Grants:
         """Assign shares of nodes to an admission that fits."""
-        requests = [self.problem.requests[r] for r in np.flatnonzero(chosen)]
+        requests = [self.problem.requests[r] for r in np.flatnonzero(chosen[self.items])]
         grants: dict[str, list[Grant]] = {request.name: [] for request in requests}
         for cluster in self.clusters:
             if not (load := chosen @ cluster.loads).any():
@@ -68,6 +75,12 @@ class ClusterRegions:
                 for name, shares in assign_shares(amounts, needs).items():
                     grants[name] += _in_node_order(region, shares)
         return {name: tuple(found) for name, found in grants.items()}
+
+
+def _items(problem: Problem) -> NDArray[np.intp]:
+    numbers: dict[int | str, int] = {}
+    keys = (r if each.group is None else each.group for r, each in enumerate(problem.requests))
+    return np.array([numbers.setdefault(key, len(numbers)) for key in keys], np.intp)
 
 
 def _in_node_order(region: Region, shares: dict[int, float]) -> Iterator[Grant]:

@@ -7,14 +7,17 @@ with cuts from `hull` added first.
 """
 
 import math
+import time
 from collections import deque
 from decimal import Decimal
 
 import numpy as np
 
-from sledge.esp.continuous.clusters import Choice, Cuts
+from sledge.esp.continuous.clusters import Choice, ClusterRegions, Cuts
 from sledge.esp.continuous.region import SLACK, Floats
 from sledge.esp.continuous.relaxation import Relaxation
+from sledge.esp.problem import Problem
+from sledge.esp.solution import Proposal
 from sledge.esp.time_budget import TimeBudget
 
 _NARROW, _WIDE = 48, 16_384  # frontier widths: to find a good admission, and to prove it best
@@ -23,6 +26,25 @@ _WORTH_PRICING = 100  # the frontier above which a linear program prunes more th
 _PRESOLVE = 5e-6  # seconds for each entry of a model, during which HiGHS cannot be stopped
 _PRICE_LISTS = 96
 _ROUNDING = 1e-13  # relative, in a bound
+
+
+def optimise(problem: Problem, budget: TimeBudget) -> Proposal:
+    """Solve a continuous problem exactly, in time that is linear in the nodes."""
+    budget.report("measuring clusters")
+    started = time.monotonic()
+    regions = ClusterRegions(problem, budget)
+    if not regions.complete:
+        return Proposal({}, float(problem.worth(problem.request)))
+    cuts = Cuts(regions)
+    values = regions.by_item([request.value for request in problem.requests])
+    budget = budget.for_search(
+        len(problem.nodes) + len(problem.requests), time.monotonic() - started
+    )
+    knapsack = Knapsack(values, cuts, budget)
+    # The search ignores requests of zero or negligible value, so add those that still fit.
+    chosen = cuts.top_up(knapsack.solve(), values, budget)
+    budget.report("assigning shares", knapsack.value, knapsack.bound)
+    return Proposal(regions.grants(chosen), float(f"{knapsack.bound:.14g}"), knapsack.proven)
 
 
 class Knapsack:

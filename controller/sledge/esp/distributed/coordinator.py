@@ -19,7 +19,10 @@ class Coordinator:
         views = split(problem)
         self.asked: list[Names] = [frozenset(view.request) for view in views]  # by subproblem
         self.values = {request.name: request.value for request in problem.requests}
-        self._workers = workers
+        for members in problem.ties.groups:  # so that every cluster sees why a member matters
+            mean = self.worth(members) / len(members)
+            self.values |= dict.fromkeys(members, mean)
+        self._ties, self._workers = problem.ties, workers
         self._subproblems = [
             workers.keep(build_subproblem, view, pins) for view in views if not budget.spent
         ]
@@ -37,19 +40,24 @@ class Coordinator:
         )
 
     def top_up(self, admitted: Names, rank: Callable[[str], float]) -> Names:
-        """Add requests, the highest in `rank` first, while all of their subproblems have room."""
-        refused = set(admitted)
+        """Add requests, the highest in `rank` first, while all of their subproblems have room.
+
+        Those that need a request that is not `admitted` are first left out.
+        """
+        admitted = self._ties.complete(admitted)
+        refused: set[str] = set()
         for name in sorted(self.values, key=rank, reverse=True):
-            if name not in refused and not self.budget.spent:
-                subproblems = zip(self._subproblems, self.asked, strict=True)
+            joining = frozenset(self._ties.required([name])) - admitted
+            if joining and refused.isdisjoint(joining) and not self.budget.spent:
                 calls = (
-                    (subproblem, admitted & asked, name)
-                    for subproblem, asked in subproblems
-                    if name in asked
+                    (subproblem, admitted & asked, joining & asked)
+                    for subproblem, asked in zip(self._subproblems, self.asked, strict=True)
+                    if not joining.isdisjoint(asked)
                 )
-                refused.update(*self._workers.map(_refuse, calls))
-                if name not in refused:
-                    admitted |= {name}
+                answers = list(self._workers.map(_try_adding, calls))
+                refused.update(*(hopeless for _, hopeless in answers))
+                if all(fits for fits, _ in answers):
+                    admitted |= joining
         return admitted
 
     def grants(self, admitted: Names) -> Grants:
@@ -74,8 +82,8 @@ def _choose(subproblem: Subproblem, prices: Mapping[str, float], budget: TimeBud
     return subproblem.choose(prices, budget)
 
 
-def _refuse(subproblem: Subproblem, admitted: Names, candidate: str) -> Names:
-    return subproblem.refuse(admitted, candidate)
+def _try_adding(subproblem: Subproblem, admitted: Names, joining: Names) -> tuple[bool, Names]:
+    return subproblem.try_adding(admitted, joining)
 
 
 def _grants(subproblem: Subproblem, admitted: Names) -> Grants:

@@ -13,7 +13,7 @@ from sledge.esp.continuous.clusters import Choice, ClusterRegions, Cuts
 from sledge.esp.continuous.knapsack import Knapsack
 from sledge.esp.elements import Grants
 from sledge.esp.exact import has_regions
-from sledge.esp.greedy import room_for
+from sledge.esp.greedy import admit, room_for
 from sledge.esp.occupancy import Occupancy
 from sledge.esp.problem import Problem
 from sledge.esp.time_budget import TimeBudget
@@ -27,8 +27,8 @@ class Subproblem(Protocol):
     def choose(self, prices: Mapping[str, float], budget: TimeBudget) -> Names:
         """The pins, and with them the requests that fit and have the highest total price."""
 
-    def refuse(self, admitted: Names, candidate: str) -> Names:
-        """`candidate` if it does not fit beside `admitted`, with others that plainly do not."""
+    def try_adding(self, admitted: Names, joining: Names) -> tuple[bool, Names]:
+        """Whether `joining` fit with `admitted`, and the requests that plainly would not."""
 
     def grants(self, admitted: Names) -> Grants:
         """Shares for an admission that this subproblem has accepted, or for any part of one."""
@@ -41,7 +41,9 @@ def split(problem: Problem) -> list[Problem]:
         for cluster in problem.needs(request):
             askers.setdefault(cluster, []).append(request.name)
     views = [problem.within(cluster, names) for cluster, names in askers.items()]
-    if claimants := tuple(replace(r, demand={}, running=()) for r in problem.requests if r.claims):
+    if claimants := tuple(
+        replace(r, demand={}, running=(), beside=None) for r in problem.requests if r.claims
+    ):
         views.append(replace(problem, nodes=(), requests=claimants))
     return views
 
@@ -57,23 +59,24 @@ class _Continuous:
         self._regions = ClusterRegions(view, TimeBudget())
         self._cuts = Cuts(self._regions)
         # Find cuts once. Later searches work on copies, so that no answer depends on their order.
-        values = np.array([request.value for request in view.requests], float)
+        values = self._regions.by_item([request.value for request in view.requests])
         Knapsack(values, self._cuts, TimeBudget()).solve(exactly=False)
 
     def _choice(self, names: Collection[str]) -> Choice:
-        return np.array([name in names for name in self._names])
+        return self._regions.by_item([name in names for name in self._names]) > 0
+
+    def _named(self, choice: Choice) -> Names:
+        return frozenset(self._names[r] for r in np.flatnonzero(choice[self._regions.items]))
 
     def choose(self, prices: Mapping[str, float], budget: TimeBudget) -> Names:
-        values = np.array([prices.get(name, 0) for name in self._names], float)
-        chosen = Knapsack(values, self._cuts.fork(), budget).solve(exactly=False)
-        return frozenset(self._names[r] for r in np.flatnonzero(chosen))
+        values = self._regions.by_item([prices.get(name, 0) for name in self._names])
+        return self._named(Knapsack(values, self._cuts.fork(), budget).solve(exactly=False))
 
-    def refuse(self, admitted: Names, candidate: str) -> Names:
+    def try_adding(self, admitted: Names, joining: Names) -> tuple[bool, Names]:
         cuts = self._cuts.fork()
-        fits = cuts.fits(self._choice(admitted | {candidate}))
-        refused = np.flatnonzero(~cuts.may_add(self._choice(admitted)))
-        names = frozenset(self._names[r] for r in refused)
-        return names - {candidate} if fits else names | {candidate}
+        fits = cuts.fits(self._choice(admitted | joining))
+        hopeless = self._named(~cuts.may_add(self._choice(admitted)))
+        return fits, hopeless - joining if fits else hopeless
 
     def grants(self, admitted: Names) -> Grants:
         return self._regions.grants(self._choice(admitted))
@@ -86,10 +89,13 @@ class _Hardware:
     def choose(self, prices: Mapping[str, float], budget: TimeBudget) -> Names:
         return frozenset(self._best(prices, budget))
 
-    def refuse(self, admitted: Names, candidate: str) -> Names:
+    def try_adding(self, admitted: Names, joining: Names) -> tuple[bool, Names]:
         occupancy = Occupancy(self._view, self.grants(admitted))
         others = (r for r in self._view.requests if r.name not in admitted)
-        return frozenset(r.name for r in others if room_for(occupancy, r) is None)
+        hopeless = frozenset(r.name for r in others if room_for(occupancy, r) is None)
+        # Followers go first, since each brings its leader along to nodes that suit them both.
+        order = sorted(joining, key=lambda name: (-len(self._view.ties.leaders(name)), name))
+        return all(admit(occupancy, self._view.request[name]) for name in order), hopeless
 
     def grants(self, admitted: Names) -> Grants:
         return self._best(dict.fromkeys(admitted, 1), TimeBudget())
@@ -99,9 +105,8 @@ class _Hardware:
 
         top = max(prices.values(), default=0)
         # Three digits are plenty for a price, and more would cost a further solve.
-        wanted = (
-            replace(request, value=max(1, round(999 * price / top)) if price > 0 else 0)
-            for request in self._view.requests
-            if (price := prices.get(request.name, 0)) > 0 or request.name in self._pins
-        )
-        return most_valuable(replace(self._view, requests=tuple(wanted)), self._pins, budget)
+        values = {name: max(1, round(999 * p / top)) for name, p in prices.items() if p > 0}
+        asked = [name for name in self._view.request if name in values or name in self._pins]
+        view = self._view.only(set(self._view.ties.required(asked)))
+        wanted = tuple(replace(r, value=values.get(r.name, 0)) for r in view.requests)
+        return most_valuable(replace(view, requests=wanted), self._pins, budget)

@@ -10,7 +10,7 @@ from dataclasses import replace
 from operator import truediv
 
 from sledge.esp.elements import Grant, Grants, Request
-from sledge.esp.greedy import keep_running, room_for
+from sledge.esp.greedy import admit, keep_running
 from sledge.esp.hardware.objectives import Objective, Setback
 from sledge.esp.hardware.parts import Part, least_reserved, parts_by_cluster
 from sledge.esp.hardware.placement import least_rates
@@ -33,7 +33,8 @@ def is_crowded(problem: Problem, cluster: str, parts: Sequence[Part]) -> bool:
 def _movable(problem: Problem, request: Request) -> bool:
     """Whether all that `request` needs is the resources of any nodes of one cluster."""
     on_devices = request.type in problem.device_types
-    return not (request.fixed or request.claims or on_devices or len(request.demand) > 1)
+    tied = request.name in problem.ties
+    return not (request.fixed or tied or request.claims or on_devices or len(request.demand) > 1)
 
 
 class ClusterPacking:
@@ -198,8 +199,7 @@ def pack_all(problem: Problem, cluster: str, budget: TimeBudget) -> Grants | Non
     parts = parts_by_cluster(fresh)[cluster]
     held = keep_running(problem)
     for part in sorted(parts, key=lambda part: _movable(fresh, part.request)):
-        if part.request.name not in held.grants and (found := room_for(held, part.request)):
-            held.add(part.request, found)
+        admit(held, part.request)
     # What counts is the share of the cluster that is packed, summed over the resources.
     capacities = zip(*(node.capacity for node in problem.nodes), strict=True)
     totals = [sum(each) or 1 for each in capacities]

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from itertools import chain, pairwise
 
-from sledge.esp.elements import Grants
+from sledge.esp.elements import Grants, Request
 from sledge.esp.hardware.objectives import Losses, Objective, Setback
 from sledge.esp.hardware.parts import Part, Placement, grants_in
 from sledge.esp.hardware.program import LARGEST_WEIGHT, Program, Terms, Variable
@@ -43,6 +43,8 @@ class AdmissionModel:
             possible = [part for part in asked if part.request.name not in too_large]
             self._add_cluster(cluster, possible, start, exact=cluster in exact)
         self._limit_pools()
+        for name, needed in problem.ties.pairs:
+            self._program.require([(1, self._admitted[name]), (-1, self._admitted[needed])])
 
     def require_all_or_none(self) -> None:
         for one, other in pairwise(self._admitted.values()):
@@ -119,6 +121,7 @@ class AdmissionModel:
             for (type, _), decisions in peers.items()
         ]
         self._amounts.update(each for group in groups for each in group.traced_amounts())
+        self._keep_beside(cluster, parts)
         self._limit_resources(groups, parts)
         self._limit_modes(groups)
 
@@ -131,7 +134,7 @@ class AdmissionModel:
             kept = self._program.variable(1, set(grants) == set(part.old))
             self._program.require([(1, kept), (-1, admitted)])
         uses = None
-        if part.request.whole or part.request.reserves:
+        if _chooses_nodes(part.request):
             uses = self._choose_nodes(cluster, part, {grant.node for grant in grants})
         decision = self._decisions[part] = Decision(part, grants, admitted, kept, uses)
         if uses is not None:
@@ -151,6 +154,17 @@ class AdmissionModel:
         beyond_one.append((-1, self._admitted[request.name]))
         program.require(beyond_one, at_least=0, at_most=0 if request.whole else len(uses))
         return uses
+
+    def _keep_beside(self, cluster: str, parts: Sequence[Part]) -> None:
+        """A follower uses only the nodes that carry its leader."""
+        problem = self._problem
+        amounts = {part.request.name: self._amounts[part] for part in parts if part.followed}
+        for part in parts:
+            if (leader := problem.ties.leader.get(part.request.name)) in amounts:
+                least = problem.least_share(problem.request[leader], cluster)
+                for node, uses in (self._decisions[part].uses or {}).items():
+                    carried = [(-factor / least, x) for factor, x in amounts[leader].get(node, [])]
+                    self._program.require([(1, uses), *carried])
 
     def _hold_in_place(self, decision: Decision) -> Variable:
         """A variable that can be 1 only if a steady part is rejected, or not `moved`."""
@@ -207,5 +221,9 @@ class AdmissionModel:
 def _constraints(part: Part) -> Hashable:
     """What is equal among parts of one type that can share each node's total."""
     request = part.request
-    alone = request.whole or request.reserves or part.traced
-    return request.name if alone else request.excluded_nodes
+    return request.name if _chooses_nodes(request) or part.traced else request.excluded_nodes
+
+
+def _chooses_nodes(request: Request) -> bool:
+    """Whether it matters on which nodes `request` has any grant at all."""
+    return bool(request.whole or request.reserves or request.beside)

@@ -32,9 +32,8 @@ def optimise(problem: Problem, budget: TimeBudget) -> Proposal:
     started = time.monotonic()
     # A new request of no value and the lowest priority displaces nothing. It is added at the end.
     lowest = problem.priorities[-1]
-    wanted = problem.only(
-        {r.name for r in problem.requests if r.value or r.running or r.priority > lowest}
-    )
+    counted = (r.name for r in problem.requests if r.value or r.running or r.priority > lowest)
+    wanted = problem.only(set(problem.ties.required(counted)))
     starting = budget.portion(0.9)
     grants = uphold_priorities(wanted, greedy_with_pins(wanted, starting), starting, repack=False)
     set_up = time.monotonic() - started
@@ -75,15 +74,18 @@ def greedy_with_pins(problem: Problem, budget: TimeBudget) -> Grants:
     pins = {request.name for request in problem.requests if request.protected}
     if pins <= grants.keys():
         return grants
-    start = {name: found for name, found in grants.items() if name in pins}
-    search = AllocationSearch(problem.only(pins), pins_lost(problem), start, budget.with_grace())
+    needed = set(problem.ties.required(pins))
+    start = {name: found for name, found in grants.items() if name in needed}
+    search = AllocationSearch(problem.only(needed), pins_lost(problem), start, budget.with_grace())
     kept = search.run()
-    others = {name: found for name, found in grants.items() if name not in pins}
+    others = {
+        name: found for name, found in grants.items() if name not in kept and name not in pins
+    }
     return fill(keep_valid(problem, {**others, **kept}), budget)
 
 
 def most_valuable(problem: Problem, pins: Collection[str], budget: TimeBudget) -> Grants:
-    """Keep `pins`, which are known to fit together, and maximise value."""
+    """Maximise value, but keep `pins`. Those are known to fit together, and to need no other."""
     grants = fill(Occupancy(problem), budget, first=pins)
     if len(grants) == len(problem.requests):
         return grants

@@ -6,7 +6,7 @@ With the admission given, clusters are independent. Each is settled by the cheap
 from collections.abc import Sequence
 
 from sledge.esp.elements import Grant, Grants
-from sledge.esp.greedy import without_stranded
+from sledge.esp.greedy import fill, keep_running, without_stranded
 from sledge.esp.hardware.conflicts import cluster_conflict, pool_conflict
 from sledge.esp.hardware.crowded import is_crowded, pack_all, pooled
 from sledge.esp.hardware.objectives import count_of
@@ -50,6 +50,11 @@ def pack_or_refute(problem: Problem, budget: TimeBudget) -> Grants | None:
 
 def _greedily(problem: Problem, cluster: str, parts: Sequence[Part]) -> Placement | None:
     """What runs stays. Then come the parts that have the least choice, the largest first."""
+
+    if any(part.request.beside for part in parts):
+        view = problem.within(cluster, [part.request.name for part in parts])
+        found = fill(keep_running(view), TimeBudget())
+        return {p: found[p.request.name] for p in parts} if len(found) == len(parts) else None
 
     def order(part: Part) -> tuple[bool, bool, bool, bool, float]:
         request = part.request

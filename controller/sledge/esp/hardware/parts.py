@@ -34,6 +34,7 @@ class Part:
     intact: bool  # whether `old` is exactly what it needs, and could stay
     cluster: str
     homes: Mapping[str, float]  # if it is steady: what it runs on each node that can still serve it
+    followed: bool  # whether another request is beside it
 
     @property
     def key(self) -> tuple[str, str]:
@@ -50,7 +51,7 @@ class Part:
     @property
     def traced(self) -> bool:
         """Whether a MILP must know its own amount on each node, and not only its type's total."""
-        return bool(self.homes) and not self.intact
+        return self.followed or (bool(self.homes) and not self.intact)
 
     def moved(self, grants: Sequence[Grant]) -> bool:
         """Whether `grants` move a steady part more than a change of its demand or nodes requires.
@@ -87,7 +88,8 @@ def parts_by_cluster(problem: Problem) -> dict[str, list[Part]]:
             intact = valid and empty.fits(request, old)
             usable = (g for g in old if request.steady and problem.may_serve(g.node, request))
             homes = amounts_by_node(usable)
-            parts[cluster].append(Part(request, need, old, intact, cluster, homes))
+            followed = request.name in problem.ties.followed
+            parts[cluster].append(Part(request, need, old, intact, cluster, homes, followed))
     return dict(parts)
 
 

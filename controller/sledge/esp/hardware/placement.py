@@ -73,6 +73,7 @@ class _PlacementSearch:
             parts,
             key=lambda p: (p not in keep, self._stage[p.request.type], not p.old, -p.need),
         )
+        self._tied = {part for part in parts if part.followed or part.request.beside}
         self._keep, self._unmoved = keep, unmoved
         self._steps = _STEPS + len(parts) * (len(self._nodes) + 1)  # that are left
         self._to_beat: tuple[float, ...] = (math.inf,)
@@ -156,7 +157,22 @@ class _PlacementSearch:
         ]
         needs_devices = not types.isdisjoint(self._problem.device_types)
         devices = frozenset(state.loads.devices.items()) if needs_devices else None
-        return state.decided, state.deferred, tuple(shares), devices
+        tied = frozenset(self._tied_grants(state).items()) if self._tied else None
+        return state.decided, state.deferred, tuple(shares), devices, tied
+
+    def _tied_grants(self, state: _State) -> dict[Part, tuple[Grant, ...]]:
+        return {part: grants for part, grants in state.placed if part in self._tied}
+
+    def _strays(self, state: _State, part: Part, grants: tuple[Grant, ...]) -> bool:
+        """Whether `grants` put `part` apart from a leader or follower that is placed already."""
+        name, placed = part.request.name, self._tied_grants(state) | {part: grants}
+        by_name = {each.request.name: held for each, held in placed.items()}
+        pairs = ((each.request.name, each.request.beside) for each in placed)
+        return any(
+            self._problem.astray(follower, by_name)
+            for follower, leader in pairs
+            if name in (follower, leader) and leader in by_name
+        )
 
     def _has_room(self, state: _State) -> bool:
         """Whether the cluster as a whole still has the resources for the remaining parts."""
@@ -212,6 +228,8 @@ class _PlacementSearch:
             if self._steps < 0:
                 return
             if part in self._unmoved and part.moved(grants):
+                continue
+            if part in self._tied and self._strays(state, part, grants):
                 continue
             cost = state.cost.plus(own_cost)
             if cost < self._to_beat and (loads := state.loads.after(part.request, grants)):

@@ -7,7 +7,7 @@ from collections import defaultdict
 from dataclasses import replace
 
 from sledge.esp.elements import Grants, Request
-from sledge.esp.greedy import ranked, room_for
+from sledge.esp.greedy import admit, adopt, ranked, to_admit
 from sledge.esp.hardware.packing import pack
 from sledge.esp.occupancy import Occupancy
 from sledge.esp.problem import Problem
@@ -28,22 +28,15 @@ def uphold_priorities(
     levels = defaultdict(list)
     for request in ranked(problem, problem.request):
         levels[request.priority].append(request)
-    held = Occupancy(problem, {n: g for n, g in grants.items() if problem.request[n].protected})
+    held = Occupancy(problem)
+    for pin in ranked(problem, (name for name in grants if problem.request[name].protected)):
+        adopt(held, pin, grants)
     for priority in problem.priorities:
-        waiting = []
-        for request in levels[priority]:
-            if request.name in held.grants:
-                continue
-            if request.name in grants and held.accepts(request, grants[request.name]):
-                held.add(request, grants[request.name])
-            else:
-                waiting.append(request)
+        waiting = [request for request in levels[priority] if not adopt(held, request, grants)]
         for request in sorted(waiting, key=lambda request: not request.running):
             if not request.running and budget.spent:
                 break
-            if (found := room_for(held, request)) is not None:
-                held.add(request, found)
-            elif repack and priority > problem.priorities[-1]:
+            if not admit(held, request) and repack and priority > problem.priorities[-1]:
                 # Half, so that one hard case leaves time for the others.
                 held = _repacked(held, request, (grace if request.running else budget).portion(0.5))
     return held.grants
@@ -63,5 +56,5 @@ def _repacked(held: Occupancy, request: Request, budget: TimeBudget) -> Occupanc
         )
         for other in problem.only(held.grants).requests
     )
-    grants = pack(replace(problem, requests=(*others, request)), budget)
+    grants = pack(replace(problem, requests=(*others, *to_admit(held, request))), budget)
     return held if grants is None else Occupancy(problem, grants)

@@ -190,8 +190,12 @@ class AllocationSearch:
                 conflict = self._try_placing(admitted)
             leavers = [name for name in conflict if name not in spared]
             for i, name in enumerate(leavers):
-                more = [*rejected, name]
-                heapq.heappush(queue, (losses(self._objectives, more), more, spared + leavers[:i]))
+                more, staying = (
+                    self._problem.ties.dependent([*rejected, name]),
+                    spared + leavers[:i],
+                )
+                if set(more).isdisjoint(staying):
+                    heapq.heappush(queue, (losses(self._objectives, more), more, staying))
 
     def _conflict(self, admitted: Collection[str]) -> list[str]:
         problem = self._problem

@@ -25,7 +25,7 @@ class Decision:
     start: tuple[Grant, ...]  # its grants at the starting point
     admitted: Variable
     kept: Variable | None  # whether it stays as it runs. Only an intact part can
-    # By node: whether it may have grants there. Only for a part that is whole or has reserves.
+    # By node: whether it may have grants there. Only if it is whole, has reserves or follows.
     uses: Mapping[str, Variable] | None
 
     def placed_anew(self, factor: float) -> Terms:
