@@ -8,7 +8,7 @@ import random
 from collections import Counter
 from dataclasses import replace
 from fractions import Fraction
-from itertools import combinations, product
+from itertools import combinations, pairwise, product
 
 from sledge.esp import Device, Grant, Mode, Node, Problem, Request
 
@@ -209,7 +209,7 @@ def _ways_on_any_nodes(problem, request, cluster, asked):
 
 
 def fits(problem, grants):
-    used, users, claimed = Counter(), {}, Counter()
+    used, totals, users, claimed = Counter(), Counter(), {}, Counter()
     for name, held in grants.items():
         request = problem.request[name]
         if request.fixed and set(held) != set(request.running):
@@ -218,10 +218,15 @@ def fits(problem, grants):
         for node in {grant.node for grant in held}:
             used.update({(node, z): n for z, n in request.reserves.get(node, {}).items()})
         for grant in held:
-            for z, row in zip(problem.resources, problem.node[grant.node].collateral, strict=True):
-                used[grant.node, z] += row[TYPES.index(request.type)] * grant.amount
+            totals[grant.node, request.type] += grant.amount
             if grant.device:
                 users.setdefault((grant.node, grant.device), []).append((request.type, grant))
+    for (node, type), total in totals.items():
+        curves = {c.resource: c.points for c in problem.node[node].curves if c.type == type}
+        for z, row in zip(problem.resources, problem.node[node].collateral, strict=True):
+            used[node, z] += (
+                _along(curves[z], total) if z in curves else row[TYPES.index(type)] * total
+            )
     for (node, device), sharing in users.items():
         mode = problem.node[node].modes(sharing[0][0])[device]
         taken = Counter(size for _, grant in sharing for size in grant.grains)
@@ -234,6 +239,13 @@ def fits(problem, grants):
         amount <= problem.node[node].capacity[problem.resources.index(z)]
         for (node, z), amount in used.items()
     )
+
+
+def _along(points, total):
+    """A curve's load at `total`, on the first line between points that reaches that far."""
+    lines = list(pairwise([(0, 0), *points]))
+    (x0, y0), (x1, y1) = next((line for line in lines if total <= line[1][0]), lines[-1])
+    return y0 + (y1 - y0) * (total - x0) / (x1 - x0)
 
 
 def allocations(problem):

@@ -4,6 +4,7 @@ Importing this package loads no numerical library: each is loaded by the solve t
 """
 
 from sledge.esp.algorithms import fits, formulate, place_all, solve
+from sledge.esp.curve import Curve
 from sledge.esp.elements import Device, Grant, Mode, Node, Request
 from sledge.esp.problem import Problem
 from sledge.esp.shortfall import Shortfall, explain, explain_all, loads
@@ -13,6 +14,7 @@ from sledge.esp.verifier import VerificationError, verify
 
 __all__ = [
     "Algorithm",
+    "Curve",
     "Device",
     "Enforceable",
     "Grant",

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from sledge.esp.collateral import added_load
 from sledge.esp.elements import Grants, Node
 from sledge.esp.exact import optimise
 from sledge.esp.occupancy import Occupancy
@@ -47,7 +48,12 @@ def _decoupled(problem: Problem, node: Node) -> Node:
         replace(device, modes=tuple(replace(mode, idle={}) for mode in device.modes))
         for device in node.devices
     )
-    return replace(node, collateral=collateral, devices=devices)
+    curves = tuple(
+        curve
+        for curve in node.curves
+        if own[problem.types.index(curve.type)] == problem.resources.index(curve.resource)
+    )
+    return replace(node, collateral=collateral, devices=devices, curves=curves)
 
 
 def _own_resource(problem: Problem, node: Node, type: str) -> int | None:
@@ -59,5 +65,5 @@ def _own_resource(problem: Problem, node: Node, type: str) -> int | None:
         return problem.resources.index(type)
     if type in problem.device_types:
         return None
-    rates = problem.rates(node, type)
+    rates = added_load(problem, node, type, 1)
     return rates.index(1 if 1 in rates else max(rates))

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from sledge.esp.curve import Curve
+
 
 @dataclass(frozen=True, slots=True)
 class Mode:
@@ -24,7 +26,10 @@ class Device:
 
 @dataclass(frozen=True, slots=True)
 class Node:
-    """An edge node. One unit of type t takes `collateral[z][t]` of resource z."""
+    """An edge node. One unit of type t takes `collateral[z][t]` of resource z.
+
+    Where one of its `curves` is for that type and resource, the curve holds instead.
+    """
 
     name: str
     cluster: str
@@ -32,6 +37,7 @@ class Node:
     collateral: tuple[tuple[float, ...], ...]
     devices: tuple[Device, ...] = ()
     barred: frozenset[str] = frozenset()  # the types that it cannot serve
+    curves: tuple[Curve, ...] = ()
 
     def modes(self, type: str) -> dict[str, Mode]:
         """The mode in which each device would serve `type`, by the device's name."""

@@ -10,12 +10,14 @@ To add a constraint, write one more method and call it from `__init__`. `--solve
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import product
+from itertools import pairwise, product
 from typing import Any, TypeAlias
 
 import pulp
 from pulp import LpBinary, LpContinuous, LpInteger, lpSum
 
+from sledge.esp.collateral import linear_rates
+from sledge.esp.curve import Curve
 from sledge.esp.elements import Grant, Node, Request
 from sledge.esp.hardware.objectives import Objective
 from sledge.esp.problem import Problem
@@ -78,12 +80,35 @@ class Formulation:
         """The shares of a node, times its collateral matrix, fit within each of its resources."""
         problem = self.problem
         overheads = [*self._radios(d, served), *self._reserves(d, served)]
-        for z, rho, row in zip(problem.resources, d.capacity, d.collateral, strict=True):
-            alpha = dict(zip(problem.types, row, strict=True))
-            load = [alpha[r.type] * self.sigma[r.name, d.name] for r in served if alpha[r.type]]
+        curves = [curve for curve in d.curves if any(r.type == curve.type for r in served)]
+        overheads += [(curve.resource, self._curve(d, curve, served)) for curve in curves]
+        alpha = {type: linear_rates(problem, d, type) for type in problem.types}
+        for i, (z, rho) in enumerate(zip(problem.resources, d.capacity, strict=True)):
+            load = [a * self.sigma[r.name, d.name] for r in served if (a := alpha[r.type][i])]
             load += [amount for resource, amount in overheads if resource == z]
             if load:
                 self.require(lpSum(load) <= rho, "eq3_capacity", d.name, z)
+
+    def _curve(self, d: Node, curve: Curve, served: Sequence[Request]) -> Linear:
+        """The load of piecewise-linear collateral. The node's total is cut into its segments.
+
+        Where the curve bends up, the cheaper segment comes first and is filled first anyway. Where
+        it bends down, a binary keeps the later segments empty until the earlier ones are full.
+        """
+        peers, name = [r for r in served if r.type == curve.type], (d.name, curve.type)
+        segments = list(curve.segments(sum(self.largest_share(r, d) for r in peers)))
+        used = [self.variable(LpContinuous, "segment", *name) for _ in segments]
+        for segment, amount in zip(segments, used, strict=True):
+            self.require(amount <= segment.length, "segment_length", *name)
+        total = lpSum(self.sigma[r.name, d.name] for r in peers)
+        self.require(lpSum(used) == total, "curve_total", *name)
+        for i, (before, after) in enumerate(pairwise(segments), 1):
+            if after.slope < before.slope:
+                passed = self.variable(LpBinary, "past_bend", *name)
+                self.require(lpSum(used[:i]) >= after.start * passed, "before_bend", *name)
+                rest = segments[-1].end - after.start
+                self.require(lpSum(used[i:]) <= rest * passed, "after_bend", *name)
+        return lpSum(each.slope * amount for each, amount in zip(segments, used, strict=True))
 
     def _whole_steps(self, r: Request, k: str, step: float) -> None:
         """A share is a multiple of its type's step, such as a hundredth of a core."""

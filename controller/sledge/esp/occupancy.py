@@ -8,6 +8,7 @@ from itertools import combinations
 from operator import add
 from typing import NamedTuple
 
+from sledge.esp.collateral import added_load, largest_amount
 from sledge.esp.elements import Grant, Grants, Mode, Node, Request
 from sledge.esp.problem import TOLERANCE, Problem, multiple
 
@@ -30,6 +31,7 @@ class NodeLoads:
         self.problem = problem
         self.used: dict[str, Sequence[float]] = {}  # by node and resource
         self.devices: dict[Place, DeviceUse] = {}  # those that are on
+        self.totals: dict[tuple[str, str], float] = {}  # by node and type, on nodes with curves
         self._nothing = (0.0,) * len(problem.resources)
 
     def load(self, node: str) -> Sequence[float]:
@@ -41,27 +43,29 @@ class NodeLoads:
             for name in dict.fromkeys(grant.node for grant in grants):
                 reserved = self.problem.reserved(request, name)
                 self.used[name] = list(map(add, self.load(name), reserved))
-        type = request.type
-        nodes, column = self.problem.node, self.problem.types.index(type)
+        problem, type = self.problem, request.type
         for grant in grants:
-            node, amount = nodes[grant.node], grant.amount
-            rows = zip(self.load(grant.node), node.collateral, strict=True)
-            load = [used + row[column] * amount for used, row in rows]
+            node, total = problem.node[grant.node], 0.0
+            if node.curves:
+                total = self.totals.get((node.name, type), 0)
+                self.totals[node.name, type] = total + grant.amount
+            load = added_load(problem, node, type, grant.amount, total)
             if grant.device is not None:
                 place = grant.node, grant.device
                 if (use := self.devices.get(place)) is None:
                     mode = node.modes(type)[grant.device]
                     use = DeviceUse(type, mode.seats, count_grains(mode.grains))
                     for resource, idle in mode.idle.items():
-                        load[self.problem.resources.index(resource)] += idle
+                        load[problem.resources.index(resource)] += idle
                 left = tuple([(size, n - grant.grains.count(size)) for size, n in use.grains])
                 self.devices[place] = DeviceUse(use.type, use.seats - 1, left)
-            self.used[grant.node] = tuple(load)  # the garbage collector skips tuples of numbers
+            self.used[grant.node] = tuple(map(add, self.load(grant.node), load))
 
     def after(self, request: Request, grants: Sequence[Grant]) -> "NodeLoads | None":
         """A copy with `grants` added, or None if they do not fit."""
         after = NodeLoads(self.problem)
         after.used, after.devices = dict(self.used), dict(self.devices)
+        after.totals = dict(self.totals)
         after.take(request, grants)
         return after if after._holds(request.type, grants) else None
 
@@ -70,6 +74,8 @@ class NodeLoads:
         local = NodeLoads(self.problem)
         for grant in grants:
             local.used[grant.node] = self.load(grant.node)
+            if total := self.totals.get(key := (grant.node, request.type)):
+                local.totals[key] = total
             if use := self.devices.get(place := (grant.node, grant.device)):
                 local.devices[place] = use
         local.take(request, grants)
@@ -129,18 +135,18 @@ class NodeLoads:
     ) -> float:
         """How much, up to `limit`, `request` can have of the node once `started` modes are on."""
         problem, type = self.problem, request.type
-        step, load, most = problem.step(type), self.load(node.name), math.inf
+        step, load, spare = problem.step(type), self.load(node.name), []
         if request.reserves:
             load = list(map(add, load, problem.reserved(request, node.name)))
         margin = 1 + TOLERANCE / 2 if step else 1
-        for z, rate in enumerate(problem.rates(node, type)):
+        for z, capacity in enumerate(node.capacity):
             used = load[z]
             for mode in started:
                 used += mode.idle.get(problem.resources[z], 0)
-            if used > node.capacity[z] * (1 + TOLERANCE):
+            if used > capacity * (1 + TOLERANCE):
                 return 0
-            if rate:
-                most = min(most, max(0, node.capacity[z] * margin - used) / rate)
+            spare.append(max(0, capacity * margin - used))
+        most = largest_amount(problem, node, type, spare, self.totals.get((node.name, type), 0))
         if most >= limit:
             return limit
         return multiple(math.floor(most / step * (1 + 1e-14)), step) if step else most
@@ -173,6 +179,7 @@ class Occupancy(NodeLoads):
     def copy(self) -> "Occupancy":
         copy = Occupancy(self.problem)
         copy.used, copy.devices = dict(self.used), dict(self.devices)
+        copy.totals = dict(self.totals)
         copy.grants, copy.claimed = dict(self.grants), self.claimed.copy()
         copy.users.update((place, list(users)) for place, users in self.users.items())
         return copy

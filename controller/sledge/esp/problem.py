@@ -131,8 +131,15 @@ class Problem:
         return frozenset(m.type for n in self.nodes for d in n.devices for m in d.modes)
 
     @cached_property
+    def curved_types(self) -> frozenset[str]:
+        """The types whose collateral is a curve on some node."""
+        return frozenset(curve.type for node in self.nodes for curve in node.curves)
+
+    @cached_property
     def continuous(self) -> bool:
         """Whether this is the paper's own problem, where what a cluster can carry is convex."""
+        if self.curved_types and any(r.type in self.curved_types for r in self.requests):
+            return False
         return len(self.priorities) < 2 and not any(
             self.step(r.type)
             or r.claims
@@ -177,7 +184,7 @@ class Problem:
         return 1 if self.displaced(request) else 2
 
     def rates(self, node: Node, type: str) -> list[float]:
-        """How much of each resource one unit of `type` takes on `node`."""
+        """How much of each resource one unit of `type` takes on `node`, curves aside."""
         column = self.types.index(type)
         return [row[column] for row in node.collateral]
 

@@ -7,6 +7,7 @@ from itertools import islice
 from typing import Any, NamedTuple, NoReturn, TypeVar
 
 from sledge.errors import InputError, KeyPath, Mistake, suggest
+from sledge.esp.curve import Curve
 from sledge.esp.elements import Device, Grant, Mode, Node, Request
 from sledge.esp.ties import tie_mistakes
 
@@ -187,7 +188,7 @@ def _name(named: Node | Device | Request) -> str:
 
 
 def _node(at: _Cursor, resources: Sequence[str], types: Sequence[str]) -> Node:
-    at.record(["name", "cluster", "capacity", "collateral"], ["devices", "barred"])
+    at.record(["name", "cluster", "capacity", "collateral"], ["devices", "barred", "curves"])
     rows = at.get("collateral").one_for_each(resources, "rows")
     return Node(
         at.get("name").name(),
@@ -196,6 +197,28 @@ def _node(at: _Cursor, resources: Sequence[str], types: Sequence[str]) -> Node:
         tuple(row.amounts(types) for row in rows),
         at.get("devices", []).each(lambda device: _device(device, resources, types), _name),
         frozenset(at.get("barred", []).each(lambda type: type.choice("type", types))),
+        at.get("curves", []).each(
+            lambda curve: _curve(curve, resources, types), lambda c: f"{c.resource} for {c.type}"
+        ),
+    )
+
+
+def _curve(at: _Cursor, resources: Sequence[str], types: Sequence[str]) -> Curve:
+    at.record(["type", "resource", "points"])
+    points: list[tuple[float, float]] = [(0, 0)]
+    for i, point in enumerate(at.get("points").items()):
+        total, load = point.amounts(("the total", "its load"))
+        if i == total == load == 0:  # every curve starts there
+            continue
+        if total <= points[-1][0]:
+            point.fail(f"its total must be above {points[-1][0]:g}, since totals rise from 0")
+        if load < points[-1][1]:
+            point.fail(f"its load is below {points[-1][1]:g}, but a larger total cannot take less")
+        points.append((total, load))
+    return Curve(
+        at.get("type").choice("type", types),
+        at.get("resource").choice("resource", resources),
+        tuple(points[1:]) or at.get("points").fail("give at least one, such as [24, 0.5]"),
     )
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
+from sledge.esp.collateral import added_load
 from sledge.esp.elements import Grant, Grants, Node, Request
 from sledge.esp.greedy import confined, place_in_turn, room_for, to_admit
 from sledge.esp.occupancy import (
@@ -52,11 +53,18 @@ class Shortfall:
 
 
 def loads(problem: Problem, solution: Solution) -> Loads:
-    """Who takes how much of each node's resources. A device's users share its idle cost."""
+    """Who takes how much of each node's resources.
+
+    A device's users share its idle cost equally, and a curve's load in proportion to their amounts.
+    """
     return _loads(problem, solution.grants)
 
 
 def _loads(problem: Problem, admitted: Grants) -> Loads:
+    totals: dict[tuple[str, str], float] = defaultdict(float)  # by node and type
+    for name, grants in admitted.items():
+        for grant in grants:
+            totals[grant.node, problem.request[name].type] += grant.amount
     users = Counter((g.node, g.device) for grants in admitted.values() for g in grants)
     taken: dict[str, dict[str, dict[str, float]]] = {
         node.name: {resource: {} for resource in problem.resources} for node in problem.nodes
@@ -71,9 +79,11 @@ def _loads(problem: Problem, admitted: Grants) -> Loads:
         for grant in grants:
             node = problem.node[grant.node]
             idle = {} if grant.device is None else node.modes(type)[grant.device].idle
-            for resource, rate in zip(problem.resources, problem.rates(node, type), strict=True):
+            total = totals[node.name, type]
+            together = added_load(problem, node, type, total)
+            for resource, load in zip(problem.resources, together, strict=True):
                 share = idle.get(resource, 0) / users[grant.node, grant.device]
-                if amount := rate * grant.amount + share:
+                if amount := load * grant.amount / total + share:
                     holders = taken[node.name][resource]
                     holders[name] = _clean(holders.get(name, 0) + amount)
     return taken
@@ -196,7 +206,7 @@ def _added_load(
 ) -> Mapping[str, Sequence[float]]:
     """What `grants` would add, by node and resource. Devices that are on add no idle cost."""
     added = NodeLoads(occupancy.problem)
-    added.devices = dict(occupancy.devices)
+    added.devices, added.totals = dict(occupancy.devices), dict(occupancy.totals)
     added.take(request, grants)
     return added.used
 

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -31,9 +31,9 @@ class VirtualNodes:
 
 def virtualise(problem: Problem, epsilon: float, budget: TimeBudget | None = None) -> VirtualNodes:
     """Merge nodes that are within a cosine distance of `epsilon` (the paper's steps 1 and 2)."""
-    alike: dict[tuple[str, frozenset[str]], list[Node]] = defaultdict(list)
+    alike: dict[Hashable, list[Node]] = defaultdict(list)
     for node in problem.nodes:
-        alike[node.cluster, node.barred].append(node)
+        alike[node.cluster, node.barred, node.curves].append(node)
     virtual, members = [], []
     for nodes in alike.values():
         capacity, collateral = as_arrays(nodes, len(problem.types))
@@ -66,11 +66,17 @@ def _groups(features: Floats, epsilon: float, budget: TimeBudget) -> Iterator[ND
 def _merge(nodes: Sequence[Node], capacity: Floats, collateral: Floats) -> Node:
     # The paper takes the largest collateral. Step 4 can fail either way, and the mean admits more.
     devices = (device for node in nodes for device in node.devices)
+    # The nodes have the same curves. The virtual node's are theirs when they share a total equally.
+    curves = (
+        replace(curve, points=tuple((len(nodes) * x, len(nodes) * y) for x, y in curve.points))
+        for curve in nodes[0].curves
+    )
     return replace(
         nodes[0],
         capacity=tuple(capacity.sum(axis=0).tolist()),
         collateral=tuple(map(tuple, collateral.mean(axis=0).tolist())),
         devices=tuple(replace(device, name=str(i)) for i, device in enumerate(devices)),
+        curves=tuple(curves),
     )
 
 

@@ -6,9 +6,9 @@ A conflict is certain. Its absence is not: the requests may still have no placem
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
+from sledge.esp.collateral import least_rates
 from sledge.esp.elements import Request
 from sledge.esp.hardware.parts import Part, least_reserved
-from sledge.esp.hardware.placement import least_rates
 from sledge.esp.problem import TOLERANCE, Problem
 
 _Limit = tuple[float, list[tuple[float, str]]]  # a capacity, and what each request takes of it

@@ -9,11 +9,11 @@ from collections.abc import Collection, Container, Iterator, Mapping, Sequence
 from dataclasses import replace
 from operator import truediv
 
+from sledge.esp.collateral import least_rates
 from sledge.esp.elements import Grant, Grants, Request
 from sledge.esp.greedy import admit, keep_running
 from sledge.esp.hardware.objectives import Objective, Setback
 from sledge.esp.hardware.parts import Part, least_reserved, parts_by_cluster
-from sledge.esp.hardware.placement import least_rates
 from sledge.esp.occupancy import NodeLoads, Occupancy
 from sledge.esp.problem import TOLERANCE, Problem
 from sledge.esp.time_budget import TimeBudget
@@ -31,10 +31,11 @@ def is_crowded(problem: Problem, cluster: str, parts: Sequence[Part]) -> bool:
 
 
 def _movable(problem: Problem, request: Request) -> bool:
-    """Whether all that `request` needs is the resources of any nodes of one cluster."""
-    on_devices = request.type in problem.device_types
+    """Whether all that `request` needs is a fixed load on any node of one cluster."""
+    if request.type in problem.device_types or request.type in problem.curved_types:
+        return False
     tied = request.name in problem.ties
-    return not (request.fixed or tied or request.claims or on_devices or len(request.demand) > 1)
+    return not (request.fixed or tied or request.claims or len(request.demand) > 1)
 
 
 class ClusterPacking:

@@ -4,6 +4,8 @@ from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from itertools import chain, pairwise
 
+from sledge.esp.collateral import curves_of, linear_rates
+from sledge.esp.curve import Curve
 from sledge.esp.elements import Grants, Request
 from sledge.esp.hardware.objectives import Losses, Objective, Setback
 from sledge.esp.hardware.parts import Part, Placement, grants_in
@@ -193,12 +195,55 @@ class AdmissionModel:
         self, groups: Sequence[DeviceCounts | NodeTotals], parts: Sequence[Part]
     ) -> None:
         loads: dict[tuple[str, int], Terms] = defaultdict(list)
-        for node, z, factor, x in chain(*(each.loads() for each in groups), self._reserves(parts)):
+        idle = (group.idle_loads() for group in groups if isinstance(group, DeviceCounts))
+        for node, z, factor, x in chain(self._collateral(groups), *idle, self._reserves(parts)):
             # Whatever takes a resource that the node lacks altogether has no variable there.
             if factor and (capacity := self._problem.node[node].capacity[z]):
                 loads[node, z].append((factor * _FULL / capacity, x))
         for terms in loads.values():
             self._program.require(terms, at_most=_FULL * (1 + 1e-12))
+
+    def _collateral(
+        self, groups: Sequence[DeviceCounts | NodeTotals]
+    ) -> Iterator[tuple[str, int, float, Variable]]:
+        """Terms of the load that each node's totals put on each of its resources."""
+        totals: dict[tuple[str, str], Terms] = defaultdict(list)
+        for name, type, factor, x in chain(*(group.totals() for group in groups)):
+            totals[name, type].append((factor, x))
+        for (name, type), total in totals.items():
+            node = self._problem.node[name]
+            for z, rate in enumerate(linear_rates(self._problem, node, type)):
+                yield from ((name, z, rate * factor, x) for factor, x in total)
+            for z, curve in curves_of(self._problem, node, type):
+                yield from (
+                    (name, z, *term) for term in self._on_curve(curve, total, node.capacity[z])
+                )
+
+    def _on_curve(self, curve: Curve, total: Terms, capacity: float) -> Terms:
+        """The load of `total`, which is cut into the curve's segments as in `Formulation._curve`.
+
+        Each variable is the part of its segment that is used, from 0 to 1.
+        """
+        program = self._program
+        most, start = min(program.most(total), curve.reach(capacity)), program.total(total)
+        used = [
+            (
+                each,
+                program.variable(1, min(1, max(0, start - each.start) / each.length), whole=False),
+            )
+            for each in curve.segments(most)
+        ]
+        scale = _FULL / (most or 1)
+        covered: Terms = [(-scale * segment.length, x) for segment, x in used]
+        program.require([*((scale * factor, x) for factor, x in total), *covered])
+        for i, ((before, _), (after, _)) in enumerate(pairwise(used), 1):
+            if after.slope < before.slope:
+                passed = program.variable(1, start > after.start)
+                for _, x in used[:i]:
+                    program.require([(1, passed), (-1, x)])
+                for _, x in used[i:]:
+                    program.require([(1, x), (-1, passed)])
+        return [(segment.slope * segment.length, x) for segment, x in used]
 
     def _limit_modes(self, groups: Sequence[DeviceCounts | NodeTotals]) -> None:
         modes: dict[Place, Terms] = defaultdict(list)

@@ -11,6 +11,7 @@ from itertools import accumulate
 from operator import add
 from typing import NamedTuple
 
+from sledge.esp.collateral import added_load, least_rates
 from sledge.esp.elements import Grant
 from sledge.esp.hardware.candidates import on_devices, on_one_node, on_several_nodes
 from sledge.esp.hardware.parts import Part, Placement, PlacementCost, least_reserved, placement_cost
@@ -110,10 +111,11 @@ class _PlacementSearch:
         every = range(len(self._problem.resources))
         if type in self._problem.device_types:
             return set(every)
-        rates = [self._problem.rates(node, type) for node in self._nodes]
+        most = sum(part.need for part in parts if part.request.type == type)
+        loads = [added_load(self._problem, node, type, most) for node in self._nodes]
         reserving = (p.request for p in parts if p.request.type == type and p.request.reserves)
-        rates += (self._problem.reserved(r, node.name) for r in reserving for node in self._nodes)
-        return {z for z in every if any(rate[z] for rate in rates)}
+        loads += (self._problem.reserved(r, node.name) for r in reserving for node in self._nodes)
+        return {z for z in every if any(load[z] for load in loads)}
 
     def _stages(self) -> dict[str, int]:
         """Device types come first. The others are packed one by one, if they share no resource."""
@@ -158,7 +160,8 @@ class _PlacementSearch:
         needs_devices = not types.isdisjoint(self._problem.device_types)
         devices = frozenset(state.loads.devices.items()) if needs_devices else None
         tied = frozenset(self._tied_grants(state).items()) if self._tied else None
-        return state.decided, state.deferred, tuple(shares), devices, tied
+        totals = frozenset(state.loads.totals.items())
+        return state.decided, state.deferred, tuple(shares), devices, tied, totals
 
     def _tied_grants(self, state: _State) -> dict[Part, tuple[Grant, ...]]:
         return {part: grants for part, grants in state.placed if part in self._tied}
@@ -240,9 +243,3 @@ class _PlacementSearch:
 def _deferral(part: Part, sign: int) -> PlacementCost:
     """The least that splitting `part` anew can cost."""
     return PlacementCost(disturbed=sign * part.intact, splits=sign)
-
-
-def least_rates(problem: Problem, cluster: str, type: str) -> list[float]:
-    """The least of each resource that one unit of `type` takes on any node of `cluster`."""
-    rates = [problem.rates(node, type) for node in problem.servers(cluster, type)]
-    return [min((each[z] for each in rates), default=0) for z in range(len(problem.resources))]

@@ -62,6 +62,10 @@ class Program:
     def require(self, terms: Terms, *, at_most: float = 0, at_least: float = -math.inf) -> None:
         self._rows.append((at_least, at_most, _collect(terms)))
 
+    def most(self, terms: Terms) -> float:
+        """The largest that a sum with no negative factors can be."""
+        return math.fsum([factor * self._upper[variable] for factor, variable in terms])
+
     def value(self, variable: Variable) -> float:
         return self._point[variable]
 

@@ -88,11 +88,9 @@ class NodeTotals:
         if (part := self._decisions[0].part).traced:
             yield part, {node: [(self._unit, total)] for node, total in self._totals.items()}
 
-    def loads(self) -> Iterator[tuple[str, int, float, Variable]]:
-        """Terms of the load on each node and resource."""
-        for node, total in self._totals.items():
-            for z, rate in enumerate(self._problem.rates(self._problem.node[node], self._type)):
-                yield node, z, rate * self._unit, total
+    def totals(self) -> Iterator[tuple[str, str, float, Variable]]:
+        """Terms of each node's total, with the type that it is of."""
+        return ((node, self._type, self._unit, total) for node, total in self._totals.items())
 
     def placed_anew(self) -> Iterator[tuple[Part, tuple[Grant, ...]]]:
         """In the exact form, the grants of the admitted parts that do not stay as they run."""
@@ -243,14 +241,14 @@ class DeviceCounts:
                     amounts[grant.node].append((grant.amount, kept))
                 yield decision.part, amounts
 
-    def loads(self) -> Iterator[tuple[str, int, float, Variable]]:
-        """Terms of the load on each node and resource."""
-        problem = self._problem
-        for (place, size), given in self._given.items():
-            for z, rate in enumerate(problem.rates(problem.node[place[0]], self._type)):
-                yield place[0], z, rate * size, given
+    def totals(self) -> Iterator[tuple[str, str, float, Variable]]:
+        """Terms of each node's total, with the type that it is of."""
+        return ((place[0], self._type, size, x) for (place, size), x in self._given.items())
+
+    def idle_loads(self) -> Iterator[tuple[str, int, float, Variable]]:
+        """Terms of the idle load on each node and resource."""
         for place, mode in self._modes.items():
-            for z, resource in enumerate(problem.resources):
+            for z, resource in enumerate(self._problem.resources):
                 yield place[0], z, mode.idle.get(resource, 0), self.on[place]
 
     def placed_anew(self) -> Iterator[tuple[Part, tuple[Grant, ...]]]:
