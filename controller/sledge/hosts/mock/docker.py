@@ -156,7 +156,7 @@ class MockDocker:
 
 
 def _history(scene: Scene, lines: int) -> list[Scene]:
-    """For a long look back: an earlier scene, as if the task had always run at its mean pace."""
+    """An earlier scene for a long read of the log, as if the task had run at a steady pace."""
     if lines < 100 or (age := scene.age - _HISTORY_SECONDS) <= 0:
         return []
     cpu_seconds = scene.cpu_seconds * age / scene.age

@@ -33,6 +33,8 @@ _READ_ONLY = {
     *("observe", "lock", "unlock", "log", "container_log", "pause", "time"),
     *("log_since", "results_size", "results_open", "results_read"),
 }
+_KEEP_LIMITS = {"check", "ready", "container_ready", "container_results", "enrol"}
+"""Requests that may change the state, but no deadline or storage limit."""
 _POLL_SECONDS = 0.01
 """Between a delayed call's looks at the clock, which a test may move at any moment."""
 
@@ -81,7 +83,7 @@ class MockMachines:
         with self.world(save=False) as simulation:
             if not simulation.state.machine(endpoint.host).reachable:
                 raise HostError("cannot connect: the mock has it disconnected")
-        return _MockSession(self, endpoint.host)
+        return _MockSession(self, self._file, endpoint.host)
 
     def fail(
         self,
@@ -232,8 +234,9 @@ class MockMachines:
 
 
 class _MockSession:
-    def __init__(self, lab: MockMachines, host: str) -> None:
+    def __init__(self, lab: MockMachines, file: StateFile, host: str) -> None:
         self._lab = lab
+        self._file = file
         self._system = MockSystem(host)
         self._helper = AccessHelper(self._system)
         self.is_open = True
@@ -274,8 +277,10 @@ class _MockSession:
                 return {"error": fault.output}
             for path, task in crashing:
                 simulation.crash(path, task, fault.output)
+        if request["op"] == "observe" and self._system.check_storage():
+            self._file.mark_changed()
         reply = self._helper.handle(request)
-        if self._system.machine.timers and not reads:  # a deadline may have moved
+        if self._system.machine.timers and not reads and _may_move_limits(request):
             self._system.machine.next_deadline = simulation.now
         return reply
 
@@ -289,6 +294,13 @@ def _step(request: dict[str, Any]) -> str | None:
         return _STEPS.get(request["op"])
     action = request["args"]["path"].partition("?")[0].rpartition("/")[2]
     return action if action in ("start", "update", "stop") else None
+
+
+def _may_move_limits(request: dict[str, Any]) -> bool:
+    """Whether the machine's timers must look at their folders again after a request."""
+    if request["op"] == "docker":
+        return _step(request) == "start"  # a fake program writes its results as it starts
+    return request["op"] not in _KEEP_LIMITS
 
 
 def _check_step(step: str) -> None:

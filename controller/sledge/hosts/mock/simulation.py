@@ -44,7 +44,10 @@ class Simulation:
         return self.units[task.id]
 
     def forget_ended(self) -> None:
+        """Drop removed tasks from the cache of units, once it has more entries than tasks exist."""
         machines = self.state.machines.values()
+        if len(self.units) <= sum(len(m.processes) + len(m.containers) for m in machines):
+            return
         live = {task.id for m in machines for task in (m.processes | m.containers).values()}
         for ended in self.units.keys() - live:
             del self.units[ended]

@@ -15,6 +15,8 @@ from sledge.hosts.helper import disk
 
 _LONGEST_BATCH = 0.1
 """Seconds after which a process gives the file to other processes, however busy it is."""
+_WORK_PER_SAVE = 20
+"""A large state is slow to save, so its batches may last this many times as long as a save."""
 
 
 class Task(BaseModel):
@@ -22,7 +24,7 @@ class Task(BaseModel):
 
     id: int
     record: str | None = None
-    """A container's unit. A process has its own in its folder."""
+    """The record of a container's unit. A process keeps its record in its folder."""
     cpus: tuple[int, ...]
     started: float
     running: bool = True
@@ -56,9 +58,9 @@ class MockMachine(BaseModel):
     reachable: bool = True
     lacks: set[str] = set()
     programs: set[str] = {"sh", "env", "true", "python3"}
-    """What it can run: a service must name each program in a Need, as it must for a real host."""
+    """The programs that it can run. A service must name each in a Need, as for a real host."""
     processes: dict[str, Task] = {}
-    """By folder, relative to the mock's."""
+    """Its processes, by their folders' paths relative to the mock's folder."""
     containers: dict[str, Task] = {}
     busy: dict[int, float] = {}
     counted_until: float = 0
@@ -126,6 +128,7 @@ class StateFile:
         self._threads = threading.Lock()
         self._waiting: set[int] = set()
         self._batch_ends: float | None = None
+        self._save_seconds = 0.0
         self._changed = False
         self._saved = b""
         self._state = MockState()
@@ -174,13 +177,14 @@ class StateFile:
                 raise InputError(
                     f"{self._file} is damaged, or from a newer sledge-ctl. Remove its folder"
                 ) from None
-        return time.monotonic() + _LONGEST_BATCH
+        return time.monotonic() + max(_LONGEST_BATCH, _WORK_PER_SAVE * self._save_seconds)
 
     def _end_batch(self) -> None:
         changed, self._changed, self._batch_ends = self._changed, False, None
+        began = time.monotonic()
         try:
             if changed and (text := self._state.model_dump_json()).encode() != self._saved:
                 disk.write(self._file, text)
-                self._saved = text.encode()
+                self._saved, self._save_seconds = text.encode(), time.monotonic() - began
         finally:
             fcntl.flock(self._guard, fcntl.LOCK_UN)

@@ -21,10 +21,8 @@ from sledge.hosts.transport.endpoint import LOCAL
 _MEMORY = 32_000_000_000
 _MEMORY_PER_TASK = 100_000_000
 _DISK = 1_000_000_000_000
-_STORAGE_SECONDS = 1
-"""Between the timers' looks at results."""
 _CPUS = 6
-"""For a machine whose cores the testbed does not declare."""
+"""The CPUs of a machine whose cores the testbed does not declare."""
 
 
 class MockSystem:
@@ -214,25 +212,39 @@ class MockSystem:
             task.running, task.exit = False, 137
 
     def run_timers(self) -> None:
-        """Do what the machine's timers would have done by now."""
+        """Do what the machine's timers would have done by now, and note when they are next due."""
         self.simulation.advance(self.machine)
         waits: list[float] = []
         for name, key in list(self.machine.timers.items()):
             home = self.simulation.folder / key
-            expiry, before = Expiry(self, home), None
-            while before != (before := deadlines.listed(home)):
+            expiry, listed, before = Expiry(self, home), deadlines.listed(home), None
+            while listed and listed != before:  # ending one unit can make another due
                 for step in expiry.due().values():
                     with contextlib.suppress(OSError):
                         step()
-            waits += (each.end - expiry.now() for each in before)
-            storage = StorageLimits(self, home)
-            for check in storage.checks().values():
-                check()
-            if storage.checks():
-                waits.append(_STORAGE_SECONDS)
-            elif not before:
+                before, listed = listed, deadlines.listed(home)
+            waits += (each.end - expiry.now() for each in listed)
+            if not (self._limit_storage(home) or listed):
                 del self.machine.timers[name]
         self.machine.next_deadline = self.simulation.now + min(waits) if waits else None
+
+    def check_storage(self) -> bool:
+        """Stop the containers whose results have outgrown their storage. True if there were any.
+
+        A real timer does this all the time. The mock does it only when this machine is changed or
+        observed, or else every request would pay for every container of the testbed.
+        """
+        running = [task for task in self.machine.containers.values() if task.running]
+        for key in self.machine.timers.values():
+            self._limit_storage(self.simulation.folder / key)
+        return not all(task.running for task in running)
+
+    def _limit_storage(self, home: Path) -> bool:
+        """Check one node's storage limits, and tell whether any still needs a timer."""
+        storage = StorageLimits(self, home)
+        for check in storage.checks().values():
+            check()
+        return bool(storage.checks())
 
     def sleep(self, seconds: float) -> None:
         """Nothing on the mock needs time to settle."""
