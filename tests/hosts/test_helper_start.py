@@ -14,6 +14,7 @@ from sledge.hosts.helper import locks, ports
 from sledge.hosts.helper.containers import Containers
 
 
+@pytest.mark.slow
 def test_the_helper_runs_commands_and_finds_the_hosts_psutil(tmp_path, name):
     site = Site(name, "a", Endpoint("local"), str(tmp_path))
     with closing(RealLab().connect(site.endpoint)) as session:
@@ -24,6 +25,7 @@ def test_the_helper_runs_commands_and_finds_the_hosts_psutil(tmp_path, name):
     assert sample.load.memory_total > 0
 
 
+@pytest.mark.slow
 def test_a_python_that_never_reads_the_source_is_given_up_on(tmp_path):
     python = tmp_path / "python"
     python.write_text("#!/bin/sh\nexec sleep 600\n")

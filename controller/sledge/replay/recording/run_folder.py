@@ -30,7 +30,7 @@ MEASUREMENT_COLUMNS = ["at", "command", "name", "value"]
 COLUMNS = ["at", "metric", "node", "slice", "labels", "value", "simulated"]
 
 _RATE_SECONDS = 3
-"""ffmpeg reports twice a second, so a rate over one second would jump by half."""
+"""The span of a rate. ffmpeg reports twice a second, so a shorter one would jump about."""
 
 Outcome = Literal["unfinished", "completed", "interrupted", "failed"]
 Measurements = dict[str, dict[str, list[tuple[float, float]]]]
@@ -40,7 +40,7 @@ Stored = TypeVar("Stored")
 class CopyRecord(BaseModel):
     """What was copied of one slice's results from one node."""
 
-    model_config = ConfigDict(frozen=True, defer_build=True)
+    model_config = ConfigDict(frozen=True)
 
     slice: str
     node: str
@@ -52,10 +52,10 @@ class CopyRecord(BaseModel):
 class Manifest(BaseModel):
     """The content of run.json: what was run, with which software, and how it ended."""
 
-    model_config = ConfigDict(frozen=True, defer_build=True)
+    model_config = ConfigDict(frozen=True)
 
     version: Literal[1] = 1
-    """Of the whole folder."""
+    """The version of the whole folder's format."""
     title: str
     testbed: str
     simulated: bool
@@ -73,7 +73,7 @@ class Manifest(BaseModel):
 class CommandRecord(BaseModel):
     """When one of the scenario's commands ran, in seconds of the run, and how it ended."""
 
-    model_config = ConfigDict(frozen=True, defer_build=True)
+    model_config = ConfigDict(frozen=True)
 
     name: str
     target: str
@@ -107,7 +107,7 @@ class CommandRecord(BaseModel):
 class TimelineEntry(BaseModel):
     """The decision at one event time."""
 
-    model_config = ConfigDict(frozen=True, defer_build=True)
+    model_config = ConfigDict(frozen=True)
 
     at: int | float
     late: float
@@ -149,7 +149,7 @@ class Series(NamedTuple):
 
     labels: Mapping[str, str]
     values: dict[float, float]
-    """By time."""
+    """The value at each time of the run."""
 
 
 @dataclass(frozen=True)
@@ -157,7 +157,7 @@ class Recorded:
     """The recorded series of some of a run's metrics."""
 
     times: Sequence[float]
-    """Of every round of samples."""
+    """The time of every round of samples."""
     series: Mapping[str, Sequence[Series]]
 
     def select(self, metric: str, **labels: str) -> list[Series]:
@@ -184,7 +184,7 @@ class Run:
 
     @property
     def slices(self) -> list[str]:
-        """In the order in which they were first submitted."""
+        """The slices' names, in the order in which they were first submitted."""
         return list({name: None for entry in self.timeline for name in entry.slices})
 
     def samples(self, metrics: Collection[str]) -> Recorded:

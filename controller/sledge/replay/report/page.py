@@ -37,7 +37,7 @@ class Plot:
 
 
 def write_report(run: Run) -> Path:
-    """Draw it from the folder alone, so that a run which was killed can have one too."""
+    """Write a run's report from its folder alone, so that a killed run can have one too."""
     recorded = run.samples(charted_metrics())
     measured = run.measurements()
     drawn = _plots(run, recorded, measured)

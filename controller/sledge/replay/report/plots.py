@@ -35,7 +35,7 @@ _OUT: Mapping[str, Any] = {"facecolor": "#444444"}
 
 
 def admissions(run: Run, end: float, title: str = "Admission") -> str:
-    """A bar for each slice and failed node, cut wherever what it has changes."""
+    """Draw a bar for each slice and failed node, cut wherever its allocation changes."""
     timeline = run.timeline
     lanes = {name: [_bar(entry, name) for entry in timeline] for name in run.slices}
     for node in dict.fromkeys(node for entry in timeline for node in entry.out_of_service):
@@ -69,7 +69,7 @@ def admissions(run: Run, end: float, title: str = "Admission") -> str:
 class _Bar(NamedTuple):
     kind: str
     texts: tuple[str, ...] = ()
-    """It shows the first that fits."""
+    """Labels for the bar. The first one that fits is shown."""
 
 
 def _bar(entry: TimelineEntry, name: str) -> _Bar | None:
@@ -119,7 +119,7 @@ def chart(run: Run, end: float, shown: Chart, subjects: Sequence[str], recorded:
 def _draw(
     axes: Axes, run: Run, panel: ChartPanel, where: Mapping[str, str], recorded: Recorded
 ) -> float:
-    """Returns the greatest value drawn."""
+    """Draw one panel, and return the greatest value drawn."""
     times = recorded.times
     layers: defaultdict[str, Floats] = defaultdict(lambda: np.zeros(len(times)))
     for each in recorded.select(panel.metric, **where):
