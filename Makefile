@@ -7,8 +7,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 # The real programs that the tests run. Docker is used where an engine answers.
 PACKAGES := busybox-static chromium coinor-cbc curl ffmpeg git iproute2 iputils-ping iptables \
-	nginx-light openssh-client openssh-server openssl procps prometheus python3-psutil sudo tcsh \
-	zsh
+	nginx-light openssh-client openssh-server openssl procps prometheus python3-psutil sudo tcsh zsh
 
 .PHONY: demo quick test test-pulp4 test-vm lint tools system-packages
 
