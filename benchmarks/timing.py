@@ -53,7 +53,8 @@ def environments(folder: Path) -> dict[str, dict[str, str]]:
     """The environments in which COMMAND is the release and this tree. Both cache bytecode."""
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     return {
-        "release": release_environment(RELEASE, folder),
+        # In a folder of its own, or its testbed.yaml would replace the benchmark's.
+        "release": release_environment(RELEASE, folder / "release"),
         "this tree": os.environ | {"PYTHONPATH": str(PROJECT / "controller")},
     }
 
