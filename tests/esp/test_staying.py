@@ -14,6 +14,7 @@ from tests.esp.small_problems import (
     options,
     score,
     small_problem,
+    ties_hold,
     with_reserves,
     with_staying,
 )
@@ -30,6 +31,37 @@ EVERY_WAY = [
 
 def staying(problem, seed):
     return with_staying(with_reserves(problem, seed) if seed % 2 else problem, seed)
+
+
+def check_against_every_allocation(problem):
+    """Both exact solvers and `fits` agree with brute force. Return every allocation."""
+    possible = allocations(problem)
+    best = min(score(problem, grants) for grants in possible)
+    for solver in "native", "highs":
+        solution = solve(problem, solver=solver)
+        assert solution.status == "optimal"
+        assert fits(problem, solution.grants)
+        assert ties_hold(problem, solution.grants)
+        assert score(problem, solution.grants)[PROVEN] == best[PROVEN]
+    assert esp.fits(problem) == any(len(grants) == len(problem.requests) for grants in possible)
+    return possible
+
+
+def check_against_the_formulation(problem, monkeypatch):
+    """The approximations keep the pins, and each route of the native search is optimal."""
+    best = score(problem, solve(problem, solver="highs").grants)[PROVEN]
+    for way in {"algorithm": "v-esp"}, {"algorithm": "dc-esp"}, {"time_limit": 0}:
+        grants = solve(problem, **way).grants
+        assert fits(problem, grants)
+        assert ties_hold(problem, grants)
+        assert score(problem, grants)[0] == best[0]
+    solutions = [solve(problem)]
+    monkeypatch.setattr(search, "_FEW_REJECTED", -1)  # the relaxed MILP alone chooses
+    solutions.append(solve(problem))
+    monkeypatch.setattr(placement._PlacementSearch, "run", lambda _, start, budget: start)
+    solutions.append(solve(problem))  # and the exact MILP alone places
+    for solution in solutions:
+        assert (solution.status, score(problem, solution.grants)[PROVEN]) == ("optimal", best)
 
 
 def crowded(demand=2, bidder=-1, **running):
@@ -79,14 +111,7 @@ def test_a_problem_file_keeps_both_keys():
 @pytest.mark.parametrize("seed", range(24))
 def test_no_allocation_is_better(seed):
     problem = staying(small_problem(seed), seed)
-    possible = allocations(problem)
-    best = min(score(problem, grants) for grants in possible)
-    for solver in "native", "highs":
-        solution = solve(problem, solver=solver)
-        assert solution.status == "optimal"
-        assert score(problem, solution.grants)[PROVEN] == best[PROVEN]
-    assert esp.fits(problem) == any(len(grants) == len(problem.requests) for grants in possible)
-    for grants in possible[::7][:5]:
+    for grants in check_against_every_allocation(problem)[::7][:5]:
         for name, lack in explain_all(
             problem, Solution("o-esp", "feasible", 0, None, 0, grants)
         ).items():
@@ -96,14 +121,4 @@ def test_no_allocation_is_better(seed):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_every_route_agrees_with_the_formulation(seed, monkeypatch):
-    problem = staying(medium_problem(seed), seed)
-    best = score(problem, solve(problem, solver="highs").grants)[PROVEN]
-    for way in EVERY_WAY[1:3]:
-        assert fits(problem, solve(problem, **way).grants)
-    for shortcut in None, "one by one", "placement search":
-        if shortcut == "one by one":
-            monkeypatch.setattr(search, "_FEW_REJECTED", -1)
-        elif shortcut:
-            monkeypatch.setattr(placement._PlacementSearch, "run", lambda _, start, budget: start)
-        solution = solve(problem)
-        assert (solution.status, score(problem, solution.grants)[PROVEN]) == ("optimal", best)
+    check_against_the_formulation(staying(medium_problem(seed), seed), monkeypatch)

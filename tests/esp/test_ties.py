@@ -9,12 +9,8 @@ from sledge import esp
 from sledge.errors import InputError
 from sledge.esp import Grant, Node, Problem, Request, Solution, explain, explain_all, solve
 from sledge.esp.algorithms import place_over_time
-from sledge.esp.hardware import placement, search
 from tests.esp.small_problems import (
-    allocations,
-    fits,
     medium_problem,
-    score,
     small_problem,
     ties_hold,
     varied,
@@ -22,7 +18,11 @@ from tests.esp.small_problems import (
     with_ties,
 )
 from tests.esp.test_formulation import paper_problem
-from tests.esp.test_staying import EVERY_WAY, PROVEN
+from tests.esp.test_staying import (
+    EVERY_WAY,
+    check_against_every_allocation,
+    check_against_the_formulation,
+)
 
 
 def tied(problem, seed):
@@ -44,15 +44,8 @@ def ask(name, type, amount, value=1, **keys):
 @pytest.mark.parametrize("seed", range(40))
 def test_no_allocation_is_better(seed):
     problem = tied(small_problem(seed), seed)
-    possible = allocations(problem)
-    best = min(score(problem, grants) for grants in possible)
-    for solver in "native", "highs":
-        solution = solve(problem, solver=solver)
-        assert solution.status == "optimal"
-        assert ties_hold(problem, solution.grants)
-        assert score(problem, solution.grants)[PROVEN] == best[PROVEN]
-    assert esp.fits(problem) == any(len(grants) == len(problem.requests) for grants in possible)
-    for name, lack in explain_all(problem, solution).items():
+    check_against_every_allocation(problem)
+    for name, lack in explain_all(problem, solve(problem)).items():
         request = problem.request[name]
         assert lack or not request.value
         assert not lack or (lack.member or name) in problem.ties.required([name])
@@ -60,20 +53,7 @@ def test_no_allocation_is_better(seed):
 
 @pytest.mark.parametrize("seed", range(10))
 def test_every_route_agrees_with_the_formulation(seed, monkeypatch):
-    problem = tied(medium_problem(seed), seed)
-    best = score(problem, solve(problem, solver="highs").grants)[PROVEN]
-    for way in {"algorithm": "v-esp"}, {"algorithm": "dc-esp"}, {"time_limit": 0}:
-        grants = solve(problem, **way).grants
-        assert fits(problem, grants)
-        assert ties_hold(problem, grants)
-        assert score(problem, grants)[0] == best[0]  # the pins
-    for shortcut in None, "one by one", "placement search":
-        if shortcut == "one by one":
-            monkeypatch.setattr(search, "_FEW_REJECTED", -1)
-        elif shortcut:
-            monkeypatch.setattr(placement._PlacementSearch, "run", lambda _, start, budget: start)
-        solution = solve(problem)
-        assert (solution.status, score(problem, solution.grants)[PROVEN]) == ("optimal", best)
+    check_against_the_formulation(tied(medium_problem(seed), seed), monkeypatch)
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -89,7 +89,9 @@ def _write_model(problem: "Problem", path: Path) -> None:
         if suffix == ".lp":
             model.writeLP(str(path))
         else:
-            model.writeMPS(str(path), with_objsense=True)
+            # PuLP's own `with_objsense` puts this section before NAME, which CBC cannot read.
+            model.writeMPS(str(path))
+            path.write_text(path.read_text().replace("\nROWS\n", "\nOBJSENSE\n MAX\nROWS\n", 1))
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror}") from None
     if len(problem.priorities) > 1 or any(request.protected for request in problem.requests):

@@ -6,7 +6,9 @@ from sledge.esp.problem import Problem
 from sledge.esp.solution import Proposal
 from sledge.esp.time_budget import TimeBudget
 
-_MOST_CORNERS, _MOST_NUMBERS = 5000, 250_000_000  # for one node, and for all: 2 GB
+# The continuous method lists the corners of what each node can carry, if there are few enough.
+_MOST_CORNERS = 5000  # of one node
+_MOST_NUMBERS = 250_000_000  # in the corners of all nodes, which take 2 GB
 
 
 def has_regions(problem: Problem) -> bool:

@@ -11,7 +11,7 @@ from sledge.esp.ties import clusters_apart
 from sledge.esp.time_budget import TimeBudget
 from sledge.esp.verifier import request_faults, tie_faults
 
-_NODE_VISITS = 20_000  # that `admit_some` may make once time is up: a tenth of a second or so
+_NODE_VISITS = 20_000  # the nodes that `admit_some` may look at, which takes about 0.1 s
 
 
 def ranked(problem: Problem, names: Iterable[str]) -> list[Request]:
@@ -32,24 +32,25 @@ def keep_valid(problem: Problem, proposed: Grants) -> Occupancy:
 
 def adopt(occupancy: Occupancy, request: Request, proposed: Grants) -> bool:
     """Admit `request` and those that it needs with their `proposed` grants, if all of those fit."""
+    if request.name in occupancy.grants:
+        return True
+    tied = request.name in occupancy.problem.ties.needs
+    trial = occupancy.copy() if tied else occupancy  # since a later one may fail
     joining = to_admit(occupancy, request)
-    trial = occupancy.copy() if len(joining) > 1 else occupancy
-    for i, each in enumerate(joining, 1):
+    for each in joining:
         if each.name not in proposed or not _can_have(trial, each, proposed[each.name]):
             return False
-        if i < len(joining):
-            trial.add(each, proposed[each.name])
-    grants = {each.name: proposed[each.name] for each in joining}
-    if _breaks_ties(occupancy, grants):
-        return False
-    occupancy.add_all(grants)
+        trial.add(each, proposed[each.name])
+    if tied:
+        grants = {each.name: proposed[each.name] for each in joining}
+        if _breaks_ties(occupancy, grants):
+            return False
+        occupancy.add_all(grants)
     return True
 
 
 def to_admit(occupancy: Occupancy, request: Request) -> list[Request]:
-    """Those of `request` and all that it needs that are not admitted, leaders before followers."""
-    if request.name in occupancy.grants:
-        return []
+    """A request that is not admitted, and those that it still needs. Leaders come first."""
     if request.name not in (ties := occupancy.problem.ties).needs:
         return [request]
     names = (name for name in ties.required([request.name]) if name not in occupancy.grants)
@@ -63,10 +64,7 @@ def _can_have(occupancy: Occupancy, request: Request, grants: Sequence[Grant]) -
 
 
 def _breaks_ties(occupancy: Occupancy, added: dict[str, tuple[Grant, ...]]) -> bool:
-    problem = occupancy.problem
-    return bool(problem.ties.leader) and any(
-        tie_faults(problem, added, ChainMap(added, occupancy.grants))
-    )
+    return any(tie_faults(occupancy.problem, added, ChainMap(added, occupancy.grants)))
 
 
 def keep_running(problem: Problem) -> Occupancy:

@@ -45,7 +45,7 @@ def keep_in_place(approximation: Approximation, problem: Problem, budget: TimeBu
             if held <= proposed.keys() and gain > 0:
                 lower = {name: best[name] for name in best if name not in peers}
                 better = _placed(problem, lower | proposed, budget)
-                # If time ran out before it was placed, it may move steady requests for nothing.
+                # Keep the old allocation if the new one moves steady requests for lack of time.
                 best = min(better, best, key=lambda each: losses_of(problem, objectives, each))
         before, pins = pins, frozenset(name for name in best if problem.request[name].pinned)
         if pins == before or budget.spent:

@@ -15,7 +15,7 @@ from sledge.esp.occupancy import NodeLoads, Place, amounts_by_node, total_amount
 from sledge.esp.problem import Problem
 from sledge.esp.time_budget import TimeBudget
 
-_FULL = 1000  # a capacity in its own row, which makes the solver's tolerance a relative one
+_FULL = 1000  # every capacity is scaled to this, so that the solver's tolerance is a relative one
 
 
 class AdmissionModel:
@@ -63,7 +63,7 @@ class AdmissionModel:
         for part, decision in self._decisions.items():
             if part.homes and any(part.key in objective for objective in objectives):
                 self._unmoved[part.key] = self._hold_in_place(decision)
-        # Each of these is 0 where the setback happens.
+        # For each setback, a variable that is 0 if it happens.
         spared: list[tuple[Setback, Variable]] = [*self._admitted.items(), *self._unmoved.items()]
         for objective in earlier:
             losses = {x: objective[setback] for setback, x in spared if setback in objective}
@@ -104,7 +104,7 @@ class AdmissionModel:
     def _group(self, parts: Sequence[Part]) -> list[list[Part]]:
         groups = defaultdict(list)
         for part in parts:
-            groups[part.request.type, _constraints(part)].append(part)
+            groups[part.request.type, _sharing_key(part)].append(part)
         return list(groups.values())
 
     def _add_cluster(
@@ -114,8 +114,8 @@ class AdmissionModel:
         peers = defaultdict(list)
         for part in parts:
             type = part.request.type
-            constraints = None if type in problem.device_types else _constraints(part)
-            peers[type, constraints].append(self._decide(cluster, part, start))
+            key = None if type in problem.device_types else _sharing_key(part)
+            peers[type, key].append(self._decide(cluster, part, start))
         groups = self._groups[cluster] = [
             (DeviceCounts if type in problem.device_types else NodeTotals)(
                 self._program, problem, cluster, decisions, exact=exact
@@ -263,8 +263,8 @@ class AdmissionModel:
             self._program.require(terms, at_most=self._problem.pools.get(pool, 0))
 
 
-def _constraints(part: Part) -> Hashable:
-    """What is equal among parts of one type that can share each node's total."""
+def _sharing_key(part: Part) -> Hashable:
+    """A key that is equal for the parts of one type that can share each node's total."""
     request = part.request
     return request.name if _chooses_nodes(request) or part.traced else request.excluded_nodes
 

@@ -85,7 +85,7 @@ def greedy_with_pins(problem: Problem, budget: TimeBudget) -> Grants:
 
 
 def most_valuable(problem: Problem, pins: Collection[str], budget: TimeBudget) -> Grants:
-    """Maximise value, but keep `pins`. Those are known to fit together, and to need no other."""
+    """Maximise value, but keep `pins`, which must fit together and include all that they need."""
     grants = fill(Occupancy(problem), budget, first=pins)
     if len(grants) == len(problem.requests):
         return grants

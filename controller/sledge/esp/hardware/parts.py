@@ -46,6 +46,7 @@ class Part:
 
     @property
     def outgrows_homes(self) -> bool:
+        """Whether it needs at least as much as it has left on its `homes`."""
         return sum(self.homes.values()) <= self.need * (1 + TOLERANCE)
 
     @property
@@ -86,8 +87,8 @@ def parts_by_cluster(problem: Problem) -> dict[str, list[Part]]:
             old = grants_in(problem, request.running, cluster)
             valid = bool(old) and not any(part_faults(problem, request, need, old))
             intact = valid and empty.fits(request, old)
-            usable = (g for g in old if request.steady and problem.may_serve(g.node, request))
-            homes = amounts_by_node(usable)
+            usable = (grant for grant in old if problem.may_serve(grant.node, request))
+            homes = amounts_by_node(usable) if request.steady else {}
             followed = request.name in problem.ties.followed
             parts[cluster].append(Part(request, need, old, intact, cluster, homes, followed))
     return dict(parts)

@@ -76,7 +76,7 @@ class _PlacementSearch:
         )
         self._tied = {part for part in parts if part.followed or part.request.beside}
         self._keep, self._unmoved = keep, unmoved
-        self._steps = _STEPS + len(parts) * (len(self._nodes) + 1)  # that are left
+        self._steps = _STEPS + len(parts) * (len(self._nodes) + 1)  # counts down to 0
         self._to_beat: tuple[float, ...] = (math.inf,)
         rates = {type: least_rates(problem, cluster, type) for type in types}
         self._least_load = {
@@ -149,7 +149,7 @@ class _PlacementSearch:
         return best
 
     def _key(self, state: _State) -> Hashable:
-        """All that the remaining parts can notice of a state, so that equal ones are seen once."""
+        """A key that is equal for states that leave the remaining parts the same choices."""
         types = self._types_left[state.decided].union([p.request.type for p in state.deferred])
         resources = sorted({z for type in types for z in self._resources[type]})
         shares = [
@@ -241,5 +241,5 @@ class _PlacementSearch:
 
 
 def _deferral(part: Part, sign: int) -> PlacementCost:
-    """The least that splitting `part` anew can cost."""
+    """The least that splitting `part` anew can cost, times `sign` to add or remove it."""
     return PlacementCost(disturbed=sign * part.intact, splits=sign)

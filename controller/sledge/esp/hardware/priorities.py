@@ -37,13 +37,16 @@ def uphold_priorities(
             if not request.running and budget.spent:
                 break
             if not admit(held, request) and repack and priority > problem.priorities[-1]:
-                # Half, so that one hard case leaves time for the others.
+                # Each gets half of the time left, so that one hard case leaves some for the rest.
                 held = _repacked(held, request, (grace if request.running else budget).portion(0.5))
     return held.grants
 
 
 def _repacked(held: Occupancy, request: Request, budget: TimeBudget) -> Occupancy:
-    """`held` with `request` added, if moving the others that it may move makes room for it."""
+    """`held` with `request` added, if moving others makes room for it, and otherwise as it is.
+
+    Fixed requests are not moved, and nor are steady ones of a higher priority.
+    """
     problem = held.problem
     if held.exhausted_pools(request):
         return held
