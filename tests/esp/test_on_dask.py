@@ -75,7 +75,7 @@ def test_a_subproblem_is_given_its_own_nodes_and_after_that_only_prices_and_name
 
     solve(generate(9, 8, clusters=3), "dc-esp", workers=Watched())
     assert sorted(map(sorted, clusters)) == [["k0"], ["k1"], ["k2"]]
-    assert told == {"dict", "frozenset", "str", "TimeBudget"}
+    assert told == {"dict", "frozenset", "TimeBudget"}
 
 
 def test_a_scheduler_that_does_not_answer_is_named(monkeypatch):
