@@ -1,6 +1,7 @@
 """Clusters that are crowded with whole containers: the local search, and the bound from totals."""
 
 import random
+import signal
 from dataclasses import replace
 from threading import Event
 
@@ -53,6 +54,24 @@ def test_a_large_class_comes_near_its_bound_and_says_so_on_the_way():
     assert 0.985 * solution.bound <= solution.value
     assert reports[0].value < reports[-1].value == solution.value
     assert reports[-1].bound == solution.bound
+
+
+def test_ctrl_c_ends_a_long_proof(monkeypatch):
+    monkeypatch.setattr(crowded, "_CROWDED", 10**9)  # so that the MILP starts at once
+    interrupts = []
+
+    def interrupt(progress):
+        if progress.stage == "proving":
+            interrupts.append(progress)
+            signal.raise_signal(signal.SIGINT)
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            esp.solve(classroom(16, 96, 1), progress=interrupt, time_limit=60)
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert len(interrupts) == 1
 
 
 def test_equal_containers_are_counted_node_by_node(no_assignment_milp):
