@@ -95,7 +95,10 @@ def most_valuable(problem: Problem, pins: Collection[str], budget: TimeBudget) -
     if budget.spent:
         return grants
     value, _ = value_lost(problem.requests)
-    return AllocationSearch(problem, [count_of(pins), value], grants, budget).run()
+    # The approximations keep only the names, and later place them again with no time limit. That
+    # can take very long for a packing as tight as the local search's.
+    search = AllocationSearch(problem, [count_of(pins), value], grants, budget)
+    return search.run(local_search=False)
 
 
 def rearrange(problem: Problem, grants: Grants, budget: TimeBudget) -> Grants:

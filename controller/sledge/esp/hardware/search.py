@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 _FEW_REJECTED = 8
 _MOST_ADMISSIONS = 500  # to look at one by one
 _MOST_PLACED = 32  # of those, to search a placement for
+_MOST_PLACED_ON_CURVES = 4  # where totals rule out few admissions, and most placements fail
 _NEAR = 30  # more packing may well close a gap of one in so many
 
 _Score = tuple[float, ...]  # the losses, then the placement's cost
@@ -58,9 +59,10 @@ class AllocationSearch:
         # No allocation comes before this in the order of the objectives, and then of disturbance.
         self.bound: Losses = (0,) * (len(objectives) + 1)
 
-    def run(self, exact: Collection[str] = ()) -> Grants:
+    def run(self, exact: Collection[str] = (), *, local_search: bool = True) -> Grants:
         """Search, with the clusters in `exact` modelled exactly from the outset."""
-        crowded = {k: ps for k, ps in self._parts.items() if is_crowded(self._problem, k, ps)}
+        clusters = self._parts.items() if local_search else ()
+        crowded = {k: parts for k, parts in clusters if is_crowded(self._problem, k, parts)}
         if crowded and not self._finished:
             self._bound_by_totals(crowded)
             for stage in range(len(self._objectives)):
@@ -175,9 +177,9 @@ class AllocationSearch:
         """A best-first search from admitting everyone, which branches on who leaves a conflict."""
         # Each entry has its losses, the rejected requests, and those that may not be rejected.
         queue: list[tuple[Losses, list[str], list[str]]] = [(losses(self._objectives, []), [], [])]
-        placed = 0
+        placed, most = 0, _MOST_PLACED_ON_CURVES if self._problem.curved_types else _MOST_PLACED
         for _ in range(_MOST_ADMISSIONS):
-            if not queue or placed >= _MOST_PLACED or self._budget.spent:
+            if not queue or placed >= most or self._budget.spent:
                 break
             lost, rejected, spared = heapq.heappop(queue)
             if not placed:  # every better admission has been ruled out for certain
