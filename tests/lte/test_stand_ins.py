@@ -1,5 +1,6 @@
 """Over a real sshd, with executables that behave as the real programs do."""
 
+import os
 import re
 import shutil
 import signal
@@ -36,7 +37,8 @@ def host(request, tmp_path, name, netns):
     for path in Path(zmq.__file__).parents[1].glob("*zmq*"):
         (programs / path.name).symlink_to(path)
     login = getattr(request, "param", None)
-    with host_with(programs, {"PYTHONPATH": programs}, tmp_path, name, netns, login) as host:
+    environment = {"PYTHONPATH": programs, "PATH": f"{programs}:{os.environ['PATH']}:/usr/sbin"}
+    with host_with(programs, environment, tmp_path, name, netns, login) as host:
         yield host
 
 
@@ -97,6 +99,16 @@ def test_a_radio_that_fails_rolls_the_run_back(host):
         host.control.apply(host.testbed({"a": ask(24, "ue1")}, environment={"FAULT": "no radio"}))
     await_downlink(host, before, "a", 42)
     assert not host.control.plan(before).changes
+
+
+def test_a_restart_probes_the_radio_again(host):
+    testbed = host.testbed({"a": ask(24)})
+    host.control.apply(testbed)
+    probe = host.sshd.folder / "srs programs/uhd_usrp_probe"
+    probe.write_text(probe.read_text().replace("UBX UBX", "WBX UBX"))  # another daughterboard
+    with pytest.raises(ApplyError, match="2680 to 2690 MHz: its WBX TX covers 25 to 2200 MHz"):
+        host.control.apply(testbed, Policy(restart=frozenset({"a"})))
+    assert not any(name.startswith("enb") for name in host.pids())
 
 
 def test_a_stock_binary_is_told_from_scopes_before_it_starts(host):

@@ -12,7 +12,7 @@ import yaml
 
 from sledge import load_testbed
 from sledge.inventory import as_yaml, inventory
-from sledge.services.usrp import usrp_needs
+from sledge.services.usrp import UsrpUse
 from sledge.testbed import Radio
 from sledge.testbed.radio_models import USRP_MODELS
 from tests.rigs.cli import PROJECT, sledge, write_testbed
@@ -141,6 +141,8 @@ def test_ansible_logs_in_with_the_testbeds_own_files(ansible, tmp_path, hops):
 @pytest.mark.parametrize("model", USRP_MODELS)
 def test_the_playbook_raises_socket_buffers_to_what_doctor_asks(model):
     defaults = yaml.safe_load((PROJECT / "playbooks/group_vars/sledge.yml").read_text())
-    remedies = [need.remedy for need in usrp_needs(Radio(model=model, serial="31A0F2C"))]
+    radio = Radio(model=model, serial="31A0F2C")
+    use = UsrpUse(service="lte", radio=radio, carriers=(), python="python3")
+    remedies = [need.remedy for need in use.needs()]
     asked = dict(re.findall(r"sysctl -w (\S+)=(\d+)", " ".join(remedies)))
     assert defaults["sledge_socket_buffers"][model] == {k: int(v) for k, v in asked.items()}

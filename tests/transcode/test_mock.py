@@ -7,7 +7,7 @@ from dataclasses import replace
 import imageio_ffmpeg
 import pytest
 
-from sledge import Controller, HostError, MockLab, load_testbed
+from sledge import Controller, MockLab, load_testbed
 from sledge.control import ApplyError
 from sledge.hosts import Observed, Tail
 from sledge.services import SERVICES
@@ -177,12 +177,6 @@ def test_a_lack_is_only_a_note_until_a_slice_needs_it(lab, mock, control, need):
         [check] = [each for each in control.doctor(lab(quota)) if each.name == need]
         assert check.passed == ok
         assert check.remedy
-
-
-def test_apply_starts_nothing_on_an_engine_without_quotas(lab, mock, control):
-    mock.lack("server1.example", "CPU quotas")
-    with pytest.raises(HostError, match=r"(?s)CONFIG_CFS_BANDWIDTH.*Nothing was changed"):
-        control.apply(lab())
 
 
 @pytest.mark.parametrize(

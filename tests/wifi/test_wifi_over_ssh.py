@@ -1,6 +1,7 @@
 """Our flowgraph and real TAP devices behind a real sshd, with stand-ins for GNU Radio and UHD."""
 
 import json
+import os
 import re
 import shutil
 import subprocess
@@ -29,6 +30,7 @@ class Bench:
         shutil.copytree(Path(__file__).parent / "stand_ins", self.modules)
         self.radios = sshd.folder / "radios"
         self.radios.mkdir()
+        self.board = "SBX"
         for number in (1, 101, 102):
             self.plug(number)
         self.plug(2, type="x300")
@@ -38,6 +40,7 @@ class Bench:
 
     def testbed(self, slices, radios=None, client_radios=None, **wifi):
         environment = {"PYTHONPATH": self.modules, "STAND_IN_RADIOS": self.radios}
+        environment |= {"PATH": f"{self.modules}:{os.defpath}:/usr/sbin", "BOARDS": self.board}
         return behind(
             self.sshd,
             self.name,
@@ -166,9 +169,11 @@ def test_a_missing_radio_rolls_the_run_back(bench):
 
 
 def test_a_radio_that_cannot_reach_the_channel_never_transmits(bench):
-    testbed = bench.testbed({"a": link()}, channels=[36])
+    with pytest.raises(ApplyError, match="channel 36, 5175 to 5185 MHz: its SBX TX covers 400 to"):
+        bench.control.apply(bench.testbed({"a": link()}, channels=[36]))
+    bench.board = "UBX"  # a probe shows no gap within a range, so the tuning is read back too
     with pytest.raises(ApplyError, match="cannot take a frequency of 5180 MHz: it chose 4400"):
-        bench.control.apply(testbed)
+        bench.control.apply(bench.testbed({"a": link()}, channels=[36]))
     assert not bench.leftovers()
 
 

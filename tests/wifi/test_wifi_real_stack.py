@@ -4,7 +4,6 @@ import os
 import re
 import statistics
 import subprocess
-import sys
 import time
 from pathlib import Path
 
@@ -14,8 +13,6 @@ from sledge import Controller
 from sledge.control import ApplyError
 from sledge.services import wifi
 from sledge.services.host_programs import source
-from sledge.services.usrp import usrp_needs
-from sledge.testbed import Radio
 from tests.rigs.sshd import Sshd
 from tests.wifi.labs import behind, figures, flood, link, n210, ping
 
@@ -157,25 +154,6 @@ def test_real_uhd_finds_no_radio_and_the_run_is_undone(lab):
     with pytest.raises(ApplyError, match=r"No devices found.*Is the N210 at 192\.0\.2\.\d powered"):
         control.apply(testbed)
     assert not control.status(testbed).units
-
-
-def test_a_radio_that_another_program_is_talking_to_is_not_probed(environment, netns):
-    [probe] = [
-        need.command.argv
-        for need in usrp_needs(Radio(model="n210", address="127.0.0.1"))
-        if need.unless_claimed
-    ]
-    busy = (
-        "import socket, subprocess, sys\n"
-        "control = socket.socket(type=socket.SOCK_DGRAM)\n"
-        "control.connect(('127.0.0.1', 49152))\n"
-        "sys.exit(subprocess.call(sys.argv[1:]))"
-    )
-    inside = ["ip", "netns", "exec", netns]
-    alone = subprocess.run([*inside, *probe], capture_output=True, text=True)
-    shared = subprocess.run([*inside, sys.executable, "-c", busy, *probe], capture_output=True)
-    assert "No devices found" in alone.stderr
-    assert (shared.returncode, shared.stderr) == (0, b"")
 
 
 def test_every_uhd_call_fits_a_signature_of_the_real_bindings(environment):

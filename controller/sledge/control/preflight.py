@@ -162,7 +162,7 @@ def run_checks(
 ) -> list[Check]:
     lacking, claimants = observation.hosts[site].check(needs, claims)
     checks = [
-        Check(site.node, need.name, need.advisory, _sentence(lacking[need.name]), need.remedy)
+        _failed(site, need, lacking[need.name])
         if need.name in lacking
         else Check(site.node, need.name, True)
         for need in needs
@@ -174,6 +174,13 @@ def run_checks(
             remedy = f"Destroy that first, as the login that owns {owner.folder}."
             checks.append(Check(site.node, claim, False, detail, remedy))
     return checks
+
+
+def _failed(site: Site, need: Need, output: str) -> Check:
+    for symptom in need.symptoms:
+        if line := re.search(f"^.*(?:{symptom.pattern}).*$", output, re.MULTILINE):
+            return Check(site.node, need.name, need.advisory, _sentence(line[0]), symptom.meaning)
+    return Check(site.node, need.name, need.advisory, _sentence(output), need.remedy)
 
 
 def _sentence(output: str) -> str:

@@ -26,6 +26,17 @@ from sledge.hosts.units import CPU_PERIOD, RESULTS, Container
 Exchange = Callable[[str, str, str], tuple[int, str]]
 """Sends Docker an HTTP method, path and body, and returns the status and the answer."""
 _SMALLEST_QUOTA = 1000
+_DROPPED = {
+    "cpuset": "cpuset",
+    "CPU quota": "cpu",
+    "memory limit": r"memory limit\b",  # "Memory limited without swap" keeps the limit
+    "limit on processes": "pids",
+}
+"""The words by which Docker's warnings name each limit."""
+_NO_ADDRESS = (
+    ". Set container.listen to an address that the host has, or to 0.0.0.0. Podman makes its "
+    "bridge, whose address is the default on a loopback login, only once a container runs"
+)
 
 
 class _Adapter(requests.adapters.BaseAdapter):
@@ -58,7 +69,9 @@ def _client(exchange: Exchange) -> Iterator[docker.APIClient]:
         try:
             yield client
         except APIError as error:
-            raise HostError(redact(f"Docker refused: {error.explanation}")) from None
+            cause = redact(f"Docker refused: {error.explanation}")
+            remedy = _NO_ADDRESS if "assign requested address" in cause.lower() else ""
+            raise HostError(cause + remedy) from None
 
 
 def start(
@@ -98,7 +111,7 @@ def start(
             host_config=config,
             use_config_proxy=False,
         )
-        _require_cpu_limits(created)
+        _require_limits(created)
         if unit.files:
             client.put_archive(created["Id"], "/", _archive(unit.files))
         if may_start():
@@ -110,7 +123,7 @@ def update(exchange: Exchange, name: str, unit: Container) -> None:
     status, answer = exchange("POST", f"/containers/{name}/update", json.dumps(_limits(unit)))
     if status != 200:
         raise HostError(f"Docker refused: {json.loads(answer).get('message')}")
-    _require_cpu_limits(json.loads(answer))
+    _require_limits(json.loads(answer))
 
 
 def remove(exchange: Exchange, name: str, testbed: str) -> None:
@@ -149,8 +162,9 @@ def _limits(unit: Container) -> dict[str, Any]:
     return limits
 
 
-def _require_cpu_limits(answer: Mapping[str, Any]) -> None:
-    """On a kernel that lacks CPU limits, Docker only warns, and runs the container without."""
+def _require_limits(answer: Mapping[str, Any]) -> None:
+    """Raise if Docker has dropped a limit. Where the kernel lacks one, it only warns."""
     for warning in answer.get("Warnings") or ():
-        if re.search("cpu", warning, re.IGNORECASE):
-            raise HostError(f"Docker cannot enforce the CPU quota: {warning}")
+        for limit, pattern in _DROPPED.items():
+            if re.search(pattern, warning, re.IGNORECASE):
+                raise HostError(f"Docker cannot enforce the {limit}: {warning}")

@@ -91,10 +91,11 @@ def _container(node: str, seen: Json, results: Mapping[str, int]) -> Observed:
         rentals=_entries(live.get("rentals"), dict),
         storage=live["storage"] if isinstance(live.get("storage"), int) else None,
         address=str(live.get("address", unit.address)),
-        memory=seen["memory"] or unit.memory,
-        pids=seen["pids"] or unit.pids,
         done=unit.done or (unit.once and seen["exit"] == 0),
     )
+    asked = {"memory limit": (unit.memory, "memory"), "limit on processes": (unit.pids, "pids")}
+    dropped = [name for name, (limit, key) in asked.items() if limit and not seen[key]]
+    unit = replace(unit, memory=seen["memory"] or None, pids=seen["pids"] or None)
     cpuset = seen["cores"] and re.fullmatch(r"(\d+)(?:-(\d+))?", seen["cpuset"])
     if cpuset:
         unit = replace(unit, cpus=Cpus(int(cpuset[1]), int(cpuset[2] or cpuset[1])))
@@ -102,8 +103,10 @@ def _container(node: str, seen: Json, results: Mapping[str, int]) -> Observed:
     unit = replace(unit, shares=(replace(unit.shares[0], amount=cores),))
     observed = replace(_observed(unit, seen, []), results_bytes=results.get(str(unit.results), 0))
     findings = [*_troubles(unit, observed, seen)]
-    if not (cpuset or unit.done):
-        findings.append(Finding("Its CPU quota or cpuset is not in force.", fatal=True))
+    if not cpuset:
+        dropped.append("CPU quota or cpuset")
+    if not unit.done:
+        findings += (Finding(f"Its {limit} is not in force.", fatal=True) for limit in dropped)
     return replace(observed, findings=tuple(findings))
 
 

@@ -91,6 +91,8 @@ class Need:
     """The name of a claim. The check is skipped while a process on the machine holds it."""
     advisory: bool = False
     """Whether a lack is only a note in `doctor`, because nothing in the file needs it yet."""
+    symptoms: tuple["Symptom", ...] = ()
+    """Causes that the command's output may show. The first that matches gives the remedy."""
 
 
 @dataclass(frozen=True)
@@ -209,6 +211,11 @@ class Process(_Unit):
     program: str
     """What to call it in messages. The mock picks its fake by this name."""
     command: Command
+    launcher: tuple[str, ...] = ()
+    """A program that starts first, with the claims held, and is given `command` to become.
+
+    It can refuse a start by exiting. A change to it needs no restart.
+    """
     files: Mapping[str, str] = field(default_factory=dict, repr=False)
     """Written before it starts. A path that ends in a slash makes an empty folder.
 
@@ -241,7 +248,7 @@ class Process(_Unit):
 
     _LIVE = frozenset(
         {"health", "grace", "watch", "trim", "stage", "restarts_with", "teardown"}
-        | {"occupies", "secrets"}
+        | {"occupies", "secrets", "launcher"}
     )
 
     def start_settings(self) -> dict[str, Any]:

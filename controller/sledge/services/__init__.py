@@ -38,13 +38,14 @@ from sledge.services.charts import Chart, ChartPanel
 from sledge.services.host_programs import program_files
 from sledge.services.registry import SERVICES
 from sledge.services.service import Metric, Offer, Sample, Service, Situation, usable_cpus
-from sledge.services.usrp import usrp_needs
+from sledge.services.usrp import Carrier, UsrpUse
 from sledge.testbed import Section, Slice, quantities
 from sledge.testbed.fields import Cluster, Cores, FromTenantList, Megabytes, OpenToTenants
 from sledge.testbed.model import Port
 
 __all__ = [
     "SERVICES",
+    "Carrier",
     "Chart",
     "ChartPanel",
     "Cluster",
@@ -76,8 +77,8 @@ __all__ = [
     "Slice",
     "Symptom",
     "UnitId",
+    "UsrpUse",
     "program_files",
     "quantities",
     "usable_cpus",
-    "usrp_needs",
 ]

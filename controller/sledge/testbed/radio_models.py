@@ -27,6 +27,8 @@ class UsrpModel:
     socket_buffers: Mapping[str, int] = field(default_factory=dict)
     """The least values of the `net.core` sysctls that UHD asks for."""
     antenna_ports: int
+    megahertz: tuple[float, float] | None = None
+    """The range that it can tune. None if that depends on the daughterboard that is fitted."""
     highest_gains: Gains
     """The highest gains that the model has. UHD silently lowers a higher one to these."""
     lte_gains: Gains
@@ -45,6 +47,7 @@ _B200 = UsrpModel(
     uhd_type="b200",
     usb=True,
     antenna_ports=1,
+    megahertz=(50, 6000),
     highest_gains=Gains(89.8, 76),
     lte_gains=Gains(80, 40),
 )
@@ -68,6 +71,7 @@ _N310 = UsrpModel(
     uhd_type="n3xx",
     socket_buffers={"rmem_max": 62_500_000, "wmem_max": 62_500_000},
     antenna_ports=4,
+    megahertz=(1, 6000),
     highest_gains=Gains(65, 75),
     lte_gains=Gains(55, 40),
     lte_prbs=(6, 15, 25, 50, 100),

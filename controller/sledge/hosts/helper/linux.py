@@ -112,8 +112,9 @@ class Linux:
                 if (listener := locks.take(claim)) is None:
                     raise RefusedError(f"{claim} has just been taken by another process")
                 claims.append(stack.enter_context(listener).fileno())
+            argv = [*process["launcher"], *process["command"]["argv"]]
             order = {
-                **_launch(process["command"]),
+                **_launch({**process["command"], "argv": argv}),
                 "presence": _presence(owner),
                 "claims": claims,
                 "owner": json.dumps(owner),

@@ -18,6 +18,13 @@ Answer = tuple[int, Any]
 _SMALLEST_QUOTA = 1000
 _LEAST_MEMORY = 6 << 20
 _HISTORY_SECONDS = 45
+_DROPPED = {
+    "CPU quotas": "The kernel has no CFS scheduler. CPU period/quota discarded.",
+    "cpusets": "The kernel does not support cpuset. Cpuset discarded.",
+    "memory limits": "The kernel does not support memory limit capabilities. Limitation discarded.",
+    "process limits": "The kernel does not support PIDs limit capabilities. PIDs limit discarded.",
+}
+"""Docker's warning on a machine that lacks each of these needs."""
 
 
 class MockDocker:
@@ -134,9 +141,7 @@ class MockDocker:
         return None
 
     def _warnings(self) -> dict[str, list[str]]:
-        if "CPU quotas" in self._machine.lacks:
-            return {"Warnings": ["The kernel has no CFS scheduler. CPU period/quota discarded."]}
-        return {}
+        return {"Warnings": [_DROPPED[need] for need in _DROPPED if need in self._machine.lacks]}
 
     def _logs(self, name: str, task: Task, query: dict[str, str]) -> bytes:
         fake, scene = self._simulation.fake_for(name, task)

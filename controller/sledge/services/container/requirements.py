@@ -6,6 +6,19 @@ from sledge.hosts import DockerQuery, Need
 from sledge.services.container.settings import ContainerSection, ContainerSlice, QuotaSlice
 from sledge.testbed import Testbed
 
+_LIMITS = {
+    "CPU quotas": ("CpuCfsQuota", "cpu", "The kernel must have CONFIG_CFS_BANDWIDTH."),
+    "cpusets": (
+        "CPUSet",
+        "cpuset",
+        "For rootless Docker, put `[Service]` and `Delegate=cpu cpuset io memory pids` in "
+        "/etc/systemd/system/user@.service.d/delegate.conf, and reboot.",
+    ),
+    "memory limits": ("MemoryLimit", "memory", "Boot with `cgroup_enable=memory`."),
+    "process limits": ("PidsLimit", "pids", "The kernel must have CONFIG_CGROUP_PIDS."),
+}
+"""For each limit: its key in Docker's /info, its cgroup controller, and how to get that."""
+
 
 def docker_needs(testbed: Testbed, machine: str) -> Iterator[Need]:
     if machine not in testbed.nodes:
@@ -17,12 +30,9 @@ def docker_needs(testbed: Testbed, machine: str) -> Iterator[Need]:
         "Install Docker, start it, and add this login to the docker group.",
         advisory=unused,
     )
-    yield Need(
-        "CPU quotas",
-        DockerQuery("/info", expect="CpuCfsQuota"),
-        "Docker needs a kernel with CONFIG_CFS_BANDWIDTH, and the cpu controller of cgroups.",
-        advisory=unused,
-    )
+    for name, (key, controller, remedy) in _LIMITS.items():
+        remedy = f"Docker needs the {controller} controller of cgroups. {remedy}"
+        yield Need(name, DockerQuery("/info", expect=key), remedy, advisory=unused)
 
 
 def image_need(image: str) -> Need:

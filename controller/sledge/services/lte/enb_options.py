@@ -12,6 +12,7 @@ from sledge.testbed.fields import Text, matching
 
 DL_FREQUENCY = "rf.dl_freq"
 UL_FREQUENCY = "rf.ul_freq"
+UL_EARFCN = "rf.ul_earfcn"
 TIME_ADVANCE = "rf.time_adv_nsamples"
 IDLE_TIMER = "expert.rrc_inactivity_timer"
 ANTENNA_PORTS = "enb.nof_ports"
@@ -72,7 +73,7 @@ def _check_values(options: Mapping[str, str]) -> Mapping[str, str]:
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from None
         if not 10e6 <= hertz <= 6e9:
-            raise ValueError(f"{name} should be from 10 MHz to 6 GHz, which is what a USRP covers")
+            raise ValueError(f"{name} should be from 10 MHz to 6 GHz, the most that a USRP covers")
         if not quantities.lacks_unit(options[name]) or "_" in options[name]:
             checked[name] = f"{hertz:.0f}"
     if not re.fullmatch(r"auto|colosseum|-?[0-9]+", options.get(TIME_ADVANCE, "auto")):

@@ -45,9 +45,22 @@ _S1_UNREACHABLE = Symptom(
     "It cannot reach the EPC. The kernel needs SCTP, and the firewall must let in whatever "
     "arrives on the lte-* devices.",
 )
+_NO_LOCK = r"Could not lock reference clock source\. Sensor: "
 _UNLOCKED = Symptom(
-    r"Could not lock reference clock source|failed to lock to external source",
+    rf"{_NO_LOCK}(?!lo_locked)",
     "The radio has no reference. Check its 10 MHz and PPS cables, or set its clock to internal.",
+)
+# Both stacks wait only 0.3 s for a lock, and carry on without. A B200 or B210 can take longer.
+_SLOW_TO_LOCK = Symptom(
+    _UNLOCKED.pattern,
+    "The radio had not yet locked to its reference when the cell started. While the radio is "
+    "free, `doctor` tests the reference with a longer wait.",
+    fatal=False,
+)
+_TUNER_UNLOCKED = Symptom(
+    rf"{_NO_LOCK}lo_locked",
+    "The radio's tuner was slow to lock. If no phone finds the cell, check the daughterboard.",
+    fatal=False,
 )
 _RADIO_FAILED = Symptom(r"Fatal radio error", f"The radio has failed. {_RADIO_REMEDY}")
 _LOST_SAMPLES = Symptom(
@@ -108,7 +121,8 @@ def enb(cell: Cell) -> Health:
         Sign(r"Sending S1 Setup Response", cell.unit("epc").name),
     ]
     symptoms = [
-        _UNLOCKED,
+        _SLOW_TO_LOCK if cell.radio.usrp and cell.radio.usrp.usb else _UNLOCKED,
+        _TUNER_UNLOCKED,
         Symptom(r"Error initializing radio", question),
         *(_WRONG_STACK, _NO_SCTP, _S1_REFUSED, _S1_UNREACHABLE, _CRASH),
         *(_RADIO_FAILED, _LOST_SAMPLES),

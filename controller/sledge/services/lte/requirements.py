@@ -9,8 +9,8 @@ from sledge.services.lte.cell import lte_radios
 from sledge.services.lte.costs import virtual_cell_needs
 from sledge.services.lte.health import SCTP_REMEDY, STOCK_REMEDY
 from sledge.services.lte.settings import LteSection
+from sledge.services.lte.usrp import usrp_use
 from sledge.services.requirements import ROOT, TUN, program
-from sledge.services.usrp import usrp_needs
 from sledge.testbed import Testbed
 
 _OPEN_SCTP = "import socket; socket.socket(socket.AF_INET, socket.SOCK_STREAM, socket.IPPROTO_SCTP)"
@@ -34,6 +34,9 @@ for option; do
     grep -qawF -- "$option" "$path" || { echo "$path has no option $option" >&2; exit 1; }
 done
 """
+_STDBUF_KEEPS_PRELOAD = """
+case $(stdbuf -oL printenv LD_PRELOAD) in *"$LD_PRELOAD"*) ;; *) echo "it does not"; exit 1 ;; esac
+"""
 
 
 def needs(testbed: Testbed, machine: str) -> Iterator[Need]:
@@ -45,6 +48,13 @@ def needs(testbed: Testbed, machine: str) -> Iterator[Need]:
     yield program("ip", "Install the package iproute2.")
     yield program("sysctl", "Install the package procps.")
     yield program("stdbuf", "Install the package coreutils.")
+    if "LD_PRELOAD" in settings.environment:
+        yield Need(
+            "stdbuf keeps LD_PRELOAD",
+            Command(("sh", "-c", _STDBUF_KEEPS_PRELOAD), env=settings.environment, root=True),
+            "The stdbuf of uutils replaces it. Install GNU's coreutils, which Ubuntu calls "
+            "coreutils-from-gnu, or put GNU's stdbuf first in the PATH of lte.environment.",
+        )
     yield Need(
         "namespaces",
         Command(("unshare", "--mount", "--net", "true"), root=True),
@@ -95,7 +105,8 @@ def needs(testbed: Testbed, machine: str) -> Iterator[Need]:
             "Run `sysctl -w net.ipv4.ip_forward=1`, and keep it in /etc/sysctl.d.",
         )
     for radio in radios:
-        yield from usrp_needs(radio)
+        if radio.usrp:
+            yield from usrp_use(testbed.nodes[machine], radio, settings).needs()
     yield from virtual_cell_needs(testbed, machine)
 
 

@@ -15,6 +15,7 @@ from sledge.services.lte.cell import Cell
 from sledge.services.lte.network import epc_network
 from sledge.services.lte.slicing import Slicing
 from sledge.services.lte.subscribers import Subscriber
+from sledge.services.lte.usrp import usrp_use
 from sledge.services.service import usable_cpus
 from sledge.services.usrp import device_args
 
@@ -120,7 +121,7 @@ def _enb(cell: Cell) -> Process:
         argv = host_program(cell, "redirect_scope", f"../{masks}", *argv)
         texts |= rendered(cell, SCOPE_SETTINGS) | program_files(__package__, "redirect_scope")
         texts |= dict.fromkeys(["scope/config/", "scope/metrics/csv/", "scope/metrics/log/"], "")
-    return replace(
+    enb = replace(
         process(cell, "enb", *argv),
         stage=2,
         note={"masks": masks, "epc": cell.unit("epc").name, "prb": cell.settings.prb},
@@ -133,6 +134,9 @@ def _enb(cell: Cell) -> Process:
         watch=(*reports.WATCHED, *(reports.CLOCK.format(each.name) for each in brokers)),
         trim=("scope/metrics/csv/*", "scope/metrics/log/*"),
     )
+    if cell.radio.virtual:
+        return enb
+    return usrp_use(cell.machine, cell.radio, cell.settings).checked(enb)
 
 
 def host_program(cell: Cell, name: str, *arguments: str) -> tuple[str, ...]:

@@ -4,16 +4,18 @@ from collections.abc import Iterator
 from itertools import combinations
 
 from sledge.errors import KeyPath, Mistake, suggest
-from sledge.services.lte.carrier import BANDWIDTHS, EARFCN_STEP, carrier_centres, uplink_centre
+from sledge.services.lte.carrier import BANDWIDTHS, EARFCN_STEP
 from sledge.services.lte.cell import lte_radio_ids, lte_radios, most_cells
 from sledge.services.lte.enb_options import (
     ANTENNA_PORTS,
     DL_FREQUENCY,
     IDLE_TIMER,
     TIME_ADVANCE,
+    UL_EARFCN,
     UL_FREQUENCY,
 )
 from sledge.services.lte.settings import LteSection, LteSlice
+from sledge.services.lte.usrp import carriers, forced_uplink
 from sledge.services.usrp import selector
 from sledge.testbed import Radio, Testbed
 from sledge.testbed.spectrum import Spectrum, breach
@@ -27,7 +29,6 @@ _RADIO_KEYS = {
     "clock": "clock",
 }
 """UHD's arguments that belong in a radio's entry, with their keys there."""
-_UL_EARFCN = "rf.ul_earfcn"
 _SHORT_MNC = (
     "is broadcast as three digits, but the EPC gives phones an MNC below 100 as two, so they see "
     "two networks. Use two digits, or 100 to 999"
@@ -52,6 +53,7 @@ def mistakes(testbed: Testbed) -> Iterator[Mistake]:
         for node, _, radio in _enb_radios(testbed)
         for key, cause in (
             *_cell_mistakes(testbed.settings(LteSection, node), radio),
+            *_range_mistakes(testbed.settings(LteSection, node), radio),
             *_spectrum_mistakes(testbed.settings(LteSection, node), testbed.spectrum),
         )
     )
@@ -123,32 +125,25 @@ def _cell_mistakes(settings: LteSection, radio: Radio) -> Iterator[KeyAndCause]:
 
 def _spectrum_mistakes(settings: LteSection, spectrum: Spectrum | None) -> Iterator[KeyAndCause]:
     """Find each frequency that the eNB may use, and that lies outside the testbed's `spectrum`."""
-    if spectrum is None or settings.earfcn is None:
+    if spectrum is None:
         return
-    options = settings.options
-    downlink, uplink = carrier_centres(settings.earfcn)
-    # SCOPE always obeys dl_freq, and ul_freq in Colosseum mode. The other stacks are known to obey
-    # only the two together. Where an option may be ignored, the EARFCN's carrier must fit too.
-    if settings.enforced:
-        moved = DL_FREQUENCY in options, UL_FREQUENCY in options and settings.colosseum
-    else:
-        moved = (options.keys() >= {DL_FREQUENCY, UL_FREQUENCY},) * 2
-    signals = []
-    if not moved[0]:
-        signals.append(("earfcn", f"the downlink of EARFCN {settings.earfcn}", downlink))
-    if not moved[1]:
-        signals.append(("earfcn", f"the uplink of EARFCN {settings.earfcn}", uplink))
-    for link, name in ("downlink", DL_FREQUENCY), ("uplink", UL_FREQUENCY):
-        if name in options:
-            signals.append(("options", f"the {link} of {name}", float(options[name])))
-    if (typed := options.get(_UL_EARFCN, "0")) != "0":
-        if typed.isdecimal() and (centre := uplink_centre(int(typed))):
-            signals.append(("options", f"the uplink of {_UL_EARFCN}", centre))
-        else:
-            yield "options", f"{_UL_EARFCN} is in no known uplink band, so it is not in spectrum"
-    for key, signal, centre in signals:
-        if cause := breach(spectrum, centre, 1e6 * BANDWIDTHS[settings.prb].megahertz):
-            yield key, f"{signal} {cause}"
+    if settings.options.get(UL_EARFCN, "0") != "0" and not forced_uplink(settings):
+        yield "options", f"{UL_EARFCN} is in no known uplink band, so it is not in spectrum"
+    for key, carrier in carriers(settings):
+        if cause := breach(spectrum, carrier.centre, carrier.width):
+            yield key, f"{carrier.name} {cause}"
+
+
+def _range_mistakes(settings: LteSection, radio: Radio) -> Iterator[KeyAndCause]:
+    """Find each carrier that a fixed front end cannot tune. Other radios are probed at a start."""
+    if not (radio.usrp and radio.usrp.megahertz):
+        return
+    lowest, highest = radio.usrp.megahertz
+    for key, carrier in carriers(settings):
+        low, high = carrier.edges
+        if low < lowest or high > highest:
+            covered = f"the {radio.model.upper()} covers {lowest:g} to {highest:g} MHz"
+            yield key, f"{carrier.name} needs {low:.10g} to {high:.10g} MHz, but {covered}"
 
 
 def _cell_warnings(settings: LteSection, radio: Radio) -> Iterator[KeyAndCause]:
@@ -169,6 +164,8 @@ def _cell_warnings(settings: LteSection, radio: Radio) -> Iterator[KeyAndCause]:
     if not radio.usrp.calibrated_timing and TIME_ADVANCE not in settings.options:
         cause = f"the eNB does not know an {model}'s transmit delay, so phones may not attach"
         yield "options", f"{cause}. Set {TIME_ADVANCE}"
+    if settings.enforced and "master_clock_rate=" in (settings.device_args or ""):
+        yield "device_args", "has master_clock_rate, which SCOPE overrules with its own"
     for key in _radio_arguments(settings):
         yield "device_args", f"has {key}, which belongs in each radio's own {_RADIO_KEYS[key]} key"
 

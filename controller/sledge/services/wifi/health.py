@@ -21,14 +21,6 @@ _SYMPTOMS = (
     ),
     Symptom(r"std::bad_alloc", "GNU Radio has too little shared memory. Raise kernel.shmmax."),
     Symptom(
-        r"Expected FPGA compatibility number",
-        "The radio's FPGA image does not match this host's UHD. Load it with uhd_image_loader.",
-    ),
-    Symptom(
-        r"failed to lock to \w+ source",
-        "The radio has no reference. Check the 10 MHz cable, or set its clock to internal.",
-    ),
-    Symptom(
         r"The radio cannot take a",
         "Choose wifi.channels and a wifi.sample_rate that the radio's daughterboard covers.",
     ),
@@ -66,10 +58,9 @@ def transceiver_health(link: Link, interface: Interface, radio: Radio) -> Health
         interface.name,
         interface.peer,
     )
-    absent = Symptom(
-        r"No devices found|Failed to claim device",
-        f"Is the {radio.description} powered and free?",
-    )
+    # As root, since Debian 13's ping may not be allowed to other logins.
+    namespace = interface.namespace
+    probe = in_namespace(namespace, *ping) if namespace else Command(ping, root=True)
     advice = (
         "Is the host short of CPU?"
         if radio.virtual
@@ -78,8 +69,8 @@ def transceiver_health(link: Link, interface: Interface, radio: Radio) -> Health
     )
     return Health(
         signs=(Sign("transceiver running"),),
-        symptoms=(absent, *_SYMPTOMS),
-        probe=in_namespace(interface.namespace, *ping) if interface.namespace else Command(ping),
+        symptoms=_SYMPTOMS,
+        probe=probe,
         probe_failure=(
             f"No ping crosses between {link.node} and {link.client} on channel {link.channel}. "
             + advice

@@ -7,8 +7,8 @@ from typing import Any
 from sledge.hosts import Command, Need
 from sledge.services.host_programs import python, source
 from sledge.services.requirements import ROOT, TUN, program
-from sledge.services.usrp import usrp_needs
 from sledge.services.wifi.settings import Video, WifiSlice, radios_on, settings_on
+from sledge.services.wifi.units import usrp_use
 from sledge.testbed import Testbed
 
 _PACKAGES = {"ip": "iproute2", "tc": "iproute2", "ping": "iputils-ping"}
@@ -43,12 +43,14 @@ def needs(testbed: Testbed, machine: str) -> Iterator[Need]:
     for name, package in _PACKAGES.items():
         yield program(name, f"Install the package {package}.")
     yield from _gnuradio_needs(testbed, machine, radios[0].virtual)
+    settings = settings_on(testbed, machine)
     for radio in radios:
-        yield from usrp_needs(radio)
+        if radio.usrp:
+            yield from usrp_use(radio, settings, settings.channels).needs()
     if machine in testbed.nodes:
         slices = testbed.slices_of(WifiSlice).values()
         encodes = any(asked.video and not asked.source for asked in slices)
-        for need in _encoding_needs(settings_on(testbed, machine).video):
+        for need in _encoding_needs(settings.video):
             yield replace(need, essential=encodes)
         yield replace(_for_video("nginx"), essential=encodes or any(s.source for s in slices))
 

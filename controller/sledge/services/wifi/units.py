@@ -1,11 +1,12 @@
 """Build the two transceiver units of a link: one program, with the addresses swapped."""
 
+from collections.abc import Iterable
 from dataclasses import asdict, replace
 
 from sledge.hosts import Command, Process, Share
 from sledge.services.host_programs import program_files, python
 from sledge.services.service import usable_cpus
-from sledge.services.usrp import device_args
+from sledge.services.usrp import Carrier, UsrpUse, device_args
 from sledge.services.wifi.health import transceiver_health
 from sledge.services.wifi.links import Link, occupancy
 from sledge.services.wifi.phy import FREQUENCIES
@@ -18,6 +19,7 @@ TRANSCEIVER = "wifi transceiver"
 _MODULES = ("flowgraph", "login", "radios", "records", "stack", "tap", "transceiver")
 # Otherwise UHD writes a letter for each overflow and never ends the line. GNU Radio counts them.
 _ENVIRONMENT = {"UHD_LOG_FASTPATH_DISABLE": "1"}
+_PRINT_LIBRARIES = "import gnuradio.uhd; print(open('/proc/self/maps').read())"
 
 
 def access_point(testbed: Testbed, link: Link) -> Process:
@@ -47,7 +49,7 @@ def _transceiver(
     else:
         interface = Interface(link.access_point_interface, None, near, far, *shaping)
     phy = Phy(settings.phy_folder, FREQUENCIES[link.channel], **asdict(waveform))
-    return Process(
+    unit = Process(
         node=name,
         name=link.unit_name("wifi"),
         service=SERVICE,
@@ -70,6 +72,22 @@ def _transceiver(
         occupies=(occupancy(link.channel),),
         health=transceiver_health(link, interface, radio),
         watch=(Traffic.FILE,),
+    )
+    return unit if radio.virtual else usrp_use(radio, settings, [link.channel]).checked(unit)
+
+
+def usrp_use(radio: Radio, settings: WifiSection, channels: Iterable[int]) -> UsrpUse:
+    return UsrpUse(
+        service=SERVICE,
+        radio=radio,
+        carriers=[
+            Carrier(f"channel {channel}", side, FREQUENCIES[channel], settings.sample_rate)
+            for channel in channels
+            for side in ("TX", "RX")
+        ],
+        python=settings.interpreter,
+        environment=settings.environment,
+        libraries=python(settings.interpreter, "-c", _PRINT_LIBRARIES),
     )
 
 
