@@ -2,10 +2,14 @@
 
 import socket
 from collections.abc import Iterator
+from contextlib import closing
 from pathlib import Path
 
 import pytest
 
+from sledge import HostError
+from sledge.hosts import ConnectionPool, Endpoint, RealLab
+from sledge.hosts.transport import backend
 from tests.rigs.ssh_client import Client, keygen, lab, needs_sshd
 from tests.rigs.waiting import timeouts
 
@@ -134,3 +138,18 @@ def test_a_host_that_wants_a_password_is_refused(tmp_path: Path, methods: str) -
     options = {"PasswordAuthentication": "yes", "AuthenticationMethods": methods}
     with lab(tmp_path, {**options, "PermitRootLogin": "yes"}) as client:
         assert "it asks for password" in client.refusal()
+
+
+@pytest.mark.parametrize("jump", [None, "lab-gateway"])
+def test_a_refused_login_is_not_repeated_for_a_minute(
+    client: Client, monkeypatch: pytest.MonkeyPatch, jump: str | None
+) -> None:
+    client.configure(key=(key := client.make_key("new")))
+    endpoint = Endpoint("lab", config=str(client.config), jump=jump)
+    with closing(RealLab()) as real, closing(ConnectionPool(real)) as pool:
+        for patient in (True, False, True):
+            with pytest.raises(HostError, match="ssh-copy-id"):
+                pool.to(endpoint, patient=patient)
+            client.authorize(key)  # so a second try would get in
+        monkeypatch.setattr(backend, "REFUSED_SECONDS", 0)
+        assert pool.to(endpoint).is_open

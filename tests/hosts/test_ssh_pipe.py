@@ -104,7 +104,8 @@ def test_an_sshd_that_stays_busy_is_given_up(tmp_path: Path) -> None:
         socket.create_connection(("127.0.0.1", client.sshd.port)) as loiterer,
     ):
         loiterer.recv(100)
-        assert any("raise its MaxStartups" in client.refusal(timeout=t) for t in timeouts(1.5))
+        refusals = (client.refusal(timeout=t) for t in timeouts(1.5))
+        assert any("MaxStartups" in said and "PerSourcePenalties" in said for said in refusals)
 
 
 def test_closing_wakes_the_reader_and_ends_the_commands_input(client: Client) -> None:

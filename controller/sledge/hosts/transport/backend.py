@@ -2,6 +2,7 @@
 
 import os
 import threading
+import time
 from collections.abc import Callable, Collection, Iterable
 from concurrent.futures import Future, wait
 from pathlib import Path
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING, Protocol, TypeVar
 from sledge.errors import HostError
 from sledge.hosts.helper.system import DEFAULT_PYTHON
 from sledge.hosts.transport.bundle import BOOTSTRAP
-from sledge.hosts.transport.endpoint import LOCAL, Endpoint
+from sledge.hosts.transport.endpoint import LOCAL, Endpoint, LoginRefusedError
 from sledge.hosts.transport.local import LocalPipe
 from sledge.hosts.transport.session import PipeSession, Session
 
@@ -22,6 +23,9 @@ Result = TypeVar("Result")
 
 _REDIAL_SECONDS = 0.1
 """Seconds to wait for a host that is probably still down."""
+REFUSED_SECONDS = 60
+"""How long a refused login is not tried again. OpenSSH 9.8 and later charge an address 5 s for
+each, and block it, for every user, once it owes 15 s."""
 
 
 class Lab(Protocol):
@@ -89,6 +93,7 @@ class ConnectionPool:
         self._lab = lab
         self._dials: dict[Endpoint, Future[Session]] = {}
         self._errors: dict[Endpoint, str] = {}
+        self._dialled_at: dict[Endpoint, float] = {}
         self._lock = threading.Lock()
         self.closed = False
 
@@ -96,7 +101,7 @@ class ConnectionPool:
         """Return the open session of a login, or open one.
 
         Unless `patient`, a host that has failed before fails again at once, while a new login is
-        tried in the background.
+        tried in the background. A login that was refused fails again, untried, for a minute.
         """
         with self._lock:
             if self.closed:
@@ -104,8 +109,12 @@ class ConnectionPool:
             dial = self._dials.get(endpoint)
             if dial and dial.done() and (dial.exception() or not dial.result().is_open):
                 self._errors[endpoint] = str(dial.exception() or "the connection was lost")
+                is_recent = time.monotonic() - self._dialled_at[endpoint] < REFUSED_SECONDS
+                if is_recent and isinstance(dial.exception(), LoginRefusedError):
+                    raise HostError(self._errors[endpoint])
                 dial = None
             if dial is None:
+                self._dialled_at[endpoint] = time.monotonic()
                 dial = self._dials[endpoint] = in_background(self._lab.connect, endpoint)
         try:
             return dial.result(None if patient or endpoint not in self._errors else _REDIAL_SECONDS)
@@ -118,6 +127,7 @@ class ConnectionPool:
             with self._lock:
                 dial = self._dials.pop(endpoint, None)
                 self._errors.pop(endpoint, None)
+                self._dialled_at.pop(endpoint, None)
             if dial:
                 dial.add_done_callback(_hang_up)
 

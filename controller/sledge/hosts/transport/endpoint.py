@@ -4,7 +4,13 @@ import sys
 from dataclasses import dataclass
 from typing import Protocol
 
+from sledge.errors import HostError
+
 LOCAL = "local"
+
+
+class LoginRefusedError(HostError):
+    """An sshd refused our keys. Trying again soon can get the controller's address blocked."""
 
 
 @dataclass(frozen=True)

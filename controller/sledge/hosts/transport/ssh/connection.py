@@ -13,6 +13,7 @@ from paramiko.packet import Packetizer
 from paramiko.ssh_exception import IncompatiblePeer
 
 from sledge.errors import HostError
+from sledge.hosts.transport.endpoint import LoginRefusedError
 from sledge.hosts.transport.ssh.config import HostConfig
 from sledge.hosts.transport.ssh.deadline import Deadline
 from sledge.hosts.transport.ssh.keyring import Keyring
@@ -171,7 +172,9 @@ class SshConnection:
             self._socket.close()
             raise self._socket.banner_error() or DroppedBeforeLoginError(
                 f"{self._config.address} keeps closing the connection before the login. "
-                "Check that it is an sshd that admits this machine, and raise its MaxStartups."
+                "Check that it is an sshd that admits this machine, and raise its MaxStartups. "
+                "After failed logins, OpenSSH 9.8 and later also block an address for up to ten "
+                "minutes (PerSourcePenalties): mend the key, and wait."
             ) from None
 
     def _authenticate(self, keyring: Keyring) -> None:
@@ -183,15 +186,15 @@ class SshConnection:
                 wanted = error.allowed_types
             except CONNECTION_ERRORS:
                 if not self._transport.is_active():
-                    raise HostError(
+                    raise LoginRefusedError(
                         f"it hung up during the login: {keyring.explain_refusal()} If its "
                         "MaxAuthTries ran out, name the right key in ssh.identity_file."
                     ) from None
             if self._transport.is_authenticated():
                 return
             if "publickey" not in wanted:
-                raise HostError(
+                raise LoginRefusedError(
                     f"it asks for {' or '.join(wanted)}, and sledge logs in with keys only. "
                     f"Let {self._config.user} log in there with a key alone."
                 )
-        raise HostError(keyring.explain_refusal())
+        raise LoginRefusedError(keyring.explain_refusal())

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from weakref import WeakSet
 
 from sledge.errors import HostError
-from sledge.hosts.transport.endpoint import Endpoint, Pipe
+from sledge.hosts.transport.endpoint import Endpoint, LoginRefusedError, Pipe
 from sledge.hosts.transport.ssh.config import HostConfig, resolve
 from sledge.hosts.transport.ssh.connection import SshConnection
 from sledge.hosts.transport.ssh.deadline import Deadline
@@ -21,6 +21,10 @@ FIRST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS = 0.05, 1.0
 
 class GatewayError(HostError):
     """A failure that already names the gateway at fault."""
+
+
+class GatewayRefusedError(GatewayError, LoginRefusedError):
+    """The gateway that it names refused our keys."""
 
 
 class Gateway:
@@ -117,10 +121,9 @@ class Dialer:
             return connection.forward(config, deadline)
         except GatewayError:
             raise
+        except DroppedBeforeLoginError as error:
+            raise DroppedBeforeLoginError(f"gateway {hop.host}: {error}") from None
+        except LoginRefusedError as error:
+            raise GatewayRefusedError(f"gateway {hop.host}: {error}") from None
         except HostError as error:
-            kind = (
-                DroppedBeforeLoginError
-                if isinstance(error, DroppedBeforeLoginError)
-                else GatewayError
-            )
-            raise kind(f"gateway {hop.host}: {error}") from None
+            raise GatewayError(f"gateway {hop.host}: {error}") from None
