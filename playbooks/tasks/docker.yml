@@ -13,6 +13,15 @@
     install_recommends: true
   when: sledge_docker.rc != 0
 
+- name: Require the service of a Docker from elsewhere
+  ansible.builtin.command: >-
+    sh -c 'systemctl cat docker.service > /dev/null || {
+    echo "This docker has no docker.service, as a snap or podman-docker has none.
+    Replace it with the package docker.io, or prepare this host by sledge-ctl doctor." >&2; exit 1; }'
+  check_mode: false
+  changed_when: false
+  when: sledge_has_systemd and sledge_docker.rc == 0
+
 - name: Run Docker
   ansible.builtin.systemd_service:
     name: docker

@@ -10,6 +10,20 @@
   ansible.builtin.set_fact:
     sledge_login: "{{ sledge_id.stdout_lines | last }}"
 
+# sudo-rs rewords the prompt for a password, so Ansible would wait for it in vain.
+- name: Look for the classic sudo beside sudo-rs
+  ansible.builtin.raw: sh -c 'sudo --version 2>&1 | grep -q sudo-rs && command -v sudo.ws'
+  become: false
+  check_mode: false
+  changed_when: false
+  failed_when: false
+  register: sledge_classic_sudo
+
+- name: Become root through it
+  ansible.builtin.set_fact:
+    ansible_become_exe: "{{ sledge_classic_sudo.stdout_lines | last }}"
+  when: sledge_classic_sudo.rc == 0 and ansible_become_exe is undefined
+
 - name: Install the Python that Ansible needs
   ansible.builtin.raw: >-
     sh -c '[ -x /usr/bin/python3 ] || { export DEBIAN_FRONTEND=noninteractive;
