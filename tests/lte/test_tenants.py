@@ -306,6 +306,16 @@ def test_the_lowest_groups_go_to_the_largest_slice_which_is_told(tmp_path, contr
     assert low["b"] is low["c"] is None
 
 
+def test_a_running_cell_can_stop_giving_out_its_lowest_groups(tmp_path, control):
+    slices = {"a": ask(30, value=2), "b": ask(9, value=2), "c": ask(9)}
+    assert "low_rbs" in control.apply(lab(tmp_path, slices)).slices["a"].remarks
+    testbed = lab(tmp_path, slices, lte={"use_low_rbs": False})
+    plan = control.apply(testbed)
+    assert {name for name, each in plan.slices.items() if each.admitted} == {"a", "b"}
+    assert not any("low_rbs" in each.remarks for each in plan.slices.values())
+    assert [change.action for change in plan.changes] == ["update"]
+
+
 class TestWhyAPhoneHasNoService:
     @pytest.fixture
     def told(self, tmp_path, mock, control):

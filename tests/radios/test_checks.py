@@ -10,8 +10,9 @@ import pytest
 from sledge import InputError
 from sledge.services import SERVICES, Command, Process, UsrpUse
 from sledge.testbed import Radio
-from tests.lte.lab import X310, ask, lab, node
+from tests.lte.lab import X310, ask, findings, lab, node
 from tests.rigs.cli import PROJECT
+from tests.wifi.labs import arena, link
 
 pytestmark = pytest.mark.slow
 
@@ -146,6 +147,17 @@ def test_a_stdbuf_that_drops_a_preloaded_library_is_found(tool, check):
     assert check("stdbuf keeps", environment=preload)[0] == 0
     tool("stdbuf", 'shift; LD_PRELOAD=libc.so.6 "$@"')
     assert check("stdbuf keeps", environment=preload)[0] == 1
+
+
+def test_a_crash_that_stdbuf_passes_on_as_an_exit_code_is_named(control, mock, tmp_path):
+    control.apply(testbed := lab(tmp_path, {"a": ask(24)}))
+    mock.crash("edge1", "enb-*", code=139)
+    assert "crash on signal 11" in findings(control.status(testbed))
+
+
+def test_both_ends_of_a_link_ping_as_root(control, tmp_path):
+    changes = control.plan(arena(tmp_path, {"a": link()}, size=1)).changes
+    assert [change.unit.health.probe.root for change in changes] == [True, True]
 
 
 def test_a_master_clock_that_scope_overrules_is_warned_of(tmp_path):

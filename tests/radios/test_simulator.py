@@ -1,6 +1,7 @@
 """Real libuhd and GNU Radio against UHD's simulator, which answers them but carries no signal."""
 
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -55,7 +56,9 @@ def radio_check(host, radio=N310, **lte):
 def test_a_carrier_below_the_probed_range_never_starts(simulate, host):
     simulate()
     refusal = "rf.dl_freq, 15 to 25 MHz: its E3xx covers 47 to 6000 MHz."
-    assert radio_check(host, options=TOO_LOW).detail.endswith(refusal)
+    check = radio_check(host, options=TOO_LOW)
+    assert check.detail.endswith(refusal)
+    assert "Device: E320-Series Device - SIMULATED" in check.output
     with pytest.raises(ApplyError, match=refusal) as failure:
         host.control.apply(host.testbed({"a": ask(24)}, N310, options=TOO_LOW))
     assert "LTE eNodeB" not in str(failure.value)
@@ -89,7 +92,12 @@ def test_a_radio_is_left_to_its_program_and_taken_once_that_is_killed(simulate, 
     testbed = host.testbed({"a": ask(24)}, N310)
     host.control.apply(testbed)  # the radio stays claimed for 5 s after the kill
     assert host.control.status(testbed).healthy
-    assert "Freq range: 47.000 to 6000.000 MHz" in host.file("units/enb-*/probe.txt").read_text()
+
+    host.control.doctor(testbed, report=host.folder / "report.md")
+    report = (host.folder / "report.md").read_text()
+    assert "radio 127.0.0.1: It was not checked, since it is in use." in report
+    assert "Freq range: 47.000 to 6000.000 MHz" in report.partition("from its start")[2]
+    assert re.search(r"ok: UHD: 4\.\d+.*Kernel: Linux.*==== eNodeB started", report, re.DOTALL)
 
 
 def test_the_wifi_flowgraph_refuses_a_frequency_that_uhd_clips(simulate, netns):

@@ -19,6 +19,7 @@ from sledge.control.destroy import Destroyer
 from sledge.control.discovery.connections import HostPool
 from sledge.control.discovery.observation import Observation, drained, machines, site_of
 from sledge.control.doctor import doctor
+from sledge.control.doctor_report import write_report
 from sledge.control.enforce import Enforcer
 from sledge.control.executor import Progress, StopHook
 from sledge.control.planning.admission import Policy
@@ -145,9 +146,18 @@ class Controller:
         """What value or demand would get a slice admitted. Changes nothing."""
         return explain_slice(self.plan(testbed, policy), name, policy)
 
-    def doctor(self, testbed: Testbed) -> list[Check]:
-        """Check what each host has and lacks. No unit is changed."""
-        return doctor(self._observe(testbed, Policy(), probe=False))
+    def doctor(self, testbed: Testbed, *, report: str | Path | None = None) -> list[Check]:
+        """Check what each host has and lacks. No unit is changed.
+
+        `report` names a file for the checks, the radios' probes, the versions of programs and the
+        ends of the logs, with no key or password.
+        """
+        observation = self._observe(testbed, Policy(), probe=False)
+        checks = doctor(observation)
+        if report is not None:
+            failure = apply_stats.last_failure(self.state_dir, testbed)
+            write_report(Path(report), observation, checks, failure, self.simulated)
+        return checks
 
     def logs(
         self, testbed: Testbed, name: str, lines: int = 100, *, tenant: str | None = None

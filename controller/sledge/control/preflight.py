@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import chain
 
 from sledge.control.discovery.observation import Observation
@@ -82,6 +82,8 @@ class Check:
     detail: str = ""
     remedy: str = ""
     """A check that passed and has a remedy is a note: nothing in the file needs it yet."""
+    output: str = field(default="", repr=False, compare=False)
+    """The end of what the check printed."""
 
 
 def preflight(observation: Observation, changes: Sequence[Change]) -> dict[Change, list[str]]:
@@ -160,13 +162,8 @@ def _basics(observation: Observation, site: Site) -> Iterator[Need]:
 def run_checks(
     observation: Observation, site: Site, needs: Sequence[Need], claims: Sequence[str]
 ) -> list[Check]:
-    lacking, claimants = observation.hosts[site].check(needs, claims)
-    checks = [
-        _failed(site, need, lacking[need.name])
-        if need.name in lacking
-        else Check(site.node, need.name, True)
-        for need in needs
-    ]
+    answers, claimants = observation.hosts[site].examine(needs, claims)
+    checks = [_result(site, need, *answers[need.name]) for need in needs]
     ours = {report.folder for report in observation.reports.values()}
     for claim, owner in claimants.items():
         if owner.folder not in ours:
@@ -176,11 +173,15 @@ def run_checks(
     return checks
 
 
-def _failed(site: Site, need: Need, output: str) -> Check:
+def _result(site: Site, need: Need, met: bool, output: str) -> Check:
+    if met:
+        return Check(site.node, need.name, True, output=output)
+    cause, remedy = output, need.remedy
     for symptom in need.symptoms:
         if line := re.search(f"^.*(?:{symptom.pattern}).*$", output, re.MULTILINE):
-            return Check(site.node, need.name, need.advisory, _sentence(line[0]), symptom.meaning)
-    return Check(site.node, need.name, need.advisory, _sentence(output), need.remedy)
+            cause, remedy = line[0], symptom.meaning
+            break
+    return Check(site.node, need.name, need.advisory, _sentence(cause), remedy, output)
 
 
 def _sentence(output: str) -> str:

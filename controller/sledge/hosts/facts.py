@@ -125,6 +125,13 @@ class Report:
     """When `keep_results` began to run for each unused folder, in the controller's time."""
 
 
+class Answer(NamedTuple):
+    """Whether a host meets a requirement, and what the check printed."""
+
+    met: bool
+    output: str
+
+
 class Claimant(NamedTuple):
     """The unit that holds a claim, such as a radio or a port."""
 

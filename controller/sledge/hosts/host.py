@@ -10,7 +10,7 @@ from typing import Any
 
 from sledge.errors import HostError
 from sledge.hosts import records
-from sledge.hosts.facts import Claimant, Report
+from sledge.hosts.facts import Answer, Claimant, Report
 from sledge.hosts.report_parser import parse_report
 from sledge.hosts.transport.endpoint import Endpoint
 from sledge.hosts.transport.session import Session
@@ -82,14 +82,17 @@ class Host:
         self, needs: Sequence[Need], claims: Sequence[str] = ()
     ) -> tuple[dict[str, str], dict[str, Claimant]]:
         """Return the output of each need that is not met, and the owner of each held claim."""
+        answers, claimants = self.examine(needs, claims)
+        return {name: each.output for name, each in answers.items() if not each.met}, claimants
+
+    def examine(
+        self, needs: Sequence[Need], claims: Sequence[str] = ()
+    ) -> tuple[dict[str, Answer], dict[str, Claimant]]:
+        """Like `check`, but with the answer to every need."""
         seconds = sum(need.command.timeout for need in needs)
         found = self._ask("check", seconds, needs=[*map(asdict, needs)], claims=claims)
         return (
-            {
-                n.name: said
-                for n, said in zip(needs, found["lacks"], strict=True)
-                if said is not None
-            },
+            {n.name: Answer(*said) for n, said in zip(needs, found["answers"], strict=True)},
             {
                 claim: Claimant(*(owner.get(key, "?") for key in Claimant._fields))
                 for claim, owner in zip(claims, found["claimants"], strict=True)

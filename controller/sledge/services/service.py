@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Literal
 from sledge.errors import Mistake
 from sledge.esp import Grant
 from sledge.hosts import (
+    Command,
     Cpus,
     Files,
     Finding,
@@ -205,6 +206,10 @@ class Service(ABC):
     def needs(self, testbed: Testbed, machine: str) -> Iterator[Need]:
         """What a node, or another of its machines, must have to run it."""
         yield from ()
+
+    def versions(self, testbed: Testbed, machine: str) -> Mapping[str, Command]:
+        """For `doctor`'s report: a command that prints the version of each of its programs."""
+        return {}
 
     def own_needs(self, unit: Unit) -> Iterator[Need]:
         """What one unit needs besides `needs`. If that is missing, other units still start."""

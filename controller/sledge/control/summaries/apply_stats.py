@@ -4,7 +4,7 @@ import fcntl
 import logging
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal, Self
@@ -69,13 +69,21 @@ def read(state_dir: Path, testbed: Testbed) -> ApplyStats:
         return ApplyStats()
 
 
+def last_failure(state_dir: Path, testbed: Testbed) -> str:
+    """The time and error of the last `apply` that failed. Its rollback has deleted the logs."""
+    return disk.text(_failure_file(state_dir, testbed)) or ""
+
+
 @contextmanager
 def counted(state_dir: Path, testbed: Testbed) -> Iterator[Attempt]:
     attempt = Attempt()
     try:
         yield attempt
-    except SledgeError:
+    except SledgeError as error:
         attempt.failed = True
+        with suppress(OSError):
+            when = time.strftime("%Y-%m-%d %H:%M:%S UTC", time.gmtime())
+            disk.write(_failure_file(state_dir, testbed), f"{when}\n{error}")
         raise
     finally:
         _add(state_dir, testbed, attempt)
@@ -91,6 +99,10 @@ def _add(state_dir: Path, testbed: Testbed, attempt: Attempt) -> None:
             disk.write(path, attempt.added_to(read(state_dir, testbed)).model_dump_json())
     except OSError as error:
         log.warning("%s could not be written: %s", path, error.strerror)
+
+
+def _failure_file(state_dir: Path, testbed: Testbed) -> Path:
+    return state_dir / "failures" / roster.local_file(state_dir, testbed).with_suffix(".txt").name
 
 
 def _file(state_dir: Path, testbed: Testbed) -> Path:

@@ -24,7 +24,7 @@ _EARLIER_LINES = 1200
 """The lines to read for that look. ffmpeg writes 24 lines of progress a second."""
 _EARLIER_REFRESH = 10
 """Seconds for which the earlier output is cached, since samples come every second."""
-_SHORTEST_SECRET = 4
+SHORTEST_SECRET = 4
 """Shorter values stay in a log: blanking out each "1" would only make it unreadable."""
 _LISTEN_SECONDS = 10
 _KILLED = 137
@@ -39,17 +39,17 @@ def outage(error: OSError) -> str:
     return f"Docker does not answer: {cause}. Start Docker, or add this login to the docker group"
 
 
-def lacks(system: System, query: Json) -> str | None:
-    """None if Docker's answer to a `DockerQuery` is as expected, otherwise what is wrong."""
+def examine(system: System, query: Json) -> tuple[bool, str]:
+    """Whether Docker's answer to a `DockerQuery` is as expected, and if not, what is wrong."""
     try:
         status, body = system.docker("GET", query["path"], "", patient=False)
     except OSError as error:
-        return outage(error).rpartition(". ")[0]
+        return False, outage(error).rpartition(". ")[0]
     if status != 200:
-        return str(json.loads(body).get("message", status))
+        return False, str(json.loads(body).get("message", status))
     if query["expect"] and not json.loads(body).get(query["expect"]):
-        return f"Docker reports that {query['expect']} is off"
-    return None
+        return False, f"Docker reports that {query['expect']} is off"
+    return True, ""
 
 
 class Containers:
@@ -247,7 +247,7 @@ def secrets(details: Json) -> list[str]:
     variables = (each.partition("=") for each in details["Config"].get("Env") or [])
     lines = [line for name, _, value in variables if name in names for line in value.splitlines()]
     # The longest first, since one may be a part of another.
-    return sorted((each for each in lines if len(each) >= _SHORTEST_SECRET), key=len, reverse=True)
+    return sorted((each for each in lines if len(each) >= SHORTEST_SECRET), key=len, reverse=True)
 
 
 def _sign_of_progress(details: Json) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import signal
 from pathlib import Path
 
 from sledge.hosts.helper import disk, records
@@ -10,6 +11,8 @@ from sledge.hosts.helper.redaction import redact
 from sledge.hosts.helper.system import Json, ProcessState, RefusedError, System
 
 READY_FILE = ".ready"
+_CRASH_CODES = (128 + signal.SIGABRT, 128 + signal.SIGSEGV)
+"""How a parent that stays, such as a shell or the stdbuf of uutils, passes a crash on."""
 
 
 def log_end(folder: Path, process: Json, lines: int) -> str:
@@ -143,6 +146,8 @@ def stopped(program: str, code: int | None, rebooted: bool = False) -> str:
         return f"{program} is no longer running: the host has rebooted."
     if code is None:
         return f"{program} is no longer running."
+    if code in _CRASH_CODES:
+        return f"{program} stopped with exit code {code}, as after a crash on signal {code - 128}."
     return f"{program} stopped " + (
         f"on signal {-code}." if code < 0 else f"with exit code {code}."
     )

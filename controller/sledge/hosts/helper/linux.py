@@ -69,12 +69,12 @@ class Linux:
         owner = locks.ask(claim)
         return None if owner is None else dict(json.loads(owner or "{}"))
 
-    def lacks(self, need: Json) -> str | None:
+    def examine(self, need: Json) -> tuple[bool, str]:
         command = need["command"]
         if "argv" in command:
             code, output = self.run(command, Path("/"))
-            return output if code else None
-        return containers.lacks(self, command)
+            return code == 0, output
+        return containers.examine(self, command)
 
     def confine(self, cpus: Json) -> None:
         os.sched_setaffinity(0, _numbers(cpus))  # of this thread only. Children inherit it

@@ -165,12 +165,13 @@ class Helper:
         }
 
     def check(self, site: Json, needs: list[Json], claims: list[str]) -> Json:
-        def lacks(need: Json) -> str | None:
-            busy = need["unless_claimed"] and self._system.claimant(need["unless_claimed"])
-            return None if busy else self._system.lacks(need)
+        def examine(need: Json) -> tuple[bool, str]:
+            if need["unless_claimed"] and self._system.claimant(need["unless_claimed"]):
+                return True, "It was not checked, since it is in use."
+            return self._system.examine(need)
 
         return {
-            "lacks": [lacks(need) for need in needs],
+            "answers": [examine(need) for need in needs],
             "claimants": [self._system.claimant(claim) for claim in claims],
         }
 

@@ -64,8 +64,8 @@ class System(Protocol):
     def claimant(self, claim: str) -> Json | None:
         """The owner that was given to `spawn`, for the live process that has this claim."""
 
-    def lacks(self, need: Json) -> str | None:
-        """None if the machine meets the requirement, otherwise what the check said."""
+    def examine(self, need: Json) -> tuple[bool, str]:
+        """Whether the machine meets the requirement, and what the check said."""
 
     def confine(self, cpus: Json) -> None:
         """Restrict the programs that the current request starts to these CPUs."""

@@ -84,13 +84,13 @@ class MockSystem:
         tasks = self.machine.processes.values()
         return next((task.owner for task in tasks if task.running and claim in task.claims), None)
 
-    def lacks(self, need: Json) -> str | None:
+    def examine(self, need: Json) -> tuple[bool, str]:
         if need["name"] in self.machine.lacks:
-            return "the mock was told to lack it"
+            return False, "the mock was told to lack it"
         if "path" in need["command"] and self.machine.docker_hangs:
-            return containers.lacks(self, need["command"])
+            return containers.examine(self, need["command"])
         self.machine.programs.update(w for w in need["command"].get("argv", ()) if len(w) < 256)
-        return None
+        return True, ""
 
     def confine(self, cpus: Json) -> None:
         if "cores" in self.machine.lacks:

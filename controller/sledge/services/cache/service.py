@@ -30,6 +30,9 @@ class Cache(Service):
     def offer(self, testbed: Testbed, node: str) -> Offer | None:
         return Offer(storage=1) if testbed.nodes[node].storage else None
 
+    def versions(self, testbed: Testbed, machine: str) -> Mapping[str, Command]:
+        return {"nginx": Command(("nginx", "-v"))}
+
     def needs(self, testbed: Testbed, machine: str) -> Iterator[Need]:
         yield program("nginx", "Install the package nginx.")
         settings = testbed.settings(CacheSection, machine)

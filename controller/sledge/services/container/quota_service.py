@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from sledge.esp import Grant
-from sledge.hosts import Container, Need, Observed, Share, Unit
+from sledge.hosts import Command, Container, Need, Observed, Share, Unit
 from sledge.hosts.helper.kept_results import folder_name
 from sledge.hosts.units import single_run
 from sledge.services.container.requirements import docker_needs
@@ -40,6 +40,10 @@ class QuotaService(Service):
 
     def needs(self, testbed: Testbed, machine: str) -> Iterator[Need]:
         return docker_needs(testbed, machine)
+
+    def versions(self, testbed: Testbed, machine: str) -> Mapping[str, Command]:
+        shown = "{{.ServerVersion}}, with cgroup v{{.CgroupVersion}} and {{.SecurityOptions}}"
+        return {"Docker": Command(("docker", "info", "--format", shown))}
 
     def units(self, situation: Situation, grants: Mapping[str, Sequence[Grant]]) -> Iterator[Unit]:
         testbed = situation.testbed

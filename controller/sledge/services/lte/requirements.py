@@ -37,6 +37,11 @@ done
 _STDBUF_KEEPS_PRELOAD = """
 case $(stdbuf -oL printenv LD_PRELOAD) in *"$LD_PRELOAD"*) ;; *) echo "it does not"; exit 1 ;; esac
 """
+# A wrapper script is not run, since it might drop the flag and start a cell.
+_PRINT_VERSION = """
+path=$(command -v -- "$1") || { echo "there is no $1"; exit; }
+[ "$(head -c 2 "$path")" = '#!' ] && echo "$path is a script" || "$path" --version
+"""
 
 
 def needs(testbed: Testbed, machine: str) -> Iterator[Need]:
@@ -117,6 +122,14 @@ def _binary(key: str, path: str) -> Need:
         Command(("sh", "-c", '[ -x "$(command -v -- "$1")" ]', "sh", path), root=True),
         f"Install your build of {key} on the host, or set lte.{key} to its path.",
     )
+
+
+def versions(testbed: Testbed, machine: str) -> Mapping[str, Command]:
+    settings = testbed.settings(LteSection, machine)
+    return {
+        name: Command(("sh", "-c", _PRINT_VERSION, "sh", path), settings.environment, root=True)
+        for name, path in (("srsenb", settings.srsenb), ("srsepc", settings.srsepc))
+    }
 
 
 def inventory(testbed: Testbed, machines: Sequence[str]) -> Mapping[str, Any]:

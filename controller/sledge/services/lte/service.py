@@ -50,6 +50,7 @@ class Lte(Service):
     warnings = staticmethod(validation.warnings)
     plan_warnings = staticmethod(plan_warnings)
     needs = staticmethod(requirements.needs)
+    versions = staticmethod(requirements.versions)
     inventory = staticmethod(requirements.inventory)
     samples = staticmethod(metrics.samples)
 
@@ -58,7 +59,7 @@ class Lte(Service):
             cores=costs.GIPS_PER_BLOCK / testbed.scope.gips_per_core,
             storage=costs.MEGABYTES_PER_BLOCK,
             idle_cores=costs.IDLE_CORES,
-            grains=tuple(usable_groups(testbed.settings(LteSection, node).prb).values()),
+            grains=tuple(usable_groups(testbed.settings(LteSection, node)).values()),
             seats=len(TENANT_NUMBERS),
             idle_memory=costs.cell_megabytes(testbed, node),
         )

@@ -67,6 +67,8 @@ class LteSection(Section):
     }
 
     prb: Annotated[ResourceBlocks, _WIDTH_AS_PRBS] = 50
+    use_low_rbs: bool = True
+    """Whether slices may get the lowest three RB groups, which carry less data than the others."""
     earfcn: Count | None = None
     mcc: Annotated[str, matching(r"[0-9]{3}", "3 digits")] = "001"
     mnc: Annotated[str, matching(r"[0-9]{2,3}", "2 or 3 digits")] = "01"

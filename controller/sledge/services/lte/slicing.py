@@ -18,6 +18,7 @@ from sledge.services.lte.masks import (
     read_table,
     slicing_files,
 )
+from sledge.services.lte.settings import LteSection
 
 TENANT_NUMBERS = SLICE_NUMBERS[1:]
 """The numbers that slices may have. SCOPE puts every unlisted IMSI in 0, so that gets no RBs."""
@@ -166,10 +167,12 @@ def running_cells(observed: Sequence[Observed]) -> Iterator[tuple[Observed, Slic
             yield each, cells[each.unit.group]
 
 
-def usable_groups(prb: int) -> dict[int, int]:
-    """The size of each RB group that can carry data, by position."""
-    first = _ALWAYS_SKIPPED_AT_6_RBS if prb == 6 else 0
-    return dict(list(enumerate(BANDWIDTHS[prb].groups))[first:])
+def usable_groups(settings: LteSection) -> dict[int, int]:
+    """The size of each RB group that slices may get, by position."""
+    first = _ALWAYS_SKIPPED_AT_6_RBS if settings.prb == 6 else 0
+    if not settings.use_low_rbs:
+        first = len(_SOMETIMES_SKIPPED)
+    return dict(list(enumerate(BANDWIDTHS[settings.prb].groups))[first:])
 
 
 def divide(cell: Cell, grants: Mapping[str, CellGrant], before: Slicing | None) -> Slicing:
@@ -178,7 +181,7 @@ def divide(cell: Cell, grants: Mapping[str, CellGrant], before: Slicing | None) 
     former = [*before.vacated, *before.slices] if before else []
     numbers = _assign_numbers(grants, former)
     held = {part.slice: part.groups for part in former}
-    groups = _assign_groups(usable_groups(settings.prb), grants, held)
+    groups = _assign_groups(usable_groups(settings), grants, held)
     slices = (
         ScopeSlice(numbers[name], name, grants[name].subscribers, groups[name], grants[name].policy)
         for name in sorted(grants)

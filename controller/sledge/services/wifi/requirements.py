@@ -110,6 +110,12 @@ def _gnuradio_needs(testbed: Testbed, machine: str, virtual: bool) -> Iterator[N
     )
 
 
+def versions(testbed: Testbed, machine: str) -> Mapping[str, Command]:
+    settings = settings_on(testbed, machine)
+    argv = python(settings.interpreter, "-c", "from gnuradio import gr; print(gr.version())")
+    return {"GNU Radio": Command(argv, settings.environment)}
+
+
 def inventory(testbed: Testbed, machines: Sequence[str]) -> Mapping[str, Any]:
     return {"sledge_stations": [_station(testbed, machine) for machine in machines]}
 

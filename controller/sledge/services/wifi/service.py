@@ -33,6 +33,7 @@ class Wifi(Service):
     warnings = staticmethod(validation.warnings)
     machine_radios = staticmethod(radios_on)
     needs = staticmethod(requirements.needs)
+    versions = staticmethod(requirements.versions)
     inventory = staticmethod(requirements.inventory)
     findings = staticmethod(health.findings)
     samples = staticmethod(metrics.samples)
