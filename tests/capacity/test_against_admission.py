@@ -7,7 +7,7 @@ import pytest
 
 from sledge import Controller, MockLab, Policy, with_slices
 from sledge.control.capacity import capacity_of, explain_slice
-from sledge.control.planning.admission import admit
+from sledge.control.planning.decision import decide_offline
 from sledge.services import SERVICES
 from tests.rigs.labs import lab, node
 
@@ -71,7 +71,7 @@ class Trial:
         """Who is admitted once a slice has these keys. The hosts need not be asked again."""
         edited = {**self.testbed.slices, name: self.slices.get(name, {}) | keys}
         situation = replace(self.plan.situation, testbed=with_slices(self.testbed, edited))
-        return set(admit(situation, Policy()).solution.admitted)
+        return set(decide_offline(situation, Policy()).admission.solution.admitted)
 
     def fits(self, name, service, demand, **keys):
         """Whether admission gives a slice this demand, and evicts nothing."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from sledge import InputError, Policy, load_testbed, with_slices
-from sledge.control.planning.admission import admit
+from sledge.control.planning.decision import decide_offline
 from sledge.services import SERVICES, Situation
 from tests.rigs.labs import ARENA, asking, identities, lab, node
 
@@ -198,7 +198,7 @@ def test_results_that_are_left_behind_take_storage_but_evict_nothing(control, fi
     assert admitted(plan) == {"old"}
     assert plan.slices["new"].reason == (
         "d1 has 0 MB free and 100 are needed "
-        "(old takes 600, results of ended slices take 700 until `destroy --purge`)"
+        "(old takes 600, results of ended slices take 700 until they are deleted)"
     )
     assert not admitted(control.plan(lab(file, nodes, {"old": job(storage="601 MB")})))
 
@@ -213,7 +213,8 @@ def following(file, monkeypatch):
 
     def decide(cores, avoid=(), running=(), **others):
         slices = {"film": asking("transcode", cores), "link": asking("wifi", 1), **others}
-        return admit(Situation(lab(file, nodes, slices), running), Policy(avoid=frozenset(avoid)))
+        situation = Situation(lab(file, nodes, slices), running)
+        return decide_offline(situation, Policy(avoid=frozenset(avoid))).admission
 
     return decide
 

@@ -1,14 +1,16 @@
 """A control loop that a test drives step by step, on a clock that the test moves."""
 
 import time
+from concurrent.futures import FIRST_COMPLETED, wait
 from contextlib import ExitStack
 from datetime import UTC, datetime
 
-from sledge import Controller, Policy
+from sledge import Policy
 from sledge.control import WatchedFile, served
 from sledge.server.api.schemas import ServerStatus
 from sledge.server.reconcile.config_reload import ConfigReloader
 from sledge.server.reconcile.loop import ControlLoop, Timing
+from sledge.server.reconcile.surveys import ServingController
 from sledge.server.storage.store import ServerStore
 from sledge.server.tenancy.requests import SliceRequests
 from sledge.server.tenancy.tokens import TokenOwner
@@ -17,7 +19,7 @@ from tests.rigs.labs import tasks
 from tests.rigs.waiting import eventually
 from tests.server.rig import LAB
 
-GRACE = Timing().grace
+GRACE, RECHECK = Timing().grace, Timing().recheck
 OPERATOR = TokenOwner("", "root", operator=True, created_at=0)
 
 
@@ -32,22 +34,26 @@ class Stepped:
         self.file, self.mock = file, mock
         self.now = self.began = float(int(time.time()))
         mock.clock = lambda: self.now
-        self._keys = LAB
+        self.policy = Policy()
+        self._keys, self.loop = LAB, None
         self._opened = ExitStack()
 
     def start(self, **keys):
         self.stop()
         self.write(keys)
-        controller = self._opened.enter_context(Controller(self.mock, hold="serve"))
+        controller = self._opened.enter_context(ServingController(self.mock, hold="serve"))
         store = self._opened.enter_context(ServerStore(self.mock.state_dir / "serve/lab"))
         reloader = ConfigReloader(WatchedFile(self.file), store, settle=0)
-        self.loop = ControlLoop(controller, reloader, store, Policy(), Timing(), self.mock.clock)
+        self.loop = ControlLoop(controller, reloader, store, self.policy, Timing(), self.mock.clock)
         self.requests = SliceRequests(self.loop)
         self.step()
         return self
 
     def stop(self):
+        """End the server as `kill -9` would: nothing is finished, undone or recorded."""
         self._opened.close()
+        if self.loop:
+            wait(self.loop.tasks)
 
     def step(self, seconds=1):
         """Let time pass, sample every machine, and let the loop act. It must not stall."""
@@ -100,18 +106,29 @@ class Stepped:
     def programs(self, name):
         """The PID of each program that really serves a slice, by unit."""
         running = {unit.id: task.id for _, unit, task in tasks(self.mock)}
-        units = {unit.id: unit for unit in self.loop.health.units}
+        units = {unit.id: unit for unit in self.loop.view.units}
         units |= {unit.id: unit for _, unit, _ in tasks(self.mock)}
         names = served([*units.values()])
         return {unit: pid for unit, pid in running.items() if name in names[unit]}
 
     def _answer(self, tenant, request, result):
-        self._act()
-        return self.requests.answer(owner(tenant), request, result.result(0))
+        self.step(0)
+        answer = result.result() if result.done() else None
+        return self.requests.answer(owner(tenant), request, answer)
 
     def _act(self):
-        if error := self.loop.step():
-            raise error
+        """Step until every change has ended, except those that the mock delays."""
+
+        def is_due():
+            tasks = self.loop.tasks
+            return any(task.done() for task in tasks) or len(tasks) <= self.mock.delayed
+
+        while not (error := self.loop.step()):
+            while not is_due():
+                wait(self.loop.tasks, 0.01, FIRST_COMPLETED)
+            if not any(task.done() for task in self.loop.tasks):
+                return
+        raise error
 
     def write(self, keys):
         self._keys = self._keys | keys

@@ -25,6 +25,7 @@ FOR_ANOTHER_TENANT = {
     ("GET", "/api/v1/slices/{name}/explain"): 404,
     ("GET", "/api/v1/slices/{name}/logs"): 404,
     ("GET", "/api/v1/slices/{name}/results"): 404,
+    ("DELETE", "/api/v1/slices/{name}/results"): 404,
     ("GET", "/api/v1/slices/{name}"): 404,
     ("PUT", "/api/v1/slices/{name}"): 409,
     ("DELETE", "/api/v1/slices/{name}"): 404,

@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from sledge.server.api import free_time
+from sledge.control.capacity import free_time
 from tests.rigs.labs import asking
 from tests.server.rig import LAB, cores
 
@@ -96,16 +96,22 @@ def test_what_is_shown_as_free_can_be_booked_and_a_step_more_cannot(server):
     assert {("wifi", 0), ("wifi", 1)} <= seen
 
 
-def test_a_crowded_range_comes_in_parts_and_is_searched_once(server, monkeypatch):
+def test_a_long_range_shows_what_is_free_with_the_bookings_as_they_are_placed(server, monkeypatch):
+    lab = server.start(BOOKABLE)
+    lab.beta.put("job", cores(5, "d1", **hours(0, 2)))
+    assert calendar(lab.alpha, 0, 2)["free"][0]["clusters"]["d1"]["lte"] == 50
+
+    monkeypatch.setattr(free_time, "SEARCHED_PERIODS", 0)
+    [period] = calendar(lab.alpha, 0, 2)["free"]
+    assert (period["clusters"]["d1"]["lte"], period["clusters"]["d1"]["transcode"]) == (0, 5)
+    assert lab.alpha.put("cell", asking("lte", 50, **hours(0, 2)))["state"] == "booked"
+
+
+def test_a_crowded_range_comes_in_parts(server, monkeypatch):
     booked = {f"b{n}": cores(n + 1, **hours(2 * n, 2 * n + 1)) for n in range(4)}
     lab = server.start(BOOKABLE | {"slices": booked})
-    searches, search = [], free_time.largest_requests
-    monkeypatch.setattr(
-        free_time, "largest_requests", lambda *args: searches.append(args) or search(*args)
-    )
-    monkeypatch.setattr(free_time, "_ANSWER_SECONDS", 1000)
     whole = calendar(lab.alpha)
-    assert (len(whole["free"]), len(searches)) == (8, 6)
+    assert len(whole["free"]) == 8
 
     lab.beta.put("unrelated", cores(1))
     monkeypatch.setattr(free_time, "MOST_PERIODS", 5)
@@ -113,9 +119,6 @@ def test_a_crowded_range_comes_in_parts_and_is_searched_once(server, monkeypatch
 
     assert (first["to"], len(first["entries"])) == (hour(5), 3)
     assert first["free"] + rest["free"] == whole["free"]
-    assert len(searches) == 6
-    monkeypatch.setattr(free_time, "_ANSWER_SECONDS", -1)
-    assert calendar(lab.alpha)["to"] == hour(1)
 
 
 def test_the_range_has_defaults_and_its_mistakes_are_named(server):

@@ -3,7 +3,7 @@
 import json
 import threading
 
-from sledge.server.api import figures
+from sledge.server.api import answers
 from tests.rigs.labs import asking, node
 from tests.rigs.waiting import eventually
 from tests.server.rig import LAB, cores
@@ -71,14 +71,14 @@ def test_nothing_is_free_on_a_node_that_is_silent_or_drained(server, mock):
 
 
 def test_capacity_is_worked_out_once_for_a_plan_and_holds_up_no_decision(lab, monkeypatch):
-    plans, released, capacity_of = [], threading.Event(), figures.capacity_of
+    plans, released, capacity_of = [], threading.Event(), answers.capacity_of
 
     def held(plan, *args, **options):
         plans.append(plan)
         assert released.wait(100)
         return capacity_of(plan, *args, **options)
 
-    monkeypatch.setattr(figures, "capacity_of", held)
+    monkeypatch.setattr(answers, "capacity_of", held)
     reader = threading.Thread(target=lab.beta.get, args=["nodes"])
     reader.start()
     eventually(lambda: plans)

@@ -8,9 +8,10 @@ import pytest
 
 from sledge import Controller, load_testbed
 from sledge.errors import LockedError
-from sledge.server.reconcile.backoff import Backoff
+from sledge.server.reconcile.retries import Backoff
+from sledge.server.reconcile.surveys import ServingController
 from sledge.server.storage.models import SliceRequest
-from sledge.server.storage.store import ServerStore
+from sledge.server.storage.store import Changes, ServerStore
 from tests.rigs.labs import asking, assert_safe, identities, node, tasks
 from tests.rigs.waiting import eventually
 from tests.server.rig import LAB, cores
@@ -132,13 +133,15 @@ def test_a_slice_that_never_starts_stops_disturbing_those_that_it_would_evict(se
 
 def test_a_running_slice_is_not_lost_to_a_move_that_fails(server, mock):
     lab = server.start(LAB | {"nodes": {"edge1": node(1, "x310"), "edge2": node(2, cores=4)}})
-    assert lab.alpha.put("job", cores(5, "d1", preemptible=False))["allocation"] == {"edge1": 5}
+    assert lab.alpha.put("job", cores(5, "d1", value=20))["allocation"] == {"edge1": 5}
+    before = identities(mock)
     mock.lack("server2.example", "Docker")
 
-    assert lab.beta.put("cell", asking("lte", 24, value=9))["state"] == "failed"
+    assert lab.beta.put("cell", asking("lte", 24, value=9))["state"] == "rejected"
 
+    assert "server2.example" in failures(lab)[0]["errors"][0]
     assert lab.alpha.story("job") == ["admitted"]
-    assert where(mock, "job") == {"edge1"}
+    assert identities(mock) == before
 
 
 def test_a_change_that_cannot_start_is_refused_and_the_slice_runs_on(lab, mock):
@@ -170,7 +173,7 @@ def test_a_pinned_request_that_a_kill_left_unrecorded_blocks_nothing(lab, mock):
     lab.alpha.put("job", cores(2, preemptible=False))
     lab.stop()
     with ServerStore(mock.state_dir / "serve/lab") as store:
-        store.commit({}, {}, [], None)
+        store.commit(Changes(statuses={"job": None}))
         store.put(SliceRequest("job", "alpha", cores(9, preemptible=False)))
 
     lab.start()
@@ -257,19 +260,21 @@ def test_a_lost_nodes_channel_is_not_used_while_it_may_be_transmitting(server, m
     assert_safe(mock)
 
 
-def test_a_stall_is_reported_and_tried_again(lab, mock, monkeypatch):
+def test_a_stall_is_reported_and_tried_again(server, mock, monkeypatch):
     def locked(*_):
         raise LockedError("someone else has the lock")
 
+    lab = server.start(recheck=0.2)
     lab.alpha.put("job", cores(1))
     with monkeypatch.context() as patch:
-        patch.setattr(Controller, "apply", locked)
+        patch.setattr(ServingController, "survey", locked)
+        eventually(lambda: not lab.nobody.call("GET", "/healthz").ok)
         assert "lock" not in lab.alpha.delete("job", 202)["reason"]
         assert lab.nobody.get("/healthz", 503)["status"] == "stalled"
         assert "has the lock" in lab.operator.get("status")["stall"]
 
     eventually(lambda: lab.nobody.call("GET", "/healthz").ok)
-    assert lab.alpha.story("job") == ["admitted", "withdrawn"]
+    eventually(lambda: lab.alpha.story("job") == ["admitted", "withdrawn"])
 
 
 def test_an_edit_is_enforced_and_a_broken_one_is_reported(lab, mock):

@@ -11,7 +11,7 @@ from sledge.server.tenancy.requests import ConflictError
 from sledge.services import SERVICES
 from tests.rigs.labs import asking, assert_safe, identities, node
 from tests.server.rig import LAB, cores
-from tests.server.stepped import GRACE, owner
+from tests.server.stepped import GRACE, RECHECK, owner
 
 EDGE1, EDGE2, EDGE3 = (each["host"] for each in LAB["nodes"].values())
 CACHE = asking("cache", "1 GB", origin="cdn-alpha")
@@ -26,12 +26,12 @@ def lab(stepped):
 
 def test_a_slice_whose_program_is_missing_is_down_and_says_where(lab):
     lab.put("films", CACHE)
-    health, running = lab.loop.health, lab.loop.reloader.in_force.testbed
-    report = health.reports["edge1"]
+    view, running = lab.loop.view, lab.loop.reloader.in_force.testbed
+    report = view.reports[site := view.survey.current["edge1"]]
     grant = tuple(each for each in report.units if each.unit.name == "storage-films")
-    without_proxy = replace(health, reports={"edge1": replace(report, units=grant)})
+    without_proxy = replace(view, reports={site: replace(report, units=grant)})
 
-    films = with_health(lab.loop.statuses, running, without_proxy)["films"]
+    films = with_health(lab.loop.store.statuses, running, without_proxy)["films"]
     assert films.state == "down"
     assert films.reason == "it has stopped working on edge1, and waits to be restarted"
     assert films.detail == "edge1 cache-films: It is missing from its host."
@@ -182,7 +182,12 @@ def test_a_dead_docker_takes_only_that_nodes_containers_out_of_service(lab, mock
     assert lab.put("other", cores(1, "d1")).state == "running"
     assert lab.story("cell") == ["admitted", "restarted"]
     assert (lab.state("link"), lab.programs("link")) == ("running", link)
-    assert lab.state("job") == "evicted"
+    assert lab.state("job") == "unknown"
+    mock.crash("edge3", "wifi*")
+    lab.step()
+    assert lab.story("link") == ["admitted", "restarted"]
+    lab.step(GRACE)
+    assert (lab.state("job"), lab.state("link")) == ("evicted", "running")
     assert "server3" not in lab.requests.slice(owner("alpha"), "job").model_dump_json()
     assert (lab.status().status, [*lab.status().machines]) == ("degraded", ["edge3"])
     assert caplog.text.count("no container is placed") == 1
@@ -190,7 +195,7 @@ def test_a_dead_docker_takes_only_that_nodes_containers_out_of_service(lab, mock
     assert (lab.state("job"), lab.status().status) == ("running", "ok")
 
 
-def test_a_node_that_answers_samples_and_refuses_decisions_is_given_up(lab, monkeypatch):
+def test_a_node_that_answers_samples_and_refuses_surveys_is_given_up(lab, monkeypatch):
     [home] = lab.put("job", cores(1, "d1")).allocation
     observe = Host.observe
 
@@ -200,6 +205,7 @@ def test_a_node_that_answers_samples_and_refuses_decisions_is_given_up(lab, monk
         return observe(host, **options)
 
     monkeypatch.setattr(Host, "observe", refusing)
+    lab.step(RECHECK)
     assert lab.put("other", cores(1)).state == "running"
     assert lab.status().machines == {home: "its folder belongs to someone else"}
     for _ in range(5):
@@ -329,25 +335,27 @@ def test_a_crash_shows_while_decisions_are_stalled(lab, mock, monkeypatch):
     def locked(*_):
         raise LockedError("someone else has the lock")
 
-    monkeypatch.setattr(lab.loop.controller, "apply", locked)
+    monkeypatch.setattr(lab.loop.controller, "survey", locked)
     with pytest.raises(LockedError):
-        lab.put("job", cores(1))
+        lab.step(RECHECK)
+    assert lab.put("job", cores(1)).state == "pending"
     mock.crash("edge1", "enb*")
     lab.step()
 
     assert (lab.state("cell"), lab.status().status) == ("down", "stalled")
 
 
-def test_the_loops_own_changes_set_off_no_further_decision(lab, mock, monkeypatch):
+def test_the_loops_own_changes_set_off_no_further_decision(lab, mock):
     lab.put("cell", asking("lte", 24))
     lab.put("job", cores(1))
     lab.put("job", cores(2))
     mock.crash("edge3")
     lab.step()
 
-    monkeypatch.setattr(lab.loop.controller, "apply", lambda *_: pytest.fail("it decided"))
+    plan = lab.loop.plan
     for _ in range(5):
         lab.step(5)
+    assert lab.loop.plan is plan
 
 
 def test_a_finding_about_a_slice_reaches_its_tenant_and_no_other(lab, monkeypatch):

@@ -10,7 +10,7 @@ from zoneinfo import ZoneInfo
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from sledge.server.api import free_time
+from sledge.control.capacity import free_time
 from sledge.server.tenancy.tokens import Tokens
 from tests.rigs.labs import identities, node
 from tests.server.rig import LAB, cores

@@ -7,7 +7,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from sledge import Controller
+from sledge.server.reconcile import loop
 from tests.rigs.labs import asking, assert_safe, identities, node, tasks
 from tests.rigs.waiting import eventually
 from tests.server.rig import LAB, cores
@@ -76,6 +76,7 @@ def test_an_evicted_slice_waits_is_told_why_and_comes_back(lab, mock):
     assert "dear takes 3" in lab.operator.slice("cheap")["detail"]
 
     lab.beta.delete("dear")
+    lab.alpha.sees("cheap", "running")
     assert quotas(mock) == {"cheap": 4}
     assert lab.alpha.story("cheap") == ["admitted", "evicted", "admitted"]
     assert lab.alpha.events("cheap")[1]["why"] == evicted["reason"]
@@ -114,14 +115,14 @@ def test_a_rental_ends_on_time_and_a_put_renews_it(lab, mock):
 
 
 def test_a_burst_is_decided_together(lab, mock, monkeypatch):
-    entered, released, apply = threading.Event(), threading.Event(), Controller.apply
+    entered, released, decide = threading.Event(), threading.Event(), loop.decide
 
     def held(*args, **options):
         entered.set()
         released.wait(100)
-        return apply(*args, **options)
+        return decide(*args, **options)
 
-    monkeypatch.setattr(Controller, "apply", held)
+    monkeypatch.setattr(loop, "decide", held)
     with ThreadPoolExecutor(13) as pool:
         pool.submit(lab.beta.put, "first", cores(1, "d1"))
         assert entered.wait(100)

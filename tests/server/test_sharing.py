@@ -87,7 +87,7 @@ def test_a_drained_node_stays_empty_until_its_key_is_removed(stepped):
     lab.start()
     [running, evicted] = sorted(lab.slices().values(), key=lambda each: not each.admitted)
     assert (running.allocation, evicted.state) == ({"edge1": 5}, "evicted")
-    assert not lab.loop.health.units_on("edge2")
+    assert not lab.loop.view.by_machine["edge2"]
 
     lab.edit(nodes=LAB["nodes"])
     assert lab.slices()[evicted.name].allocation == {"edge2": 5}

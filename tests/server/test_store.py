@@ -11,7 +11,7 @@ from sledge.server.serving import serving
 from sledge.server.storage import store
 from sledge.server.storage.models import DecisionRecord, Event, SliceRequest, SliceStatus
 from sledge.server.storage.sqlite import StorageError
-from sledge.server.storage.store import ServerStore
+from sledge.server.storage.store import Changes, ServerStore
 from tests.rigs.labs import identities
 from tests.server.rig import cores
 
@@ -28,7 +28,8 @@ def test_history_is_bounded_and_a_busy_tenant_pushes_out_only_its_own(tmp_path, 
     monkeypatch.setattr(store, "DECISIONS_KEPT", 2)
     with ServerStore(tmp_path) as records:
         for tenant in ["quiet", *["busy"] * 6]:
-            records.commit({}, {}, [event(tenant)], DecisionRecord(at=NOW, causes=[], seconds=0))
+            decision = DecisionRecord(at=NOW, causes=[], seconds=0)
+            records.commit(Changes(events=[event(tenant)], decision=decision))
 
         assert [each.id for each in records.events(None, 0, 100)] == [1, 5, 6, 7]
         assert [each.id for each in records.decisions(100)] == [6, 7]
@@ -42,7 +43,7 @@ def test_a_decision_does_not_end_a_request_that_was_renewed_meanwhile(tmp_path):
     with ServerStore(tmp_path) as records:
         records.put(expired)
         records.put(renewed)
-        records.commit({expired: None}, {}, [], None)
+        records.commit(Changes({expired: None}))
 
     with ServerStore(tmp_path) as records:
         assert records.requests["job"].keys == cores(2)
@@ -51,8 +52,8 @@ def test_a_decision_does_not_end_a_request_that_was_renewed_meanwhile(tmp_path):
 def test_records_of_a_newer_schema_or_damaged_ones_are_refused(tmp_path):
     file = tmp_path / "requests.db"
     with closing(sqlite3.connect(file)) as connection:
-        connection.execute("PRAGMA user_version = 3")
-    with pytest.raises(StorageError, match=r"schema version 3.*Upgrade"):
+        connection.execute("PRAGMA user_version = 4")
+    with pytest.raises(StorageError, match=r"schema version 4.*Upgrade"):
         ServerStore(tmp_path)
 
     file.write_text("not a database " * 100)
@@ -84,6 +85,7 @@ def test_a_request_that_cannot_be_kept_is_not_acknowledged(lab, mock):
         "UPDATE requests SET keys = '[]' WHERE name = 'hit'",
         "UPDATE requests SET expires_at = CAST(x'ff00' AS TEXT) WHERE name = 'hit'",
         "UPDATE standings SET standing = '{}' WHERE name = 'hit'",
+        "INSERT INTO promises VALUES ('hit', '{')",
         "INSERT INTO requests VALUES ('undecided', 'alpha', '', NULL, 0, NULL, 0, '')",
         "UPDATE events SET event = '' WHERE id = 1",
         "UPDATE decisions SET decision = '' WHERE id = 1",

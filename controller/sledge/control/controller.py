@@ -28,6 +28,7 @@ from sledge.control.planning.planner import make_plan, until_after
 from sledge.control.preflight import Check
 from sledge.control.summaries import apply_stats
 from sledge.control.summaries.models import Plan, Status
+from sledge.control.summaries.slice_times import with_expired
 from sledge.control.summaries.status import status
 from sledge.errors import HostError, InputError, suggest
 from sledge.hosts import Cpus, Lab, RealLab, Report, Unit, UnitId
@@ -86,10 +87,7 @@ class Controller:
 
     def plan(self, testbed: Testbed, policy: Policy | None = None) -> Plan:
         """Admit, and compare with the hosts. Changes nothing."""
-        policy = policy or Policy()
-        observation = self._observe(testbed, policy)
-        self._progress("deciding")
-        return make_plan(observation, policy, self.simulated)[0]
+        return self._plan(testbed, policy or Policy())
 
     def apply(
         self, testbed: Testbed, policy: Policy | None = None, *, forget: Collection[str] = ()
@@ -111,7 +109,7 @@ class Controller:
             attempt.solve_seconds = plan.solution.seconds
             enforcer = Enforcer(self._hosts, self._holder, self._progress, self._on_stop)
             enforcer.run(observation, plan, wanted, until_after(observation, policy))
-            return plan
+            return with_expired(plan, self.now())
 
     def destroy(self, testbed: Testbed, *, purge: bool = False) -> list[Change]:
         """Remove the testbed's units from every host that answers, then raise if any did not."""
@@ -136,7 +134,7 @@ class Controller:
 
     def status(self, testbed: Testbed) -> Status:
         """Report what runs, and how healthy it is."""
-        return status(self._observe(testbed, Policy()), self.simulated)
+        return status(self._observe(testbed, Policy(), waiting=True), self.simulated)
 
     def capacity(self, testbed: Testbed, policy: Policy | None = None) -> Capacity:
         """What is used and free once the plan is in force. Changes nothing."""
@@ -144,7 +142,7 @@ class Controller:
 
     def explain(self, testbed: Testbed, name: str, policy: Policy | None = None) -> Explanation:
         """What value or demand would get a slice admitted. Changes nothing."""
-        return explain_slice(self.plan(testbed, policy), name, policy)
+        return explain_slice(self._plan(testbed, policy or Policy(), waiting=True), name, policy)
 
     def doctor(self, testbed: Testbed, *, report: str | Path | None = None) -> list[Check]:
         """Check what each host has and lacks. No unit is changed.
@@ -183,6 +181,12 @@ class Controller:
         """A slice's results, or only a `tenant`'s, as the chunks of a tar archive."""
         return Results(self._access, testbed, name, tenant).archive()
 
+    def delete_results(
+        self, testbed: Testbed, name: str, *, tenant: str | None = None
+    ) -> list[str]:
+        """Delete an ended slice's results, or only a `tenant`'s. Returns the nodes with any."""
+        return Results(self._access, testbed, name, tenant).delete()
+
     def exec(
         self,
         testbed: Testbed,
@@ -211,9 +215,21 @@ class Controller:
         self._hosts.note_sampling(testbed)
         return self._hosts.host(site, patient=patient).observe(sample=cpus)
 
+    def _plan(self, testbed: Testbed, policy: Policy, *, waiting: bool = False) -> Plan:
+        observation = self._observe(testbed, policy, waiting=waiting)
+        self._progress("deciding")
+        return make_plan(observation, policy, self.simulated)[0]
+
     def _observe(
-        self, testbed: Testbed, policy: Policy, *, lock: bool = False, probe: bool = True
+        self,
+        testbed: Testbed,
+        policy: Policy,
+        *,
+        lock: bool = False,
+        probe: bool = True,
+        waiting: bool = False,
     ) -> Observation:
+        """With `waiting`, the testbed gains the requests that wait under `serve` too."""
         known = machines(testbed)
         skipped = {**dict.fromkeys(policy.unreachable), **policy.frozen}
         for name in sorted({*policy.without, *skipped} - known.keys()):
@@ -227,7 +243,7 @@ class Controller:
             optional=policy.without | drained(testbed),
             skipped=skipped,
         )
-        observation.read_rentals()
+        observation.read_rentals(self.state_dir, waiting=waiting)
         return observation
 
     @contextmanager

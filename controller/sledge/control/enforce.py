@@ -1,6 +1,5 @@
 """Carry out a plan, all or nothing, and then record and tidy up what the hosts have."""
 
-import textwrap
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from itertools import chain
@@ -8,7 +7,7 @@ from itertools import chain
 from sledge.control.discovery.connections import HostPool
 from sledge.control.discovery.observation import Observation
 from sledge.control.discovery.roster import Roster, Until
-from sledge.control.executor import Executor, Progress, StopHook
+from sledge.control.executor import Executor, Progress, StopHook, peer_logs
 from sledge.control.parallel import in_parallel
 from sledge.control.planning.diff import Change
 from sledge.control.preflight import preflight
@@ -17,8 +16,6 @@ from sledge.control.summaries.models import ApplyError, Plan
 from sledge.hosts import Process, Site, Unit
 from sledge.hosts.helper.kept_results import folder_name
 from sledge.hosts.units import served
-
-_PEER_LOG_LINES = 10
 
 
 @dataclass(frozen=True)
@@ -72,37 +69,15 @@ class Enforcer:
             raise failure(blocked, chain(*blocked.values()), "Nothing was changed.")
         # Before any change, so that a killed controller leaves no unit unaccounted for.
         self.pool.store_roster(observation, both, until)
-        run = Executor(observation.hosts, self.progress, self.on_stop)
+        run = Executor(observation.hosts, self.progress, self.on_stop, clock=self.pool.clock)
         try:
             if run.run(plan.changes):
                 return
-            causes = [*run.failures.values(), *_peer_logs(run)]
+            causes = [*run.failures.values(), *peer_logs(run.hosts, run.failures, run.touched)]
         except BaseException as error:
             error.add_note(roll_back(run, observation, self.pool, self.holder))
             raise
         raise failure(run.failures, causes, roll_back(run, observation, self.pool, self.holder))
-
-
-def _peer_logs(run: Executor) -> list[str]:
-    """The logs of the processes that were started along with a failed one.
-
-    The cause is often there, such as an EPC's refusal of its eNB, and the rollback deletes them.
-    """
-    groups = {change.unit.group for change in run.failures if change.new} - {None}
-    peers = [
-        change
-        for change in dict.fromkeys(run.touched)
-        if isinstance(change.new, Process) and change.unit.group in groups
-        if change not in run.failures
-    ]
-    logs = in_parallel(
-        lambda c: run.hosts[c.site].log(c.unit, _PEER_LOG_LINES), peers, site=lambda c: c.site
-    )[0]
-    return [
-        f"  The end of the log of {change.unit.name}:\n{textwrap.indent(text, '    ')}"
-        for change, text in logs.items()
-        if text.strip()
-    ]
 
 
 def results_in_use(plan: Plan) -> set[str]:

@@ -63,6 +63,7 @@ def _undo(run: Executor, before: Observation, pool: HostPool, holder: str) -> li
         lambda doing: say(f"undoing: {doing}"),
         run.on_stop and never_failing(run.on_stop),
         persist=True,
+        clock=pool.clock,
         occupied={x for c in run.touched if c.site not in observed for x in occupies(c.new)},
     )
     back.run(compare(observed, wanted))

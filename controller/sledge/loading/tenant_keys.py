@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Mapping
+from datetime import datetime
 from typing import Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -56,9 +57,19 @@ def _key(field: FieldInfo, tenant: Tenant) -> OpenKey | None:
 
 
 def read_request(
-    testbed: Testbed, name: str, tenant: str, limits: Tenant, keys: Mapping[str, Any]
+    testbed: Testbed,
+    name: str,
+    tenant: str,
+    limits: Tenant,
+    keys: Mapping[str, Any],
+    start: datetime | None,
+    end: datetime | None,
 ) -> Slice:
-    """Check one request against its tenant's limits. No error names another tenant."""
+    """Check one request against its tenant's limits. No error names another tenant.
+
+    `start` and `end` are what its times meant when it was sent, and replace those in `keys`.
+    """
+    keys = {**without_times(keys), "start": start, "end": end}
     # Check this first: the reader's error for an unknown name lists other tenants' names.
     if closed := [Mistake((name, key), why) for key, why in _closed_keys(keys, tenant, limits)]:
         raise ForbiddenError(*closed)
@@ -77,10 +88,11 @@ def read_request(
     if not (asked.preemptible or limits.non_preemptible):
         cause = "must be true, unless the operator allows you otherwise"
         raise ForbiddenError(Mistake((name, "preemptible"), cause))
-    if asked.start and not limits.max_advance:
-        cause = "is for bookings, which the operator has not allowed you. Leave it out"
-        raise ForbiddenError(Mistake((name, "start"), cause))
     return asked
+
+
+def without_times(keys: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in keys.items() if key not in ("start", "duration", "end")}
 
 
 def service_of(keys: Mapping[str, Any]) -> str:

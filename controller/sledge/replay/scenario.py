@@ -10,7 +10,7 @@ from pydantic import Field
 
 from sledge.control import Policy, load_testbed, machines, read_slices
 from sledge.control.access.commands import target_names
-from sledge.control.planning.admission import admit, refuse_evicting_pinned
+from sledge.control.planning.decision import decide_offline, refuse_evicting_pinned
 from sledge.errors import InputError, KeyPath, Mistake, suggest
 from sledge.hosts import Unit
 from sledge.replay.recording.inputs import Inputs
@@ -183,14 +183,14 @@ class _EventReader:
         running: Sequence[Unit] = ()
         for step in steps:
             situation = Situation(step.testbed, running, step.without)
-            decision = admit(situation, step.policy)
+            decision = decide_offline(situation, step.policy)
             try:
-                refuse_evicting_pinned(situation, decision)
+                refuse_evicting_pinned(decision)
             except InputError as error:
                 for each in error.mistakes:
                     yield Mistake(self._paths[step.at], f"{each.path[-1]} {each.cause}")
                 return
-            running = decision.units
+            running = decision.admission.units
             targets = {*known, *target_names(step.testbed, running)}
             for command in step.commands:
                 if (name := command.target.partition("@")[0]) not in targets:

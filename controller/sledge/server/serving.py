@@ -11,13 +11,15 @@ from pathlib import Path
 
 import uvicorn
 
-from sledge.control import Controller, Policy, WatchedFile
+from sledge.control import Policy, WatchedFile
+from sledge.control.discovery.rentals import database_of
 from sledge.errors import InputError, SledgeError
 from sledge.hosts import Lab
 from sledge.server.api.app import HEADERS, create_app
 from sledge.server.api.auth import AppState, is_loopback
 from sledge.server.reconcile.config_reload import ConfigReloader
 from sledge.server.reconcile.loop import ControlLoop, Timing
+from sledge.server.reconcile.surveys import ServingController
 from sledge.server.storage.store import ServerStore
 from sledge.server.tenancy.requests import SliceRequests
 from sledge.server.tenancy.tokens import Tokens
@@ -58,9 +60,9 @@ def serving(
         # Bind now, so that a busy port fails before any host changes. Listen only after the first
         # decision.
         listening = stack.enter_context(_bind(listener))
-        controller = stack.enter_context(Controller(mock, hold="serve"))
+        controller = stack.enter_context(ServingController(mock, hold="serve"))
         tokens = stack.enter_context(Tokens(name))
-        store = stack.enter_context(ServerStore(controller.state_dir / "serve" / name))
+        store = stack.enter_context(ServerStore(database_of(controller.state_dir, name).parent))
         reloader = ConfigReloader(watched, store, settle=timing.tick)
         loop = stack.enter_context(
             ControlLoop(controller, reloader, store, policy or Policy(), timing)

@@ -6,7 +6,7 @@ from dataclasses import replace
 from sledge import esp
 from sledge.control.capacity.booked_room import bookings_displaced, breaks_a_booking
 from sledge.control.capacity.models import Explanation
-from sledge.control.capacity.moves import closed_nodes, followers_of, held_in_place
+from sledge.control.capacity.moves import as_enforced, closed_nodes, followers_of, held_in_place
 from sledge.control.capacity.room import Room, budget_of, situation_of
 from sledge.control.planning.admission import Policy
 from sledge.control.summaries.models import Plan
@@ -67,7 +67,7 @@ def explain_slice(
     collides = not explanation.admitted and breaks_a_booking(plan, name, asked)
     if collides and (applied or policy.promised):
         return replace(explanation, obstacle=_BREAKS_BOOKING)
-    problem = plan.problem.with_running(plan.solution.grants) if applied else plan.problem
+    problem = as_enforced(plan) if applied else plan.problem
     explanation = _with_price(explanation, problem, plan, budget)
     if collides and explanation.value_to_beat is not None:
         # Only `serve` remembers its promises. `plan` considers bookings after the present slices.
@@ -92,7 +92,7 @@ def _largest_demand(
 ) -> tuple[dict[str, float], bool]:
     situation = situation_of(plan)
     others = {other: grants for other, grants in plan.solution.grants.items() if other != name}
-    room = Room(situation, held_in_place(plan), others, budget)
+    room = Room(situation, held_in_place(plan, asked.priority), others, budget)
     excluded = closed_nodes(plan, name, asked)
     found: dict[str, float] = {}
 

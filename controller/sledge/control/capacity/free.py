@@ -8,8 +8,7 @@ from sledge.control.capacity.moves import held_in_place
 from sledge.control.capacity.room import NEWCOMER, Room, budget_of, situation_of
 from sledge.control.planning.admission import Policy
 from sledge.control.summaries.models import Plan
-from sledge.esp.elements import Grants
-from sledge.services import SERVICES, Situation
+from sledge.services import SERVICES
 from sledge.testbed import Slice, Testbed
 
 Largest = dict[str, dict[str, float]]  # by cluster and service
@@ -18,13 +17,18 @@ _RESOURCE_NAMES = {"cores": "compute"}  # where a service and the problem name o
 
 
 def capacity_of(
-    plan: Plan, policy: Policy | None = None, *, excluded: frozenset[str] = frozenset()
+    plan: Plan,
+    policy: Policy | None = None,
+    *,
+    excluded: frozenset[str] = frozenset(),
+    priority: int = 0,
 ) -> Capacity:
-    """What is used and free once `plan` is in force. Only the policy's time limit matters.
+    """What is used, and what is free for a newcomer of this priority, once `plan` is in force.
 
-    Nothing new is placed on the `excluded` nodes, and the slices on them do not move.
+    Only the policy's time limit matters. Nothing new is placed on the `excluded` nodes, and the
+    slices on them do not move.
     """
-    situation, problem = situation_of(plan), held_in_place(plan, excluded)
+    situation, problem = situation_of(plan), held_in_place(plan, priority, excluded)
     room = Room(
         situation, problem, plan.solution.grants, budget_of(policy.time_limit if policy else None)
     )
@@ -44,24 +48,17 @@ def capacity_of(
     return Capacity(clusters, nodes, absent, not plan.changes, room.exact, plan.simulated)
 
 
-def largest_requests(
-    testbed: Testbed, problem: esp.Problem, grants: Grants, time_limit: float | None = None
-) -> Largest:
-    """`Capacity.clusters` beside the requests in `grants`. With no time, none of them is moved."""
-    return _largest(Room(Situation(testbed), problem, grants, budget_of(time_limit)), testbed)
-
-
-def _largest(room: Room, testbed: Testbed, excluded: frozenset[str] = frozenset()) -> Largest:
+def _largest(room: Room, testbed: Testbed, excluded: frozenset[str]) -> Largest:
     return {
         cluster: {
-            name: room.largest(NEWCOMER, _plain_slice(name), cluster, excluded=excluded)
+            name: room.largest(NEWCOMER, plain_slice(name), cluster, excluded=excluded)
             for name in SERVICES
         }
         for cluster in sorted({node.cluster for node in testbed.nodes.values()})
     }
 
 
-def _plain_slice(service: str) -> Slice:
+def plain_slice(service: str) -> Slice:
     """A slice that asks for nothing yet, and has the default of every other key."""
     return SERVICES[service].slice_kind.model_construct(service=service, demand={})
 
@@ -110,7 +107,7 @@ def _spent(plan: Plan) -> dict[str, dict[str, ResourceUse]]:
 def _sellable(room: Room, node: esp.Node, resource: str, use: ResourceUse) -> float:
     """The most of a resource that a request could get on a node, in whole steps of a service."""
     sellers = [name for name in SERVICES if _sold_by(name) == resource]
-    offers = (room.unmoved(_plain_slice(name), node) for name in sellers)
+    offers = (room.unmoved(plain_slice(name), node) for name in sellers)
     return _rounded(max(offers, default=use.free))
 
 
@@ -125,7 +122,7 @@ def _on_radios(
     others = frozenset(each.name for each in problem.servers(node.cluster, service)) - {node.name}
     if not (in_cluster and others):
         return in_cluster
-    return unmoved.largest(NEWCOMER, _plain_slice(service), node.cluster, excluded=others)
+    return unmoved.largest(NEWCOMER, plain_slice(service), node.cluster, excluded=others)
 
 
 def _rounded(amount: float) -> float:

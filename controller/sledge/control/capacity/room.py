@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from sledge import esp
-from sledge.control.planning.admission import build_request
+from sledge.control.planning.admission import build_request, seen_by
 from sledge.control.summaries.models import Plan
 from sledge.errors import InputError
 from sledge.esp.elements import Grants
@@ -33,7 +33,7 @@ def situation_of(plan: Plan) -> Situation:
 def trial_request(situation: Situation, name: str, asked: Slice) -> esp.Request:
     """What admission would make of a slice that the testbed does not have in this form."""
     testbed = replace(situation.testbed, slices={name: asked})
-    return build_request(replace(situation, testbed=testbed), name)
+    return build_request(seen_by(asked.service, replace(situation, testbed=testbed)), name)
 
 
 class Room:
@@ -80,7 +80,7 @@ class Room:
             amount = min(at_most, total_amount(loads.offers(cluster, smallest, at_most)))
             return math.floor(amount / step + 1e-6)
 
-        steps = _last_true(fits, guess=offered(self._occupancy), most=offered(NodeLoads(problem)))
+        steps = last_true(fits, guess=offered(self._occupancy), most=offered(NodeLoads(problem)))
         return multiple(steps, step)
 
     def unmoved(self, asked: Slice, node: esp.Node) -> float:
@@ -111,7 +111,7 @@ class Room:
         if cluster not in self._admitted:
             problem, grants = self._problem, self._occupancy.grants
             here = [name for name in grants if cluster in problem.request[name].demand]
-            self._admitted[cluster] = problem.within(cluster, here).with_running(grants)
+            self._admitted[cluster] = problem.with_running(grants).within(cluster, here)
         admitted = self._admitted[cluster]
         return esp.fits(replace(admitted, requests=(*admitted.requests, part)), self._budget.left)
 
@@ -120,7 +120,7 @@ def _with(asked: Slice, cluster: str, amount: float) -> Slice:
     return asked.model_copy(update={"demand": {**asked.demand, cluster: amount}})
 
 
-def _last_true(holds: Callable[[int], bool], guess: int, most: int) -> int:
+def last_true(holds: Callable[[int], bool], guess: int, most: int) -> int:
     """The largest number from 1 to `most` that `holds`, or 0. All smaller ones must hold too.
 
     It moves away from `guess` in growing strides, so a right guess costs two calls.

@@ -209,6 +209,9 @@ class HostPool:
                 time.sleep(0.05)
             deadline = time.monotonic() + _LATER_LOCK_SECONDS
 
+    def is_locked(self, site: Site) -> bool:
+        return site in self._locked
+
     def unlock(self) -> None:
         self._unlock(list(self._locked))
 

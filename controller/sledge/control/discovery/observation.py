@@ -1,11 +1,13 @@
 """The reports of all of a testbed's hosts, from one round of asking them."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
 
-from sledge.control.discovery.rentals import rentals_of, with_rentals
+from sledge.control.discovery.rentals import rentals_of, stored_rentals, with_rentals
 from sledge.control.discovery.roster import Roster, RosterEntry, Until, decode
+from sledge.control.planning.commitments import Promise
 from sledge.errors import HostError
 from sledge.hosts import (
     Container,
@@ -75,6 +77,8 @@ class Observation:
     """The sites that were not logged in to, because only a host's copy of the roster names them."""
     destroyed: dict[str, float] = field(default_factory=dict)
     """When `destroy` ended each rental that `serve` may still hold, by its ID."""
+    promises: dict[str, Promise] = field(default_factory=dict)
+    """Those that `serve` has stored, by the slice's name."""
     warnings: list[str] = field(default_factory=list)
 
     @property
@@ -108,19 +112,32 @@ class Observation:
             held = {rental["id"] for rental in self.testbed.rentals.values()}
             self.destroyed = {id: at for id, at in self.destroyed.items() if id in held}
 
-    def read_rentals(self) -> None:
-        """Add the tenants' slices that the hosts run to the testbed, unless it lists them all."""
+    def read_rentals(self, state_dir: Path, *, waiting: bool) -> None:
+        """Add the tenants' slices to the testbed, unless it lists them all.
+
+        They are those that the hosts run, the bookings that `serve` has stored, and with `waiting`
+        its other requests too.
+        """
         if self.testbed.rentals is None:
-            rentals = rentals_of(unit for units in self.units.values() for unit in units)
+            stored, self.promises = stored_rentals(state_dir, self.testbed, self.now)
+            booked = {name for name, each in stored.items() if each.start and name in self.promises}
+            rentals = {name: each for name, each in stored.items() if waiting or name in booked}
+            rentals |= rentals_of(unit for units in self.units.values() for unit in units)
             self.testbed, self.warnings = with_rentals(self.testbed, rentals)
 
     def is_current(self, site: Site) -> bool:
         return self.current.get(site.node) == site
 
-    def situation(self, without: Collection[str] = ()) -> Situation:
-        """What the services decide from, with the machines in `without` out of service."""
+    def situation(
+        self, without: Collection[str] = (), units: Mapping[Site, Sequence[Observed]] | None = None
+    ) -> Situation:
+        """What the services decide from, with the machines in `without` out of service.
+
+        `units` stand in for those in the reports.
+        """
         reports = {s.node: report for s, report in self.reports.items() if self.is_current(s)}
-        observed = [seen for report in reports.values() for seen in report.units]
+        by_site = (self.observed if units is None else units).items()
+        observed = [seen for site, own in by_site if self.is_current(site) for seen in own]
         occupied = {thing for entry in self.absent for thing in entry.occupies}
         slices = served([seen.unit for seen in observed]) if self.frozen else {}
         for site, things in self.frozen.items():

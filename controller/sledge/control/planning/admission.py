@@ -10,9 +10,10 @@ from sledge import esp
 from sledge.control.planning.followers import Followers
 from sledge.control.planning.nodes import build_node, declared, less_results, resources_of
 from sledge.control.planning.rejections import Rejection, lost_by_growing, reason
-from sledge.errors import InputError, Mistake
+from sledge.errors import InputError
 from sledge.esp.time_budget import TimeBudget
-from sledge.hosts import DockerQuery, Report, Unit, UnitId
+from sledge.hosts import Container, DockerQuery, Report, Unit, UnitId
+from sledge.hosts.helper.kept_results import folder_name
 from sledge.services import SERVICES, Situation
 from sledge.testbed import Testbed
 
@@ -74,19 +75,20 @@ class Admission:
     warnings: tuple[str, ...]
 
 
-def admit(situation: Situation, policy: Policy) -> Admission:
-    problem = build_problem(situation, policy.avoid)
+def admit(situation: Situation, problem: esp.Problem, policy: Policy) -> Admission:
+    """Solve a problem whose requests are the situation's slices, and make their units."""
     if policy.count:
         problem = problem.with_unit_values()
     finished = finished_slices(situation)
-    followers = Followers(situation, finished)
+    kept, followers = _kept_results(situation, finished), Followers(situation, finished)
+    written = _written_results(situation, problem, finished)
     budget = TimeBudget.of(math.inf if policy.time_limit is None else policy.time_limit)
 
     def solve(problem: esp.Problem) -> esp.Solution:
         # With followers, another solve may be needed.
         limit = budget.left / 2 if followers.leaders else policy.time_limit
         return esp.solve(
-            problem,
+            less_results(problem, kept, written, situation.running),
             policy.algorithm,
             epsilon=policy.epsilon,
             time_limit=limit,
@@ -94,64 +96,48 @@ def admit(situation: Situation, policy: Policy) -> Admission:
             solver=policy.solver,
         )
 
-    problem, solution = followers.solve(problem, solve)
+    problem, solution = followers.solve(followers.confine(problem), solve)
+    # What an admitted slice has written on its own nodes is shown as a part of its storage.
+    for name in written.keys() & solution.grants.keys():
+        written[name] = {
+            n: mb for n, mb in written[name].items() if n not in solution.allocation[name]
+        }
+    problem = less_results(problem, kept, written, situation.running)
     results: defaultdict[str, float] = defaultdict(float)  # by cluster
-    for name, megabytes in _kept_results(situation, finished).items():
+    for name, megabytes in kept.items():
         if name in problem.node:
             results[problem.node[name].cluster] += megabytes
-    reasons = {
-        name: followers.reason(name, reason(lack, solution.algorithm, results), solution)
-        for name, lack in esp.explain_all(problem, solution).items()
-    }
+    reasons = {}
+    for name, lack in esp.explain_all(problem, solution).items():
+        why = reason(lack, solution.algorithm, results, fixed=problem.request[name].fixed)
+        reasons[name] = followers.reason(name, why, solution)
     units: list[Unit] = []
     warnings = [*lost_by_growing(problem, reasons)]
     for service in SERVICES.values():
         grants = {
             n: g for n, g in solution.grants.items() if problem.request[n].type == service.name
         }
-        view = _seen_by(service.name, situation)
+        view = seen_by(service.name, situation)
         own = list(service.units(view, grants))
         units += own
         warnings += service.plan_warnings(view, own)
     return Admission(problem, solution, tuple(units), reasons, tuple(warnings))
 
 
-def refuse_evicting_pinned(situation: Situation, admission: Admission) -> None:
-    """Raise if a running, non-preemptible slice is evicted although it has lost no machine."""
-    mistakes = [
-        Mistake(
-            ("slices", name),
-            f"is running and not preemptible, but no longer fits: {why}. Nothing was changed. "
-            "Lower its demand, or make it preemptible",
-        )
-        for name, why in admission.reasons.items()
-        if (request := admission.problem.request[name]).protected
-        and not admission.problem.displaced(request)
-        and not (request.claims and situation.lost)  # a lost client or channel shrinks a pool
-    ]
-    if mistakes:
-        raise InputError(*mistakes)
-
-
-def build_problem(situation: Situation, avoid: Collection[tuple[str, str]] = ()) -> esp.Problem:
+def build_problem(situation: Situation) -> esp.Problem:
+    """The nodes in service, and a request for each slice with the grants that it runs on."""
     testbed = situation.testbed
     running = running_grants(testbed, situation.running)
-    views = {name: _seen_by(name, situation) for name in SERVICES}
-    avoided = defaultdict(set)
-    for name, node in avoid:
-        avoided[name].add(node)
+    views = {name: seen_by(name, situation) for name in SERVICES}
     requests = []
     finished = finished_slices(situation)
     for name, each in sorted(testbed.slices.items()):
-        request = replace(
-            build_request(views[each.service], name),
-            running=_with_unseen(situation, name, running.get(name, ())),
-            excluded_nodes=frozenset(avoided[name]),
-        )
+        seen = _with_unseen(situation, name, running.get(name, ()))
+        request = replace(build_request(views[each.service], name), running=seen)
         requests.append(_unfinished(testbed, request, finished.get(name, ())))
     resources = resources_of(testbed)
     in_service = sorted(testbed.nodes.keys() - situation.lost)
-    problem = esp.Problem.of(
+    return esp.Problem.of(
         resources,
         SERVICES,
         (build_node(situation, name, resources, _down(situation, name)) for name in in_service),
@@ -163,12 +149,10 @@ def build_problem(situation: Situation, avoid: Collection[tuple[str, str]] = ())
             for pool, size in service.pools(views[name]).items()
         },
     )
-    problem = Followers(situation, finished).confine(problem)
-    return less_results(problem, _kept_results(situation, finished), situation.running)
 
 
 def build_request(situation: Situation, name: str) -> esp.Request:
-    """What one slice asks for, as if it did not run yet."""
+    """What one slice asks for, as if it did not run yet. `situation` is as its service sees it."""
     testbed, asked = situation.testbed, situation.testbed.slices[name]
     service = SERVICES[asked.service]
     reserves = {
@@ -182,7 +166,7 @@ def build_request(situation: Situation, name: str) -> esp.Request:
         asked.service,
         asked.value,
         asked.demand,
-        claims=service.claims(_seen_by(service.name, situation), name),
+        claims=service.claims(situation, name),
         pinned=not asked.preemptible,
         priority=asked.priority,
         whole=service.whole(testbed, name),
@@ -198,7 +182,7 @@ def _down(situation: Situation, node: str) -> set[str]:
 
 def finished_slices(situation: Situation) -> dict[str, Mapping[str, float]]:
     """By slice: the nodes on which it has run to its end, and the megabytes that it keeps there."""
-    views = {name: _seen_by(name, situation) for name in SERVICES}
+    views = {name: seen_by(name, situation) for name in SERVICES}
     return {
         name: nodes
         for name, each in situation.testbed.slices.items()
@@ -215,6 +199,36 @@ def _kept_results(
         for node, megabytes in nodes.items():
             kept[node] += megabytes
     return kept
+
+
+def _written_results(
+    situation: Situation, problem: esp.Problem, finished: Mapping[str, Mapping[str, float]]
+) -> dict[str, dict[str, float]]:
+    """By request and node, the megabytes of results that would stay there if it were evicted."""
+    reports = {node: report.results for node, report in situation.reports.items() if report.results}
+    slices = situation.testbed.slices.items() if reports else ()
+    owners = {folder_name(name, each.tenant): problem.request[name] for name, each in slices}
+    written: defaultdict[str, dict[str, float]] = defaultdict(dict)
+    for node, results in reports.items():
+        for folder in owners.keys() & results:
+            request = owners[folder]
+            stays = (
+                request.protected and request.fixed and any(g.node == node for g in request.running)
+            )
+            if results[folder] and not (stays or node in finished.get(request.name, ())):
+                written[request.name][node] = results[folder] / 1e6
+    return dict(written)
+
+
+def idle_results(situation: Situation) -> dict[str, float]:
+    """By node, the megabytes of all the results that no running container writes to."""
+    containers = (unit for unit in situation.running if isinstance(unit, Container))
+    written = {(unit.node, unit.results) for unit in containers if not unit.done}
+    return {
+        node: sum(size for name, size in report.results.items() if (node, name) not in written)
+        / 1e6
+        for node, report in situation.reports.items()
+    }
 
 
 def _unfinished(testbed: Testbed, request: esp.Request, finished: Collection[str]) -> esp.Request:
@@ -271,7 +285,7 @@ def _with_unseen(
     return (*seen, *(esp.Grant(n, lacking[k]) for k, n in hiding.items() if lacking[k] > 1e-6))
 
 
-def _seen_by(service: str, situation: Situation) -> Situation:
+def seen_by(service: str, situation: Situation) -> Situation:
     """The situation with only this service's units."""
     return replace(
         situation,

@@ -1,160 +1,221 @@
-"""The calendar: which slices hold room when, and whether another would fit beside them."""
+"""The calendar: which slices hold which grants at which times, and whether another fits there."""
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import groupby
-from operator import attrgetter
-from typing import Any, Self, TypeVar, cast
+from itertools import accumulate, groupby
+from operator import attrgetter, itemgetter
+from typing import Self
 
 from sledge import esp
+from sledge.esp.occupancy import NodeLoads, Occupancy
+from sledge.services import SERVICES
 
-Answer = TypeVar("Answer")
-
-_TIME_LIMIT = 5
-"""Seconds to prove that a set of slices fits. If that is not enough, it is taken not to."""
-_ANSWERS_KEPT = 20_000
-_answers: dict[int, Any] = {}
-
-
-def remembered(question: Hashable, work_out: Callable[[], Answer]) -> Answer:
-    """Reuse the solver's answer, since one decision asks nearly all that the last one did."""
-    if (answer := _answers.get(key := hash(question))) is None:
-        if len(_answers) >= _ANSWERS_KEPT:
-            _answers.clear()
-        answer = _answers[key] = work_out()
-    return cast(Answer, answer)
+RESULTS = "results and other slices"
+"""The name of the reservation that stands for all other use of storage. No slice can have it."""
 
 
 @dataclass(frozen=True)
-class Entry:
-    """A slice that holds room from `start` up to `end`, in Unix time. Either may be infinite."""
+class Reservation:
+    """The room that a slice holds from `start` up to `end`, in Unix time.
+
+    Only a booking has a finite `start`. Until a reservation is placed, it has no `grants`.
+    """
 
     request: esp.Request
     tenant: str
     start: float
     end: float
-    priority: int
-    booking: bool
-    firm: bool
-    """Whether nothing can evict it: it is a booking, or not preemptible."""
+    results_last: float = 0
+    """Seconds after its end for which its results may still fill its storage."""
+    grants: tuple[esp.Grant, ...] = ()
+    load: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    """By node and resource, what its grants would take if it were alone there."""
+    promised_end: float | None = None
+    """The end that it was promised, if a loss of nodes has brought `end` forward."""
 
     @property
     def name(self) -> str:
         return self.request.name
 
-    @cached_property
-    def uses(self) -> frozenset[tuple[str, str]]:
-        """The clusters and pools in which it competes with other slices."""
-        clusters = (("cluster", name) for name in self.request.demand)
-        return frozenset([*clusters, *(("pool", name) for name in self.request.claims)])
+    @property
+    def is_booking(self) -> bool:
+        return self.start > -math.inf
+
+    @property
+    def begins(self) -> float:
+        """When its programs are started if there is room, so that they are ready at its start."""
+        return self.start - SERVICES[self.request.type].lead_time
 
     @cached_property
-    def size(self) -> str:
-        """All that decides whether it fits. Slices that ask for the same have the same."""
-        return repr(replace(self.request, name="", value=1, priority=0, pinned=False))
+    def places(self) -> frozenset[tuple[str, str]]:
+        """Where it competes with other slices: in its clusters and pools, and on its nodes."""
+        kinds = {"cluster": self.request.demand, "pool": self.request.claims, "node": self.load}
+        return frozenset((kind, name) for kind, names in kinds.items() for name in names)
 
-    def blocks(self, priority: int) -> bool:
-        """Whether a booking of that priority must leave it its room."""
-        return self.firm or self.priority > priority
+    def overlaps(self, other: "Reservation") -> bool:
+        return self.start < other.end and other.start < self.end
 
     def starting(self, start: float) -> Self:
         return replace(self, start=start, end=start + (self.end - self.start))
 
+    def cut_at(self, end: float) -> Self:
+        return replace(self, end=end, promised_end=self.promised_end or self.end)
+
+    def in_full(self) -> Self:
+        return replace(self, end=self.promised_end or self.end, promised_end=None)
+
 
 @dataclass(frozen=True)
 class Calendar:
-    """The nodes, as a problem with no requests, and the slices that hold room on them.
-
-    Each moment is judged alone, so a slice may have to change nodes when a booking starts.
-    """
+    """The promised reservations, whose grants fit together at every moment."""
 
     problem: esp.Problem
-    entries: tuple[Entry, ...] = ()
+    """All of the testbed's nodes, with no requests."""
+    in_service: esp.Problem
+    """The nodes and pools that can be used now. Nothing is placed anew on any others."""
+    now: float
+    promised: Mapping[str, Reservation] = field(default_factory=dict)
+    """The bookings, and the non-preemptible slices that have been admitted, by name."""
+    preemptible: Sequence[Reservation] = ()
+    """The other slices that run. A promise takes their room when it needs it."""
+    results: Mapping[str, float] = field(default_factory=dict)
+    """By node, the megabytes of the results of slices that no longer run."""
 
-    def plus(self, entries: Iterable[Entry]) -> Self:
-        return replace(self, entries=(*self.entries, *entries))
+    def plus(self, *placed: Reservation) -> Self:
+        return replace(self, promised={**self.promised, **{each.name: each for each in placed}})
 
-    def keeping(self, entries: Sequence[Entry]) -> Self:
-        """The calendar with all of these entries that fit together. Earlier ones come first."""
-        crowded = {
-            entry.name
-            for peak in _peaks(entries)
-            for group in _groups(peak)
-            if not self.fits(group)
-            for entry in group
-        }
-        calendar = self.plus(entry for entry in entries if entry.name not in crowded)
-        for entry in entries:
-            if entry.name in crowded and not calendar.conflict(entry):
-                calendar = calendar.plus([entry])
-        return calendar
+    def without(self, names: Collection[str]) -> Self:
+        promised = dict(self.promised)
+        for name in names:
+            promised.pop(name, None)
+        return replace(self, promised=promised)
 
-    def conflict(self, entry: Entry) -> list[Entry]:
-        """The first set of simultaneous entries, `entry` included, that does not fit, or none."""
-        others = [
-            other
-            for other in self.entries
-            if other.start < entry.end and entry.start < other.end and other.name != entry.name
-            if (other.blocks(entry.priority) if entry.booking else other.firm)
-        ]
-        groups = (competitors(entry, peak) for peak in _peaks([entry, *others]))
-        return next((group for group in groups if not self.fits(group)), [])
+    def during(self, start: float, end: float) -> list[Reservation]:
+        return [each for each in self.promised.values() if each.start < end and start < each.end]
 
-    def fits(self, entries: Sequence[Entry]) -> bool:
-        question = self.nodes_key, tuple(sorted(entry.size for entry in entries))
-        return remembered(question, lambda: esp.fits(self.problem_of(entries), _TIME_LIMIT))
+    def above(self, priority: int) -> list[Reservation]:
+        """The preemptible slices that a new promise of this priority must leave alone."""
+        return [each for each in self.preemptible if each.request.priority > priority]
 
-    def problem_of(self, entries: Iterable[Entry]) -> esp.Problem:
-        return replace(self.problem, requests=tuple(entry.request for entry in entries))
+    def placed(self, wanted: Reservation, grants: tuple[esp.Grant, ...]) -> Reservation:
+        """A reservation with these grants, whether or not they fit."""
+        alone = NodeLoads(self.problem)
+        alone.take(wanted.request, grants)
+        request = replace(wanted.request, running=(), fixed=False, excluded_nodes=frozenset())
+        load = {grant.node: tuple(alone.load(grant.node)) for grant in grants}
+        return replace(wanted, request=request, grants=grants, load=load)
+
+    def closed_to(self, request: esp.Request) -> frozenset[str]:
+        """The nodes in a request's clusters that cannot serve it now, or that it excludes."""
+        usable = self.in_service.node
+        return request.excluded_nodes.union(
+            node.name
+            for cluster in request.demand
+            for node in self.problem.clusters[cluster]
+            if node.name not in usable or request.type in usable[node.name].barred
+        )
+
+    def is_usable(self, placed: Reservation) -> bool:
+        """Whether all the nodes and pools of a reservation are in service."""
+        request, pools = placed.request, self.in_service.pools
+        has_pools = all(count <= pools.get(pool, 0) for pool, count in request.claims.items())
+        return has_pools and self.closed_to(request).isdisjoint(placed.load)
+
+    def rivals(
+        self, wanted: Reservation, beside: Iterable[Reservation] = ()
+    ) -> Iterator[list[Reservation]]:
+        """The largest sets of simultaneous reservations that `wanted` has to fit beside."""
+        request, places = wanted.request, set(wanted.places)
+        if grants := wanted.grants or (request.running if request.fixed else ()):
+            places = {*(("pool", p) for p in request.claims), *(("node", g.node) for g in grants)}
+        others = [*self.during(wanted.start, wanted.end), *filter(wanted.overlaps, beside)]
+        return peaks(r for r in others if not places.isdisjoint(r.places) and r.name != wanted.name)
+
+    def clash(self, placed: Reservation, beside: Iterable[Reservation] = ()) -> float | None:
+        """The first time at which a reservation's grants do not fit, if there is one."""
+        for present in self.rivals(placed, beside):
+            if not self.occupancy(present).accepts(placed.request, placed.grants):
+                return self._first_misfit(placed, present)
+        return None
+
+    def _first_misfit(self, placed: Reservation, present: Iterable[Reservation]) -> float:
+        taken, time = self.occupancy([]), placed.start
+        for other in sorted(present, key=attrgetter("start")):
+            if not taken.accepts(placed.request, placed.grants):
+                break
+            taken.add(other.request, other.grants)
+            time = max(time, other.start)
+        return time
+
+    def occupancy(self, present: Iterable[Reservation]) -> Occupancy:
+        taken = Occupancy(self.problem)
+        for each in present:
+            taken.add(each.request, each.grants)
+        return taken
+
+    def storage_beside(self, wanted: Reservation) -> list[Reservation]:
+        """The most storage that others use while `wanted` or its results do, as one reservation.
+
+        Results outlast their slices, so they are counted against bookings at later times too.
+        The list is empty if no results and no bookings can meet.
+        """
+        if not (wanted.is_booking or any(each.is_booking for each in self.promised.values())):
+            return []
+        z, end = self.problem.resources.index("storage"), wanted.end + wanted.results_last
+        most = {}
+        for node in (n.name for k in wanted.request.demand for n in self.problem.clusters[k]):
+            others = [
+                each
+                for each in self._storing.get(node, ())
+                if each.start < end and wanted.start < each.end + each.results_last
+                if each.name != wanted.name
+            ]
+            meeting = [wanted, *others]
+            has_results = self.results.get(node) or any(each.results_last for each in meeting)
+            if has_results and any(each.is_booking for each in meeting):
+                spans = ((r.start, r.end + r.results_last, r.load[node][z]) for r in others)
+                used = peak(spans)[0] + self.results.get(node, 0)
+                most[node] = {"storage": min(used, self.problem.node[node].capacity[z])}
+        request = esp.Request(RESULTS, wanted.request.type, 0, {}, reserves=most)
+        grants = tuple(esp.Grant(node, 0) for node in most)
+        return [Reservation(request, "", -math.inf, math.inf, grants=grants)] if most else []
 
     @cached_property
-    def nodes_key(self) -> int:
-        return hash(repr(self.problem))
+    def _storing(self) -> Mapping[str, list[Reservation]]:
+        """By node, the reservations whose storage no booking can take."""
+        z = self.problem.resources.index("storage")
+        storing: dict[str, list[Reservation]] = {}
+        for each in (*self.promised.values(), *(r for r in self.preemptible if r.results_last)):
+            for node, load in each.load.items():
+                if load[z]:
+                    storing.setdefault(node, []).append(each)
+        return storing
 
 
-def earliest_start(calendars: Sequence[Calendar], entry: Entry) -> float | None:
-    """The first time, from its own start on, at which a booking fits in all these calendars."""
-    if not all(calendar.fits([entry]) for calendar in calendars):
-        return None
-    while conflict := next(filter(None, (each.conflict(entry) for each in calendars)), None):
-        # Any start before the first of these ends would meet them all again.
-        freed = min(other.end for other in conflict if other is not entry)
-        if freed == float("inf"):
-            return None
-        entry = entry.starting(freed)
-    return entry.start
-
-
-def by_start(entries: Iterable[Entry]) -> Iterator[tuple[float, list[Entry]]]:
-    """Each time at which an entry starts, in order, with all the entries that hold room then."""
-    present: list[Entry] = []
-    for time, starting in groupby(sorted(entries, key=attrgetter("start")), attrgetter("start")):
-        present = [*(entry for entry in present if entry.end > time), *starting]
+def by_start(reservations: Iterable[Reservation]) -> Iterator[tuple[float, list[Reservation]]]:
+    """Each time at which a reservation starts, in order, with all of those that hold room then."""
+    present: list[Reservation] = []
+    start = attrgetter("start")
+    for time, starting in groupby(sorted(reservations, key=start), start):
+        present = [each for each in present if each.end > time]
+        present += starting
         yield time, present
 
 
-def competitors(entry: Entry, entries: Sequence[Entry]) -> list[Entry]:
-    """Those of `entries` that share a cluster or pool with one of them, even through others."""
-    uses, group = entry.uses, list[Entry]()
-    while len(wider := [other for other in entries if uses & other.uses]) > len(group):
-        uses, group = uses.union(*(other.uses for other in wider)), wider
-    return group
-
-
-def _groups(entries: Sequence[Entry]) -> Iterator[list[Entry]]:
-    """Split entries into groups that do not compete with each other."""
-    while entries:
-        yield (group := competitors(entries[0], entries))
-        names = {entries[0].name, *(entry.name for entry in group)}
-        entries = [entry for entry in entries if entry.name not in names]
-
-
-def _peaks(entries: Iterable[Entry]) -> Iterator[list[Entry]]:
-    """The largest sets of simultaneous entries. If these fit, every moment does."""
-    last: list[Entry] = []
-    for time, present in by_start(entries):
-        if any(entry.end <= time for entry in last):
+def peaks(reservations: Iterable[Reservation]) -> Iterator[list[Reservation]]:
+    """The largest sets of simultaneous reservations. If each of these fits, every moment does."""
+    last: list[Reservation] = []
+    for time, present in by_start(reservations):
+        if any(each.end <= time for each in last):
             yield last
         last = present
     yield last
+
+
+def peak(spans: Iterable[tuple[float, float, float]]) -> tuple[float, float]:
+    """The largest total of (start, end, amount) spans at one time, and the first such time."""
+    steps = sorted(step for start, end, size in spans for step in ((start, size), (end, -size)))
+    totals = zip(accumulate(size for _, size in steps), (time for time, _ in steps), strict=True)
+    return max(totals, key=itemgetter(0), default=(0, -math.inf))

@@ -33,6 +33,11 @@ class Change:
     def node(self) -> str:
         return self.site.node
 
+    @property
+    def is_repair(self) -> bool:
+        """Whether it restarts a unit with the settings that it had."""
+        return bool(self.action == "restart" and self.old and self.old.digest == self.unit.digest)
+
     @cached_property
     def shrunk(self) -> Files | Container | None:
         """The first step of an update, which grants only what both the old and new unit grant.
@@ -80,9 +85,10 @@ def compare(
     # A restart spreads to the units that restart with it. Each names the unit that began it.
     fresh = {key: c for key, c in changes.items() if c.action in ("start", "restart")}
     spreading = [(change.unit.id, change) for change in fresh.values()]
+    followers = {key: u for key, u in new.items() if isinstance(u, Process) and u.restarts_with}
     for cause, origin in spreading:
-        for key, unit in new.items():
-            if key not in fresh and isinstance(unit, Process) and cause in unit.restarts_with:
+        for key, unit in followers.items():
+            if key not in fresh and cause in unit.restarts_with:
                 why = f"It goes with {origin.unit.name}."
                 fresh[key] = Change(key[0], "restart", old[key].unit, unit, why)
                 spreading.append((unit.id, origin))

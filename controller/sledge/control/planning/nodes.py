@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from sledge import esp
+from sledge.esp.occupancy import NodeLoads
 from sledge.hosts import Container, Unit
 from sledge.services import SERVICES, Offer, Situation
 from sledge.testbed import Node, Testbed
@@ -86,25 +87,50 @@ def _offer(testbed: Testbed, name: str, service: str) -> Offer | None:
     return replace(offer, **costs)
 
 
-def less_results(
-    problem: esp.Problem, kept: Mapping[str, float], running: Iterable[Unit]
-) -> esp.Problem:
-    """Take the megabytes of results that each node keeps off its storage.
+def can_serve(problem: esp.Problem, service: str, grant: esp.Grant) -> bool:
+    """Whether the problem has the node of a grant, and its radio if it names one."""
+    node = problem.node.get(grant.node)
+    return node is not None and (grant.device is None or grant.device in node.modes(service))
 
-    What running slices hold is never taken, or one slice's end could evict another.
+
+def less_results(
+    problem: esp.Problem,
+    kept: Mapping[str, float],
+    written: Mapping[str, Mapping[str, float]],
+    running: Iterable[Unit],
+) -> esp.Problem:
+    """Take the megabytes of results off each node's storage, since no admission can free them.
+
+    `kept` has those of ended slices, by node. `written` has those of the problem's requests, by
+    request and node, and a request reserves that much less there. What running slices or promises
+    hold is never taken, or one slice's end could evict another.
     """
-    if not any(kept.values()):
+    if not (written or any(kept.values())):
         return problem
     z, held = problem.resources.index("storage"), dict.fromkeys(problem.node, 0.0)
     for unit in (unit for unit in running if unit.node in held):
         for share in (s for s in unit.shares if s.amount and s.slice in problem.request):
             rates = problem.rates(problem.node[unit.node], problem.request[share.slice].type)
             reserved = (unit.storage or 0) / 1e6 if isinstance(unit, Container) else 0
-            held[unit.node] += rates[z] * share.amount + reserved
+            unwritten = reserved - written.get(share.slice, {}).get(unit.node, 0)
+            held[unit.node] += rates[z] * share.amount + max(0, unwritten)
+
+    def unwritten_part(request: esp.Request) -> esp.Request:
+        reserves = dict(request.reserves)
+        for node in reserves.keys() & written.get(request.name, {}):
+            rest = reserves[node].get("storage", 0) - written[request.name][node]
+            reserves[node] = {**reserves[node], "storage": max(0, rest)}
+        return replace(request, reserves=reserves) if request.name in written else request
+
+    problem = replace(problem, requests=tuple(map(unwritten_part, problem.requests)))
+    promised = NodeLoads(problem)
+    for request in (r for r in problem.requests if r.fixed and r.pinned):
+        promised.take(request, [grant for grant in request.running if grant.node in held])
 
     def less(node: esp.Node) -> esp.Node:
-        total = node.capacity[z]
-        left = max(total - kept.get(node.name, 0), min(total, held[node.name]))
+        total, owed = node.capacity[z], max(held[node.name], promised.load(node.name)[z])
+        taken = kept.get(node.name, 0) + sum(each.get(node.name, 0) for each in written.values())
+        left = max(total - taken, min(total, owed))
         return replace(node, capacity=(*node.capacity[:z], left, *node.capacity[z + 1 :]))
 
     return replace(problem, nodes=tuple(map(less, problem.nodes)))

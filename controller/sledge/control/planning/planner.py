@@ -1,17 +1,22 @@
 """Make a `Plan` from what the hosts report: admit slices, then compare units."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from sledge.control.discovery.observation import Observation
 from sledge.control.discovery.roster import Until
-from sledge.control.planning.admission import Policy, refuse_evicting_pinned
-from sledge.control.planning.bookings import schedule
+from sledge.control.planning.admission import Policy
 from sledge.control.planning.deadlines import Deadlines, as_datetime
+from sledge.control.planning.decision import (
+    Decision,
+    commitments_of,
+    decide,
+    refuse_evicting_pinned,
+)
 from sledge.control.planning.diff import Change, compare
 from sledge.control.summaries import summary
 from sledge.control.summaries.models import Plan
-from sledge.control.summaries.slice_times import with_times
+from sledge.control.summaries.slice_times import with_earliest_starts, with_times
 from sledge.errors import InputError, suggest
 from sledge.hosts import Files, Finding, Observed, Process, Site, Unit
 from sledge.hosts.units import served
@@ -22,39 +27,55 @@ from sledge.testbed.shared_cores import shared_cores
 def make_plan(
     observation: Observation, policy: Policy, simulated: bool
 ) -> tuple[Plan, dict[Site, list[Unit]]]:
-    """Return the plan, and the units that each site has once it is applied."""
+    """Return an operator's plan, and the units that each site has once it is applied."""
     testbed = observation.testbed
     for name in sorted(policy.restart - testbed.slices.keys()):
         raise InputError(f'there is no slice "{name}".{suggest(name, testbed.slices)}')
     observation.require(policy.without | policy.unreachable)
     observed = _with_restarts(summary.assessed(observation.observed), policy.restart)
-    current = [seen for s, units in observed.items() if observation.is_current(s) for seen in units]
-    situation = replace(observation.situation(policy.without), observed=current)
+    situation = observation.situation(policy.without, observed)
     deadlines = Deadlines.of(observation, until_after(observation, policy))
-    decided = schedule(situation, policy, deadlines, observation.now)
-    refuse_evicting_pinned(decided.situation, decided.admission)
-    units = [unit.with_rentals(testbed.rentals or {}) for unit in decided.admission.units]
-    admission = replace(decided.admission, units=deadlines.attached(units))
+    commitments = commitments_of(situation, policy, observation.promises)
+    decision = decide(situation, policy, deadlines, observation.now, commitments)
+    refuse_evicting_pinned(decision)
+    plan, wanted = plan_for(decision, observation, observed, deadlines, policy, simulated)
+    broken = (
+        f"the booking {name} of {testbed.slices[name].tenant} cannot be kept: {refusal.why}"
+        for name, refusal in decision.refusals.items()
+        if name in observation.promises and refusal.wanted.is_booking
+    )
+    slices = with_earliest_starts(plan.slices, decision)
+    return replace(plan, slices=slices, warnings=(*plan.warnings, *broken)), wanted
 
+
+def plan_for(
+    decision: Decision,
+    observation: Observation,
+    observed: Mapping[Site, Sequence[Observed]],
+    deadlines: Deadlines,
+    policy: Policy,
+    simulated: bool,
+) -> tuple[Plan, dict[Site, list[Unit]]]:
+    """The plan that takes the `observed` units to a decision, and the units that it leads to."""
+    testbed = observation.testbed
+    units = [unit.with_rentals(testbed.rentals or {}) for unit in decision.admission.units]
+    admission = replace(decision.admission, units=deadlines.attached(units))
     wanted: dict[Site, list[Unit]] = {site: [] for site in observation.reports}
     for unit in admission.units:
         wanted[observation.current[unit.node]].append(unit)
-    frozen = {site: observation.units[site] for site in observation.frozen}
-    for site in frozen:
-        del observed[site], wanted[site]
+    wanted |= {site: observation.units[site] for site in observation.frozen}
     changes = compare(observed, wanted, policy.unrepaired)
+    changes = [change for change in changes if change.site not in observation.frozen]
 
-    plan = summary.planned(testbed, admission, changes, simulated)
-    warnings = *_warnings(observation), *_endless_radios(changes), *plan.warnings
-    plan = replace(
+    plan = summary.planned(testbed, admission, decision.ran, changes, simulated)
+    return replace(
         plan,
-        slices=with_times(plan.slices, testbed, deadlines, decided, observation.now),
-        warnings=warnings,
+        slices=with_times(plan.slices, testbed, deadlines, decision, observation.now),
+        warnings=(*_warnings(observation), *_endless_radios(changes), *plan.warnings),
         expires_at=as_datetime(deadlines.testbed),
-        situation=decided.situation,
-        schedule=decided,
-    )
-    return plan, wanted | frozen
+        situation=decision.situation,
+        schedule=decision,
+    ), wanted
 
 
 def until_after(observation: Observation, policy: Policy) -> Until | None:
@@ -103,6 +124,12 @@ def _warnings(observation: Observation) -> Iterator[str]:
     for site, report in reports.items():
         if report.unseen:
             yield f"{site}: {report.unseen}. Until then, no container is placed or stopped there"
+        if report.results and not observation.is_current(site):
+            held = ", ".join(sorted(folder.partition("@")[0] for folder in report.results))
+            yield (
+                f"{site} has left the file, and still holds the results of {held}. To fetch or "
+                "delete them, list it again with `out_of_service: true`"
+            )
     # Nodes with the same login were already warned of when the file was read.
     logins = {name: (node.host, node.ssh) for name, node in testbed.nodes.items()}
     known = shared_cores(testbed, logins)

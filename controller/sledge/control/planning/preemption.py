@@ -1,41 +1,107 @@
 """Foresee which running slices will lose their room to bookings, and when."""
 
-from collections.abc import Sequence
+import heapq
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import groupby
+from operator import le
 
 from sledge import esp
-from sledge.control.planning.calendar import Calendar, Entry, by_start, competitors, remembered
+from sledge.control.planning.calendar import Calendar, Reservation, by_start
+from sledge.control.planning.placement import sparing, staying
+from sledge.esp.occupancy import Occupancy
+from sledge.esp.time_budget import TimeBudget
 
-ABOVE_ALL = 2_000_000
-"""A priority that no file can give. A booking has it from its start on."""
-_TIME_LIMIT = 1
+_SOLVER_SECONDS = 1
 
 
-def preemptions(calendar: Calendar, solution: esp.Solution, now: float) -> dict[str, float]:
-    """The time at which each admitted slice is first evicted, if no request changes until then."""
+def preemptions(calendar: Calendar) -> dict[str, float]:
+    """The time at which each preemptible slice is first evicted, if no request changes."""
+    running = {each.name: each for each in calendar.preemptible}
+    places = {p for each in running.values() for p in each.places if p[0] != "cluster"}
+    promised = defaultdict(list)
+    for each in calendar.promised.values():
+        for place in each.places & places:
+            promised[place].append(each)
+    crowded = (_crowded(calendar, place, held, running) for place, held in promised.items())
+
     evictions: dict[str, float] = {}
-    for time, present in by_start(calendar.entries):
-        if time <= now:
+    budget = TimeBudget.of(_SOLVER_SECONDS)
+    for time, _ in groupby(heapq.merge(*crowded)):
+        left = [each for each in running.values() if each.end > time]
+        calendar = replace(calendar, preemptible=left)
+        present = [each for each in calendar.promised.values() if each.start <= time < each.end]
+        if _all_fit(calendar, present):
             continue
-        for booking in (entry for entry in present if entry.start == time):
-            group = competitors(booking, [e for e in present if e.name not in evictions])
-            if not (all(entry.firm for entry in group) or calendar.fits(group)):
-                evictions |= dict.fromkeys(_evicted(calendar, solution, group), time)
+        # A booking that starts goes to other nodes if that spares the slices that run.
+        for booking in (each for each in present if each.start == time):
+            calendar = calendar.plus(sparing(calendar, staying(booking, fixed=False)) or booking)
+        present = [calendar.promised[each.name] for each in present]
+        for name in () if _all_fit(calendar, present) else _evicted(calendar, present, budget):
+            evictions[name] = time
+            del running[name]
     return evictions
 
 
-def _evicted(calendar: Calendar, solution: esp.Solution, group: Sequence[Entry]) -> list[str]:
-    requests = tuple(
-        replace(
-            entry.request,
-            running=solution.grants.get(entry.name, ()),
-            priority=ABOVE_ALL if entry.booking else entry.priority,
-        )
-        for entry in sorted(group, key=lambda entry: entry.name)
-    )
+def _crowded(
+    calendar: Calendar,
+    place: tuple[str, str],
+    promised: Sequence[Reservation],
+    running: Mapping[str, Reservation],
+) -> Iterator[float]:
+    """The starts at which a node or pool cannot hold its bookings and what is still `running`."""
+    here = [each for each in running.values() if place in each.places]
+    for time, present in by_start(promised):
+        if not (here := [each for each in here if each.end > time and each.name in running]):
+            return
+        if time > calendar.now and not _holds(calendar, place, present, here):
+            yield time
 
-    def solve() -> list[str]:
-        then = esp.solve(replace(calendar.problem, requests=requests), time_limit=_TIME_LIMIT)
-        return [e.name for e in group if not (e.firm or e.name in then.grants)]
 
-    return remembered((calendar.nodes_key, repr(requests)), solve)
+def _holds(
+    calendar: Calendar,
+    place: tuple[str, str],
+    promised: Sequence[Reservation],
+    running: Sequence[Reservation],
+) -> bool:
+    (kind, name), everyone = place, [*promised, *running]
+    if kind == "pool":
+        return sum(r.request.claims[name] for r in everyone) <= calendar.problem.pools.get(name, 0)
+    node, radios = calendar.problem.node[name], calendar.problem.device_types
+    sides = promised, running
+    if node.curves or all(any(r.request.type in radios for r in side) for side in sides):
+        return not _displaced(calendar.occupancy(promised), running)
+    # With no curve and no shared radio, loads add up, which is far quicker to check.
+    totals = map(sum, zip(*(each.load[name] for each in everyone), strict=True))
+    return all(map(le, totals, node.capacity))
+
+
+def _displaced(taken: Occupancy, running: Iterable[Reservation]) -> list[Reservation]:
+    """Add the slices whose grants still fit to `taken`, and return the others."""
+    displaced = []
+    for each in running:
+        if taken.accepts(each.request, each.grants):
+            taken.add(each.request, each.grants)
+        else:
+            displaced.append(each)
+    return displaced
+
+
+def _all_fit(calendar: Calendar, present: Collection[Reservation]) -> bool:
+    """Whether every preemptible slice keeps its grants beside these, or finds others."""
+    taken = calendar.occupancy(present)
+    for each in _displaced(taken, calendar.preemptible):
+        request = replace(each.request, excluded_nodes=calendar.closed_to(each.request))
+        if (grants := taken.find_room(request)) is None:
+            return False
+        taken.add(request, grants)
+    return True
+
+
+def _evicted(calendar: Calendar, present: Collection[Reservation], budget: TimeBudget) -> list[str]:
+    requests = [replace(staying(r).request, pinned=True) for r in present if calendar.is_usable(r)]
+    requests += (staying(each, fixed=False).request for each in calendar.preemptible)
+    problem = replace(calendar.in_service, requests=tuple(sorted(requests, key=lambda r: r.name)))
+    admitted = esp.solve(problem, time_limit=budget.left).grants
+    return [each.name for each in calendar.preemptible if each.name not in admitted]

@@ -3,10 +3,11 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from datetime import UTC, datetime
 
 from sledge import esp
 from sledge.services import SERVICES
-from sledge.testbed import Measure, quantities
+from sledge.testbed import Measure, quantities, times
 
 _MEASURES = {
     "compute": quantities.CORES,
@@ -28,9 +29,16 @@ class Rejection:
 
 
 def reason(
-    lack: esp.Shortfall | None, algorithm: esp.Algorithm, results: Mapping[str, float] | None = None
+    lack: esp.Shortfall | None,
+    algorithm: esp.Algorithm,
+    results: Mapping[str, float] | None = None,
+    *,
+    fixed: bool = False,
 ) -> Rejection:
-    """`results` has the megabytes that the results of ended slices take in each cluster."""
+    """`results` has the megabytes that the results of ended slices take in each cluster.
+
+    `fixed` says that the slice could have only the grants that it was promised.
+    """
     if lack is None:
         return Rejection(f"it fits, but {algorithm} passed it over in the time it had")
     free, needed = _number(lack.free), _number(lack.needed)
@@ -50,7 +58,7 @@ def reason(
             cause = f"{where} has no radio free for {lack.name}"
         case "seats":
             cause = f"each {lack.name} radio in {where} carries as many slices as it can"
-    if lack.node:
+    if lack.node and not fixed:
         cause = f"it must fit on one node of {lack.cluster}, and at best {cause}"
     if lack.outranked:
         cause = f"slices of higher priority come first: {cause}"
@@ -62,7 +70,7 @@ def reason(
     if len(lack.holders) > _HOLDERS_NAMED:
         holders.append(f"and {len(lack.holders) - _HOLDERS_NAMED} more")
     if lack.name == "storage" and (kept := (results or {}).get(lack.cluster or "")):
-        holders.append(f"results of ended slices take {_number(kept)} until `destroy --purge`")
+        holders.append(f"results of ended slices take {_number(kept)} until they are deleted")
     return Rejection(cause, ("held by " if holders and not counted else "") + ", ".join(holders))
 
 
@@ -91,6 +99,10 @@ def _amounts(service: str, by_cluster: Mapping[str, float]) -> str:
 def measure_of(name: str) -> Measure:
     """The unit of a resource, or of a service."""
     return _MEASURES.get(name) or SERVICES[name].measure
+
+
+def show_time(time: float) -> str:
+    return times.show(datetime.fromtimestamp(time, UTC))
 
 
 def _number(amount: float) -> str:

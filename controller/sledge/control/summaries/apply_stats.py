@@ -52,14 +52,6 @@ class Attempt:
     solve_seconds: float | None = None
     failed: bool = False
 
-    def added_to(self, stats: ApplyStats) -> ApplyStats:
-        solved = self.solve_seconds
-        return ApplyStats(
-            solves=stats.solves if solved is None else stats.solves.plus(solved),
-            applies=stats.applies.plus(time.monotonic() - self.began),
-            failures=stats.failures + self.failed,
-        )
-
 
 def read(state_dir: Path, testbed: Testbed) -> ApplyStats:
     """Counters that cannot be read start again from 0, which Prometheus handles."""
@@ -86,17 +78,27 @@ def counted(state_dir: Path, testbed: Testbed) -> Iterator[Attempt]:
             disk.write(_failure_file(state_dir, testbed), f"{when}\n{error}")
         raise
     finally:
-        _add(state_dir, testbed, attempt)
+        seconds = time.monotonic() - attempt.began
+        add(state_dir, testbed, attempt.solve_seconds, seconds, attempt.failed)
 
 
-def _add(state_dir: Path, testbed: Testbed, attempt: Attempt) -> None:
+def add(
+    state_dir: Path, testbed: Testbed, solve_seconds: float | None, seconds: float, failed: bool
+) -> None:
+    """Count one apply, or one decision of `serve`."""
     path = _file(state_dir, testbed)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         # An apply that is refused the hosts' lock is counted too, so that lock is not enough.
         with (path.parent / ".lock").open("a") as guard:
             fcntl.flock(guard, fcntl.LOCK_EX)
-            disk.write(path, attempt.added_to(read(state_dir, testbed)).model_dump_json())
+            old = read(state_dir, testbed)
+            new = ApplyStats(
+                solves=old.solves if solve_seconds is None else old.solves.plus(solve_seconds),
+                applies=old.applies.plus(seconds),
+                failures=old.failures + failed,
+            )
+            disk.write(path, new.model_dump_json())
     except OSError as error:
         log.warning("%s could not be written: %s", path, error.strerror)
 

@@ -6,8 +6,8 @@ from datetime import datetime
 from typing import Any, Literal
 
 from sledge import esp
-from sledge.control.planning.bookings import Schedule
 from sledge.control.planning.calendar import Calendar
+from sledge.control.planning.decision import Decision
 from sledge.control.planning.diff import Change
 from sledge.errors import HostError
 from sledge.hosts import Unit
@@ -112,13 +112,13 @@ class Plan:
     """The deadline of the whole testbed."""
     situation: Situation | None = field(default=None, repr=False, compare=False)
     """What was decided on: the testbed with the slices in `problem`, and its hosts' reports."""
-    schedule: Schedule | None = field(default=None, repr=False, compare=False)
+    schedule: Decision | None = field(default=None, repr=False, compare=False)
 
     @property
     def calendar(self) -> Calendar:
         """The bookings and the admitted slices, over time."""
         assert self.schedule
-        return self.schedule.calendars[0]
+        return self.schedule.calendar
 
     def __repr__(self) -> str:
         admitted = sum(each.admitted for each in self.slices.values())

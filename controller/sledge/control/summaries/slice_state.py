@@ -1,13 +1,13 @@
-"""Work out whether each slice works, from what the machines report.
+"""Work out whether each slice works, from what the machines report, and so what state it is in.
 
-`status`, `serve` and the metrics all use this, so they cannot disagree about a slice.
+`apply`, `status`, `serve` and the metrics all take a slice's state from here.
 """
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Literal, NamedTuple
 
-from sledge.control.summaries.models import by_node
+from sledge.control.summaries.models import SliceResult, State, by_node
 from sledge.hosts import Container, Observed, Unit, UnitId
 from sledge.hosts.units import served
 from sledge.services import SERVICES
@@ -24,6 +24,20 @@ class SliceState(NamedTuple):
     broken: Sequence[Observed] = ()
     missing: Sequence[UnitId] = ()
     """The units that it depends on, and that their machines do not have."""
+
+
+def state_of(result: SliceResult, seen: SliceState | None = None) -> State:
+    """A slice's state, from what was decided for it and what is `seen` of it on the machines.
+
+    Without `seen`, the machines are taken to carry what was decided.
+    """
+    decided = SliceState("done" if result.done else "running" if result.admitted else "absent")
+    health = (seen or decided).state
+    if result.booked and health in ("absent", "running"):
+        return "booked"
+    if health != "absent":
+        return health
+    return "expired" if result.expired else "rejected" if result.reason else "pending"
 
 
 def slice_states(
@@ -46,7 +60,7 @@ def slice_states(
         for name in names[unit.id]:
             own_unseen[name].append(unit)
 
-    def state_of(name: str) -> SliceState:
+    def health_of(name: str) -> SliceState:
         own = own_seen[name]
         units = [each.unit for each in own]
         others = _dependencies(units)
@@ -70,7 +84,7 @@ def slice_states(
         concerns_it = (found.slice in ("", name) for each in own for found in each.findings)
         return SliceState("degraded" if any(concerns_it) else "running")
 
-    return {name: state_of(name) for name in [*testbed.slices, *own_seen, *own_unseen]}
+    return {name: health_of(name) for name in [*testbed.slices, *own_seen, *own_unseen]}
 
 
 def _dependencies(units: Sequence[Unit]) -> list[UnitId]:

@@ -7,11 +7,11 @@ from dataclasses import replace
 from sledge.control.discovery.observation import Observation
 from sledge.control.discovery.rentals import rentals_of
 from sledge.control.planning.admission import Policy
-from sledge.control.planning.bookings import schedule
 from sledge.control.planning.deadlines import Deadlines
+from sledge.control.planning.decision import commitments_of, decide
 from sledge.control.summaries.models import State, Status, UnitStatus
-from sledge.control.summaries.slice_state import MISSING, SliceState, slice_states
-from sledge.control.summaries.slice_times import with_times
+from sledge.control.summaries.slice_state import MISSING, SliceState, slice_states, state_of
+from sledge.control.summaries.slice_times import with_earliest_starts, with_times
 from sledge.control.summaries.summary import assessed, slice_results
 from sledge.hosts.units import served
 
@@ -44,30 +44,22 @@ def status(observation: Observation, mock: bool) -> Status:
         for name, each in deadlines.without_expired(testbed, now).slices.items()
     )
     policy = Policy(time_limit=_TIME_LIMIT)
-    decided = schedule(situation, policy, deadlines, now) if undecided else None
-    slices = with_times(slices, testbed, deadlines, decided, now)
-    reasons = decided.admission.reasons if decided else {}
+    owed = commitments_of(situation, policy, observation.promises)
+    decision = decide(situation, policy, deadlines, now, owed) if undecided else None
+    slices = with_times(slices, testbed, deadlines, decision, now)
+    if decision:
+        slices = with_earliest_starts(slices, decision)
+        for name, why in decision.admission.reasons.items():
+            if current[name].state == "absent" and not slices[name].booked:
+                slices[name] = replace(slices[name], reason=str(why), cause=why.cause)
 
-    rentals = rentals_of(seen.unit for seen in observed)
-    states: dict[str, State] = {}
-    for name, result in slices.items():
+    states: dict[str, State] = {
+        name: state_of(result, current[name]) if name in testbed.slices else "withdrawn"
+        for name, result in slices.items()
+    }
+    for name, rental in rentals_of(seen.unit for seen in observed).items():
         if name not in testbed.slices:
-            states[name] = "withdrawn"
-            if rental := rentals.get(name):
-                slices[name] = replace(result, tenant=rental.tenant)
-        elif result.booked and current[name].state in ("absent", "running"):
-            states[name] = "booked"
-        elif (state := current[name].state) != "absent":
-            states[name] = state
-        elif result.expired:
-            states[name] = "expired"
-        elif result.reason:
-            states[name] = "rejected"
-        elif why := reasons.get(name):
-            states[name] = "rejected"
-            slices[name] = replace(result, reason=str(why), cause=why.cause)
-        else:
-            states[name] = "pending"
+            slices[name] = replace(slices[name], tenant=rental.tenant)
     nodes = dict.fromkeys(observation.current) | {
         s.node: why for s, why in observation.relevant_troubles.items()
     }

@@ -1,13 +1,14 @@
 """Summarise units and solutions by slice and by node."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 
 from sledge import esp
 from sledge.control.planning.admission import Admission, build_problem, build_request
 from sledge.control.planning.diff import Change
+from sledge.control.planning.nodes import can_serve
 from sledge.control.summaries.models import (
     Budget,
     NodeResult,
@@ -39,12 +40,17 @@ def assessed(observed: Mapping[Site, Sequence[Observed]]) -> dict[Site, list[Obs
     return {site: [*map(assess, units)] for site, units in observed.items()}
 
 
-def planned(testbed: Testbed, admission: Admission, changes: Sequence[Change], mock: bool) -> Plan:
+def planned(
+    testbed: Testbed,
+    admission: Admission,
+    ran: Collection[str],
+    changes: Sequence[Change],
+    mock: bool,
+) -> Plan:
     problem, solution = admission.problem, admission.solution
     slices = slice_results(testbed, admission.units)
     for name, why in admission.reasons.items():
-        evicted = bool(problem.request[name].running)
-        slices[name] = replace(slices[name], reason=str(why), cause=why.cause, evicted=evicted)
+        slices[name] = replace(slices[name], reason=str(why), cause=why.cause, evicted=name in ran)
     value = round(sum(testbed.slices[name].value for name in solution.admitted), 9)
     return Plan(
         value,
@@ -71,14 +77,9 @@ def in_force(testbed: Testbed, units: Sequence[Unit]) -> dict[str, NodeResult]:
         listed = name in testbed.slices and testbed.slices[name].service == service
         reserves = build_request(Situation(testbed), name).reserves if listed else {}
         requests.append(esp.Request(name, service, 1, {}, reserves=reserves))
-        placed[name] = tuple(grant for grant in held if _can_serve(problem, service, grant))
+        placed[name] = tuple(grant for grant in held if can_serve(problem, service, grant))
     solution = esp.Solution("o-esp", "feasible", 0, None, 0, placed)
     return _nodes(replace(problem, requests=tuple(requests)), solution)
-
-
-def _can_serve(problem: esp.Problem, service: str, grant: esp.Grant) -> bool:
-    node = problem.node.get(grant.node)
-    return node is not None and (grant.device is None or grant.device in node.modes(service))
 
 
 def _nodes(problem: esp.Problem, solution: esp.Solution) -> dict[str, NodeResult]:

@@ -10,7 +10,7 @@ from typing import Annotated
 from fastapi import Depends, HTTPException, Request
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 
-from sledge.server.api.figures import Figures
+from sledge.server.api.answers import AnswerCache
 from sledge.server.api.rate_limit import RateLimiter
 from sledge.server.reconcile.loop import ControlLoop
 from sledge.server.tenancy.requests import SliceRequests
@@ -33,10 +33,10 @@ class AppState:
     open_calls: Counter[tuple[str, str]] = field(default_factory=Counter)
     """How many streams, downloads and the like are open, by kind and tenant."""
     closing: bool = False
-    figures: Figures = field(init=False)
+    answers: AnswerCache = field(init=False)
 
     def __post_init__(self) -> None:
-        self.figures = Figures(self.loop.policy)
+        self.answers = AnswerCache(self.loop.policy)
 
 
 async def _app_state(request: Request) -> AppState:

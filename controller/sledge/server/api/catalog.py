@@ -8,7 +8,7 @@ from sledge.control import NodeResult, in_force, measure_of
 from sledge.control.capacity import Capacity
 from sledge.loading.tenant_keys import open_keys
 from sledge.server.api.schemas import CpuUse, NodeInfo, ResourceInfo, ServiceInfo
-from sledge.server.reconcile.node_health import HealthSnapshot
+from sledge.server.reconcile.machines import MachineView
 from sledge.services import SERVICES
 from sledge.testbed import Tenant, Testbed
 
@@ -17,14 +17,14 @@ def nodes(
     testbed: Testbed,
     planned: Mapping[str, NodeResult],
     capacity: Capacity | None,
-    health: HealthSnapshot,
+    view: MachineView,
     *,
     operator: bool,
 ) -> dict[str, NodeInfo]:
     idle = in_force(testbed, []) if testbed.nodes.keys() - planned.keys() else {}
     listed = {}
     for name, node in testbed.nodes.items():
-        result, state = planned.get(name) or idle[name], _state(name, planned, health)
+        result, state = planned.get(name) or idle[name], _state(name, planned, view)
         usable = capacity.nodes.get(name) if capacity and state == "up" else None
         listed[name] = NodeInfo(
             cluster=node.cluster,
@@ -42,18 +42,18 @@ def nodes(
             },
             cpu=CpuUse(**asdict(usable.resources["compute"])) if usable else None,
             host=node.host if operator else None,
-            error=health.errors.get(name) if operator else None,
+            error=view.errors.get(name) if operator else None,
         )
     return listed
 
 
 def _state(
-    name: str, planned: Mapping[str, NodeResult], health: HealthSnapshot
+    name: str, planned: Mapping[str, NodeResult], view: MachineView
 ) -> Literal["up", "silent", "lost"]:
     # A lost node that answers again is back once a decision has stopped its stale units.
-    if name in health.lost or (name in health.returned and name not in planned):
+    if name in view.lost or (name in view.returned and name not in planned):
         return "lost"
-    return "silent" if name in health.errors else "up"
+    return "silent" if name in view.errors else "up"
 
 
 def services(limits: Tenant) -> dict[str, ServiceInfo]:

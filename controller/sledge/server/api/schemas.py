@@ -6,6 +6,7 @@ from typing import Any, Literal, Self
 
 from pydantic import BaseModel, Field
 
+from sledge.control import served
 from sledge.control.discovery.observation import drained
 from sledge.loading.tenant_keys import OpenKey, open_keys
 from sledge.server.reconcile.loop import ControlLoop
@@ -148,6 +149,13 @@ class Logs(ApiResponse):
     logs: list[UnitLog]
 
 
+class DeletedResults(ApiResponse):
+    """The nodes on which a slice's results were deleted."""
+
+    slice: str
+    nodes: list[str]
+
+
 class Events(ApiResponse):
     """A page of events, oldest first."""
 
@@ -177,15 +185,21 @@ class ServerStatus(Liveness):
 
     @classmethod
     def of(cls, loop: ControlLoop) -> Self:
-        health, stall, file_error = loop.health, loop.stall, loop.reloader.error
+        view, stall, file_error = loop.view, loop.stall, loop.reloader.error
+        statuses = loop.store.statuses
         interrupted = any(
             each.state in ("down", "unknown") or (each.state == "failed" and each.evicted)
-            for each in loop.store.statuses.values()
+            for each in statuses.values()
         )
         # The operator may well switch off a node that it has drained.
         expected = drained(loop.reloader.in_force.testbed)
-        machines = {name: error for name, error in health.faults.items() if name not in expected}
-        faults = machines or health.returned - expected or health.broken or loop.unstoppable
+        machines = {name: error for name, error in view.faults.items() if name not in expected}
+        stuck = loop.outcome.holds.units if loop.outcome else {}
+        unstoppable = {f"{unit.node} {unit.name}": why.detail or "" for unit, why in stuck.items()}
+        # A newcomer that fails to start is its tenant's trouble, and not the server's.
+        names, admitted = served(view.units), {n for n, s in statuses.items() if s.admitted}
+        broken = [id for id in view.broken if not names[id] or admitted.intersection(names[id])]
+        faults = machines or view.returned - expected or broken or unstoppable
         degraded = faults or interrupted or file_error
         return cls(
             simulated=loop.controller.simulated,
@@ -193,7 +207,7 @@ class ServerStatus(Liveness):
             file_error=file_error,
             stall=stall.detail if stall else None,
             machines=machines,
-            unstoppable=dict(loop.unstoppable),
+            unstoppable=unstoppable,
         )
 
 

@@ -1,59 +1,34 @@
-"""Compare slices' statuses before and after a decision, and turn the differences into events."""
+"""Turn the difference between two statuses of a slice into events."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator
 from datetime import datetime
 
-from sledge.control import Plan, served
-from sledge.server.reconcile.node_health import HealthSnapshot
-from sledge.server.reconcile.proposal import Refusal
-from sledge.server.reconcile.slice_status import Statuses, earlier, out_of_service
-from sledge.server.storage.models import Event, EventKind, SliceStatus
+from sledge.control import Change
+from sledge.server.reconcile.slice_status import out_of_service
+from sledge.server.storage.models import Event, EventKind, Reason, SliceStatus
 from sledge.testbed import times
 
 
-def restarted(plan: Plan, health: HealthSnapshot) -> dict[str, str]:
-    """For each slice that had a unit started, the reason. `health` is from after the plan."""
-    started = {c.unit.id: c for c in plan.changes if c.action in ("start", "restart")}
-    names = served(health.units) if started else {}
-    return {
-        name: "its settings changed"
-        if change.old and change.old.digest != change.unit.digest
-        else "it had stopped working"
-        for id, change in started.items()
-        for name in names.get(id, ())
-    }
+def why_restarted(change: Change) -> Reason:
+    is_edit = change.old and change.old.digest != change.unit.digest
+    detail = f"{change.node} {change.unit.name}: {change.why or 'It was missing.'}"
+    return Reason("its settings changed" if is_edit else "it had stopped working", detail)
 
 
 def between(
-    before: Statuses,
-    after: Statuses,
-    *,
-    ended: Statuses,
-    refusals: Mapping[str, Refusal],
-    restarted: Mapping[str, str],
+    old: SliceStatus | None,
+    new: SliceStatus,
+    restart: Reason | None,
     lost: Collection[str],
     at: datetime,
 ) -> Iterator[Event]:
-    for name, old in before.items():
-        if name not in ended and not (name in after and earlier(after[name], before)):
-            gone = old.model_copy(update={"admitted": False, "allocation": {}}).with_state(
-                "withdrawn"
-            )
-            yield Event(at=at, event="withdrawn", why="it has left the testbed file", slice=gone)
-    for status in ended.values():
-        # A plan can find a rental expired a moment before its request is ended.
-        was = earlier(status, before)
-        if not (status.name in refusals or (was and was.state == status.state)):
-            yield Event(at=at, event=status.state, why=status.reason, slice=status)
-    for name, refusal in refusals.items():
-        (why, detail), status = refusal.why, after.get(name) or ended[name]
-        yield Event(at=at, event="refused", why=why, detail=detail, slice=status)
-    for name, new in after.items():
-        was = earlier(new, before)
-        if change := _change(was, new, restarted.get(name), lost):
-            yield Event(at=at, event=change[0], why=change[1], detail=new.detail, slice=new)
-        if new.admitted and new.preempted_at != (was and was.preempted_at):
-            yield Event(at=at, event="preemption", why=_notice(new.preempted_at), slice=new)
+    """`restart` is why one of its units was started again, and `lost` the nodes out of service."""
+    if change := _change(old, new, restart, lost):
+        kind, why = change
+        detail = restart.detail if restart and kind == "restarted" else new.detail
+        yield Event(at=at, event=kind, why=why, detail=detail, slice=new)
+    if new.admitted and new.preempted_at != (old and old.preempted_at):
+        yield Event(at=at, event="preemption", why=_notice(new.preempted_at), slice=new)
 
 
 def _notice(time: datetime | None) -> str:
@@ -63,7 +38,7 @@ def _notice(time: datetime | None) -> str:
 
 
 def _change(
-    old: SliceStatus | None, new: SliceStatus, restart: str | None, lost: Collection[str]
+    old: SliceStatus | None, new: SliceStatus, restart: Reason | None, lost: Collection[str]
 ) -> tuple[EventKind, str | None] | None:
     if new.state == "booked":
         if old and old.state == "booked":
@@ -77,8 +52,9 @@ def _change(
         return new.state, new.reason
     if (new.version, new.expires_at) != (old.version, old.expires_at):
         return "changed", new.reason
-    if new.allocation != old.allocation:
+    # A job that finishes on a node keeps that node in its allocation, with an amount of 0.
+    if any(amount and amount != old.allocation.get(n) for n, amount in new.allocation.items()):
         return "moved", out_of_service(old, lost) or "to make room"
     if restart and new.admitted:
-        return "restarted", restart
+        return "restarted", restart.reason
     return ("recovered", None) if new.state != old.state else None

@@ -1,19 +1,20 @@
 """Work out what a decision must leave as it is, so that it can go ahead with everything else.
 
-A machine is *frozen*, which means that no unit on it is changed, while it is silent or has a unit
-that cannot be stopped. The slices on it are *held*: they keep their allocation on every node, and
-changes to them wait.
+A slice is *held* while one of its units is out of reach or cannot be stopped. It keeps its grants
+on every node, and changes to it wait. A machine is *frozen* while it is silent, or while it is not
+known how much of it is in use. Nothing on it is changed, and its slices are held.
 """
 
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 
-from sledge.control import served
+from sledge.control import Change, served
+from sledge.control.planning.admission import uses_docker
 from sledge.control.summaries.slice_state import slice_states
-from sledge.hosts import Observed, UnitId
-from sledge.server.reconcile.node_health import HealthSnapshot
-from sledge.server.storage.models import Explanation
+from sledge.hosts import Container, Observed, UnitId
+from sledge.server.reconcile.machines import MachineView
+from sledge.server.storage.models import Reason
 from sledge.services import SERVICES
 from sledge.testbed import Testbed
 
@@ -22,63 +23,77 @@ from sledge.testbed import Testbed
 class Holds:
     """The frozen machines and the held slices of one decision, each with its reason."""
 
-    machines: Mapping[str, Explanation]
-    slices: Mapping[str, Explanation]
-    pinned: Mapping[str, Collection[str]]
+    machines: Mapping[str, Reason]
+    engines: Mapping[str, Reason]
+    """The machines on which only the containers are frozen, since Docker does not answer."""
+    units: Mapping[UnitId, Reason]
+    """Those that could not be stopped or changed, and are not to be tried again yet."""
+    slices: Mapping[str, Reason]
+    homes: Mapping[str, Collection[str]]
     """The held slices that admission keeps in place, with their machines.
 
     The other held slices are not fully known, or no longer fit. They stay out of admission, and
     every machine that has a unit of theirs is frozen instead.
     """
 
-    def barred(self, testbed: Testbed) -> Iterator[tuple[str, str]]:
-        """The (slice, node) pairs that admission must not use."""
-        for name in testbed.slices:
-            if name in self.pinned:
-                yield from ((name, node) for node in testbed.nodes if node not in self.pinned[name])
-            else:
-                yield from ((name, node) for node in self.machines if node in testbed.nodes)
+    def closed_to(self, testbed: Testbed, name: str) -> set[str]:
+        """The nodes that admission must not use for a slice."""
+        if name in self.homes:
+            return testbed.nodes.keys() - self.homes[name]
+        service = testbed.slices[name].service
+        return {*self.machines, *(n for n in self.engines if uses_docker(testbed, service, n))}
+
+    def obstacle_to(self, change: Change) -> Reason | None:
+        """Why a change on a machine that is not frozen cannot be made now."""
+        engine = self.engines.get(change.node) if isinstance(change.unit, Container) else None
+        return engine or self.units.get(change.unit.id)
 
 
 def find_holds(
     running: Testbed,
-    health: HealthSnapshot,
-    stuck_units: Mapping[UnitId, str],
-    stuck_machines: Mapping[str, str],
+    view: MachineView,
+    stuck: Mapping[UnitId, str],
+    frozen: Mapping[str, Reason],
     misfits: Collection[str],
 ) -> Holds:
     """`running` has the slices that should be running, each as it was last enforced.
 
-    `misfits` are those that admission has failed to keep in place.
+    `frozen` are further machines to freeze, and `misfits` the slices that admission has failed to
+    keep in place.
     """
-    machines = {
-        name: _stuck(name, error)
-        for name, error in stuck_machines.items()
-        if name in health.reports and name not in health.lost
+    faults, waited_for = view.faults, view.in_grace
+    machines = {**frozen, **{n: Reason(f"{n} does not answer", faults[n]) for n in view.silent}}
+    engines = {
+        n: Reason(f"Docker on {n} does not answer", faults[n]) for n in waited_for - view.silent
     }
-    machines |= {n: Explanation(f"{n} does not answer", health.errors[n]) for n in health.silent}
-    if not (machines or stuck_units):
-        return Holds({}, {}, {})
+    units = {
+        unit: Reason(f"a program on {unit.node} could not be stopped or restarted", error)
+        for unit, error in stuck.items()
+    }
+    if not (machines or engines or units):
+        return Holds({}, {}, {}, {}, {})
 
-    names = served([unit for unit in health.units if unit.node not in health.lost])
-    homes = defaultdict(set)
-    for unit, own in names.items():
-        for name in running.slices.keys() & own:
+    known = view.known
+    names, homes = served(known), defaultdict(set)
+    slices: dict[str, Reason] = {}
+    for unit in known:
+        why = units.get(unit.id) or (engines.get(unit.node) if view.hides(unit) else None)
+        for name in running.slices.keys() & names[unit.id]:
             homes[name].add(unit.node)
+            slices |= {name: why} if why else {}
 
-    def slices_on_frozen() -> dict[str, Explanation]:
+    def slices_on_frozen() -> dict[str, Reason]:
         frozen = {name: nodes & machines.keys() for name, nodes in homes.items()}
         return {name: machines[min(nodes)] for name, nodes in frozen.items() if nodes}
 
-    slices = {
-        name: _stuck(unit.node, error)
-        for unit, error in stuck_units.items()
-        for name in running.slices.keys() & names.get(unit, ())
-    }
     slices |= slices_on_frozen()
-    never_seen = health.silent - health.reports.keys()
-    unknown = {name: machines[where] for name, where in _maybe_on(never_seen, running, health)}
-    damaged = dict(_maybe_on(health.lost.union(health.docker_errors), running, health))
+    never_seen = view.silent - view.by_machine.keys()
+    unseen_engines = engines.keys() - {unit.node for unit in known if view.hides(unit)}
+    unknown = {
+        name: machines.get(where) or engines[where]
+        for name, where in _maybe_on(never_seen | unseen_engines, running, view)
+    }
+    damaged = dict(_maybe_on(faults.keys() - waited_for, running, view))
     unknown |= {name: why for name, why in slices.items() if name in damaged or name in misfits}
     for name, why in unknown.items():
         machines = dict.fromkeys(homes[name], why) | machines
@@ -86,24 +101,21 @@ def find_holds(
         orphans = [unit.node for unit, own in names.items() if not own]
         machines = dict.fromkeys(orphans, machines[min(never_seen)]) | machines
     slices |= slices_on_frozen() | unknown
-    return Holds(machines, slices, {name: homes[name] for name in slices if name not in unknown})
+    kept = {name: homes[name] for name in slices if name not in unknown}
+    return Holds(machines, engines, units, slices, kept)
 
 
 def _maybe_on(
-    machines: Collection[str], running: Testbed, health: HealthSnapshot
+    machines: Collection[str], running: Testbed, view: MachineView
 ) -> Iterator[tuple[str, str]]:
     """The slices of which a part may be on one of these machines, each with such a machine."""
-    hidden = {name: health.units_on(name) if name in health.lost else [] for name in machines}
-    known = [Observed(unit, running=True) for unit in health.units if unit.node not in health.lost]
-    states = slice_states(running, known, hidden)
+    last = {name: [seen.unit for seen in view.by_machine.get(name, ())] for name in machines}
+    hidden = {name: [*filter(view.hides, units)] for name, units in last.items()}
+    states = slice_states(running, [Observed(unit, running=True) for unit in view.known], hidden)
     # No demand shows that a slice uses one of its service's own machines, such as a WiFi client.
-    unexplored = {*machines} & health.silent
+    unexplored = {*machines} & view.silent
     for name, each in running.slices.items():
         if states[name].state == "unknown":
             yield name, states[name].machine
         elif own := unexplored & SERVICES[each.service].machines(running).keys():
             yield name, min(own)
-
-
-def _stuck(machine: str, error: str) -> Explanation:
-    return Explanation(f"a program on {machine} could not be stopped or restarted", error)

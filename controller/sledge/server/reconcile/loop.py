@@ -1,44 +1,43 @@
-"""The control loop: notice when a decision is due, make it, and record what came of it."""
+"""The control loop: notice when a decision is due, make it, and have it enforced and recorded.
+
+It never waits for a host. Surveys, samples and changes all run in other threads, and wake it.
+"""
 
 import logging
 import math
 import threading
 import time
-from collections.abc import Callable, Mapping
-from concurrent.futures import Future
+from collections.abc import Callable
+from concurrent.futures import Future, wait
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
-from typing import Self
+from typing import Any, Self
 
-from sledge.control import Controller, Plan, Policy, UnavailableError, machines
-from sledge.control.discovery.observation import drained
+from sledge.control import Plan, Policy, machines
+from sledge.control.planning.diff import compare
+from sledge.control.summaries import apply_stats
 from sledge.errors import InputError, LockedError, SledgeError
-from sledge.server.reconcile import events, slice_status
-from sledge.server.reconcile.backoff import Backoff
+from sledge.hosts import UnitId
+from sledge.hosts.helper.kept_results import folder_name
 from sledge.server.reconcile.config_reload import ConfigReloader
-from sledge.server.reconcile.drift import DriftDetector
-from sledge.server.reconcile.holds import find_holds
-from sledge.server.reconcile.node_health import HealthSnapshot, NodeMonitor
-from sledge.server.reconcile.outcome import outcome_of
-from sledge.server.reconcile.proposal import Refusal, RoundProposal
-from sledge.server.reconcile.retries import StartFailures, UnitFailures
-from sledge.server.reconcile.round import ReconcileRound, StopError, slices_named_by
-from sledge.server.storage.models import (
-    DecisionRecord,
-    Event,
-    Explanation,
-    SliceRequest,
-    SliceStatus,
-)
+from sledge.server.reconcile.decision import KEPT, EditError, Facts, Outcome, Refusal, decide
+from sledge.server.reconcile.enforcer import Enforcer, Failure, Job
+from sledge.server.reconcile.failures import cause_of
+from sledge.server.reconcile.ledger import Ledger
+from sledge.server.reconcile.machines import MachineMonitor, MachineView
+from sledge.server.reconcile.retries import Backoff, FailedStart, FailedStarts
+from sledge.server.reconcile.surveys import ServingController, Surveys
+from sledge.server.storage.models import DecisionRecord, Reason, SliceRequest, SliceStatus
 from sledge.server.storage.store import ServerStore
+from sledge.server.tenancy.limits import TenantLimits
 from sledge.telemetry import Sampler
 from sledge.testbed import Testbed
 
 _SAMPLE_TIMEOUT = 5
-"""Seconds to wait for a round of samples that a decision depends on."""
-_LONGEST_BATCH_WAIT = 1
-"""The most seconds for which a decision waits for more requests."""
+"""Seconds to wait for the first round of samples."""
+_SETTLE_TIMEOUT = 15
+"""The most seconds for which starting or stopping the server waits for changes to the hosts."""
 
 log = logging.getLogger(__name__)
 
@@ -48,76 +47,90 @@ class Timing:
     """The loop's intervals and delays, in seconds."""
 
     grace: float = 30
-    """How long a machine may be silent before its slices move."""
+    """How long a machine or its Docker may be silent before its slices move."""
     sample: float = 1
     tick: float = 0.25
     """Between looks at the file, the samples and the clock."""
     recheck: float = 45
-    """Between decisions that nothing calls for. They run the probes, which samples do not."""
+    """Between surveys of the machines. They run the probes, which samples do not."""
     first_retry: float = 2
     longest_retry: float = 300
 
 
 @dataclass(frozen=True)
-class RoundResult:
-    """What came of the requests in one decision. With a `stall`, nothing was decided."""
+class Answer:
+    """What came of a request. With neither field, it is kept but not enforced yet."""
 
-    statuses: Mapping[str, SliceStatus] = field(default_factory=dict)
-    refusals: Mapping[str, Refusal] = field(default_factory=dict)
-    deferred: Mapping[str, Explanation] = field(default_factory=dict)
-    stall: Explanation | None = None
+    status: SliceStatus | None = None
+    refusal: Refusal | None = None
+
+
+@dataclass
+class _Caller:
+    """Someone who waits for the answer to a request."""
+
+    request: SliceRequest
+    answer: Future[Answer]
+    was_starting: bool = False
+    """Whether the slice was being started before this request came."""
+    refusal: Refusal | None = None
 
 
 class ControlLoop:
     """Keeps the hosts in line with the file and the requests, in a thread of its own.
 
-    Entering it makes the first decision and starts the thread. Leaving it changes no host.
+    Entering it makes the first decision and starts the thread. Leaving it stops no slice.
     """
 
     def __init__(
         self,
-        controller: Controller,
+        controller: ServingController,
         reloader: ConfigReloader,
         store: ServerStore,
         policy: Policy,
         timing: Timing,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
-        self.controller = controller
-        self.reloader = reloader
-        self.store = store
-        self.timing = timing
-        self.plan: Plan | None = None
-        self.stall: Explanation | None = None
-        self.deferred: Mapping[str, Explanation] = {}
-        """The held slices whose changes wait, with the reasons."""
-        self.unstoppable: Mapping[str, str] = {}
-        """The error of each unit that could not be stopped, by node and unit."""
-        self.policy = policy
-        self._clock = clock
-        self._asked = reloader.in_force.testbed
-        self._running = self._last_running()
+        self.controller, self.reloader, self.store = controller, reloader, store
+        self.policy, self.timing, self._clock = policy, timing, clock
+        self.outcome: Outcome | None = None
+        self.stall: Reason | None = None
+        self._limits = reloader.in_force
+        """The version of the file that the last decision was made for."""
+        self._asked = self._limits.testbed
         self.sampler = Sampler(controller, lambda: self._asked, timing.sample)
-        first, longest, recheck = timing.first_retry, timing.longest_retry, timing.recheck
-        self._monitor = NodeMonitor(timing.grace, Backoff(first, recheck), machines(self._asked))
-        self._drift = DriftDetector()
-        self._units = UnitFailures(first, longest, recheck)
-        self._starts = StartFailures(Backoff(first, longest), clock)
-        self._stalls = Backoff[None](first, recheck)
-        self._due = 0.0
-        self._next_booking = math.inf
-        self._expired: set[SliceRequest] = set()
-        self._waiting: list[tuple[str, Future[RoundResult]]] = []
-        self._callers = 0
-        self._during_repair: Mapping[str, SliceStatus] | None = None
-        self._lock = threading.Lock()
         self._wake = threading.Event()
+        self._monitor = MachineMonitor(timing.grace, machines(self._asked))
+        self._enforcer = Enforcer(controller, self._monitor, self._wake.set)
+        self._ledger = Ledger(store, self._limits, controller.simulated)
+        self._edited: set[str] = set()
+        """The running slices that an edit is changing. If one of them fails, it is refused."""
+
+        first, longest, recheck = timing.first_retry, timing.longest_retry, timing.recheck
+        self._surveys = Surveys(controller, self._monitor, self._wake.set, first, recheck)
+        self._failed = FailedStarts(first, longest)
+        self._restarts = Backoff[UnitId](first, longest)
+        self._stuck = Backoff[UnitId](first, recheck)
+        self._stalls = Backoff[None](first, recheck)
+        self._next_start = self._next_end = self._next_retry = math.inf
+        self._causes = {"timer"}
+        """Why a decision is due. While there are any, no step is begun."""
+        self._errors: list[str] = []
+
+        self._arrived: list[_Caller] = []
+        self._callers: list[_Caller] = []
+        self._lock = threading.Lock()
         self._stopping = False
         self._thread = threading.Thread(target=self._run, name="control loop", daemon=True)
 
     def __enter__(self) -> Self:
         self.sampler.refresh(_SAMPLE_TIMEOUT)
-        if isinstance(error := self.step(), LockedError | InputError):
+        self.step()
+        wait(self.tasks)
+        deadline = time.monotonic() + _SETTLE_TIMEOUT
+        while (error := self.step()) is None and self.tasks and time.monotonic() < deadline:
+            self._pause()
+        if isinstance(error, LockedError | InputError):
             raise error
         self.sampler.__enter__()
         self._thread.start()
@@ -133,253 +146,313 @@ class ControlLoop:
         return datetime.fromtimestamp(self.controller.now(), UTC)
 
     @property
-    def health(self) -> HealthSnapshot:
-        return self._monitor.health
+    def plan(self) -> Plan | None:
+        return self.outcome.plan if self.outcome else None
 
     @property
-    def statuses(self) -> Mapping[str, SliceStatus]:
-        """The stored statuses, except that a slice is `down` while a decision repairs it."""
-        return self._during_repair or self.store.statuses
+    def view(self) -> MachineView:
+        return self._monitor.view
 
-    def submit(self, request: SliceRequest) -> Future[RoundResult]:
+    @property
+    def tasks(self) -> list[Future[Any]]:
+        """The work in other threads that a later step is yet to take in."""
+        return [*self._enforcer.tasks, *filter(None, [self._surveys.task])]
+
+    def submit(self, request: SliceRequest) -> Future[Answer]:
         """Keep a request on disk. All that arrive during one decision share the next."""
-        answer: Future[RoundResult] = Future()
+        answer: Future[Answer] = Future()
         answer.set_running_or_notify_cancel()  # a caller that gives up cancels nothing
         with self._lock:
             self.store.put(request)
-            self._waiting.append((request.name, answer))
+            self._arrived.append(_Caller(request, answer))
         self._wake.set()
         return answer
 
+    def look_again(self) -> None:
+        """Decide anew after something has changed on the hosts that no unit shows."""
+        self._surveys.due = -math.inf
+        self._wake.set()
+
     def step(self) -> Exception | None:
-        """Read the samples, decide if anything calls for it, and return the error if that fails."""
-        with self._lock:
-            waiting, self._waiting, requests = self._waiting, [], self.store.requests
-        self._starts.reset([name for name, _ in waiting])
-        result, failure, began = RoundResult(), None, self._clock()
-        causes = ["request"] if waiting else []
+        """Take in all news, decide if anything calls for it, and return the error if that fails."""
         try:
-            earlier = self.health
-            causes += self._causes(requests)
-            if causes:
-                if self.health.broken:
-                    self._during_repair = self._with_health(self.store.statuses)
-                result = self._decide(causes, requests, began)
-            elif self.health != earlier:
-                self._update_statuses()
+            has_news = self._take_in_news()
+            while self._causes and self._decide_if_possible():
+                pass
+            if has_news:
+                self._record()
+            if self.stall:
+                self._put_off_callers()
+            self._surveys.begin_if_due(self._file_to_try(), self._clock())
+            for job in () if self._causes else self._enforcer.launch():
+                self._note_launch(job)
         except Exception as error:  # a testbed left alone overnight needs its loop to go on
-            result, failure = self._stalled_by(error), error
-            with suppress(Exception):  # the stall itself may lie in the store, or in a sample
-                self._update_statuses(self._entry(causes, began, [str(error)]))
-        self._during_repair = None
-        self._callers = len(waiting) + len(self._waiting)
-        for _, answer in waiting:
-            answer.set_result(result)
-        return failure
+            self._stall(error)
+            return error
+        return None
 
     def _run(self) -> None:
-        batch_deadline = 0.0
         while not self._stopping:
-            self._wake.wait(self.timing.tick)
-            self._await_batch(batch_deadline)
-            self._wake.clear()
-            began = time.monotonic()
+            self._pause()
             self.step()
-            ended = time.monotonic()
-            several = self._callers > 1
-            batch_deadline = ended + min((ended - began) / 2, _LONGEST_BATCH_WAIT) if several else 0
+        # Finish the changes that are under way, but leave a slow start to go on by itself.
+        deadline = time.monotonic() + _SETTLE_TIMEOUT
+        while not self.stall and time.monotonic() < deadline:
+            if all(job.step.kind == "await" for job in self._enforcer.jobs):
+                break
+            self._pause()
+            self.step()
 
-    def _await_batch(self, deadline: float) -> None:
-        """Give all the callers of the last decision a moment to join the next one.
+    def _pause(self) -> None:
+        self._wake.wait(self.timing.tick)
+        self._wake.clear()
 
-        Otherwise busy callers fall into two groups that take turns, and each call waits for two
-        decisions.
-        """
-        while len(self._waiting) < self._callers and time.monotonic() < deadline:
-            time.sleep(0.005)
+    def _take_in_news(self) -> bool:
+        """Add the causes of a decision that have come up, and tell whether anything has changed."""
+        with self._lock:
+            arrived, self._arrived = self._arrived, []
+        starting = {n for job in self._enforcer.jobs if job.is_start for n in job.slices}
+        self._callers += (replace(c, was_starting=c.request.name in starting) for c in arrived)
+        self._failed.forget([caller.request.name for caller in arrived])
 
-    def _last_running(self) -> Testbed:
-        """The testbed with the slices that an earlier run may have left running."""
-        limits, statuses = self.reloader.in_force, self.store.statuses
-        rented = [s.as_request() for s in statuses.values() if s.admitted and s.source == "api"]
-        filed = {
-            name: each
-            for name, each in limits.testbed.slices.items()
-            if name not in statuses or statuses[name].admitted
-        }
-        return replace(limits.testbed, slices={**limits.partition(rented)[0], **filed})
-
-    def _causes(self, requests: Mapping[str, SliceRequest]) -> list[str]:
-        if edited := self.reloader.poll(self._clock()):
-            self._asked = replace(self.reloader.latest.testbed, slices=self._asked.slices)
-            self.sampler.refresh(_SAMPLE_TIMEOUT)
-        old, new, moment = self.health, self._look(), self._clock()
+        old, moment, now = self.view, self._clock(), self.controller.now()
+        has_ended = any(task.done() for task in self._enforcer.tasks)
+        failures = self._enforcer.collect()
+        if survey := self._surveys.collect(moment):
+            self._asked = replace(survey.testbed, slices=self._asked.slices)
+            if not (survey.absent or self.view.docker_errors):
+                running = (rental for unit in self.view.units for rental in unit.rentals.values())
+                self.store.forget_ended(but=[str(rental.get("id")) for rental in running])
+        is_sampled = self._monitor.add_samples(self.sampler.snapshot())
+        new = self._monitor.update(moment)
+        for failure in failures:
+            self._take_in_failure(failure)
+        edited = self.reloader.poll(moment)
         if edited or new.returned - old.returned:
-            self._starts.reset([*self._starts.reasons])
-        at, noted = self.now(), self._expired
-        if starting := at.timestamp() >= self._next_booking:
-            self._next_booking = math.inf
-        self._expired = {each for each in requests.values() if each.ending(at) == "expired"}
-        drifted = self._drift.update(new, self._units.restarts.waiting(moment))
+            self._failed.keep_only(())
         causes = {
+            "request": arrived,
             "file": edited,
-            "expiry": self._expired - noted,
-            "booking": starting,
+            "expiry": now >= self._next_end,
+            "booking": now >= self._next_start,
             "nodes": _availability(old) != _availability(new),
-            # A rollback that fails looks like drift, and must not set off the next attempt.
-            "drift": drifted and not self._stalls.waiting(moment),
-            "timer": moment >= self._due,
+            "failure": failures,
+            "drift": is_sampled and self._has_drifted(),
+            "timer": survey or moment >= self._next_retry,
         }
-        return [cause for cause, holds in causes.items() if holds]
+        self._causes.update(cause for cause, holds in causes.items() if holds)
+        return bool(self._causes or has_ended or is_sampled)
 
-    def _look(self) -> HealthSnapshot:
-        return self._monitor.update(self.sampler.snapshot(), self._clock())
-
-    def _enforce(
-        self, requests: Mapping[str, SliceRequest], began: float, errors: list[str]
-    ) -> tuple[RoundProposal, Plan]:
-        """Make rounds until one succeeds, each without the machines and units that have failed."""
-        misfits: set[str] = set()
-        while True:
-            stuck = self._units.stops.waiting(began)
-            frozen = self._units.machines.waiting(began)
-            unrepaired = frozenset({*self._units.restarts.waiting(began), *stuck})
-            proposal = RoundProposal(
-                replace(self.policy, unrepaired=unrepaired),
-                self.health,
-                find_holds(self._running, self.health, stuck, frozen, misfits),
-                self._starts,
-                self.store.statuses,
-                self._running.slices,
-                self.reloader.in_force,
-                self.reloader.latest,
-                dict(requests),
-            )
-            try:
-                round = ReconcileRound(self.controller, proposal, errors)
-                return proposal, round.enforce(began, self.now())
-            except UnavailableError as error:
-                if error.errors.keys() <= self.health.errors.keys():
-                    raise
-                for machine, why in error.errors.items():
-                    self._monitor.retries.record_failure(machine, self._clock(), why)
-            except StopError as error:
-                if all(unit.node in frozen for unit in error.units):
-                    raise
-                for unit in error.units:
-                    self._units.record_failed_stop(unit, str(error), began, self._clock())
-            except InputError as error:
-                if not (named := slices_named_by(error) & proposal.holds.pinned.keys()):
-                    raise
-                misfits |= named
-            finally:
-                if errors:
-                    self._monitor.ignore_samples_so_far(self.health.reports)
-            self._monitor.update(self.sampler.snapshot(), began)
-
-    def _decide(
-        self, causes: list[str], requests: Mapping[str, SliceRequest], began: float
-    ) -> RoundResult:
-        at, before = self.now(), self.store.statuses
-        endings = {name: how for name, each in requests.items() if (how := each.ending(at))}
-        current = {name: each for name, each in requests.items() if name not in endings}
-        errors: list[str] = []
-        proposal, plan = self._enforce(current, began, errors)
-        self._adopt(proposal, plan, began)
-
-        outcome = outcome_of(proposal, plan, requests, endings)
-        after = self._with_health(outcome.statuses)
-        happened = events.between(
-            before,
-            after,
-            ended=outcome.ended,
-            refusals=proposal.refusals,
-            restarted=events.restarted(plan, self.health),
-            lost=drained(self._asked).union(self.health.faults),
-            at=at,
+    def _has_drifted(self) -> bool:
+        """Whether a host needs a change that is neither under way nor held up."""
+        if not (outcome := self.outcome):
+            return False
+        sites = outcome.wanted.keys() & self.view.reports.keys() - outcome.observation.frozen.keys()
+        changes = compare(
+            {site: self.view.observed[site] for site in sites},
+            {site: outcome.wanted[site] for site in sites},
+            self._restarts.waiting(self._clock()),
         )
-        if proposal.edit_error:
-            errors.append(proposal.edit_error)
-        self._record(outcome.replaced, after, [*happened], self._entry(causes, began, errors, plan))
-        self.stall = None
-        self._stalls.reset([None])
-        return RoundResult({**after, **outcome.ended}, proposal.refusals, self.deferred)
+        under_way = {job.key for job in self._enforcer.jobs}
+        return any(
+            (c.site, c.unit.name) not in under_way
+            and not (outcome.holds.obstacle_to(c) or self.view.hides(c.unit))
+            for c in changes
+        )
 
-    def _adopt(self, proposal: RoundProposal, plan: Plan, began: float) -> None:
-        """Make an enforced round the starting point of the next."""
+    def _take_in_failure(self, failure: Failure) -> None:
+        assert self.outcome
+        change, error, moment = failure.job.change, failure.error, self._clock()
+        cause = cause_of(failure, self.outcome, self.store.statuses, self._edited)
+        what = f"could not be started on {change.node}"
+        self._errors.append(error)
+        if cause.kind == "edit":
+            self.reloader.refuse(error)
+        elif cause.kind == "unit":
+            self._stuck.record_failure(change.unit.id, moment, error)
+        for name in cause.slices:
+            failed = FailedStart(
+                self.outcome.versions[name].status.version,
+                Reason(f"it {what}, and will be tried again", error),
+                frozenset({change.node} & self._limits.testbed.nodes.keys()),
+                runs_on=cause.kind == "move",
+            )
+            self._failed.add(name, failed, moment)
+            if cause.kind == "change":
+                request = self._ledger.decided[name]
+                refusal = Refusal("failed", Reason(f"the change {what}. {KEPT}", error))
+                earlier = self.store.statuses[name].as_request(request.id)
+                self._ledger.refuse(request, earlier, refusal, self.now())
+                self._ledger.commit()
+                for caller in (caller for caller in self._callers if caller.request is request):
+                    caller.refusal = refusal
+
+    def _note_launch(self, job: Job) -> None:
+        kind, change = job.step
+        if change.action in ("start", "restart"):
+            self._ledger.note_start(change, job.slices)
+        if kind == "stop" and change.is_repair:
+            self._restarts.record_failure(change.unit.id, self._clock())
+        elif kind == "stop":
+            self._restarts.reset([change.unit.id])
+
+    def _file_to_try(self) -> TenantLimits:
+        """The latest version of the file, unless it changes machines while some are waited for."""
+        latest, in_force, silent = self.reloader.latest, self.reloader.in_force, self.view.in_grace
+        if latest is self._limits or not silent or latest.sites == in_force.sites:
+            return latest
+        self.reloader.postpone(f"{min(silent)} does not answer")
+        return in_force
+
+    def _decide_if_possible(self) -> bool:
+        """Decide on the latest version of the file that is surveyed and does no harm, if any."""
+        if self._stalls.waiting(self._clock()) and not self._callers:
+            return False
+        for limits in dict.fromkeys([self._file_to_try(), self.reloader.in_force]):
+            try:
+                if limits.sites == self._surveys.sites:
+                    self._decide(limits)
+                    return True
+            except EditError as error:
+                if limits is self.reloader.in_force:
+                    raise
+                (self.reloader.postpone if error.may_wait else self.reloader.refuse)(str(error))
+                self._errors.append(str(error))
+        return False
+
+    def _decide(self, limits: TenantLimits) -> None:
+        began, at, ledger = self._clock(), self.now(), self._ledger
+        is_edit = limits not in (self._limits, self.reloader.in_force)
+        if limits is not self._limits or "nodes" in self._causes:
+            ledger.last = None
+        ledger.adopt(self.view, limits.testbed, at)
+        facts = Facts(
+            limits,
+            "edit" if is_edit else None if self.outcome else "first",
+            ledger.agenda(limits, at, retry="timer" in self._causes),
+            ledger.decided,
+            self.store.statuses,
+            self.store.promises,
+            ledger.last,
+            self.plan.solution.allocation if self.plan else {},
+            ledger.running,
+            self.view,
+            self._enforcer.under_way(),
+            self._failed.at(began),
+            self._stuck.waiting(began),
+            replace(self.policy, unrepaired=frozenset(self._restarts.waiting(began))),
+            at.timestamp(),
+            self.controller.simulated,
+        )
+        outcome = decide(facts)
+        plan, under_way = outcome.plan, {job.key for job in self._enforcer.jobs}
+        ledger.enter(facts, outcome, at)
+        ledger.changes.decision = DecisionRecord(
+            at=at,
+            causes=sorted(self._causes),
+            seconds=round(self._clock() - began, 3),
+            value=plan.value,
+            status=plan.solution.status,
+            changes=[c.to_dict() for c in plan.changes if (c.site, c.unit.name) not in under_way],
+            errors=self._errors,
+        )
+        self._adopt(facts, outcome, began)
+        if is_edit:
+            self._edited = {name for name in self._busy() if name in facts.running}
+        self._record()
+
+    def _adopt(self, facts: Facts, outcome: Outcome, began: float) -> None:
+        """Make a decision the one that the hosts are to carry."""
+        plan, agenda = outcome.plan, facts.agenda
         for warning in plan.warnings:
             if not (self.plan and warning in self.plan.warnings):
                 log.warning("%s", warning)
-        self.plan, self._asked, self.deferred = plan, proposal.asked(), proposal.deferred()
-        held = {name: self._running.slices[name] for name in proposal.holds.slices}
-        admitted = {n: self._asked.slices[n] for n in plan.solution.admitted if n not in held}
-        self._running = replace(self._asked, slices=admitted | held)
-        self._units.record_changes(plan.changes, self._clock())
-        # A unit that was just restarted is no longer broken, so its next crash is new drift.
-        self._drift.update(self._monitor.record_decision(plan.changes), proposal.policy.unrepaired)
-        self._starts.reset(self._starts.reasons.keys() - proposal.aside)
-        stuck = self._units.stops.waiting(began).items()
-        self.unstoppable = {f"{unit.node} {unit.name}": error for unit, error in stuck}
-        retries = self._units.next_stop_due(began), self._starts.backoff.next_due(began)
-        self._due = min(self._clock() + self.timing.recheck, *retries)
-        self._next_booking = plan.schedule.next_change if plan.schedule else math.inf
+        seconds, failed = self._clock() - began, bool(self._errors)
+        apply_stats.add(
+            self.controller.state_dir, self._asked, plan.solution.seconds, seconds, failed
+        )
+        self.outcome, self._limits, self.stall = outcome, facts.limits, None
+        self._causes, self._errors = set(), []
+        self._stalls.reset([None])
 
-        if not proposal.edit_error:
+        slices = dict(self._asked.slices if facts.last else {})
+        for name in (*agenda.ended, *agenda.barred, *agenda.allowed):
+            slices.pop(name, None)
+        slices |= {name: each.asked for name, each in outcome.versions.items()}
+        self._asked = replace(facts.limits.testbed, slices=slices)
+        self._enforcer.pursue(outcome, _results_in_use(self._asked, outcome))
+
+        if self._failed.note_decision(outcome.failed, plan.solution.grants, began):
+            self._causes.add("timer")
+        self._next_retry = min(self._failed.backoff.next_due(began), self._stuck.next_due(began))
+        deadline = plan.expires_at.timestamp() if plan.expires_at else math.inf
+        self._next_start = agenda.next_start
+        self._next_end = min(agenda.next_end, deadline if deadline > facts.now else math.inf)
+        for caller in self._callers:
+            name = caller.request.name
+            if name in outcome.refusals and agenda.allowed[name] is caller.request:
+                caller.refusal = outcome.refusals[name]
+
+    def _busy(self) -> set[str]:
+        return {name for job in self._enforcer.jobs for name in job.slices}
+
+    def _record(self) -> None:
+        """Store what has become of the slices, and answer the callers whose slices are settled."""
+        ledger, busy = self._ledger, self._busy()
+        if self._causes:  # what the last decision said may no longer come true
+            busy |= ledger.unsettled
+        if self.view.survey:
+            ledger.settle(busy, self._limits.testbed, self.view, self.now())
+        settled = ledger.commit()
+        if self._causes:
+            return
+        self._failed.forget([name for name, status in settled.items() if status.admitted])
+        self._monitor.note_settled({job.change.node for job in self._enforcer.jobs})
+        self._edited &= busy
+        if self._limits is self.reloader.latest and not self._edited:
             self.reloader.accept()
-        elif proposal.edit_postponed:
-            self.reloader.postpone(proposal.edit_error)
-        else:
-            self.reloader.refuse(proposal.edit_error)
+        changing = {n for job in self._enforcer.jobs if not job.is_start for n in job.slices}
+        for caller in [*self._callers]:
+            name, refusal = caller.request.name, caller.refusal
+            is_final = refusal and refusal.kind != "failed"
+            if name not in busy or is_final or (caller.was_starting and name not in changing):
+                self._callers.remove(caller)
+                is_deferred = self.outcome and name in self.outcome.deferred
+                caller.answer.set_result(
+                    Answer(None if is_deferred else settled.get(name), refusal)
+                )
 
-    def _with_health(self, statuses: Mapping[str, SliceStatus]) -> dict[str, SliceStatus]:
-        return slice_status.with_health(statuses, self._running, self.health)
+    def _put_off_callers(self) -> None:
+        while self._callers:
+            self._callers.pop().answer.set_result(Answer())
 
-    def _update_statuses(self, failure: DecisionRecord | None = None) -> None:
-        """Give the slices the states that the samples show, between decisions or in a stall."""
-        before = self.store.statuses
-        after = self._with_health(before)
-        if failure or after != before:
-            happened = events.between(
-                before, after, ended={}, refusals={}, restarted={}, lost=(), at=self.now()
-            )
-            self._record({}, after, [*happened], failure)
-
-    def _stalled_by(self, error: Exception) -> RoundResult:
+    def _stall(self, error: Exception) -> None:
+        """Start again from the store at the next try, since it may lack what was decided."""
         if not (self.stall and self.stall.detail == str(error)):
             unexpected = not isinstance(error, SledgeError)
             log.warning("nothing can be decided: %s", error, exc_info=unexpected)
+        self.stall = Reason("the testbed cannot be changed at the moment", str(error))
         self._stalls.record_failure(None, self._clock())
-        self._due = self._stalls.next_due(-1)
-        self.stall = Explanation("the testbed cannot be changed at the moment", str(error))
-        return RoundResult(stall=self.stall)
-
-    def _record(
-        self,
-        replaced: Mapping[SliceRequest, SliceRequest | None],
-        after: Mapping[str, SliceStatus],
-        happened: list[Event],
-        decision: DecisionRecord | None,
-    ) -> None:
-        eventful = decision and (happened or decision.changes or decision.errors)
-        self._during_repair = None
-        self.store.commit(replaced, after, happened, decision if eventful else None)
-        for event in happened:
-            what = filter(None, [event.event, event.detail or event.why])
-            log.info("%s of %s: %s", event.slice.name, event.slice.tenant, ": ".join(what))
-
-    def _entry(
-        self, causes: list[str], began: float, errors: list[str], plan: Plan | None = None
-    ) -> DecisionRecord:
-        return DecisionRecord(
-            at=self.now(),
-            causes=causes,
-            seconds=round(self._clock() - began, 3),
-            value=plan.value if plan else None,
-            status=plan.solution.status if plan else None,
-            changes=[change.to_dict() for change in plan.changes] if plan else [],
-            errors=errors,
-        )
+        self._causes.add("timer")
+        self._put_off_callers()
+        with suppress(Exception):  # the stall itself may lie in the store
+            self._ledger = Ledger(self.store, self._limits, self.controller.simulated)
+            self._ledger.changes.decision = DecisionRecord(
+                at=self.now(), causes=sorted(self._causes), seconds=0, errors=[str(error)]
+            )
+            self._record()
 
 
-def _availability(health: HealthSnapshot) -> object:
-    return health.silent, health.lost, health.docker_errors.keys()
+def _availability(view: MachineView) -> object:
+    return view.errors.keys(), view.docker_errors.keys(), view.in_grace
+
+
+def _results_in_use(asked: Testbed, outcome: Outcome) -> set[str]:
+    """The folders of results that belong to slices which have not ended."""
+    reports, results = outcome.observation.reports.values(), outcome.plan.slices
+    names = {folder.partition("@")[0] for report in reports for folder in report.results}
+    return {
+        folder_name(name, asked.slices[name].tenant)
+        for name in names.union(outcome.versions) & asked.slices.keys()
+        if not (name in results and results[name].expired)
+    } | {folder_name(name, results[name].tenant) for name in outcome.holds.slices}

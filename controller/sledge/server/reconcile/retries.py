@@ -1,58 +1,125 @@
-"""What has failed in earlier decisions, and when each thing is tried again."""
+"""What has failed, and when each thing is tried again."""
 
-from collections.abc import Callable, Collection, Iterable
+import math
+from collections.abc import Collection, Hashable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Generic, Literal, TypeVar
 
-from sledge.control import Change
-from sledge.hosts import UnitId
-from sledge.server.reconcile.backoff import Backoff
-from sledge.server.storage.models import Explanation
+from sledge.server.storage.models import Reason
+
+Subject = TypeVar("Subject", bound=Hashable)
+
+_FORGET_AFTER = 600
+"""Seconds after the end of a delay at which, with no new failure, the count starts again."""
+_DISRUPTIVE_TRIES = 3
+"""After so many failures, a slice is tried only where it disturbs no other."""
 
 
-class StartFailures:
-    """The slices that could not be started: why, on which nodes, and until when they wait."""
+@dataclass(frozen=True)
+class _Record:
+    count: int
+    delay: float
+    due: float
+    error: str
 
-    def __init__(self, backoff: Backoff[str], clock: Callable[[], float]) -> None:
-        self.backoff = backoff
-        self.reasons: dict[str, Explanation] = {}
-        self.nodes: dict[str, set[str]] = {}
-        """The nodes that each slice's next try avoids."""
-        self._clock = clock
 
-    def record_failure(self, name: str, why: Explanation, nodes: Iterable[str] = ()) -> None:
-        self.backoff.record_failure(name, self._clock())
-        self.reasons[name] = why
-        self.nodes.setdefault(name, set()).update(nodes)
+class Backoff(Generic[Subject]):
+    """Tracks when each subject may be tried again. The delay doubles with each failure."""
 
-    def reset(self, names: Collection[str]) -> None:
+    def __init__(self, first: float, longest: float) -> None:
+        self._first = first
+        self._longest = longest
+        self._records: dict[Subject, _Record] = {}
+
+    def record_failure(self, subject: Subject, now: float, error: str = "") -> None:
+        self._records = {s: r for s, r in self._records.items() if now < r.due + _FORGET_AFTER}
+        last = self._records.get(subject)
+        delay = min(2 * last.delay, self._longest) if last else self._first
+        self._records[subject] = _Record(self.count(subject) + 1, delay, now + delay, error)
+
+    def reset(self, subjects: Iterable[Subject]) -> None:
+        for subject in subjects:
+            self._records.pop(subject, None)
+
+    def count(self, subject: Subject) -> int:
+        return self._records[subject].count if subject in self._records else 0
+
+    def waiting(self, now: float) -> dict[Subject, str]:
+        """The subjects that may not be tried yet, each with its last error."""
+        return {subject: each.error for subject, each in self._records.items() if now < each.due}
+
+    def next_due(self, after: float) -> float:
+        return min((r.due for r in self._records.values() if r.due > after), default=math.inf)
+
+
+@dataclass(frozen=True)
+class FailedStart:
+    """Why one version of a slice could not be started, and how it may compete until it is."""
+
+    version: object
+    why: Reason
+    avoid: frozenset[str] = frozenset()
+    """The nodes on which it has failed."""
+    takes: Literal["its due", "free room", "nothing"] = "nothing"
+    runs_on: bool = False
+    """Whether it was only to move, and still runs where it was."""
+    is_bug: bool = False
+    """Whether the server cannot even plan it."""
+
+
+class FailedStarts:
+    """The slices that could not be started.
+
+    Each is tried at once in free room on another node. Then it waits, for longer each time, and is
+    tried on the nodes on which it has not failed before the others.
+    """
+
+    def __init__(self, first: float, longest: float) -> None:
+        self.backoff = Backoff[str](first, longest)
+        self._failed: dict[str, FailedStart] = {}
+
+    def add(self, name: str, new: FailedStart, now: float) -> None:
+        old = self._failed.get(name)
+        was_at_once = old and old.takes == "free room" and name in self.backoff.waiting(now)
+        if new.runs_on or (new.avoid and not was_at_once):
+            new = replace(new, takes="its due" if new.runs_on else "free room")
+        self._failed[name] = replace(new, avoid=new.avoid.union(old.avoid if old else ()))
+        self.backoff.record_failure(name, now)
+
+    def at(self, now: float) -> dict[str, FailedStart]:
+        waiting = self.backoff.waiting(now)
+
+        def when_due(name: str, failed: FailedStart) -> FailedStart:
+            may_disturb = failed.runs_on or self.backoff.count(name) < _DISRUPTIVE_TRIES
+            return replace(failed, takes="its due" if may_disturb else "free room")
+
+        return {n: each if n in waiting else when_due(n, each) for n, each in self._failed.items()}
+
+    def note_decision(
+        self, failed: Mapping[str, FailedStart], admitted: Collection[str], now: float
+    ) -> bool:
+        """Follow a decision in which these slices had `failed`. Tell whether another is due.
+
+        A slice that has found no other node may have the ones on which it failed again.
+        """
+        self.keep_only(failed)
+        is_due = False
+        for name, each in failed.items():
+            if each.is_bug and each.takes == "nothing" and name not in self.backoff.waiting(now):
+                self.add(name, each, now)
+            elif name in admitted or each.takes == "nothing":
+                continue
+            elif each.avoid:
+                self._failed[name] = FailedStart(each.version, each.why)
+                is_due |= name not in self.backoff.waiting(now)
+            elif each.takes == "its due":  # it has lost to other slices, as any may
+                self.forget([name])
+        return is_due
+
+    def keep_only(self, names: Collection[str]) -> None:
+        self.forget([name for name in self._failed if name not in names])
+
+    def forget(self, names: Collection[str]) -> None:
         self.backoff.reset(names)
         for name in names:
-            self.reasons.pop(name, None)
-            self.nodes.pop(name, None)
-
-
-class UnitFailures:
-    """The units that keep crashing, and those that could not be stopped."""
-
-    def __init__(self, first: float, longest_restart: float, longest_stop: float) -> None:
-        self.restarts = Backoff[UnitId](first, longest_restart)
-        self.stops = Backoff[UnitId](first, longest_stop)
-        """Until its next try, the slices of such a unit are held in place, so it need not stop."""
-        self.machines = Backoff[str](first, longest_stop)
-        """Where holding the slices is not enough, the unit's whole machine is left unchanged."""
-
-    def record_failed_stop(self, unit: UnitId, error: str, began: float, now: float) -> None:
-        if unit in self.stops.waiting(began):
-            self.machines.record_failure(unit.node, now, error)
-        else:
-            self.stops.record_failure(unit, now, error)
-
-    def record_changes(self, changes: Iterable[Change], now: float) -> None:
-        """Make each unit that was restarted as it was wait longer for its next restart."""
-        for change in changes:
-            if not (change.old and change.new and change.old.digest == change.new.digest):
-                self.restarts.reset([change.unit.id])
-            elif change.action == "restart":
-                self.restarts.record_failure(change.unit.id, now)
-
-    def next_stop_due(self, after: float) -> float:
-        return min(self.stops.next_due(after), self.machines.next_due(after))
+            self._failed.pop(name, None)

@@ -1,109 +1,117 @@
-"""Compute each slice's status from a plan, and keep it up to date from the samples."""
+"""Give each slice its status in the API, from a decision and from what the machines show."""
 
 from collections import defaultdict
 from collections.abc import Collection, Mapping
 
-from sledge.control import Plan, SliceResult
+from sledge.control import SliceResult
 from sledge.control.discovery.observation import drained
-from sledge.control.summaries.slice_state import MISSING, SliceState
-from sledge.server.reconcile.node_health import HealthSnapshot
-from sledge.server.reconcile.proposal import RoundProposal
-from sledge.server.storage.models import Explanation, SliceStatus
+from sledge.control.summaries.slice_state import MISSING, SliceState, state_of
+from sledge.server.reconcile.decision import Outcome
+from sledge.server.reconcile.machines import MachineView
+from sledge.server.storage.models import Reason, RequestState, SliceStatus
 from sledge.testbed import Testbed
 
 Statuses = Mapping[str, SliceStatus]
 
+_OF_STARTED: dict[str, RequestState] = {
+    "running": "running",
+    "degraded": "running",
+    "done": "done",
+    "unknown": "unknown",
+    "down": "down",
+    "absent": "down",
+}
+"""The API's state for what is seen of a slice that has been started."""
 
-def decided(proposal: RoundProposal, plan: Plan) -> dict[str, SliceStatus]:
-    """The status of every slice of the file and every request, as a round has left it."""
-    requests, before = proposal.tenants_requests(), proposal.before
-    _, barred = proposal.limits.partition(requests)
-    asked, deferred = proposal.asked(), proposal.deferred()
-    filed = proposal.limits.testbed.slices
-    pending = [
-        *(SliceStatus.of_the_file(name, each, plan.simulated) for name, each in filed.items()),
-        *(SliceStatus.of(request, "pending", plan.simulated) for request in requests),
-    ]
+
+def decided(outcome: Outcome, before: Statuses, view: MachineView) -> dict[str, SliceStatus]:
+    """The status that each of a decision's slices has once the hosts carry that decision."""
+    plan, testbed = outcome.plan, outcome.observation.testbed
     frozen_clusters = {
-        asked.nodes[node].cluster: why
-        for node, why in proposal.holds.machines.items()
-        if node in asked.nodes
+        testbed.nodes[node].cluster: why
+        for node, why in {**outcome.holds.engines, **outcome.holds.machines}.items()
+        if node in testbed.nodes
     }
-    lost = drained(asked).union(proposal.health.faults)
+    lost = drained(testbed).union(view.faults)
 
-    def settled(status: SliceStatus) -> SliceStatus:
-        name, old = status.name, earlier(status, before)
-        if name in deferred:
-            return before.get(name) or status.with_state("pending", deferred[name])
-        if name in barred:
-            why = Explanation(f"the testbed has changed: {barred[name]}")
-            return status.with_state("invalid", why)
-        status = status.model_copy(update={"priority": asked.slices[name].priority})
-        has_run = bool(old and old.has_had_room)
-        if name in proposal.aside:
-            failed = status.with_state("failed", proposal.failures.reasons[name])
-            return failed.model_copy(update={"evicted": has_run or None})
-        result = plan.slices[name]
-        if result.admitted or result.booked:
+    def of(status: SliceStatus, demand: Collection[str]) -> SliceStatus:
+        name, old = status.name, status.earlier_in(before)
+        if name in outcome.deferred:
+            return before.get(name) or status.with_state("pending", outcome.deferred[name])
+        if old and name in outcome.finished:
+            return old.model_copy(
+                update={"request": status.request, "expires_at": status.expires_at}
+            )
+        result, has_run = plan.slices.get(name), bool(old and (old.has_room or old.evicted))
+        failed = outcome.failed.get(name)
+        if (result and result.admitted) or (result and result.booked and not failed):
+            return _placed(status, result)
+        if (
+            failed
+            and not (result and result.expired)
+            and (failed.avoid or failed.takes != "its due")
+        ):
+            return status.with_state("failed", failed.why).model_copy(
+                update={"evicted": has_run or None}
+            )
+        assert result
+        if result.booked:
             return _placed(status, result)
         if status.source == "file":
             status = status.model_copy(update={"expires_at": result.expires_at})
         if result.expired:
-            return status.with_state("expired", Explanation(result.reason or ""))
+            return status.with_state(
+                "withdrawn" if result.destroyed else "expired", Reason(result.reason or "")
+            )
         status = status.model_copy(update=result.remarks)
         if old and has_run:
             return _evicted(status, result, out_of_service(old, lost))
         if old is None or old.state == "pending":
             # It may well fit once that machine can be used, so a rejection would be premature.
-            for cluster in sorted(frozen_clusters.keys() & asked.slices[name].demand):
+            for cluster in sorted(frozen_clusters.keys() & demand):
                 return status.with_state("pending", frozen_clusters[cluster])
-        return status.with_state("rejected", Explanation(result.cause or "", result.reason))
+        return status.with_state("rejected", Reason(result.cause or "", result.reason))
 
-    unchanged = {name: before[name] for name in deferred if name in before}
-    return unchanged | {status.name: settled(status) for status in pending}
+    return {
+        name: of(
+            each.status.model_copy(update={"priority": each.asked.priority}), each.asked.demand
+        )
+        for name, each in outcome.versions.items()
+    }
 
 
 def _placed(status: SliceStatus, result: SliceResult) -> SliceStatus:
     """The status of a slice that is admitted, or promised for later."""
-    planned = result.to_dict()
-    state = next((key for key in ("booked", "done") if planned.pop(key, None)), "running")
+    planned = {k: v for k, v in result.to_dict().items() if k not in ("booked", "done")}
     own = ("name", "source", "request", "priority", "starts_at", "expires_at", "simulated")
     identity = {key: getattr(status, key) for key in own}
     if status.source == "file":
         del identity["expires_at"]
-    return SliceStatus.model_validate({**planned, **identity, "state": state})
+    return SliceStatus.model_validate({**planned, **identity, "state": state_of(result)})
 
 
 def _evicted(status: SliceStatus, result: SliceResult, loss: str | None) -> SliceStatus:
     prefix = f"{loss}, and " if loss else ""
-    why = Explanation(f"{prefix}{result.cause or ''}", f"{prefix}{result.reason}")
+    why = Reason(f"{prefix}{result.cause or ''}", f"{prefix}{result.reason}")
     return status.with_state("evicted", why).model_copy(update={"evicted": True})
 
 
-def with_health(
-    statuses: Statuses, running: Testbed, health: HealthSnapshot
-) -> dict[str, SliceStatus]:
+def with_health(statuses: Statuses, running: Testbed, view: MachineView) -> dict[str, SliceStatus]:
     """Give each started slice the state that it is seen in, and the findings meant for it."""
-    states, findings = health.states(running), defaultdict(set)
-    for seen in health.seen:
+    states, findings = view.states(running), defaultdict(set)
+    for seen in view.seen:
         for finding in seen.findings:
             findings[finding.slice].add(finding.message)
 
     def updated(status: SliceStatus) -> SliceStatus:
-        current = states.get(status.name, SliceState("absent"))
-        state, machine = current.state, current.machine
-        if state == "down":
-            status = status.with_state("down", _why_down(current))
-        elif state == "absent":
-            why = Explanation("its programs have gone, and it waits to be restarted")
-            status = status.with_state("down", why)
-        elif state == "unknown":
-            who = machine if machine in health.errors else f"Docker on {machine}"
-            why = Explanation(f"{who} does not answer", health.faults[machine])
-            status = status.with_state("unknown", why)
-        else:
-            status = status.with_state("done" if state == "done" else "running")
-        return status.model_copy(update={"findings": sorted(findings[status.name]) or None})
+        seen = states.get(status.name, SliceState("absent"))
+        if status.state == "done" and seen.state in ("absent", "unknown"):
+            return status  # a job stays done when its node goes
+        extra = {
+            "degraded": seen.state == "degraded" or None,
+            "findings": sorted(findings[status.name]) or None,
+        }
+        return status.with_state(_OF_STARTED[seen.state], _why(seen, view)).model_copy(update=extra)
 
     return {
         name: updated(each) if each.admitted and each.state != "booked" else each
@@ -111,20 +119,21 @@ def with_health(
     }
 
 
-def _why_down(state: SliceState) -> Explanation:
-    reason = f"it has stopped working on {state.machine}, and waits to be restarted"
-    if not state.broken:
-        return Explanation(reason, f"{state.machine} {state.missing[0].name}: {MISSING}")
-    first = state.broken[0]
+def _why(seen: SliceState, view: MachineView) -> Reason | None:
+    machine = seen.machine
+    if seen.state == "absent":
+        return Reason("its programs have gone, and it waits to be restarted")
+    if seen.state == "unknown":
+        who = machine if machine in view.errors else f"Docker on {machine}"
+        return Reason(f"{who} does not answer", view.faults[machine])
+    if seen.state != "down":
+        return None
+    reason = f"it has stopped working on {machine}, and waits to be restarted"
+    if not seen.broken:
+        return Reason(reason, f"{machine} {seen.missing[0].name}: {MISSING}")
+    first = seen.broken[0]
     faults = " ".join(each.message for each in first.findings if each.fatal)
-    detail = f"{state.machine} {first.unit.name}: {faults}"
-    return Explanation(faults if first.outgrown else reason, detail)
-
-
-def earlier(status: SliceStatus, before: Statuses) -> SliceStatus | None:
-    """The slice's previous status, unless its name then belonged to another slice."""
-    old = before.get(status.name)
-    return old if old and (old.tenant, old.source) == (status.tenant, status.source) else None
+    return Reason(faults if first.outgrown else reason, f"{machine} {first.unit.name}: {faults}")
 
 
 def out_of_service(status: SliceStatus, lost: Collection[str]) -> str | None:

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple, Self
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from sledge.loading.tenant_keys import service_of
+from sledge.loading.tenant_keys import service_of, without_times
 from sledge.testbed import Slice
 
 Ending = Literal["withdrawn", "expired", "superseded"]
@@ -24,7 +24,7 @@ EventKind = (
 )
 
 
-class Explanation(NamedTuple):
+class Reason(NamedTuple):
     """Why something went wrong, worded once for the tenant and once for operators."""
 
     reason: str
@@ -53,6 +53,11 @@ class SliceRequest:
     def service(self) -> str:
         return service_of(self.keys)
 
+    @property
+    def version(self) -> object:
+        """What is asked, and for when. It equals the `version` of the status that answers it."""
+        return "api", self.tenant, self.keys, self.starts_at, self.expires_at
+
     def ending(self, at: datetime) -> Ending | None:
         if self.withdrawn:
             return "withdrawn"
@@ -72,6 +77,9 @@ class SliceStatus(BaseModel):
     allocation: dict[str, int | float] = Field(default={}, description="By node.")
     reason: str | None = None
     detail: str | None = Field(default=None, description="Only operators get it.")
+    degraded: bool | None = Field(
+        default=None, description="It runs, with a fault that no restart mends."
+    )
     findings: list[str] | None = Field(default=None, description="Such as a phone with no service.")
     warnings: list[str] | None = Field(default=None, description="Only in the answer to a PUT.")
     evicted: bool | None = None
@@ -114,7 +122,7 @@ class SliceStatus(BaseModel):
             simulated=simulated,
         )
 
-    def with_state(self, state: RequestState, why: Explanation | None = None) -> Self:
+    def with_state(self, state: RequestState, why: Reason | None = None) -> Self:
         reason, detail = why or (None, None)
         return self.model_copy(update={"state": state, "reason": reason, "detail": detail})
 
@@ -127,13 +135,28 @@ class SliceStatus(BaseModel):
     @property
     def version(self) -> object:
         """What was asked, and for when."""
-        end = self.expires_at if self.source == "api" else None  # the testbed's may be the cause
+        # The end of a slice of the file may be the testbed's deadline, so it is ignored.
+        end = self.expires_at if self.source == "api" else None
         return self.source, self.tenant, self.request, self.starts_at, end
 
     @property
-    def has_had_room(self) -> bool:
-        """Whether it has been admitted or promised, even if it has since lost that."""
-        return bool(self.admitted or self.evicted or self.state == "booked")
+    def has_room(self) -> bool:
+        """Whether it is admitted, or promised for later."""
+        return self.admitted or self.state == "booked"
+
+    def has_done(self, asked: "SliceStatus") -> bool:
+        """Whether this is a finished job, and `asked` is the same job, perhaps for another time."""
+        is_same = (self.source, self.tenant) == (asked.source, asked.tenant)
+        return (
+            self.state == "done"
+            and is_same
+            and without_times(self.request) == without_times(asked.request)
+        )
+
+    def earlier_in(self, statuses: Mapping[str, "SliceStatus"]) -> "SliceStatus | None":
+        """The slice's previous status, unless its name then belonged to another slice."""
+        old = statuses.get(self.name)
+        return old if old and (old.tenant, old.source) == (self.tenant, self.source) else None
 
     def for_tenant(self) -> Self:
         return self.model_copy(update={"detail": None})
@@ -144,8 +167,7 @@ class SliceStatus(BaseModel):
 
     def answers(self, request: SliceRequest) -> bool:
         """Whether this is the status of that very version of the request."""
-        asked = "api", request.tenant, request.keys, request.starts_at, request.expires_at
-        return self.version == asked
+        return self.version == request.version
 
 
 class Event(BaseModel):

@@ -1,4 +1,4 @@
-"""Store requests, slice statuses, tenants' limits and history in SQLite.
+"""Store requests, promises, slice statuses, tenants' limits and history in SQLite.
 
 A damaged row affects only what it describes. Its content is never logged.
 """
@@ -8,14 +8,16 @@ import json
 import logging
 import sqlite3
 import threading
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
+from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
-from pydantic import AwareDatetime, Json, TypeAdapter, ValidationError
+from pydantic import AwareDatetime, BaseModel, Json, TypeAdapter, ValidationError
 
+from sledge.control.planning.commitments import Promise
 from sledge.errors import LockedError
 from sledge.server.storage.models import DecisionRecord, Event, SliceRequest, SliceStatus
 from sledge.server.storage.sqlite import Database, StorageError
@@ -49,19 +51,37 @@ _MIGRATIONS = [
     ALTER TABLE requests ADD COLUMN if_it_fits INTEGER NOT NULL DEFAULT 0;
     ALTER TABLE requests ADD COLUMN id TEXT NOT NULL DEFAULT '';
     UPDATE requests SET id = lower(hex(randomblob(8)))
+    """,
     """
+    CREATE TABLE IF NOT EXISTS promises (name TEXT PRIMARY KEY, promise TEXT NOT NULL);
+    CREATE TABLE IF NOT EXISTS ended (id TEXT PRIMARY KEY)
+    """,
 ]
 _Time = AwareDatetime | None
 _REQUEST_ROW = TypeAdapter(tuple[str, str, Json[dict[str, Any]], _Time, bool, _Time, bool, str])
 _LIMITS = TypeAdapter(dict[str, bool | int | float | list[str] | dict[str, float] | None])
 
+Value = TypeVar("Value")
+Record = TypeVar("Record", SliceStatus, Promise)
 Logged = TypeVar("Logged", Event, DecisionRecord)
 
 log = logging.getLogger(__name__)
 
 
+@dataclass
+class Changes:
+    """What to store in one transaction. None stands for a record to delete."""
+
+    requests: dict[SliceRequest, SliceRequest | None] = field(default_factory=dict)
+    """By the version that each replaces. A request that has a newer version is left as it is."""
+    promises: dict[str, Promise | None] = field(default_factory=dict)
+    statuses: dict[str, SliceStatus | None] = field(default_factory=dict)
+    events: list[Event] = field(default_factory=list)
+    decision: DecisionRecord | None = None
+
+
 class ServerStore:
-    """The contents of requests.db, with `requests`, `statuses` and `tenants` also in memory.
+    """The contents of requests.db, with all but the history also in memory.
 
     Those mappings are replaced whole on each change, so a reader needs no lock.
     """
@@ -80,7 +100,10 @@ class ServerStore:
             # Only with the lock: an older `serve` that still runs could not use a migrated file.
             self._database = Database(folder / "requests.db", _SCHEMA, _MIGRATIONS)
             opened.callback(self._database.close)
-            self.statuses: Mapping[str, SliceStatus] = dict(self._read_statuses())
+            self.statuses: Mapping[str, SliceStatus] = self._read(
+                "standings", SliceStatus, "status"
+            )
+            self.promises: Mapping[str, Promise] = self._read("promises", Promise, "promise")
             self.requests: Mapping[str, SliceRequest] = dict(self._read_requests())
             """Oldest first."""
             self.tenants: Mapping[str, Mapping[str, Any]] = dict(self._read_tenants())
@@ -93,14 +116,14 @@ class ServerStore:
     def __exit__(self, *_: object) -> None:
         self._opened.close()
 
-    def _read_statuses(self) -> Iterator[tuple[str, SliceStatus]]:
-        for name, text in self._database.rows("SELECT name, standing FROM standings"):
+    def _read(self, table: str, kind: type[Record], what: str) -> dict[str, Record]:
+        records = {}
+        for name, text in self._database.rows(f"SELECT * FROM {table}"):
             try:
-                status = SliceStatus.model_validate_json(text)
+                records[name] = kind.model_validate_json(text)
             except ValidationError:
-                self._warn(f"the status of {name}", "The next decision replaces it")
-            else:
-                yield status.name, status
+                self._warn(f"the {what} of {name}", "The next decision replaces it")
+        return records
 
     def _read_requests(self) -> Iterator[tuple[str, SliceRequest]]:
         for row in self._database.rows("SELECT * FROM requests ORDER BY rowid"):
@@ -138,31 +161,39 @@ class ServerStore:
                 _write(connection, request)
             self.requests = {**self.requests, request.name: request}
 
-    def commit(
-        self,
-        replaced: Mapping[SliceRequest, SliceRequest | None],
-        statuses: Mapping[str, SliceStatus],
-        events: Sequence[Event],
-        decision: DecisionRecord | None,
-    ) -> None:
-        """Record all that a decision did. A request that has a newer version is not replaced."""
+    def commit(self, changes: Changes) -> None:
         with self._lock:
-            requests = dict(self.requests)
+            current = self.requests
+            replaced = {
+                old.name: new
+                for old, new in changes.requests.items()
+                if current.get(old.name) is old
+            }
             with self._database.transaction() as connection:
-                for old, new in replaced.items():
-                    if requests.get(old.name) is not old:
-                        continue
+                for name, new in replaced.items():
                     if new:
-                        requests[old.name] = new
                         _write(connection, new)
                     else:
-                        del requests[old.name]
-                        connection.execute("DELETE FROM requests WHERE name = ?", [old.name])
-                _write_statuses(connection, self.statuses, statuses)
-                _write_events(connection, events)
-                if decision:
-                    _write_decision(connection, decision)
-            self.statuses, self.requests = statuses, requests
+                        connection.execute("DELETE FROM requests WHERE name = ?", [name])
+                        connection.execute(
+                            "INSERT OR IGNORE INTO ended VALUES (?)", [current[name].id]
+                        )
+                _write_records(connection, "promises", changes.promises)
+                _write_records(connection, "standings", changes.statuses)
+                _write_events(connection, changes.events)
+                if changes.decision:
+                    _write_decision(connection, changes.decision)
+            self.promises = _updated(self.promises, changes.promises)
+            self.statuses = _updated(self.statuses, changes.statuses)
+            self.requests = _updated(current, replaced)
+
+    def has_ended(self, id: str) -> bool:
+        """Whether a request has ended here, although a host that was out of reach may run it."""
+        return bool(self._database.rows("SELECT 1 FROM ended WHERE id = ?", id))
+
+    def forget_ended(self, but: Collection[str]) -> None:
+        query = "DELETE FROM ended WHERE id NOT IN (SELECT value FROM json_each(?))"
+        self._database.rows(query, json.dumps([*but]))
 
     def events(self, tenant: str | None, after: int | None, limit: int) -> list[Event]:
         """One tenant's events or all, oldest first: those `after` an ID, or else the latest."""
@@ -204,15 +235,25 @@ def _write(connection: sqlite3.Connection, request: SliceRequest) -> None:
     )
 
 
-def _write_statuses(
-    connection: sqlite3.Connection, old: Mapping[str, SliceStatus], new: Mapping[str, SliceStatus]
+def _updated(old: Mapping[str, Value], changes: Mapping[str, Value | None]) -> Mapping[str, Value]:
+    new = dict(old) if changes else {}
+    for name, value in changes.items():
+        if value is None:
+            new.pop(name, None)
+        else:
+            new[name] = value
+    return new if changes else old
+
+
+def _write_records(
+    connection: sqlite3.Connection, table: str, records: Mapping[str, BaseModel | None]
 ) -> None:
-    for name in old.keys() - new.keys():
-        connection.execute("DELETE FROM standings WHERE name = ?", [name])
-    for name, status in new.items():
-        if status != old.get(name):
-            row = name, status.model_dump_json()
-            connection.execute("INSERT OR REPLACE INTO standings VALUES (?, ?)", row)
+    for name, record in records.items():
+        if record:
+            row = name, record.model_dump_json()
+            connection.execute(f"INSERT OR REPLACE INTO {table} VALUES (?, ?)", row)
+        else:
+            connection.execute(f"DELETE FROM {table} WHERE name = ?", [name])
 
 
 def _write_events(connection: sqlite3.Connection, events: Sequence[Event]) -> None:

@@ -3,20 +3,22 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from datetime import UTC, datetime
-from itertools import accumulate
+from contextlib import suppress
+from functools import cached_property
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
+from sledge.control import sites
 from sledge.control.discovery.rentals import Rental
+from sledge.control.planning.calendar import peak
+from sledge.control.planning.rejections import show_time
 from sledge.errors import InputError, Mistake
+from sledge.hosts import Site
 from sledge.loading.tenant_keys import ForbiddenError, read_request
 from sledge.server.storage.models import SliceRequest
 from sledge.server.tenancy.removed import tightened
 from sledge.services import SERVICES
-from sledge.testbed import Slice, Tenant, Testbed, times
-
-Partition = tuple[Mapping[str, Slice], Mapping[str, InputError]]
+from sledge.testbed import Slice, Tenant, Testbed
 
 
 class _Checked(NamedTuple):
@@ -37,7 +39,6 @@ class TenantLimits:
         self._unlisted = testbed.tenants.get("*") or Tenant()
         self._removed = {name: tightened(self._unlisted, each) for name, each in former.items()}
         self._checked: WeakKeyDictionary[SliceRequest, _Checked] = WeakKeyDictionary()
-        self._last: tuple[list[SliceRequest], Partition] = [], ({}, {})
 
     def of(self, tenant: str) -> Tenant:
         return self.listed.get(tenant) or self._removed.get(tenant) or self._unlisted
@@ -50,20 +51,12 @@ class TenantLimits:
         """What the hosts keep of a valid request."""
         return self._check(request).record
 
-    def partition(self, requests: Iterable[SliceRequest]) -> Partition:
-        """Split requests into allowed and barred. Earlier ones use up a tenant's quota first."""
-        listed, (last, result) = [*requests], self._last
-        if listed != last:  # a decision asks many times
-            self._last = listed, (result := self._partition(listed))
-        return result
+    @cached_property
+    def sites(self) -> dict[str, Site]:
+        return sites(self.testbed)
 
-    def check(self, request: SliceRequest, others: Iterable[SliceRequest]) -> None:
-        """Raise InputError unless a request is allowed on top of the others."""
-        if error := self._partition([*others, request])[1].get(request.name):
-            raise error
-
-    def _partition(self, requests: Iterable[SliceRequest]) -> Partition:
-        allowed: dict[str, Slice] = {}
+    def barred(self, requests: Iterable[SliceRequest]) -> dict[str, InputError]:
+        """The requests that are not allowed. Earlier ones use up a tenant's quota first."""
         barred: dict[str, InputError] = {}
         earlier: defaultdict[str, list[_Checked]] = defaultdict(list)
         for request in requests:
@@ -73,15 +66,24 @@ class TenantLimits:
             except InputError as error:
                 barred[request.name] = error
             else:
-                allowed[request.name] = checked.slice
                 earlier[request.tenant].append(checked)
-        return allowed, barred
+        return barred
+
+    def check(self, request: SliceRequest, others: Iterable[SliceRequest]) -> None:
+        """Raise InputError unless a request is allowed on top of its tenant's other ones."""
+        valid = []
+        for other in others:
+            with suppress(InputError):
+                valid.append(self._check(other))
+        self._check_totals(request, self._check(request), valid)
 
     def _check(self, request: SliceRequest) -> _Checked:
         if not (checked := self._checked.get(request)):
             tenant, start, end = request.tenant, request.starts_at, request.expires_at
-            keys = {**request.keys, "start": start, "end": end}
-            asked = read_request(self.testbed, request.name, tenant, self.of(tenant), keys)
+            limits = self.of(tenant)
+            asked = read_request(
+                self.testbed, request.name, tenant, limits, request.keys, start, end
+            )
             rental = Rental(
                 id=request.id,
                 tenant=tenant,
@@ -109,18 +111,10 @@ class TenantLimits:
         if (cap := limits.max_demand.get(service)) is None:
             return
         overlapping = [e for e in earlier if e.start < new.end and new.start < e.end]
-        total, time = _peak([new, *(each for each in overlapping if each.slice.service == service)])
+        same = [new, *(each for each in overlapping if each.slice.service == service)]
+        total, time = peak((each.start, each.end, each.amount) for each in same)
         if round(total, 6) > cap:
             show, time = SERVICES[service].measure.show, max(time, new.start)
-            when = f" at {times.show(datetime.fromtimestamp(time, UTC))}" if time > 0 else ""
+            when = f" at {show_time(time)}" if time > 0 else ""
             cause = f"brings your {service} to {show(total)}{when}, over your limit of {show(cap)}"
             raise ForbiddenError(Mistake((request.name, "demand"), cause))
-
-
-def _peak(requests: Sequence[_Checked]) -> tuple[float, float]:
-    """The most that these requests ask for at once, and from when."""
-    steps = sorted(
-        [*((r.start, r.amount) for r in requests), *((r.end, -r.amount) for r in requests)]
-    )
-    totals = accumulate(amount for _, amount in steps)
-    return max(zip(totals, (time for time, _ in steps), strict=True), key=lambda pair: pair[0])

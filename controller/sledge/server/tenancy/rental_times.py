@@ -1,6 +1,7 @@
 """Read when a rental starts and ends, from the `start`, `duration` and `end` of its request."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from typing import Any, TypeVar
 
@@ -8,7 +9,6 @@ from sledge.errors import InputError, Mistake
 from sledge.loading.tenant_keys import ForbiddenError
 from sledge.testbed import Tenant, quantities, times
 
-TIME_KEYS = ("start", "duration", "end")
 _LONGEST_RENTAL = 10 * 365 * 86_400
 _SLACK = timedelta(minutes=1)
 """How far in the past a start may be, since the caller's clock is not ours."""
@@ -58,9 +58,32 @@ def read_times(
     return start, end
 
 
+def with_booked_times(
+    body: Mapping[str, Any], start: datetime, end: datetime | None, now: datetime
+) -> dict[str, Any]:
+    """A change to a booking, with the booking's own times in place of those that it leaves out.
+
+    So only `"start": null` gives up the booking. Once it has started, a `duration` that comes
+    without a `start` counts from now, as for any other rental.
+    """
+    if "start" in body:
+        return dict(body)
+    whole = {**body, "start": start.isoformat()}
+    if body.get("duration") is None and body.get("end") is None and end:
+        whole["end"] = end.isoformat()
+    elif start < now and body.get("duration") is not None:
+        with suppress(ValueError):  # `read_times` says what is wrong with it
+            elapsed = (now - start).total_seconds()
+            whole["duration"] = f"{quantities.SECONDS.parse(body['duration']) + elapsed:.6f}s"
+    return whole
+
+
 def _check_start(name: str, start: datetime, limits: Tenant, now: datetime) -> None:
+    if not limits.max_advance:
+        cause = "is for bookings, which the operator has not allowed you. Leave it out"
+        raise ForbiddenError(Mistake((name, "start"), cause))
     if start < now - _SLACK:
         raise InputError(Mistake((name, "start"), f"has passed. It is now {times.show(now)}"))
-    if 0 < limits.max_advance < (start - now).total_seconds():
+    if limits.max_advance < (start - now).total_seconds():
         cause = f"is further ahead than your limit of {times.show_span(limits.max_advance)}"
         raise ForbiddenError(Mistake((name, "start"), cause))

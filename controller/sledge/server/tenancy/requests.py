@@ -8,9 +8,10 @@ from typing import Any
 
 from sledge.errors import InputError, Mistake
 from sledge.loading.tenant_keys import ForbiddenError
-from sledge.server.reconcile.loop import ControlLoop, RoundResult
-from sledge.server.storage.models import Event, Explanation, SliceRequest, SliceStatus
-from sledge.server.tenancy.rental_times import TIME_KEYS, read_times
+from sledge.server.reconcile.loop import Answer, ControlLoop
+from sledge.server.storage.models import Event, Reason, SliceRequest, SliceStatus
+from sledge.server.tenancy.alternatives import alternatives, lacks
+from sledge.server.tenancy.rental_times import read_times, with_booked_times
 from sledge.server.tenancy.tokens import TokenOwner
 
 
@@ -39,15 +40,11 @@ class SliceRequests:
         self._lock = threading.Lock()  # two requests must not both take the last of a limit
 
     def slices(self, caller: TokenOwner) -> dict[str, SliceStatus]:
-        requests, decided = self._store.requests, self._loop.statuses
-        statuses = {name: each for name, each in decided.items() if caller.sees(each.tenant)}
-        for name, request in requests.items():
-            if caller.sees(request.tenant):
-                statuses[name] = self._status(request, decided.get(name))
-        return {name: _shown(caller, statuses[name]) for name in sorted(statuses)}
+        names = sorted(self._store.requests.keys() | self._store.statuses.keys())
+        return {name: status for name in names if (status := self._visible(caller, name))}
 
     def slice(self, caller: TokenOwner, name: str) -> SliceStatus:
-        if status := self.slices(caller).get(name):
+        if status := self._visible(caller, name):
             return status
         raise UnknownSliceError
 
@@ -58,26 +55,30 @@ class SliceRequests:
 
     def put(
         self, caller: TokenOwner, name: str, body: Mapping[str, Any]
-    ) -> tuple[SliceRequest, Future[RoundResult]]:
+    ) -> tuple[SliceRequest, Future[Answer]]:
         """Check a request and keep it. `answer` tells what came of it."""
         limits, now = self._loop.reloader.latest, self._loop.now()
-        keys = {key: value for key, value in body.items() if key not in (*TIME_KEYS, "if_it_fits")}
         if not isinstance(condition := body.get("if_it_fits", False), bool | None):
             raise InputError(Mistake((name, "if_it_fits"), "should be true or false"))
+        keys = {key: value for key, value in body.items() if key != "if_it_fits"}
         with self._lock:
-            held = [r for r in self._store.requests.values() if r.tenant == caller.tenant]
-            held = [each for each in held if not each.ending(now)]
-            old = next((each for each in held if each.name == name), None)
+            own = (each for each in self._store.requests.values() if each.tenant == caller.tenant)
+            held = {each.name: each for each in own if not each.ending(now)}
+            # A change gives up a promise only if it says so.
+            if (old := held.pop(name, None)) and old.starts_at:
+                keys = with_booked_times(keys, old.starts_at, old.expires_at, now)
+            if old and "preemptible" in old.keys:
+                keys.setdefault("preemptible", old.keys["preemptible"])
             start, end = read_times(
-                name, body, limits.of(caller.tenant), now, old.starts_at if old else None
+                name, keys, limits.of(caller.tenant), now, old.starts_at if old else None
             )
             request = SliceRequest(name, caller.tenant, keys, end, False, start, bool(condition))
             request = replace(request, id=old.id) if old else request
             self._check_name(request)
-            limits.check(request, (each for each in held if each is not old))
+            limits.check(request, held.values())
             return request, self._loop.submit(request)
 
-    def withdraw(self, caller: TokenOwner, name: str) -> tuple[SliceRequest, Future[RoundResult]]:
+    def withdraw(self, caller: TokenOwner, name: str) -> tuple[SliceRequest, Future[Answer]]:
         with self._lock:
             request = self._store.requests.get(name)
             if not (request and caller.sees(request.tenant)):
@@ -87,17 +88,31 @@ class SliceRequests:
             return request, self._loop.submit(request)
 
     def answer(
-        self, caller: TokenOwner, request: SliceRequest, result: RoundResult | None
+        self, caller: TokenOwner, request: SliceRequest, result: Answer | None
     ) -> SliceStatus:
-        """A request's status after its decision, or `pending` if there was none."""
-        if result is None or result.stall:
-            status = self._store.statuses.get(request.name)
-            return _shown(caller, self._pending(request, status))
-        if request.name in result.deferred:
-            return _shown(caller, self._status(request, result.statuses.get(request.name)))
-        if refusal := result.refusals.get(request.name):
-            raise ConflictError(Mistake((request.name,), refusal.why.reason), refusal.instead)
-        return _shown(caller, result.statuses[request.name])
+        """A request's status after its decision, or `pending` if that is not enforced yet."""
+        if result and (refusal := result.refusal):
+            limits, requests = self._loop.reloader.in_force, self._store.requests.values()
+            advice, instead = alternatives(request, refusal, limits, requests, self._loop.now())
+            raise ConflictError(Mistake((request.name,), refusal.why.reason + advice), instead)
+        stored = self._store.statuses.get(request.name)
+        status = (result and result.status) or self._status(request, stored)
+        if status.state == "booked" and (outcome := self._loop.outcome):
+            status = status.model_copy(
+                update={
+                    "warnings": lacks(
+                        outcome, self._loop.reloader.in_force, request, self._loop.view
+                    )
+                    or None
+                }
+            )
+        return _shown(caller, status)
+
+    def _visible(self, caller: TokenOwner, name: str) -> SliceStatus | None:
+        request, status = self._store.requests.get(name), self._store.statuses.get(name)
+        if request and caller.sees(request.tenant):
+            status = self._status(request, status)
+        return _shown(caller, status) if status and caller.sees(status.tenant) else None
 
     def _check_name(self, request: SliceRequest) -> None:
         """Refuse a name in use. It stays in use until its units stop, so no one inherits them."""
@@ -118,12 +133,19 @@ class SliceRequests:
         if decided and decided.is_of(request):
             held = {"admitted": decided.admitted, "allocation": decided.allocation}
             status = status.model_copy(update=held)
-        delay = self._loop.stall or self._loop.deferred.get(request.name)
-        reason, detail = delay or Explanation("a decision is under way")
+        outcome = self._loop.outcome
+        delay = self._loop.stall or (outcome and outcome.deferred.get(request.name))
+        reason, detail = delay or Reason("the hosts are being changed")
         if ending := request.ending(self._loop.now()):
             reason = f"it is {ending}, and yet to be stopped: {reason}"
-        return status.with_state("pending", Explanation(reason, detail))
+        return status.with_state("pending", Reason(reason, detail))
 
 
 def _shown(caller: TokenOwner, status: SliceStatus) -> SliceStatus:
+    if status.starts_at and status.source == "api" and "start" not in status.request:
+        # An earlier release stored the request without its times.
+        asked = with_booked_times(
+            status.request, status.starts_at, status.expires_at, status.starts_at
+        )
+        status = status.model_copy(update={"request": asked})
     return status if caller.operator else status.for_tenant()

@@ -7,10 +7,10 @@ from typing import Annotated
 from fastapi import Query
 from pydantic import BaseModel, Field
 
-from sledge.control.planning.calendar import Entry
+from sledge.control.capacity.free_time import blocking
+from sledge.control.planning.calendar import Reservation
 from sledge.errors import InputError, Mistake
 from sledge.server.api.auth import App, Caller
-from sledge.server.api.free_time import blocking
 from sledge.server.api.routes.common import NO_PLAN, SEARCHES, Router, latest_plan
 from sledge.server.api.schemas import Amount, ApiResponse, ByCluster
 from sledge.server.tenancy.tokens import TokenOwner
@@ -71,15 +71,14 @@ async def calendar(
     end = _time("to", last) or start + timedelta(seconds=min(max(_WEEK, tenant.max_advance), _YEAR))
     if end <= start:
         raise InputError(Mistake(("to",), f"should be after {times.show(start)}"))
-    periods = await app.figures.free_time(
-        limits.testbed, plan, start.timestamp(), end.timestamp(), tenant.priority
-    )
+    periods = await app.answers.free_time(plan, start.timestamp(), end.timestamp(), tenant.priority)
     held = blocking(plan.calendar, periods[0].start, periods[-1].end, tenant.priority)
+    deadline = plan.expires_at.timestamp() if plan.expires_at else math.inf
     free = [
         CalendarPeriod(start=_moment(each.start), end=_moment(each.end), clusters=each.clusters)
         for each in periods
     ]
-    entries = [_shown(each, caller) for each in held]
+    entries = [_shown(each, caller, deadline) for each in held if each.start < deadline]
     # Sorted by what is shown, since the calendar's own order would hint at names.
     entries.sort(key=lambda each: (each.start or now, each.model_dump_json()))
     return CalendarRange(
@@ -99,15 +98,16 @@ def _moment(time: float) -> datetime:
     return datetime.fromtimestamp(time, UTC)
 
 
-def _shown(entry: Entry, caller: TokenOwner) -> CalendarEntry:
+def _shown(entry: Reservation, caller: TokenOwner, deadline: float) -> CalendarEntry:
+    end = min(entry.end, deadline)
     shown = CalendarEntry(
         service=entry.request.type,
         demand=dict(entry.request.demand),
         start=_moment(entry.start) if math.isfinite(entry.start) else None,
-        end=_moment(entry.end) if math.isfinite(entry.end) else None,
-        booking=entry.booking,
+        end=_moment(end) if math.isfinite(end) else None,
+        booking=entry.is_booking,
     )
     if caller.sees(entry.tenant):
         shown.name, shown.tenant = entry.name, entry.tenant
-        shown.value, shown.priority = entry.request.value, entry.priority
+        shown.value, shown.priority = entry.request.value, entry.request.priority
     return shown

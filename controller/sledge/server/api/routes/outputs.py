@@ -1,4 +1,4 @@
-"""The routes that give a tenant its slices' logs and results."""
+"""The routes that give a tenant its slices' logs and results, and delete results."""
 
 import logging
 from collections.abc import Iterator
@@ -9,19 +9,20 @@ from urllib.parse import quote
 from fastapi import Depends, HTTPException, Query
 from fastapi.responses import StreamingResponse
 
-from sledge.control import NoResultsError
+from sledge.control import NoResultsError, ResultsInUseError
 from sledge.errors import HostError, InputError
 from sledge.hosts import UnitId
 from sledge.server.api import auth
 from sledge.server.api.auth import App, Caller
 from sledge.server.api.routes.common import UNKNOWN_SLICE, Router, errors
-from sledge.server.api.schemas import Logs, UnitLog
+from sledge.server.api.schemas import DeletedResults, Logs, UnitLog
 from sledge.server.tenancy.tokens import TokenOwner
 
 MAX_READS = 2
 """For each tenant: how many downloads it may have open, and likewise requests for logs."""
 
 _TAR = "application/x-tar"
+_NO_RESULTS = errors(_404="You have no results under that name")
 _UNREADABLE = errors(_502="A node could not be read")
 
 log = logging.getLogger(__name__)
@@ -52,11 +53,8 @@ def logs(
 def _archive(app: App, caller: Caller, name: str) -> Iterator[Iterator[bytes]]:
     """A dependency, so that the session to the node is closed however the download ends."""
     controller, testbed = app.loop.controller, app.loop.reloader.in_force.testbed
-    try:
-        with _reading(caller, f"the results of {name}"):
-            chunks = controller.results_archive(testbed, name, tenant=_only(caller))
-    except NoResultsError:
-        raise HTTPException(404, "you have no results of a slice of that name") from None
+    with _reading(caller, f"the results of {name}"):
+        chunks = controller.results_archive(testbed, name, tenant=_only(caller))
     with closing(chunks):
         yield chunks
 
@@ -65,14 +63,30 @@ def _archive(app: App, caller: Caller, name: str) -> Iterator[Iterator[bytes]]:
     "/slices/{name}/results",
     response_class=StreamingResponse,
     dependencies=[Depends(auth.at_most(MAX_READS, "downloads"))],
-    responses={200: {"content": {_TAR: {}}}}
-    | errors(_404="You have no results under that name")
-    | _UNREADABLE,
+    responses={200: {"content": {_TAR: {}}}} | _NO_RESULTS | _UNREADABLE,
 )
 def results(name: str, chunks: Annotated[Iterator[bytes], Depends(_archive)]) -> StreamingResponse:
     """A tar archive with a folder for each node. It can be had after the slice has ended too."""
     disposition = f'attachment; filename="{quote(name)}.tar"'
     return StreamingResponse(chunks, media_type=_TAR, headers={"Content-Disposition": disposition})
+
+
+@router.delete(
+    "/slices/{name}/results",
+    dependencies=[Depends(auth.at_most(MAX_READS, "deletions"))],
+    responses=_NO_RESULTS | errors(_409="The slice still runs") | _UNREADABLE,
+)
+def delete_results(app: App, caller: Caller, name: str) -> DeletedResults:
+    """Delete the results of a slice that has ended or is done, which frees their storage."""
+    controller, testbed = app.loop.controller, app.loop.reloader.in_force.testbed
+    try:
+        with _reading(caller, f"the results of {name}"):
+            nodes = controller.delete_results(testbed, name, tenant=_only(caller))
+    except ResultsInUseError as error:
+        raise HTTPException(409, str(error)) from None
+    finally:
+        app.loop.look_again()
+    return DeletedResults(simulated=controller.simulated, slice=name, nodes=nodes)
 
 
 def _only(caller: TokenOwner) -> str | None:
@@ -85,6 +99,8 @@ def _reading(caller: TokenOwner, what: str) -> Iterator[None]:
     """A host's error names the host, so a tenant gets only the fact."""
     try:
         yield
+    except NoResultsError:
+        raise HTTPException(404, "you have no results of a slice of that name") from None
     except HostError as error:
         log.warning("%r cannot be read: %s", what, error)
         why = str(error) if caller.operator else "a node could not be asked. Try again later"

@@ -2,6 +2,7 @@
 
 import asyncio
 from concurrent.futures import Future
+from dataclasses import replace
 from typing import Any
 
 from fastapi import HTTPException, Request, Response
@@ -9,15 +10,16 @@ from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import JSONResponse
 from pydantic_core import from_json
 
+from sledge.control import SliceResult
 from sledge.errors import Mistake
 from sledge.server.api import schemas
 from sledge.server.api.auth import App, AppState, Caller
 from sledge.server.api.routes.common import SEARCHES, UNKNOWN_SLICE, Router, errors
 from sledge.server.api.schemas import ConflictBody, SliceExplanation, Slices
-from sledge.server.reconcile.loop import RoundResult
+from sledge.server.reconcile.loop import Answer
 from sledge.server.storage import models
 from sledge.server.storage.models import SliceStatus
-from sledge.server.tenancy.requests import ConflictError, UnknownSliceError
+from sledge.server.tenancy.requests import ConflictError
 from sledge.server.tenancy.tokens import TokenOwner
 from sledge.testbed import quantities
 
@@ -49,15 +51,15 @@ def slice(app: App, caller: Caller, name: str) -> SliceStatus:
 )
 async def explain(app: App, caller: Caller, name: str) -> Response:
     """The value that would get a slice in, what that would evict, and the demand that fits now."""
-    plan, own = app.loop.plan, await run_in_threadpool(app.requests.slices, caller)
-    if not (status := own.get(name)):
-        raise UnknownSliceError
+    plan, status = app.loop.plan, app.requests.slice(caller, name)
+    if plan and status.starts_at and status.state != "pending" and name not in plan.slices:
+        plan = replace(plan, slices={name: _as_result(status)})  # a booking that is far off
     # The plan may be of an earlier slice of this name, which was another tenant's.
     planned = plan and name in plan.slices and plan.slices[name].tenant == status.tenant
-    if not (plan and planned) or status.state == "pending":
+    if not (plan and planned) or status.state in ("pending", "failed", "invalid"):
         cause = f"is {status.state}, so its value and demand are not what keeps it out"
         raise ConflictError(Mistake((name,), ": ".join(filter(None, [cause, status.reason]))))
-    explanation = await app.figures.explanation(plan, name)
+    explanation = await app.answers.explanation(plan, name)
     if not caller.operator:
         mine = [other for other, each in plan.slices.items() if caller.sees(each.tenant)]
         explanation = explanation.for_tenant(mine)
@@ -90,7 +92,7 @@ async def request_slice(
     status = await _answer(app, caller, request, result, response)
     if (duration := body.get("duration")) is not None and quantities.lacks_unit(duration):
         warning = f"{name}.duration: {duration} has no unit, so it counts seconds. Write 2h or 90s"
-        return status.model_copy(update={"warnings": [warning]})
+        return status.model_copy(update={"warnings": [*(status.warnings or ()), warning]})
     return status
 
 
@@ -103,15 +105,29 @@ async def withdraw_slice(app: App, caller: Caller, name: str, response: Response
     return await _answer(app, caller, request, result, response)
 
 
+def _as_result(booking: SliceStatus) -> SliceResult:
+    return SliceResult(
+        booking.service,
+        booking.tenant,
+        admitted=False,
+        allocation={},
+        reason=booking.detail,
+        cause=booking.reason,
+        starts_at=booking.starts_at,
+        booked=booking.state == "booked",
+    )
+
+
 async def _answer(
     app: AppState,
     caller: TokenOwner,
     request: models.SliceRequest,
-    result: Future[RoundResult],
+    result: Future[Answer],
     response: Response,
 ) -> SliceStatus:
     decided, _ = await asyncio.wait([asyncio.wrap_future(result)], timeout=_ANSWER_TIMEOUT)
-    status = app.requests.answer(caller, request, result.result() if decided else None)
+    answer = result.result() if decided else None
+    status = await run_in_threadpool(app.requests.answer, caller, request, answer)
     if status.state == "pending":
         response.status_code = 202
     return status

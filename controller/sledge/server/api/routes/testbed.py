@@ -27,11 +27,12 @@ def me(app: App, caller: Caller) -> TenantInfo:
 @router.get("/nodes")
 async def nodes(app: App, caller: Caller) -> Nodes:
     """What can be rented, and how much of it would be admitted now."""
-    loop, plan, health = app.loop, app.loop.plan, app.loop.health
+    loop, plan, view = app.loop, app.loop.plan, app.loop.view
     testbed = loop.reloader.in_force.testbed
-    capacity = await app.figures.capacity(plan, frozenset(health.errors)) if plan else None
+    silent, priority = frozenset(view.errors), loop.reloader.in_force.of(caller.tenant).priority
+    capacity = await app.answers.capacity(plan, silent, priority) if plan else None
     listed = catalog.nodes(
-        testbed, plan.nodes if plan else {}, capacity, health, operator=caller.operator
+        testbed, plan.nodes if plan else {}, capacity, view, operator=caller.operator
     )
     nothing = {node.cluster: dict.fromkeys(SERVICES, 0) for node in testbed.nodes.values()}
     return Nodes(

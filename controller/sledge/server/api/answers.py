@@ -14,8 +14,7 @@ from fastapi.concurrency import run_in_threadpool
 
 from sledge.control import Plan, Policy
 from sledge.control.capacity import Capacity, Explanation, capacity_of, explain_slice
-from sledge.server.api.free_time import FreePeriod, FreeTime
-from sledge.testbed import Testbed
+from sledge.control.capacity.free_time import FreePeriod, free_periods
 
 Answer = TypeVar("Answer")
 
@@ -23,21 +22,23 @@ _CAPACITY_SECONDS = 2
 _EXPLANATION_SECONDS = 5
 
 
-class Figures:
+class AnswerCache:
     """What follows from the latest plan. Each answer is worked out when it is first asked for."""
 
     def __init__(self, policy: Policy) -> None:
         self._policy = policy
         self._plan: Plan | None = None
         self._answers: dict[tuple[str, Hashable], Any] = {}
-        self._free_time: FreeTime | None = None
         self._turns: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
 
-    async def capacity(self, plan: Plan, silent: frozenset[str]) -> Capacity:
+    async def capacity(self, plan: Plan, silent: frozenset[str], priority: int) -> Capacity:
         """Nothing new is placed on a `silent` node, although the plan still has it."""
         policy = replace(self._policy, time_limit=_CAPACITY_SECONDS)
         return await self._once(
-            plan, "capacity", silent, lambda: capacity_of(plan, policy, excluded=silent)
+            plan,
+            "capacity",
+            (silent, priority),
+            lambda: capacity_of(plan, policy, excluded=silent, priority=priority),
         )
 
     async def explanation(self, plan: Plan, name: str) -> Explanation:
@@ -47,13 +48,11 @@ class Figures:
         )
 
     async def free_time(
-        self, testbed: Testbed, plan: Plan, start: float, end: float, priority: int
+        self, plan: Plan, start: float, end: float, priority: int
     ) -> list[FreePeriod]:
-        """These answers outlast a plan, until the testbed file changes."""
+        """These are not kept, since hardly any two callers ask for the same range."""
         async with self._turns["free time"]:
-            if not (self._free_time and self._free_time.testbed is testbed):
-                self._free_time = FreeTime(testbed)
-            return await run_in_threadpool(self._free_time.periods, plan, start, end, priority)
+            return await run_in_threadpool(free_periods, plan, start, end, priority)
 
     async def _once(
         self, plan: Plan, kind: str, subject: Hashable, work_out: Callable[[], Answer]

@@ -1,0 +1,73 @@
+"""Choose the requests that a decision has to look at.
+
+A booking that is far off, and has been decided, stays on the calendar untouched. So a decision
+costs about the same however many of them there are.
+"""
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+
+from sledge.errors import InputError
+from sledge.server.storage.models import Ending, SliceRequest
+from sledge.server.tenancy.limits import TenantLimits
+from sledge.services import SERVICES
+
+
+@dataclass(frozen=True)
+class Agenda:
+    """The requests of one decision, by what is to become of them."""
+
+    allowed: dict[str, SliceRequest]
+    """Oldest first."""
+    ended: dict[str, tuple[SliceRequest, Ending]]
+    barred: dict[str, tuple[SliceRequest, InputError]]
+    """Those that the file no longer allows."""
+    next_start: float
+    """The next Unix time at which a booking needs a decision, or infinity."""
+    next_end: float
+
+
+def agenda_of(
+    requests: Mapping[str, SliceRequest],
+    limits: TenantLimits,
+    now: datetime,
+    at_rest: Mapping[str, SliceRequest],
+    recheck: Collection[str],
+) -> Agenda:
+    """`at_rest` has the versions that need no decision before their start.
+
+    The requests of the tenants in `recheck` are checked against their quotas again.
+    """
+    lead_times = {timedelta(seconds=each.lead_time) for each in SERVICES.values()}
+    horizon, filed = now + max(lead_times), limits.testbed.slices
+    due, starts = {}, []
+    for name, request in requests.items():
+        if (start := request.starts_at) and start > horizon and at_rest.get(name) is request:
+            starts.append(start)
+        else:
+            due[name] = request
+    ended: dict[str, tuple[SliceRequest, Ending]] = {}
+    for name, request in due.items():
+        if how := request.ending(now) or ("superseded" if name in filed else None):
+            ended[name] = request, how
+    own = (
+        (r for r in requests.values() if r.tenant in recheck and r.name not in ended)
+        if recheck
+        else ()
+    )
+    barred = {name: (requests[name], error) for name, error in limits.barred(own).items()}
+    allowed = {name: each for name, each in due.items() if name not in ended and name not in barred}
+
+    starts = [*filter(None, [min(starts, default=None)])]
+    starts += filter(
+        None, [*(r.starts_at for r in due.values()), *(s.start for s in filed.values())]
+    )
+    ends = [*(r.expires_at for r in due.values()), *(s.end for s in filed.values())]
+    begins = [start - lead for start in starts for lead in {timedelta(), *lead_times}]
+    return Agenda(allowed, ended, barred, _next(begins, now), _next(ends, now))
+
+
+def _next(times: Collection[datetime | None], now: datetime) -> float:
+    return min((time.timestamp() for time in times if time and time > now), default=math.inf)

@@ -1,0 +1,84 @@
+"""Tell a tenant what it could have instead of a refused request, and what a booking lacks.
+
+These take a search or a call to a host, so they are worked out in the caller's own thread.
+"""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
+from datetime import UTC, datetime
+from typing import Any
+
+from sledge.control import Plan, Policy
+from sledge.control.capacity import largest_demand
+from sledge.errors import HostError, InputError
+from sledge.server.reconcile.decision import Outcome, Refusal
+from sledge.server.reconcile.machines import MachineView
+from sledge.server.storage.models import SliceRequest
+from sledge.server.tenancy.limits import TenantLimits
+from sledge.services import SERVICES, Situation
+from sledge.testbed import times
+
+
+def alternatives(
+    request: SliceRequest,
+    refusal: Refusal,
+    limits: TenantLimits,
+    requests: Iterable[SliceRequest],
+    now: datetime,
+) -> tuple[str, dict[str, Any]]:
+    """A sentence to add to the refusal, and the same as JSON fields."""
+    if refusal.plan and refusal.kind == "booking":
+        own = [r for r in requests if r.tenant == request.tenant and r.name != request.name]
+        start = _earliest_start(refusal.plan, limits, request, own, now)
+        advice = f". The earliest start with room is {times.show(start)}" if start else ""
+        return advice, {"earliest_start": start and start.isoformat()}
+    if refusal.plan and refusal.kind == "does not fit" and request.if_it_fits:
+        asked, policy = limits.slice(request), Policy(time_limit=1)
+        return "", {"largest_demand": largest_demand(refusal.plan, request.name, asked, policy)}
+    return "", {}
+
+
+def _earliest_start(
+    plan: Plan, limits: TenantLimits, request: SliceRequest, own: list[SliceRequest], now: datetime
+) -> datetime | None:
+    """The first start at which a refused booking would fit, and be within its tenant's limits."""
+    assert plan.schedule
+    assert request.starts_at
+    latest = now.timestamp() + limits.of(request.tenant).max_advance
+    after: float | None = request.starts_at.timestamp()
+    while after and (time := plan.schedule.earliest_start(request.name, after)) and time <= latest:
+        start = datetime.fromtimestamp(time, UTC)
+        end = request.expires_at and start + (request.expires_at - request.starts_at)
+        if plan.expires_at and (end or start) > plan.expires_at:
+            break
+        try:
+            limits.check(replace(request, starts_at=start, expires_at=end), own)
+        except InputError:  # its quota is used up until another of its requests ends
+            ends = (each.expires_at.timestamp() for each in own if each.expires_at)
+            after = min((each for each in ends if each > time), default=None)
+        else:
+            return start
+    return None
+
+
+def lacks(
+    outcome: Outcome, limits: TenantLimits, booking: SliceRequest, view: MachineView
+) -> list[str]:
+    """A warning for each thing of a booking's own, such as its image, that its nodes lack now."""
+    name, observation = booking.name, outcome.observation
+    if not (placed := outcome.plan.calendar.promised.get(name)):
+        return []
+    warnings: list[str] = []
+    with suppress(HostError, InputError):  # the start checks it all again
+        service, alone = SERVICES[booking.service], {name: limits.slice(booking)}
+        situation = Situation(replace(limits.testbed, slices=alone))
+        for unit in service.units(situation, {name: placed.grants}):
+            if unit.node not in view.faults and (needs := [*service.own_needs(unit)]):
+                lacking, _ = observation.hosts[observation.current[unit.node]].check(needs)
+                warnings += (
+                    f"{name}: {unit.node} lacks the {need}, so it cannot start unless the operator "
+                    "adds that first"
+                    for need in lacking
+                )
+    return warnings
