@@ -4,8 +4,7 @@ import pytest
 
 from sledge import HostError, InputError, MockLab, load_testbed
 from sledge.control import NoResultsError, ResultsInUseError
-from sledge.control.access.results import Results
-from tests.rigs.cli import write_testbed
+from tests.rigs.cli import sledge, write_testbed
 from tests.rigs.labs import asking, node
 
 DAY = 86_400
@@ -92,7 +91,7 @@ def test_keep_results_needs_a_unit_and_a_length(lab, typed):
 
 def test_results_are_deleted_only_once_their_slice_has_ended(kept, lab, mock, control):
     def delete(testbed, tenant=None):
-        return Results(control._access, testbed, "job", tenant).delete()
+        return control.delete_results(testbed, "job", tenant=tenant)
 
     kept(0, testbed := lab(job=job(tenant="alpha"), other=job()))
     fill(mock)
@@ -108,3 +107,15 @@ def test_results_are_deleted_only_once_their_slice_has_ended(kept, lab, mock, co
     assert kept(1, testbed) == ["job@alpha", "other@default"]
     assert delete(testbed, "alpha") == ["a"]
     assert kept(1, testbed) == ["other@default"]
+
+
+@pytest.mark.slow
+def test_the_command_deletes_results_or_copies_them_but_not_both(kept, lab, mock, tmp_path):
+    kept(0, lab(job=job()))
+    fill(mock)
+    kept(1, testbed := lab())
+    command = "results", testbed.path, "job", "--dry-run", "--mock-state", mock.folder, "--delete"
+    assert "either --out" in sledge(*command, "--out", tmp_path / "out", expect=2).err
+    assert kept(1, testbed) == ["job@default"]
+    assert sledge(*command, "--json").json["deleted"] == ["a"]
+    assert kept(1, testbed) == []

@@ -1,4 +1,4 @@
-"""The `results` command: copy a slice's results from its nodes."""
+"""The `results` command: copy a slice's results from its nodes, or delete them there."""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -11,22 +11,41 @@ import typer
 
 from sledge.cli import output
 from sledge.cli.options import DryRun, File, Json, MockState, controller
+from sledge.errors import InputError
 
 
 def results(
     file: File,
     name: Annotated[str, typer.Argument(metavar="SLICE")],
-    out: Annotated[Path, typer.Option(metavar="DIR", help="Gets a folder for each node.")],
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Gets a folder for each node.")
+    ] = None,
+    delete: Annotated[
+        bool, typer.Option("--delete", help="Delete an ended slice's results from the nodes.")
+    ] = False,
     dry_run: DryRun = False,
     mock_state: MockState = None,
     as_json: Json = False,
 ) -> None:
-    """Copy a slice's results, even after it has ended."""
+    """Copy a slice's results, even after it has ended, or delete them."""
     from rich.filesize import decimal
 
     from sledge.control import load_testbed
 
+    if delete == (out is not None):
+        raise InputError("give either --out DIR to copy the results, or --delete to delete them")
     testbed = load_testbed(file)
+    if out is None:
+        with controller(dry_run, mock_state, quiet=True) as control:
+            deleted = control.delete_results(testbed, name)
+        if as_json:
+            output.print_json(
+                {"version": 1, "simulated": dry_run, "slice": name, "deleted": deleted}
+            )
+        else:
+            summary = f"Deleted the results of {name} on {', '.join(deleted)}."
+            output.print_summary(summary, simulated=dry_run)
+        return
     with controller(dry_run, mock_state, quiet=True) as control, _progress_bar(name) as progress:
         copies = control.results(testbed, name, out, progress=progress)
     if as_json:
