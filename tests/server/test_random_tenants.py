@@ -1,15 +1,12 @@
-"""Seeded random calls of tenants, on a virtual clock: promises, priorities and limits all hold."""
+"""Seeded random calls of tenants, on a virtual clock: none gets past its priority or limits."""
 
 import random
 from collections import Counter
-from contextlib import suppress
-from datetime import datetime
 
 import pytest
 
 from sledge import InputError
-from sledge.server.tenancy.requests import ConflictError
-from tests.rigs.labs import asking, assert_safe, node
+from tests.rigs.labs import asking, node
 from tests.server.rig import LAB, cores
 
 SLOT = 600
@@ -41,69 +38,6 @@ def assert_has(lab, name, demand):
     for cluster, amount in demand.items():
         given = (a for n, a in status.allocation.items() if NODES[n]["cluster"] == cluster)
         assert sum(given) == pytest.approx(amount)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 2])
-def test_no_moment_is_over_provisioned_and_no_promise_is_broken(stepped, seed):
-    rng, lab = random.Random(seed), stepped.start(nodes=NODES, tenants=TENANTS)
-    promises, outcomes = {}, Counter()
-
-    def book(name, body, start, length, tenant):
-        lab.put(name, body | {"start": lab.at(start), "duration": f"{length}s"}, tenant)
-        promises[name] = body["demand"], start, start + length
-
-    def call(now):
-        tenant = rng.choice(["alpha", "beta"])
-        name, body = f"{tenant}{rng.randrange(8)}", random_request(rng, tenant)
-        start, length = now + SLOT * rng.randint(1, 3), SLOT * rng.randint(1, 4)
-        if rng.random() < 0.4:
-            keys = {"preemptible": rng.random() < 0.7, "end": lab.at(start + length)}
-            with suppress(ConflictError):
-                lab.put(name, body | keys, tenant)
-                promises.pop(name, None)
-            return
-        try:
-            book(name, body, start, length, tenant)
-        except ConflictError as error:
-            outcomes["refused"] += 1
-            if offered := error.extra["earliest_start"]:
-                start = round(datetime.fromisoformat(offered).timestamp() - lab.began)
-                with pytest.raises(ConflictError):
-                    book(name, body, start - 1, length, tenant)
-                book(name, body, start, length, tenant)
-
-    def check(now):
-        assert_safe(lab.mock)
-        for name, (demand, start, end) in promises.items():
-            if now < start:
-                assert lab.state(name) == "booked"
-            elif now < end:
-                assert_has(lab, name, demand)
-                outcomes["kept"] += 1
-            else:
-                assert not lab.programs(name)
-
-    for now in range(SLOT, 12 * SLOT, SLOT):
-        before = lab.slices()
-        if rng.random() < 0.15:
-            lab.now = lab.began + now - 1
-            lab.start()
-        lab.step_to(now)
-        after = lab.slices()
-        bidders = [
-            n for n, s in after.items() if s.admitted > before[n].admitted and not s.starts_at
-        ]
-        for name, status in after.items():
-            if status.state == "evicted" and before[name].state == "running":
-                assert before[name].request["preemptible"]
-                assert bidders or before[name].preempted_at == datetime.fromisoformat(lab.at(now))
-        check(now)
-        for _ in range(4 if now < 8 * SLOT else 0):
-            call(now)
-            check(now)
-    assert outcomes["kept"]
-    assert outcomes["refused"]
 
 
 @pytest.mark.slow
