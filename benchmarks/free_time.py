@@ -1,58 +1,83 @@
-"""What `GET /calendar` costs beside an ordinary request, with 500 bookings held on the Arena mock.
+"""What it takes to read a week of the calendar, beside the release that introduced it.
 
-python -m benchmarks.free_time
+python -m benchmarks.free_time [HELD]
+
+Both servers run Arena on the mock, and hold the same bookings: 500 by default. Exits 1 if the
+target is missed.
 """
 
-import itertools
 import os
-import statistics
 import sys
 import tempfile
 import time
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
+from typing import NamedTuple
+from unittest.mock import patch
 
-from benchmarks.bookings import HELD, booking, put
-from benchmarks.serve import Server, arena, open_arena, request
-from tests.rigs.cli import write_testbed
+from benchmarks.bookings import bookable_arena, booking, fill, put, put_all
+from benchmarks.serve import Server, arena
+from tests.release.releases import release_environment
 
-ROUNDS = 15
-TARGET = 3
+RELEASE = "9d4975a"
+HELD = 500
+TARGET = 10
 
 
-def read_week(server: Server) -> list[float]:
-    """Read a week as the page does, and give the seconds that each answer took."""
-    start, seconds = datetime.now(UTC), []
+class Week(NamedTuple):
+    seconds: float
+    cpu_seconds: float
+    answers: int
+    core_hours: float
+    """What it shows as free for transcoding, so that showing less cannot pass for speed."""
+
+    def __str__(self) -> str:
+        return (
+            f"{self.seconds:.2f} s and {self.cpu_seconds:.2f} CPU s in {self.answers} answers, "
+            f"which show {self.core_hours:.0f} core-hours free"
+        )
+
+
+def read_week(server: Server) -> Week:
+    """Read it as the page does: each answer says where the next one begins."""
+    start, answers, core_hours = datetime.now(UTC), 0, 0.0
     end = start + timedelta(days=7)
+    began, cpu = time.perf_counter(), server.cpu_seconds
     while start < end:
-        began, asked = time.perf_counter(), {"from": start.isoformat(), "to": end.isoformat()}
-        answer = server.tenants[0].call("GET", "calendar", 200, params=asked)
-        seconds.append(time.perf_counter() - began)
-        start = datetime.fromisoformat(answer.json()["to"])
-    return seconds
+        asked = {"from": start.isoformat(), "to": end.isoformat()}
+        answer = server.tenants[0].call("GET", "calendar", 200, params=asked).json()
+        for period in answer["free"]:
+            length = datetime.fromisoformat(period["to"]) - datetime.fromisoformat(period["from"])
+            cores = sum(each["transcode"] for each in period["clusters"].values())
+            core_hours += cores * length / timedelta(hours=1)
+        start, answers = datetime.fromisoformat(answer["to"]), answers + 1
+    return Week(time.perf_counter() - began, server.cpu_seconds - cpu, answers, core_hours)
+
+
+def read_twice(server: Server, held: int, title: str) -> Week:
+    """Read a week, and again after one more booking. Return the first reading."""
+    print(f"{title}, first: {(first := read_week(server))}")
+    put(server, 0, booking(0, held), keep=True)
+    print(f"{title}, after another booking: {read_week(server)}")
+    return first
 
 
 def main() -> int:
-    keys = open_arena() | {"tenants": {"*": {"max_advance": "14d"}}}
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        arena(Path(folder), write_testbed(Path(folder, "arena.yaml"), **keys)) as server,
-    ):
-        seeds, held = itertools.count(1), 0
-        while held < HELD:
-            held += put(server, seed := next(seeds), booking(seed), keep=True)[1]
-        first = read_week(server)
-        rounds = []
-        for seed in itertools.islice(seeds, ROUNDS):
-            ordinary = put(server, seed, request(seed), keep=False)[0]
-            put(server, seed, booking(seed), keep=True)
-            rounds.append((ordinary, sum(read_week(server))))
-    ordinary, later = map(statistics.median, zip(*rounds, strict=True))
-    print(f"An ordinary request: {ordinary:.3f} s")
-    print(f"A week, first: {sum(first):.2f} s in {len(first)} answers, at most {max(first):.2f} s")
-    print(f"A week, after another booking: {later:.3f} s, {later / ordinary:.1f} times a request")
+    held = int(sys.argv[1]) if sys.argv[1:] else HELD
+    with tempfile.TemporaryDirectory() as scratch:
+        file = bookable_arena(Path(scratch))
+        ours, theirs = (Path(tempfile.mkdtemp(dir=scratch)) for _ in range(2))
+        with arena(ours, file) as server:
+            bookings = fill(server, held)
+            new = read_twice(server, held, "This tree")
+        release = release_environment(RELEASE, theirs)
+        with patch.dict(os.environ, release), arena(theirs, file) as server:
+            print(f"The release holds {len(put_all(server, bookings))} of them")
+            old = read_twice(server, held, "The release")
+    speed_up, saving = old.seconds / new.seconds, old.cpu_seconds / max(new.cpu_seconds, 0.01)
+    print(f"The first week is {speed_up:.1f} times as quick, on 1/{saving:.1f} of the CPU")
     print(f"Target: {TARGET}. Simulated hardware. Load average: {os.getloadavg()[0]:.1f}")
-    return int(later > TARGET * ordinary)
+    return int(speed_up < TARGET)
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 python -m benchmarks.serve latency
 python -m benchmarks.serve crowd
 python -m benchmarks.serve memory
+python -m benchmarks.serve slow_start
 """
 
 import os
@@ -31,6 +32,7 @@ from sledge.testbed import read_document
 from tests.release.releases import PROJECT, release_environment
 from tests.rigs.cli import write_testbed
 from tests.rigs.labs import ARENA
+from tests.rigs.waiting import eventually
 from tests.server.rig import Caller, serve_command
 
 REQUESTS = 200
@@ -43,6 +45,9 @@ TIME_LIMIT = 5
 """The default of `serve`, for each admission."""
 TARGET_GROWTH = 0.05
 """Of the resident memory after the first tenth of the decisions."""
+SLOW_START = 60
+SLOW_ROUNDS = 20
+TARGET_SLOW_DOWN = 2
 
 
 @dataclass(frozen=True)
@@ -50,6 +55,10 @@ class Server:
     process: psutil.Process
     tenants: list[Caller]
     operator: Caller
+
+    @property
+    def cpu_seconds(self) -> float:
+        return sum(self.process.cpu_times()[:2])
 
 
 @contextmanager
@@ -165,7 +174,7 @@ def rush(server: Server, look: Callable[[], None]) -> tuple[float, int]:
         while wait(calls, timeout=0.2).not_done:
             look()
             looks += 1
-    elapsed, cpu = time.perf_counter() - started, sum(server.process.cpu_times()[:2])
+    elapsed, cpu = time.perf_counter() - started, server.cpu_seconds
     median = report([call.result() for call in calls])
     decisions = server.operator.get("decisions?limit=1000")["decisions"]
     unproven = sum(each["status"] != "optimal" for each in decisions)
@@ -195,8 +204,36 @@ def memory(folder: Path) -> bool:
     return growth < TARGET_GROWTH
 
 
+def slow_start(folder: Path) -> bool:
+    """The same requests before, during and after another tenant's start that takes a minute."""
+    file = write_testbed(folder / "arena.yaml", **open_arena())
+    slow = {"service": "transcode", "demand": {"d1": 0.1}, "value": 100}
+    with (
+        arena(folder, file) as server,
+        MockLab(folder / "mock") as mock,
+        ThreadPoolExecutor(1) as pool,
+    ):
+        idle = [*churn(server, SLOW_ROUNDS, held=0)]
+        mock.delay("ready", unit="*-slow", seconds=SLOW_START)
+        starting = pool.submit(server.tenants[-1].call, "PUT", "slices/slow", json=slow)
+        eventually(lambda: mock.delayed)
+        during = []
+        while mock.delayed and (number := len(during)) < SLOW_ROUNDS:
+            during.append(timed_put(server, number))
+            server.tenants[number % CLIENTS].delete(f"r{number}")
+        starting.result()
+        server.tenants[-1].sees("slow", "running", timeout=2 * SLOW_START)
+        idle += churn(server, SLOW_ROUNDS, held=0)
+    print("With no start under way:")
+    usual = report(idle)
+    print("During the slow start:")
+    slow_down = report(during) / usual
+    print(f"The median answer takes {slow_down:.1f} times as long ({TARGET_SLOW_DOWN})")
+    return slow_down <= TARGET_SLOW_DOWN and len(during) == SLOW_ROUNDS
+
+
 def main() -> int:
-    benchmarks = {each.__name__: each for each in (latency, crowd, memory)}
+    benchmarks = {each.__name__: each for each in (latency, crowd, memory, slow_start)}
     if len(sys.argv) != 2 or sys.argv[1] not in benchmarks:
         sys.exit(__doc__)
     with tempfile.TemporaryDirectory() as folder:
