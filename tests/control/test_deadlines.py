@@ -150,8 +150,9 @@ def test_a_slow_apply_starts_nothing_after_its_deadline(mock, write, name):
         if doing.startswith("starting"):
             mock.seconds = 20
 
-    with Controller(mock, progress=pass_time) as control, pytest.raises(HostError, match="passed"):
-        control.apply(write({name: SLICES[name]}), Policy(until=at(10)))
+    with Controller(mock, progress=pass_time) as control:
+        result = control.apply(write({name: SLICES[name]}), Policy(until=at(10))).slices[name]
+    assert (result.expired, result.admitted) == (True, False)
     assert not tasks(mock)
 
 

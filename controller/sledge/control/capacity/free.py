@@ -32,7 +32,7 @@ def capacity_of(
     room = Room(
         situation, problem, plan.solution.grants, budget_of(policy.time_limit if policy else None)
     )
-    clusters = _largest(room, situation.testbed, excluded)
+    clusters = _largest(room, situation.testbed, excluded, priority)
     unmoved = Room(situation, problem, plan.solution.grants, budget_of(0))
     nodes = {}
     for name, resources in _spent(plan).items():
@@ -48,19 +48,21 @@ def capacity_of(
     return Capacity(clusters, nodes, absent, not plan.changes, room.exact, plan.simulated)
 
 
-def _largest(room: Room, testbed: Testbed, excluded: frozenset[str]) -> Largest:
+def _largest(room: Room, testbed: Testbed, excluded: frozenset[str], priority: int) -> Largest:
     return {
         cluster: {
-            name: room.largest(NEWCOMER, plain_slice(name), cluster, excluded=excluded)
+            name: room.largest(NEWCOMER, plain_slice(name, priority), cluster, excluded=excluded)
             for name in SERVICES
         }
         for cluster in sorted({node.cluster for node in testbed.nodes.values()})
     }
 
 
-def plain_slice(service: str) -> Slice:
+def plain_slice(service: str, priority: int = 0) -> Slice:
     """A slice that asks for nothing yet, and has the default of every other key."""
-    return SERVICES[service].slice_kind.model_construct(service=service, demand={})
+    return SERVICES[service].slice_kind.model_construct(
+        service=service, demand={}, priority=priority
+    )
 
 
 def _sold_by(service: str) -> str | None:

@@ -113,7 +113,13 @@ class Room:
             here = [name for name in grants if cluster in problem.request[name].demand]
             self._admitted[cluster] = problem.with_running(grants).within(cluster, here)
         admitted = self._admitted[cluster]
-        return esp.fits(replace(admitted, requests=(*admitted.requests, part)), self._budget.left)
+        problem = replace(admitted, requests=(*admitted.requests, part))
+        if not esp.fits(problem, self._budget.left):
+            return False
+        # Admission would sooner evict a lower priority than move one of the newcomer's own.
+        if all(request.priority >= part.priority for request in admitted.requests):
+            return True
+        return len(esp.solve(problem, time_limit=self._budget.left).grants) == len(problem.requests)
 
 
 def _with(asked: Slice, cluster: str, amount: float) -> Slice:
