@@ -41,6 +41,14 @@ def mistakes(file):
             "{at: 5, withdraw: tc1, submit: {tc1: {service: transcode, demand: {d1: 2}}}}",
             "does two opposite things to tc1",
         ),
+        (
+            "{at: 5, submit: {a: {service: transcode, demand: {d1: 1}, beside: tc2}}}",
+            'a.beside: there is no slice "tc2". Did you mean "tc1"?',
+        ),
+        (
+            "{at: 5, submit: {a: {service: transcode, demand: {d1: 1}, beside: tc1, tenant: b}}}",
+            "a.beside: tc1 is another tenant's slice",
+        ),
         ("later", "should be a mapping"),
     ],
 )
@@ -49,6 +57,12 @@ def test_a_bad_event_is_refused_with_its_line(file, event, complaint):
     [mistake] = mistakes(file)
     assert mistake.startswith("6: events[1]")
     assert complaint in mistake
+
+
+def test_a_follower_may_outlast_its_leader(file):
+    follower = "{at: 0s, submit: {a: {service: transcode, demand: {d1: 1}, beside: tc1}}}"
+    file.write_text(f"{HEADING}{FIRST}  - {follower}\n  - {{at: 5, withdraw: tc1}}\n")
+    assert list(load_scenario(file).steps[-1].testbed.slices) == ["a"]
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@
 
 import os
 import traceback
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ from sledge.errors import InputError, KeyPath, Mistake
 from sledge.services import SERVICES
 from sledge.testbed import Document, Reader, Scope, Section, Slice, Testbed, read_document
 from sledge.testbed.shared_cores import shared_cores
+from sledge.testbed.ties import tie_mistakes
 
 
 def load_testbed(path: str | Path) -> Testbed:
@@ -25,7 +26,11 @@ def testbed_in(document: Document) -> Testbed:
     scope.names["radio role"].update(name for name, each in SERVICES.items() if each.step is None)
     reader = Reader(scope, _kinds())
     testbed = reader.testbed(document.path.resolve(), document.data, _sections())
-    document.refuse([*reader.mistakes, *(_mistakes(testbed) if testbed else ())])
+    if testbed:
+        # A slice that has mistakes of its own is no unknown name.
+        unread = (document.data.get("slices") or {}).keys() - testbed.slices.keys()
+        reader.mistakes += [*_mistakes(testbed), *_tie_mistakes(testbed.slices, unread)]
+    document.refuse(reader.mistakes)
     assert testbed
     document.warn(_warnings(testbed))
     return testbed
@@ -77,12 +82,10 @@ def with_slices(testbed: Testbed, slices: Mapping[str, Slice | Mapping[str, Any]
     """The testbed with these slices instead of its own. Each may be given as in a file."""
     typed = {name: dict(each) for name, each in slices.items() if not isinstance(each, Slice)}
     read = read_slices(testbed, typed, ("slices",))
-    return replace(
-        testbed,
-        slices={
-            name: each if isinstance(each, Slice) else read[name] for name, each in slices.items()
-        },
-    )
+    own = {name: each if isinstance(each, Slice) else read[name] for name, each in slices.items()}
+    if mistakes := _tie_mistakes(own):
+        raise InputError(*mistakes)
+    return replace(testbed, slices=own)
 
 
 def testbed_schema() -> dict[str, Any]:
@@ -110,7 +113,17 @@ def _sections() -> list[type[Section]]:
 
 
 def _mistakes(testbed: Testbed) -> list[Mistake]:
-    return [mistake for service in SERVICES.values() for mistake in service.mistakes(testbed)]
+    found = [mistake for service in SERVICES.values() for mistake in service.mistakes(testbed)]
+    for name, each in testbed.slices.items():
+        own = SERVICES[each.service].follows(testbed, name) if each.beside else None
+        if own and own != each.beside:
+            cause = f"{name} is beside {own} already, and can be beside only one. Leave it out"
+            found.append(Mistake(("slices", name, "beside"), cause))
+    return found
+
+
+def _tie_mistakes(slices: Mapping[str, Slice], absent: Collection[str] = ()) -> list[Mistake]:
+    return [replace(each, path=("slices", *each.path)) for each in tie_mistakes(slices, absent)]
 
 
 def _warnings(testbed: Testbed) -> Iterator[Mistake]:

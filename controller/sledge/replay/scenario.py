@@ -1,6 +1,6 @@
 """Load a scenario file: turn its timed events into the testbed that is wanted at each time."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import groupby
 from pathlib import Path
@@ -17,6 +17,7 @@ from sledge.replay.recording.inputs import Inputs
 from sledge.services import Situation
 from sledge.testbed import Model, Reader, Scope, Slice, Testbed, read_document
 from sledge.testbed.fields import ONE_OR_MANY, LocalPath, Name, Seconds, Text, Version, Words
+from sledge.testbed.ties import tie_mistakes
 
 Names = Annotated[tuple[Text, ...], ONE_OR_MANY]
 
@@ -143,6 +144,8 @@ class _EventReader:
         self._reader = reader
         self._requests: dict[str, Slice | None] = {}
         """A request with mistakes is None, so that withdrawing it is not a second mistake."""
+        self._submissions: dict[str, KeyPath] = {}
+        """Where each slice was last submitted, the latest last."""
         self._failed: set[str] = set()
         self._paths: dict[float, KeyPath] = {}
         self._command_paths: dict[str, KeyPath] = {}
@@ -157,6 +160,7 @@ class _EventReader:
             return
         if heading.warm_up is not None and events and events[0][0] > 0:
             self._refuse(("warm_up",), "has nothing to warm up, since no event is at 0 s")
+        submitted = {name for _, _, event in events for name in event.submit}
         for at, together in groupby(events, key=lambda each: each[0]):
             said: list[str] = []
             commands: list[StepCommand] = []
@@ -167,6 +171,7 @@ class _EventReader:
                 self._paths[at] = path
                 said += self._follow(event, path)
                 commands += self._commands(event, (*path, "run"))
+            self._check_ties(submitted)
             decides = bool(said) or at == events[0][0]
             if commands:
                 said.append(f"run {', '.join(each.name for each in commands)}")
@@ -200,6 +205,14 @@ class _EventReader:
                         f"commands at {step.at:g} s.{suggest(name, targets)}",
                     )
 
+    def _check_ties(self, submitted: Collection[str]) -> None:
+        """A follower may outlast its leader or come before it, if that is `submitted` at all."""
+        slices = {name: each for name in self._submissions if (each := self._requests.get(name))}
+        for found in tie_mistakes(slices, submitted):
+            mistake = replace(found, path=(*self._submissions[str(found.path[0])], *found.path))
+            if mistake not in self._reader.mistakes:
+                self._reader.mistakes.append(mistake)
+
     def _commands(self, event: _Event, path: KeyPath) -> Iterator[StepCommand]:
         for name, each in event.run.items():
             if self._command_paths.setdefault(name, (*path, name)) != (*path, name):
@@ -231,6 +244,8 @@ class _EventReader:
 
     def _submit(self, name: str, body: Any, path: KeyPath) -> None:
         self._requests[name] = None
+        self._submissions.pop(name, None)
+        self._submissions[name] = path
         try:
             self._requests |= read_slices(self._testbed, {name: body}, path)
         except InputError as error:

@@ -149,6 +149,10 @@ class Slice(Model):
     """How long a booking lasts. `end` already takes it into account."""
     end: Moment | None = Field(default=None, validate_default=True)
     """When its hosts stop it: the earlier of the `end` given and the end of its `duration`."""
+    group: Name | None = None
+    """A tenant's slices of the same group are admitted, booked and evicted together."""
+    beside: Name | None = None
+    """Another slice of the tenant. This one is admitted only with it, and only on its nodes."""
 
     @field_validator("demand")
     @classmethod
