@@ -9,11 +9,10 @@ from collections.abc import Collection, Container, Iterator, Mapping, Sequence
 from dataclasses import replace
 from operator import truediv
 
-from sledge.esp.collateral import least_rates
 from sledge.esp.elements import Grant, Grants, Request
 from sledge.esp.greedy import admit, keep_running
 from sledge.esp.hardware.objectives import Objective, Setback
-from sledge.esp.hardware.parts import Part, least_reserved, parts_by_cluster
+from sledge.esp.hardware.parts import Part, least_loads, parts_by_cluster
 from sledge.esp.occupancy import NodeLoads, Occupancy
 from sledge.esp.problem import TOLERANCE, Problem
 from sledge.esp.time_budget import TimeBudget
@@ -164,7 +163,7 @@ def _pools(
     gives the cluster's total. A size that many parts have gives more: two nodes of 5 cores hold
     four containers of 2 cores, and not five.
     """
-    nodes, loads = problem.clusters[cluster], _least_loads(problem, cluster, parts)
+    nodes, loads = problem.clusters[cluster], least_loads(problem, cluster, parts).values()
     for z, resource in enumerate(problem.resources):
         sizes = [load[z] for load in loads]
         common = (size for size, n in Counter(sizes).most_common(8) if n >= len(nodes))
@@ -173,22 +172,6 @@ def _pools(
             counts = [int(each * (1 + 1e-12) / unit) for each in sizes]
             if sum(counts) > size:
                 yield f"{resource} of cluster {cluster}, by {unit}", size, counts
-
-
-def _least_loads(problem: Problem, cluster: str, parts: Sequence[Part]) -> list[list[float]]:
-    """The least of each resource that each part takes on any node of `cluster`."""
-    rates = {type: least_rates(problem, cluster, type) for type in problem.types}
-    return [
-        [
-            rate * part.need + reserved
-            for rate, reserved in zip(
-                rates[part.request.type],
-                least_reserved(problem, cluster, part.request),
-                strict=True,
-            )
-        ]
-        for part in parts
-    ]
 
 
 def pack_all(problem: Problem, cluster: str, budget: TimeBudget) -> Grants | None:
@@ -206,7 +189,7 @@ def pack_all(problem: Problem, cluster: str, budget: TimeBudget) -> Grants | Non
     totals = [sum(each) or 1 for each in capacities]
     shares: Objective = {
         part.request.name: 1 + int(_FINE * sum(map(truediv, load, totals)))
-        for part, load in zip(parts, _least_loads(fresh, cluster, parts), strict=True)
+        for part, load in least_loads(fresh, cluster, parts).items()
     }
     grants: Grants = held.grants
     search = ClusterPacking(fresh, cluster, parts, grants, [shares], shares)

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from sledge.esp.collateral import least_rates
 from sledge.esp.elements import Grant, Request
 from sledge.esp.occupancy import NodeLoads, amounts_by_node, total_amount
 from sledge.esp.problem import TOLERANCE, Problem
@@ -105,6 +106,17 @@ def least_reserved(problem: Problem, cluster: str, request: Request) -> list[flo
     nodes = problem.servers(cluster, request.type) if request.reserves else []
     reserved = [problem.reserved(request, node.name) for node in nodes]
     return [min((each[z] for each in reserved), default=0) for z in range(len(problem.resources))]
+
+
+def least_loads(problem: Problem, cluster: str, parts: Sequence[Part]) -> dict[Part, list[float]]:
+    """The least of each resource that each part takes, wherever in `cluster` it is placed."""
+    rates = {type: least_rates(problem, cluster, type) for type in {p.request.type for p in parts}}
+    loads = {}
+    for part in parts:
+        reserved = least_reserved(problem, cluster, part.request)
+        rows = zip(rates[part.request.type], reserved, strict=True)
+        loads[part] = [rate * part.need + amount for rate, amount in rows]
+    return loads
 
 
 def placement_cost(placement: Placement) -> PlacementCost:

@@ -11,10 +11,10 @@ from itertools import accumulate
 from operator import add
 from typing import NamedTuple
 
-from sledge.esp.collateral import added_load, least_rates
+from sledge.esp.collateral import added_load
 from sledge.esp.elements import Grant
 from sledge.esp.hardware.candidates import on_devices, on_one_node, on_several_nodes
-from sledge.esp.hardware.parts import Part, Placement, PlacementCost, least_reserved, placement_cost
+from sledge.esp.hardware.parts import Part, Placement, PlacementCost, least_loads, placement_cost
 from sledge.esp.occupancy import NodeLoads
 from sledge.esp.problem import TOLERANCE, Problem
 from sledge.esp.time_budget import TimeBudget
@@ -78,18 +78,7 @@ class _PlacementSearch:
         self._keep, self._unmoved = keep, unmoved
         self._steps = _STEPS + len(parts) * (len(self._nodes) + 1)  # counts down to 0
         self._to_beat: tuple[float, ...] = (math.inf,)
-        rates = {type: least_rates(problem, cluster, type) for type in types}
-        self._least_load = {
-            part: [
-                rate * part.need + reserved
-                for rate, reserved in zip(
-                    rates[part.request.type],
-                    least_reserved(problem, cluster, part.request),
-                    strict=True,
-                )
-            ]
-            for part in parts
-        }
+        self._least_load = least_loads(problem, cluster, parts)
         self._capacity = [
             sum(each) * (1 + TOLERANCE)
             for each in zip(*(n.capacity for n in self._nodes), strict=True)

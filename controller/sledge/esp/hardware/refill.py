@@ -24,6 +24,8 @@ _TEMPERATURE = 0.01  # the typical loss that a round may bring, in bins
 
 
 class Item(NamedTuple):
+    """Something that goes into one bin whole, or waits."""
+
     weight: int  # what is gained by packing it
     loads: Sequence[Sequence[float]]  # by bin and resource. Infinite where it may not go
     bin: int | None  # where it starts
