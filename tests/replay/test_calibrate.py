@@ -103,7 +103,7 @@ def test_a_folder_that_is_no_run_is_refused(tmp_path):
         (points({10: 0.5, 40: 0.5}), "did not rise"),
         (points({10: 0.9, 40: 0.5}), "did not rise"),
         (points({10: 0.50, 40: 0.55}, noise=0.2), "did not rise"),
-        (points({10: 0.3, 25: 0.35, 40: 2}), "does not follow a line"),
+        (points({10: 0.3, 25: 2, 40: 1}), "neither a line nor a rising curve"),
     ],
 )
 def test_data_that_cannot_support_a_fit_is_refused(data, complaint):

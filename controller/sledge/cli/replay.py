@@ -80,29 +80,40 @@ def report(
 
 
 def calibrate(
-    folder: RunFolder,
+    folders: Annotated[
+        list[Path], typer.Argument(metavar="DIR...", help="The folders of one or more replays.")
+    ],
     margin: Annotated[
         float, typer.Option(metavar="PERCENT", help="The least safety margin to add.")
     ] = 20,
     settle: Annotated[
         float, typer.Option(metavar="SECONDS", help="How much to leave out after each event.")
     ] = 2,
+    write: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Put the result into this testbed file.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
-    """Fit each node's collateral to a recorded run."""
+    """Fit each node's collateral to recorded runs."""
     from sledge import replay as replaying
     from sledge.replay.calibration.collateral import grouped
 
     for option, value in (("--margin", margin), ("--settle", settle)):
         if not 0 <= value < math.inf:
             raise InputError(f"{option}: should be a number from 0 up")
-    found = replaying.calibrate(replaying.read_run(folder), margin=margin / 100, settle=settle)
+    runs = map(replaying.read_run, folders)
+    found = replaying.calibrate(*runs, margin=margin / 100, settle=settle)
+    if write:
+        found.write(write)
     if as_json:
         output.print_json(found.to_dict())
     else:
         print(found.to_yaml(), end="")
     for refusal in grouped(found.refusals):
         output.say(f"warning: {refusal}")
+    if write:
+        simulated = " They are simulated, and no real host's costs." if found.simulated else ""
+        output.say(f"These costs are now in {write}.{simulated}")
 
 
 def _print(run: "Run", as_json: bool) -> None:

@@ -23,6 +23,7 @@ def testbed_in(document: Document) -> Testbed:
     SERVICES.check()
     scope = Scope(folder=document.path.parent)
     scope.names["service"].update(SERVICES)
+    scope.measures.update((name, each.measure) for name, each in SERVICES.items())
     scope.names["radio role"].update(name for name, each in SERVICES.items() if each.step is None)
     reader = Reader(scope, _kinds())
     testbed = reader.testbed(document.path.resolve(), document.data, _sections())

@@ -124,7 +124,11 @@ def _encoding(raw: bytes) -> str:
 
 def read_document(path: Path, scale: int = 1) -> Document:
     """Read the one YAML document in a file. `scale` multiplies the limits on its size."""
-    text = read_text(path, MAX_BYTES * scale)
+    return parse_document(read_text(path, MAX_BYTES * scale), path, scale)
+
+
+def parse_document(text: str, path: Path, scale: int = 1) -> Document:
+    """Parse `text` as the contents of the file at `path`."""
     builder = _ValueBuilder(yaml.parse(text, _PARSER), MAX_VALUES * scale)
     try:
         root = builder.document()

@@ -39,6 +39,8 @@ class Scope:
     """The "did you mean" hint for each unknown key, since pydantic's error has none."""
     warnings: list[Mistake] = field(default_factory=list)
     """Warnings about other files that this one names, such as a SIM list."""
+    measures: dict[str, Measure] = field(default_factory=dict)
+    """By service, the unit of its amounts."""
 
 
 class Model(BaseModel):

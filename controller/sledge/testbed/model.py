@@ -6,6 +6,7 @@ Each service adds a subclass of Section and one of Slice.
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
+from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self, TypeVar, cast
 
@@ -34,6 +35,7 @@ from sledge.testbed.fields import (
     measured,
     refers_to,
     respelled,
+    scope_of,
 )
 from sledge.testbed.quantities import CORES, SECONDS
 from sledge.testbed.radio import Radio
@@ -73,6 +75,30 @@ class Collateral(Model):
     storage: Megabytes | None = None
     idle_cores: Cores | None = None
     """The CPU that a radio's programs use with no traffic."""
+    cores_curve: Mapping[Number, Cores] | None = None
+    """In place of `cores`: the cores that the node's total of the service uses, by that total."""
+
+    @field_validator("cores_curve")
+    @classmethod
+    def _rises_from_zero(cls, curve: Mapping[float, float]) -> Mapping[float, float]:
+        if curve.get(0):
+            raise ValueError("starts at 0 cores. Give the cost of no traffic as idle_cores")
+        points = sorted(point for point in curve.items() if point[0])
+        if not points:
+            raise ValueError("needs a point above 0, as in {24: 0.5, 48: 3}")
+        for (amount, cores), (more, then) in pairwise(points):
+            if then < cores:
+                raise ValueError(
+                    f"falls from {cores:g} cores at {amount:g} to {then:g} at {more:g}. "
+                    "A larger total cannot cost less"
+                )
+        return dict(points)
+
+    @model_validator(mode="after")
+    def _has_one_cost_of_cores(self) -> Self:
+        if self.cores is not None and self.cores_curve:
+            raise ValueError("has both cores and cores_curve. Keep one of them")
+        return self
 
 
 class Machine(Model):
@@ -105,6 +131,26 @@ class Node(Machine):
     radios: tuple[Radio, ...] = ()
     collateral: Mapping[Annotated[str, refers_to("service"), ANY_CASE], Collateral] = {}
     position: tuple[Number, Number] | None = None
+
+    @field_validator("collateral", mode="before")
+    @classmethod
+    def _read_units_of_curves(cls, collateral: Any, info: ValidationInfo) -> Any:
+        """Let a curve's totals have their service's unit, as in {24 RB: 0.5}."""
+
+        def read(service: str, costs: Any) -> Any:
+            measure = scope_of(info).measures.get(service.strip().lower())
+            curve = costs.get("cores_curve") if isinstance(costs, dict) else None
+            if not (measure and isinstance(curve, dict)):
+                return costs
+            try:
+                totals = {measure.parse(total): cores for total, cores in curve.items()}
+            except ValueError as error:
+                raise ValueError(f"in the cores_curve of {service}: {error}") from None
+            return costs | {"cores_curve": totals}
+
+        if not isinstance(collateral, dict):
+            return collateral
+        return {service: read(service, costs) for service, costs in collateral.items()}
 
     @model_validator(mode="after")
     def _has_a_core_left(self) -> Self:

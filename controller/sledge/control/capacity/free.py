@@ -8,6 +8,7 @@ from sledge.control.capacity.moves import held_in_place
 from sledge.control.capacity.room import NEWCOMER, Room, budget_of, situation_of
 from sledge.control.planning.admission import Policy
 from sledge.control.summaries.models import Plan
+from sledge.esp.collateral import added_load
 from sledge.services import SERVICES
 from sledge.testbed import Slice, Testbed
 
@@ -73,17 +74,20 @@ def _sold_by(service: str) -> str | None:
 
 def _spent(plan: Plan) -> dict[str, dict[str, ResourceUse]]:
     problem = plan.problem
-    collateral: dict[tuple[str, str], float] = defaultdict(float)  # by node and resource
+    totals: dict[tuple[str, str], float] = defaultdict(float)  # by node and service
     radios_on: dict[tuple[str, str], esp.Mode] = {}
     for name, grants in plan.solution.grants.items():
         service = problem.request[name].type
         for grant in grants:
             node = problem.node[grant.node]
-            for resource, rate in zip(problem.resources, problem.rates(node, service), strict=True):
-                extra = rate - 1 if resource == _sold_by(service) else rate
-                collateral[node.name, resource] += extra * grant.amount
+            totals[node.name, service] += grant.amount
             if grant.device is not None:
                 radios_on[node.name, grant.device] = node.modes(service)[grant.device]
+    collateral: dict[tuple[str, str], float] = defaultdict(float)  # by node and resource
+    for (name, service), total in totals.items():
+        taken = added_load(problem, problem.node[name], service, total)
+        for resource, load in zip(problem.resources, taken, strict=True):
+            collateral[name, resource] += load - total if resource == _sold_by(service) else load
     idle: dict[tuple[str, str], float] = defaultdict(float)
     for (name, _), mode in radios_on.items():
         for resource, amount in mode.idle.items():

@@ -10,6 +10,7 @@ from dataclasses import replace
 from sledge.control.discovery import removed_nodes, roster
 from sledge.control.discovery.observation import Observation, sites
 from sledge.control.discovery.roster import Roster, RosterEntry, Until
+from sledge.control.mock_lab import MockLab
 from sledge.control.parallel import catching, in_parallel
 from sledge.errors import HostError, LockedError
 from sledge.hosts import (
@@ -63,7 +64,13 @@ class HostPool:
         """Keep the sessions of this version of a testbed, and not those of the last one sampled."""
         if testbed is not self._sampled:
             self._sampled = testbed
+            self._describe(testbed)
             self._keep_sessions((testbed.name, "sampling"), sites(testbed).values())
+
+    def _describe(self, testbed: Testbed) -> None:
+        """Give mock hardware the testbed's curves of collateral, which it is to imitate."""
+        if isinstance(self._lab, MockLab):
+            self._lab.follow_curves(testbed)
 
     def observe(
         self,
@@ -81,6 +88,7 @@ class HostPool:
         """
         if self._sessions.closed:  # the controller is being used again
             self._sessions = ConnectionPool(self._lab)
+        self._describe(testbed)
         own = roster.read_own(self._lab.state_dir, testbed)
         observation = Observation(testbed, sites(testbed), own, self.clock())
         for name, report in skipped.items():

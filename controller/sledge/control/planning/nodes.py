@@ -1,9 +1,10 @@
 """State a testbed's nodes for the solver: what each has, and what each service costs on it."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from sledge import esp
+from sledge.esp.collateral import added_load
 from sledge.esp.occupancy import NodeLoads
 from sledge.hosts import Container, Unit
 from sledge.services import SERVICES, Offer, Situation
@@ -63,7 +64,17 @@ def build_node(
         collateral=tuple(collateral[resource] for resource in resources),
         devices=tuple(device for device in devices if device.modes),
         barred=frozenset(SERVICES.keys() - offers.keys()),
+        curves=tuple(_curves(node, offers)),
     )
+
+
+def _curves(node: Node, offers: Mapping[str, Offer]) -> Iterator[esp.Curve]:
+    """Each `cores_curve`, plus the cores themselves for a service that sells cores."""
+    for service, offer in offers.items():
+        if (costs := node.collateral.get(service)) and costs.cores_curve:
+            own = offer.cores if SERVICES[service].resource == "cores" else 0
+            points = ((total, cores + own * total) for total, cores in costs.cores_curve.items())
+            yield esp.Curve(service, "compute", tuple(points))
 
 
 def _idle(node: Node, offer: Offer) -> dict[str, float]:
@@ -81,7 +92,7 @@ def _offer(testbed: Testbed, name: str, service: str) -> Offer | None:
     # Collateral adds to the service's own resource: a core of transcoding costs that core plus
     # its collateral.
     own = SERVICES[service].resource
-    costs = node.collateral[service].model_dump(exclude_none=True)
+    costs = node.collateral[service].model_dump(exclude_none=True, exclude={"cores_curve"})
     if own in costs:
         costs[own] += getattr(offer, own)
     return replace(offer, **costs)
@@ -110,10 +121,11 @@ def less_results(
     z, held = problem.resources.index("storage"), dict.fromkeys(problem.node, 0.0)
     for unit in (unit for unit in running if unit.node in held):
         for share in (s for s in unit.shares if s.amount and s.slice in problem.request):
-            rates = problem.rates(problem.node[unit.node], problem.request[share.slice].type)
+            service = problem.request[share.slice].type
+            load = added_load(problem, problem.node[unit.node], service, share.amount)
             reserved = (unit.storage or 0) / 1e6 if isinstance(unit, Container) else 0
             unwritten = reserved - written.get(share.slice, {}).get(unit.node, 0)
-            held[unit.node] += rates[z] * share.amount + max(0, unwritten)
+            held[unit.node] += load[z] + max(0, unwritten)
 
     def unwritten_part(request: esp.Request) -> esp.Request:
         reserves = dict(request.reserves)

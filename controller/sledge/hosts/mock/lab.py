@@ -14,7 +14,7 @@ from sledge.errors import HostError, InputError, suggest
 from sledge.hosts.fakes import Imitation
 from sledge.hosts.helper.access import AccessHelper
 from sledge.hosts.helper.records import RECORD
-from sledge.hosts.mock.simulation import Simulation
+from sledge.hosts.mock.simulation import Costs, Simulation
 from sledge.hosts.mock.state import Fault, StateFile, Task
 from sledge.hosts.mock.system import MockSystem
 from sledge.hosts.transport.endpoint import Endpoint
@@ -67,6 +67,7 @@ class MockMachines:
             raise InputError(f"{folder}: cannot hold the mock: {error.strerror}") from None
         self._imitations = imitations
         self._units: dict[int, Process | Container] = {}
+        self._costs: dict[str, Costs] = {}  # by testbed
 
     def __enter__(self) -> Self:
         return self
@@ -221,7 +222,9 @@ class MockMachines:
     def world(self, *, save: bool = True) -> Iterator[Simulation]:
         """Lock the mock's state, and give it as it is at this moment."""
         with self._file.open(save=save) as state:
-            simulation = Simulation(state, self.folder, self.clock(), self._imitations, self._units)
+            simulation = Simulation(
+                state, self.folder, self.clock(), self._imitations, self._units, self._costs
+            )
             for host, machine in state.machines.items():
                 if machine.next_deadline is not None and machine.next_deadline <= simulation.now:
                     system = MockSystem(host)

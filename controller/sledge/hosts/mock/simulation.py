@@ -1,6 +1,7 @@
 """The mock's machines at one moment: what runs on them, and the CPU that it uses."""
 
-from collections.abc import Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -10,6 +11,9 @@ from sledge.hosts.fakes import Imitation, Scene
 from sledge.hosts.helper.records import read
 from sledge.hosts.mock.state import MockMachine, MockState, Task
 from sledge.hosts.units import CPU_PERIOD, Container, Files, Process
+
+Costs = Mapping[tuple[str, str], Callable[[int, float], float]]
+"""By node and service: the cores that it burns, from the radios that it uses and its total."""
 
 
 @dataclass
@@ -22,6 +26,8 @@ class Simulation:
     imitations: Mapping[str, Imitation]
     units: dict[int, Process | Container]
     """A cache of each task's unit, as it was when first read."""
+    costs: Mapping[str, Costs]
+    """By testbed. Where there is none, each fake says what it burns."""
 
     @cached_property
     def _processes(self) -> tuple[Process, ...]:
@@ -75,10 +81,11 @@ class Simulation:
         elapsed, machine.counted_until = self.now - machine.counted_until, self.now
         if elapsed <= 0:
             return
-        demands, work = [], {}
+        demands, work, stated = [], {}, self._stated_loads(machine)
         for path, task, _ in self.running(machine):
             fake, scene = self.fake_for(path, task)
-            wanted = min(fake.load(scene), len(task.cpus)) if task.hung_at is None else 0
+            load = stated.get(task.id, fake.load(scene))
+            wanted = min(load, len(task.cpus)) if task.hung_at is None else 0
             allowed = min(wanted, task.quota / CPU_PERIOD) if task.quota > 0 else wanted
             task.throttled_seconds += (wanted - allowed) * elapsed
             demands.append((allowed, task))
@@ -90,6 +97,26 @@ class Simulation:
                 machine.busy[cpu] = machine.busy.get(cpu, 0) + burnt / len(task.cpus)
             if burnt == work[task.id]:
                 task.running, task.exit = False, 0
+
+    def _stated_loads(self, machine: MockMachine) -> dict[int, float]:
+        """The cores that `costs` give each process, in the proportions of the fakes' loads."""
+        services: defaultdict[tuple[str, str, str, Path], dict[int, float]] = defaultdict(dict)
+        for path, task, unit in self.running(machine):
+            testbed = task.owner.get("testbed", "")
+            has_cost = (unit.node, unit.service) in self.costs.get(testbed, ())
+            if has_cost and isinstance(unit, Process):
+                fake, scene = self.fake_for(path, task)
+                key = testbed, unit.node, unit.service, scene.folder.parent
+                services[key][task.id] = fake.load(scene)
+        stated: dict[int, float] = {}
+        for (testbed, node, service, folder), loads in services.items():
+            units = (records.decode(read(each)) for each in folder.iterdir())
+            shares = [s for u in units if u and u.service == service for s in u.shares if s.amount]
+            radios = len({share.radio for share in shares if share.radio})
+            cores = self.costs[testbed][node, service](radios, sum(s.amount for s in shares))
+            weights = loads if any(loads.values()) else dict.fromkeys(loads, 1)
+            stated |= {id: cores * weight / sum(weights.values()) for id, weight in weights.items()}
+        return stated
 
     def crash(self, path: str, task: Task, output: str, code: int = 1) -> None:
         task.running, task.exit = False, code

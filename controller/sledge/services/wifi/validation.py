@@ -77,7 +77,8 @@ def warnings(testbed: Testbed) -> Iterator[Mistake]:
         for name, node in testbed.nodes.items()
         if any(radio.usrp for radio in radios_on(testbed, name))
         and settings_on(testbed, name).count_own_frames is None
-        and node.collateral.get(SERVICE, Collateral()).cores is None
+        and (stated := node.collateral.get(SERVICE, Collateral())).cores is None
+        and not stated.cores_curve
     ]
     if underbudgeted:
         cause = (
