@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import yaml
 import zmq
 
 from sledge.control import ApplyError, Policy
@@ -16,6 +17,7 @@ from sledge.services.lte.masks import mask_file
 from tests.lte.host import host_with
 from tests.lte.lab import VIRTUAL, X310, actions, ask, downlink, findings, readings
 from tests.rigs.waiting import eventually
+from tests.server.rig import Served
 
 STAND_INS = Path(__file__).parent / "stand_ins"
 FAULTS = {
@@ -109,6 +111,29 @@ def test_a_restart_probes_the_radio_again(host):
     with pytest.raises(ApplyError, match="2680 to 2690 MHz: its WBX TX covers 25 to 2200 MHz"):
         host.control.apply(testbed, Policy(restart=frozenset({"a"})))
     assert not any(name.startswith("enb") for name in host.pids())
+
+
+@pytest.mark.skipif(not shutil.which("nginx"), reason="nginx is not installed")
+def test_serve_starts_other_slices_during_a_slow_probe_and_then_no_cell_out_of_range(host):
+    probe, hold = host.sshd.folder / "srs programs/uhd_usrp_probe", host.sshd.folder / "hold"
+    slow = f"while [ -e '{hold}' ]; do sleep 0.05; done\naddress="
+    probe.write_text(probe.read_text().replace("address=", slow))
+    hold.touch()
+    cache = {"service": "cache", "demand": {"d1": "10 MB"}, "origin": "http://127.0.0.1:9"}
+    host.testbed(environment={"BOARDS": "WBX"})
+    keys = yaml.safe_load((host.folder / "testbed.yaml").read_text())
+    keys["nodes"]["edge1"]["storage"] = "1 GB"
+    served = Served(host.folder / "served.yaml", None).start(keys | {"slices": {}})
+    try:
+        served.edit(slices={"a": ask(24), "media": cache})
+        enb = eventually(lambda: host.pids().get("enb-192.0.2.10"))
+        served.operator.sees("media", "running")
+        assert host.pids()["enb-192.0.2.10"] == enb
+        hold.unlink()
+        eventually(lambda: "its WBX TX covers" in str(served.operator.get("slices")))
+    finally:
+        hold.unlink(missing_ok=True)
+        served.stop()
 
 
 def test_a_stock_binary_is_told_from_scopes_before_it_starts(host):
