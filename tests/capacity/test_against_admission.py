@@ -6,6 +6,7 @@ from dataclasses import replace
 import pytest
 
 from sledge import Controller, MockLab, Policy, with_slices
+from sledge.control import read_slices
 from sledge.control.capacity import capacity_of, explain_slice
 from sledge.control.planning.decision import decide_offline
 from sledge.services import SERVICES
@@ -13,7 +14,8 @@ from tests.rigs.labs import lab, node
 
 pytestmark = pytest.mark.slow
 
-SEEDS = range(10)
+SEEDS = [*((seed, False) for seed in range(10)), *((seed, True) for seed in range(6))]
+"""Each with whether its slices have ties."""
 CLUSTERS = ("d1", "d2")
 RADIOS = [(), ("x310",), ("n210", "n210"), ("x310 lte wifi",), ("x310", "n210"), ("x310", "x310")]
 AMOUNTS = {
@@ -52,13 +54,31 @@ def random_slice(rng):
     }
 
 
+def tie(rng, slices):
+    """Put some slices in the group of an earlier one, or beside it, or both."""
+    for number, each in enumerate(slices.values()):
+        if not number or rng.random() < 0.3:
+            continue
+        earlier = slices[name := f"s{rng.randrange(number)}"]
+        kind = rng.choice(["group", "beside", "both"])
+        if kind != "beside":
+            each["group"] = earlier.setdefault("group", f"of-{name}")
+            each |= {key: earlier[key] for key in ("priority", "preemptible")}
+        if kind != "group":
+            amount = next(iter(each["demand"].values()))
+            each |= {"beside": name, "demand": {rng.choice([*earlier["demand"]]): amount}}
+            each["preemptible"] |= earlier["preemptible"]
+
+
 class Trial:
     """A random testbed in force on the mock. Its later slices came after the first had started."""
 
-    def __init__(self, seed, folder, control):
+    def __init__(self, seed, tied, folder, control):
         rng = random.Random(seed)
         nodes = {f"n{number}": random_node(rng, number) for number in range(1, rng.randint(4, 6))}
         self.slices = {f"s{number}": random_slice(rng) for number in range(rng.randint(4, 9))}
+        if tied:
+            tie(rng, self.slices)
         first = dict(list(self.slices.items())[:3])
         testbed = lab(folder / "lab.yaml", nodes, first, channels=(1, 6)[: 1 + seed % 2])
         control.apply(testbed)
@@ -70,7 +90,9 @@ class Trial:
     def admitted(self, name, **keys):
         """Who is admitted once a slice has these keys. The hosts need not be asked again."""
         edited = {**self.testbed.slices, name: self.slices.get(name, {}) | keys}
-        situation = replace(self.plan.situation, testbed=with_slices(self.testbed, edited))
+        # Not `with_slices`, which refuses a leader that leaves a cluster of its follower.
+        edited |= read_slices(self.testbed, {name: edited[name]})
+        situation = replace(self.plan.situation, testbed=replace(self.testbed, slices=edited))
         return set(decide_offline(situation, Policy()).admission.solution.admitted)
 
     def fits(self, name, service, demand, **keys):
@@ -82,11 +104,11 @@ class Trial:
         return self.admitted(name, **keys) >= {name, *self.running}
 
 
-@pytest.fixture(scope="module", params=SEEDS)
+@pytest.fixture(scope="module", params=SEEDS, ids=str)
 def trial(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("trial")
     with MockLab(folder / "mock") as mock, Controller(mock) as control:
-        yield Trial(request.param, folder, control)
+        yield Trial(*request.param, folder, control)
 
 
 def step_of(service):

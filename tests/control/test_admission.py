@@ -233,8 +233,8 @@ def test_a_newcomer_does_not_move_a_leader_away_from_its_follower(following):
 
 
 def test_a_follower_that_cannot_be_with_its_leader_is_told_why(following):
-    assert str(following(16).reasons["link"]) == "it follows film, which is not admitted"
-    reason = following(5, avoid={("film", "b")}).reasons["link"]
+    assert str(following(16).reasons["link"]).startswith("it needs film, which does not fit: d1")
+    reason = following(5, avoid={("film", "a"), ("film", "b")}).reasons["link"]
     assert reason.cause.startswith("it must be with film on c: d1 has 0 cores free")
 
 

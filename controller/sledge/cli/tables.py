@@ -24,7 +24,8 @@ def _allocation(result: SliceResult) -> str:
     show = service.measure.show if service else str
     shares = ", ".join(f"{node} {show(amount)}" for node, amount in result.allocation.items())
     notes = [f"{key}: {value}" for key, value in result.remarks.items()]
-    remarks = "; ".join([*_time_notes(result), *notes])
+    group = [f"group: {result.group}"] if result.group else []
+    remarks = "; ".join([*group, *_time_notes(result), *notes])
     period = ""
     if result.booked and result.starts_at:
         period = f"from {times.show(result.starts_at)}"

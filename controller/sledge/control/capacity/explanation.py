@@ -6,9 +6,10 @@ from dataclasses import replace
 from sledge import esp
 from sledge.control.capacity.booked_room import bookings_displaced, breaks_a_booking
 from sledge.control.capacity.models import Explanation
-from sledge.control.capacity.moves import as_enforced, closed_nodes, followers_of, held_in_place
+from sledge.control.capacity.moves import as_enforced, with_asked
 from sledge.control.capacity.room import Room, budget_of, situation_of
 from sledge.control.planning.admission import Policy
+from sledge.control.planning.ties import leader_of
 from sledge.control.summaries.models import Plan
 from sledge.errors import InputError, suggest
 from sledge.esp.problem import plain
@@ -22,7 +23,7 @@ _BREAKS_BOOKING = "it is not preemptible, and would hold room that is booked"
 _VALUES_IGNORED = "admission maximises the number of slices, and ignores their values"
 _TOO_LARGE = "it would not fit even if it were the only slice"
 _OUTRANKED = "what it needs is held by slices that have a higher priority or are not preemptible"
-_NO_LEADER = "it must be beside the slice that it follows, and can get no room there"
+_TIED = "it and the slices that it needs could not all run, even if they were the only ones"
 _OUT_OF_TIME = "no way to admit it was found within the time limit"
 
 
@@ -67,7 +68,7 @@ def explain_slice(
     collides = not explanation.admitted and breaks_a_booking(plan, name, asked)
     if collides and (applied or policy.promised):
         return replace(explanation, obstacle=_BREAKS_BOOKING)
-    problem = as_enforced(plan) if applied else plan.problem
+    problem = as_enforced(plan) if applied else plan.solved or plan.problem
     explanation = _with_price(explanation, problem, plan, budget)
     if collides and explanation.value_to_beat is not None:
         # Only `serve` remembers its promises. `plan` considers bookings after the present slices.
@@ -90,10 +91,16 @@ def largest_demand(
 def _largest_demand(
     plan: Plan, name: str, asked: Slice, budget: TimeBudget
 ) -> tuple[dict[str, float], bool]:
-    situation = situation_of(plan)
+    situation, problem = situation_of(plan), with_asked(plan, name, asked)
     others = {other: grants for other, grants in plan.solution.grants.items() if other != name}
-    room = Room(situation, held_in_place(plan, asked.priority), others, budget)
-    excluded = closed_nodes(plan, name, asked)
+    if waiting := set(problem.ties.required([name])) - others.keys() - {name}:
+        # It can have only what is left once the slices that it needs are admitted too.
+        needed = problem.only(waiting.union(others))
+        together = esp.solve(needed, time_limit=budget.portion(0.5).left)
+        if len(together.grants) < len(needed.requests):
+            return dict.fromkeys(asked.demand, 0), together.status == "optimal"
+        others = dict(together.grants)
+    room, excluded = Room(situation, problem, others, budget), problem.request[name].excluded_nodes
     found: dict[str, float] = {}
 
     def allowed(trial: Slice) -> bool:
@@ -121,9 +128,10 @@ def _with_price(
 ) -> Explanation:
     """Compare the best admissions with the slice and without it, as an auction does.
 
-    What the other slices of its priority lose by its presence is the value that it must beat.
+    What the other slices of its priority lose by its presence is the value that it must beat. The
+    slices that it needs come in with it, so their values lower that.
     """
-    name, planned, followers = explanation.slice, plan.solution, followers_of(plan)
+    name, planned, testbed = explanation.slice, plan.solution, situation_of(plan).testbed
     request = problem.request[name]
     peers = {r.name for r in problem.requests if r.priority == request.priority} - {name}
 
@@ -131,19 +139,16 @@ def _with_price(
         if is_planned and planned.status == "optimal":
             return planned
         requests = tuple(replace(r, value=value) if r is request else r for r in problem.requests)
-        return followers.solve(
-            replace(problem, requests=requests),
-            lambda each: esp.solve(each, time_limit=budget.portion(0.6).left),
-        )[1]
+        return esp.solve(replace(problem, requests=requests), time_limit=budget.portion(0.6).left)
 
     won = admission(2 * math.ceil(problem.worth(peers)) + 1, is_planned=explanation.admitted)
     if name not in won.grants:
         if won.status != "optimal":
             return replace(explanation, obstacle=_OUT_OF_TIME, exact=False)
-        if name in followers.leaders:
-            return replace(explanation, obstacle=_NO_LEADER)
-        fits_alone = esp.fits(problem.only({name}))
-        return replace(explanation, obstacle=_OUTRANKED if fits_alone else _TOO_LARGE)
+        if esp.fits(problem.only(problem.ties.required([name]))):
+            return replace(explanation, obstacle=_OUTRANKED)
+        is_tied = request.group or leader_of(testbed, name)
+        return replace(explanation, obstacle=_TIED if is_tied else _TOO_LARGE)
     lost = admission(0, is_planned=not explanation.admitted)
     price = problem.worth(peers & lost.grants.keys()) - problem.worth(peers & won.grants.keys())
     before, after = planned.grants, planned.grants if explanation.admitted else won.grants

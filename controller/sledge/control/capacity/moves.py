@@ -3,22 +3,17 @@
 from dataclasses import replace
 
 from sledge import esp
-from sledge.control.capacity.room import situation_of
+from sledge.control.capacity.room import situation_of, trial_request
 from sledge.control.planning.admission import finished_slices
-from sledge.control.planning.followers import Followers
+from sledge.control.planning.ties import with_ties
 from sledge.control.summaries.models import Plan
-from sledge.services import SERVICES
 from sledge.testbed import Slice
-
-
-def followers_of(plan: Plan) -> Followers:
-    situation = situation_of(plan)
-    return Followers(situation, finished_slices(situation))
 
 
 def as_enforced(plan: Plan) -> esp.Problem:
     """The plan's problem once its grants are in force, and its promises can no longer move."""
-    problem, grants = plan.problem.with_running(plan.solution.grants), plan.solution.grants
+    grants = plan.solution.grants
+    problem = (plan.solved or plan.problem).with_running(grants)
     promised = plan.calendar.promised.keys() & grants.keys()
     requests = (
         replace(r, fixed=r.name in promised or (r.fixed and r.name in grants))
@@ -31,34 +26,37 @@ def held_in_place(plan: Plan, priority: int, frozen: frozenset[str] = frozenset(
     """The plan's problem, as a newcomer of this priority meets it.
 
     Higher priorities stay where they are, as do the slices on the `frozen` nodes, onto which no
-    other may move. So do an admitted follower and its leader.
+    other may move.
     """
-    allocation, leaders = plan.solution.allocation, followers_of(plan).leaders
-    tied = {name for pair in leaders.items() if pair[0] in allocation for name in pair}
+    problem, allocation = as_enforced(plan), plan.solution.allocation
 
     def limited(request: esp.Request) -> esp.Request:
         own = allocation.get(request.name, {}).keys()
-        stays = request.name in tied or own & frozen
-        barred = plan.problem.node.keys() - own if stays else frozen
+        barred = problem.node.keys() - own if own & frozen else frozen
         fixed = request.fixed or (bool(own) and request.priority > priority)
         return replace(request, excluded_nodes=request.excluded_nodes.union(barred), fixed=fixed)
 
-    return replace(plan.problem, requests=tuple(map(limited, as_enforced(plan).requests)))
+    return replace(problem, requests=tuple(map(limited, problem.requests)))
 
 
-def closed_nodes(plan: Plan, name: str, asked: Slice) -> frozenset[str]:
-    """The nodes that a slice may not use, or not without parting a follower from its leader."""
-    nodes, followers = plan.problem.node, followers_of(plan)
-    request = plan.problem.request.get(name)
-    closed = set(request.excluded_nodes if request else ())
-    is_rental = name in (situation_of(plan).testbed.rentals or ())
-    if request and request.whole and request.fixed and is_rental:  # it grows only where it runs
-        closed |= nodes.keys() - {grant.node for grant in request.running}
-    alone = replace(situation_of(plan).testbed, slices={name: asked})
-    if leader := SERVICES[asked.service].follows(alone, name):
-        closed |= nodes.keys() - followers.homes(leader, plan.solution)
-    for follower in (each for each, its in followers.leaders.items() if its == name):
-        homes = plan.solution.allocation.get(follower, {})
-        for home in homes:
-            closed |= {n.name for n in plan.problem.clusters[nodes[home].cluster]} - homes.keys()
-    return frozenset(closed)
+def with_asked(plan: Plan, name: str, asked: Slice) -> esp.Problem:
+    """`held_in_place`, with this slice in place of the plan's one of that name, if it has one."""
+    situation, problem = situation_of(plan), held_in_place(plan, asked.priority)
+    before = plan.problem.request.get(name)
+    closed = set(before.excluded_nodes if before else ())
+    if before and before.whole and before.fixed and name in (situation.testbed.rentals or ()):
+        closed |= problem.node.keys() - {grant.node for grant in before.running}  # it cannot move
+    request = replace(trial_request(situation, name, asked), excluded_nodes=frozenset(closed))
+    if before:  # what it has written is already taken off the nodes
+        for node in request.reserves.keys() & before.reserves.keys():
+            written = _storage(before, node) - _storage(problem.request[name], node)
+            rest = {**request.reserves[node], "storage": max(0, _storage(request, node) - written)}
+            request = replace(request, reserves={**request.reserves, node: rest})
+    others = (each for each in problem.requests if each.name != name)
+    problem = replace(problem, requests=(*others, request))
+    testbed = replace(situation.testbed, slices={**situation.testbed.slices, name: asked})
+    return with_ties(problem, testbed, finished_slices(situation))
+
+
+def _storage(request: esp.Request, node: str) -> float:
+    return request.reserves[node].get("storage", 0)

@@ -1,14 +1,15 @@
 """Search for the largest demand that fits beside a set of admitted slices."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 from sledge import esp
 from sledge.control.planning.admission import build_request, seen_by
 from sledge.control.summaries.models import Plan
 from sledge.errors import InputError
-from sledge.esp.elements import Grants
+from sledge.esp.elements import Grant, Grants
+from sledge.esp.greedy import confined
 from sledge.esp.occupancy import NodeLoads, Occupancy, total_amount
 from sledge.esp.problem import multiple
 from sledge.esp.time_budget import TimeBudget
@@ -90,7 +91,10 @@ class Room:
         return total_amount(offer for offer in offers if offer.node == node.name)
 
     def _request(self, name: str, asked: Slice, excluded: frozenset[str]) -> esp.Request:
-        return replace(trial_request(self._situation, name, asked), excluded_nodes=excluded)
+        """A trial of a slice, with the leader and the reserves that the problem has for it."""
+        trial = trial_request(self._situation, name, asked)
+        known = self._problem.request.get(name, trial)
+        return replace(trial, excluded_nodes=excluded, beside=known.beside, reserves=known.reserves)
 
     def _fits(self, request: esp.Request) -> bool:
         """Clusters share nothing but pools, so each is searched alone."""
@@ -100,12 +104,23 @@ class Room:
         )
 
     def _fits_in(self, cluster: str, part: esp.Request) -> bool:
-        if self._occupancy.find_room(part) is not None:
+        found = self._occupancy.find_room(confined(self._occupancy, part))
+        if found is not None and self._carries_followers(cluster, part, found):
             return True
         if (key := repr(part)) not in self._searched:
             self._searched[key] = not self._budget.spent and self._fits_after_moves(cluster, part)
             self.exact &= self._searched[key] or not self._budget.spent
         return self._searched[key]
+
+    def _carries_followers(self, cluster: str, part: esp.Request, grants: Iterable[Grant]) -> bool:
+        """Whether these grants would put a slice on each node that its followers have."""
+        problem, carriers = self._problem, self._problem.carriers(part, grants)
+        return all(
+            grant.node in carriers or problem.node[grant.node].cluster != cluster
+            for follower, leader in problem.ties.leader.items()
+            if leader == part.name
+            for grant in self._occupancy.grants.get(follower, ())
+        )
 
     def _fits_after_moves(self, cluster: str, part: esp.Request) -> bool:
         if cluster not in self._admitted:

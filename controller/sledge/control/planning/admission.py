@@ -1,17 +1,15 @@
 """Decide which slices to admit: build the Edge Slicing Problem, solve it, and make the units."""
 
-import math
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 
 from sledge import esp
-from sledge.control.planning.followers import Followers
 from sledge.control.planning.nodes import build_node, declared, less_results, resources_of
 from sledge.control.planning.rejections import Rejection, lost_by_growing, reason
+from sledge.control.planning.ties import tied_reason, with_ties
 from sledge.errors import InputError
-from sledge.esp.time_budget import TimeBudget
 from sledge.hosts import Container, DockerQuery, Report, Unit, UnitId
 from sledge.hosts.helper.kept_results import folder_name
 from sledge.services import SERVICES, Situation
@@ -73,6 +71,8 @@ class Admission:
     reasons: Mapping[str, Rejection]
     """For each slice that is not admitted."""
     warnings: tuple[str, ...]
+    solved: esp.Problem
+    """`problem` as the solver had it: a slice that moves does not free what it has written."""
 
 
 def admit(situation: Situation, problem: esp.Problem, policy: Policy) -> Admission:
@@ -80,23 +80,18 @@ def admit(situation: Situation, problem: esp.Problem, policy: Policy) -> Admissi
     if policy.count:
         problem = problem.with_unit_values()
     finished = finished_slices(situation)
-    kept, followers = _kept_results(situation, finished), Followers(situation, finished)
+    kept = _kept_results(situation, finished)
     written = _written_results(situation, problem, finished)
-    budget = TimeBudget.of(math.inf if policy.time_limit is None else policy.time_limit)
-
-    def solve(problem: esp.Problem) -> esp.Solution:
-        # With followers, another solve may be needed.
-        limit = budget.left / 2 if followers.leaders else policy.time_limit
-        return esp.solve(
-            less_results(problem, kept, written, situation.running),
-            policy.algorithm,
-            epsilon=policy.epsilon,
-            time_limit=limit,
-            progress=policy.progress,
-            solver=policy.solver,
-        )
-
-    problem, solution = followers.solve(followers.confine(problem), solve)
+    problem = with_ties(problem, situation.testbed, finished)
+    solved = less_results(problem, kept, written, situation.running)
+    solution = esp.solve(
+        solved,
+        policy.algorithm,
+        epsilon=policy.epsilon,
+        time_limit=policy.time_limit,
+        progress=policy.progress,
+        solver=policy.solver,
+    )
     # What an admitted slice has written on its own nodes is shown as a part of its storage.
     for name in written.keys() & solution.grants.keys():
         written[name] = {
@@ -109,8 +104,9 @@ def admit(situation: Situation, problem: esp.Problem, policy: Policy) -> Admissi
             results[problem.node[name].cluster] += megabytes
     reasons = {}
     for name, lack in esp.explain_all(problem, solution).items():
-        why = reason(lack, solution.algorithm, results, fixed=problem.request[name].fixed)
-        reasons[name] = followers.reason(name, why, solution)
+        member = problem.request[(lack and lack.member) or name]
+        why = reason(lack, solution.algorithm, results, fixed=member.fixed)
+        reasons[name] = tied_reason(situation.testbed, name, why, lack, finished) if lack else why
     units: list[Unit] = []
     warnings = [*lost_by_growing(problem, reasons)]
     for service in SERVICES.values():
@@ -121,7 +117,7 @@ def admit(situation: Situation, problem: esp.Problem, policy: Policy) -> Admissi
         own = list(service.units(view, grants))
         units += own
         warnings += service.plan_warnings(view, own)
-    return Admission(problem, solution, tuple(units), reasons, tuple(warnings))
+    return Admission(problem, solution, tuple(units), reasons, tuple(warnings), solved)
 
 
 def build_problem(situation: Situation) -> esp.Problem:

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 
 from sledge.control.discovery.observation import Observation
 from sledge.control.discovery.roster import Until
+from sledge.control.planning.ties import leader_of
 from sledge.hosts import Files, Unit
 from sledge.hosts.units import served
 from sledge.services import SERVICES
@@ -21,6 +22,8 @@ class Deadlines:
     slices: Mapping[str, float]
     destroyed: frozenset[str]
     """The rentals whose end was a `destroy`."""
+    leaders: Mapping[str, str] = field(default_factory=dict)
+    """The slice that each follower is beside."""
 
     @classmethod
     def of(cls, observation: Observation, until: Until | None) -> "Deadlines":
@@ -33,7 +36,8 @@ class Deadlines:
             for name, rental in (testbed.rentals or {}).items()
             if (at := observation.destroyed.get(rental["id"])) is not None
         }
-        return cls(whole, ends | destroyed, frozenset(destroyed))
+        leaders = {name: its for name in ends if (its := leader_of(testbed, name)) and its in ends}
+        return cls(whole, ends | destroyed, frozenset(destroyed), leaders)
 
     def without_expired(self, testbed: Testbed, now: float) -> Testbed:
         slices = {name: each for name, each in testbed.slices.items() if self.slices[name] > now}
@@ -43,9 +47,16 @@ class Deadlines:
         """The units, each ending with the last slice that it serves."""
         names = served(units)
         return tuple(
-            with_ends(unit, {name: self.slices[name] for name in names[unit.id]}, self.testbed)
+            with_ends(unit, {name: self._stop(name) for name in names[unit.id]}, self.testbed)
             for unit in units
         )
+
+    def _stop(self, name: str) -> float:
+        """When the hosts stop a slice: at its own end, or at that of a slice that it follows."""
+        chain = [name]
+        while (leader := self.leaders.get(chain[-1])) and leader not in chain:
+            chain.append(leader)
+        return min(self.slices[each] for each in chain)
 
 
 def with_ends(unit: Unit, ends: Mapping[str, float], latest: float = math.inf) -> Unit:

@@ -44,11 +44,13 @@ class SliceResult:
     """When a booking will take its room."""
     done: bool = False
     """Whether its job has run to its end. It stays `admitted`, with no CPU."""
+    group: str | None = None
 
     def to_dict(self) -> dict[str, Any]:
         return {
             "service": self.service,
             "tenant": self.tenant,
+            **({"group": self.group} if self.group else {}),
             "admitted": self.admitted,
             "allocation": {node: _plain(amount) for node, amount in self.allocation.items()},
             **({"reason": self.reason} if self.reason else {}),
@@ -110,6 +112,8 @@ class Plan:
     warnings: Sequence[str] = ()
     expires_at: datetime | None = None
     """The deadline of the whole testbed."""
+    solved: esp.Problem | None = field(default=None, repr=False, compare=False)
+    """`problem` as the solver had it: a slice that moves does not free what it has written."""
     situation: Situation | None = field(default=None, repr=False, compare=False)
     """What was decided on: the testbed with the slices in `problem`, and its hosts' reports."""
     schedule: Decision | None = field(default=None, repr=False, compare=False)

@@ -61,6 +61,7 @@ def planned(
         problem,
         solution,
         admission.warnings,
+        solved=admission.solved,
     )
 
 
@@ -126,6 +127,7 @@ def slice_results(testbed: Testbed, units: Sequence[Unit]) -> dict[str, SliceRes
             expires_at=_expiry(name, own),
             done=bool(own) and all(isinstance(unit, Container) and unit.done for unit in own),
             remarks=SERVICES[service].remarks(testbed, name, own) if known else {},
+            group=asked.group if asked else None,
         )
     return slices
 
