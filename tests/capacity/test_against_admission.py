@@ -14,7 +14,7 @@ from tests.rigs.labs import lab, node
 
 pytestmark = pytest.mark.slow
 
-SEEDS = [*((seed, False) for seed in range(10)), *((seed, True) for seed in range(6))]
+SEEDS = [*((seed, False) for seed in range(10)), *((seed, True) for seed in range(8))]
 """Each with whether its slices have ties."""
 CLUSTERS = ("d1", "d2")
 RADIOS = [(), ("x310",), ("n210", "n210"), ("x310 lte wifi",), ("x310", "n210"), ("x310", "x310")]

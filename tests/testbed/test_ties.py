@@ -84,6 +84,12 @@ def test_a_leader_with_a_mistake_is_not_also_called_unknown(load):
     assert [each.path for each in refused.value.mistakes] == [("slices", "first", "value")]
 
 
+def test_slices_that_are_no_mapping_have_no_ties_to_check(tmp_path):
+    file = write_testbed(tmp_path / "lab.yaml", name="lab", nodes=NODES, slices=["first"])
+    with pytest.raises(InputError, match="slices: should be a mapping"):
+        load_testbed(file)
+
+
 def test_one_slice_may_name_a_leader_that_is_read_later_but_a_testbed_may_not(load):
     testbed, slices = load({}, {}), {"job": JOB | {"beside": "elsewhere"}}
     assert read_slices(testbed, slices)["job"].beside == "elsewhere"

@@ -29,7 +29,8 @@ def testbed_in(document: Document) -> Testbed:
     testbed = reader.testbed(document.path.resolve(), document.data, _sections())
     if testbed:
         # A slice that has mistakes of its own is no unknown name.
-        unread = (document.data.get("slices") or {}).keys() - testbed.slices.keys()
+        paths = (each.path for each in reader.mistakes)
+        unread = {str(path[1]) for path in paths if len(path) > 1 and path[0] == "slices"}
         reader.mistakes += [*_mistakes(testbed), *_tie_mistakes(testbed.slices, unread)]
     document.refuse(reader.mistakes)
     assert testbed

@@ -114,6 +114,9 @@ def _largest_demand(
         found[cluster] = room.largest(
             name, trial, cluster, at_most=limit, excluded=excluded, allowed=allowed
         )
+    followers = (n for n, leader in problem.ties.leader.items() if leader == name and n in others)
+    if not all(found.get(k) for each in followers for k in problem.request[each].demand):
+        found = dict.fromkeys(found, 0)  # it cannot do without a cluster that a follower is in
     return found, room.exact
 
 
