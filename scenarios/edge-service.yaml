@@ -7,8 +7,9 @@ testbed: virtual-cell.yaml
 warm_up: 5s
 duration: 120s
 
-x-phone: &phone {service: lte, subscribers: [ue6]}
-x-web: &web {service: container, image: edge-service, ports: [8000], memory: 100 MB}
+# The two are admitted together or not at all, and the service runs on the node of the phone's cell.
+x-phone: &phone {service: lte, subscribers: [ue6], group: app}
+x-web: &web {service: container, image: edge-service, ports: [8000], memory: 100 MB, group: app, beside: phone}
 
 events:
   - at: 0s
