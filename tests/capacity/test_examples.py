@@ -12,7 +12,6 @@ from sledge.control.capacity import (
     capacity_of,
     explain_slice,
     largest_demand,
-    largest_requests,
 )
 from tests.rigs.cli import sledge
 from tests.rigs.labs import asking, lab, node
@@ -69,10 +68,9 @@ def test_room_that_a_move_makes_is_counted(control, crowded):
 
 
 def test_with_no_time_no_move_is_counted_and_that_is_said(control, crowded):
-    plan = control.plan(testbed := crowded(control))
+    plan = control.plan(crowded(control))
     hurried = capacity_of(plan, Policy(time_limit=0))
     assert (hurried.clusters["d1"]["lte"], hurried.exact) == (0, False)
-    assert largest_requests(testbed, plan.problem, plan.solution.grants, 0) == hurried.clusters
 
 
 @pytest.mark.parametrize(("silent", "cores"), [("a", 5), ("b", 0)])

@@ -85,10 +85,13 @@ class Stepped:
         self.step()
 
     def put(self, name, body, tenant="alpha"):
-        return self._answer(tenant, *self.requests.put(owner(tenant), name, body))
+        return self._answer(tenant, self.requests.put(owner(tenant), name, body))[name]
+
+    def put_group(self, name, slices, tenant="alpha"):
+        return self._answer(tenant, self.requests.put_group(owner(tenant), name, slices))
 
     def delete(self, name, tenant="alpha"):
-        return self._answer(tenant, *self.requests.withdraw(owner(tenant), name))
+        return self._answer(tenant, self.requests.withdraw(owner(tenant), name))[name]
 
     def slices(self):
         return self.requests.slices(OPERATOR)
@@ -111,10 +114,9 @@ class Stepped:
         names = served([*units.values()])
         return {unit: pid for unit, pid in running.items() if name in names[unit]}
 
-    def _answer(self, tenant, request, result):
+    def _answer(self, tenant, submitted):
         self.step(0)
-        answer = result.result() if result.done() else None
-        return self.requests.answer(owner(tenant), request, answer)
+        return self.requests.answer(owner(tenant), submitted)
 
     def _act(self):
         """Step until every change has ended, except those that the mock delays."""

@@ -29,6 +29,8 @@ FOR_ANOTHER_TENANT = {
     ("GET", "/api/v1/slices/{name}"): 404,
     ("PUT", "/api/v1/slices/{name}"): 409,
     ("DELETE", "/api/v1/slices/{name}"): 404,
+    ("PUT", "/api/v1/groups/{name}"): 422,
+    ("DELETE", "/api/v1/groups/{name}"): 404,
     ("GET", "/api/v1/events"): 200,
     ("GET", "/api/v1/events/stream"): 200,
     ("GET", "/api/v1/status"): 403,

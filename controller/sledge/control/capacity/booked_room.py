@@ -42,7 +42,7 @@ def _unbooked(plan: Plan) -> Calendar:
 
 def _with(calendar: Calendar, wanted: Reservation) -> Calendar | None:
     with suppress(TimeoutError):
-        return place(calendar, wanted, (), TimeBudget.of(_SEARCH_SECONDS))
+        return place(calendar, [wanted], (), TimeBudget.of(_SEARCH_SECONDS))
     return None
 
 

@@ -110,7 +110,7 @@ class _Sizer:
         def fits_after_moves(more: int) -> bool:
             with suppress(TimeoutError):
                 return bool(
-                    place(self._calendar, booking(steps + more), self._higher, self._budget)
+                    place(self._calendar, [booking(steps + more)], self._higher, self._budget)
                 )
             return False
 

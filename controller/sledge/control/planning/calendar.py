@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate, groupby
 from operator import attrgetter, itemgetter
-from typing import Self
+from typing import Any, Self
 
 from sledge import esp
 from sledge.esp.occupancy import NodeLoads, Occupancy
@@ -44,6 +44,11 @@ class Reservation:
         return self.start > -math.inf
 
     @property
+    def is_promise(self) -> bool:
+        """Whether it is for a booking or a non-preemptible slice."""
+        return self.is_booking or self.request.pinned
+
+    @property
     def begins(self) -> float:
         """When its programs are started if there is room, so that they are ready at its start."""
         return self.start - SERVICES[self.request.type].lead_time
@@ -53,6 +58,10 @@ class Reservation:
         """Where it competes with other slices: in its clusters and pools, and on its nodes."""
         kinds = {"cluster": self.request.demand, "pool": self.request.claims, "node": self.load}
         return frozenset((kind, name) for kind, names in kinds.items() for name in names)
+
+    def asking(self, **changes: Any) -> Self:
+        """The same reservation, with these changes to its request."""
+        return replace(self, request=replace(self.request, **changes))
 
     def overlaps(self, other: "Reservation") -> bool:
         return self.start < other.end and other.start < self.end
@@ -108,13 +117,15 @@ class Calendar:
         return replace(wanted, request=request, grants=grants, load=load)
 
     def closed_to(self, request: esp.Request) -> frozenset[str]:
-        """The nodes in a request's clusters that cannot serve it now, or that it excludes."""
-        usable = self.in_service.node
+        """The nodes that a request excludes, that cannot serve it now, or that lack its leader."""
+        usable, leader = self.in_service.node, self.promised.get(request.beside or "")
         return request.excluded_nodes.union(
             node.name
             for cluster in request.demand
             for node in self.problem.clusters[cluster]
-            if node.name not in usable or request.type in usable[node.name].barred
+            if node.name not in usable
+            or request.type in usable[node.name].barred
+            or (leader and leader.grants and node.name not in leader.load)
         )
 
     def is_usable(self, placed: Reservation) -> bool:
@@ -192,6 +203,13 @@ class Calendar:
                 if load[z]:
                     storing.setdefault(node, []).append(each)
         return storing
+
+
+def problem_of(nodes: esp.Problem, requests: Collection[esp.Request]) -> esp.Problem:
+    """A problem with these requests, and without their ties to any that are not among them."""
+    names = {request.name for request in requests}
+    untied = (r if r.beside in names else replace(r, beside=None) for r in requests)
+    return replace(nodes, requests=tuple(untied))
 
 
 def by_start(reservations: Iterable[Reservation]) -> Iterator[tuple[float, list[Reservation]]]:

@@ -25,6 +25,7 @@ class Promise(BaseModel):
     demand: Mapping[str, float]
     claims: Mapping[str, int]
     reserves: Mapping[str, Mapping[str, float]]
+    beside: str | None = None
     grants: tuple[esp.Grant, ...]
     cut_at: float = math.inf
     """The time from which an older booking needs these grants, after a loss of nodes."""
@@ -39,6 +40,7 @@ class Promise(BaseModel):
             demand=request.demand,
             claims=request.claims,
             reserves={node: request.reserves.get(node, {}) for node in placed.load},
+            beside=request.beside,
             grants=placed.grants,
             cut_at=placed.end if placed.promised_end else math.inf,
         )
@@ -48,6 +50,7 @@ class Promise(BaseModel):
         request = wanted.request
         return (
             request.type == self.service
+            and request.beside in (None, self.beside)
             and self.start <= wanted.start
             and wanted.end <= self.end
             and request.demand.items() <= self.demand.items()

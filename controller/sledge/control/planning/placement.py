@@ -1,18 +1,24 @@
-"""Find the grants that keep a reservation for its whole length, or say why there are none."""
+"""Find the grants that keep reservations for their whole length, or say why there are none.
+
+Reservations that are tied by `group` or `beside` are placed as one *bundle*, leaders first.
+"""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
 from sledge import esp
-from sledge.control.planning.calendar import RESULTS, Calendar, Reservation, peaks
+from sledge.control.planning.calendar import RESULTS, Calendar, Reservation, peaks, problem_of
 from sledge.control.planning.rejections import Rejection, reason, show_time
 from sledge.esp.algorithms import place_over_time
+from sledge.esp.elements import Grants
 from sledge.esp.occupancy import NodeLoads, amounts_by_node
+from sledge.esp.ties import Ties
 from sledge.esp.time_budget import TimeBudget
 from sledge.esp.verifier import request_faults
 
+Bundle = Sequence[Reservation]
 Beside = Sequence[Reservation]
 """The preemptible slices that a reservation must leave where they are."""
 
@@ -67,38 +73,77 @@ def _candidates(room: FreeRoom, request: esp.Request) -> Iterator[tuple[esp.Gran
     )
 
 
-def sparing(calendar: Calendar, booking: Reservation) -> Reservation | None:
-    """Place a booking so that it disturbs no slice that runs, or else none of higher priority."""
+def fit_all(calendar: Calendar, bundle: Bundle, beside: Beside = ()) -> Calendar | None:
+    """The calendar with a whole bundle, if each of its reservations can be `fit` in turn."""
+    calendar = calendar.without([each.name for each in bundle])
+    for wanted in bundle:
+        if not (placed := fit(calendar, wanted, beside)):
+            return None
+        calendar = calendar.plus(placed)
+    return calendar if all(calendar.is_usable(calendar.promised[r.name]) for r in bundle) else None
+
+
+def sparing(
+    calendar: Calendar, booking: Reservation, avoid: frozenset[str] = frozenset()
+) -> Calendar:
+    """Place a booking that is about to start where it disturbs the fewest slices that run.
+
+    That is none if possible, and otherwise none of a higher priority. Its leader and followers move
+    with it if they start with it, and otherwise it stays.
+    """
+    present = calendar.during(booking.start, booking.end)
+    is_tied = booking.request.beside or any(r.request.beside == booking.name for r in present)
+    ties = Ties({r.name: replace(r.request, group=None) for r in present if is_tied})
+    bundle = [calendar.promised[name] for name in tied_to(ties, [booking.name])]
+    if any(each.start != booking.start for each in bundle):
+        return calendar
+    bundle = [staying(each, fixed=False).asking(excluded_nodes=avoid) for each in bundle]
     choices = calendar.preemptible, calendar.above(booking.request.priority), ()
-    return next(filter(None, (fit(calendar, booking, beside) for beside in choices)), None)
+    return next(filter(None, (fit_all(calendar, bundle, beside) for beside in choices)), calendar)
+
+
+def tied_to(ties: Ties, names: Iterable[str]) -> list[str]:
+    """These requests and all that are tied to them, even through others. Leaders come first."""
+    found = [*names]
+    while len(more := ties.dependent(ties.required(found))) > len(found):
+        found = more
+    return sorted(found, key=lambda name: len(ties.leaders(name)))
 
 
 def place(
-    calendar: Calendar, wanted: Reservation, beside: Beside, budget: TimeBudget
+    calendar: Calendar, bundle: Bundle, beside: Beside, budget: TimeBudget
 ) -> Calendar | None:
-    """The calendar with this reservation, or None if there is no room for it.
+    """The calendar with a whole bundle, or None if there is no room for it.
 
     Bookings that have not begun are placed anew where that makes room. Raises TimeoutError if the
     budget ends before the answer is known.
     """
-    if placed := fit(calendar, wanted, calendar.preemptible) or fit(calendar, wanted, beside):
-        return calendar.plus(placed)
-    if any(calendar.occupancy(r).exhausted_pools(wanted.request) for r in calendar.rivals(wanted)):
-        return None
+    for running in (calendar.preemptible, beside):
+        if placed := fit_all(calendar, bundle, running):
+            return placed
+    before = calendar = calendar.without([each.name for each in bundle])
+    for wanted in (each for each in bundle if each.request.claims):
+        rivals = map(calendar.occupancy, calendar.rivals(wanted, beside))
+        if any(taken.exhausted_pools(wanted.request) for taken in rivals):
+            return None
     if budget.spent:
         raise TimeoutError
-    before, calendar = calendar, calendar.without([wanted.name])
-    grants: tuple[esp.Grant, ...] = ()
-    for cluster in wanted.request.demand:
-        if (found := _rearranged(calendar, wanted, cluster, beside, budget)) is None:
+    grants: dict[str, tuple[esp.Grant, ...]] = {each.name: () for each in bundle}
+    for cluster in sorted({cluster for each in bundle for cluster in each.request.demand}):
+        here = [each for each in bundle if cluster in each.request.demand]
+        if (found := _search(calendar, here, cluster, beside, budget)) is None:
             return None
-        grants += found[0]
-        calendar = calendar.plus(*found[1])
+        grants |= {each.name: grants[each.name] + found[each.name] for each in here}
+        for name in found.keys() - grants.keys():
+            old, own = calendar.promised[name], {n.name for n in calendar.problem.clusters[cluster]}
+            new = (*(grant for grant in old.grants if grant.node not in own), *found[name])
+            if set(new) != set(old.grants):
+                calendar = calendar.plus(calendar.placed(old, new))
 
     # The search knows neither pools nor results, so each new placement is checked as a whole.
     moved = [r for r in calendar.promised.values() if r is not before.promised[r.name]]
-    calendar = calendar.plus(calendar.placed(wanted, grants))
-    checks = [(calendar.promised[wanted.name], beside)]
+    calendar = calendar.plus(*(calendar.placed(each, grants[each.name]) for each in bundle))
+    checks = [(calendar.promised[name], beside) for name in grants]
     for each in moved:
         higher = calendar.above(each.request.priority)
         spared_them = before.clash(before.promised[each.name], higher) is None
@@ -112,82 +157,100 @@ def staying(placed: Reservation, *, fixed: bool = True) -> Reservation:
     return replace(placed, request=request, grants=(), load={})
 
 
-def _rearranged(
-    calendar: Calendar, wanted: Reservation, cluster: str, beside: Beside, budget: TimeBudget
-) -> tuple[tuple[esp.Grant, ...], list[Reservation]] | None:
-    """Search one cluster for the grants of `wanted`, and for the bookings that have to move."""
+def _search(
+    calendar: Calendar, bundle: Bundle, cluster: str, beside: Beside, budget: TimeBudget
+) -> Grants | None:
+    """Search one cluster for the grants of a bundle, and of the bookings that may move for it."""
     here = [each for each in calendar.promised.values() if cluster in each.request.demand]
-    movable = {
-        each.name: each
+    tied = {name for r in here if r.request.beside for name in (r.name, r.request.beside)}
+    span = _span(bundle)
+    movable = [
+        staying(each, fixed=False)
         for each in here
-        if each.overlaps(wanted) and each.begins > calendar.now and calendar.is_usable(each)
+        if each.overlaps(span) and each.begins > calendar.now and each.name not in tied
+        if calendar.is_usable(each)
+    ]
+    free = {
+        r.name: r.asking(excluded_nodes=calendar.closed_to(r.request)) for r in (*bundle, *movable)
     }
-    free = [wanted, *movable.values()]
-    span = replace(wanted, start=min(r.start for r in free), end=max(r.end for r in free))
-    promised = [wanted, *filter(span.overlaps, here)]
-    running = [r for r in beside if cluster in r.request.demand and r.overlaps(wanted)]
+    met = filter(_span([*free.values()]).overlaps, here)
+    promised = [*free.values(), *(staying(each) for each in met if each.name not in free)]
+    running = [staying(r) for r in beside if cluster in r.request.demand and r.overlaps(span)]
     moments = [*peaks(promised)]
     if running:
-        moments += peaks([*filter(wanted.overlaps, promised), *running])
+        moments += peaks([*filter(span.overlaps, promised), *running])
 
-    def request_of(each: Reservation) -> esp.Request:
-        is_free = each is wanted or each.name in movable
-        request = each.request if each is wanted else staying(each, fixed=not is_free).request
-        closed = calendar.closed_to(request) if is_free else frozenset()
-        return replace(request, excluded_nodes=closed)
-
-    problem = replace(calendar.problem, requests=tuple(map(request_of, [*promised, *running])))
+    requests = [
+        r.request if r.name in free else replace(r.request, beside=None)
+        for r in (*promised, *running)
+    ]
+    problem = problem_of(calendar.problem, [replace(each, group=None) for each in requests])
     names = [{each.name for each in present} for present in moments]
+    names = [present for present in names if not present.isdisjoint(free)]
     found = place_over_time(problem.within(cluster, problem.request), names, budget.left)
-    if found is None:
-        return None
-    moved = []
-    for name, each in movable.items():
-        elsewhere = (g for g in each.grants if problem.node[g.node].cluster != cluster)
-        if set(grants := (*elsewhere, *found[name])) != set(each.grants):
-            moved.append(calendar.placed(each, grants))
-    return found[wanted.name], moved
+    return found and {name: found[name] for name in free}
 
 
-def obstacle(calendar: Calendar, wanted: Reservation, beside: Beside) -> Rejection:
-    """Why a reservation has no room: what is short at the first such moment, and who has it."""
+def _span(reservations: Sequence[Reservation]) -> Reservation:
+    """A stand-in that lasts from the first start to the last end."""
+    start, end = min(r.start for r in reservations), max(r.end for r in reservations)
+    return replace(reservations[0], start=start, end=end)
+
+
+def obstacle(calendar: Calendar, bundle: Bundle, beside: Beside) -> tuple[str, Rejection]:
+    """The first reservation of a bundle that has no room, with what is short and who has it."""
+    calendar, wanted = calendar.without([each.name for each in bundle]), bundle[0]
+    for wanted in bundle:
+        if not (placed := fit(calendar, wanted, beside)):
+            break
+        calendar = calendar.plus(placed)
     request = replace(wanted.request, excluded_nodes=calendar.closed_to(wanted.request))
     for present in _moments(calendar, wanted, beside):
-        requests = (*(each.request for each in present), request)
-        problem = replace(calendar.problem, requests=requests, pools=calendar.in_service.pools)
+        requests = (
+            replace(r, group=None, beside=None) for r in (*(r.request for r in present), request)
+        )
+        problem = replace(
+            calendar.problem, requests=tuple(requests), pools=calendar.in_service.pools
+        )
         held = esp.Solution("o-esp", "feasible", 0, None, 0, {r.name: r.grants for r in present})
         if lack := esp.explain(problem, held, wanted.name):
-            why = reason(replace(lack, outranked=False), "o-esp")
+            why = reason(replace(lack, outranked=False), "o-esp", fixed=request.fixed)
             time = max(each.start for each in [wanted, *present])
             if RESULTS in held.grants:
-                return replace(
-                    why, cause=f"results outlast their slices, and with them {why.cause}"
-                )
-            if present and time > calendar.now:
-                return replace(why, cause=f"at {show_time(time)}, {why.cause}")
-            return why
-    return Rejection("there is room at each moment, but on no nodes for all of its time")
+                why = replace(why, cause=f"results outlast their slices, and with them {why.cause}")
+            elif present and time > calendar.now:
+                why = replace(why, cause=f"at {show_time(time)}, {why.cause}")
+            return wanted.name, why
+    return wanted.name, Rejection(
+        "there is room at each moment, but on no nodes for all of its time"
+    )
 
 
 def earliest_start(
-    calendar: Calendar, wanted: Reservation, beside: Beside, budget: TimeBudget
+    calendar: Calendar, bundle: Bundle, beside: Beside, budget: TimeBudget
 ) -> float | None:
-    """The first time, from its own start on, at which a booking is found to have room."""
-    if not fit(replace(calendar, promised={}, preemptible=()), wanted):
-        return None
-    while True:
+    """The first time, from their own start on, at which bookings of one time are found room."""
+
+    def has_room(calendar: Calendar, beside: Beside) -> bool:
         with suppress(TimeoutError):
-            if place(calendar, wanted, beside, budget):
-                return wanted.start
+            return place(calendar, bundle, beside, budget) is not None
+        return False
+
+    if not has_room(replace(calendar, promised={}, preemptible=()), ()):
+        return None
+    while not has_room(calendar, beside):
         # Any start before the first of these ends would meet all of them again.
-        rivals = [*calendar.rivals(wanted, beside)]
-        ends = [each.end for present in rivals for each in present]
-        if not any(rivals):
-            ends = [each.end + each.results_last for each in calendar.promised.values()]
-        freed = min((end for end in ends if end > wanted.start), default=math.inf)
+        rivals = [
+            r for each in bundle for present in calendar.rivals(each, beside) for r in present
+        ]
+        ends = [r.end for r in rivals] or [
+            r.end + r.results_last for r in calendar.promised.values()
+        ]
+        freed = min((end for end in ends if end > bundle[0].start), default=math.inf)
         if freed == math.inf:
             return None
-        wanted = wanted.starting(freed)
+        bundle = [each.starting(freed) for each in bundle]
+    return bundle[0].start
 
 
 def _moments(calendar: Calendar, wanted: Reservation, beside: Beside) -> list[list[Reservation]]:

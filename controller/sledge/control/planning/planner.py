@@ -42,7 +42,7 @@ def make_plan(
     broken = (
         f"the booking {name} of {testbed.slices[name].tenant} cannot be kept: {refusal.why}"
         for name, refusal in decision.refusals.items()
-        if name in observation.promises and refusal.wanted.is_booking
+        if name in observation.promises and testbed.slices[name].start
     )
     slices = with_earliest_starts(plan.slices, decision)
     return replace(plan, slices=slices, warnings=(*plan.warnings, *broken)), wanted

@@ -8,7 +8,7 @@ from itertools import groupby
 from operator import le
 
 from sledge import esp
-from sledge.control.planning.calendar import Calendar, Reservation, by_start
+from sledge.control.planning.calendar import Calendar, Reservation, by_start, problem_of
 from sledge.control.planning.placement import sparing, staying
 from sledge.esp.occupancy import Occupancy
 from sledge.esp.time_budget import TimeBudget
@@ -36,7 +36,7 @@ def preemptions(calendar: Calendar) -> dict[str, float]:
             continue
         # A booking that starts goes to other nodes if that spares the slices that run.
         for booking in (each for each in present if each.start == time):
-            calendar = calendar.plus(sparing(calendar, staying(booking, fixed=False)) or booking)
+            calendar = sparing(calendar, calendar.promised[booking.name])
         present = [calendar.promised[each.name] for each in present]
         for name in () if _all_fit(calendar, present) else _evicted(calendar, present, budget):
             evictions[name] = time
@@ -93,7 +93,11 @@ def _all_fit(calendar: Calendar, present: Collection[Reservation]) -> bool:
     taken = calendar.occupancy(present)
     for each in _displaced(taken, calendar.preemptible):
         request = replace(each.request, excluded_nodes=calendar.closed_to(each.request))
-        if (grants := taken.find_room(request)) is None:
+        is_tied = any(
+            r.request.beside and each.name in (r.name, r.request.beside)
+            for r in calendar.preemptible
+        )
+        if is_tied or (grants := taken.find_room(request)) is None:
             return False
         taken.add(request, grants)
     return True
@@ -101,7 +105,7 @@ def _all_fit(calendar: Calendar, present: Collection[Reservation]) -> bool:
 
 def _evicted(calendar: Calendar, present: Collection[Reservation], budget: TimeBudget) -> list[str]:
     requests = [replace(staying(r).request, pinned=True) for r in present if calendar.is_usable(r)]
-    requests += (staying(each, fixed=False).request for each in calendar.preemptible)
-    problem = replace(calendar.in_service, requests=tuple(sorted(requests, key=lambda r: r.name)))
+    requests += (staying(r, fixed=False).asking(steady=True).request for r in calendar.preemptible)
+    problem = problem_of(calendar.in_service, sorted(requests, key=lambda r: r.name))
     admitted = esp.solve(problem, time_limit=budget.left).grants
     return [each.name for each in calendar.preemptible if each.name not in admitted]

@@ -24,7 +24,7 @@ def nodes(
     idle = in_force(testbed, []) if testbed.nodes.keys() - planned.keys() else {}
     listed = {}
     for name, node in testbed.nodes.items():
-        result, state = planned.get(name) or idle[name], _state(name, planned, view)
+        result, state = planned.get(name) or idle[name], _state(name, view)
         usable = capacity.nodes.get(name) if capacity and state == "up" else None
         listed[name] = NodeInfo(
             cluster=node.cluster,
@@ -47,11 +47,9 @@ def nodes(
     return listed
 
 
-def _state(
-    name: str, planned: Mapping[str, NodeResult], view: MachineView
-) -> Literal["up", "silent", "lost"]:
-    # A lost node that answers again is back once a decision has stopped its stale units.
-    if name in view.lost or (name in view.returned and name not in planned):
+def _state(name: str, view: MachineView) -> Literal["up", "silent", "lost"]:
+    # A lost node that answers again is back once its stale units have been stopped.
+    if name in view.lost or name in view.returned:
         return "lost"
     return "silent" if name in view.errors else "up"
 

@@ -117,6 +117,12 @@ class Slices(ApiResponse):
     slices: dict[str, SliceStatus]
 
 
+class Group(Slices):
+    """The members of one group, by name."""
+
+    group: str
+
+
 class SliceExplanation(ApiResponse):
     """What would get a slice in, or what keeps it in."""
 
@@ -217,6 +223,13 @@ def slice_body() -> dict[str, Any]:
     return {"required": True, "content": {"application/json": {"schema": schema}}}
 
 
+def group_body() -> dict[str, Any]:
+    """For OpenAPI: the body of a group's PUT."""
+    members = {"type": "object", "additionalProperties": {"oneOf": [*map(_slice_schema, SERVICES)]}}
+    schema = {"type": "object", "required": ["slices"], "properties": {"slices": members}}
+    return {"required": True, "content": {"application/json": {"schema": schema}}}
+
+
 def _slice_schema(service: str) -> dict[str, Any]:
     keys = open_keys(service, Tenant())
     amount = {"type": ["number", "string"], "description": SERVICES[service].measure.example}
@@ -232,6 +245,8 @@ def _slice_schema(service: str) -> dict[str, Any]:
             "duration": {"type": ["number", "string"], "description": "90s, 30m or 2h"},
             "start": {"type": "string", "description": "A time in ISO 8601. It makes a booking."},
             "end": {"type": "string", "description": "A time in ISO 8601."},
+            "group": {"type": "string", "description": "Its members stand or fall together."},
+            "beside": {"type": "string", "description": "A slice of yours whose nodes it uses."},
             "if_it_fits": {"type": "boolean", "default": False},
             **{name: _key_schema(key) for name, key in keys.items()},
         },

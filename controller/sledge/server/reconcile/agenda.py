@@ -5,6 +5,7 @@ costs about the same however many of them there are.
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -48,6 +49,8 @@ def agenda_of(
             starts.append(start)
         else:
             due[name] = request
+    if tied := _tied_to(due, requests):
+        due = {name: each for name, each in requests.items() if name in due or name in tied}
     ended: dict[str, tuple[SliceRequest, Ending]] = {}
     for name, request in due.items():
         if how := request.ending(now) or ("superseded" if name in filed else None):
@@ -67,6 +70,22 @@ def agenda_of(
     ends = [*(r.expires_at for r in due.values()), *(s.end for s in filed.values())]
     begins = [start - lead for start in starts for lead in {timedelta(), *lead_times}]
     return Agenda(allowed, ended, barred, _next(begins, now), _next(ends, now))
+
+
+def _tied_to(due: Collection[str], requests: Mapping[str, SliceRequest]) -> set[str]:
+    """The other requests that are tied to these by `group` or `beside`, even through others."""
+    linked: defaultdict[tuple[str, ...], set[tuple[str, ...]]] = defaultdict(set)
+    for name, request in requests.items():
+        for tie in request.ties:
+            linked[tie].add(("slice", name))
+            linked["slice", name].add(tie)
+    found: set[tuple[str, ...]] = {("slice", name) for name in due if linked}
+    unvisited = [*found]
+    while unvisited:
+        new = linked[unvisited.pop()] - found
+        found |= new
+        unvisited += new
+    return {name for kind, name, *_ in found if kind == "slice" and name not in due}
 
 
 def _next(times: Collection[datetime | None], now: datetime) -> float:

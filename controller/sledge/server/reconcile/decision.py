@@ -74,6 +74,10 @@ class Facts:
         old, new = self.decided.get(name), self.agenda.allowed.get(name)
         return old if old and new and old.id == new.id else None
 
+    def is_new(self, request: SliceRequest) -> bool:
+        earlier = self.earlier(request.name)
+        return not (earlier and earlier.version == request.version)
+
 
 @dataclass(frozen=True)
 class Refusal:
@@ -105,6 +109,16 @@ class Outcome:
     """The changes that have to wait for a hold, and so are not in the plan."""
     deferred: dict[str, Reason] = field(init=False)
     """The held slices for which nothing is decided."""
+
+    def group_of(self, name: str) -> set[str]:
+        """The members of a slice's group, or the slice alone."""
+        own = self.versions[name].asked if name in self.versions else None
+        if not (own and own.group):
+            return {name}
+        asked = ((other, each.asked) for other, each in self.versions.items())
+        return {
+            other for other, each in asked if (each.tenant, each.group) == (own.tenant, own.group)
+        }
 
 
 class EditError(InputError):
@@ -301,43 +315,43 @@ def _crowded(outcome: Outcome) -> dict[str, Reason]:
 
 
 def _refuse(facts: Facts, outcome: Outcome) -> bool:
-    """Refuse the new versions that may not wait. Tell whether an earlier one takes their place."""
-    plan, has_reverted = outcome.plan, False
+    """Refuse the new versions that may not wait. Tell whether that calls for another plan."""
+    planned = outcome.requests.keys() & outcome.plan.slices.keys() - outcome.holds.slices.keys()
+    new = [
+        outcome.requests[name] for name in sorted(planned) if facts.is_new(outcome.requests[name])
+    ]
+    refusals = {r.name: refusal for r in new if (refusal := _refusal_of(facts, outcome, r))}
+    groups = {name: outcome.group_of(name) for name in refusals}
+    for name, refusal in [*refusals.items()]:
+        refusals = {r.name: refusal for r in new if r.name in groups[name]} | refusals
+    for name, refusal in refusals.items():
+        _revert(facts, outcome, name, refusal)
+    return any(facts.earlier(name) or len(group) > 1 for name, group in groups.items())
+
+
+def _refusal_of(facts: Facts, outcome: Outcome, request: SliceRequest) -> Refusal | None:
+    name, plan = request.name, outcome.plan
     assert plan.schedule
-    for name, request in [*outcome.requests.items()]:
-        earlier = facts.earlier(name)
-        is_new = not (earlier and earlier.version == request.version)
-        if not is_new or name in outcome.holds.slices or name not in plan.slices:
-            continue
-        result, refused = plan.slices[name], plan.schedule.refusals.get(name)
-        kept = f". {KEPT}" if name in plan.schedule.ran else ""
-        if request.starts_at and refused and refused.kind != "lost":
-            refusal = Refusal(
-                "booking", Reason(f"it cannot be promised: {result.cause}", result.reason), plan
-            )
-        elif refused and refused.kind == "unfit" and earlier:
-            why = f"{_UNFIT_PIN}: {result.cause}{kept}"
-            refusal = Refusal("does not fit", Reason(why, result.reason))
-        elif request.if_it_fits and not (
-            request.starts_at or result.admitted or name in outcome.failed
-        ):
-            refusal = Refusal(
-                "does not fit", Reason(f"it does not fit: {result.cause}{kept}", result.reason)
-            )
-        else:
-            continue
-        has_reverted |= _revert(facts, outcome, name, refusal)
-    return has_reverted
+    result, refused = plan.slices[name], plan.schedule.refusals.get(name)
+    cause = f"{result.cause}. {KEPT}" if name in plan.schedule.ran else result.cause
+    if request.starts_at:
+        why = Reason(f"it cannot be promised: {result.cause}", result.reason)
+        is_refused = refused and (refused.kind != "lost" or not facts.earlier(name))
+        return Refusal("booking", why, plan) if is_refused else None
+    if refused and refused.kind == "unfit" and any(map(facts.earlier, outcome.group_of(name))):
+        return Refusal("does not fit", Reason(f"{_UNFIT_PIN}: {cause}", result.reason))
+    if request.if_it_fits and not (result.admitted or name in outcome.failed):
+        return Refusal("does not fit", Reason(f"it does not fit: {cause}", result.reason))
+    return None
 
 
-def _revert(facts: Facts, outcome: Outcome, name: str, refusal: Refusal) -> bool:
-    """Go back to the earlier version of a request, and tell whether there is one."""
+def _revert(facts: Facts, outcome: Outcome, name: str, refusal: Refusal) -> None:
+    """Go back to the earlier version of a request, or drop it if there is none."""
     outcome.refusals[name] = refusal
     if earlier := facts.earlier(name):
         outcome.requests[name] = earlier
     else:
         del outcome.requests[name], outcome.versions[name]
-    return earlier is not None
 
 
 def _isolate(facts: Facts, outcome: Outcome, error: Exception) -> dict[str, FailedStart]:
@@ -357,8 +371,8 @@ def _isolate(facts: Facts, outcome: Outcome, error: Exception) -> dict[str, Fail
         raise error
     bugs = {}
     for name, (version, text) in culprits.items():
-        earlier, request = facts.earlier(name), outcome.requests.get(name)
-        if request and earlier and earlier.version != request.version and name in facts.running:
+        request = outcome.requests.get(name)
+        if request and facts.earlier(name) and facts.is_new(request) and name in facts.running:
             _revert(
                 facts, outcome, name, Refusal("failed", Reason(f"the change {_BUG}. {KEPT}", text))
             )

@@ -11,7 +11,7 @@ from sledge.server.storage.models import SliceStatus
 
 @dataclass(frozen=True)
 class Cause:
-    """What is to be undone, and for which slices.
+    """What is to be undone, and for which slices. The members of a group fall together.
 
     start: they could not be started or repaired, and hold nothing until their next try.
     move: they were to move, and run on where they are.
@@ -34,13 +34,20 @@ def cause_of(
     if not (host and host.is_connected):
         return Cause("machine")
     names = (failure.job.slices & outcome.versions.keys()) - outcome.holds.slices.keys()
-    asked = {name: outcome.versions[name].status for name in names}
-    running = {n: old for n in names if (old := asked[n].earlier_in(statuses)) and old.admitted}
-    changed = [
+    asked = {name: each.status for name, each in outcome.versions.items()}
+    ran = {
+        n: old for n, each in asked.items() if (old := each.earlier_in(statuses)) and old.admitted
+    }
+    running = {name: ran[name] for name in names & ran.keys()}
+    changed = {
         name
-        for name, old in running.items()
+        for name, old in ran.items()
         if old.source == "api" and old.version != asked[name].version and name not in outcome.failed
-    ]
+    }
+
+    def with_groups(slices: Collection[str]) -> set[str]:
+        return {member for name in slices for member in outcome.group_of(name)}
+
     works = all(old.state != "down" for old in running.values())
 
     if kind == "stop" or (not names and failure.job.slices & outcome.holds.slices.keys()):
@@ -48,11 +55,13 @@ def cause_of(
     if not names:  # its slice has ended meanwhile, so the unit is stopped like any other
         return Cause("start")
     if newcomers := names - running.keys():
-        return Cause("start", newcomers)
-    if changed:
-        return Cause("change", changed)
+        return Cause("start", with_groups(newcomers))
+    if changed & names:
+        return Cause("change", changed & with_groups(changed & names))
     if works and not names.isdisjoint(edited):
         return Cause("edit")
     if kind in ("shrink", "update") or (works and failure.in_check and change.old):
         return Cause("unit")
-    return Cause("move" if works and failure.in_check else "start", names)
+    return (
+        Cause("move", names) if works and failure.in_check else Cause("start", with_groups(names))
+    )

@@ -158,15 +158,16 @@ class ControlLoop:
         """The work in other threads that a later step is yet to take in."""
         return [*self._enforcer.tasks, *filter(None, [self._surveys.task])]
 
-    def submit(self, request: SliceRequest) -> Future[Answer]:
-        """Keep a request on disk. All that arrive during one decision share the next."""
-        answer: Future[Answer] = Future()
-        answer.set_running_or_notify_cancel()  # a caller that gives up cancels nothing
+    def submit(self, *requests: SliceRequest) -> list[Future[Answer]]:
+        """Keep requests on disk as one. All that arrive during one decision share the next."""
+        callers = [_Caller(request, Future()) for request in requests]
+        for caller in callers:
+            caller.answer.set_running_or_notify_cancel()  # a caller that gives up cancels nothing
         with self._lock:
-            self.store.put(request)
-            self._arrived.append(_Caller(request, answer))
+            self.store.put(*requests)
+            self._arrived += callers
         self._wake.set()
-        return answer
+        return [caller.answer for caller in callers]
 
     def look_again(self) -> None:
         """Decide anew after something has changed on the hosts that no unit shows."""
@@ -283,9 +284,9 @@ class ControlLoop:
                 refusal = Refusal("failed", Reason(f"the change {what}. {KEPT}", error))
                 earlier = self.store.statuses[name].as_request(request.id)
                 self._ledger.refuse(request, earlier, refusal, self.now())
-                self._ledger.commit()
                 for caller in (caller for caller in self._callers if caller.request is request):
                     caller.refusal = refusal
+        self._ledger.commit()
 
     def _note_launch(self, job: Job) -> None:
         kind, change = job.step
@@ -394,7 +395,9 @@ class ControlLoop:
                 caller.refusal = outcome.refusals[name]
 
     def _busy(self) -> set[str]:
-        return {name for job in self._enforcer.jobs for name in job.slices}
+        """The slices that are being changed, and the rest of their groups."""
+        changing, outcome = {n for job in self._enforcer.jobs for n in job.slices}, self.outcome
+        return {member for name in changing if outcome for member in outcome.group_of(name)}
 
     def _record(self) -> None:
         """Store what has become of the slices, and answer the callers whose slices are settled."""

@@ -4,6 +4,7 @@ import secrets
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
+from functools import cached_property
 from typing import Any, Literal, NamedTuple, Self
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -52,6 +53,17 @@ class SliceRequest:
     @property
     def service(self) -> str:
         return service_of(self.keys)
+
+    @property
+    def group(self) -> str | None:
+        return None if (group := self.keys.get("group")) is None else str(group)
+
+    @cached_property
+    def ties(self) -> frozenset[tuple[str, ...]]:
+        """Its group and its leader, if it has them. A leader is named as `("slice", NAME)`."""
+        leader = self.keys.get("beside")
+        group = [] if self.group is None else [("group", self.tenant, self.group)]
+        return frozenset(group if leader is None else [*group, ("slice", str(leader))])
 
     @property
     def version(self) -> object:

@@ -155,11 +155,12 @@ class ServerStore:
             connection.executemany("INSERT OR REPLACE INTO tenants VALUES (?, ?)", texts.items())
         self.tenants = {**self.tenants, **{name: json.loads(text) for name, text in texts.items()}}
 
-    def put(self, request: SliceRequest) -> None:
+    def put(self, *requests: SliceRequest) -> None:
         with self._lock:
             with self._database.transaction() as connection:
-                _write(connection, request)
-            self.requests = {**self.requests, request.name: request}
+                for request in requests:
+                    _write(connection, request)
+            self.requests = {**self.requests, **{request.name: request for request in requests}}
 
     def commit(self, changes: Changes) -> None:
         with self._lock:

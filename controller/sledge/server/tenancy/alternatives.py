@@ -3,7 +3,7 @@
 These take a search or a call to a host, so they are worked out in the caller's own thread.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -21,28 +21,37 @@ from sledge.testbed import times
 
 
 def alternatives(
-    request: SliceRequest,
+    asked: Sequence[SliceRequest],
     refusal: Refusal,
     limits: TenantLimits,
     requests: Iterable[SliceRequest],
     now: datetime,
 ) -> tuple[str, dict[str, Any]]:
-    """A sentence to add to the refusal, and the same as JSON fields."""
+    """A sentence to add to the refusal of the first request, and the same as JSON fields.
+
+    The other requests that were `asked` for with it are of its group.
+    """
+    request, names = asked[0], {each.name for each in asked}
     if refusal.plan and refusal.kind == "booking":
-        own = [r for r in requests if r.tenant == request.tenant and r.name != request.name]
-        start = _earliest_start(refusal.plan, limits, request, own, now)
+        own = [r for r in requests if r.tenant == request.tenant and r.name not in names]
+        start = _earliest_start(refusal.plan, limits, asked, own, now)
         advice = f". The earliest start with room is {times.show(start)}" if start else ""
         return advice, {"earliest_start": start and start.isoformat()}
-    if refusal.plan and refusal.kind == "does not fit" and request.if_it_fits:
-        asked, policy = limits.slice(request), Policy(time_limit=1)
-        return "", {"largest_demand": largest_demand(refusal.plan, request.name, asked, policy)}
+    if refusal.plan and refusal.kind == "does not fit" and request.if_it_fits and not request.group:
+        wanted, policy = limits.slice(request), Policy(time_limit=1)
+        return "", {"largest_demand": largest_demand(refusal.plan, request.name, wanted, policy)}
     return "", {}
 
 
 def _earliest_start(
-    plan: Plan, limits: TenantLimits, request: SliceRequest, own: list[SliceRequest], now: datetime
+    plan: Plan,
+    limits: TenantLimits,
+    asked: Sequence[SliceRequest],
+    own: list[SliceRequest],
+    now: datetime,
 ) -> datetime | None:
     """The first start at which a refused booking would fit, and be within its tenant's limits."""
+    request = asked[0]
     assert plan.schedule
     assert request.starts_at
     latest = now.timestamp() + limits.of(request.tenant).max_advance
@@ -53,7 +62,7 @@ def _earliest_start(
         if plan.expires_at and (end or start) > plan.expires_at:
             break
         try:
-            limits.check(replace(request, starts_at=start, expires_at=end), own)
+            limits.check([replace(each, starts_at=start, expires_at=end) for each in asked], own)
         except InputError:  # its quota is used up until another of its requests ends
             ends = (each.expires_at.timestamp() for each in own if each.expires_at)
             after = min((each for each in ends if each > time), default=None)

@@ -19,6 +19,7 @@ from sledge.server.storage.models import SliceRequest
 from sledge.server.tenancy.removed import tightened
 from sledge.services import SERVICES
 from sledge.testbed import Slice, Tenant, Testbed
+from sledge.testbed.ties import tie_mistakes
 
 
 class _Checked(NamedTuple):
@@ -69,13 +70,30 @@ class TenantLimits:
                 earlier[request.tenant].append(checked)
         return barred
 
-    def check(self, request: SliceRequest, others: Iterable[SliceRequest]) -> None:
-        """Raise InputError unless a request is allowed on top of its tenant's other ones."""
-        valid = []
+    def check(self, new: Sequence[SliceRequest], others: Iterable[SliceRequest]) -> None:
+        """Raise InputError unless these requests are allowed on top of their tenant's others."""
+        valid: dict[str, _Checked] = {}
         for other in others:
             with suppress(InputError):
-                valid.append(self._check(other))
-        self._check_totals(request, self._check(request), valid)
+                valid[other.name] = self._check(other)
+        old = {name: each.slice for name, each in valid.items()}
+        for request in new:
+            valid.pop(request.name, None)
+        for request in new:
+            checked = self._check(request)
+            self._check_totals(request, checked, [*valid.values()])
+            valid[request.name] = checked
+
+        # A tie that could not be met before, as to a leader that has ended, is no new mistake.
+        filed = {n: s for n, s in self.testbed.slices.items() if s.tenant == new[0].tenant}
+        before = {mistake.path for mistake in tie_mistakes(filed | old)}
+        asked = filed | {name: each.slice for name, each in valid.items()}
+        same = {r.name for r in new if r.name in old and old[r.name].beside == asked[r.name].beside}
+        same |= old.keys() - {request.name for request in new}
+        if mistakes := [
+            m for m in tie_mistakes(asked) if not (m.path in before and m.path[0] in same)
+        ]:
+            raise InputError(*mistakes)
 
     def _check(self, request: SliceRequest) -> _Checked:
         if not (checked := self._checked.get(request)):

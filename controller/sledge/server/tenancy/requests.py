@@ -1,9 +1,10 @@
 """List, submit and withdraw slice requests on behalf of a token's owner."""
 
 import threading
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from concurrent.futures import Future
 from dataclasses import replace
+from datetime import datetime
 from typing import Any
 
 from sledge.errors import InputError, Mistake
@@ -13,6 +14,10 @@ from sledge.server.storage.models import Event, Reason, SliceRequest, SliceStatu
 from sledge.server.tenancy.alternatives import alternatives, lacks
 from sledge.server.tenancy.rental_times import read_times, with_booked_times
 from sledge.server.tenancy.tokens import TokenOwner
+from sledge.testbed import quantities
+
+Submitted = Mapping[SliceRequest, Future[Answer]]
+"""Requests that are stored, each with what will come of it."""
 
 
 class ConflictError(InputError):
@@ -27,8 +32,8 @@ class ConflictError(InputError):
 class UnknownSliceError(InputError):
     """The caller has no such slice. It does not reveal whether another tenant has."""
 
-    def __init__(self) -> None:
-        super().__init__("you have no slice of that name")
+    def __init__(self, kind: str = "slice") -> None:
+        super().__init__(f"you have no {kind} of that name")
 
 
 class SliceRequests:
@@ -53,60 +58,108 @@ class SliceRequests:
             return self._store.events(None, after, limit)
         return [each.for_tenant() for each in self._store.events(caller.tenant, after, limit)]
 
-    def put(
-        self, caller: TokenOwner, name: str, body: Mapping[str, Any]
-    ) -> tuple[SliceRequest, Future[Answer]]:
+    def put(self, caller: TokenOwner, name: str, body: Mapping[str, Any]) -> Submitted:
         """Check a request and keep it. `answer` tells what came of it."""
-        limits, now = self._loop.reloader.latest, self._loop.now()
-        if not isinstance(condition := body.get("if_it_fits", False), bool | None):
-            raise InputError(Mistake((name, "if_it_fits"), "should be true or false"))
-        keys = {key: value for key, value in body.items() if key != "if_it_fits"}
         with self._lock:
-            own = (each for each in self._store.requests.values() if each.tenant == caller.tenant)
-            held = {each.name: each for each in own if not each.ending(now)}
-            # A change gives up a promise only if it says so.
-            if (old := held.pop(name, None)) and old.starts_at:
-                keys = with_booked_times(keys, old.starts_at, old.expires_at, now)
-            if old and "preemptible" in old.keys:
-                keys.setdefault("preemptible", old.keys["preemptible"])
-            start, end = read_times(
-                name, keys, limits.of(caller.tenant), now, old.starts_at if old else None
-            )
-            request = SliceRequest(name, caller.tenant, keys, end, False, start, bool(condition))
-            request = replace(request, id=old.id) if old else request
-            self._check_name(request)
-            limits.check(request, held.values())
-            return request, self._loop.submit(request)
+            held = self._held(caller, now := self._loop.now())
+            request = self._version(caller, name, body, held.get(name), now)
+            self._loop.reloader.latest.check([request], held.values())
+            return self._submit(request)
 
-    def withdraw(self, caller: TokenOwner, name: str) -> tuple[SliceRequest, Future[Answer]]:
+    def put_group(self, caller: TokenOwner, group: str, bodies: Mapping[str, Any]) -> Submitted:
+        """Make these slices a group's only members. They are kept and decided as one."""
+        with self._lock:
+            held, members = self._held(caller, now := self._loop.now()), []
+            for name, body in bodies.items():
+                if not isinstance(body, dict):
+                    raise InputError(Mistake((name,), "should be an object with a slice's keys"))
+                if body.get("group") not in (None, group):
+                    raise InputError(Mistake((name, "group"), "comes from the path. Leave it out"))
+                members.append(
+                    self._version(caller, name, body | {"group": group}, held.get(name), now)
+                )
+            leaving = [r for r in held.values() if r.group == group and r.name not in bodies]
+            self._loop.reloader.latest.check(
+                members, (r for r in held.values() if r not in leaving)
+            )
+            submitted = self._submit(*members, *(replace(r, withdrawn=True) for r in leaving))
+            return {request: submitted[request] for request in members}
+
+    def withdraw(self, caller: TokenOwner, name: str) -> Submitted:
         with self._lock:
             request = self._store.requests.get(name)
             if not (request and caller.sees(request.tenant)):
                 self.slice(caller, name)
                 raise ForbiddenError(f"{name} is in the testbed file, and only an edit ends it")
-            request = replace(request, withdrawn=True)
-            return request, self._loop.submit(request)
+            return self._submit(replace(request, withdrawn=True))
 
-    def answer(
-        self, caller: TokenOwner, request: SliceRequest, result: Answer | None
-    ) -> SliceStatus:
-        """A request's status after its decision, or `pending` if that is not enforced yet."""
-        if result and (refusal := result.refusal):
-            limits, requests = self._loop.reloader.in_force, self._store.requests.values()
-            advice, instead = alternatives(request, refusal, limits, requests, self._loop.now())
-            raise ConflictError(Mistake((request.name,), refusal.why.reason + advice), instead)
-        stored = self._store.statuses.get(request.name)
-        status = (result and result.status) or self._status(request, stored)
-        if status.state == "booked" and (outcome := self._loop.outcome):
-            status = status.model_copy(
-                update={
-                    "warnings": lacks(
-                        outcome, self._loop.reloader.in_force, request, self._loop.view
-                    )
-                    or None
-                }
+    def withdraw_group(
+        self, caller: TokenOwner, group: str, tenant: str | None = None
+    ) -> Submitted:
+        """End all the members of one of the caller's groups. An operator may name the `tenant`."""
+        owner = tenant if tenant and caller.sees(tenant) else caller.tenant
+        with self._lock:
+            members = [
+                r for r in self._store.requests.values() if (r.tenant, r.group) == (owner, group)
+            ]
+            if not members or tenant not in (None, owner):
+                raise UnknownSliceError("group")
+            return self._submit(*(replace(each, withdrawn=True) for each in members))
+
+    def answer(self, caller: TokenOwner, submitted: Submitted) -> dict[str, SliceStatus]:
+        """Each request's status, or `pending` if it is not enforced yet. Raises if one is refused."""
+        answers = {
+            r: future.result() if future.done() else Answer() for r, future in submitted.items()
+        }
+        loop, limits = self._loop, self._loop.reloader.in_force
+        for request, answer in answers.items():
+            if refusal := answer.refusal:
+                asked, held = (
+                    [request, *(r for r in answers if r is not request)],
+                    self._store.requests,
+                )
+                advice, instead = alternatives(asked, refusal, limits, held.values(), loop.now())
+                raise ConflictError(Mistake((request.name,), refusal.why.reason + advice), instead)
+        statuses = {}
+        for request, answer in answers.items():
+            status = answer.status or self._status(request, self._store.statuses.get(request.name))
+            warnings = [*_unit_warnings(request)]
+            if status.state == "booked" and loop.outcome:
+                warnings += lacks(loop.outcome, limits, request, loop.view)
+            statuses[request.name] = _shown(
+                caller, status.model_copy(update={"warnings": warnings or None})
             )
-        return _shown(caller, status)
+        return statuses
+
+    def _held(self, caller: TokenOwner, now: datetime) -> dict[str, SliceRequest]:
+        """The caller's requests that have not ended."""
+        requests = self._store.requests.items()
+        return {n: r for n, r in requests if r.tenant == caller.tenant and not r.ending(now)}
+
+    def _version(
+        self,
+        caller: TokenOwner,
+        name: str,
+        body: Mapping[str, Any],
+        old: SliceRequest | None,
+        now: datetime,
+    ) -> SliceRequest:
+        """The request that a body makes. It gives up a promise of the `old` one only if it says so."""
+        if not isinstance(condition := body.get("if_it_fits", False), bool | None):
+            raise InputError(Mistake((name, "if_it_fits"), "should be true or false"))
+        keys = {key: value for key, value in body.items() if key != "if_it_fits"}
+        if old and old.starts_at:
+            keys = with_booked_times(keys, old.starts_at, old.expires_at, now)
+        if old and "preemptible" in old.keys:
+            keys.setdefault("preemptible", old.keys["preemptible"])
+        limits = self._loop.reloader.latest.of(caller.tenant)
+        start, end = read_times(name, keys, limits, now, old.starts_at if old else None)
+        request = SliceRequest(name, caller.tenant, keys, end, False, start, bool(condition))
+        self._check_name(request)
+        return replace(request, id=old.id) if old else request
+
+    def _submit(self, *requests: SliceRequest) -> Submitted:
+        return dict(zip(requests, self._loop.submit(*requests), strict=True))
 
     def _visible(self, caller: TokenOwner, name: str) -> SliceStatus | None:
         request, status = self._store.requests.get(name), self._store.statuses.get(name)
@@ -139,6 +192,12 @@ class SliceRequests:
         if ending := request.ending(self._loop.now()):
             reason = f"it is {ending}, and yet to be stopped: {reason}"
         return status.with_state("pending", Reason(reason, detail))
+
+
+def _unit_warnings(request: SliceRequest) -> Iterator[str]:
+    duration = None if request.withdrawn else request.keys.get("duration")
+    if duration is not None and quantities.lacks_unit(duration):
+        yield f"{request.name}.duration: {duration} has no unit, so it counts seconds. Write 2h or 90s"
 
 
 def _shown(caller: TokenOwner, status: SliceStatus) -> SliceStatus:

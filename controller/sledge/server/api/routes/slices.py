@@ -1,11 +1,10 @@
-"""The routes that list, request, explain and end slices."""
+"""The routes that list, request, explain and end slices, alone or in groups."""
 
 import asyncio
-from concurrent.futures import Future
 from dataclasses import replace
-from typing import Any
+from typing import Annotated, Any
 
-from fastapi import HTTPException, Request, Response
+from fastapi import HTTPException, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import JSONResponse
 from pydantic_core import from_json
@@ -15,19 +14,26 @@ from sledge.errors import Mistake
 from sledge.server.api import schemas
 from sledge.server.api.auth import App, AppState, Caller
 from sledge.server.api.routes.common import SEARCHES, UNKNOWN_SLICE, Router, errors
-from sledge.server.api.schemas import ConflictBody, SliceExplanation, Slices
-from sledge.server.reconcile.loop import Answer
-from sledge.server.storage import models
+from sledge.server.api.schemas import ConflictBody, Group, SliceExplanation, Slices
 from sledge.server.storage.models import SliceStatus
-from sledge.server.tenancy.requests import ConflictError
+from sledge.server.tenancy.requests import ConflictError, Submitted
 from sledge.server.tenancy.tokens import TokenOwner
-from sledge.testbed import quantities
 
 _ANSWER_TIMEOUT = 120
 """Seconds that a call waits for its decision before it is answered with 202."""
 _PENDING: dict[int | str, dict[str, Any]] = {
     202: {"model": SliceStatus, "description": "Kept, but not yet enforced: `reason` says why"}
 }
+_GROUP_PENDING: dict[int | str, dict[str, Any]] = {202: {**_PENDING[202], "model": Group}}
+_ASKING = (
+    _PENDING
+    | {409: {"model": ConflictBody, "description": "The name is taken, or it cannot be had"}}
+    | errors(
+        _403="Beyond your limits or grants",
+        _413="The body is too large",
+        _422="The body has mistakes",
+    )
+)
 
 router = Router()
 
@@ -67,33 +73,15 @@ async def explain(app: App, caller: Caller, name: str) -> Response:
 
 
 @router.put(
-    "/slices/{name}",
-    responses=_PENDING
-    | {409: {"model": ConflictBody, "description": "The name is taken, or it cannot be had"}}
-    | errors(
-        _403="Beyond your limits or grants",
-        _413="The body is too large",
-        _422="The body has mistakes",
-    ),
-    openapi_extra={"requestBody": schemas.slice_body()},
+    "/slices/{name}", responses=_ASKING, openapi_extra={"requestBody": schemas.slice_body()}
 )
 async def request_slice(
     app: App, caller: Caller, name: str, call: Request, response: Response
 ) -> SliceStatus:
     """Ask for a slice, change it or renew it. Answers once the decision is enforced."""
-    # Read here, so that the token is checked first and any Content-Type will do.
-    try:
-        body = from_json(await call.body(), allow_inf_nan=False)
-    except ValueError as error:
-        raise HTTPException(422, f"the body is not JSON: {error}") from None
-    if not isinstance(body, dict):
-        raise HTTPException(422, "the body should be a JSON object with a slice's keys")
-    request, result = await run_in_threadpool(app.requests.put, caller, name, body)
-    status = await _answer(app, caller, request, result, response)
-    if (duration := body.get("duration")) is not None and quantities.lacks_unit(duration):
-        warning = f"{name}.duration: {duration} has no unit, so it counts seconds. Write 2h or 90s"
-        return status.model_copy(update={"warnings": [*(status.warnings or ()), warning]})
-    return status
+    body = await _json_object(call, "a slice's keys")
+    submitted = await run_in_threadpool(app.requests.put, caller, name, body)
+    return (await _answered(app, caller, submitted, response))[name]
 
 
 @router.delete(
@@ -101,8 +89,42 @@ async def request_slice(
 )
 async def withdraw_slice(app: App, caller: Caller, name: str, response: Response) -> SliceStatus:
     """End a slice, or its wait. Answers once its units have stopped."""
-    request, result = await run_in_threadpool(app.requests.withdraw, caller, name)
-    return await _answer(app, caller, request, result, response)
+    submitted = await run_in_threadpool(app.requests.withdraw, caller, name)
+    return (await _answered(app, caller, submitted, response))[name]
+
+
+@router.put(
+    "/groups/{name}",
+    responses=_ASKING | _GROUP_PENDING,
+    openapi_extra={"requestBody": schemas.group_body()},
+)
+async def request_group(
+    app: App, caller: Caller, name: str, call: Request, response: Response
+) -> Group:
+    """Ask for slices that are admitted, booked and evicted together, or change them.
+
+    Members that the body leaves out are ended.
+    """
+    body = await _json_object(call, "the key `slices`")
+    if body.keys() != {"slices"} or not (isinstance(body["slices"], dict) and body["slices"]):
+        raise HTTPException(422, "the body should have only `slices`, with each member by name")
+    submitted = await run_in_threadpool(app.requests.put_group, caller, name, body["slices"])
+    statuses = await _answered(app, caller, submitted, response)
+    return Group(simulated=app.loop.controller.simulated, group=name, slices=statuses)
+
+
+@router.delete("/groups/{name}", responses=_GROUP_PENDING | errors(_404="You have no such group"))
+async def withdraw_group(
+    app: App,
+    caller: Caller,
+    name: str,
+    response: Response,
+    tenant: Annotated[str | None, Query(description="For operators: whose group it is.")] = None,
+) -> Group:
+    """End all the members of a group. Answers once their units have stopped."""
+    submitted = await run_in_threadpool(app.requests.withdraw_group, caller, name, tenant)
+    statuses = await _answered(app, caller, submitted, response)
+    return Group(simulated=app.loop.controller.simulated, group=name, slices=statuses)
 
 
 def _as_result(booking: SliceStatus) -> SliceResult:
@@ -118,16 +140,22 @@ def _as_result(booking: SliceStatus) -> SliceResult:
     )
 
 
-async def _answer(
-    app: AppState,
-    caller: TokenOwner,
-    request: models.SliceRequest,
-    result: Future[Answer],
-    response: Response,
-) -> SliceStatus:
-    decided, _ = await asyncio.wait([asyncio.wrap_future(result)], timeout=_ANSWER_TIMEOUT)
-    answer = result.result() if decided else None
-    status = await run_in_threadpool(app.requests.answer, caller, request, answer)
-    if status.state == "pending":
+async def _json_object(call: Request, content: str) -> dict[str, Any]:
+    """Read the body here, so that the token is checked first and any Content-Type will do."""
+    try:
+        body = from_json(await call.body(), allow_inf_nan=False)
+    except ValueError as error:
+        raise HTTPException(422, f"the body is not JSON: {error}") from None
+    if not isinstance(body, dict):
+        raise HTTPException(422, f"the body should be a JSON object with {content}")
+    return body
+
+
+async def _answered(
+    app: AppState, caller: TokenOwner, submitted: Submitted, response: Response
+) -> dict[str, SliceStatus]:
+    await asyncio.wait([*map(asyncio.wrap_future, submitted.values())], timeout=_ANSWER_TIMEOUT)
+    statuses = await run_in_threadpool(app.requests.answer, caller, submitted)
+    if any(status.state == "pending" for status in statuses.values()):
         response.status_code = 202
-    return status
+    return statuses
