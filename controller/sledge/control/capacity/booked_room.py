@@ -20,7 +20,7 @@ def breaks_a_booking(plan: Plan, name: str, asked: Slice) -> bool:
     if asked.preemptible or not _bookings(plan):
         return False
     pin = _reservation(plan, name, asked)
-    return not _with(plan.calendar, pin) and bool(_with(_unbooked(plan), pin))
+    return not _with(plan.decision.calendar, pin) and bool(_with(_unbooked(plan), pin))
 
 
 def bookings_displaced(plan: Plan, name: str, asked: Slice) -> Iterator[str]:
@@ -33,11 +33,11 @@ def bookings_displaced(plan: Plan, name: str, asked: Slice) -> Iterator[str]:
 
 
 def _bookings(plan: Plan) -> list[Reservation]:
-    return [each for each in plan.calendar.promised.values() if each.is_booking]
+    return [each for each in plan.decision.calendar.promised.values() if each.is_booking]
 
 
 def _unbooked(plan: Plan) -> Calendar:
-    return plan.calendar.without([each.name for each in _bookings(plan)])
+    return plan.decision.calendar.without([each.name for each in _bookings(plan)])
 
 
 def _with(calendar: Calendar, wanted: Reservation) -> Calendar | None:

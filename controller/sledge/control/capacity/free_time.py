@@ -45,7 +45,7 @@ def blocking(calendar: Calendar, start: float, end: float, priority: int) -> lis
 def free_periods(plan: Plan, start: float, end: float, priority: int) -> list[FreePeriod]:
     """Consecutive periods from `start` on. In a very crowded range they stop short of `end`."""
     deadline = plan.expires_at.timestamp() if plan.expires_at else math.inf
-    held = blocking(plan.calendar, start, end, priority)
+    held = blocking(plan.decision.calendar, start, end, priority)
     changes = {deadline, *(time for each in held for time in (each.start, each.end))}
     cuts = [start, *sorted(t for t in changes if start < t < end), end][: MOST_PERIODS + 1]
     sizer = _Sizer(plan, priority, searching=len(cuts) <= SEARCHED_PERIODS + 1)
@@ -56,7 +56,7 @@ def free_periods(plan: Plan, start: float, end: float, priority: int) -> list[Fr
             cluster: sizer.largest(cluster, begin, finish, present)
             if begin < deadline
             else dict.fromkeys(SERVICES, 0.0)
-            for cluster in sorted(plan.calendar.problem.clusters)
+            for cluster in sorted(plan.decision.calendar.problem.clusters)
         }
         periods.append(FreePeriod(begin, finish, clusters))
     return periods
@@ -66,10 +66,12 @@ class _Sizer:
     """Finds the largest booking of each service in one cluster and period."""
 
     def __init__(self, plan: Plan, priority: int, *, searching: bool) -> None:
-        self._calendar, self._situation = plan.calendar, situation_of(plan)
-        self._higher = plan.calendar.above(priority)
+        self._calendar, self._situation = plan.decision.calendar, situation_of(plan)
+        self._higher = plan.decision.calendar.above(priority)
         self._budget = TimeBudget.of(_SEARCH_SECONDS if searching else 0)
-        self._keepers = {n: each for n, each in plan.calendar.promised.items() if each.results_last}
+        self._keepers = {
+            n: each for n, each in plan.decision.calendar.promised.items() if each.results_last
+        }
         self._trial = cache(self._new_trial)
         self._last: dict[str, tuple[list[Reservation], dict[str, float]]] = {}
 

@@ -14,7 +14,7 @@ def as_enforced(plan: Plan) -> esp.Problem:
     """The plan's problem once its grants are in force, and its promises can no longer move."""
     grants = plan.solution.grants
     problem = (plan.solved or plan.problem).with_running(grants)
-    promised = plan.calendar.promised.keys() & grants.keys()
+    promised = plan.decision.calendar.promised.keys() & grants.keys()
     requests = (
         replace(r, fixed=r.name in promised or (r.fixed and r.name in grants))
         for r in problem.requests

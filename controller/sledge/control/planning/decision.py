@@ -22,6 +22,8 @@ from sledge.control.planning.placement import earliest_start
 from sledge.control.planning.preemption import preemptions
 from sledge.control.planning.promises import SEARCH_SECONDS, Promises, Refusal
 from sledge.control.planning.rejections import Rejection, show_time
+from sledge.control.planning.released import Entry, Timetable
+from sledge.control.planning.ties import group_of, leader_of
 from sledge.errors import InputError, Mistake
 from sledge.esp.time_budget import TimeBudget
 from sledge.services import SERVICES, Situation
@@ -57,6 +59,36 @@ class Decision:
         bundle = [each.starting(max(after, each.start)) for each in bundle]
         higher = self.calendar.above(bundle[0].request.priority)
         return earliest_start(self.calendar, bundle, higher, TimeBudget.of(_EARLIEST_START_SECONDS))
+
+    # The rest is released, as part of `Plan.schedule`.
+
+    @property
+    def booked(self) -> frozenset[str]:
+        """The promised bookings that have yet to start."""
+        return frozenset(filter(self.is_booked, self.calendar.promised))
+
+    @property
+    def calendars(self) -> list[Timetable]:
+        """That of the nodes in service, and while some are not, that of all nodes."""
+        in_service, whole = self.calendar.in_service, self.calendar.problem
+        nodes = [in_service] if in_service == whole else [in_service, whole]
+        return [Timetable.of(self.calendar, each) for each in nodes]
+
+    @property
+    def next_change(self) -> float:
+        """The next Unix time at which a booking is to be begun, or infinity."""
+        times = (
+            time for each in self.calendar.promised.values() for time in (each.begins, each.start)
+        )
+        return min((time for time in times if time > self.calendar.now), default=math.inf)
+
+    @property
+    def refused(self) -> dict[str, Entry]:
+        """The refused bookings that might fit at another time."""
+        bundles = (refusal.bundle for refusal in self.refusals.values())
+        return {
+            each.name: Entry.of(each) for bundle in bundles for each in bundle if each.is_booking
+        }
 
 
 def refuse_evicting_pinned(decision: Decision, spared: Collection[str] = ()) -> None:
@@ -117,12 +149,6 @@ def decide(
     return _decide(situation, problem, policy, deadlines.testbed, promises)
 
 
-def leader_of(testbed: Testbed, name: str) -> str | None:
-    return testbed.slices[name].beside or SERVICES[testbed.slices[name].service].follows(
-        testbed, name
-    )
-
-
 def _is_at_hand(problem: esp.Problem, request: esp.Request, owed: Commitment) -> bool:
     """Whether a slice has a promise, and all the nodes of that are in service."""
     return bool(
@@ -169,7 +195,7 @@ def reservation(testbed: Testbed, request: esp.Request, asked: Slice | None = No
         replace(
             request,
             running=(),
-            group=asked.group and f"{asked.group} of {asked.tenant}",
+            group=group_of(asked),
             beside=leader,
         ),
         asked.tenant,

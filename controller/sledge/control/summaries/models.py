@@ -6,9 +6,9 @@ from datetime import datetime
 from typing import Any, Literal
 
 from sledge import esp
-from sledge.control.planning.calendar import Calendar
 from sledge.control.planning.decision import Decision
 from sledge.control.planning.diff import Change
+from sledge.control.planning.released import Timetable
 from sledge.errors import HostError
 from sledge.hosts import Unit
 from sledge.services import Situation
@@ -112,17 +112,22 @@ class Plan:
     warnings: Sequence[str] = ()
     expires_at: datetime | None = None
     """The deadline of the whole testbed."""
-    solved: esp.Problem | None = field(default=None, repr=False, compare=False)
-    """`problem` as the solver had it: a slice that moves does not free what it has written."""
     situation: Situation | None = field(default=None, repr=False, compare=False)
     """What was decided on: the testbed with the slices in `problem`, and its hosts' reports."""
     schedule: Decision | None = field(default=None, repr=False, compare=False)
+    solved: esp.Problem | None = field(default=None, repr=False, compare=False)
+    """`problem` as the solver had it: a slice that moves does not free what it has written."""
 
     @property
-    def calendar(self) -> Calendar:
-        """The bookings and the admitted slices, over time."""
+    def decision(self) -> Decision:
+        """The `schedule`, which every plan of a controller has."""
         assert self.schedule
-        return self.schedule.calendar
+        return self.schedule
+
+    @property
+    def calendar(self) -> Timetable:
+        """The bookings and the admitted slices, over time."""
+        return self.decision.calendars[0]
 
     def __repr__(self) -> str:
         admitted = sum(each.admitted for each in self.slices.values())

@@ -144,7 +144,6 @@ def decide(facts: Facts) -> Outcome:
             bugs |= _isolate(facts, outcome, error)
             continue
         plan = outcome.plan
-        assert plan.schedule
         ended = {name for name in holds.homes if plan.slices[name].expired}
         if unkept := holds.homes.keys() - plan.solution.grants.keys() - ended:
             if facts.trial == "edit" and facts.view.in_grace:
@@ -160,7 +159,7 @@ def decide(facts: Facts) -> Outcome:
     if facts.trial:
         try:
             unanswered = [name for name in outcome.requests if not facts.earlier(name)]
-            planning.refuse_evicting_pinned(plan.schedule, spared=unanswered)
+            planning.refuse_evicting_pinned(plan.decision, spared=unanswered)
         except InputError as error:
             raise EditError(error) from None
     for name, refusal in outcome.refusals.items():
@@ -238,7 +237,7 @@ def _plan(facts: Facts, outcome: Outcome, versions: Mapping[str, Version]) -> No
         if name in owed:
             owed[name] = replace(owed[name], avoid=owed[name].avoid | {node})
     gone = {*facts.agenda.ended, *facts.agenda.barred, *outcome.invalid, *outcome.finished}
-    calendar = facts.last.calendar.without(gone - versions.keys()) if facts.last else None
+    calendar = facts.last.decision.calendar.without(gone - versions.keys()) if facts.last else None
     decision = planning.decide(situation, facts.policy, deadlines, facts.now, owed, calendar)
     plan, wanted = plan_for(
         decision, observation, observed, deadlines, facts.policy, facts.simulated
@@ -331,9 +330,8 @@ def _refuse(facts: Facts, outcome: Outcome) -> bool:
 
 def _refusal_of(facts: Facts, outcome: Outcome, request: SliceRequest) -> Refusal | None:
     name, plan = request.name, outcome.plan
-    assert plan.schedule
-    result, refused = plan.slices[name], plan.schedule.refusals.get(name)
-    cause = f"{result.cause}. {KEPT}" if name in plan.schedule.ran else result.cause
+    result, refused = plan.slices[name], plan.decision.refusals.get(name)
+    cause = f"{result.cause}. {KEPT}" if name in plan.decision.ran else result.cause
     if request.starts_at:
         why = Reason(f"it cannot be promised: {result.cause}", result.reason)
         is_refused = refused and (refused.kind != "lost" or not facts.earlier(name))

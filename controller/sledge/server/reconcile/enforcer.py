@@ -1,7 +1,8 @@
 """Make the hosts carry the latest decision, with no slice waiting for another's start.
 
-Slices that share units are changed in the same order as under `apply`. Between other slices there
-is one rule: a unit waits for the units whose room it takes, and those wait for its checks.
+Slices that share units, or of which one is beside another, are a cohort, and are changed in the
+same order as under `apply`. Between cohorts there is one rule: a unit waits for the units whose
+room it takes, and those wait for its checks.
 """
 
 import logging
@@ -20,6 +21,7 @@ from sledge.control.discovery.observation import Observation
 from sledge.control.discovery.roster import Roster
 from sledge.control.enforce import is_untidy, tidy
 from sledge.control.executor import Step, peer_logs, steps_of
+from sledge.control.planning.ties import leader_of
 from sledge.control.preflight import preflight
 from sledge.errors import HostError
 from sledge.hosts import (
@@ -36,7 +38,6 @@ from sledge.hosts import (
 from sledge.server.reconcile.decision import Outcome
 from sledge.server.reconcile.machines import MachineMonitor
 from sledge.server.reconcile.surveys import ServingController
-from sledge.services import SERVICES
 
 _MOST_TASKS = 64
 """At a time. A task that is older than a second does not count, so slow ones block no other."""
@@ -97,7 +98,7 @@ class Enforcer:
         self._untidy: set[Site] = set()
         self._tidying: set[Site] = set()
         self._roster = Roster()
-        self._leaders: dict[str, str] = {}
+        self._cohorts: dict[str, str] = {}
         self._tight: set[Site] = set()
 
     @property
@@ -106,11 +107,11 @@ class Enforcer:
 
     def under_way(self) -> list[Change]:
         """The rest of the changes that have begun. A new decision takes those as made."""
-        begun = {self._leader(name) for name in self._begun}
+        begun = {self._cohort(name) for name in self._begun}
         return [
             job.change
             for job in self._todo
-            if self._leader_of(job) in begun and job.step.kind != "await"
+            if self._cohort_of(job) in begun and job.step.kind != "await"
         ]
 
     def pursue(self, outcome: Outcome, results: Collection[str]) -> None:
@@ -141,7 +142,7 @@ class Enforcer:
         targets = {job.target for job in jobs if job.step.kind == "start"}
         self._checked = {each: passed for each, passed in self._checked.items() if each in targets}
 
-        self._leaders = _leaders(
+        self._cohorts = _cohorts(
             outcome.plan, [*before.values(), *after.values(), *(j.slices for j in self.jobs)]
         )
         self._tight = _tight_sites(outcome.plan, self.jobs)
@@ -184,10 +185,10 @@ class Enforcer:
         return ready
 
     def _ready(self, checking: Collection[Job]) -> Iterator[Job]:
-        first: dict[Hashable, tuple[int, ...]] = {self._leader_of(job): () for job in checking}
+        first: dict[Hashable, tuple[int, ...]] = {self._cohort_of(job): () for job in checking}
         for job in self.jobs:
-            leader, order = self._leader_of(job), job.step.order
-            first[leader] = min(first.get(leader, order), order)
+            cohort, order = self._cohort_of(job), job.step.order
+            first[cohort] = min(first.get(cohort, order), order)
         in_hand = {job.key for job in self._busy if job.step.kind != "await"}
         unstarted = {job.key for job in self._todo if job.step.kind == "start"}
         leaving = (job for job in self.jobs if job.step.kind in ("shrink", "stop"))
@@ -196,7 +197,7 @@ class Enforcer:
         asked = self._outcome.plan.slices
         for job in self._todo:
             kind, change = job.step.kind, job.change
-            is_next = job.step.order == first[self._leader_of(job)]
+            is_next = job.step.order == first[self._cohort_of(job)]
             if job.key in in_hand:
                 continue
             if kind == "await":
@@ -221,14 +222,14 @@ class Enforcer:
         site = [job.change.site] if job.change.site in self._tight else []
         return [*site, *occupies(unit), *getattr(unit, "claims", ())]
 
-    def _leader(self, name: str) -> str:
-        return self._leaders.get(name, name)
+    def _cohort(self, name: str) -> str:
+        return self._cohorts.get(name, name)
 
-    def _leader_of(self, job: Job) -> Hashable:
+    def _cohort_of(self, job: Job) -> Hashable:
         """The same for all jobs whose slices share units."""
         unit = job.change.unit
         return (
-            self._leader(min(job.slices)) if job.slices else (unit.service, unit.group or unit.id)
+            self._cohort(min(job.slices)) if job.slices else (unit.service, unit.group or unit.id)
         )
 
     def _start(
@@ -368,11 +369,11 @@ def _grows(change: Change) -> bool:
     return any(getattr(old, each, None) != getattr(new, each, None) for each in sizes)
 
 
-def _leaders(plan: Plan, together: Iterable[Collection[str]]) -> dict[str, str]:
+def _cohorts(plan: Plan, together: Iterable[Collection[str]]) -> dict[str, str]:
     """For each slice that shares units with others, or follows one, the first name of them all."""
     assert plan.situation
     testbed = plan.situation.testbed
-    followed = ((n, SERVICES[s.service].follows(testbed, n)) for n, s in testbed.slices.items())
+    followed = ((n, leader_of(testbed, n)) for n in testbed.slices)
     members: dict[str, set[str]] = {}
     for names in chain(together, ([name, other] for name, other in followed if other)):
         if len(names) > 1:

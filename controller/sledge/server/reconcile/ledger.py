@@ -238,8 +238,8 @@ class Ledger:
         return answers
 
     def _enter_promises(self, facts: Facts, outcome: Outcome) -> None:
-        old = facts.last.calendar.promised if facts.last else {}
-        new, stored = outcome.plan.calendar.promised, facts.promises
+        old = facts.last.decision.calendar.promised if facts.last else {}
+        new, stored = outcome.plan.decision.calendar.promised, facts.promises
         for name, placed in new.items():
             if placed is not old.get(name) and (promise := Promise.of(placed)) != stored.get(name):
                 self.changes.promises[name] = promise

@@ -120,6 +120,7 @@ class SliceStatus(BaseModel):
     @classmethod
     def of_the_file(cls, name: str, asked: Slice, simulated: bool) -> Self:
         shown = {"service", "value", "demand", "preemptible"}
+        shown |= {key for key in ("group", "beside") if getattr(asked, key)}
         return cls(
             name=name,
             service=asked.service,

@@ -52,11 +52,10 @@ def _earliest_start(
 ) -> datetime | None:
     """The first start at which a refused booking would fit, and be within its tenant's limits."""
     request = asked[0]
-    assert plan.schedule
     assert request.starts_at
     latest = now.timestamp() + limits.of(request.tenant).max_advance
     after: float | None = request.starts_at.timestamp()
-    while after and (time := plan.schedule.earliest_start(request.name, after)) and time <= latest:
+    while after and (time := plan.decision.earliest_start(request.name, after)) and time <= latest:
         start = datetime.fromtimestamp(time, UTC)
         end = request.expires_at and start + (request.expires_at - request.starts_at)
         if plan.expires_at and (end or start) > plan.expires_at:
@@ -76,7 +75,7 @@ def lacks(
 ) -> list[str]:
     """A warning for each thing of a booking's own, such as its image, that its nodes lack now."""
     name, observation = booking.name, outcome.observation
-    if not (placed := outcome.plan.calendar.promised.get(name)):
+    if not (placed := outcome.plan.decision.calendar.promised.get(name)):
         return []
     warnings: list[str] = []
     with suppress(HostError, InputError):  # the start checks it all again

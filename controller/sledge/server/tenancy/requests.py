@@ -67,7 +67,7 @@ class SliceRequests:
             return self._submit(request)
 
     def put_group(self, caller: TokenOwner, group: str, bodies: Mapping[str, Any]) -> Submitted:
-        """Make these slices a group's only members. They are kept and decided as one."""
+        """Add or change members of a group, as one. Members that are not named stay."""
         with self._lock:
             held, members = self._held(caller, now := self._loop.now()), []
             for name, body in bodies.items():
@@ -78,12 +78,8 @@ class SliceRequests:
                 members.append(
                     self._version(caller, name, body | {"group": group}, held.get(name), now)
                 )
-            leaving = [r for r in held.values() if r.group == group and r.name not in bodies]
-            self._loop.reloader.latest.check(
-                members, (r for r in held.values() if r not in leaving)
-            )
-            submitted = self._submit(*members, *(replace(r, withdrawn=True) for r in leaving))
-            return {request: submitted[request] for request in members}
+            self._loop.reloader.latest.check(members, held.values())
+            return self._submit(*members)
 
     def withdraw(self, caller: TokenOwner, name: str) -> Submitted:
         with self._lock:
@@ -107,18 +103,16 @@ class SliceRequests:
             return self._submit(*(replace(each, withdrawn=True) for each in members))
 
     def answer(self, caller: TokenOwner, submitted: Submitted) -> dict[str, SliceStatus]:
-        """Each request's status, or `pending` if it is not enforced yet. Raises if one is refused."""
+        """Each request's status, which is `pending` until enforced. Raises if one is refused."""
         answers = {
             r: future.result() if future.done() else Answer() for r, future in submitted.items()
         }
         loop, limits = self._loop, self._loop.reloader.in_force
         for request, answer in answers.items():
             if refusal := answer.refusal:
-                asked, held = (
-                    [request, *(r for r in answers if r is not request)],
-                    self._store.requests,
-                )
-                advice, instead = alternatives(asked, refusal, limits, held.values(), loop.now())
+                asked = [request, *(r for r in answers if r is not request)]
+                held = self._store.requests.values()
+                advice, instead = alternatives(asked, refusal, limits, held, loop.now())
                 raise ConflictError(Mistake((request.name,), refusal.why.reason + advice), instead)
         statuses = {}
         for request, answer in answers.items():
@@ -144,7 +138,7 @@ class SliceRequests:
         old: SliceRequest | None,
         now: datetime,
     ) -> SliceRequest:
-        """The request that a body makes. It gives up a promise of the `old` one only if it says so."""
+        """The request in a body. Keys that it omits give up no promise of the `old` one."""
         if not isinstance(condition := body.get("if_it_fits", False), bool | None):
             raise InputError(Mistake((name, "if_it_fits"), "should be true or false"))
         keys = {key: value for key, value in body.items() if key != "if_it_fits"}
@@ -197,7 +191,8 @@ class SliceRequests:
 def _unit_warnings(request: SliceRequest) -> Iterator[str]:
     duration = None if request.withdrawn else request.keys.get("duration")
     if duration is not None and quantities.lacks_unit(duration):
-        yield f"{request.name}.duration: {duration} has no unit, so it counts seconds. Write 2h or 90s"
+        place = f"{request.name}.duration"
+        yield f"{place}: {duration} has no unit, so it counts seconds. Write 2h or 90s"
 
 
 def _shown(caller: TokenOwner, status: SliceStatus) -> SliceStatus:

@@ -72,7 +72,7 @@ async def calendar(
     if end <= start:
         raise InputError(Mistake(("to",), f"should be after {times.show(start)}"))
     periods = await app.answers.free_time(plan, start.timestamp(), end.timestamp(), tenant.priority)
-    held = blocking(plan.calendar, periods[0].start, periods[-1].end, tenant.priority)
+    held = blocking(plan.decision.calendar, periods[0].start, periods[-1].end, tenant.priority)
     deadline = plan.expires_at.timestamp() if plan.expires_at else math.inf
     free = [
         CalendarPeriod(start=_moment(each.start), end=_moment(each.end), clusters=each.clusters)

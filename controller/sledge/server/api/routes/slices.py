@@ -103,7 +103,7 @@ async def request_group(
 ) -> Group:
     """Ask for slices that are admitted, booked and evicted together, or change them.
 
-    Members that the body leaves out are ended.
+    Members that the body leaves out stay as they are.
     """
     body = await _json_object(call, "the key `slices`")
     if body.keys() != {"slices"} or not (isinstance(body["slices"], dict) and body["slices"]):
