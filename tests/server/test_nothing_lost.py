@@ -129,3 +129,25 @@ def test_status_and_explain_know_the_servers_bookings_and_waiting_requests(serve
     assert states == {"booked": "booked", "first": "running", "waiting": "rejected"}
     explained = command("explain", "waiting")
     assert (explained["value_to_beat"], explained["would_evict"]) == (10, ["first"])
+
+
+def test_a_booking_that_runs_outlasts_its_tenants_right_to_book(lab):
+    lab.put("booked", cores(1, start=lab.at(60), duration="1h"))
+    lab.step_to(60)
+    programs = lab.programs("booked")
+
+    lab.edit(tenants=KEYS["tenants"] | {"alpha": {"max_advance": 0}})
+    lab.step()
+
+    assert lab.loop.reloader.in_force.of("alpha").max_advance == 0
+    assert (lab.state("booked"), lab.programs("booked")) == ("running", programs)
+
+
+def test_a_deadline_for_the_testbed_warns_of_the_bookings_that_it_breaks(server, mock):
+    lab = server.start(KEYS)
+    lab.alpha.put("booked", cores(1, **tomorrow()))
+    lab.stop()
+
+    applied = sledge("apply", lab.file, "--for", "1h", "--dry-run", "--mock-state", mock.folder)
+
+    assert "the booking booked of alpha cannot be kept" in applied.out + applied.err
