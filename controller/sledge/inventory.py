@@ -12,10 +12,11 @@ from typing import Any
 import yaml
 
 from sledge.control import machines, services_of, sites
+from sledge.control.discovery.observation import radios_of
 from sledge.hosts import LOCAL, Endpoint
 from sledge.hosts.transport.ssh.config import ADDRESS
 from sledge.services import SERVICES
-from sledge.testbed import Radio, Testbed
+from sledge.testbed import Testbed
 
 
 def inventory(testbed: Testbed) -> dict[str, Any]:
@@ -52,7 +53,7 @@ _Dumper.add_representer(str, _Dumper.text)
 def _requirements(testbed: Testbed, names: Sequence[str]) -> dict[str, Any]:
     """The variables that tell the playbook what to prepare for the machines of one host."""
     declared = machines(testbed)
-    radios = [radio for name in names for radio in _radios(testbed, name)]
+    radios = [radio for name in names for radio in radios_of(testbed, name)]
     variables: dict[str, Any] = {
         "sledge_workdirs": sorted({workdir for n in names if (workdir := declared[n].workdir)}),
         "sledge_usrps": sorted({radio.model for radio in radios if not radio.virtual}),
@@ -61,14 +62,6 @@ def _requirements(testbed: Testbed, names: Sequence[str]) -> dict[str, Any]:
         serving = [name for name in names if service.name in services_of(testbed, name)]
         variables |= service.inventory(testbed, serving)
     return variables
-
-
-def _radios(testbed: Testbed, name: str) -> Iterator[Radio]:
-    if name in testbed.nodes:
-        yield from testbed.nodes[name].radios
-    for service in SERVICES.values():
-        if name in service.machines(testbed):
-            yield from service.machine_radios(testbed, name)
 
 
 def _connection(endpoint: Endpoint) -> dict[str, Any]:

@@ -105,6 +105,9 @@ def test_on_a_wifi_client_it_runs_behind_the_radio_while_there_is_a_link(bench):
     control.apply(testbed)
     namespace = f"sledge-{testbed.name}-viewer1"
     assert routes() == subprocess.check_output(["ip", "-n", namespace, "route"], text=True) != ""
+    assert control.exec(testbed, "viewer1", ["no-such-program"]).exit_code == 127
+    assert control.exec(testbed, "viewer1", ["/etc/passwd"]).exit_code == 126
+    assert control.exec(testbed, "viewer1", ["echo", "$HOME *"]).stdout == b"$HOME *\n"
 
 
 @pytest.mark.slow

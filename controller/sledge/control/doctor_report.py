@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from importlib import metadata
 from pathlib import Path
 
-from sledge.control.discovery.observation import Observation
+from sledge.control.discovery.observation import Observation, virtual_radios
 from sledge.control.doctor import services_of
 from sledge.control.parallel import in_parallel
 from sledge.control.preflight import Check
@@ -45,6 +45,8 @@ def write_report(
         f"sledge-ctl {metadata.version('sledge-ctl')}, on Python {platform.python_version()} "
         f"and {platform.platform()}.",
     ]
+    if virtual := virtual_radios(observation.testbed):
+        blocks.insert(2, f"Virtual radios, not USRPs: {', '.join(virtual)}.")
     if failure:
         blocks += ["## The last apply that failed", _quoted(failure)]
     answered = [site for site in observation.current.values() if site in observation.reports]

@@ -126,8 +126,6 @@ class Service(ABC):
     """
     charts: ClassVar[Sequence[Chart]] = ()
     """What a run's report draws for its slices."""
-    virtual_clock: ClassVar[Metric | None] = None
-    """A metric that only its virtual radios have. Reports use it to mark such a run."""
 
     @abstractmethod
     def offer(self, testbed: Testbed, node: str) -> Offer | None:
@@ -225,6 +223,10 @@ class Service(ABC):
     def dependencies(self, unit: Unit) -> Iterable[UnitId]:
         """The units that this one needs. While one is missing, this unit's slices are down."""
         return ()
+
+    def charged_to(self, testbed: Testbed, unit: Unit) -> str:
+        """The machine whose CPU budget pays for a unit, and whose metrics count what it uses."""
+        return unit.node
 
     def findings(self, observed: Observed, others: Sequence[Observed]) -> Iterator[Finding]:
         """What a unit's watched files show to be wrong. `others` are all the service's units."""

@@ -53,6 +53,7 @@ def samples(snapshot: Snapshot) -> Iterator[Sample]:
             yield CORES(snapshot.testbed.nodes[name].cores, node=name)
             yield from _budgets(name, plan)
             yield from _grants(name, reading, plan)
+    yield from _used_cores(snapshot)
 
 
 def _load(node: str, reading: Reading) -> Iterator[Sample]:
@@ -67,15 +68,23 @@ def _load(node: str, reading: Reading) -> Iterator[Sample]:
 
 
 def _programs(node: str, reading: Reading) -> Iterator[Sample]:
-    used: defaultdict[str, float] = defaultdict(float)
     for seen in reading.units:
         unit = seen.unit
         if seen.usage:
             yield UNIT_CPU(seen.usage.cpu_seconds, node=node, service=unit.service, unit=unit.name)
-        if unit.name in reading.cores:
-            used[unit.service] += reading.cores[unit.name]
-    for service, cores in used.items():
-        yield USED_CORES(cores, node=node, service=service)
+
+
+def _used_cores(snapshot: Snapshot) -> Iterator[Sample]:
+    """What each service burns, on the node that admission charges for it."""
+    answering = {name: each for name, each in snapshot.readings.items() if not each.error}
+    used: defaultdict[tuple[str, str], float] = defaultdict(float)
+    for reading in answering.values():
+        for unit in (seen.unit for seen in reading.units if seen.unit.name in reading.cores):
+            node = SERVICES[unit.service].charged_to(snapshot.testbed, unit)
+            used[node, unit.service] += reading.cores[unit.name]
+    for (node, service), cores in used.items():
+        if node in answering:
+            yield USED_CORES(cores, node=node, service=service)
 
 
 def _budgets(node: str, plan: NodeResult) -> Iterator[Sample]:

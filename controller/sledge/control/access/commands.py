@@ -21,6 +21,8 @@ from sledge.testbed import Testbed
 TIMED_OUT = 124
 """The exit code of a command that we ended, as `timeout` has it."""
 
+_THROUGH_SHELL = ("sh", "-c", 'exec "$@"', "sh")
+"""Expands nothing, and exits 127 or 126 if the start fails, where `ip netns exec` would exit 1."""
 _INPUT_BYTES = 1 << 18
 _POLL_SECONDS = 0.1
 _LAST_OUTPUT_SECONDS = 2
@@ -89,9 +91,8 @@ def run_command(
 
     kept = io.BytesIO(), io.BytesIO()
     with sessions.own(place.site) as host:
-        host.start_command(
-            [*place.prefix, *command], env or {}, bool(place.prefix), place.container
-        )
+        prefix = (*place.prefix, *_THROUGH_SHELL) if place.prefix else ()
+        host.start_command([*prefix, *command], env or {}, bool(prefix), place.container)
         deadline = time.monotonic() + (timeout or math.inf)
         source = io.BytesIO(stdin) if isinstance(stdin, bytes) else stdin
         in_background(lambda file: _pass_input(host, file), source)

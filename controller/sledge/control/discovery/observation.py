@@ -21,7 +21,7 @@ from sledge.hosts import (
 )
 from sledge.hosts.units import served
 from sledge.services import SERVICES, Situation
-from sledge.testbed import Machine, Testbed
+from sledge.testbed import Machine, Radio, Testbed
 
 
 def machines(testbed: Testbed) -> dict[str, Machine]:
@@ -30,6 +30,25 @@ def machines(testbed: Testbed) -> dict[str, Machine]:
     for service in SERVICES.values():
         found |= service.machines(testbed)
     return found
+
+
+def radios_of(testbed: Testbed, machine: str) -> Sequence[Radio]:
+    """The radios of a node, or of another machine that a service runs units on."""
+    if node := testbed.nodes.get(machine):
+        return node.radios
+    owners = (each for each in SERVICES.values() if machine in each.machines(testbed))
+    return [radio for service in owners for radio in service.machine_radios(testbed, machine)]
+
+
+def virtual_radios(testbed: Testbed) -> tuple[str, ...]:
+    """Each virtual radio's name: its machine's, with its address if that has several radios."""
+    found = {name: radios_of(testbed, name) for name in machines(testbed)}
+    return tuple(
+        name if len(radios) == 1 else f"{name}/{radio.address}"
+        for name, radios in found.items()
+        for radio in radios
+        if radio.virtual
+    )
 
 
 def drained(testbed: Testbed) -> frozenset[str]:

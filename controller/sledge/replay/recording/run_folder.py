@@ -5,7 +5,7 @@ import math
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise
@@ -15,7 +15,10 @@ from urllib.parse import parse_qsl
 
 from pydantic import BaseModel, ConfigDict, TypeAdapter, ValidationError
 
+from sledge.control import load_testbed
+from sledge.control.discovery.observation import virtual_radios
 from sledge.errors import InputError, Mistake
+from sledge.replay.recording.inputs import TESTBED
 from sledge.services import SERVICES
 from sledge.testbed import Measure
 
@@ -68,6 +71,8 @@ class Manifest(BaseModel):
     algorithm: str = "o-esp"
     epsilon: float = 0.1
     results: tuple[CopyRecord, ...] = ()
+    virtual_radios: tuple[str, ...] | None = None
+    """The testbed's radios that ZeroMQ stood in for, or None if that is not known."""
 
 
 class CommandRecord(BaseModel):
@@ -255,10 +260,20 @@ def read_run(folder: str | Path) -> Run:
     commands = folder / COMMAND_LIST
     return Run(
         folder,
-        _read(folder / MANIFEST, Manifest),
+        _manifest(folder),
         _read(folder / TIMELINE, list[TimelineEntry]),
         _read(commands, list[CommandRecord]) if commands.exists() else (),
     )
+
+
+def _manifest(folder: Path) -> Manifest:
+    """Read run.json. Earlier releases left out the virtual radios, so the testbed supplies them."""
+    manifest = _read(folder / MANIFEST, Manifest)
+    if manifest.virtual_radios is None:
+        with suppress(InputError):
+            testbed = load_testbed(folder / INPUTS / TESTBED)
+            return manifest.model_copy(update={"virtual_radios": virtual_radios(testbed)})
+    return manifest
 
 
 def _read(path: Path, kind: type[Stored]) -> Stored:

@@ -3,7 +3,7 @@
 import io
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -11,6 +11,8 @@ import matplotlib
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+from sledge.replay.recording.run_folder import Run
 
 WIDTH = 10
 _STYLE: Any = {
@@ -37,8 +39,17 @@ def styled() -> Iterator[None]:
         yield
 
 
+def titled(title: str, runs: Iterable[Run]) -> str:
+    """A plot's title, with what stood in for hardware, since a plot may leave its report."""
+    manifests = [run.manifest for run in runs]
+    if any(each.simulated for each in manifests):
+        return f"{title} (simulated on mock hardware)"
+    if any(each.virtual_radios for each in manifests):
+        return f"{title} (with virtual radios, not USRPs)"
+    return title
+
+
 def new_grid(
-    simulated: bool,
     title: str,
     cells: int,
     columns: int,
@@ -49,7 +60,6 @@ def new_grid(
     """Make a grid of axes, placed by hand because matplotlib's own layouts are slow."""
     height = 0.4 + row * math.ceil(cells / columns) + 0.8
     figure = Figure((WIDTH, height))
-    title += " (simulated on mock hardware)" if simulated else ""
     figure.text(0.005, 1 - 0.25 / height, title, size=12, weight="bold")
     column = (WIDTH - 0.2) / columns
     size = (column - left - right) / WIDTH, (row - 0.35) / height

@@ -26,12 +26,7 @@ _CPU = Chart(
 
 def charted_metrics() -> set[str]:
     """The names of the metrics that a report reads."""
-    return set(virtual_clocks()).union(*(chart.metrics for _, chart in _charts()))
-
-
-def virtual_clocks() -> list[str]:
-    """The names of the metrics that only virtual radios have."""
-    return [each.virtual_clock.name for each in SERVICES.values() if each.virtual_clock]
+    return {metric for _, chart in _charts() for metric in chart.metrics}
 
 
 def charts_of(run: Run, recorded: Recorded) -> Iterator[tuple[Chart, list[str]]]:

@@ -53,7 +53,7 @@ def write_comparison(runs: Sequence[Run], out: str | Path) -> Path:
         drawn = [Plot("admitted", caption, series_plots.admitted_by_run(named, ends))]
         if measured:
             caption = "What each run's commands printed as name=value."
-            drawn.append(Plot("measurements", caption, series_plots.by_run(end, measured)))
+            drawn.append(Plot("measurements", caption, series_plots.by_run(runs, end, measured)))
         for number, (label, run) in enumerate(named.items(), 1):
             svg = plots.admissions(run, ends[label], f"{label}: {run.manifest.algorithm}")
             drawn.append(Plot(f"admission-{number}", "What each slice was granted.", svg))
@@ -62,6 +62,7 @@ def write_comparison(runs: Sequence[Run], out: str | Path) -> Path:
         headings=HEADINGS,
         rows=[each.cells for each in rows],
         simulated=simulated,
+        by_radios=_by_virtual_radios(named),
         plots=drawn,
         summaries=[
             (name, source, *summary([value for _, value in points]))
@@ -83,6 +84,13 @@ def _labelled(runs: Sequence[Run]) -> dict[str, Run]:
         raise InputError("a comparison needs runs, and each of them only once")
     by_name = {run.folder.resolve().name: run for run in runs}
     return by_name if len(by_name) == len(runs) else {str(run.folder): run for run in runs}
+
+
+def _by_virtual_radios(runs: Mapping[str, Run]) -> dict[tuple[str, ...] | None, list[str]]:
+    labels: dict[tuple[str, ...] | None, list[str]] = {}
+    for label, run in runs.items():
+        labels.setdefault(run.manifest.virtual_radios, []).append(label)
+    return labels
 
 
 def _totals(label: str, run: Run) -> Totals:

@@ -21,7 +21,7 @@ from sledge.replay.recording.run_folder import (
     Run,
     TimelineEntry,
 )
-from sledge.replay.report.charts import charted_metrics, charts_of, virtual_clocks
+from sledge.replay.report.charts import charted_metrics, charts_of
 
 MOST_MEASUREMENTS = 8
 _MOST_SUBJECTS = 24
@@ -126,10 +126,7 @@ def _plots(run: Run, recorded: Recorded, measured: Measurements) -> list[Plot]:
             )
             if len(shown) < len(measured):
                 caption += f" These are {len(shown)} of {len(measured)}; {MEASUREMENTS} has all."
-            is_virtual = any(map(recorded.select, virtual_clocks()))
-            virtual = " (with a virtual radio, not a USRP)" if is_virtual else ""
-            svg = series_plots.measurements(run, end, shown, f"Measurements{virtual}")
-            drawn.append(Plot("measurements", caption, svg))
+            drawn.append(Plot("measurements", caption, series_plots.measurements(run, end, shown)))
         for chart, subjects in charts_of(run, recorded):
             caption = chart.caption
             if len(subjects) > _MOST_SUBJECTS:

@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator, NullFormatter
 from numpy.typing import NDArray
 
 from sledge.replay.recording.run_folder import Recorded, Run, TimelineEntry, rates
-from sledge.replay.report.canvas import WIDTH, as_svg, new_grid
+from sledge.replay.report.canvas import WIDTH, as_svg, new_grid, titled
 from sledge.services import SERVICES, Chart, ChartPanel
 
 Floats = NDArray[np.float64]
@@ -43,9 +43,7 @@ def admissions(run: Run, end: float, title: str = "Admission") -> str:
         lanes[f"node {node}"] = [out if node in e.out_of_service else None for e in timeline]
 
     left = 0.3 + _INCHES_PER_LETTER * max(map(len, lanes), default=0)
-    figure, [axes] = new_grid(
-        run.manifest.simulated, title, 1, 1, 0.4 + 0.27 * len(lanes), left=left
-    )
+    figure, [axes] = new_grid(titled(title, [run]), 1, 1, 0.4 + 0.27 * len(lanes), left=left)
     looks = {name: {"facecolor": _colour(name, [*SERVICES])} for name in SERVICES}
     styles: dict[str, Mapping[str, Any]] = looks | {"waiting": _WAITING, "out of service": _OUT}
     edges = [*(entry.at for entry in timeline), end]
@@ -87,7 +85,7 @@ def chart(run: Run, end: float, shown: Chart, subjects: Sequence[str], recorded:
     beside = any(panel.stack_by not in (None, "service") for panel in shown.panels)
     height = 1.15 if len(cells) > 3 * columns else 1.6
     figure, grid = new_grid(
-        run.manifest.simulated, shown.title, len(cells), columns, height, right=0.9 if beside else 0
+        titled(shown.title, [run]), len(cells), columns, height, right=0.9 if beside else 0
     )
     keys: dict[str, Artist] = {}
     peaks = defaultdict(list)

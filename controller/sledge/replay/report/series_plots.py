@@ -1,6 +1,6 @@
 """Plot what commands measured, and several runs in one picture."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from sledge.replay.recording.run_folder import Run, TimelineEntry
-from sledge.replay.report.canvas import as_svg, new_grid
+from sledge.replay.report.canvas import as_svg, new_grid, titled
 from sledge.replay.report.plots import Floats
 
 Points = Sequence[tuple[float, float]]
@@ -21,11 +21,9 @@ _LOG_RANGE = 100
 _STRETCHES = 500
 
 
-def measurements(
-    run: Run, end: float, measured: Mapping[str, Mapping[str, Points]], title: str
-) -> str:
+def measurements(run: Run, end: float, measured: Mapping[str, Mapping[str, Points]]) -> str:
     """A panel for each name that commands measured, with a line wherever an allocation changed."""
-    figure, grid = new_grid(False, title, len(measured), 1, 2.4, left=0.7)
+    figure, grid = new_grid(titled("Measurements", [run]), len(measured), 1, 2.4, left=0.7)
     marks = _changes(run.timeline)
     keys = _scatter(grid, measured, end)
     for axes in grid:
@@ -37,16 +35,16 @@ def measurements(
     return as_svg(figure, keys)
 
 
-def by_run(end: float, measured: Mapping[str, Mapping[str, Points]]) -> str:
+def by_run(runs: Iterable[Run], end: float, measured: Mapping[str, Mapping[str, Points]]) -> str:
     """The measurements of several runs. None is simulated, since the mock runs no command."""
-    figure, grid = new_grid(False, "Measurements", len(measured), 1, 2.4, left=0.7)
+    title = titled("Measurements", (run for run in runs if not run.manifest.simulated))
+    figure, grid = new_grid(title, len(measured), 1, 2.4, left=0.7)
     return as_svg(figure, _scatter(grid, measured, end))
 
 
 def admitted_by_run(runs: Mapping[str, Run], ends: Mapping[str, float]) -> str:
     """The value and the number of the admitted slices, with a line for each run."""
-    simulated = any(run.manifest.simulated for run in runs.values())
-    figure, grid = new_grid(simulated, "Admitted slices", 2, 2, 2.2)
+    figure, grid = new_grid(titled("Admitted slices", runs.values()), 2, 2, 2.2)
     keys: dict[str, Artist] = {}
     for axes, title in zip(grid, ("value", "number"), strict=True):
         for index, (label, run) in enumerate(runs.items()):

@@ -44,7 +44,6 @@ class Lte(Service):
         "download": fakes.Download(),
     }
     charts = (metrics.CHART,)
-    virtual_clock = metrics.RADIO_TIME
 
     mistakes = staticmethod(validation.mistakes)
     warnings = staticmethod(validation.warnings)

@@ -90,6 +90,11 @@ class Wifi(Service):
         link = Link.of(unit)
         return [UnitId(end, link.unit_name("wifi")) for end in (link.node, link.client)]
 
+    def charged_to(self, testbed: Testbed, unit: Unit) -> str:
+        """A virtual client runs on the machine of its link's node, so that node pays for it."""
+        client = testbed.settings(WifiSection).clients.get(unit.node)
+        return Link.of(unit).node if client and client.radio.virtual else unit.node
+
     def targets(
         self, testbed: Testbed, units: Sequence[Unit]
     ) -> Mapping[str, tuple[Process, tuple[str, ...]]]:
