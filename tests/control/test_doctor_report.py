@@ -3,7 +3,7 @@
 import pytest
 
 from sledge import HostError, InputError
-from tests.lte.lab import ask, lab, node
+from tests.lte.lab import VIRTUAL, ask, lab, node
 from tests.rigs.cli import sledge
 from tests.rigs.labs import ARENA
 
@@ -54,6 +54,13 @@ def test_it_has_the_last_failed_apply_and_a_host_that_is_down(mock, control, tes
     assert "- FAILED: UHD: the mock was told to lack it. Install the package uhd-host." in text
     assert "- FAILED: login" in text.partition("## edge2 (lab2)")[2]
     assert "Simulated" in text
+
+
+def test_it_names_the_virtual_radios_at_its_top(control, testbed, tmp_path):
+    assert "Virtual radios" not in written(control, testbed, tmp_path)
+    mixed = lab(tmp_path, nodes={"edge1": node(), "edge2": node(VIRTUAL, host="lab2")})
+    top, _, _ = written(control, mixed, tmp_path).partition("\n## ")
+    assert "Virtual radios, not USRPs: edge2." in top
 
 
 def test_a_file_that_cannot_be_written_is_named(control, testbed, tmp_path):

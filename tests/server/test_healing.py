@@ -1,5 +1,6 @@
 """Keeping the testbed right through crashes, failures, lost nodes and edits."""
 
+import re
 import threading
 from datetime import datetime
 from itertools import pairwise
@@ -33,13 +34,15 @@ def failures(lab):
     ]
 
 
-def test_a_crash_is_repaired_at_once_and_the_next_waits_without_blocking(server, mock):
+def test_a_crash_is_repaired_at_once_and_the_next_waits_without_blocking(server, mock, caplog):
+    caplog.set_level("INFO", "sledge")
     lab = server.start(first_retry=NEVER, longest_retry=NEVER)
     lab.alpha.put("job", cores(1))
 
     mock.crash("edge3")
     eventually(lambda: lab.alpha.story("job") == ["admitted", "restarted"])
     assert where(mock, "job") == {"edge3"}
+    eventually(lambda: re.search(r"job of alpha: restarted: edge3 \S*job: \w+", caplog.text))
 
     mock.crash("edge3")
     assert "edge3" in lab.alpha.sees("job", "down")["reason"]
