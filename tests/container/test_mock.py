@@ -67,7 +67,7 @@ def results(mock):
         ({"command": "echo 'a"}, "has a quote that is not closed"),
         ({"env": {"A B": SECRET}}, "should be the name of a variable"),
         ({"env": {"A": f"{SECRET}\0"}}, "env.A: should be text with no null character"),
-        ({"env": [f"A={SECRET}"]}, "slices.ml.env"),
+        ({"env": ["A=1", SECRET]}, "slices.ml.env: entry 2 should be NAME=value"),
         ({"memory": "1 MB"}, "slices.ml.memory"),
         ({"storage": 0}, "slices.ml.storage"),
         ({"volumes": ["/:/host"]}, "sees none of the node's files"),

@@ -1,6 +1,7 @@
 """`sledge-ctl solve`, run as a user runs it."""
 
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -39,6 +40,12 @@ def test_the_table_has_a_row_for_each_request_and_tells_of_overdrafts(file):
     assert [row.split()[0] for row in table.splitlines()[1:]] == [f"r{r}" for r in range(10)]
     assert summary.startswith("coupling-blind: overprovisioned")
     assert "is overdrawn by" in summary
+
+
+def test_an_accented_name_is_printed_under_an_ascii_locale(file):
+    file.write_text(json.dumps(generate(3, 3).to_dict()).replace('"r0"', '"café"'), "utf-8")
+    locale = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    assert rb"caf\xe9" in subprocess.check_output([*COMMAND, file], env=os.environ | locale)
 
 
 @pytest.mark.parametrize("name", ["model.lp", "model.mps"])

@@ -27,6 +27,7 @@ FORMS = {
     "header and empty row": f"{HEADER}\n{ROW}\n,,,,,,,,,",
     "quotes": ",".join(f'"{cell}"' for cell in ROW.split(",")),
     "semicolons": f"sep=;\n{HEADER}\n{ROW}".replace(",", ";"),
+    "older srsLTE": f"# Name,IMSI,Key\n{ROW.replace(',mil', '').removesuffix(',dynamic')}",
     "tabs": ROW.replace(",", "\t"),
     "title": f"Order 17, lab SIMs\n\n{HEADER}\n{ROW}",
     "quoted comment": f'"# one, two",,,\n{ROW},,',
@@ -65,6 +66,12 @@ def test_free_and_repeated_names_work(tmp_path):
 
 def test_an_empty_export_is_told(tmp_path):
     assert read(tmp_path, HEADER) == ({}, ["sims.csv: has no SIMs"])
+
+
+def test_an_empty_yaml_list_is_told(tmp_path, caplog):
+    (tmp_path / "sims.yaml").write_text("{}\n")
+    lab(tmp_path, lte={"subscribers": None, "subscribers_file": "sims.yaml", "device_args": "auto"})
+    assert f"{tmp_path}/sims.yaml: has no SIMs" in caplog.messages
 
 
 def test_a_dropped_static_address_is_told(tmp_path):

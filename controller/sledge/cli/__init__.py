@@ -5,7 +5,9 @@ A command imports what it needs only when it runs, so that it starts quickly.
 
 import atexit
 import gc
+import io
 import os
+import sys
 
 __all__ = ["main"]
 
@@ -17,6 +19,8 @@ def main() -> None:
     """Run `sledge-ctl` with the arguments in `sys.argv`."""
     from sledge.cli import app
 
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.encoding != "utf-8":
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the locale
     app.main()
 
 

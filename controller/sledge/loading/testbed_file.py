@@ -34,7 +34,7 @@ def testbed_in(document: Document) -> Testbed:
         reader.mistakes += [*_mistakes(testbed), *_tie_mistakes(testbed.slices, unread)]
     document.refuse(reader.mistakes)
     assert testbed
-    document.warn(_warnings(testbed))
+    document.warn([*reader.doubts, *_warnings(testbed)])
     return testbed
 
 

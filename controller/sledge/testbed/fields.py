@@ -4,7 +4,7 @@ import os
 import re
 import shlex
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from pathlib import Path
@@ -25,6 +25,7 @@ from sledge.testbed import quantities, times
 from sledge.testbed.quantities import Measure
 
 GIPS_PER_CORE = 200 / 6
+_QUOTED = r"""\\.|'[^']*'|"(?:\\.|[^"\\])*\""""
 
 
 @dataclass
@@ -52,6 +53,11 @@ class Model(BaseModel):
 
     hints: ClassVar[Mapping[str, str]] = {}
     """What to say about unknown keys that people bring from other tools."""
+
+    @classmethod
+    def doubts(cls, typed: Mapping[str, Any]) -> Iterator[Mistake]:
+        """Warnings about valid keys whose spelling suggests that something else was meant."""
+        yield from ()
 
     @model_validator(mode="before")
     @classmethod
@@ -152,6 +158,17 @@ def _words(typed: object) -> object:
         return shlex.split(typed) if isinstance(typed, str) else typed
     except ValueError:
         raise ValueError("has a quote that is not closed") from None
+
+
+def shell_syntax(typed: object) -> str | None:
+    """A warning for a valid one-line command that has a shell's operator outside quotes."""
+    unquoted = re.sub(_QUOTED, "", typed) if isinstance(typed, str) else ""
+    if operator := re.search(r"&&|\|\||>>|[;|]|(?<!\S)(?:\d?[<>]|&)|[<>&](?!\S)", unquoted):
+        return (
+            f"has {operator[0]} outside quotes, but no shell runs it, so the program gets that as "
+            "an argument. For a shell, write sh -c '…'"
+        )
+    return None
 
 
 def _known_version(version: int) -> int:

@@ -3,7 +3,7 @@
 Each service adds a subclass of Section and one of Slice.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 from itertools import pairwise
@@ -12,6 +12,7 @@ from typing import Annotated, Any, ClassVar, Self, TypeVar, cast
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
+from sledge.errors import Mistake
 from sledge.testbed import times
 from sledge.testbed.fields import (
     ANY_CASE,
@@ -37,7 +38,7 @@ from sledge.testbed.fields import (
     respelled,
     scope_of,
 )
-from sledge.testbed.quantities import CORES, SECONDS
+from sledge.testbed.quantities import CORES, SECONDS, lacks_unit
 from sledge.testbed.radio import Radio
 from sledge.testbed.spectrum import Spectrum
 from sledge.testbed.tenants import Tenant
@@ -199,6 +200,14 @@ class Slice(Model):
     """A tenant's slices of the same group are admitted, booked and evicted together."""
     beside: Name | None = None
     """Another slice of the tenant. This one is admitted only with it, and only on its nodes."""
+
+    @classmethod
+    def doubts(cls, typed: Mapping[str, Any]) -> Iterator[Mistake]:
+        yield from super().doubts(typed)
+        if (duration := typed.get("duration")) is not None and lacks_unit(duration):
+            number = f"{SECONDS.parse(duration):.12g}"
+            advice = f"Write {number}s, or {number}m for minutes"
+            yield Mistake(("duration",), f"has no unit, so it is {number} seconds. {advice}")
 
     @field_validator("demand")
     @classmethod

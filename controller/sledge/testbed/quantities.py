@@ -14,6 +14,15 @@ _QUANTITY = re.compile(
 )
 _PART = r"([0-9]+(?:\.[0-9]+)?) ?([A-Za-z]+)"
 _CLOCK_TIME = re.compile(r"(\d+):([0-5]\d):([0-5]\d)", re.ASCII)
+_SLURM_TIME = re.compile(r"(\d+)-(\d\d?)(?::([0-5]\d))?(?::([0-5]\d))?", re.ASCII)
+"""Days, hours, and perhaps minutes and seconds, as in 1-12:00:00."""
+_ISO_DURATION = re.compile(
+    "P(?:{0}W)?(?:{0}D)?(?:T(?=.)(?:{0}H)?(?:{0}M)?(?:{0}S)?)?".format(r"([0-9]+(?:\.[0-9]+)?)"),
+    re.IGNORECASE,
+)
+"""ISO 8601's, as in PT1H30M. Months and years have no fixed length, so they are left out."""
+_SPANS = ((_CLOCK_TIME, "hms"), (_SLURM_TIME, "dhms"), (_ISO_DURATION, "wdhms"))
+"""Other tools' ways to write a length of time, with the unit of each group."""
 _LARGEST = 1e15
 
 
@@ -50,13 +59,17 @@ class Measure:
 
     def _parts(self, text: str) -> list[tuple[str, str]]:
         """The numbers in `text`, each with its unit."""
-        if self.compound and (clock := _CLOCK_TIME.fullmatch(text)):
-            return list(zip(clock.groups(), "hms", strict=True))
+        for pattern, units in _SPANS if self.compound else ():
+            if (span := pattern.fullmatch(text)) and any(span.groups()):
+                return [part for part in zip(span.groups(), units, strict=True) if part[0]]
         if single := _QUANTITY.fullmatch(text):
             return [(single[1], single[2] or "")]
         if self.compound and re.fullmatch(f"(?:{_PART} ?)+", text):
             return re.findall(_PART, text)
-        raise ValueError(f'"{text}" is not an amount such as {self.example}')
+        problem = f'"{text}" is not an amount such as {self.example}'
+        if self.compound and (two := re.fullmatch(r"([0-9]+):([0-5][0-9])", text)):
+            problem += f". Write {two[1]}h{two[2]}m or {two[1]}m{two[2]}s, whichever you mean"
+        raise ValueError(problem)
 
     def _value(self, digits: str, unit: str, text: str) -> float:
         number = float(digits)
@@ -113,8 +126,9 @@ MEGABYTES = Measure(
     | {
         f"{prefix}{binary}": 1024**power / 1e6
         for power, prefix in enumerate("kmgt", 1)
-        for binary in ("ib", "i")
-    },
+        for binary in ("ib", "i", "")  # Docker, Slurm and nginx all read 2G as 2 GiB
+    }
+    | {"M": 1024**2 / 1e6},
 )
 SECONDS = Measure(
     "s",

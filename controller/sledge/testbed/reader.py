@@ -38,14 +38,20 @@ class Reader:
     kinds: Mapping[str, type[Slice]]
     """The kind of slice for each service."""
     mistakes: list[Mistake] = field(default_factory=list)
+    doubts: list[Mistake] = field(default_factory=list)
+    """Warnings about the valid parts. See `Model.doubts`."""
 
     def read(self, model: type[AnyModel], data: Any, path: KeyPath) -> AnyModel | None:
         try:
-            return model.model_validate({} if data is None else data, context=self.scope)
+            read = model.model_validate({} if data is None else data, context=self.scope)
         except ValidationError as error:
             self.mistakes += (self._as_mistake(each, path) for each in error.errors())
         except InputError as error:  # from another file, which this part names
             self.mistakes += error.mistakes
+        else:
+            doubts = model.doubts(data) if isinstance(data, dict) else ()
+            self.doubts += (replace(each, path=(*path, *each.path)) for each in doubts)
+            return read
         return None
 
     def slices(self, data: Any, path: KeyPath) -> dict[str, Slice]:
@@ -160,7 +166,8 @@ class Reader:
             cause = f"belongs to the whole testbed. Move it to the top-level {kind.key} section"
             self.mistakes.append(Mistake((*path, key), cause))
         own = {key: value for key, value in own.items() if key not in kind.testbed_wide}
-        return self.read(kind, {**(shared or {}), **own}, path)
+        # The shared keys have had their warnings, so this reader's are dropped.
+        return replace(self, doubts=[]).read(kind, {**(shared or {}), **own}, path)
 
     def _named(self, data: Any, path: KeyPath) -> Iterator[tuple[str, Any]]:
         if data is not None and not isinstance(data, dict):

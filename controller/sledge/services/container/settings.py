@@ -1,11 +1,13 @@
 """The keys of the `container` section and of a container slice."""
 
 import re
-from collections.abc import Mapping
-from typing import Annotated, Self, cast
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Annotated, Any, Self, cast
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
+from sledge.errors import Mistake
 from sledge.services.addresses import HostName, IpAddress
 from sledge.testbed import Model, Section, Slice, Testbed
 from sledge.testbed.fields import (
@@ -15,15 +17,39 @@ from sledge.testbed.fields import (
     FromTenantList,
     Megabytes,
     Name,
-    Variable,
     Word,
     Words,
     declares,
     matching,
     refers_to,
+    shell_syntax,
 )
 
 SERVICE = "container"
+
+_MOST_PORTS = 100
+"""In a list with ranges. Docker starts a process on the node for each published port."""
+_DOCKER_KEYS = {
+    "args cmd": "It goes in command.",
+    "environment": "It is called env.",
+    "env_file": "List the variables in env.",
+    "mem_limit mem_reservation memswap_limit mem": "Write memory, as in memory: 1 GB.",
+    "shm_size": "/dev/shm is as large as memory, and counts against it.",
+    "cpus cpu_quota cpu_shares cpuset cpus_per_task": "Write demand, as in demand: {d1: 0.5}.",
+    "deploy resources": "Write the CPU in demand, and the memory in memory.",
+    "pids_limit": "The operator sets container.pids.",
+    "expose publish": "Write ports, as in ports: [80]. The node's port is chosen for you.",
+    "restart": "A container is restarted whenever it stops. For a job that ends, write once: true.",
+    "time": "Write duration, or end.",
+    "volumes tmpfs": "A container sees none of the node's files. It can write to /results.",
+    "build": "Build the image on the node, and give its name as image.",
+    "container_name": "It is named after its slice.",
+    "depends_on": "To run it only with another slice, write beside or group.",
+    "user working_dir": "Set USER and WORKDIR in the image.",
+    "network_mode networks": "Its network is chosen for you. Publish what it serves in ports.",
+    "privileged cap_add devices gpus": "A container gets no devices and no further privileges.",
+}
+"""Keys of Compose, `docker run` and Slurm, and what to write instead."""
 
 
 def _port(typed: object) -> str:
@@ -32,6 +58,33 @@ def _port(typed: object) -> str:
         hint = ". The node's port is chosen for you" if ":" in str(typed) else ""
         raise ValueError(f"should be a port of the container, such as 8000 or 5000/udp{hint}")
     return f"{int(match[1])}/{match[2] or 'tcp'}"
+
+
+def _with_ranges(typed: object) -> object:
+    """A list of ports, with each range such as 5000-5003/udp written out."""
+    ports: list[object] = []
+    if not isinstance(typed, str | int | list | tuple):
+        return typed
+    for each in [typed] if isinstance(typed, str | int) else typed:
+        if not (span := re.fullmatch(r"([0-9]{1,5})-([0-9]{1,5})(/\w+)?", str(each).strip())):
+            ports.append(each)
+        elif 0 < len(numbers := range(int(span[1]), int(span[2]) + 1)) <= _MOST_PORTS - len(ports):
+            ports += (f"{number}{span[3] or ''}" for number in numbers)
+        else:
+            raise ValueError(f"has {span[0]}. Give a rising range, and at most {_MOST_PORTS} ports")
+    return ports
+
+
+def _variables(typed: object) -> object:
+    """Read Docker's list of NAME=value. No error quotes an entry, since it may be a secret."""
+    if not isinstance(typed, list):
+        return typed
+    for number, each in enumerate(typed, 1):
+        if not (isinstance(each, str) and "=" in each):
+            raise ValueError(
+                f"entry {number} should be NAME=value. Nothing is taken from your own environment"
+            )
+    return dict(each.split("=", 1) for each in typed)
 
 
 def _distinct(ports: tuple[str, ...]) -> tuple[str, ...]:
@@ -46,28 +99,36 @@ Storage = Annotated[Megabytes, Field(ge=0.1, le=1e9)]
 Pids = Annotated[Count, Field(ge=16, le=4_194_304)]
 _Ports = Annotated[
     tuple[Annotated[str, BeforeValidator(_port, json_schema_input_type=int | str)], ...],
-    BeforeValidator(lambda typed: [typed] if isinstance(typed, str | int) else typed),
+    BeforeValidator(_with_ranges),
     AfterValidator(_distinct),
+]
+_Variable = Annotated[str, matching(r"[A-Za-z_][A-Za-z0-9_.-]*", "the name of a variable")]
+_Variables = Annotated[
+    Mapping[_Variable, Word],
+    BeforeValidator(_variables, json_schema_input_type=Mapping[_Variable, Word] | list[str]),
 ]
 
 
 class Job(Model):
     """What a container runs, and its limits. A preset and a slice both have these keys."""
 
-    hints = {
-        "environment": "It is called env.",
-        "args": "They go in command.",
-        "volumes": "A container sees none of the node's files. It can write to /results.",
-    }
+    hints = {key: hint for keys, hint in _DOCKER_KEYS.items() for key in keys.split()}
 
     image: Image | None = None
     entrypoint: Words = ()
     command: Words = ()
-    env: Annotated[Mapping[Variable, Word], Field(repr=False)] = {}
+    env: Annotated[_Variables, Field(repr=False)] = {}
     ports: _Ports = ()
     memory: Memory | None = None
     storage: Storage | None = None
     once: bool = False
+
+    @classmethod
+    def doubts(cls, typed: Mapping[str, Any]) -> Iterator[Mistake]:
+        yield from super().doubts(typed)
+        for key in ("entrypoint", "command"):
+            if cause := shell_syntax(typed.get(key)):
+                yield Mistake((key,), cause)
 
 
 class Preset(Job):
@@ -92,6 +153,12 @@ class ContainerSection(Section):
     address: HostName | None = None
     """The host name or IP address by which clients reach the node."""
     first_port: Annotated[Count, Field(ge=1024, le=50_000)] = 10_000
+
+    @classmethod
+    def doubts(cls, typed: Mapping[str, Any]) -> Iterator[Mistake]:
+        for name, preset in (typed.get("presets") or {}).items():
+            for each in Preset.doubts(preset):
+                yield replace(each, path=("presets", name, *each.path))
 
 
 class QuotaSlice(Slice):

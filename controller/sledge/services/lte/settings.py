@@ -6,7 +6,7 @@ from ipaddress import IPv4Address, IPv4Network
 from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import Field, ValidationInfo, field_validator
+from pydantic import BeforeValidator, Field, ValidationInfo, field_validator
 
 from sledge.services.lte.carrier import BANDWIDTHS, check_carrier
 from sledge.services.lte.enb_options import (
@@ -50,6 +50,8 @@ DeviceArgs = Annotated[
     matching(r"\w+=[\w.:/+-]+(,\w+=[\w.:/+-]+)*", "UHD's arguments, as key=value,key=value"),
     respelled(lambda arguments: re.sub(r" ?([,=]) ?", r"\1", arguments).strip(" ,")),
 ]
+_AUTO_AS_NONE = BeforeValidator(lambda typed: None if str(typed).lower() == "auto" else typed)
+"""In enb.conf, `auto` means no further arguments."""
 
 _LEAST_TX_GAIN = 0.001  # both stacks take 0 to mean "not set", and transmit at rx_gain instead
 _PRBS_BY_WIDTH = {f"{each.megahertz:g}mhz": str(prb) for prb, each in BANDWIDTHS.items()}
@@ -76,7 +78,7 @@ class LteSection(Section):
     tx_gain: Gain = 20
     rx_gain: Gain = 20
     """A gain that the file leaves out is the default of the radio's model: see `gains`."""
-    device_args: DeviceArgs | None = None
+    device_args: Annotated[DeviceArgs | None, _AUTO_AS_NONE] = None
     """More arguments for UHD, after those that select the radio."""
     idle_timer: Annotated[Seconds, Field(ge=1, le=86_400)] | None = None
     """How long the eNB keeps an idle UE connected. Left out, the stack's own default applies."""

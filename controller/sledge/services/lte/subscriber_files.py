@@ -25,6 +25,8 @@ _USER_DB = (
     "ip_alloc",
 )
 """The columns of a file that has no header."""
+_OLDER_USER_DB = tuple(column for column in _USER_DB if column not in ("algorithm", "ip_alloc"))
+"""The columns of older srsLTE releases, whose SIMs all use Milenage."""
 _HEADINGS = {
     re.sub(r"[^a-z]", "", column): column for column in (*_USER_DB, "op", "opc", "cluster")
 }
@@ -42,12 +44,15 @@ class _Listing(Model):
 def read_subscribers(path: Path, scope: Scope) -> Mapping[str, Subscriber]:
     """The SIMs of a file, by name. Raises InputError, and adds to the scope's warnings."""
     if path.suffix.lower() in (".csv", ".tsv"):
-        return _read_table(path, scope)
-    if path.suffix.lower() in (".xlsx", ".xls", ".ods"):
+        subscribers = _read_table(path, scope)
+    elif path.suffix.lower() in (".xlsx", ".xls", ".ods"):
         raise InputError(Mistake((), "is a spreadsheet. Save it as CSV", str(path)))
-    document = read_document(path)
-    subscribers, mistakes = _validate(document.data, scope)
-    document.refuse(mistakes)
+    else:
+        document = read_document(path)
+        subscribers, mistakes = _validate(document.data, scope)
+        document.refuse(mistakes)
+    if not subscribers:
+        scope.warnings.append(Mistake((), "has no SIMs", str(path)))
     return subscribers
 
 
@@ -67,8 +72,6 @@ def _read_table(path: Path, scope: Scope) -> Mapping[str, Subscriber]:
         subscribers |= read
     if mistakes:
         raise InputError(*mistakes)
-    if not subscribers:
-        scope.warnings.append(Mistake((), "has no SIMs", str(path)))
     if repeated := [name for name, count in uses.items() if name and count > 1]:
         cause = f"the SIMs that share a name ({', '.join(repeated)}) go by their IMSIs instead"
         scope.warnings.append(Mistake((), cause, str(path)))
@@ -84,6 +87,8 @@ def _rows(path: Path) -> tuple[dict[int, Row], list[Mistake]]:
     lines = dict(_split_lines(path))
     header = next((line for line, cells in lines.items() if _is_header(cells)), 0)
     columns = _columns(lines[header]) if header else list(_USER_DB)
+    if not header and all(len(cells) == len(_OLDER_USER_DB) for cells in lines.values()):
+        columns = list(_OLDER_USER_DB)
     if header and (cause := _header_mistake(columns)):
         raise InputError(Mistake((), cause, str(path), header))
     rows, mistakes = {}, []
