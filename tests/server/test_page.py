@@ -116,6 +116,43 @@ def test_a_slice_is_changed_and_ended_and_a_refusal_is_shown(lab, page, mock):
     expect(page.get_by_text("That token is not valid")).to_be_visible()
 
 
+@pytest.mark.parametrize("width", [1280, 360], ids=["desk", "phone"])
+def test_a_group_is_asked_for_changed_and_ended(lab, page, mock, width, tmp_path):
+    page.set_viewport_size({"width": width, "height": 800})
+    sign_in(page, lab.alpha)
+
+    def describe(service, name, demand):
+        page.get_by_role("radio", name=service).check()
+        page.get_by_label("Name", exact=True).fill(name)
+        page.get_by_label("Demand in d1").fill(demand)
+
+    describe("lte", "cell", "12")
+    page.locator("#group").fill("demo")
+    page.get_by_role("button", name="Add to the group").click()
+    describe("transcode", "app", "1")
+    page.locator("#beside").select_option("cell")
+    expect(page.locator("#members")).to_contain_text("lte · 12 RB in d1")
+    assert page.locator("html").evaluate("root => root.scrollWidth") == width
+    page.screenshot(path=tmp_path / "draft.png", full_page=True)
+    page.get_by_role("button", name="Request group").click()
+
+    expect(page.locator("#outcome")).to_contain_text("app is admitted: 1 core on edge1.")
+    expect(page.locator('[data-slice="app"]')).to_contain_text("group demo · beside cell")
+    page.get_by_role("button", name="Change cell").click()
+    expect(page.locator("#beside")).to_have_value("")
+    page.get_by_role("button", name="Change app").click()
+    page.get_by_label("Demand in d1").fill("2")
+    page.get_by_role("button", name="Change slice").click()
+    expect(page.locator('[data-slice="app"]')).to_contain_text("2 cores on edge1")
+    asked = lab.alpha.slice("app")["request"]
+    assert (asked["group"], asked["beside"]) == ("demo", "cell")
+
+    page.once("dialog", lambda dialog: dialog.accept())
+    page.get_by_role("button", name="End the group of app").click()
+    expect(page.get_by_text("No slices yet.")).to_be_visible()
+    assert identities(mock) == {}
+
+
 def test_an_operator_sees_everything_placed_by_position_and_names_stay_text(server, page):
     markup = '<img src="x" id="injected">'
     nodes = {
@@ -225,6 +262,10 @@ def test_a_container_is_requested_and_its_logs_and_results_are_read(server, page
     page.get_by_text("Results of a slice that has ended").click()
     page.get_by_label("Slice that has ended").fill("ml")
     assert downloaded("Download") == results
+    page.once("dialog", lambda dialog: dialog.accept())
+    page.get_by_role("button", name="Delete").click()
+    expect(page.locator("#download")).to_have_text("The results of ml are deleted.")
+    lab.alpha.call("GET", "slices/ml/results", 404)
 
 
 def test_what_the_page_does_not_know_is_shown_as_text_and_time_runs_down(lab, page):

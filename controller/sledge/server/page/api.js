@@ -23,10 +23,14 @@ async function send(path, options = {}) {
 
 const call = async (path, options) => (await send(path, options)).json();
 const slicePath = (name) => `slices/${encodeURIComponent(name)}`;
+const groupPath = (name) => `groups/${encodeURIComponent(name)}`;
 
 export const get = (path) => call(path);
 export const request = (name, keys) => call(slicePath(name), { method: "PUT", body: JSON.stringify(keys) });
 export const withdraw = (name) => call(slicePath(name), { method: "DELETE" });
+export const requestGroup = (name, slices) => call(groupPath(name), { method: "PUT", body: JSON.stringify({ slices }) });
+export const withdrawGroup = (name, tenant) => call(`${groupPath(name)}?${new URLSearchParams({ tenant })}`, { method: "DELETE" });
+export const deleteResults = (name) => send(`${slicePath(name)}/results`, { method: "DELETE" });
 export const explain = (name) => call(`${slicePath(name)}/explain`);
 export const logs = (name) => call(`${slicePath(name)}/logs`);
 export const results = async (name) => (await send(`${slicePath(name)}/results`)).blob();

@@ -62,3 +62,10 @@ export async function saveResults(name) {
     tell("download", "bad", error instanceof api.Refusal ? error.message : `The download of ${name} broke off, and nothing was saved.`);
   }
 }
+
+export async function deleteResults(name) {
+  if (!confirm(`Delete the results of ${name} for good?`)) return;
+  await api.deleteResults(name).then(
+    () => tell("download", "good", `The results of ${name} are deleted.`),
+    (error) => tell("download", "bad", error.message));
+}

@@ -2,6 +2,7 @@
 
 import * as api from "./api.js";
 import { byId, draw, el, quietButton, tell } from "./dom.js";
+import { GroupFields } from "./group.js";
 import { lackedGrant, loadKeys, readKeys, showKeys } from "./keys.js";
 import { Schedule } from "./schedule.js";
 import { clustersWith, offered } from "./testbed.js";
@@ -15,12 +16,14 @@ export class RequestForm {
   #view;
   #service;
   #when = new WhenFields(() => this.show(this.#view));
+  #group = new GroupFields(() => this.show(this.#view));
   #schedule = new Schedule(() => this.#showDemand());
   #busy = false;
   #told;
 
   constructor(onDecided) {
     byId("name").addEventListener("input", () => this.#label());
+    byId("add-member").addEventListener("click", () => this.#addMember());
     byId("request").addEventListener("submit", (event) => {
       event.preventDefault();
       this.#submit().then(onDecided);
@@ -41,6 +44,7 @@ export class RequestForm {
     draw("services", services, () => services.map((name) => this.#segment(name)));
     for (const input of inputs("services")) input.checked = input.value === this.#service;
     this.#when.show(me);
+    this.#group.show(view);
     const { start, end } = this.#when.span ?? {};
     if (start < end) this.#schedule.want(start, end, view);
     this.#showDemand();
@@ -71,6 +75,8 @@ export class RequestForm {
     const { name, service, request } = slice;
     byId("name").value = name;
     this.#when.load(slice);
+    this.#group.members.clear();
+    this.#group.load(request);
     this.#choose(service);
     for (const input of inputs("demand")) input.value = request.demand[input.name] ?? "";
     loadKeys(this.#offer.keys, request);
@@ -134,7 +140,9 @@ export class RequestForm {
 
   #label() {
     const lacked = lackedGrant(this.#offer.keys);
-    const action = this.#existing ? "Change slice" : this.#when.span ? "Book slice" : "Request slice";
+    const what = this.#group.members.size ? "group" : "slice";
+    const action = `${this.#existing ? "Change" : this.#when.span ? "Book" : "Request"} ${what}`;
+    byId("name").required = what === "slice";
     byId("submit").disabled = this.#busy || Boolean(lacked);
     byId("submit").textContent = lacked ? `Ask the operator for ${lacked}` : this.#busy ? "Deciding…" : action;
   }
@@ -147,24 +155,49 @@ export class RequestForm {
       service: this.#service,
       demand: Object.fromEntries(demand.map((input) => [input.name, withUnit(input.value.trim())])),
       value: Number(byId("value").value),
-      preemptible: byId("pinning").hidden || !byId("pinned").checked,
       // A slice that runs must not lose its place by asking for more.
       if_it_fits: this.#existing?.admitted || undefined,
-      ...this.#when.keys,
+      ...this.#group.keys,
       ...readKeys(keys),
     };
   }
 
+  /** The keys that all the members of a group have in common. */
+  #commonKeys() {
+    const preemptible = byId("pinning").hidden || !byId("pinned").checked;
+    return { preemptible, group: this.#group.keys.group, ...this.#when.keys };
+  }
+
+  #addMember() {
+    byId("name").required = true;
+    if (!byId("request").reportValidity()) return;
+    this.#group.add(byId("name").value, this.#keys());
+    for (const input of [byId("name"), ...inputs("demand")]) input.value = "";
+    this.#label();
+    byId("name").focus();
+  }
+
+  /** Ask for the slice in the form, with the members that were added before it. Gives each one's status. */
+  async #send(name, keys) {
+    const { members } = this.#group;
+    if (!members.size) return [await api.request(name, keys)];
+    const bodies = [...members].map(([member, own]) => [member, { ...own, ...this.#commonKeys() }]);
+    const { slices } = await api.requestGroup(keys.group, Object.fromEntries(name ? [...bodies, [name, keys]] : bodies));
+    members.clear();
+    return Object.values(slices);
+  }
+
   async #submit() {
-    const [name, keys] = [byId("name").value, this.#keys()];
+    const [name, keys] = [byId("name").value, { ...this.#keys(), ...this.#commonKeys() }];
     this.#busy = true;
     this.#told = undefined;
     this.#label();
     tell("outcome", "plain");
     try {
-      const slice = await api.request(name, keys);
-      tell("outcome", tone(slice.state), [outcome(slice, this.#view.units), ...(slice.warnings ?? [])].join("\n"));
-      this.#told = { ...slice, confirmed: false };
+      const slices = await this.#send(name, keys);
+      const lines = slices.flatMap((slice) => [outcome(slice, this.#view.units), ...(slice.warnings ?? [])]);
+      tell("outcome", tone(slices[0].state), lines.join("\n"));
+      this.#told = { ...slices[0], confirmed: false };
     } catch (error) {
       if (error instanceof api.Refusal) tell("outcome", "bad", error.message, ...this.#alternatives(error.offers, name, keys));
       else tell("outcome", "bad", "The server did not answer. If the request reached it, it will appear in the list.");

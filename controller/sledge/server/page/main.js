@@ -2,7 +2,7 @@
 
 import * as api from "./api.js";
 import { Calendar } from "./calendar.js";
-import { showExplanation, showLogs, saveResults } from "./details.js";
+import { deleteResults, saveResults, showExplanation, showLogs } from "./details.js";
 import { byId, draw, el } from "./dom.js";
 import { RequestForm } from "./form.js";
 import { showActivity, showSlices } from "./slices.js";
@@ -37,7 +37,8 @@ function show(view) {
     logs: showLogs,
     results: ({ name }) => saveResults(name),
     change: (slice) => form.load(slice),
-    end,
+    end: ({ name }) => end(name, () => api.withdraw(name)),
+    endGroup: ({ request: { group }, tenant }) => end(`the group ${group}`, () => api.withdrawGroup(group, tenant)),
   });
   showTestbed(view, (cluster) => form.focusOn(cluster));
   showActivity(view);
@@ -54,9 +55,9 @@ function alerts({ status, file_error, stall, machines, unstoppable }) {
   ].filter(Boolean);
 }
 
-async function end({ name }) {
-  if (!confirm(`End ${name}?`)) return;
-  await api.withdraw(name).catch((error) => alert(`${name} was not ended: ${error.message}`));
+async function end(what, withdraw) {
+  if (!confirm(`End ${what}?`)) return;
+  await withdraw().catch((error) => alert(`Could not end ${what}: ${error.message}`));
   refresh();
 }
 
@@ -114,7 +115,7 @@ byId("sign-in").addEventListener("submit", (event) => {
 });
 byId("earlier").addEventListener("submit", (event) => {
   event.preventDefault();
-  saveResults(byId("earlier-name").value.trim());
+  (event.submitter === byId("delete-results") ? deleteResults : saveResults)(byId("earlier-name").value.trim());
 });
 addEventListener("resize", () => refresh());
 document.addEventListener("visibilitychange", () => refresh());

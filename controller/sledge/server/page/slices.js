@@ -7,6 +7,7 @@ import { allocation, tone } from "./words.js";
 const OWN_KEYS = new Set([
   "name", "service", "tenant", "state", "admitted", "allocation", "reason", "detail", "evicted",
   "source", "request", "starts_at", "expires_at", "preempted_at", "priority", "simulated", "findings",
+  "group", "degraded",
 ]);
 const WAITING = ["rejected", "evicted"];
 
@@ -39,6 +40,8 @@ function sliceRow(slice, me, units, actions) {
     `value ${slice.request.value ?? 1}`,
     slice.priority && `priority ${slice.priority}`,
     slice.request.preemptible === false && "not preemptible",
+    slice.request.group && `group ${slice.request.group}`,
+    slice.request.beside && `beside ${slice.request.beside}`,
     slice.source === "file" && "set by the operator",
   ];
   const remarks = Object.entries(slice).filter(([key]) => !OWN_KEYS.has(key));
@@ -48,7 +51,7 @@ function sliceRow(slice, me, units, actions) {
   return el("li", { "data-slice": slice.name },
     el("div", { class: "line" },
       el("strong", {}, slice.name),
-      badge(slice.state),
+      badge(slice.degraded ? "degraded" : slice.state),
       el("span", { class: "muted facts" }, facts.filter(Boolean).join(" · "))),
     el("div", { class: "actions" }, buttons(slice, me, actions)),
     el("div", { class: "line" },
@@ -62,7 +65,7 @@ function sliceRow(slice, me, units, actions) {
     slice.reason && el("p", { class: "reason" }, slice.detail ?? slice.reason));
 }
 
-function buttons(slice, me, { explain, logs, results, change, end }) {
+function buttons(slice, me, { explain, logs, results, change, end, endGroup }) {
   const button = (text, action, label = text) => quietButton(text, () => action(slice), `${label} ${slice.name}`);
   const rented = slice.source === "api";
   const hasRun = slice.admitted || slice.evicted || ["done", "failed"].includes(slice.state);
@@ -72,6 +75,7 @@ function buttons(slice, me, { explain, logs, results, change, end }) {
     hasRun && me.services[slice.service]?.results && button("Results", results, "Results of"),
     rented && slice.tenant === me.tenant && slice.service in me.services && button("Change", change),
     rented && button("End", end),
+    rented && slice.request.group && button("End group", endGroup, "End the group of"),
   ];
 }
 
