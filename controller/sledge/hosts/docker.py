@@ -11,12 +11,12 @@ import re
 import tarfile
 from collections.abc import Callable, Iterator, Mapping
 from http import HTTPStatus
-from typing import Any
+from typing import Any, NamedTuple
 
 import docker
 import requests
 from docker.errors import APIError, NotFound
-from docker.types import LogConfig, Mount
+from docker.types import LogConfig, Mount, NetworkingConfig
 
 from sledge.errors import HostError
 from sledge.hosts.helper.redaction import redact
@@ -37,6 +37,20 @@ _NO_ADDRESS = (
     ". Set container.listen to an address that the host has, or to 0.0.0.0. Podman makes its "
     "bridge, whose address is the default on a loopback login, only once a container runs"
 )
+
+
+_NO_RESOLVER = "127.0.0.1"
+"""As a container's DNS server, it keeps Docker from passing any query on."""
+_READ_LABELS = ("sledge.env", "sledge.ports", "sledge.results")
+"""A container inherits its image's labels. So an isolated one sets all that we act on."""
+
+
+class Prepared(NamedTuple):
+    """What a host has made ready for a container, by the names that Docker takes."""
+
+    image: str
+    results: str | None
+    network: str
 
 
 class _Adapter(requests.adapters.BaseAdapter):
@@ -79,20 +93,23 @@ def start(
     name: str,
     unit: Container,
     labels: Mapping[str, str],
-    results: str | None,
+    prepared: Prepared,
     may_start: Callable[[], bool],
 ) -> None:
-    """Create a container, and start it if `may_start` agrees. `results` is a path on the host."""
+    """Create a container, and start it if `may_start` agrees."""
+    image, results, network = prepared
     mounts = [Mount(to, path, "bind", read_only=True) for path, to in unit.mounts.items()]
     files = {FILES_VARIABLE: json.dumps(dict(unit.files))} if unit.files else {}
     listed = {
         "sledge.env": " ".join(unit.env),
         "sledge.ports": " ".join(str(port) for _, port in unit.ports.values()),
     }
+    if isolation := unit.isolation:
+        labels = dict.fromkeys(_READ_LABELS, "") | {**labels}
     with _client(exchange) as client:
         config = client.create_host_config(
             mounts=[*mounts, Mount(RESULTS, results, "bind")] if results else mounts,
-            network_mode={False: "none", True: "bridge", "host": "host"}[unit.network],
+            network_mode=network,
             port_bindings={port: tuple(to) for port, to in unit.ports.items()} or None,
             cap_drop=["ALL"],
             cap_add=["DAC_OVERRIDE", *unit.capabilities],  # to read an input, whoever owns it
@@ -100,8 +117,14 @@ def start(
             log_config=LogConfig(type="json-file", config={"max-size": "1m", "max-file": "2"}),
         )
         config.update(_limits(unit))
+        endpoints = None
+        if isolation:
+            config["Runtime"] = isolation.runtime or ""
+            config["Dns"] = [] if isolation.resolves_names else [_NO_RESOLVER]
+            endpoint = client.create_endpoint_config(aliases=[unit.shares[0].slice])
+            endpoints = NetworkingConfig({network: endpoint})
         created = client.create_container(
-            unit.image,
+            image,
             entrypoint=list(unit.argv) or None,
             command=list(unit.command) or None,
             name=name,
@@ -109,6 +132,7 @@ def start(
             environment={**unit.env, **files} or None,
             ports=[tuple(port.split("/")) for port in unit.ports] or None,
             host_config=config,
+            networking_config=endpoints,
             use_config_proxy=False,
         )
         _require_limits(created)

@@ -56,7 +56,7 @@ class Observed:
     timer_lost: bool = False
     """It has a deadline or a storage limit, and the process that keeps those does not answer."""
     results_bytes: int = 0
-    """The size of a container's results."""
+    """The size of a container's results, with all else that it has written if it is isolated."""
 
     @property
     def done(self) -> bool:
@@ -123,6 +123,28 @@ class Report:
     """The machine's address on Docker's bridge."""
     results_unused_since: Mapping[str, float] = field(default_factory=dict)
     """When `keep_results` began to run for each unused folder, in the controller's time."""
+    lacks: Mapping[str, str] = field(default_factory=dict)
+    """The services' `placement_needs` that it does not meet, each with what the check said."""
+
+
+@dataclass(frozen=True)
+class PullProgress:
+    """How far a node has come in getting an image."""
+
+    found: bool = True
+    """Whether the registry has answered that it has the image."""
+    bytes: int = 0
+    total_bytes: int = 0
+    """Of the layers whose download has begun."""
+    ready: bool = False
+    digest: str | None = None
+    """Once it is ready: its registry's digest of it, if it came from one."""
+
+    def __str__(self) -> str:
+        if not self.total_bytes:
+            return "asking its registry"
+        sizes = f"{self.bytes / 1e6:.1f} of {self.total_bytes / 1e6:.1f} MB"
+        return sizes if self.bytes < self.total_bytes else f"{sizes}, unpacking"
 
 
 class Answer(NamedTuple):

@@ -1,20 +1,21 @@
 """The client for one node: it observes and changes the node's units through the helper."""
 
 import hashlib
+import secrets
 import time
-from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Generator, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any
 
 from sledge.errors import HostError
 from sledge.hosts import records
-from sledge.hosts.facts import Answer, Claimant, Report
+from sledge.hosts.facts import Answer, Claimant, PullProgress, Report
 from sledge.hosts.report_parser import parse_report
 from sledge.hosts.transport.endpoint import Endpoint
 from sledge.hosts.transport.session import Session
-from sledge.hosts.units import Container, Cpus, Files, Need, Process, Unit
+from sledge.hosts.units import Container, Cpus, Files, ImageSource, Need, Process, Unit
 
 _STEP_SECONDS = 90
 """The timeout of any step, on top of the waits that its unit asks for."""
@@ -120,12 +121,26 @@ class Host:
                     "sledge.unit": records.encode(unit),
                 }
                 results = unit.results and self._ask("container_results", results=unit.results)
+                prepared = docker.Prepared(self._image(unit), results, self._network(unit))
+                name, may_start = self._container(unit), partial(self._store_live_settings, unit)
                 with self._docker(unit) as exchange:
-                    name, may_start = (
-                        self._container(unit),
-                        partial(self._store_live_settings, unit),
-                    )
-                    docker.start(exchange, name, unit, labels, results, may_start)
+                    docker.start(exchange, name, unit, labels, prepared, may_start)
+
+    def fetch(self, source: ImageSource) -> Generator[PullProgress, None, None]:
+        """Get an image, and yield the progress until it is ready. Closing ends the pull."""
+        key, progress = secrets.token_hex(8), PullProgress()
+        try:
+            while not progress.ready:
+                progress = PullProgress(**self._ask("image_fetch", key=key, source=asdict(source)))
+                yield progress
+        except GeneratorExit:
+            with suppress(HostError):
+                self._ask("image_abandon", key=key)
+            raise
+
+    def unpin(self, keep: Collection[str]) -> None:
+        """Drop the pins of images, but for those to `keep`."""
+        self._ask("image_unpin", keep=sorted(keep))
 
     def await_ready(self, unit: Unit) -> None:
         if isinstance(unit, Process):
@@ -134,6 +149,7 @@ class Host:
             timeout = unit.timeout or round(30 + 2 / unit.cores)
             keys = ("program", "sign", "settle", "ports", "once", "results", "storage")
             awaited = {key: getattr(unit, key) for key in keys} | {"timeout": timeout}
+            awaited["ports"] = unit.ports if unit.shows_ports else {}
             name, container = unit.name, self._container(unit)
             self._ask("container_ready", timeout, name=name, container=container, awaited=awaited)
 
@@ -200,9 +216,26 @@ class Host:
         """Store the settings that can change and that Docker lacks. True if the unit may start."""
         keys = ("end", "slice_ends", "rentals", "results", "storage", "done", "address")
         live, name = {key: getattr(unit, key) for key in keys}, self._container(unit)
+        if unit.isolation and unit.firewall:
+            live["isolated_for"], live["ports"] = unit.isolation.tenant, unit.ports
+            live["firewall"] = asdict(unit.firewall)
         return bool(
             self._call("container_settings", container=name, settings=live, now=self._clock())
         )
+
+    def _image(self, unit: Container) -> str:
+        if not unit.pin:
+            return unit.image
+        return str(self._ask("image_to_run", image=unit.image, pin=unit.pin))
+
+    def _network(self, unit: Container) -> str:
+        """Docker's name for a container's network. A tenant's own is created if need be."""
+        if not unit.isolation:
+            return {False: "none", True: "bridge", "host": "host"}[unit.network]
+        if not unit.firewall:
+            raise HostError(f"{self.site}: {unit.name} is not started without its firewall")
+        tenant, subnets = unit.isolation.tenant, unit.firewall.subnets
+        return str(self._ask("container_network", tenant=tenant, subnets=subnets))
 
     def _container(self, unit: Container) -> str:
         if adopted := unit.note.get("container"):

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from types import UnionType
@@ -10,10 +11,11 @@ from typing import Any
 
 from sledge.hosts import records
 from sledge.hosts.facts import Finding, Load, Observed, Report, Tail, Usage
+from sledge.hosts.helper import written
 from sledge.hosts.helper.containers import why_stopped
 from sledge.hosts.helper.health import suspended
-from sledge.hosts.helper.records import RECORD, VERSION, version_of
-from sledge.hosts.units import Container, Cpus, Files, Share, Unit
+from sledge.hosts.helper.records import MALFORMED, RECORD, VERSION, version_of
+from sledge.hosts.units import Container, Cpus, Files, Firewall, Share, Unit
 
 Json = dict[str, Any]
 
@@ -25,6 +27,8 @@ def parse_report(node: str, answer: Json) -> Report:
     ]
     if not answer["timer"]:
         units = [*map(_without_timer, units)]
+    if answer["firewall_lost"]:
+        units = [*map(_without_firewall, units)]
     stored = [each["record"] for each in answer["units"]]
     stored += [each["labels"].get("sledge.unit", "") for each in answer["containers"]]
     return Report(
@@ -59,6 +63,13 @@ def _without_timer(seen: Observed) -> Observed:
     return replace(seen, findings=(*seen.findings, finding), timer_lost=True)
 
 
+def _without_firewall(seen: Observed) -> Observed:
+    if not (isinstance(unit := seen.unit, Container) and unit.isolation):
+        return seen
+    finding = Finding("The firewall rules that isolate it have gone. `apply` puts them back.")
+    return replace(seen, unit=replace(unit, firewall=None), findings=(*seen.findings, finding))
+
+
 def _unit(node: str, folder: str, seen: Json) -> Observed:
     """Parse the report of a process or a set of files."""
     unit = None if seen.get("unreadable") else records.decode(seen["record"])
@@ -91,6 +102,7 @@ def _container(node: str, seen: Json, results: Mapping[str, int]) -> Observed:
         rentals=_entries(live.get("rentals"), dict),
         storage=live["storage"] if isinstance(live.get("storage"), int) else None,
         address=str(live.get("address", unit.address)),
+        firewall=_firewall(live.get("firewall")),
         done=unit.done or (unit.once and seen["exit"] == 0),
     )
     asked = {"memory limit": (unit.memory, "memory"), "limit on processes": (unit.pids, "pids")}
@@ -101,7 +113,8 @@ def _container(node: str, seen: Json, results: Mapping[str, int]) -> Observed:
         unit = replace(unit, cpus=Cpus(int(cpuset[1]), int(cpuset[2] or cpuset[1])))
     cores = 0 if unit.done else seen["cores"] if cpuset else unit.cores
     unit = replace(unit, shares=(replace(unit.shares[0], amount=cores),))
-    observed = replace(_observed(unit, seen, []), results_bytes=results.get(str(unit.results), 0))
+    size = results.get(str(unit.results), 0) + written.total(seen["written"])
+    observed = replace(_observed(unit, seen, []), results_bytes=size)
     findings = [*_troubles(unit, observed, seen)]
     if not cpuset:
         dropped.append("CPU quota or cpuset")
@@ -115,6 +128,10 @@ def _troubles(unit: Container, observed: Observed, seen: Json) -> Iterator[Findi
     finding = partial(Finding, slice=unit.shares[0].slice)
     if seen["suspended"]:
         yield finding(suspended(unit.program), fatal=True)
+    elif observed.outgrown and unit.storage and unit.isolation:
+        yield finding(_overfull(unit.storage, observed.results_bytes, seen["written"]), fatal=True)
+    elif seen["written"].get("unmeasured") and not seen["running"]:
+        yield finding("It was stopped, since what it writes could not be measured.", fatal=True)
     elif observed.outgrown and unit.storage:
         taken = math.ceil(observed.results_bytes / 1e4) / 100
         yield finding(
@@ -124,9 +141,27 @@ def _troubles(unit: Container, observed: Observed, seen: Json) -> Iterator[Findi
         )
     elif not (seen["running"] or unit.done):
         yield finding(why_stopped(unit.program, seen), fatal=True)
-    elif (listening := seen.get("listening")) is not None:
+    elif (listening := seen.get("listening")) is not None and unit.shows_ports:
         for port in sorted(unit.ports.keys() - set(listening)):
             yield finding(f"Nothing listens on its port {port}. Listen on 0.0.0.0, not localhost.")
+
+
+def _overfull(limit: int, taken: int, note: Json) -> str:
+    def megabytes(size: int) -> str:
+        return f"{math.ceil(size / 1e4) / 100:.12g} MB"
+
+    sizes = {"its results": taken - written.total(note), **note.get("sizes", {})}
+    largest = max(sizes, key=sizes.__getitem__)
+    return (
+        f"It has outgrown its storage: it wrote {megabytes(taken)} of {limit / 1e6:.12g} MB, with "
+        f"{megabytes(sizes[largest])} in {largest}. It stays stopped until that fits."
+    )
+
+
+def _firewall(stored: Any) -> Firewall | None:
+    with suppress(*MALFORMED):
+        return Firewall(stored["subnets"], tuple((bool(a), str(n)) for a, n in stored["egress"]))
+    return None
 
 
 def _entries(stored: object, kind: type | UnionType) -> Json:

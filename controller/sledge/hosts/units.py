@@ -79,11 +79,19 @@ class DockerQuery:
 
 
 @dataclass(frozen=True)
+class IsolationQuery:
+    """Asks whether a machine can isolate containers, under a Docker `runtime` if one is named."""
+
+    runtime: str | None = None
+    timeout: float = 60
+
+
+@dataclass(frozen=True)
 class Need:
     """A requirement that a host must meet. It is met if the command succeeds."""
 
     name: str
-    command: Command | DockerQuery
+    command: Command | DockerQuery | IsolationQuery
     remedy: str
     essential: bool = True
     """Whether `apply` checks it before starting anything. `doctor` checks them all."""
@@ -260,6 +268,39 @@ class Process(_Unit):
         return super().start_settings() | {"files": files}
 
 
+Pull = Literal["never", "missing", "always"]
+
+
+@dataclass(frozen=True)
+class ImageSource:
+    """An image that a node is to get, and when it pulls it for that."""
+
+    image: str
+    pull: Pull
+    pin: str | None = None
+    """A name under which the node keeps the version that it gets first, and then always uses."""
+
+
+@dataclass(frozen=True)
+class Isolation:
+    """Puts a container on its tenant's own network, and counts all that it writes."""
+
+    tenant: str
+    runtime: str | None = None
+    """The Docker runtime to run it with, if not the default."""
+    resolves_names: bool = False
+    """Whether Docker passes its DNS queries on, which may leave by the node's own resolver."""
+
+
+@dataclass(frozen=True)
+class Firewall:
+    """Where a node's isolated containers get their addresses, and where they may connect to."""
+
+    subnets: str
+    egress: tuple[tuple[bool, str], ...] = ()
+    """Whether each IPv4 network is open. The first match counts, and with none it is closed."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Container(_Unit):
     """A Docker container for one slice, whose one share is its CPU quota in cores."""
@@ -303,12 +344,20 @@ class Container(_Unit):
     """Whether it is done once it exits 0."""
     done: bool = False
     """Whether its job has finished. Its share is then 0, and it is created but never started."""
+    isolation: Isolation | None = None
+    firewall: Firewall | None = None
+    """Set together with `isolation`. A host reports None if the rules have gone."""
+    pull: Pull | None = None
+    """If set, the node first gets the image as an `ImageSource` with this and `pin`."""
+    pin: str | None = None
 
     _LIVE = frozenset(
         {"shares", "cpus", "memory", "pids", "sign", "timeout", "stage"}
-        | {"address", "settle", "storage", "done"}
+        | {"address", "settle", "storage", "done", "firewall", "pull", "pin"}
     )
-    _ONLY_IF_SET = frozenset({"command", "env", "capabilities", "ports", "results", "once"})
+    _ONLY_IF_SET = frozenset(
+        {"command", "env", "capabilities", "ports", "results", "once", "isolation"}
+    )
     """Fields that older records lack. When unset they stay out of the digest, to keep it equal."""
 
     def start_settings(self) -> dict[str, Any]:
@@ -324,10 +373,26 @@ class Container(_Unit):
         return self.shares[0].amount
 
     @property
+    def shows_ports(self) -> bool:
+        """Whether the node can see what it listens on. Another runtime may hide that."""
+        return not (self.isolation and self.isolation.runtime)
+
+    @property
+    def source(self) -> ImageSource | None:
+        return ImageSource(self.image, self.pull, self.pin) if self.pull else None
+
+    @property
     def limits(self) -> tuple[object, ...]:
         """The settings that can be changed while it runs, for comparing two versions."""
         live = self.end, self.slice_ends, self.plain["rentals"], self.storage, self.address
-        return round(self.cores * CPU_PERIOD), self.cpus, self.memory, self.pids, live
+        return (
+            round(self.cores * CPU_PERIOD),
+            self.cpus,
+            self.memory,
+            self.pids,
+            self.firewall,
+            live,
+        )
 
 
 Unit = Files | Process | Container

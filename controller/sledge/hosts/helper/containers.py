@@ -91,6 +91,11 @@ class Containers:
         details = self._json(f"/containers/{container}/json")
         return str(details["State"]["Status"]) if details else None
 
+    def details(self, container: str) -> Json | None:
+        """Docker's own description of a container. None if it has gone."""
+        details: Json | None = self._json(f"/containers/{container}/json")
+        return details
+
     def describe(self, container: str, *, output: bool = False, usage: bool = False) -> Json | None:
         if (details := self._json(f"/containers/{container}/json")) is None:
             return None
@@ -113,6 +118,7 @@ class Containers:
             "suspended": state["Status"] == "paused" or "T" in threads,
             "busy": not threads or "R" in threads or "D" in threads,
             "cores": max(0, limits["CpuQuota"]) / (limits["CpuPeriod"] or float("inf")),
+            "network": limits.get("NetworkMode"),
             "cpuset": limits["CpusetCpus"],
             "memory": limits.get("Memory") or 0,
             "pids": max(0, limits.get("PidsLimit") or 0),

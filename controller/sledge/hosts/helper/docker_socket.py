@@ -20,13 +20,22 @@ def _address() -> str:
     return address[len("unix://") :]
 
 
+def connect() -> socket.socket:
+    address, connection = _address(), socket.socket(socket.AF_UNIX)
+    try:
+        connection.connect(address)
+    except OSError:
+        connection.close()
+        raise
+    return connection
+
+
 def stream(request: str) -> tuple[int, socket.socket, IO[bytes]]:
     """Send a whole HTTP request whose answer may have no end.
 
     Returns the status, the connection, and a reader that stands at the start of the body.
     """
-    connection = socket.socket(socket.AF_UNIX)
-    connection.connect(_address())
+    connection = connect()
     connection.sendall(request.encode())
     answer = connection.makefile("rb")
     if len(status := answer.readline().split()) < 2:

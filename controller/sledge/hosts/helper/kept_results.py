@@ -13,6 +13,7 @@ import os
 import re
 import shutil
 import stat
+import subprocess
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -201,9 +202,27 @@ def _measure(system: System, folder: Path) -> tuple[int, bool]:
     if walk.incomplete:
         with contextlib.suppress(RefusedError, OSError, ValueError):
             output = as_root.run(system, folder, ["sh", "-c", _DU, as_root.MOUNT])
-            on_disk, length, files = map(int, output.split())
-            return max(walk.size, on_disk, length, _LEAST_BYTES * (files - 1)), True
+            return max(walk.size, _size_by_du(output)), True
     return walk.size, walk.entries > _MANY_ENTRIES and not walk.incomplete
+
+
+def measure_as_root(folder: str) -> int:
+    """The size of any folder that a container writes to, for a process that is root."""
+    walk = _Walk()
+    walk.add(folder, None, 0)
+    if not walk.incomplete:
+        return walk.size
+    output = subprocess.run(["sh", "-c", _DU, folder], capture_output=True, text=True).stdout
+    return max(walk.size, _size_by_du(output))
+
+
+def counted_size(info: os.stat_result) -> int:
+    return max(info.st_size, 512 * info.st_blocks, _LEAST_BYTES)
+
+
+def _size_by_du(output: str) -> int:
+    on_disk, length, files = map(int, output.split())
+    return max(on_disk, length, _LEAST_BYTES * (files - 1))
 
 
 class _Walk:
@@ -230,7 +249,7 @@ class _Walk:
 
     def _add_entry(self, entry: os.DirEntry[str], parent: int, depth: int) -> None:
         info = entry.stat(follow_symlinks=False)
-        self.size += max(info.st_size, 512 * info.st_blocks, _LEAST_BYTES)
+        self.size += counted_size(info)
         self.entries += 1
         if stat.S_ISDIR(info.st_mode) and depth < _DEEPEST:
             self.add(entry.name, parent, depth + 1)

@@ -14,11 +14,21 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from functools import lru_cache
 from pathlib import Path
 
-from sledge.hosts.helper import cgroups, containers, disk, locks, ports, processes
+from sledge.hosts.helper import (
+    cgroups,
+    containers,
+    disk,
+    images,
+    isolation,
+    locks,
+    ports,
+    processes,
+    written,
+)
 from sledge.hosts.helper.docker_socket import DockerSocket
 from sledge.hosts.helper.system import DEFAULT_PYTHON, Json, ProcessState, RefusedError
 
@@ -39,6 +49,7 @@ class Linux:
         self._held: dict[str, socket.socket] = {}
         self._holders: dict[str, str] = {}
         self._docker = DockerSocket()
+        self._idle_meters: list[subprocess.Popen[bytes]] = []
 
     def folder(self, site: Json, name: str) -> Path:
         return _testbed_folder(site["workdir"], site["testbed"]) / name
@@ -74,7 +85,8 @@ class Linux:
         if "argv" in command:
             code, output = self.run(command, Path("/"))
             return code == 0, output
-        return containers.examine(self, command)
+        examine = containers.examine if "path" in command else isolation.examine
+        return examine(self, command)
 
     def confine(self, cpus: Json) -> None:
         os.sched_setaffinity(0, _numbers(cpus))  # of this thread only. Children inherit it
@@ -225,6 +237,39 @@ class Linux:
 
     def docker(self, method: str, path: str, body: str, patient: bool) -> tuple[int, bytes]:
         return self._docker.request(method, path, body, patient)
+
+    def pull(self, image: str) -> Generator[Json, None, None]:
+        return images.docker_pull(image)
+
+    def written(self, places: Json) -> dict[str, int]:
+        if os.geteuid() == 0:
+            return written.measure(places)
+        question = [places]
+        try:
+            meter = self._idle_meters.pop()
+        except IndexError:  # sudo logs each start, so a meter is kept for the next question
+            argv = ["sudo", "-n", sys.executable, "-c", self._bundle["bootstrap"], "sledge-meter"]
+            meter = subprocess.Popen(argv, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+            question.insert(0, {**self._bundle, "main": "written"})
+        assert meter.stdin and meter.stdout  # noqa: PT018
+        with contextlib.suppress(OSError, ValueError):
+            meter.stdin.writelines(json.dumps(each).encode() + b"\n" for each in question)
+            meter.stdin.flush()
+            sizes = dict(json.loads(meter.stdout.readline()))
+            self._idle_meters.append(meter)
+            return sizes
+        meter.communicate()
+        raise RefusedError("sudo did not run the program that measures containers")
+
+    def has_interface(self, name: str) -> bool:
+        return any(each == name for _, each in socket.if_nameindex())
+
+    def routes(self) -> list[str]:
+        def address(shown: str) -> str:
+            return socket.inet_ntoa(int(shown, 16).to_bytes(4, sys.byteorder))
+
+        rows = [line.split() for line in (disk.text("/proc/net/route") or "").splitlines()[1:]]
+        return [f"{address(row[1])}/{address(row[7])}" for row in rows if int(row[7], 16)]
 
     def thread_states(self, pid: int) -> str:
         return processes.thread_states(pid)

@@ -10,6 +10,7 @@ A node's folder holds:
     result_sizes.json      the sizes of ended results that are slow to measure
     results_unused.json    since when each folder of results has had no slice
     clock.json, deadlines/ the controller's time, and containers' live settings
+    written/, firewall.nft what isolated containers have written besides results, and their rules
     docker                 present while it may have containers, with the sum of their quotas
 """
 
@@ -20,6 +21,8 @@ import json
 import re
 import shlex
 import threading
+from collections.abc import Generator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -32,8 +35,11 @@ from sledge.hosts.helper import (
     kept_results,
     records,
     unit_folder,
+    written,
 )
 from sledge.hosts.helper.expiry import Expiry, refuse_if_past
+from sledge.hosts.helper.images import NodeImages
+from sledge.hosts.helper.isolation import TenantNetworks
 from sledge.hosts.helper.redaction import redact
 from sledge.hosts.helper.system import RUN_FILE, Json, RefusedError, System
 
@@ -49,6 +55,7 @@ class Helper:
         self._sizes = kept_results.Sizes(system)
         self._scans: dict[Path, health.LogScan] = {}
         self._scanning = threading.Lock()
+        self._fetches: dict[str, Generator[Json, None, None]] = {}
 
     def handle(self, request: Json) -> Json:
         """Answer with a `result` or an `error`."""
@@ -94,6 +101,7 @@ class Helper:
                     unseen_cores = float(cores)
         for each in described:
             each["deadline"] = deadlines.read_json(home / deadlines.CONTAINERS / each["name"])
+            each["written"] = written.noted(home, each["name"], each["id"])
         # Measuring can be slow, so it is skipped for `destroy`, which neither probes nor samples.
         results: dict[str, int] = {}
         if probe or cpus:
@@ -113,6 +121,7 @@ class Helper:
             "units": [self._unit(folder, probe, bool(cpus)) for folder in units],
             "containers": described,
             "timer": Expiry(system, home).has_timer(),
+            "firewall_lost": probe and TenantNetworks(system, site, home).has_lost_firewall(),
             "unseen": unseen,
             "unseen_cores": unseen_cores,
             "caches": [each.name for each in disk.children(home / "cache")],
@@ -263,6 +272,29 @@ class Helper:
             raise RefusedError(containers.outage(error)) from None
         return [status, answer.decode(errors="replace")]
 
+    def image_fetch(self, site: Json, key: str, source: Json) -> Json:
+        """Begin to get an image, or go on with that, and return the next report of progress."""
+        steps = self._fetches.pop(key, None) or NodeImages(self._system, site).fetch(**source)
+        if not (progress := next(steps)).get("ready"):
+            self._fetches[key] = steps
+        return progress
+
+    def image_abandon(self, site: Json, key: str) -> None:
+        if steps := self._fetches.pop(key, None):
+            steps.close()
+
+    def image_to_run(self, site: Json, image: str, pin: str) -> str:
+        return NodeImages(self._system, site).to_run(image, pin)
+
+    def image_unpin(self, site: Json, keep: list[str]) -> None:
+        NodeImages(self._system, site).unpin(keep)
+
+    def container_network(self, site: Json, tenant: str, subnets: str) -> str:
+        """Make a tenant's own network unless it exists, and return its name."""
+        home = folders.make(self._system, site)
+        (home / _DOCKER_FILE).touch(0o600)
+        return TenantNetworks(self._system, site, home).make(tenant, subnets)
+
     def container_results(self, site: Json, results: str) -> str:
         """Make a folder of results unless it exists, and return its path."""
         return str(kept_results.make(folders.make(self._system, site), results))
@@ -307,16 +339,23 @@ class Helper:
                 self._system.flush(file)
             else:
                 raise _gone(container)
+        if settings.get("firewall"):
+            TenantNetworks(self._system, site, home).load_firewall()
         self._arm(home, settings, now + self._system.since_boot() - asked)
-        return not (settings["done"] or self._outgrown(home, settings))
+        return not (settings["done"] or self._outgrown(home, container, settings))
 
     def container_ready(self, site: Json, name: str, container: str, awaited: Json) -> None:
         home = folders.find(self._system, site)
-        self._containers.await_ready(container, awaited, lambda: self._outgrown(home, awaited))
+        outgrown = partial(self._outgrown, home, container, awaited)
+        self._containers.await_ready(container, awaited, outgrown)
 
-    def _outgrown(self, home: Path, settings: Json) -> bool:
+    def _outgrown(self, home: Path, container: str, settings: Json) -> bool:
+        if not settings["storage"]:
+            return False
+        live = deadlines.read_json(home / deadlines.CONTAINERS / container)
+        others = written.total(written.noted(home, container, str(live.get("id"))))
         folder = home / kept_results.FOLDER / str(settings["results"])
-        return bool(settings["storage"] and self._sizes.afresh(folder) > settings["storage"])
+        return bool(self._sizes.afresh(folder) + others > settings["storage"])
 
     def container_log(self, site: Json, container: str, lines: int) -> str:
         return self._containers.log_end(container, lines)
@@ -336,23 +375,31 @@ class Helper:
             self._system.remove(folder)
         if purge:
             kept_results.purge(self._system, home)
-        self._note_containers(site, home / _DOCKER_FILE)
+            with contextlib.suppress(RefusedError):  # the host may have no Docker
+                self.image_unpin(site, [])
+        self._note_containers(site, home)
         if not ((home / _DOCKER_FILE).exists() or disk.children(home / "units")):
             (home / deadlines.CLOCK_FILE).unlink(missing_ok=True)
             if not keep_roster:
                 (home / folders.ROSTER).unlink(missing_ok=True)
             folders.remove_if_empty(home)
 
-    def _note_containers(self, site: Json, file: Path) -> None:
-        """Record the containers' CPU, which must stay reserved should Docker stop answering."""
-        if file.exists():
+    def _note_containers(self, site: Json, home: Path) -> None:
+        """Remove what containers have left, and record the CPU of those that remain.
+
+        That must stay reserved should Docker stop answering.
+        """
+        if (file := home / _DOCKER_FILE).exists():
             with contextlib.suppress(OSError):
-                timed = disk.children(file.with_name(deadlines.CONTAINERS))
+                notes = disk.children(home / deadlines.CONTAINERS)
+                notes += disk.children(home / written.FOLDER)
                 described = self._describe(site, self._containers.listed(site["testbed"]))
-                for path in timed:
+                for path in notes:
                     if all(each["name"] != path.name for each in described):
                         path.unlink(missing_ok=True)
-                if described:
+                networks = TenantNetworks(self._system, site, home)
+                networks.sweep({each["network"] for each in described})
+                if described or networks.exist():
                     cores = sum(each["cores"] for each in described if each["exit"] != 0)
                     disk.write(file, str(cores))
                 else:

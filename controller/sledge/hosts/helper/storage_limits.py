@@ -1,4 +1,4 @@
-"""Stop each container whose results outgrow its storage. The node's timer does it."""
+"""Stop each container that outgrows its storage. The node's timer does it."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from pathlib import Path
 
 from sledge.hosts.helper import deadlines, disk, kept_results
 from sledge.hosts.helper.containers import Containers
+from sledge.hosts.helper.metering import Meter
 from sledge.hosts.helper.system import System
 
 _STATUS_SECONDS = 10
@@ -23,6 +24,7 @@ class StorageLimits:
         self._system = system
         self._home = home
         self._sizes = kept_results.Sizes(system)
+        self._meter = Meter(system, home)
         self._asked: dict[str, float] = {}
         self._ended: set[str] = set()
 
@@ -34,7 +36,8 @@ class StorageLimits:
             container, limit = str(settings.get("id")), settings.get("storage")
             if isinstance(limit, int) and not (settings.get("done") or container in self._ended):
                 folder = self._home / kept_results.FOLDER / str(settings.get("results"))
-                checks[file, "storage"] = partial(self._check, container, folder, limit)
+                isolated = file.name if settings.get("firewall") else None
+                checks[file, "storage"] = partial(self._check, container, folder, limit, isolated)
         return checks
 
     def wait(self, seconds: float) -> None:
@@ -46,9 +49,13 @@ class StorageLimits:
             if kept_results.disk_free(results) < free - _BURST_BYTES:
                 return
 
-    def _check(self, container: str, folder: Path, limit: int) -> None:
+    def _check(self, container: str, folder: Path, limit: int, isolated: str | None) -> None:
+        """`isolated` is the name of a container of which all writes count."""
         system, now = self._system, self._system.since_boot()
-        over = self._sizes.recent(folder, limit) > limit
+        size = self._sizes.recent(folder, limit)
+        over = size > limit or bool(
+            isolated and self._meter.exceeds(isolated, container, limit - size)
+        )
         if not over and now < self._asked.get(container, now - _STATUS_SECONDS) + _STATUS_SECONDS:
             return
         self._asked[container] = now
@@ -61,4 +68,6 @@ class StorageLimits:
                 system.kill_container(container)
             return
         if status in ("exited", None) or (over and status == "created"):
+            if isolated:  # it may have written more just before it ended
+                self._meter.close(isolated, container, limit - size)
             self._ended.add(container)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from pathlib import Path
 from typing import Any, Dict, NamedTuple, Protocol
 
@@ -92,6 +92,17 @@ class System(Protocol):
 
     def docker(self, method: str, path: str, body: str, patient: bool) -> tuple[int, bytes]:
         """Send Docker a request. Raises TimeoutError if it hangs, and OSError if it is down."""
+
+    def pull(self, image: str) -> Generator[Json, None, None]:
+        """Docker's events as it pulls an image, and an empty one while it is silent."""
+
+    def written(self, places: Json) -> dict[str, int]:
+        """`written.measure`, as root."""
+
+    def has_interface(self, name: str) -> bool: ...
+
+    def routes(self) -> list[str]:
+        """The IPv4 networks that the machine has routes to, apart from its default route."""
 
     def container_usage(self, pid: int) -> Json | None: ...
 

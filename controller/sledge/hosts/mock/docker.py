@@ -10,6 +10,7 @@ from urllib.parse import parse_qs, urlsplit
 
 from sledge.hosts.fakes import Scene
 from sledge.hosts.helper import disk
+from sledge.hosts.helper.images import PINS
 from sledge.hosts.mock.simulation import Simulation
 from sledge.hosts.mock.state import MockMachine, Task
 from sledge.hosts.units import CPU_PERIOD, RESULTS
@@ -60,6 +61,10 @@ class MockDocker:
                 ]
             case "GET", ["networks", "bridge"]:
                 return 200, {"IPAM": {"Config": [{"Subnet": "172.17.0.0/16"}]}}
+            case _, ["networks", *name]:
+                return self._networks(method, "/".join(name), query, body)
+            case _, ["images", *name]:
+                return self._images(method, name, query)
             case "POST", ["containers", "create"]:
                 return self._create(query["name"], body)
             case _, ["containers", name, *_] if name not in containers:
@@ -84,6 +89,31 @@ class MockDocker:
                 return 204, b""
         return 404, "page not found"
 
+    def _networks(self, method: str, name: str, query: dict[str, str], body: Any) -> Answer:
+        networks = self._machine.networks
+        if method == "POST":
+            networks[body["Name"]] = body
+            return 201, {"Id": body["Name"]}
+        if not name:
+            labels = {tuple(each.split("=")) for each in _filter(query, "label")}
+            return 200, [each for each in networks.values() if labels <= each["Labels"].items()]
+        if name not in networks:
+            return 404, f"network {name} not found"
+        return 200, networks.pop(name) if method == "DELETE" else networks[name]
+
+    def _images(self, method: str, path: list[str], query: dict[str, str]) -> Answer:
+        """A machine has every image that it was not told to lack, and the pins made on it."""
+        tags, name = self._machine.tags, "/".join(path if method == "DELETE" else path[:-1])
+        if not name:
+            return 200, [{"RepoTags": sorted(tags)}]
+        if f"image {name}" in self._machine.lacks or (name.startswith(PINS) and name not in tags):
+            return 404, f"No such image: {name}"
+        if method == "POST":
+            tags.add(f"{query['repo']}:{query['tag']}")
+        elif method == "DELETE":
+            tags.discard(name)
+        return 200, {"Id": name}
+
     def _create(self, name: str, body: Any) -> Answer:
         if name in self._machine.containers:
             return 409, f'Conflict. The container name "/{name}" is already in use'
@@ -100,6 +130,7 @@ class MockDocker:
             ports={port: int(each["HostPort"]) for port, [each] in bindings.items()},
             results=os.path.relpath(results[0], self._simulation.folder) if results else None,
             env=body.get("Env") or [],
+            network=body["HostConfig"]["NetworkMode"],
             cpus=(),
             started=self._simulation.now,
             running=False,
@@ -160,6 +191,10 @@ class MockDocker:
         return frames
 
 
+def _filter(query: dict[str, str], key: str) -> list[str]:
+    return list(json.loads(query.get("filters", "{}")).get(key, []))
+
+
 def _history(scene: Scene, lines: int) -> list[Scene]:
     """An earlier scene for a long read of the log, as if the task had run at a steady pace."""
     if lines < 100 or (age := scene.age - _HISTORY_SECONDS) <= 0:
@@ -196,6 +231,7 @@ def _inspect(name: str, task: Task) -> dict[str, Any]:
             "CpusetCpus": f"{task.cpus[0]}-{task.cpus[-1]}",
             "Memory": task.memory,
             "PidsLimit": task.pids,
+            "NetworkMode": task.network,
             "PortBindings": {port: [{"HostPort": str(to)}] for port, to in task.ports.items()},
         },
     }

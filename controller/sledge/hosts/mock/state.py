@@ -46,6 +46,7 @@ class Task(BaseModel):
     out_of_memory: bool = False
     memory: int = 0
     pids: int = 0
+    network: str = ""
     hung_at: float | None = None
     """When it stopped making progress, if it has."""
     suspended: bool = False
@@ -62,6 +63,10 @@ class MockMachine(BaseModel):
     processes: dict[str, Task] = {}
     """Its processes, by their folders' paths relative to the mock's folder."""
     containers: dict[str, Task] = {}
+    networks: dict[str, dict[str, Any]] = {}
+    """The settings of Docker's networks, apart from its default bridge."""
+    tags: set[str] = set()
+    """The tags that were added to its images."""
     busy: dict[int, float] = {}
     counted_until: float = 0
     booted_at: float = 0

@@ -5,7 +5,7 @@ import fcntl
 import hashlib
 import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from pathlib import Path
 from typing import IO
 
@@ -89,6 +89,8 @@ class MockSystem:
             return False, "the mock was told to lack it"
         if "path" in need["command"] and self.machine.docker_hangs:
             return containers.examine(self, need["command"])
+        if "runtime" in need["command"]:
+            self.machine.programs.add("nft")
         self.machine.programs.update(w for w in need["command"].get("argv", ()) if len(w) < 256)
         return True, ""
 
@@ -102,7 +104,7 @@ class MockSystem:
             return 1, "sudo: a password is required"
         if program not in self.machine.programs and not (folder / program).is_file():
             return 127, f"{program}: No such file or directory"
-        return 0, ""
+        return 0, "reject" if program == "nft" else ""  # its firewall is never lost
 
     def probe(self, command: Json, folder: Path) -> bool:
         path, task = self._task(folder)
@@ -160,6 +162,20 @@ class MockSystem:
         if self.machine.docker_hangs:
             raise TimeoutError
         return MockDocker(self.simulation, self.machine).answer(method, path, body)
+
+    def pull(self, image: str) -> Generator[Json, None, None]:
+        if "registry" in self.machine.lacks:
+            yield {"message": "the mock was told to lack a registry"}
+        self.machine.lacks.discard(f"image {image}")
+
+    def written(self, places: Json) -> dict[str, int]:
+        return {}
+
+    def has_interface(self, name: str) -> bool:
+        return name in self.machine.networks
+
+    def routes(self) -> list[str]:
+        return []
 
     def thread_states(self, pid: int) -> str:
         [(name, task)] = [
