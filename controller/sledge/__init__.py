@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from sledge.client import Client
     from sledge.control import (
         Controller,
         Plan,
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from sledge.testbed import Testbed
 
 __all__ = [
+    "Client",
     "Controller",
     "HostError",
     "InputError",
@@ -42,6 +44,7 @@ _PACKAGES = {
     **dict.fromkeys(("HostError", "InputError", "SledgeError"), "sledge.errors"),
     **dict.fromkeys(("Controller", "Plan", "Policy", "Status"), "sledge.control"),
     **dict.fromkeys(("load_problem", "load_testbed", "with_slices"), "sledge.control"),
+    "Client": "sledge.client",
     "MockLab": "sledge.control.mock_lab",
     "Testbed": "sledge.testbed",
     "solve": "sledge.esp",

@@ -20,10 +20,13 @@ from tests.server.rig import LAB, SIM, Caller, cores
 FOR_ANOTHER_TENANT = {
     ("GET", "/api/v1/me"): 200,
     ("GET", "/api/v1/nodes"): 200,
+    ("GET", "/api/v1/capacity"): 200,
+    ("GET", "/api/v1/units"): 200,
     ("GET", "/api/v1/calendar"): 200,
     ("GET", "/api/v1/slices"): 200,
     ("GET", "/api/v1/slices/{name}/explain"): 404,
     ("GET", "/api/v1/slices/{name}/logs"): 404,
+    ("POST", "/api/v1/slices/{name}/logs/next"): 404,
     ("GET", "/api/v1/slices/{name}/results"): 404,
     ("DELETE", "/api/v1/slices/{name}/results"): 404,
     ("GET", "/api/v1/slices/{name}"): 404,

@@ -3,11 +3,11 @@
 import io
 import tarfile
 import threading
+from types import SimpleNamespace
 
 import pytest
 import requests
 
-from sledge import Controller
 from sledge.errors import HostError
 from sledge.server.api.routes.outputs import MAX_READS
 from tests.rigs.labs import asking
@@ -26,6 +26,15 @@ def members(caller, name):
     assert response.headers["Content-Disposition"] == f'attachment; filename="{name}.tar"'
     with tarfile.open(fileobj=io.BytesIO(response.content)) as archive:
         return {each.name: each.size for each in archive if each.isfile()}
+
+
+def send_as_results(monkeypatch, chunks):
+    """Make every archive the `chunks` of the tenant that asks."""
+
+    def found(sessions, testbed, name, tenant):
+        return SimpleNamespace(size=0, unasked=[], archive=lambda: chunks(tenant))
+
+    monkeypatch.setattr("sledge.server.api.routes.outputs.Results", found)
 
 
 def test_a_tenant_reads_the_logs_of_its_own_programs_only(server):
@@ -79,7 +88,7 @@ def test_a_node_that_cannot_be_read_is_not_named_to_a_tenant(server, mock):
 def test_downloads_are_streamed_bounded_and_closed_when_abandoned(lab, monkeypatch):
     sent, closed = [], []
 
-    def endless(*_, tenant):
+    def endless(tenant):
         try:
             while True:
                 sent.append(tenant)
@@ -87,7 +96,7 @@ def test_downloads_are_streamed_bounded_and_closed_when_abandoned(lab, monkeypat
         finally:
             closed.append(tenant)
 
-    monkeypatch.setattr(Controller, "results_archive", endless)
+    send_as_results(monkeypatch, endless)
 
     def download(caller, expect=None):
         return caller.call("GET", "slices/ml/results", expect, stream=True)
@@ -107,12 +116,12 @@ def test_downloads_are_streamed_bounded_and_closed_when_abandoned(lab, monkeypat
 def test_a_download_that_breaks_off_does_not_look_whole(lab, monkeypatch):
     begun = threading.Event()
 
-    def breaking(*_, tenant):
+    def breaking(tenant):
         yield bytes(1024)
         assert begun.wait(100)
         raise HostError("the connection was lost")
 
-    monkeypatch.setattr(Controller, "results_archive", breaking)
+    send_as_results(monkeypatch, breaking)
     response = lab.alpha.call("GET", "slices/ml/results", 200, stream=True)
     begun.set()
 

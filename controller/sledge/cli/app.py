@@ -18,12 +18,14 @@ from sledge.errors import InputError, SledgeError
 COMMANDS = (
     *("init", "examples", "validate", "schema", "plan", "apply", "destroy", "status"),
     *("capacity", "explain", "logs", "results", "exec", "doctor", "inventory", "metrics"),
-    *("serve", "token", "replay", "report", "calibrate", "solve", "experiment"),
+    *("serve", "token", "login", "request", "end"),
+    *("replay", "report", "calibrate", "solve", "experiment"),
 )
 """The commands. Each is defined in the module of its name, or in the one listed below."""
 _SHARED_MODULES = {
     **dict.fromkeys(("init", "examples", "validate", "schema", "inventory"), "files"),
     **dict.fromkeys(("report", "calibrate"), "replay"),
+    **dict.fromkeys(("login", "request", "end"), "renting"),
     "plan": "apply",
 }
 _BURST_SECONDS = 2

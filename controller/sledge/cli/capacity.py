@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING
 
 from sledge.cli import output
 from sledge.cli.apply import TimeLimit, Without
-from sledge.cli.options import DryRun, File, Json, MockState, Visit, controller
+from sledge.cli.options import DryRun, FileOrUrl, Json, MockState, Visit, client, controller, is_url
 
 if TYPE_CHECKING:
     from sledge.control.capacity import Capacity, ResourceUse
 
 
 def capacity(
-    file: File,
+    file: FileOrUrl,
     time_limit: TimeLimit = None,
     without: Without = None,
     visit: Visit = None,
@@ -24,10 +24,15 @@ def capacity(
     """Show what is used and free, and what still fits."""
     from sledge.control import Policy, load_testbed
 
-    testbed = load_testbed(file)
-    policy = Policy(time_limit=time_limit, without=frozenset(without or ()))
-    with controller(dry_run, mock_state, visit=visit) as control:
-        result = control.capacity(testbed, policy)
+    if is_url(file):
+        planning = {"time_limit": time_limit, "without": without, "visit": visit}
+        with client(file, dry_run=dry_run, mock_state=mock_state, **planning) as server:
+            result = server.capacity()
+    else:
+        testbed = load_testbed(file)
+        policy = Policy(time_limit=time_limit, without=frozenset(without or ()))
+        with controller(dry_run, mock_state, visit=visit) as control:
+            result = control.capacity(testbed, policy)
     if as_json:
         output.print_json(result.to_dict())
         return

@@ -9,8 +9,7 @@ from typing import Annotated
 import typer
 
 from sledge.cli import output
-from sledge.cli.options import DryRun, File, MockState, controller
-from sledge.errors import InputError
+from sledge.cli.options import DryRun, File, MockState, controller, seconds
 
 
 def exec(
@@ -34,7 +33,7 @@ def exec(
     """Run a command on a node, client, UE or container. It exits as the command does."""
     from sledge.control import load_testbed
 
-    seconds = None if timeout is None else _seconds(timeout)
+    limit = seconds("--timeout", timeout)
     testbed = load_testbed(file)
     try:
         with controller(dry_run, mock_state, quiet=True) as control:
@@ -45,14 +44,14 @@ def exec(
                 stdin=_Descriptor(0) if _may_read_input() else b"",
                 stdout=_Descriptor(1),
                 stderr=_Descriptor(2),
-                timeout=seconds,
+                timeout=limit,
             )
     except BrokenPipeError:  # as in `exec ... | head`
         raise typer.Exit(128 + signal.SIGPIPE) from None
     if result.simulated:
         output.say(f"Simulated: the mock runs no command, so `{shlex.join(command)}` was not run.")
     if result.ended:
-        output.say(f"The command did not end within {seconds:g} s, and was stopped.")
+        output.say(f"The command did not end within {limit:g} s, and was stopped.")
     raise typer.Exit(result.exit_code)
 
 
@@ -79,12 +78,3 @@ def _may_read_input() -> bool:
         return sys.stdin is not None and (not os.isatty(0) or os.tcgetpgrp(0) == os.getpgrp())
     except OSError:
         return True
-
-
-def _seconds(text: str) -> float:
-    from sledge.testbed import quantities
-
-    try:
-        return quantities.SECONDS.parse(text)
-    except ValueError as error:
-        raise InputError(f"--timeout: {error}") from None

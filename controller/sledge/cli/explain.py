@@ -7,14 +7,14 @@ import typer
 
 from sledge.cli import output
 from sledge.cli.apply import TimeLimit, Without
-from sledge.cli.options import DryRun, File, Json, MockState, Visit, controller
+from sledge.cli.options import DryRun, FileOrUrl, Json, MockState, Visit, client, controller, is_url
 
 if TYPE_CHECKING:
     from sledge.control.capacity import Explanation
 
 
 def explain(
-    file: File,
+    file: FileOrUrl,
     name: Annotated[str, typer.Argument(metavar="SLICE", help="The slice's name.")],
     time_limit: TimeLimit = None,
     without: Without = None,
@@ -26,10 +26,15 @@ def explain(
     """Say what value or demand would get a slice in."""
     from sledge.control import Policy, load_testbed
 
-    testbed = load_testbed(file)
-    policy = Policy(time_limit=time_limit, without=frozenset(without or ()))
-    with controller(dry_run, mock_state, visit=visit) as control:
-        result = control.explain(testbed, name, policy)
+    if is_url(file):
+        planning = {"time_limit": time_limit, "without": without, "visit": visit}
+        with client(file, dry_run=dry_run, mock_state=mock_state, **planning) as server:
+            result = server.explain(name)
+    else:
+        testbed = load_testbed(file)
+        policy = Policy(time_limit=time_limit, without=frozenset(without or ()))
+        with controller(dry_run, mock_state, visit=visit) as control:
+            result = control.explain(testbed, name, policy)
     if as_json:
         output.print_json(result.to_dict())
         return
@@ -59,7 +64,8 @@ def _price(result: "Explanation") -> str:
     wins = f"any value above {result.value_to_beat:.12g}" if result.value_to_beat else "any value"
     if result.admitted:
         return f"It keeps its place at {wins}."
-    evicted = ", ".join(result.would_evict) or "nothing"
+    others = ["slices of other tenants"] if result.would_evict_others else []
+    evicted = ", ".join([*result.would_evict, *others]) or "nothing"
     also = f" That would also let in {', '.join(result.would_admit)}." if result.would_admit else ""
     return f"It would get in at {wins}, and evict {evicted}.{also}"
 

@@ -7,14 +7,15 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from sledge.cli import output
-from sledge.cli.options import DryRun, File, Json, MockState, controller
+from sledge.cli.access import slice_access
+from sledge.cli.options import DryRun, FileOrUrl, Json, MockState
 
 if TYPE_CHECKING:
     from sledge.control import LogLine
 
 
 def logs(
-    file: File,
+    file: FileOrUrl,
     name: Annotated[str, typer.Argument(metavar="SLICE")],
     lines: Annotated[int, typer.Option("--lines", "-n", min=1, help="From each unit.")] = 100,
     follow: Annotated[
@@ -25,21 +26,17 @@ def logs(
     as_json: Json = False,
 ) -> None:
     """Show the output of the programs that serve a slice."""
-    from sledge.control import load_testbed
-
-    testbed = load_testbed(file)
-    if follow:
-        with controller(dry_run, mock_state, quiet=True) as control:
-            _print_as_they_come(control.follow_logs(testbed, name, lines), dry_run, as_json)
-        return
-    with controller(dry_run, mock_state) as control:
-        found = control.logs(testbed, name, lines)
+    with slice_access(file, dry_run, mock_state, quiet=follow) as (access, simulated):
+        if follow:
+            _print_as_they_come(access.follow_logs(name, lines), simulated, as_json)
+            return
+        found = access.logs(name, lines)
     if as_json:
         listed = [{"node": node, "unit": unit, "log": text} for (node, unit), text in found.items()]
-        output.print_json({"version": 1, "simulated": dry_run, "logs": listed})
+        output.print_json({"version": 1, "simulated": simulated, "logs": listed})
         return
     for (node, unit), text in found.items():
-        print(_heading(node, unit, dry_run))
+        print(_heading(node, unit, simulated))
         print(output.strip_controls(text), end="\n\n")
     if not found:
         output.say(f"{name} is not running. `status` says why.")

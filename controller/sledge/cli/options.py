@@ -1,8 +1,9 @@
 """The options that several commands share, and the controller that those options select."""
 
+import re
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NoReturn
 
@@ -12,10 +13,15 @@ from sledge.cli import output
 from sledge.errors import InputError
 
 if TYPE_CHECKING:
+    from sledge.client import Client
     from sledge.control import Controller
     from sledge.control.mock_lab import MockLab
 
 File = Annotated[Path, typer.Argument(metavar="FILE", help="The testbed file.")]
+FileOrUrl = Annotated[
+    str, typer.Argument(metavar="FILE", help="The testbed file, or a server's URL.")
+]
+Url = Annotated[str, typer.Argument(metavar="URL", help="The server's URL.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Use mock hardware, and no connection.")]
 MockState = Annotated[
@@ -39,6 +45,30 @@ def address(listen: str) -> tuple[str, int]:
     if not (port.isascii() and port.isdigit() and int(port) < 65536):
         raise InputError(f'--listen: "{listen}" should be HOST:PORT, such as 127.0.0.1:9640')
     return host.strip("[]") or "127.0.0.1", int(port)
+
+
+def seconds(option: str, typed: str | None) -> float | None:
+    """Parse an option's DURATION."""
+    from sledge.testbed import quantities
+
+    try:
+        return None if typed is None else quantities.SECONDS.parse(typed)
+    except ValueError as error:
+        raise InputError(f"{option}: {error}") from None
+
+
+def is_url(place: str) -> bool:
+    return bool(re.match(r"\s*https?://", place, re.IGNORECASE))
+
+
+def client(url: str, **for_files: object) -> "closing[Client]":
+    """Open a client that leaves its slices running. `for_files` are options that must be unset."""
+    from sledge.client import Client
+
+    for name, value in for_files.items():
+        if value is not None and value is not False:
+            raise InputError(f"--{name.replace('_', '-')} is for a testbed file, not for a server")
+    return closing(Client(url))
 
 
 @contextmanager

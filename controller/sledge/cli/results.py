@@ -10,12 +10,13 @@ from typing import Annotated
 import typer
 
 from sledge.cli import output
-from sledge.cli.options import DryRun, File, Json, MockState, controller
+from sledge.cli.access import slice_access
+from sledge.cli.options import DryRun, FileOrUrl, Json, MockState
 from sledge.errors import InputError
 
 
 def results(
-    file: File,
+    file: FileOrUrl,
     name: Annotated[str, typer.Argument(metavar="SLICE")],
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Gets a folder for each node.")
@@ -30,33 +31,31 @@ def results(
     """Copy a slice's results, even after it has ended, or delete them."""
     from rich.filesize import decimal
 
-    from sledge.control import load_testbed
-
     if delete == (out is not None):
         raise InputError("give either --out DIR to copy the results, or --delete to delete them")
-    testbed = load_testbed(file)
+    opened = slice_access(file, dry_run, mock_state)
     if out is None:
-        with controller(dry_run, mock_state, quiet=True) as control:
-            deleted = control.delete_results(testbed, name)
+        with opened as (access, simulated):
+            deleted = access.delete_results(name)
         if as_json:
             output.print_json(
-                {"version": 1, "simulated": dry_run, "slice": name, "deleted": deleted}
+                {"version": 1, "simulated": simulated, "slice": name, "deleted": deleted}
             )
         else:
             summary = f"Deleted the results of {name} on {', '.join(deleted)}."
-            output.print_summary(summary, simulated=dry_run)
+            output.print_summary(summary, simulated=simulated)
         return
-    with controller(dry_run, mock_state, quiet=True) as control, _progress_bar(name) as progress:
-        copies = control.results(testbed, name, out, progress=progress)
+    with opened as (access, simulated), _progress_bar(name) as progress:
+        copies = access.results(name, out, progress=progress)
     if as_json:
         nodes = {node: asdict(each) | {"folder": str(each.folder)} for node, each in copies.items()}
-        output.print_json({"version": 1, "simulated": dry_run, "slice": name, "nodes": nodes})
+        output.print_json({"version": 1, "simulated": simulated, "slice": name, "nodes": nodes})
         return
     for each in copies.values():
         for note in each.notes:
             output.say(f"warning: {note}")
         copied = f"{output.count(each.files, 'file')} ({decimal(each.bytes)})"
-        output.print_summary(f"Copied {copied} to {each.folder}.", simulated=dry_run)
+        output.print_summary(f"Copied {copied} to {each.folder}.", simulated=simulated)
 
 
 @contextmanager

@@ -77,10 +77,11 @@ class Document:
             log.warning("%s", mistake)
 
     def _in_line_order(self, mistakes: Iterable[Mistake]) -> list[Mistake]:
-        distinct = dict.fromkeys(map(self._place, mistakes))
+        distinct = dict.fromkeys(map(self.place, mistakes))
         return sorted(distinct, key=lambda mistake: (mistake.file, mistake.line or 0))
 
-    def _place(self, mistake: Mistake) -> Mistake:
+    def place(self, mistake: Mistake) -> Mistake:
+        """The mistake with this file, and the line of its key."""
         value = self._root
         for key in mistake.path:
             if key not in value.parts:

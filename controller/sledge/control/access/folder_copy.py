@@ -11,13 +11,20 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from sledge.control.access.entries import Entry, EntryPath, Notes
-from sledge.errors import SledgeError
+from sledge.errors import InputError, SledgeError
 
 _OF_ONE_ENTRY = {
     *(errno.ENAMETOOLONG, errno.EILSEQ, errno.EINVAL, errno.EEXIST),
     *(errno.EFBIG, errno.EMLINK, errno.EPERM, errno.ENOTSUP, errno.ENOENT),
 }
 """The errors with which a file system refuses one name, size or link, and can take the rest."""
+
+
+def require_folders(out: Path, tops: Iterable[str]) -> None:
+    """Raise if something that is no folder stands where `write_folder` would need one."""
+    for path in (out, *(out / top for top in tops)):
+        if os.path.lexists(path) and (not path.is_dir() or (path != out and path.is_symlink())):
+            raise InputError(f"{path} is not a plain folder, so it cannot take the results")
 
 
 def write_folder(entries: Iterable[Entry], out: Path, top: str, notes: Notes) -> int:

@@ -1,7 +1,8 @@
 """Read the logs of the programs that serve a slice, once or as they grow."""
 
 import time
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Mapping
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from sledge.control.access.sessions import AccessSessions
@@ -18,6 +19,8 @@ _LOOK_SECONDS = 1.5
 """Between looks for units that have come or gone."""
 
 Placed = dict[tuple[Site, UnitId], Unit]
+Cursors = Mapping[UnitId, object]
+"""For each program, how far its log has been read."""
 
 
 class LogLine(NamedTuple):
@@ -27,6 +30,20 @@ class LogLine(NamedTuple):
     text: str
     notice: bool = False
     """Whether it is sledge's remark about the log, such as that the program has restarted."""
+
+
+@dataclass(frozen=True)
+class NewLines:
+    """What one program has logged since a cursor, and the cursor that follows it."""
+
+    cursor: object = None
+    text: str = ""
+    restarted: bool = False
+    gap: bool = False
+    """Whether earlier lines were trimmed from the log before they could be read."""
+    running: bool = True
+    error: str | None = None
+    """Why the log could not be read."""
 
 
 def read_logs(
@@ -53,67 +70,72 @@ def follow_logs(
     _require_known(observation, name)
     if not _programs(observation, name):
         observation.require()
-    return _Follower(sessions, name, lines).follow(observation)
+    next_look = time.monotonic() + _LOOK_SECONDS
+
+    def read(cursors: Cursors, first_lines: int | None) -> dict[UnitId, NewLines]:
+        nonlocal observation, next_look
+        if time.monotonic() >= next_look:
+            observation, next_look = sessions.observe(testbed), time.monotonic() + _LOOK_SECONDS
+        return read_new_lines(sessions, observation, name, cursors, first_lines)
+
+    return follow(name, read, lines, _READ_SECONDS)
 
 
-class _Follower:
-    """Polls each of a slice's programs for new lines, and the testbed for new programs."""
+def read_new_lines(
+    sessions: AccessSessions,
+    observation: Observation,
+    name: str,
+    cursors: Cursors,
+    lines: int | None,
+    tenant: str | None = None,
+) -> dict[UnitId, NewLines]:
+    """Read each of a slice's programs from its cursor, or else its last `lines` lines, or all."""
+    own = _programs(observation, name, tenant)
+    parts, failures = in_parallel(
+        lambda key: sessions.shared(key[0]).log_since(own[key], cursors.get(key[1]), lines),
+        own,
+        site=lambda key: key[0],
+    )
+    observed = ((site, seen) for site, each in observation.observed.items() for seen in each)
+    ended = {(site, seen.unit.id) for site, seen in observed if not seen.running}
+    troubles = {site.node: why for site, why in observation.troubles.items()}
+    return {
+        **{unit: NewLines(error=troubles[unit.node]) for unit in cursors if unit.node in troubles},
+        **{unit: NewLines(error=str(error)) for (_, unit), error in failures.items()},
+        **{key[1]: NewLines(*part, running=key not in ended) for key, part in parts.items()},
+    }
 
-    def __init__(self, sessions: AccessSessions, name: str, lines: int) -> None:
-        self._sessions = sessions
-        self._name = name
-        self._first_lines: int | None = lines
-        self._units: Placed = {}
-        self._cursors: dict[tuple[Site, UnitId], object] = {}
-        self._ended: set[tuple[Site, UnitId]] = set()
-        self._silent: set[tuple[Site, UnitId]] = set()
 
-    def follow(self, observation: Observation) -> Generator[LogLine, None, None]:
-        if not _programs(observation, self._name):
-            yield LogLine(UnitId("", self._name), "is not running. Waiting for it", notice=True)
-        while True:
-            yield from self._update(observation)
-            next_look = time.monotonic() + _LOOK_SECONDS
-            yield from self._read()
-            self._first_lines = None  # a program that starts later is shown from its start
-            yield from self._endings(observation)
-            while time.monotonic() < next_look:
-                time.sleep(_READ_SECONDS)
-                yield from self._read()
-            observation = self._sessions.observe(observation.testbed)
-
-    def _update(self, observation: Observation) -> Iterator[LogLine]:
-        unseen = {key: unit for key, unit in self._units.items() if key[0] in observation.troubles}
-        before, self._units = self._units, unseen | _programs(observation, self._name)
-        for _, unit in sorted(before.keys() - self._units.keys(), key=lambda key: key[1]):
+def follow(
+    name: str,
+    read: Callable[[Cursors, int | None], Mapping[UnitId, NewLines]],
+    lines: int,
+    interval: float,
+) -> Generator[LogLine, None, None]:
+    """Call `read` every `interval` seconds, and give its lines with a notice for each change."""
+    cursors: dict[UnitId, object] = {}
+    before: Mapping[UnitId, NewLines] = {}
+    if not (found := read(cursors, lines)):
+        yield LogLine(UnitId("", name), "is not running. Waiting for it", notice=True)
+    while True:
+        for unit in sorted(before.keys() - found.keys()):
             yield LogLine(unit, "has been stopped", notice=True)
-
-    def _endings(self, observation: Observation) -> Iterator[LogLine]:
-        """Say once that a program has ended by itself. Its last lines have been read by now."""
-        observed = ((site, seen) for site, each in observation.observed.items() for seen in each)
-        ended = {(site, seen.unit.id) for site, seen in observed if not seen.running}
-        for _, unit in ended.intersection(self._units) - self._ended:
-            yield LogLine(unit, "is not running. `status` says why", notice=True)
-        self._ended = ended
-
-    def _read(self) -> Iterator[LogLine]:
-        parts, failures = in_parallel(
-            lambda key: self._sessions.shared(key[0]).log_since(
-                self._units[key], self._cursors.get(key), self._first_lines
-            ),
-            self._units,
-            site=lambda key: key[0],
-        )
-        for key in failures.keys() - self._silent:
-            yield LogLine(key[1], f"cannot be read for now: {failures[key]}", notice=True)
-        self._silent = set(failures)
-        for (site, unit), part in parts.items():
-            self._cursors[site, unit] = part.cursor
-            if part.restarted:
+        for unit, new in found.items():
+            old = before.get(unit, NewLines())
+            if new.error:
+                if not old.error:
+                    yield LogLine(unit, f"cannot be read for now: {new.error}", notice=True)
+                continue
+            cursors[unit] = new.cursor
+            if new.restarted:
                 yield LogLine(unit, "has restarted", notice=True)
-            if part.gap:
+            if new.gap:
                 yield LogLine(unit, "logs faster than it is read: lines are missing", notice=True)
-            yield from (LogLine(unit, line) for line in part.text.splitlines())
+            yield from (LogLine(unit, line) for line in new.text.splitlines())
+            if old.running and not new.running:
+                yield LogLine(unit, "is not running. `status` says why", notice=True)
+        time.sleep(interval)
+        before, found = found, read(cursors, None)  # a later program is shown from its start
 
 
 def _require_known(observation: Observation, name: str) -> None:

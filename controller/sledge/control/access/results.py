@@ -1,7 +1,6 @@
 """Find a slice's results on the nodes, and copy them to a folder or an archive, or delete them."""
 
 import logging
-import os
 import time
 from collections.abc import Callable, Generator, Mapping
 from contextlib import closing
@@ -10,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from sledge.control.access.entries import Entry, Notes, Records, entries
-from sledge.control.access.folder_copy import write_folder
+from sledge.control.access.folder_copy import require_folders, write_folder
 from sledge.control.access.sessions import AccessSessions
 from sledge.control.parallel import in_parallel
 from sledge.errors import HostError, InputError, SledgeError, suggest
@@ -80,11 +79,19 @@ class Results:
             if testbed.nodes[site.node].out_of_service:  # so it may well be switched off
                 log.warning("%s\n  Any results there are left out.", self._failures.pop(site))
 
+    @property
+    def size(self) -> int:
+        """About how many bytes there are on the nodes that answer."""
+        return sum(source.size.bytes for source in self._sources.values())
+
+    @property
+    def unasked(self) -> list[str]:
+        """The nodes that did not answer, and so may have further results."""
+        return sorted(site.node for site in self._failures)
+
     def copy(self, out: Path, progress: CopyProgress | None = None) -> Mapping[str, CopiedResults]:
         """Copy from every node that answers, and then raise if any did not."""
-        for path in (out, *(out / node for node in self._sources)):
-            if os.path.lexists(path) and (not path.is_dir() or (path != out and path.is_symlink())):
-                raise InputError(f"{path} is not a plain folder, so it cannot take the results")
+        require_folders(out, self._sources)
         copies = {}
         for node, source in self._sources.items():
             notes, before = Notes(), self._copied
@@ -151,11 +158,10 @@ class Results:
                 raise HostError(f"{site}: its list of the results is malformed") from None
 
     def _counted(self, records: Records, progress: CopyProgress | None) -> Records:
-        total = sum(source.size.bytes for source in self._sources.values())
         for record, data in records:
             self._copied += len(data)
             if progress and data:
-                progress(self._copied, max(total, self._copied))
+                progress(self._copied, max(self.size, self._copied))
             yield record, data
 
     def _raise_failures(self, ending: str) -> None:

@@ -33,6 +33,12 @@ class NodeCapacity:
         resources = {name: asdict(use) for name, use in self.resources.items()}
         return {"cluster": self.cluster, **resources, "available": dict(self.available)}
 
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> Self:
+        others = ("cluster", "available")
+        resources = {name: ResourceUse(**use) for name, use in data.items() if name not in others}
+        return cls(data["cluster"], resources, data["available"])
+
 
 @dataclass(frozen=True)
 class Capacity:
@@ -59,6 +65,12 @@ class Capacity:
             "nodes": {name: node.to_dict() for name, node in self.nodes.items()},
             "out_of_service": list(self.out_of_service),
         }
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> Self:
+        nodes = {name: NodeCapacity.from_dict(each) for name, each in data["nodes"].items()}
+        flags = data["applied"], data["exact"], data["simulated"]
+        return cls(data["clusters"], nodes, tuple(data["out_of_service"]), *flags)
 
 
 @dataclass(frozen=True)
@@ -125,3 +137,23 @@ class Explanation:
             "largest_demand": dict(self.largest_demand),
             "exact": self.exact,
         }
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> Self:
+        return cls(
+            slice=data["slice"],
+            service=data["service"],
+            admitted=data["admitted"],
+            booked=data.get("booked", False),
+            value=data["value"],
+            reason=data.get("reason"),
+            cause=data.get("reason"),
+            value_to_beat=data["value_to_beat"],
+            obstacle=data.get("obstacle"),
+            would_evict=tuple(data["would_evict"]),
+            would_admit=tuple(data["would_admit"]),
+            largest_demand=data["largest_demand"],
+            exact=data["exact"],
+            simulated=data["simulated"],
+            would_evict_others=data.get("would_evict_others", False),
+        )

@@ -1,7 +1,7 @@
 """Build the `Status` of a testbed from what its hosts report."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from sledge.control.discovery.observation import Observation
@@ -13,6 +13,7 @@ from sledge.control.summaries.models import State, Status, UnitStatus
 from sledge.control.summaries.slice_state import MISSING, SliceState, slice_states, state_of
 from sledge.control.summaries.slice_times import with_earliest_starts, with_times
 from sledge.control.summaries.summary import assessed, slice_results
+from sledge.hosts import Observed
 from sledge.hosts.units import served
 
 _TIME_LIMIT = 2
@@ -22,17 +23,6 @@ _TIME_LIMIT = 2
 def status(observation: Observation, mock: bool) -> Status:
     testbed = observation.testbed
     observed = [seen for units in assessed(observation.observed).values() for seen in units]
-    names = served([seen.unit for seen in observed])
-    units = [
-        UnitStatus(
-            *seen.unit.id,
-            names[seen.unit.id],
-            seen.running,
-            seen.healthy,
-            tuple(finding.message for finding in seen.findings),
-        )
-        for seen in observed
-    ]
     slices = slice_results(testbed, [seen.unit for seen in observed])
     deadlines, now = Deadlines.of(observation, observation.until), observation.now
     situation = observation.situation()
@@ -63,7 +53,25 @@ def status(observation: Observation, mock: bool) -> Status:
     nodes = dict.fromkeys(observation.current) | {
         s.node: why for s, why in observation.relevant_troubles.items()
     }
-    return Status(slices, states, [*units, *_missing(current)], nodes, mock)
+    return Status(slices, states, unit_statuses(observed, current), nodes, mock)
+
+
+def unit_statuses(
+    observed: Sequence[Observed], states: Mapping[str, SliceState]
+) -> list[UnitStatus]:
+    """The health of each unit that is seen, and of each that a slice needs and its host lacks."""
+    names = served([seen.unit for seen in observed])
+    present = (
+        UnitStatus(
+            *seen.unit.id,
+            names[seen.unit.id],
+            seen.running,
+            seen.healthy,
+            tuple(finding.message for finding in seen.findings),
+        )
+        for seen in observed
+    )
+    return [*present, *_missing(states)]
 
 
 def _missing(states: Mapping[str, SliceState]) -> list[UnitStatus]:

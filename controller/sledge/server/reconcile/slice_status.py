@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping
 from sledge.control import SliceResult
 from sledge.control.discovery.observation import drained
 from sledge.control.summaries.slice_state import MISSING, SliceState, state_of
+from sledge.hosts import Container
 from sledge.server.reconcile.decision import Outcome
 from sledge.server.reconcile.machines import MachineView
 from sledge.server.storage.models import Reason, RequestState, SliceStatus
@@ -103,12 +104,16 @@ def with_health(statuses: Statuses, running: Testbed, view: MachineView) -> dict
         for finding in seen.findings:
             findings[finding.slice].add(finding.message)
 
+    once = (each.unit for each in view.seen if isinstance(each.unit, Container) and each.unit.once)
+    jobs = {share.slice for unit in once for share in unit.shares}
+
     def updated(status: SliceStatus) -> SliceStatus:
         seen = states.get(status.name, SliceState("absent"))
         if status.state == "done" and seen.state in ("absent", "unknown"):
             return status  # a job stays done when its node goes
         extra = {
             "degraded": seen.state == "degraded" or None,
+            "job": status.name in jobs or (status.job if seen.state != "running" else None),
             "findings": sorted(findings[status.name]) or None,
         }
         return status.with_state(_OF_STARTED[seen.state], _why(seen, view)).model_copy(update=extra)

@@ -7,6 +7,7 @@ from concurrent.futures import Future
 from dataclasses import replace
 
 from sledge.control import Controller, Policy
+from sledge.control.access.sessions import AccessSessions
 from sledge.control.discovery.connections import HostPool
 from sledge.control.discovery.observation import Observation
 from sledge.hosts import Site, in_background
@@ -22,6 +23,10 @@ class ServingController(Controller):
     @property
     def pool(self) -> HostPool:
         return self._hosts
+
+    @property
+    def sessions(self) -> AccessSessions:
+        return self._access
 
     def survey(self, testbed: Testbed, skipped: frozenset[str]) -> Observation:
         bare = replace(testbed, slices={}, rentals={})

@@ -92,6 +92,7 @@ class SliceStatus(BaseModel):
     degraded: bool | None = Field(
         default=None, description="It runs, with a fault that no restart mends."
     )
+    job: bool | None = Field(default=None, description="It runs once, and will then be `done`.")
     findings: list[str] | None = Field(default=None, description="Such as a phone with no service.")
     warnings: list[str] | None = Field(default=None, description="Only in the answer to a PUT.")
     evicted: bool | None = None

@@ -10,10 +10,19 @@ from fastapi import Depends, HTTPException, Query
 from fastapi.responses import StreamingResponse
 
 from sledge.control import NoResultsError, ResultsInUseError
+from sledge.control.access.logs import NewLines, read_new_lines
+from sledge.control.access.results import Results
 from sledge.errors import HostError, InputError
 from sledge.hosts import UnitId
 from sledge.server.api import auth
 from sledge.server.api.auth import App, Caller
+from sledge.server.api.output_schemas import (
+    RESULTS_BYTES,
+    UNASKED_NODES,
+    LogPosition,
+    NewLogs,
+    UnitLines,
+)
 from sledge.server.api.routes.common import UNKNOWN_SLICE, Router, errors
 from sledge.server.api.schemas import DeletedResults, Logs, UnitLog
 from sledge.server.tenancy.tokens import TokenOwner
@@ -50,13 +59,40 @@ def logs(
     return Logs(simulated=controller.simulated, slice=name, logs=found)
 
 
-def _archive(app: App, caller: Caller, name: str) -> Iterator[Iterator[bytes]]:
+@router.post(
+    "/slices/{name}/logs/next",
+    dependencies=[Depends(auth.at_most(MAX_READS, "requests for logs"))],
+    responses=UNKNOWN_SLICE,
+)
+def next_logs(app: App, caller: Caller, name: str, position: LogPosition) -> NewLogs:
+    """The lines that have come since an earlier call. It changes nothing."""
+    app.requests.slice(caller, name)
+    controller, testbed = app.loop.controller, app.loop.reloader.in_force.testbed
+    cursors = {UnitId(each.node, each.unit): each.on_host() for each in position.cursors}
+    with _reading(caller, f"the logs of {name}"):
+        observation = controller.sessions.observe(testbed)
+        found = read_new_lines(
+            controller.sessions, observation, name, cursors, position.lines, _only(caller)
+        )
+    if not caller.operator:  # a host's error names the host
+        unread = [id for id, new in found.items() if new.error]
+        found |= {id: NewLines(error=f"{id.node} does not answer") for id in unread}
+    listed = [UnitLines.of(id, new) for id, new in sorted(found.items())]
+    return NewLogs(simulated=controller.simulated, slice=name, logs=listed)
+
+
+def _archive(app: App, caller: Caller, name: str) -> Iterator[StreamingResponse]:
     """A dependency, so that the session to the node is closed however the download ends."""
     controller, testbed = app.loop.controller, app.loop.reloader.in_force.testbed
     with _reading(caller, f"the results of {name}"):
-        chunks = controller.results_archive(testbed, name, tenant=_only(caller))
-    with closing(chunks):
-        yield chunks
+        found = Results(controller.sessions, testbed, name, _only(caller))
+    headers = {
+        "Content-Disposition": f'attachment; filename="{quote(name)}.tar"',
+        RESULTS_BYTES: str(found.size),
+        UNASKED_NODES: ",".join(found.unasked),
+    }
+    with closing(found.archive()) as chunks:
+        yield StreamingResponse(chunks, media_type=_TAR, headers=headers)
 
 
 @router.get(
@@ -65,10 +101,9 @@ def _archive(app: App, caller: Caller, name: str) -> Iterator[Iterator[bytes]]:
     dependencies=[Depends(auth.at_most(MAX_READS, "downloads"))],
     responses={200: {"content": {_TAR: {}}}} | _NO_RESULTS | _UNREADABLE,
 )
-def results(name: str, chunks: Annotated[Iterator[bytes], Depends(_archive)]) -> StreamingResponse:
+def results(archive: Annotated[StreamingResponse, Depends(_archive)]) -> StreamingResponse:
     """A tar archive with a folder for each node. It can be had after the slice has ended too."""
-    disposition = f'attachment; filename="{quote(name)}.tar"'
-    return StreamingResponse(chunks, media_type=_TAR, headers={"Content-Disposition": disposition})
+    return archive
 
 
 @router.delete(
