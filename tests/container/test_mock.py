@@ -238,6 +238,30 @@ def test_results_count_against_storage_until_they_are_purged(control, mock, lab)
     assert control.apply(testbed).slices["second"].admitted
 
 
+def test_a_finished_job_holds_only_the_storage_that_it_fills(control, mock, lab):
+    nodes, first = {"a": node(1, storage="1 GB")}, job(once=True, storage="1 GB")
+    control.apply(lab(nodes, first=first))
+    mock.fill("a", megabytes=100)
+    mock.seconds += 60
+    plan = control.apply(
+        lab(nodes, first=first, fits=job(storage="899 MB"), more=job(storage="2 MB", value=0.5))
+    )
+    assert (plan.slices["fits"].admitted, plan.slices["more"].admitted) == (True, False)
+
+
+def test_storage_that_results_fill_is_still_shown_and_gets_the_blame(control, mock, lab):
+    full = node(1, storage="1 GB")
+    control.apply(lab({"a": full}, old=job(storage="1 GB")))
+    mock.fill("a", megabytes=1000)
+    control.apply(lab({"a": full}))
+    testbed = lab({"a": full, "b": node(2)}, big=job(4.5, value=9), new=job())
+    plan = control.plan(testbed)
+    assert plan.slices["new"].cause.startswith("results of ended slices fill the storage")
+    assert plan.nodes["a"].to_dict()["storage"] == {"capacity": 1000, "planned": 1000}
+    shown = control.capacity(testbed).nodes["a"].resources["storage"]
+    assert (shown.capacity, shown.own, shown.free) == (1000, 1000, 0)
+
+
 def test_one_that_outgrows_its_storage_stays_stopped_until_it_has_room(control, mock, lab):
     testbed = lab(ml=job(storage="10 MB"), other=job())
     control.apply(testbed)

@@ -68,6 +68,18 @@ def test_a_done_job_hands_on_its_cpu_and_outlasts_its_nodes_loss_and_a_restart(l
     assert (lab.state("ml"), tasks(mock)) == ("done", [])
 
 
+def test_a_finished_job_no_longer_counts_against_its_tenants_demand(lab):
+    lab.edit(tenants={"alpha": {"presets": ["job", "web"], "max_demand": {"container": 2}}})
+    lab.put("ml", asking("container", 2, preset="job"))
+    with pytest.raises(ForbiddenError, match="over your limit of 2 cores"):
+        lab.put("web", asking("container", 2, preset="web"))
+    lab.step(5)
+    assert lab.put("web", asking("container", 2, preset="web")).state == "running"
+    lab.start()
+    assert lab.put("ml", asking("container", 2, preset="job", duration="1h")).state == "done"
+    assert lab.state("web") == "running"
+
+
 def test_a_tenant_is_told_of_outgrown_storage_and_the_next_one_starts_afresh(lab, mock):
     answer = lab.put("web", asking("container", 1, preset="web"))
     [where] = answer.allocation

@@ -85,4 +85,4 @@ def test_a_duration_with_no_unit_is_warned_of(read, caplog):
         start="2030-01-31 14:00", duration=120
     )
     [warning] = caplog.messages
-    assert "slices.ml.duration: has no unit, so it is 120 seconds" in warning
+    assert "slices.ml.duration: 120 has no unit, so it counts seconds" in warning

@@ -154,7 +154,7 @@ def _deadline(duration: For, until: Until, forever: bool) -> datetime | None:
     try:
         if duration is None:
             return None if until is None else times.parse_next(until, now)
-        if not any(map(str.isalpha, duration)):
+        if quantities.lacks_unit(duration):
             raise ValueError(f'"{duration}" needs a unit, as in 90m or 2h')
         return times.parse(now + timedelta(seconds=quantities.SECONDS.parse(duration)))
     except (ValueError, OverflowError) as error:

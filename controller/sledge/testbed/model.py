@@ -205,9 +205,8 @@ class Slice(Model):
     def doubts(cls, typed: Mapping[str, Any]) -> Iterator[Mistake]:
         yield from super().doubts(typed)
         if (duration := typed.get("duration")) is not None and lacks_unit(duration):
-            number = f"{SECONDS.parse(duration):.12g}"
-            advice = f"Write {number}s, or {number}m for minutes"
-            yield Mistake(("duration",), f"has no unit, so it is {number} seconds. {advice}")
+            cause = f"{duration} has no unit, so it counts seconds. Write 2h or 90s"
+            yield Mistake(("duration",), cause)
 
     @field_validator("demand")
     @classmethod

@@ -93,8 +93,11 @@ def _spent(plan: Plan) -> dict[str, dict[str, ResourceUse]]:
         for resource, amount in mode.idle.items():
             idle[name, resource] += amount
 
-    def use(node: str, resource: str, capacity: float) -> ResourceUse:
-        used = sum(loads[node][resource].values())
+    def use(node: str, resource: str, left: float) -> ResourceUse:
+        """`left` is the problem's capacity, which lacks what the results of ended slices take."""
+        budget = plan.nodes[node].budgets.get(resource)
+        capacity = budget.capacity if budget else left
+        used = sum(loads[node][resource].values()) + capacity - left
         extra, fixed = collateral[node, resource], idle[node, resource]
         parts = capacity, used - extra - fixed, extra, fixed, capacity - used
         return ResourceUse(*map(_rounded, parts))
@@ -104,7 +107,7 @@ def _spent(plan: Plan) -> dict[str, dict[str, ResourceUse]]:
         node.name: {
             resource: use(node.name, resource, capacity)
             for resource, capacity in zip(problem.resources, node.capacity, strict=True)
-            if capacity or resource == "compute"
+            if resource == "compute" or resource in plan.nodes[node.name].budgets
         }
         for node in problem.nodes
     }

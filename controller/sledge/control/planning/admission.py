@@ -7,7 +7,7 @@ from datetime import datetime
 
 from sledge import esp
 from sledge.control.planning.nodes import build_node, declared, less_results, resources_of
-from sledge.control.planning.rejections import Rejection, lost_by_growing, reason
+from sledge.control.planning.rejections import Rejection, for_full_storage, lost_by_growing, reason
 from sledge.control.planning.ties import tied_reason, with_ties
 from sledge.errors import InputError
 from sledge.hosts import Container, DockerQuery, Report, Unit, UnitId
@@ -97,15 +97,18 @@ def admit(situation: Situation, problem: esp.Problem, policy: Policy) -> Admissi
         written[name] = {
             n: mb for n, mb in written[name].items() if n not in solution.allocation[name]
         }
-    problem = less_results(problem, kept, written, situation.running)
+    emptied, problem = problem, less_results(problem, kept, written, situation.running)
     results: defaultdict[str, float] = defaultdict(float)  # by cluster
     for name, megabytes in kept.items():
         if name in problem.node:
             results[problem.node[name].cluster] += megabytes
-    reasons = {}
-    for name, lack in esp.explain_all(problem, solution).items():
+    reasons, lacks = {}, esp.explain_all(problem, solution)
+    lacks_if_emptied = esp.explain_all(emptied, solution) if any(results.values()) else lacks
+    for name, lack in lacks.items():
         member = problem.request[(lack and lack.member) or name]
         why = reason(lack, solution.algorithm, results, fixed=member.fixed)
+        if lack and lack.name != "storage" and not lacks_if_emptied[name]:
+            why = for_full_storage(lack, why)
         reasons[name] = tied_reason(situation.testbed, name, why, lack, finished) if lack else why
     units: list[Unit] = []
     warnings = [*lost_by_growing(problem, reasons)]

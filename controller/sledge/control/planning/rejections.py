@@ -74,6 +74,14 @@ def reason(
     return Rejection(cause, ("held by " if holders and not counted else "") + ", ".join(holders))
 
 
+def for_full_storage(lack: esp.Shortfall, other: Rejection) -> Rejection:
+    """Why a slice is out that would fit if results were deleted. `other` is what else is short."""
+    cause = (
+        f"results of ended slices fill the storage of the nodes of {lack.cluster} that have room"
+    )
+    return Rejection(f"{cause}. Otherwise, {other.cause}", other.lost_to)
+
+
 def lost_by_growing(problem: esp.Problem, rejected: Iterable[str]) -> Iterator[str]:
     """A warning for each slice that runs, now asks for more, and is rejected."""
     for request in map(problem.request.__getitem__, rejected):

@@ -21,6 +21,9 @@ from sledge.hosts.units import served
 from sledge.services import SERVICES, Situation
 from sledge.testbed import Testbed
 
+_RESULTS = "(results)"
+"""Stands for the results of ended slices in a budget. No slice can have this name."""
+
 
 def assessed(observed: Mapping[Site, Sequence[Observed]]) -> dict[Site, list[Observed]]:
     """The units, with what their services find in their watched files."""
@@ -55,7 +58,7 @@ def planned(
     return Plan(
         value,
         slices,
-        _nodes(problem, solution),
+        _nodes(testbed, problem, solution),
         changes,
         mock,
         problem,
@@ -80,10 +83,10 @@ def in_force(testbed: Testbed, units: Sequence[Unit]) -> dict[str, NodeResult]:
         requests.append(esp.Request(name, service, 1, {}, reserves=reserves))
         placed[name] = tuple(grant for grant in held if can_serve(problem, service, grant))
     solution = esp.Solution("o-esp", "feasible", 0, None, 0, placed)
-    return _nodes(replace(problem, requests=tuple(requests)), solution)
+    return _nodes(testbed, replace(problem, requests=tuple(requests)), solution)
 
 
-def _nodes(problem: esp.Problem, solution: esp.Solution) -> dict[str, NodeResult]:
+def _nodes(testbed: Testbed, problem: esp.Problem, solution: esp.Solution) -> dict[str, NodeResult]:
     loads = esp.loads(problem, solution)
     nodes = {}
     for node in problem.nodes:
@@ -92,6 +95,10 @@ def _nodes(problem: esp.Problem, solution: esp.Solution) -> dict[str, NodeResult
             for resource, capacity in zip(problem.resources, node.capacity, strict=True)
             if capacity
         }
+        if storage := testbed.nodes[node.name].storage:
+            kept = round(storage - node.capacity[problem.resources.index("storage")], 6)
+            results = {_RESULTS: kept} if kept > 0 else {}
+            budgets["storage"] = Budget(storage, {**loads[node.name]["storage"], **results})
         for service in problem.types:
             if modes := node.modes(service).values():
                 taken = {

@@ -12,7 +12,7 @@ from datetime import datetime, timedelta
 
 from sledge.errors import InputError
 from sledge.server.storage.models import Ending, SliceRequest
-from sledge.server.tenancy.limits import TenantLimits
+from sledge.server.tenancy.limits import Statuses, TenantLimits
 from sledge.services import SERVICES
 
 
@@ -32,6 +32,7 @@ class Agenda:
 
 def agenda_of(
     requests: Mapping[str, SliceRequest],
+    statuses: Statuses,
     limits: TenantLimits,
     now: datetime,
     at_rest: Mapping[str, SliceRequest],
@@ -60,7 +61,7 @@ def agenda_of(
         if recheck
         else ()
     )
-    barred = {name: (requests[name], error) for name, error in limits.barred(own).items()}
+    barred = {name: (requests[name], error) for name, error in limits.barred(own, statuses).items()}
     allowed = {name: each for name, each in due.items() if name not in ended and name not in barred}
 
     starts = [*filter(None, [min(starts, default=None)])]

@@ -69,7 +69,7 @@ class Ledger:
                 self.decided[name] = (
                     request if status.answers(request) else status.as_request(request.id)
                 )
-                if status.admitted and not limits.barred([self.decided[name]]):
+                if status.admitted and not limits.barred([self.decided[name]], statuses):
                     self.running[name] = version_of(limits, self.decided[name], simulated)
         for name, version in file_versions(limits.testbed, simulated).items():
             if name not in statuses or statuses[name].admitted:
@@ -81,13 +81,14 @@ class Ledger:
 
     def agenda(self, limits: TenantLimits, now: datetime, *, retry: bool) -> Agenda:
         """With `retry`, or when a promise ends, the bookings that wait for room are on it."""
-        requests = self._store.requests
+        requests, statuses = self._store.requests, self._store.statuses
         if not self.last:
-            return agenda_of(requests, limits, now, {}, {each.tenant for each in requests.values()})
+            tenants = {each.tenant for each in requests.values()}
+            return agenda_of(requests, statuses, limits, now, {}, tenants)
         at_rest = dict(self.decided)
         for name in self.unsettled.union(self._waiting if retry else ()):
             at_rest.pop(name, None)
-        agenda = agenda_of(requests, limits, now, at_rest, self._over_quota)
+        agenda = agenda_of(requests, statuses, limits, now, at_rest, self._over_quota)
         frees_room = any(name in self._store.promises for name in agenda.ended)
         return (
             self.agenda(limits, now, retry=True)

@@ -15,7 +15,7 @@ from sledge.errors import HostError, InputError
 from sledge.server.reconcile.decision import Outcome, Refusal
 from sledge.server.reconcile.machines import MachineView
 from sledge.server.storage.models import SliceRequest
-from sledge.server.tenancy.limits import TenantLimits
+from sledge.server.tenancy.limits import Statuses, TenantLimits
 from sledge.services import SERVICES, Situation
 from sledge.testbed import times
 
@@ -25,6 +25,7 @@ def alternatives(
     refusal: Refusal,
     limits: TenantLimits,
     requests: Iterable[SliceRequest],
+    statuses: Statuses,
     now: datetime,
 ) -> tuple[str, dict[str, Any]]:
     """A sentence to add to the refusal of the first request, and the same as JSON fields.
@@ -34,7 +35,7 @@ def alternatives(
     request, names = asked[0], {each.name for each in asked}
     if refusal.plan and refusal.kind == "booking":
         own = [r for r in requests if r.tenant == request.tenant and r.name not in names]
-        start = _earliest_start(refusal.plan, limits, asked, own, now)
+        start = _earliest_start(refusal.plan, limits, asked, own, statuses, now)
         advice = f". The earliest start with room is {times.show(start)}" if start else ""
         return advice, {"earliest_start": start and start.isoformat()}
     if refusal.plan and refusal.kind == "does not fit" and request.if_it_fits and not request.group:
@@ -48,6 +49,7 @@ def _earliest_start(
     limits: TenantLimits,
     asked: Sequence[SliceRequest],
     own: list[SliceRequest],
+    statuses: Statuses,
     now: datetime,
 ) -> datetime | None:
     """The first start at which a refused booking would fit, and be within its tenant's limits."""
@@ -60,8 +62,9 @@ def _earliest_start(
         end = request.expires_at and start + (request.expires_at - request.starts_at)
         if plan.expires_at and (end or start) > plan.expires_at:
             break
+        moved = [replace(each, starts_at=start, expires_at=end) for each in asked]
         try:
-            limits.check([replace(each, starts_at=start, expires_at=end) for each in asked], own)
+            limits.check(moved, own, statuses)
         except InputError:  # its quota is used up until another of its requests ends
             ends = (each.expires_at.timestamp() for each in own if each.expires_at)
             after = min((each for each in ends if each > time), default=None)

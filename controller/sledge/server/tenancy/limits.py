@@ -15,11 +15,13 @@ from sledge.control.planning.rejections import show_time
 from sledge.errors import InputError, Mistake
 from sledge.hosts import Site
 from sledge.loading.tenant_keys import ForbiddenError, read_request
-from sledge.server.storage.models import SliceRequest
+from sledge.server.storage.models import SliceRequest, SliceStatus
 from sledge.server.tenancy.removed import tightened
 from sledge.services import SERVICES
 from sledge.testbed import Slice, Tenant, Testbed
 from sledge.testbed.ties import tie_mistakes
+
+Statuses = Mapping[str, SliceStatus]
 
 
 class _Checked(NamedTuple):
@@ -56,13 +58,13 @@ class TenantLimits:
     def sites(self) -> dict[str, Site]:
         return sites(self.testbed)
 
-    def barred(self, requests: Iterable[SliceRequest]) -> dict[str, InputError]:
+    def barred(self, requests: Iterable[SliceRequest], statuses: Statuses) -> dict[str, InputError]:
         """The requests that are not allowed. Earlier ones use up a tenant's quota first."""
         barred: dict[str, InputError] = {}
         earlier: defaultdict[str, list[_Checked]] = defaultdict(list)
         for request in requests:
             try:
-                checked = self._check(request)
+                checked = self._counted(request, statuses)
                 self._check_totals(request, checked, earlier[request.tenant])
             except InputError as error:
                 barred[request.name] = error
@@ -70,17 +72,19 @@ class TenantLimits:
                 earlier[request.tenant].append(checked)
         return barred
 
-    def check(self, new: Sequence[SliceRequest], others: Iterable[SliceRequest]) -> None:
+    def check(
+        self, new: Sequence[SliceRequest], others: Iterable[SliceRequest], statuses: Statuses
+    ) -> None:
         """Raise InputError unless these requests are allowed on top of their tenant's others."""
         valid: dict[str, _Checked] = {}
         for other in others:
             with suppress(InputError):
-                valid[other.name] = self._check(other)
+                valid[other.name] = self._counted(other, statuses)
         old = {name: each.slice for name, each in valid.items()}
         for request in new:
             valid.pop(request.name, None)
         for request in new:
-            checked = self._check(request)
+            checked = self._counted(request, statuses)
             self._check_totals(request, checked, [*valid.values()])
             valid[request.name] = checked
 
@@ -94,6 +98,12 @@ class TenantLimits:
             m for m in tie_mistakes(asked) if not (m.path in before and m.path[0] in same)
         ]:
             raise InputError(*mistakes)
+
+    def _counted(self, request: SliceRequest, statuses: Statuses) -> _Checked:
+        """A request as it counts against its tenant's totals. A finished job holds no demand."""
+        checked, status = self._check(request), statuses.get(request.name)
+        is_over = status and status.has_done(SliceStatus.of(request, "pending", status.simulated))
+        return checked._replace(amount=0) if is_over else checked
 
     def _check(self, request: SliceRequest) -> _Checked:
         if not (checked := self._checked.get(request)):

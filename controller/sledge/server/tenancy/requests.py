@@ -14,7 +14,7 @@ from sledge.server.storage.models import Event, Reason, SliceRequest, SliceStatu
 from sledge.server.tenancy.alternatives import alternatives, lacks
 from sledge.server.tenancy.rental_times import read_times, with_booked_times
 from sledge.server.tenancy.tokens import TokenOwner
-from sledge.testbed import quantities
+from sledge.services import SERVICES
 
 Submitted = Mapping[SliceRequest, Future[Answer]]
 """Requests that are stored, each with what will come of it."""
@@ -63,7 +63,7 @@ class SliceRequests:
         with self._lock:
             held = self._held(caller, now := self._loop.now())
             request = self._version(caller, name, body, held.get(name), now)
-            self._loop.reloader.latest.check([request], held.values())
+            self._loop.reloader.latest.check([request], held.values(), self._store.statuses)
             return self._submit(request)
 
     def put_group(self, caller: TokenOwner, group: str, bodies: Mapping[str, Any]) -> Submitted:
@@ -78,7 +78,7 @@ class SliceRequests:
                 members.append(
                     self._version(caller, name, body | {"group": group}, held.get(name), now)
                 )
-            self._loop.reloader.latest.check(members, held.values())
+            self._loop.reloader.latest.check(members, held.values(), self._store.statuses)
             return self._submit(*members)
 
     def withdraw(self, caller: TokenOwner, name: str) -> Submitted:
@@ -111,13 +111,13 @@ class SliceRequests:
         for request, answer in answers.items():
             if refusal := answer.refusal:
                 asked = [request, *(r for r in answers if r is not request)]
-                held = self._store.requests.values()
-                advice, instead = alternatives(asked, refusal, limits, held, loop.now())
+                held, known = self._store.requests.values(), self._store.statuses
+                advice, instead = alternatives(asked, refusal, limits, held, known, loop.now())
                 raise ConflictError(Mistake((request.name,), refusal.why.reason + advice), instead)
         statuses = {}
         for request, answer in answers.items():
             status = answer.status or self._status(request, self._store.statuses.get(request.name))
-            warnings = [*_unit_warnings(request)]
+            warnings = [*_doubts(request)]
             if status.state == "booked" and loop.outcome:
                 warnings += lacks(loop.outcome, limits, request, loop.view)
             statuses[request.name] = _shown(
@@ -188,11 +188,10 @@ class SliceRequests:
         return status.with_state("pending", Reason(reason, detail))
 
 
-def _unit_warnings(request: SliceRequest) -> Iterator[str]:
-    duration = None if request.withdrawn else request.keys.get("duration")
-    if duration is not None and quantities.lacks_unit(duration):
-        place = f"{request.name}.duration"
-        yield f"{place}: {duration} has no unit, so it counts seconds. Write 2h or 90s"
+def _doubts(request: SliceRequest) -> Iterator[str]:
+    if not request.withdrawn:
+        for each in SERVICES[request.service].slice_kind.doubts(request.keys):
+            yield str(replace(each, path=(request.name, *each.path)))
 
 
 def _shown(caller: TokenOwner, status: SliceStatus) -> SliceStatus:

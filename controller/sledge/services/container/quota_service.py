@@ -53,7 +53,8 @@ class QuotaService(Service):
             yield from self._done(situation, name)
 
     def finished(self, situation: Situation, name: str) -> Mapping[str, float]:
-        return {unit.node: (unit.storage or 0) / 1e6 for unit in self._done(situation, name)}
+        filled = {seen.unit.node: seen.results_bytes for seen in situation.done.get(name, ())}
+        return {unit.node: filled[unit.node] / 1e6 for unit in self._done(situation, name)}
 
     def pools(self, situation: Situation) -> Mapping[str, int]:
         """An empty pool for each job that must wait, so that its claim cannot be met."""
