@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import docker
 import requests
 from docker.errors import APIError, NotFound
-from docker.types import LogConfig, Mount, NetworkingConfig
+from docker.types import LogConfig, Mount
 
 from sledge.errors import HostError
 from sledge.hosts.helper.redaction import redact
@@ -117,12 +117,12 @@ def start(
             log_config=LogConfig(type="json-file", config={"max-size": "1m", "max-file": "2"}),
         )
         config.update(_limits(unit))
-        endpoints = None
+        endpoints: Any = None
         if isolation:
             config["Runtime"] = isolation.runtime or ""
             config["Dns"] = [] if isolation.resolves_names else [_NO_RESOLVER]
             endpoint = client.create_endpoint_config(aliases=[unit.shares[0].slice])
-            endpoints = NetworkingConfig({network: endpoint})
+            endpoints = {"EndpointsConfig": {network: endpoint}}
         created = client.create_container(
             image,
             entrypoint=list(unit.argv) or None,
