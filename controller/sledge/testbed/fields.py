@@ -93,6 +93,25 @@ class FromTenantList:
     """Whether a tenant must set the key, because an unset one would allow any name."""
 
 
+@dataclass(frozen=True)
+class OwnProgram:
+    """Marks the key by which a tenant may bring a program of its own, such as an image.
+
+    Its value must match a pattern in a list of the tenant's entry.
+    """
+
+    key: str
+    """The key of that list."""
+    matches: Callable[[str, str], bool]
+    """Tells whether a value matches a pattern."""
+    instead_of: str
+    """The key by which a request otherwise names one of the operator's programs."""
+    opens: tuple[str, ...]
+    """The further keys that such a request may set."""
+    switches_on: tuple[str, ...]
+    """The keys that are true for such a request."""
+
+
 def scope_of(info: ValidationInfo) -> Scope:
     return info.context if isinstance(info.context, Scope) else Scope()
 

@@ -76,13 +76,7 @@ def run_command(
     stop: threading.Event | None,
     env: Mapping[str, str] | None = None,
 ) -> CommandResult:
-    if isinstance(command, str) or not command or not all(isinstance(w, str) for w in command):
-        raise InputError("a command is a list of words, with the program first")
-    if any("\0" in word for word in command):
-        raise InputError("a command's words cannot hold a NUL character")
-    for name, value in (env or {}).items():
-        if not (name.isascii() and name.isidentifier()) or "\0" in value:
-            raise InputError(f"{name!r} is not the name of a variable, or its value holds a NUL")
+    check_command(command, env or {})
     if timeout is not None and not timeout > 0:
         raise InputError("a command's timeout must be above 0 s")
     place = _find(sessions, testbed, target)
@@ -104,6 +98,16 @@ def run_command(
                 wait([code], _LAST_OUTPUT_SECONDS)
                 return CommandResult(TIMED_OUT, kept[0].getvalue(), kept[1].getvalue(), ended=True)
         return CommandResult(code.result(), kept[0].getvalue(), kept[1].getvalue())
+
+
+def check_command(command: Sequence[str], env: Mapping[str, str]) -> None:
+    if isinstance(command, str) or not command or not all(isinstance(w, str) for w in command):
+        raise InputError("a command is a list of words, with the program first")
+    if any("\0" in word for word in command):
+        raise InputError("a command's words cannot hold a NUL character")
+    for name, value in env.items():
+        if not (name.isascii() and name.isidentifier()) or "\0" in value:
+            raise InputError(f"{name!r} is not the name of a variable, or its value holds a NUL")
 
 
 def target_names(testbed: Testbed, units: Sequence[Unit]) -> set[str]:

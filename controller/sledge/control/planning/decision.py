@@ -126,6 +126,11 @@ def decide(
     expired = situation.testbed.slices.keys() - testbed.slices.keys()
     situation = replace(situation, testbed=testbed)
     problem = whole = build_problem(situation)
+    commitments = {**commitments} | {
+        r.name: replace(commitments[r.name], avoid=commitments[r.name].avoid | r.excluded_nodes)
+        for r in problem.requests
+        if r.excluded_nodes
+    }
     if situation.lost or situation.without_docker or situation.occupied:
         unhurt = replace(situation, lost=frozenset(), without_docker={}, occupied=frozenset())
         whole = build_problem(unhurt)

@@ -42,9 +42,23 @@ class CommandHelper(AccessHelper):
         self._is_over = False
 
     def command_start(
-        self, site: Json, argv: list[str], env: list[str], root: bool, container: str | None
+        self,
+        site: Json,
+        argv: list[str],
+        env: list[str],
+        root: bool,
+        container: str | None,
+        digest: str | None = None,
     ) -> None:
-        """Start the command. `env` holds variables as NAME=value, which other logins can see."""
+        """Start the command. `env` holds variables as NAME=value, which other logins can see.
+
+        With a `digest`, it runs in that version of the container or not at all.
+        """
+        if container and digest:
+            details = self._containers.details(container)
+            if not details or details["Config"]["Labels"].get("sledge.digest") != digest:
+                raise RefusedError("the container has stopped")
+            container = details["Id"]
         with self._changing:
             if self._is_over:  # each request has its own thread, so `finish` may have overtaken it
                 raise RefusedError("the command was called off")

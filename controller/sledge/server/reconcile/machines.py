@@ -179,9 +179,9 @@ class MachineMonitor:
         for name, reading in snapshot.readings.items():
             site = sites.get(name)
             if site in self._reports and reading.report and reading.asked_at > self._asked_at[site]:
-                self._add(
-                    site, replace(reading.report, ports=self._reports[site].ports), reading.asked_at
-                )
+                surveyed = self._reports[site]
+                report = replace(reading.report, ports=surveyed.ports, lacks=surveyed.lacks)
+                self._add(site, report, reading.asked_at)
                 self._asked_at[site], is_new = reading.asked_at, True
         errors = {name: reading.error for name, reading in snapshot.readings.items()}
         self.sample_errors = {n: e for n, e in errors.items() if e and e != Reading().error}

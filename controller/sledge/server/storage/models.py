@@ -76,6 +76,16 @@ class SliceRequest:
         return "expired" if self.expires_at and self.expires_at <= at else None
 
 
+class ImageStatus(BaseModel):
+    """How far one node has come in getting a slice's image."""
+
+    state: Literal["pulling", "ready", "failed"]
+    summary: str = Field(description="The progress, or the cause of the failure, in words.")
+    bytes: int | None = None
+    total_bytes: int | None = Field(default=None, description="It grows as layers are begun.")
+    digest: str | None = Field(default=None, description="The version that is to run.")
+
+
 class SliceStatus(BaseModel):
     """A slice's state and allocation. Its service may add keys, such as `address`."""
 
@@ -95,6 +105,9 @@ class SliceStatus(BaseModel):
     job: bool | None = Field(default=None, description="It runs once, and will then be `done`.")
     findings: list[str] | None = Field(default=None, description="Such as a phone with no service.")
     warnings: list[str] | None = Field(default=None, description="Only in the answer to a PUT.")
+    images: dict[str, ImageStatus] | None = Field(
+        default=None, description="By node, while it waits for its image or is booked."
+    )
     evicted: bool | None = None
     source: Literal["api", "file"]
     request: dict[str, Any]
