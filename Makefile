@@ -8,6 +8,8 @@ unexport PYTHONDONTWRITEBYTECODE
 # The real programs that the tests run. Docker is used where an engine answers.
 PACKAGES := busybox-static chromium coinor-cbc curl ffmpeg git iproute2 iputils-ping iptables \
 	nginx-light openssh-client openssh-server openssl procps prometheus python3-psutil sudo tcsh zsh
+# For isolated containers and their images.
+PACKAGES += docker-registry nftables
 # UHD with its simulator of a USRP, which imports more than its package asks for.
 PACKAGES += gnuradio python3-gevent python3-msgpack python3-netaddr python3-pyroute2 python3-pyudev \
 	python3-six python3-systemd python3-uhd uhd-host
