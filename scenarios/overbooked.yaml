@@ -1,5 +1,5 @@
 # A testbed that promises this machine's second core three times over, as `doctor` points out. It is
-# the baseline of neighbours-unlimited.yaml: on one core, a quota of one core limits nothing.
+# for neighbours-unlimited.yaml and neighbours-sweep.yaml, whose quotas add up to more than a core.
 version: 1
 name: overbooked
 

@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 from sledge.cli.experiment import experiment
 from sledge.errors import InputError
 from sledge.experiments import STUDIES, generate, sweep
-from sledge.experiments.sweep import margin
+from sledge.intervals import margin
 
 
 def run(*arguments):

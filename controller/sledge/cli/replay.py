@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from sledge.cli import output
+from sledge.cli import output, sweeps
 from sledge.cli.apply import Algorithm, Epsilon
 from sledge.cli.options import DryRun, Json, MockState, hardware
+from sledge.cli.sweeps import Repeat, Set, Swept
 from sledge.errors import InputError
 
 if TYPE_CHECKING:
@@ -19,10 +20,15 @@ RunFolder = Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a 
 
 def replay(
     file: Annotated[Path, typer.Argument(metavar="SCENARIO", help="The scenario file.")],
-    out: Annotated[Path, typer.Option(metavar="DIR", help="A new folder for the run.")],
+    out: Annotated[
+        Path, typer.Option(metavar="DIR", help="A new folder for the run or the sweep.")
+    ],
     testbed: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Use this testbed, not the scenario's.")
     ] = None,
+    assignments: Set = None,
+    swept: Swept = None,
+    repeat: Repeat = None,
     algorithm: Algorithm = "o-esp",
     epsilon: Epsilon = 0.1,
     dry_run: DryRun = False,
@@ -33,8 +39,26 @@ def replay(
     from sledge import replay as replaying
     from sledge.replay.recording.recorder import describe_error
 
-    scenario = replaying.load_scenario(file, testbed)
+    parameters, values = sweeps.assigned("--set", assignments), sweeps.swept_values(swept)
     try:
+        if values or repeat:
+            with hardware(dry_run, mock_state) as mock, sweeps.progress_bar() as (on_run, progress):
+                played = replaying.sweep(
+                    file,
+                    out,
+                    values,
+                    mock,
+                    repeat=repeat or 1,
+                    parameters=parameters,
+                    testbed=testbed,
+                    progress=progress,
+                    on_run=on_run,
+                    algorithm=algorithm,
+                    epsilon=epsilon,
+                )
+            sweeps.print_sweep(played, as_json)
+            raise typer.Exit(len(played.completed) < played.planned)
+        scenario = replaying.load_scenario(file, testbed, parameters=parameters)
         with hardware(dry_run, mock_state) as mock, output.progress() as progress:
             run = replaying.replay(
                 scenario, out, mock, progress=progress, algorithm=algorithm, epsilon=epsilon
@@ -56,10 +80,23 @@ def report(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Write a run's report again, or compare several runs."""
-    from sledge.replay import read_run, write_comparison, write_report
+    """Write a run's or a sweep's report again, or compare several runs."""
+    from sledge.replay import (
+        read_run,
+        read_sweep,
+        write_comparison,
+        write_report,
+        write_sweep_report,
+    )
     from sledge.replay.report import comparison
+    from sledge.replay.sweeps.folder import RUNS, is_sweep
 
+    if is_sweep(folder) and not (others or out):
+        write_sweep_report(played := read_sweep(folder))
+        sweeps.print_sweep(played, as_json)
+        return
+    for each in filter(is_sweep, (folder, *(others or ()))):
+        raise InputError(f"{each} is a sweep, and only runs are compared. It has them in {RUNS}/")
     runs = [read_run(each) for each in (folder, *(others or ()))]
     if not (others or out):
         write_report(runs[0])

@@ -1,7 +1,6 @@
 """Run a study's trials, and sum them up with confidence intervals."""
 
 import csv
-import math
 import statistics
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
@@ -13,9 +12,7 @@ from sledge.esp import solve
 from sledge.esp.distributed.workers import InProcess, Workers
 from sledge.experiments.instances import generate
 from sledge.experiments.studies import Row, Study
-
-# Student's t at 97.5% for 1 to 9 degrees of freedom. Beyond, a series is right to three figures.
-_STUDENT = (12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365, 2.306, 2.262)
+from sledge.intervals import margin
 
 
 @dataclass(frozen=True)
@@ -68,14 +65,6 @@ def estimates(study: Study, rows: Sequence[Row]) -> list[Estimate]:
         point = panel.column, str(row["algorithm"]), int(row["nodes"]), float(row[study.x.column])
         samples[point].append(float(row[panel.column]))
     return [Estimate(*point, statistics.fmean(s), margin(s)) for point, s in samples.items()]
-
-
-def margin(sample: Sequence[float]) -> float | None:
-    if (freedom := len(sample) - 1) < 1:
-        return None
-    series = 1.96 + 2.372 / freedom + 2.823 / freedom**2 + 2.556 / freedom**3
-    t = _STUDENT[freedom - 1] if freedom <= len(_STUDENT) else series
-    return t * statistics.stdev(sample) / math.sqrt(len(sample))
 
 
 def write_csv(path: Path, rows: Sequence[dict[str, object]] | Sequence[Row]) -> None:

@@ -6,15 +6,22 @@ from sledge.replay.report.comparison import write_comparison
 from sledge.replay.report.page import write_report
 from sledge.replay.runner import replay
 from sledge.replay.scenario import Scenario, load_scenario
+from sledge.replay.sweeps.folder import Sweep, read_sweep
+from sledge.replay.sweeps.report import write_sweep_report
+from sledge.replay.sweeps.runner import sweep
 
 __all__ = [
     "Calibration",
     "Run",
     "Scenario",
+    "Sweep",
     "calibrate",
     "load_scenario",
     "read_run",
+    "read_sweep",
     "replay",
+    "sweep",
     "write_comparison",
     "write_report",
+    "write_sweep_report",
 ]

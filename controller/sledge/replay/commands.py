@@ -9,12 +9,12 @@ from contextlib import closing
 from functools import partial
 from typing import Any
 
-from sledge.control import Controller
 from sledge.errors import SledgeError
 from sledge.hosts import in_background
+from sledge.replay.drivers import Driver
 from sledge.replay.recording.recorder import Recorder
 from sledge.replay.recording.run_folder import CommandRecord
-from sledge.replay.scenario import Step, StepCommand
+from sledge.replay.script import ScriptStep, StepCommand
 
 _LEAST_SECONDS = 5
 """The least time that a command gets, even if it starts at the very end of the run."""
@@ -27,24 +27,26 @@ _MEASUREMENT = re.compile(
 class Commands:
     """The commands of one run. Each has a thread, so that none holds up an event."""
 
-    def __init__(self, control: Controller, recorder: Recorder) -> None:
-        self._control = control
+    def __init__(self, driver: Driver, recorder: Recorder) -> None:
+        self._driver = driver
         self._recorder = recorder
         self._stop = threading.Event()
         self._running: list[Future[None]] = []
         self._last_start = -math.inf
 
-    def start(self, step: Step, slices: Mapping[str, Any], now: Callable[[], float]) -> None:
+    def start(
+        self, index: int, step: ScriptStep, slices: Mapping[str, Any], now: Callable[[], float]
+    ) -> None:
         """Start a step's commands. `slices` is the decision in force, as in a plan's JSON."""
         env = {
             f"SLEDGE_ADDRESS_{re.sub(r'[.-]', '_', name)}": held["address"]
             for name, held in slices.items()
             if held.get("address")
         }
-        run = partial(self._run, step, env, now)
+        run = partial(self._run, index, step.at, env, now)
         for command in step.commands:
             self._last_start = now()
-            if self._control.simulated:  # at once, while the virtual clock stands still
+            if self._driver.mock:  # at once, while the virtual clock stands still
                 run(command)
             else:
                 self._running.append(in_background(run, command))
@@ -61,13 +63,18 @@ class Commands:
             each.result()
 
     def _run(
-        self, step: Step, env: Mapping[str, str], now: Callable[[], float], command: StepCommand
+        self,
+        index: int,
+        at: float,
+        env: Mapping[str, str],
+        now: Callable[[], float],
+        command: StepCommand,
     ) -> None:
         record = CommandRecord(
             name=command.name,
             target=command.target,
             command=command.words,
-            at=step.at,
+            at=at,
             started=round(now(), 3),
         )
         self._recorder.set_command(record)
@@ -82,16 +89,7 @@ class Commands:
         log("")
         try:
             with closing(_Lines(log_and_measure)) as stdout, closing(_Lines(log)) as stderr:
-                result = self._control.exec(
-                    step.testbed,
-                    command.target,
-                    command.words,
-                    stdout=stdout,
-                    stderr=stderr,
-                    timeout=command.timeout,
-                    stop=self._stop,
-                    env=env,
-                )
+                result = self._driver.exec(index, command, env, stdout, stderr, self._stop)
         except SledgeError as error:
             log(f"{error}\n")
             ending: dict[str, object] = {"outcome": "failed", "error": str(error)}

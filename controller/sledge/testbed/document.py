@@ -219,7 +219,8 @@ class _ValueBuilder:
             named = self._value(event, (*path, ""))
             key = event.value if isinstance(event, yaml.ScalarEvent) else named.data
             if not isinstance(key, str):
-                raise _fatal(named.line, "has a list or mapping where a key should be")
+                hint = '. Put "{{ NAME }}" in quotes' if isinstance(key, dict) else ""
+                raise _fatal(named.line, f"has a list or mapping where a key should be{hint}")
             value_event = next(self._events)
             value = self._value(value_event, (*path, key))
             # Inside braces, YAML reads {d1: 1,5} as d1: 1 and an empty key called 5.

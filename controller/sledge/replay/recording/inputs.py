@@ -32,6 +32,7 @@ class Inputs:
 
     scenario: Mapping[str, Any]
     testbed: Mapping[str, Any]
+    """Empty for a tenant's run."""
     secrets: frozenset[str] = field(repr=False)
 
     @classmethod
@@ -43,8 +44,16 @@ class Inputs:
         portable = _portable(typed, read, testbed.scope.folder)
         return cls({**scenario, "testbed": TESTBED}, portable, frozenset(_secrets(read)))
 
+    @classmethod
+    def without_testbed(cls, scenario: Mapping[str, Any]) -> Self:
+        return cls(
+            {key: value for key, value in scenario.items() if key != "testbed"}, {}, frozenset()
+        )
+
     def files(self) -> dict[str, str]:
-        texts = {SCENARIO: self._dump(self.scenario), TESTBED: _NOTICE + self._dump(self.testbed)}
+        texts = {SCENARIO: self._dump(self.scenario)}
+        if self.testbed:
+            texts[TESTBED] = _NOTICE + self._dump(self.testbed)
         return {
             name: _ENV_NOTICE + t if re.search(r"\benv:", t) else t for name, t in texts.items()
         }

@@ -12,13 +12,14 @@ from datetime import UTC, datetime
 from functools import lru_cache
 from importlib import metadata
 from pathlib import Path
+from typing import Any
 from urllib.parse import urlencode
 
-from sledge.control import CopiedResults, Policy
+from sledge.control import CopiedResults
 from sledge.errors import InputError, SledgeError
-from sledge.hosts import Unit
+from sledge.hosts import UnitId
 from sledge.replay.recording import run_folder
-from sledge.replay.scenario import Scenario
+from sledge.replay.recording.inputs import Inputs
 from sledge.services import Sample
 
 _CONTENTS = (
@@ -42,22 +43,9 @@ log = logging.getLogger(__name__)
 class Recorder:
     """Writes one run's folder. It creates nothing until `begin` is called."""
 
-    def __init__(
-        self, folder: Path, scenario: Scenario, policy: Policy, interval: float, simulated: bool
-    ) -> None:
+    def __init__(self, folder: Path, inputs: Inputs) -> None:
         self._folder = folder
-        self._inputs = scenario.inputs
-        self._manifest = run_folder.Manifest(
-            title=scenario.title,
-            testbed=scenario.testbed.name,
-            simulated=simulated,
-            started="",
-            duration=scenario.duration,
-            sample_every=interval,
-            software=_software(),
-            algorithm=policy.algorithm,
-            epsilon=policy.epsilon,
-        )
+        self._inputs = inputs
         self._commands: dict[str, run_folder.CommandRecord] = {}
         self._lock = threading.Lock()
         self._entries = 0
@@ -67,7 +55,12 @@ class Recorder:
                 "Give --out a new folder"
             )
 
-    def begin(self) -> None:
+    def begin(self, parameters: Mapping[str, str], **facts: Any) -> None:
+        """Create the folder. `facts` are fields of run.json."""
+        values = {name: self._inputs.scrub(value) for name, value in parameters.items()}
+        self._manifest = run_folder.Manifest(
+            started="", software=_software(), parameters=values, **facts
+        )
         try:
             # Of two runs that were given the same folder, only one can make this.
             (self._folder / run_folder.INPUTS).mkdir(parents=True)
@@ -103,7 +96,7 @@ class Recorder:
             rows = ((f"{round(at, 3):.12g}", *_cells(each), simulated) for each in samples)
             csv.writer(file, lineterminator="\n").writerows(rows)
 
-    def add_log(self, unit: Unit, text: str) -> None:
+    def add_log(self, unit: UnitId, text: str) -> None:
         """Never fails, since the unit must be stopped all the same."""
         simulated = " (simulated)" if self._manifest.simulated else ""
         heading = f"==> {unit.node} {unit.name}{simulated} <=="
@@ -121,7 +114,7 @@ class Recorder:
         with self._lock:
             self._commands[record.name] = record.model_copy(update=scrubbed)
             listed = ",\n".join(each.model_dump_json() for each in self._commands.values())
-            self._replace(run_folder.COMMAND_LIST, f"[\n{listed}{_END_OF_LIST}")
+            replace_file(self._folder / run_folder.COMMAND_LIST, f"[\n{listed}{_END_OF_LIST}")
 
     def add_output(self, command: str, text: str) -> None:
         self._write(Path(run_folder.COMMANDS, f"{command}.log"), self._inputs.scrub(text), "a")
@@ -152,13 +145,9 @@ class Recorder:
 
     def _update(self, **fields: object) -> None:
         self._manifest = self._manifest.model_copy(update=fields)
-        self._replace(run_folder.MANIFEST, self._manifest.model_dump_json(indent=2) + "\n")
-
-    def _replace(self, name: str, text: str) -> None:
-        draft = self._folder / f".{name}.new"
-        with _writing(self._folder / name) as path:
-            draft.write_text(text, encoding="utf-8")
-            draft.replace(path)
+        replace_file(
+            self._folder / run_folder.MANIFEST, self._manifest.model_dump_json(indent=2) + "\n"
+        )
 
     def _write(self, name: str | Path, text: str, mode: str = "w") -> None:
         with (
@@ -171,6 +160,14 @@ class Recorder:
 def describe_error(error: BaseException) -> str:
     said = "Interrupted." if isinstance(error, KeyboardInterrupt) else str(error)
     return "\n".join([said, *getattr(error, "__notes__", ())])
+
+
+def replace_file(path: Path, text: str) -> None:
+    """Write a file in one step, so that a crash leaves the old one or the new one."""
+    draft = path.with_name(f".{path.name}.new")
+    with _writing(path):
+        draft.write_text(text, encoding="utf-8")
+        draft.replace(path)
 
 
 @contextmanager

@@ -73,6 +73,8 @@ class Manifest(BaseModel):
     results: tuple[CopyRecord, ...] = ()
     virtual_radios: tuple[str, ...] | None = None
     """The testbed's radios that ZeroMQ stood in for, or None if that is not known."""
+    parameters: Mapping[str, str] = {}
+    """The value that each of the scenario's parameters had."""
 
 
 class CommandRecord(BaseModel):
@@ -261,14 +263,14 @@ def read_run(folder: str | Path) -> Run:
     return Run(
         folder,
         _manifest(folder),
-        _read(folder / TIMELINE, list[TimelineEntry]),
-        _read(commands, list[CommandRecord]) if commands.exists() else (),
+        read_json(folder / TIMELINE, list[TimelineEntry]),
+        read_json(commands, list[CommandRecord]) if commands.exists() else (),
     )
 
 
 def _manifest(folder: Path) -> Manifest:
     """Read run.json. Earlier releases left out the virtual radios, so the testbed supplies them."""
-    manifest = _read(folder / MANIFEST, Manifest)
+    manifest = read_json(folder / MANIFEST, Manifest)
     if manifest.virtual_radios is None:
         with suppress(InputError):
             testbed = load_testbed(folder / INPUTS / TESTBED)
@@ -276,7 +278,7 @@ def _manifest(folder: Path) -> Manifest:
     return manifest
 
 
-def _read(path: Path, kind: type[Stored]) -> Stored:
+def read_json(path: Path, kind: type[Stored]) -> Stored:
     try:
         return TypeAdapter(kind).validate_json(path.read_bytes())
     except OSError as error:

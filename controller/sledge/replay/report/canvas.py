@@ -56,9 +56,13 @@ def new_grid(
     row: float,
     left: float = 0.55,
     right: float = 0,
+    below: float = 0,
 ) -> tuple[Figure, list[Axes]]:
-    """Make a grid of axes, placed by hand because matplotlib's own layouts are slow."""
-    height = 0.4 + row * math.ceil(cells / columns) + 0.8
+    """Make a grid of axes, placed by hand because matplotlib's own layouts are slow.
+
+    Sizes are in inches. `below` is room between rows, for grids in which each has its own x axis.
+    """
+    height = 0.4 + (row + below) * math.ceil(cells / columns) - below + 0.8
     figure = Figure((WIDTH, height))
     figure.text(0.005, 1 - 0.25 / height, title, size=12, weight="bold")
     column = (WIDTH - 0.2) / columns
@@ -66,7 +70,7 @@ def new_grid(
     corners = (
         (
             (index % columns * column + left) / WIDTH,
-            1 - (0.4 + row * (index // columns + 1)) / height,
+            1 - (0.4 + row + (row + below) * (index // columns)) / height,
         )
         for index in range(cells)
     )

@@ -50,14 +50,19 @@ def write_report(run: Run) -> Path:
         commands=run.commands,
         summaries=list(_by_phase(run, measured)),
     )
+    return write_page(run.folder, page, drawn)
+
+
+def write_page(folder: Path, page: str, drawn: Sequence[Plot]) -> Path:
+    """Write a folder's report.html, and its plots."""
     try:
-        (run.folder / PLOTS).mkdir(exist_ok=True)
+        (folder / PLOTS).mkdir(exist_ok=True)
         for plot in drawn:
-            (run.folder / PLOTS / f"{plot.name}.svg").write_text(plot.svg, encoding="utf-8")
-        (run.folder / REPORT).write_text(page, encoding="utf-8")
+            (folder / PLOTS / f"{plot.name}.svg").write_text(plot.svg, encoding="utf-8")
+        (folder / REPORT).write_text(page, encoding="utf-8")
     except OSError as error:
-        raise SledgeError(f"{run.folder}: the report cannot be written: {error.strerror}") from None
-    return run.folder / REPORT
+        raise SledgeError(f"{folder}: the report cannot be written: {error.strerror}") from None
+    return folder / REPORT
 
 
 def decisions(timeline: Sequence[TimelineEntry]) -> Iterator[tuple[TimelineEntry, dict[str, str]]]:

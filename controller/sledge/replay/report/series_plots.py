@@ -52,7 +52,9 @@ def admitted_by_run(runs: Mapping[str, Run], ends: Mapping[str, float]) -> str:
             values = [entry.value if title == "value" else entry.admitted for entry in run.timeline]
             # Each is thinner than the last, so that runs which agree all stay visible.
             width = 1 + 3 * (1 - (index + 1) / len(runs))
-            keys[label] = axes.stairs(values, times, baseline=None, color=_dark(index), lw=width)
+            keys[label] = axes.stairs(
+                values, times, baseline=None, color=dark_colour(index), lw=width
+            )
         axes.set(title=title, xlim=(0, max(ends.values())), ylim=(0, None), xlabel="seconds")
     grid[1].yaxis.set_major_locator(MaxNLocator(4, integer=True))
     return as_svg(figure, keys)
@@ -67,7 +69,7 @@ def _scatter(
     for axes, (name, series) in zip(grid, measured.items(), strict=True):
         for source, points in series.items():
             times, values = _thinned(np.array(points)).T
-            colour = _dark(sources.index(source))
+            colour = dark_colour(sources.index(source))
             [keys[source]] = axes.plot(times, values, "o-", color=colour, ms=2.5, lw=0.4)
         low, high = axes.dataLim.intervaly
         if low > 0 and high > _LOG_RANGE * low:
@@ -106,5 +108,5 @@ def _changes(timeline: Sequence[TimelineEntry]) -> dict[float, str]:
     return found
 
 
-def _dark(index: int) -> str:
+def dark_colour(index: int) -> str:
     return _DARK_COLOURS[index % len(_DARK_COLOURS)]
