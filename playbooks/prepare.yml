@@ -15,6 +15,10 @@
     - name: Read the kernel's limits
       ansible.builtin.import_tasks: tasks/limits.yml
 
+    - name: Give the login sudo, for radios and for isolating containers
+      ansible.builtin.import_tasks: tasks/sudo.yml
+      when: sledge_cells + sledge_stations != [] or sledge_isolation | default(false)
+
     - name: Prepare for radios
       ansible.builtin.import_tasks: tasks/radios.yml
       when: sledge_cells + sledge_stations != []

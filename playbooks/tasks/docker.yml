@@ -36,6 +36,12 @@
     append: true
   when: sledge_login != 'root'
 
+- name: Install nftables, for isolating containers
+  ansible.builtin.apt:
+    name: nftables
+    install_recommends: false
+  when: sledge_isolation | default(false)
+
 - name: Look for the images
   ansible.builtin.command:
     argv: [docker, image, inspect, "{{ item }}"]

@@ -13,9 +13,10 @@ from sledge.control.planning.diff import Change
 from sledge.control.preflight import preflight
 from sledge.control.rollback import roll_back
 from sledge.control.summaries.models import ApplyError, Plan
+from sledge.errors import HostError
 from sledge.hosts import Process, Site, Unit
 from sledge.hosts.helper.kept_results import folder_name
-from sledge.hosts.units import served
+from sledge.hosts.units import ImageSource, served
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,8 @@ class Enforcer:
         self.progress("checking hosts")
         if blocked := preflight(observation, plan.changes):
             raise failure(blocked, chain(*blocked.values()), "Nothing was changed.")
+        if unpulled := self._pull(observation, plan.changes):
+            raise failure(unpulled, unpulled.values(), "Nothing was changed.")
         # Before any change, so that a killed controller leaves no unit unaccounted for.
         self.pool.store_roster(observation, both, until)
         run = Executor(observation.hosts, self.progress, self.on_stop, clock=self.pool.clock)
@@ -78,6 +81,19 @@ class Enforcer:
             error.add_note(roll_back(run, observation, self.pool, self.holder))
             raise
         raise failure(run.failures, causes, roll_back(run, observation, self.pool, self.holder))
+
+    def _pull(self, observation: Observation, changes: Iterable[Change]) -> dict[Change, HostError]:
+        """Have nodes get the images that are to start, and return the failures."""
+        wanted = {change: (change.site, source) for change in changes if (source := change.source)}
+
+        def pull(item: tuple[Site, ImageSource]) -> None:
+            site, source = item
+            for progress in observation.hosts[site].fetch(source):
+                if not progress.ready:
+                    self.progress(f"{site.node} is pulling {source.image}: {progress}")
+
+        failures = in_parallel(pull, wanted.values(), site=lambda item: item[0], abandon=True)[1]
+        return {change: failures[item] for change, item in wanted.items() if item in failures}
 
 
 def results_in_use(plan: Plan) -> set[str]:

@@ -8,6 +8,7 @@ from typing import Any, Literal, cast
 
 from sledge.control.planning.deadlines import with_ends
 from sledge.hosts import Container, Files, Observed, Process, Site, Unit, UnitId
+from sledge.hosts.units import ImageSource
 from sledge.services import SERVICES
 
 Action = Literal["start", "stop", "restart", "update"]
@@ -37,6 +38,13 @@ class Change:
     def is_repair(self) -> bool:
         """Whether it restarts a unit with the settings that it had."""
         return bool(self.action == "restart" and self.old and self.old.digest == self.unit.digest)
+
+    @property
+    def source(self) -> ImageSource | None:
+        """The image that its node must get before it is made, if any."""
+        starts = self.action in ("start", "restart")
+        is_run = starts and isinstance(self.new, Container) and not self.new.done
+        return cast(Container, self.new).source if is_run else None
 
     @cached_property
     def shrunk(self) -> Files | Container | None:

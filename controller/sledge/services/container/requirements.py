@@ -36,7 +36,10 @@ def docker_needs(testbed: Testbed, machine: str) -> Iterator[Need]:
 
 
 def image_need(image: str) -> Need:
-    remedy = f"No image is pulled for you. On this host, run `docker pull {image}`, or build it."
+    remedy = (
+        f"No image is pulled for you. On this host, run `docker pull {image}`, or build it. "
+        "Or set container.pull to missing."
+    )
     return Need(f"image {image}", DockerQuery(f"/images/{image}/json"), remedy)
 
 

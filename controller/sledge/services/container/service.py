@@ -5,11 +5,12 @@ from dataclasses import replace
 from typing import Any
 
 from sledge.hosts import Container, Need, Unit
-from sledge.services.container import metrics, units
+from sledge.services.container import isolation, metrics, units
 from sledge.services.container.fakes import FakeImage
 from sledge.services.container.quota_service import QuotaService
 from sledge.services.container.requirements import image_need, images
 from sledge.services.container.settings import SERVICE, ContainerSection, ContainerSlice, job_of
+from sledge.services.service import Situation
 from sledge.testbed import Testbed
 
 
@@ -23,6 +24,7 @@ class AnyContainer(QuotaService):
     charts = (metrics.CHART,)
 
     containers = staticmethod(units.containers)
+    image_source = staticmethod(units.image_source)
     samples = staticmethod(metrics.samples)
 
     def whole(self, testbed: Testbed, name: str) -> bool:
@@ -38,17 +40,41 @@ class AnyContainer(QuotaService):
 
     def needs(self, testbed: Testbed, machine: str) -> Iterator[Need]:
         yield from super().needs(testbed, machine)
-        # Images are not essential here: one slice's missing image must not stop other slices.
-        for image, asked in images(testbed, machine).items() if machine in testbed.nodes else ():
-            yield replace(image_need(image), essential=False, advisory=not asked)
+        if machine not in testbed.nodes:
+            return
+        # These are not essential here: what one slice lacks must not stop other slices.
+        yield from (replace(n, essential=False) for n in self.placement_needs(testbed, machine))
+        if testbed.settings(ContainerSection, machine).pull == "never":
+            for image, asked in images(testbed, machine).items():
+                yield replace(image_need(image), essential=False, advisory=not asked)
+
+    def placement_needs(self, testbed: Testbed, node: str) -> Iterator[Need]:
+        if isolation.is_used(testbed):
+            yield isolation.need(testbed.settings(ContainerSection, node).runtime)
+
+    def unfit_nodes(self, situation: Situation, name: str) -> Mapping[str, str]:
+        lacking = [n for n, report in situation.reports.items() if isolation.NEED in report.lacks]
+        if not (lacking and job_of(situation.testbed, name).isolate):
+            return {}
+        # One failed check does not evict a container whose firewall is in force.
+        homes = {
+            unit.node
+            for unit in situation.running
+            if isinstance(unit, Container) and unit.shares[0].slice == name and unit.firewall
+        }
+        return {node: "isolate a container" for node in lacking if node not in homes}
 
     def own_needs(self, unit: Unit) -> Iterator[Need]:
         assert isinstance(unit, Container)
-        yield image_need(unit.image)
+        if not unit.pull:
+            yield image_need(unit.image)
+        if unit.isolation:
+            yield isolation.need(unit.isolation.runtime)
 
     def inventory(self, testbed: Testbed, machines: Sequence[str]) -> Mapping[str, Any]:
         used = {image for node in machines for image in images(testbed, node)}
-        return {"sledge_container_images": sorted(used)}
+        isolates = {"sledge_isolation": True} if machines and isolation.is_used(testbed) else {}
+        return {"sledge_container_images": sorted(used), **isolates}
 
     def remarks(self, testbed: Testbed, name: str, units: Sequence[Unit]) -> Mapping[str, str]:
         published = {

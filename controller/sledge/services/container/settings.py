@@ -3,20 +3,26 @@
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from ipaddress import IPv4Network
 from typing import Annotated, Any, Self, cast
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from sledge.errors import Mistake
+from sledge.hosts.units import Pull
 from sledge.services.addresses import HostName, IpAddress
+from sledge.services.container.images import is_allowed
 from sledge.testbed import Model, Section, Slice, Testbed
 from sledge.testbed.fields import (
+    ANY_CASE,
+    COMMA_SEPARATED,
     Cluster,
     Cores,
     Count,
     FromTenantList,
     Megabytes,
     Name,
+    OwnProgram,
     Word,
     Words,
     declares,
@@ -26,9 +32,15 @@ from sledge.testbed.fields import (
 )
 
 SERVICE = "container"
+INTERNET = "internet"
 
 _MOST_PORTS = 100
 """In a list with ranges. Docker starts a process on the node for each published port."""
+_OF_OWN_IMAGES = (
+    *("command", "entrypoint", "env", "ports", "memory", "storage"),
+    *("once", "retries", "resume", "stop_timeout", "init", "raw_sockets"),
+)
+"""The keys that a tenant may set for an image of its own."""
 _DOCKER_KEYS = {
     "args cmd": "It goes in command.",
     "environment": "It is called env.",
@@ -65,7 +77,7 @@ def _with_ranges(typed: object) -> object:
     ports: list[object] = []
     if not isinstance(typed, str | int | list | tuple):
         return typed
-    for each in [typed] if isinstance(typed, str | int) else typed:
+    for each in re.split(r"[\s,]+", str(typed).strip()) if isinstance(typed, str | int) else typed:
         if not (span := re.fullmatch(r"([0-9]{1,5})-([0-9]{1,5})(/\w+)?", str(each).strip())):
             ports.append(each)
         elif 0 < len(numbers := range(int(span[1]), int(span[2]) + 1)) <= _MOST_PORTS - len(ports):
@@ -91,6 +103,20 @@ def _distinct(ports: tuple[str, ...]) -> tuple[str, ...]:
     if repeated := [port for port in ports if ports.count(port) > 1]:
         raise ValueError(f"has {repeated[0]} twice")
     return ports
+
+
+def _destination(typed: str) -> str:
+    try:
+        return INTERNET if typed.strip().lower() == INTERNET else str(IPv4Network(typed.strip()))
+    except ValueError:
+        example = "192.0.2.7 or 192.0.2.0/24"
+        raise ValueError(f"should be {INTERNET}, or IPv4 addresses such as {example}") from None
+
+
+def _has_subnets(network: IPv4Network) -> IPv4Network:
+    if not 12 <= network.prefixlen <= 24:
+        raise ValueError("should be from a /12 to a /24, since each tenant takes a /24 of it")
+    return network
 
 
 Image = Annotated[str, matching(r"\w[\w.:/@-]*", "the name of an image")]
@@ -122,6 +148,8 @@ class Job(Model):
     memory: Memory | None = None
     storage: Storage | None = None
     once: bool = False
+    isolate: bool = False
+    """Give it its tenant's own network, and count all that it writes against its storage."""
 
     @classmethod
     def doubts(cls, typed: Mapping[str, Any]) -> Iterator[Mistake]:
@@ -153,6 +181,16 @@ class ContainerSection(Section):
     address: HostName | None = None
     """The host name or IP address by which clients reach the node."""
     first_port: Annotated[Count, Field(ge=1024, le=50_000)] = 10_000
+    pull: Annotated[Pull, ANY_CASE] = "never"
+    """When nodes fetch an image from its registry."""
+    network: Annotated[IPv4Network, AfterValidator(_has_subnets)] = IPv4Network("10.63.0.0/16")
+    """The range from which isolated containers get their addresses."""
+    egress: Annotated[
+        tuple[Annotated[str, AfterValidator(_destination)], ...], COMMA_SEPARATED
+    ] = ()
+    """Where isolated containers may connect to, beyond their node."""
+    runtime: Name | None = None
+    """The Docker runtime of isolated containers, such as gVisor's runsc."""
 
     @classmethod
     def doubts(cls, typed: Mapping[str, Any]) -> Iterator[Mistake]:
@@ -170,6 +208,9 @@ class QuotaSlice(Slice):
 class ContainerSlice(Job, QuotaSlice):
     """A slice that runs an image, once in each cluster that it asks for."""
 
+    image: Annotated[
+        Image | None, OwnProgram("images", is_allowed, "preset", _OF_OWN_IMAGES, ("isolate",))
+    ] = None
     preset: Annotated[
         Annotated[str, refers_to("preset")] | None,
         FromTenantList("presets", "preset", required=True),

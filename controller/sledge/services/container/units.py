@@ -1,13 +1,17 @@
 """A container slice's unit on a node: one container, with its ports published on the node."""
 
+import hashlib
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from sledge.hosts import Container
+from sledge.hosts.units import ImageSource
 from sledge.services import addresses
+from sledge.services.container.isolation import isolated
 from sledge.services.container.settings import ContainerSection, job_of
 from sledge.services.service import Situation
+from sledge.testbed import Testbed
 
 _CAPABILITIES = ("CHOWN", "FOWNER", "KILL", "NET_BIND_SERVICE", "SETGID", "SETUID")
 """What a server's image needs to set up its files as root, and then change to its own user."""
@@ -31,7 +35,8 @@ def containers(situation: Situation, placed: Sequence[Container]) -> Iterator[Co
     for unit in placed:
         job = jobs[unit.name]
         listen, host = _listening_at(situation, unit.node)
-        yield replace(
+        source = image_source(testbed, unit.name, unit.node)
+        container = replace(
             unit,
             name=f"container-{unit.name}",
             image=str(job.image),
@@ -44,7 +49,19 @@ def containers(situation: Situation, placed: Sequence[Container]) -> Iterator[Co
             address=host if job.ports else "",
             settle=_SETTLE_SECONDS,
             pids=testbed.settings(ContainerSection, unit.node).pids,
+            # The node's own answer tells a tenant that its image is missing, as `doctor` cannot.
+            pull=source.pull if job.isolate or source.pull != "never" else None,
+            pin=source.pin,
         )
+        yield isolated(testbed, container) if job.isolate else container
+
+
+def image_source(testbed: Testbed, name: str, node: str) -> ImageSource:
+    """A slice's image. That of a booking is pinned, under a name that no other booking has."""
+    image, start = str(job_of(testbed, name).image), testbed.slices[name].start
+    booking = (testbed.rentals or {}).get(name, {}).get("id") or (start and start.timestamp())
+    pin = hashlib.sha256(f"{name} {booking} {image}".encode()).hexdigest()[:24] if start else None
+    return ImageSource(image, testbed.settings(ContainerSection, node).pull, pin)
 
 
 def _node_ports(situation: Situation, wanted: Iterable[PortId]) -> dict[PortId, int]:
