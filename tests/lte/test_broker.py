@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from sledge.services import lte
-from sledge.services.lte.programs.zeromq import GREETING
+from sledge.services import cellular
+from sledge.services.cellular.programs.zeromq import GREETING
 from tests.lte.stand_ins.zmq_radio import ZmqRadio
 from tests.rigs.cli import PROJECT
 from tests.rigs.waiting import eventually
@@ -76,7 +76,7 @@ class VirtualCell:
         self.process = subprocess.Popen(
             [sys.executable, *python_flags, "-m", "programs.broker", *options, *ports, "*.peer"],
             cwd=folder,
-            env={"PYTHONPATH": Path(lte.__file__).parent},
+            env={"PYTHONPATH": Path(cellular.__file__).parent},
             stdout=subprocess.PIPE,
             text=True,
         )

@@ -8,8 +8,9 @@ import pytest
 from sledge.esp import Grant
 from sledge.hosts import Observed, Tail
 from sledge.services import SERVICES, Situation
+from sledge.services.cellular.clock import CLOCK
 from sledge.services.lte.health import RECONNECT
-from sledge.services.lte.reports import CLOCK, MEMBERS, ROWS
+from sledge.services.lte.reports import MEMBERS, ROWS
 from tests.lte.lab import ask, lab, readings
 
 CAPTURED = Path(__file__).parent / "captured"

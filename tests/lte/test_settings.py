@@ -118,3 +118,18 @@ def test_a_name_cannot_be_in_both_the_section_and_the_file(tmp_path):
 
 def test_a_missing_file_of_subscribers_is_named(tmp_path):
     assert "db.csv: cannot be read" in refusal(tmp_path, lte={"subscribers_file": "db.csv"})
+
+
+def test_subscribers_at_the_top_of_the_file_join_those_of_the_section(tmp_path):
+    ue4 = {"imsi": "001010000000004", "key": KEY, "opc": OPC}
+    (tmp_path / "sims.csv").write_text(f"name,imsi,ki,opc\nue5,001010000000005,{KEY},{OPC}\n")
+    top = {"subscribers": {"ue4": ue4}, "subscribers_file": "sims.csv"}
+    testbed = lab(tmp_path, {"a": ask(3, "ue1", "ue4", "ue5")}, **top)
+    assert sorted(testbed.subscribers) == ["ue1", "ue2", "ue3", "ue4", "ue5"]
+
+    assert "lte.subscribers.ue1: is also in the top-level" in refusal(
+        tmp_path, subscribers={"ue1": ue4}
+    )
+    assert "lte.subscribers.ue1.imsi: is also the IMSI of twin" in refusal(
+        tmp_path, subscribers={"twin": SUBSCRIBERS["ue1"]}
+    )

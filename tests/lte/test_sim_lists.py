@@ -2,8 +2,6 @@
 
 import pytest
 
-from sledge.services import SERVICES
-from sledge.services.lte.settings import LteSection
 from tests.lte.lab import KEY, OPC, lab
 from tests.lte.test_settings import refusal
 
@@ -19,8 +17,8 @@ def listing(folder, text):
 
 def read(folder, text):
     testbed = lab(folder, **listing(folder, text))
-    warnings = [str(each).removeprefix(f"{folder}/") for each in SERVICES["lte"].warnings(testbed)]
-    return testbed.settings(LteSection).subscribers, warnings
+    warnings = [str(each).removeprefix(f"{folder}/") for each in testbed.scope.warnings]
+    return testbed.subscribers, warnings
 
 
 FORMS = {

@@ -6,15 +6,16 @@ from hypothesis import strategies as st
 
 from sledge.hosts import records
 from sledge.services import SERVICES
-from sledge.services.lte.cell import number_cells
+from sledge.services.cellular.cell import number_cells
 from sledge.services.lte.masks import SLICE_NUMBERS, mask_file, read_mask
+from sledge.services.lte.settings import LteSection
 from sledge.services.lte.slicing import CellGrant, Slicing, divide
 from tests.lte.lab import VIRTUAL, X310, lab, node
 
 
 @pytest.fixture(scope="module")
 def cell(tmp_path_factory):
-    [only] = number_cells(lab(tmp_path_factory.mktemp("cell")), {}).values()
+    [only] = number_cells(lab(tmp_path_factory.mktemp("cell")), LteSection, {}).values()
     return only
 
 
@@ -100,7 +101,9 @@ def test_any_sequence_of_plans_is_exact_stable_and_never_overlaps(cell, steps):
 
 def test_cells_share_no_identity_even_in_a_full_network(tmp_path):
     nodes = {f"edge{n}": node(X310, VIRTUAL, host=f"lab{n}") for n in range(4)}
-    cells = number_cells(lab(tmp_path, nodes=nodes, lte={"network": "10.0.0.0/20"}), {}).values()
+    cells = number_cells(
+        lab(tmp_path, nodes=nodes, lte={"network": "10.0.0.0/20"}), LteSection, {}
+    ).values()
     for identity in ("pci", "id", "subnet"):
         assert len({getattr(cell, identity) for cell in cells}) == 8
 
@@ -111,9 +114,13 @@ def test_a_running_cell_keeps_its_number_when_radios_are_added(tmp_path):
         lab(tmp_path, nodes=nodes, lte={"network": "10.0.0.0/20"}),
         ("edge7", "192.0.2.10"),
     )
-    assert [number_cells(testbed, {place: n})[place].number for n in range(8)] == [*range(8)]
+    assert [number_cells(testbed, LteSection, {place: n})[place].number for n in range(8)] == [
+        *range(8)
+    ]
 
 
 def test_two_testbeds_with_the_same_nodes_get_different_subnets(tmp_path):
-    [one], [other] = (number_cells(lab(tmp_path, name=name), {}).values() for name in "ab")
+    [one], [other] = (
+        number_cells(lab(tmp_path, name=name), LteSection, {}).values() for name in "ab"
+    )
     assert not one.subnet.overlaps(other.subnet)

@@ -132,5 +132,6 @@ def _warnings(testbed: Testbed) -> Iterator[Mistake]:
     logins = {name: (node.host, node.ssh) for name, node in testbed.nodes.items()}
     for name, cause in shared_cores(testbed, logins).items():
         yield Mistake(("nodes", name), cause)
+    yield from testbed.scope.warnings
     for service in SERVICES.values():
         yield from service.warnings(testbed)

@@ -12,7 +12,7 @@ from typing import Annotated, Any, ClassVar, Self, TypeVar, cast
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from sledge.errors import Mistake
+from sledge.errors import KeyPath, Mistake
 from sledge.testbed import times
 from sledge.testbed.fields import (
     ANY_CASE,
@@ -41,6 +41,8 @@ from sledge.testbed.fields import (
 from sledge.testbed.quantities import CORES, SECONDS, lacks_unit
 from sledge.testbed.radio import Radio
 from sledge.testbed.spectrum import Spectrum
+from sledge.testbed.subscriber_files import SubscriberList
+from sledge.testbed.subscribers import Subscriber
 from sledge.testbed.tenants import Tenant
 
 _HOST = r"(\w[\w.@-]*@)?(\w[\w.-]*|\[[0-9A-Fa-f:.]+\])(:\d{1,5})?"
@@ -237,7 +239,7 @@ class Slice(Model):
         return min(end, elapsed) if end else elapsed
 
 
-class TopLevel(Model):
+class TopLevel(SubscriberList):
     """The keys at the top of a testbed file that belong to no service."""
 
     version: Version
@@ -281,6 +283,15 @@ class Testbed:
     spectrum: Spectrum | None = None
     keep_results: float | None = None
     """The seconds for which the results of an ended slice are kept, or None for ever."""
+    subscribers: Mapping[str, Subscriber] = field(default_factory=dict, repr=False)
+    """Every SIM by name, whether the top level lists it or a service's section."""
+
+    def subscriber_path(self, name: str) -> KeyPath:
+        """Where the file lists a SIM."""
+        for (key, _), section in self.sections.items():
+            if isinstance(section, SubscriberList) and name in section.subscribers:
+                return key, "subscribers", name
+        return "subscribers", name
 
     def settings(self, section: type[AnySection], node: str | None = None) -> AnySection:
         """A service's settings, with the node's overrides."""

@@ -6,28 +6,20 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from pydantic import TypeAdapter, ValidationError
-from pydantic_core import ErrorDetails
 
 from sledge.errors import InputError, KeyPath, Mistake, suggest
 from sledge.testbed.fields import Model, Name, Scope
+from sledge.testbed.mistakes import CAUSES, UNKNOWN, mistakes_in
 from sledge.testbed.model import Node, Section, Slice, Testbed, TopLevel
+from sledge.testbed.subscriber_files import SubscriberList
+from sledge.testbed.subscribers import Subscriber
 from sledge.testbed.tenants import Tenant, tenant_model
 
 AnyModel = TypeVar("AnyModel", bound=Model)
 
 _NAME: TypeAdapter[str] = TypeAdapter(Name)
-_UNKNOWN = "is not a known key."
 _LOGIN_KEYS = ("host", "ssh", "python", "workdir")
 _BARE_NODE = {"cluster": "none", "cores": 1, "reserved_cores": 0, "overbook": True}
-_CAUSES = {
-    "missing": "is missing",
-    "model_type": "should be a mapping of keys to values",
-    "dict_type": "should be a mapping of keys to values",
-    "tuple_type": "should be a list",
-    "string_type": "should be a single value",
-    "bool_parsing": "should be true or false",
-    "bool_type": "should be true or false",
-}
 
 
 @dataclass
@@ -45,7 +37,7 @@ class Reader:
         try:
             read = model.model_validate({} if data is None else data, context=self.scope)
         except ValidationError as error:
-            self.mistakes += (self._as_mistake(each, path) for each in error.errors())
+            self.mistakes += mistakes_in(error, path, self.scope)
         except InputError as error:  # from another file, which this part names
             self.mistakes += error.mistakes
         else:
@@ -60,7 +52,7 @@ class Reader:
 
     def slice(self, data: Any, path: KeyPath) -> Slice | None:
         if not isinstance(data, dict):
-            self.mistakes.append(Mistake(path, _CAUSES["dict_type"]))
+            self.mistakes.append(Mistake(path, CAUSES["dict_type"]))
             return None
         service = str(data.get("service") or "").strip().lower()
         if service in self.kinds:
@@ -111,6 +103,7 @@ class Reader:
             top_level.end,
             spectrum=top_level.spectrum,
             keep_results=top_level.keep_results,
+            subscribers=self._subscribers(top_level, settings, nodes),
         )
 
     def logins(self, file: Path, data: Any, sections: Sequence[type[Section]]) -> Testbed | None:
@@ -139,6 +132,32 @@ class Reader:
         for path, listed in lists.items():
             yield from (((*path, name), body) for name, body in self._named(listed, path))
 
+    def _subscribers(
+        self,
+        top_level: TopLevel,
+        settings: Mapping[tuple[str, str | None], Section],
+        nodes: Mapping[str, Node],
+    ) -> dict[str, Subscriber]:
+        """Join the SIMs at the top of the file with those that a section lists, and check them."""
+        lists: dict[KeyPath, SubscriberList] = {(): top_level}
+        for (key, node), section in settings.items():
+            if node is None and isinstance(section, SubscriberList):
+                lists[key,] = section
+        clusters = {node.cluster for node in nodes.values()}
+        joined: dict[str, Subscriber] = {}
+        owners: dict[str, str] = {}
+        for place, listed in lists.items():
+            for name, sim in listed.subscribers.items():
+                path = (*place, "subscribers", name)
+                if joined.setdefault(name, sim) is not sim:
+                    self.mistakes.append(Mistake(path, "is also in the top-level subscribers"))
+                elif (owner := owners.setdefault(sim.imsi, name)) != name:
+                    self.mistakes.append(Mistake((*path, "imsi"), f"is also the IMSI of {owner}"))
+                if sim.cluster and sim.cluster not in clusters:
+                    cause = f'there is no cluster "{sim.cluster}".{suggest(sim.cluster, clusters)}'
+                    self.mistakes.append(Mistake((*path, "cluster"), cause))
+        return joined
+
     def _tenants(self, data: Mapping[str, Any]) -> dict[str, Tenant]:
         model = tenant_model(self.kinds)
         read = {name: self.read(model, body, ("tenants", name)) for name, body in data.items()}
@@ -153,7 +172,7 @@ class Reader:
             # Unknown keys are reported here, so that the hint can also name a section.
             known = {*model.model_fields, *sections}
             for key in [key for key in data if key not in known]:
-                self.mistakes.append(Mistake((*path, key), _UNKNOWN + suggest(key, known)))
+                self.mistakes.append(Mistake((*path, key), UNKNOWN + suggest(key, known)))
                 del data[key]
         return self.read(model, data, path)
 
@@ -171,21 +190,14 @@ class Reader:
 
     def _named(self, data: Any, path: KeyPath) -> Iterator[tuple[str, Any]]:
         if data is not None and not isinstance(data, dict):
-            self.mistakes.append(Mistake(path, _CAUSES["dict_type"]))
+            self.mistakes.append(Mistake(path, CAUSES["dict_type"]))
             return
         for name, body in (data or {}).items():
             try:
                 _NAME.validate_python(name)
             except ValidationError as error:
-                self.mistakes += (self._as_mistake(each, (*path, name)) for each in error.errors())
+                self.mistakes += mistakes_in(error, (*path, name), self.scope)
             yield name, body
-
-    def _as_mistake(self, error: ErrorDetails, path: KeyPath) -> Mistake:
-        path = (*path, *(key for key in error["loc"] if key != "[key]"))
-        if error["type"] == "extra_forbidden":
-            return Mistake(path, _UNKNOWN + self.scope.suggestions[str(path[-1])])
-        message = error["msg"].removeprefix("Value error, ").removeprefix("Input ")
-        return Mistake(path, _CAUSES.get(error["type"], message))
 
 
 def _only(data: Any, keys: Sequence[str]) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple, cast
 
 from sledge.hosts import Imitation, Process, Scene
+from sledge.services.cellular.fakes import clock
 from sledge.services.lte import costs, reports
 from sledge.services.lte.carrier import BANDWIDTHS
 from sledge.services.lte.masks import (
@@ -49,36 +50,6 @@ class Epc(Imitation):
         return {"log": (scene.folder / "log").read_text()}
 
 
-class Ue(Imitation):
-    """A fake srsue."""
-
-    def start(self, scene: Scene) -> bool:
-        scene.say("Attaching UE...\nRRC Connected\nNetwork attach successful.\n")
-        return True
-
-    def outputs(self, scene: Scene) -> Mapping[str, str]:
-        return dict.fromkeys(cast(Process, scene.unit).watch, "")
-
-
-class SampleBroker(Imitation):
-    """A fake sample broker, whose radio time keeps pace with the mock's clock."""
-
-    def start(self, scene: Scene) -> bool:
-        scene.say("The broker is listening.\n")
-        return True
-
-    def outputs(self, scene: Scene) -> Mapping[str, str]:
-        return _clock(scene)
-
-
-class Download(Imitation):
-    """A fake of either end of the endless download."""
-
-    def start(self, scene: Scene) -> bool:
-        scene.say("Ready.\n")
-        return True
-
-
 class Enb(Imitation):
     """A fake srsenb, which reads SCOPE's masks and writes its metrics files."""
 
@@ -100,7 +71,7 @@ class Enb(Imitation):
         return costs.IDLE_CORES + blocks * costs.GIPS_PER_BLOCK / GIPS_PER_CORE
 
     def outputs(self, scene: Scene) -> Mapping[str, str]:
-        texts = {"log": (scene.folder / "log").read_text(), **_clock(scene)}
+        texts = {"log": (scene.folder / "log").read_text(), **clock(scene)}
         if not _is_scope(scene):
             return texts
         is_usrp = bool(cast(Process, scene.unit).claims)
@@ -128,13 +99,6 @@ class Enb(Imitation):
 
 def _is_scope(scene: Scene) -> bool:
     return SCOPE_SETTINGS in cast(Process, scene.unit).files
-
-
-def _clock(scene: Scene) -> dict[str, str]:
-    """The broker's clock over the last period, for a unit that watches it."""
-    now, period = int(scene.now * 1000), reports.PERIOD_SECONDS
-    text = f"{now - period * 1000} {scene.age:.6f}\n{now} {scene.age + period:.6f}\n"
-    return {path: text for path in cast(Process, scene.unit).watch if path.endswith("clock")}
 
 
 def _software_ues(scene: Scene) -> dict[str, _Connection]:

@@ -7,16 +7,17 @@ from collections.abc import Iterator, Mapping, Sequence
 from ipaddress import IPv4Address
 
 from sledge.hosts import Command, Finding, Health, Observed, Sign, Symptom, Tail
-from sledge.services.host_programs import python
-from sledge.services.lte.cell import Cell
-from sledge.services.lte.reports import broker_file, connected, scheduled_numbers
+from sledge.services.cellular.clock import virtual_stalls
+from sledge.services.cellular.requirements import SCTP_REMEDY
+from sledge.services.cellular.virtual import NO_TUN
+from sledge.services.lte.reports import connected, scheduled_numbers
+from sledge.services.lte.settings import LteCell
 from sledge.services.lte.slicing import Slicing
 
 STOCK_REMEDY = (
     "Point lte.srsenb at SCOPE's build. Or set lte.stack to srsran (21.10 and later) or srslte "
     "(20.04 to 20.10), with accept_unenforced_shares: true."
 )
-SCTP_REMEDY = "Run `modprobe sctp` on the host."
 RECONNECT = (
     "SCOPE moves a phone only when it reconnects: switch flight mode on and off, or leave it idle "
     "until the cell releases it."
@@ -24,7 +25,6 @@ RECONNECT = (
 
 _RADIO_REMEDY = "Check its power and its cable."
 _PERIODS_TO_ATTACH = 10
-_HUNG_SECONDS = 30
 _TIMEOUTS = 3
 """This many time-outs at the end of the log mean a dead radio. UHD recovers from a single one."""
 
@@ -79,20 +79,14 @@ _RNTIS_SPENT = Symptom(
     "It is at the end of the 500 RNTIs that SCOPE can hold, and needs a restart.",
 )
 
-BROKER = Health(signs=(Sign("The broker is listening"),), settle=0)
-DOWNLOAD = Health(signs=(Sign(r"Ready\."),), settle=0)
 UE = Health(
     signs=(Sign(r"Network attach successful"),),
-    symptoms=(
-        _CRASH,
-        _WRONG_STACK,
-        Symptom(r"Failed to setup/configure GW interface", "It needs /dev/net/tun and NET_ADMIN."),
-    ),
+    symptoms=(_CRASH, _WRONG_STACK, NO_TUN),
     timeout=600,  # its first start on a host spends a minute or more of CPU on planning FFTs
 )
 
 
-def epc(cell: Cell) -> Health:
+def epc(cell: LteCell) -> Health:
     return Health(
         signs=(Sign(r"SP-GW Initialized\."),),
         symptoms=(
@@ -104,13 +98,13 @@ def epc(cell: Cell) -> Health:
                 "It has no addresses left. A restart gives each SIM a fixed one, up to 253 SIMs.",
             ),
         ),
-        probe=_probe(cell, "epc", cell.epc_address),
+        probe=_probe(cell, "epc", cell.core_address),
         probe_failure="srsepc hangs: it no longer reads the packets that are sent to it.",
         timeout=60 + cell.turn[1],
     )
 
 
-def enb(cell: Cell) -> Health:
+def enb(cell: LteCell) -> Health:
     question = (
         "Was it built with ZeroMQ?"
         if cell.radio.virtual
@@ -142,8 +136,8 @@ def enb(cell: Cell) -> Health:
     )
 
 
-def _probe(cell: Cell, part: str, address: IPv4Address) -> Command:
-    return Command(python(cell.machine.python, "-m", "programs.probe", part, str(address)))
+def _probe(cell: LteCell, part: str, address: IPv4Address) -> Command:
+    return Command(cell.host_program("probe", part, str(address)))
 
 
 def stalls(seen: Observed, others: Sequence[Observed]) -> Iterator[Finding]:
@@ -151,16 +145,7 @@ def stalls(seen: Observed, others: Sequence[Observed]) -> Iterator[Finding]:
     latest = seen.tails["log"].text.splitlines()[-20:] if "log" in seen.tails else []
     if sum("timed out while receiving samples" in line for line in latest) >= _TIMEOUTS:
         yield Finding(f"The radio sends no samples. {_RADIO_REMEDY}", fatal=True)
-    clock = broker_file(seen.tails, "clock")
-    if clock and clock.age > _HUNG_SECONDS:
-        message = f"srsenb or its broker hangs: no samples have passed for {clock.age:.0f} s."
-        yield Finding(message, fatal=True)
-    if (imsi := seen.unit.note.get("imsi")) and (heard := broker_file(seen.tails, imsi)):
-        # When the whole cell stalls, its clock ages too, and the UE is not to blame.
-        cell = (each for each in others if each.unit.group == seen.unit.note["cell"])
-        clocks = filter(None, (broker_file(each.tails, "clock") for each in cell))
-        if any(heard.age - each.age > _HUNG_SECONDS for each in clocks):
-            yield Finding(f"srsue hangs: it has sent no samples for {heard.age:.0f} s.", fatal=True)
+    yield from virtual_stalls(seen, others, "srsenb")
 
 
 def misplaced_ues(slicing: Slicing, tails: Mapping[str, Tail]) -> Iterator[Finding]:

@@ -1,4 +1,4 @@
-"""Tell a tenant why a phone has no service, from the testbed file and from the EPC's log.
+"""Tell a tenant why a phone has no service, from the EPC's log.
 
 A message about a slice reaches its tenant, so it names only that slice's own subscribers.
 """
@@ -8,9 +8,7 @@ from collections.abc import Iterator, Sequence
 
 from sledge.hosts import Finding, Observed, Tail
 from sledge.services.lte.reports import ROWS
-from sledge.services.lte.settings import LteSection, LteSlice
 from sledge.services.lte.slicing import Slicing, running_cells
-from sledge.testbed import Testbed
 
 _RECENT_SECONDS = 600
 _IMSI = re.compile(
@@ -19,26 +17,6 @@ _IMSI = re.compile(
 _UNKNOWN = re.compile(r"User not found.*IMSI:? (\d{15})")
 _WRONG_KEY = re.compile(r"UE Authentication Rejected|MAC code failure")
 _ACCEPTED = "UE Authentication Accepted"
-
-
-def foreseen_causes(testbed: Testbed, request: LteSlice, nodes: Sequence[str]) -> Iterator[str]:
-    """Reasons in the testbed file why a slice with cells on `nodes` cannot serve a subscriber."""
-    if not nodes:
-        if request.subscribers:
-            yield f"{', '.join(request.subscribers)} until the slice is admitted"
-        return
-    sims = testbed.settings(LteSection).subscribers
-    for name in request.subscribers:
-        sim = sims[name]
-        near = [node for node in nodes if sim.cluster in (None, testbed.nodes[node].cluster)]
-        cells = [testbed.settings(LteSection, node) for node in near]
-        # A software UE attaches to any network.
-        has_phones = any(not r.virtual for node in near for r in testbed.nodes[node].radios)
-        if not near:
-            yield f"{name} lies in {sim.cluster}, where the slice has no RBs"
-        elif has_phones and not any(sim.imsi.startswith(each.mcc + each.mnc) for each in cells):
-            network = f"{cells[0].mcc}/{cells[0].mnc}"
-            yield f"{name} sees {network} as a foreign network, unless its phone may roam there"
 
 
 def failed_attaches(log: Tail, slicing: Slicing, units: Sequence[Observed]) -> Iterator[Finding]:

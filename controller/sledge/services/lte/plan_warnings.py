@@ -3,20 +3,21 @@
 from collections.abc import Iterator, Mapping, Sequence
 
 from sledge.hosts import Process, Unit, UnitId
-from sledge.services.lte.cell import Cell, number_cells
+from sledge.services.cellular.cell import number_cells
 from sledge.services.lte.health import RECONNECT
 from sledge.services.lte.reports import connected, scheduled_numbers
-from sledge.services.lte.settings import LteSection
+from sledge.services.lte.settings import LteCell, LteSection
 from sledge.services.lte.slicing import Slicing, running_cells, slicings_by_radio
 from sledge.services.lte.units import unknown_sims
 from sledge.services.service import Situation
 
-_Cells = Sequence[tuple[Cell, Slicing]]
+_Cells = Sequence[tuple[LteCell, Slicing]]
 
 
 def plan_warnings(situation: Situation, units: Sequence[Unit]) -> Iterator[str]:
     planned = slicings_by_radio(units)
-    numbered = number_cells(situation.testbed, {at: each.cell for at, each in planned.items()})
+    numbers = {at: each.cell for at, each in planned.items()}
+    numbered = number_cells(situation.testbed, LteSection, numbers)
     cells = [(numbered[at], slicing) for at, slicing in planned.items()]
     on_air = [(cell, slicing) for cell, slicing in cells if not cell.radio.virtual]
     yield from _restarts_for_sims(situation, cells)
@@ -42,7 +43,7 @@ def _pending_moves(
 
     Software UEs need no warning, since they are restarted to move them.
     """
-    sims = situation.testbed.settings(LteSection).subscribers
+    sims = situation.testbed.subscribers
     names = {sim.imsi: name for name, sim in sims.items()}
     planned = {cell.group: slicing for cell, slicing in cells}
     for enb, _ in running_cells(situation.observed):
@@ -75,7 +76,7 @@ def _stranded_phones(situation: Situation, cells: _Cells) -> Iterator[str]:
     A phone on another cell gets no RBs and no rejection, so it stays there. `validation` warns of
     clusters in which the slice has no cell at all.
     """
-    sims = situation.testbed.settings(LteSection).subscribers
+    sims = situation.testbed.subscribers
     slices = {part.slice: part.subscribers for _, slicing in cells for part in slicing.slices}
     for name, subscribers in sorted(slices.items()):
         exposed = {

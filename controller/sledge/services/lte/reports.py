@@ -1,4 +1,4 @@
-"""Parse the files in which SCOPE's eNB reports on each UE, and the sample broker's clock."""
+"""Parse the files in which SCOPE's eNB reports on each UE."""
 
 import math
 import re
@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from sledge.hosts import Tail
+from sledge.services.cellular.clock import radio_clock
 
 PERIOD_SECONDS = 1
 ROWS = "scope/metrics/csv/{}_metrics.csv"
@@ -14,9 +15,6 @@ ROWS = "scope/metrics/csv/{}_metrics.csv"
 MEMBERS = "scope/config/ue_config_power_multiplier_slice_{}.txt"
 """The RNTIs that the scheduler put in a slice number. The rows' own slice_id can be stale."""
 WATCHED = (ROWS.format("*"), MEMBERS.format("*"), "log")
-CLOCK = "../{}/clock"
-HEARD = "../{}/heard/{}"
-"""The files of a sample broker, as its cell's other units reach them. See programs/broker.py."""
 
 _COLUMNS = 36
 _TIME, _IMSI, _RNTI, _SLICE, _BUFFER, _DOWNLINK, _UPLINK, _GRANTED = 0, 2, 3, 6, 13, 14, 22, 30
@@ -49,19 +47,6 @@ def connected(tails: Mapping[str, Tail]) -> Iterator[UeReport]:
         fresh = tail.age <= _STALE_SECONDS and _ROWS.fullmatch(path)
         if fresh and (ue := _report(tail.text, clock)):
             yield ue
-
-
-def broker_file(tails: Mapping[str, Tail], name: str) -> Tail | None:
-    """The watched file of the sample broker whose path ends in `name`."""
-    found = (t for path, t in tails.items() if path.startswith("../") and path.endswith(name))
-    return next(found, None)
-
-
-def radio_clock(tails: Mapping[str, Tail]) -> list[tuple[int, float]]:
-    """Recent Unix milliseconds, each with the seconds of radio time. Empty on a real radio."""
-    tail = broker_file(tails, "clock")
-    lines = re.findall(r"^(\d+) (\d+\.\d+)\n", tail.text if tail else "", re.MULTILINE)
-    return [(int(milliseconds), float(seconds)) for milliseconds, seconds in lines]
 
 
 def scheduled_numbers(tails: Mapping[str, Tail]) -> dict[int, int]:

@@ -1,16 +1,17 @@
 """The LTE service, as the controller sees it."""
 
-from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from typing import cast
 
 from sledge.esp import Grant
 from sledge.hosts import Files, Finding, Observed, Process, Unit, UnitId
+from sledge.services.cellular.cell import number_cells, unit_id
+from sledge.services.cellular.fakes import IMITATIONS, Ue
+from sledge.services.cellular.service import CellService
+from sledge.services.cellular.virtual import file_server
 from sledge.services.lte import costs, fakes, metrics, requirements, validation
-from sledge.services.lte.cell import number_cells, unit_id
 from sledge.services.lte.grants import cell_grants
 from sledge.services.lte.health import misplaced_ues, stalls
-from sledge.services.lte.no_service import failed_attaches, foreseen_causes
+from sledge.services.lte.no_service import failed_attaches
 from sledge.services.lte.plan_warnings import plan_warnings
 from sledge.services.lte.settings import LteSection, LteSlice
 from sledge.services.lte.slicing import (
@@ -21,27 +22,23 @@ from sledge.services.lte.slicing import (
     slicings_by_radio,
     usable_groups,
 )
-from sledge.services.lte.units import epc_and_enb
-from sledge.services.lte.virtual import DOWNLOAD_PORT, file_server, virtual_units
-from sledge.services.service import Offer, Service, Situation
-from sledge.testbed import Testbed, quantities
+from sledge.services.lte.units import epc_and_enb, virtual_units
+from sledge.services.service import Offer, Situation
+from sledge.testbed import Testbed
 
 
-class Lte(Service):
+class Lte(CellService):
     """Slices of the downlink resource blocks of LTE cells."""
 
     name = "lte"
-    measure = quantities.RESOURCE_BLOCKS
     slice_kind = LteSlice
     section = LteSection
-    lead_time = 120
+    memory = costs.MEMORY
     imitations = {
         "srsepc": fakes.Epc(),
         "srsenb": fakes.Enb(),
-        "srsue": fakes.Ue(),
-        "sample broker": fakes.SampleBroker(),
-        "file server": fakes.Download(),
-        "download": fakes.Download(),
+        "srsue": Ue("Network attach successful."),
+        **IMITATIONS,
     }
     charts = (metrics.CHART,)
 
@@ -60,24 +57,13 @@ class Lte(Service):
             idle_cores=costs.IDLE_CORES,
             grains=tuple(usable_groups(testbed.settings(LteSection, node)).values()),
             seats=len(TENANT_NUMBERS),
-            idle_memory=costs.cell_megabytes(testbed, node),
+            idle_memory=self.memory.of_cell(testbed, node),
         )
-
-    def reserves(self, testbed: Testbed, name: str, node: str) -> Mapping[str, float]:
-        return {"memory": costs.ue_megabytes(testbed, cast(LteSlice, testbed.slices[name]), node)}
-
-    def pools(self, situation: Situation) -> Mapping[str, int]:
-        subscribers = situation.testbed.settings(LteSection).subscribers
-        return {f"subscriber {name}": 1 for name in subscribers}
-
-    def claims(self, situation: Situation, name: str) -> Mapping[str, int]:
-        asked = cast(LteSlice, situation.testbed.slices[name])
-        return {f"subscriber {each}": 1 for each in asked.subscribers}
 
     def units(self, situation: Situation, grants: Mapping[str, Sequence[Grant]]) -> Iterator[Unit]:
         testbed = situation.testbed
         before = slicings_by_radio(situation.running)
-        cells = number_cells(testbed, {at: each.cell for at, each in before.items()})
+        cells = number_cells(testbed, LteSection, {at: each.cell for at, each in before.items()})
         running = {unit.id: unit for unit in situation.running if isinstance(unit, Process)}
         broken = {seen.unit.id for seen in situation.observed if not seen.healthy}
         working = {id: unit for id, unit in running.items() if id not in broken}
@@ -85,13 +71,12 @@ class Lte(Service):
         for radio_id, granted in sorted(cell_grants(testbed, grants, cells, before).items()):
             cell = cells[radio_id]
             slicing = divide(cell, granted, before.get(radio_id))
-            downloading = [name for name in granted if requests[name].traffic == "download"]
-            yield slicing.unit(cell.unit("masks"), cell.group)
-            yield from epc_and_enb(cell, slicing, working)
-            if downloading:
-                yield file_server(cell)
+            epc, enb = epc_and_enb(cell, slicing, working)
+            yield from (slicing.unit(cell.unit("masks"), cell.group), epc, enb)
+            if any(requests[name].traffic != "none" for name in granted):
+                yield file_server(cell, epc)
             if cell.radio.virtual:
-                yield from virtual_units(cell, slicing, downloading, running)
+                yield from virtual_units(cell, enb, slicing, requests, running)
 
     def overlap(self, old: Files, new: Files) -> Files:
         return Slicing.of(new).within(Slicing.of(old)).unit(new.id, new.group)
@@ -99,9 +84,6 @@ class Lte(Service):
     def without(self, files: Files, ended: Collection[str]) -> Files:
         remaining = Slicing.of(files).without(ended).unit(files.id, files.group)
         return remaining.with_rentals(files.rentals)
-
-    def is_private(self, unit: Unit) -> bool:
-        return unit.group is None
 
     def dependencies(self, unit: Unit) -> Iterable[UnitId]:
         if isinstance(unit, Files):  # the masks, which are written before any program starts
@@ -119,39 +101,9 @@ class Lte(Service):
             elif unit.claims:  # the eNB of a USRP. Software UEs are moved by restarting them
                 yield from misplaced_ues(slicing, tails)
 
-    def targets(
-        self, testbed: Testbed, units: Sequence[Unit]
-    ) -> Mapping[str, tuple[Process, tuple[str, ...]]]:
-        return {
-            unit.note["subscriber"]: (unit, ("ip", "netns", "exec", unit.note["namespace"]))
-            for unit in units
-            if isinstance(unit, Process) and unit.program == "srsue"
-        }
-
-    def remarks(self, testbed: Testbed, name: str, units: Sequence[Unit]) -> Mapping[str, str]:
-        request = cast(LteSlice, testbed.slices[name])
-        remarks: dict[str, list[str]] = defaultdict(list)
-        for unit in sorted(units, key=lambda unit: unit.id):
-            for key, text in _unit_remarks(name, request, unit):
-                remarks[key].append(text)
-        joined = {key: ", ".join(dict.fromkeys(texts)) for key, texts in remarks.items()}
-        nodes = sorted({unit.node for unit in units} & testbed.nodes.keys())
-        if causes := "; ".join(foreseen_causes(testbed, request, nodes)):
-            joined["no_service"] = causes
-        return joined
-
-
-def _unit_remarks(name: str, request: LteSlice, unit: Unit) -> Iterator[tuple[str, str]]:
-    note = unit.note
-    if isinstance(unit, Files):
-        slicing = Slicing.of(unit)
+    def share_remarks(self, name: str, shares: Files) -> Iterator[tuple[str, str]]:
+        slicing = Slicing.of(shares)
         if not slicing.enforced:
-            yield "shares", f"unenforced on {unit.node}"
+            yield "shares", f"unenforced on {shares.node}"
         elif low := sum(slicing.low_blocks(p) for p in slicing.slices if p.slice == name):
-            yield "low_rbs", f"{low} on {unit.node}"
-    elif "address" in note:
-        yield "address", note["address"]
-        if request.traffic == "download":
-            yield "download", f"http://{note['address']}:{DOWNLOAD_PORT}/"
-    elif note.get("subscriber") in request.subscribers:
-        yield "ue", f"{note['subscriber']} in namespace {note['namespace']} on {unit.node}"
+            yield "low_rbs", f"{low} on {shares.node}"

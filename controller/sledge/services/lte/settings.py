@@ -1,64 +1,37 @@
 """The keys of the lte section, and of an LTE slice."""
 
-import re
-from collections.abc import Mapping
-from ipaddress import IPv4Address, IPv4Network
-from pathlib import Path
+from collections.abc import Iterator
+from ipaddress import IPv4Network
 from typing import Annotated, Literal
 
-from pydantic import BeforeValidator, Field, ValidationInfo, field_validator
+from pydantic import Field, ValidationInfo, field_validator
 
-from sledge.services.lte.carrier import BANDWIDTHS, check_carrier
+from sledge.services.cellular.cell import Cell
+from sledge.services.cellular.settings import CellSection, CellSlice, Gain, Program, ResourceBlocks
+from sledge.services.lte.carrier import BANDWIDTHS, carrier_centres, check_carrier, uplink_centre
 from sledge.services.lte.enb_options import (
     DL_FREQUENCY,
     IDLE_TIMER,
     TIME_ADVANCE,
+    UL_EARFCN,
     UL_FREQUENCY,
     EnbOptions,
 )
-from sledge.services.lte.subscriber_files import read_subscribers
-from sledge.services.lte.subscribers import Subscriber, SubscriberName
-from sledge.testbed import Radio, Section, Slice, quantities
-from sledge.testbed.fields import (
-    ANY_CASE,
-    ANY_SEPARATOR,
-    COMMA_SEPARATED,
-    Cluster,
-    Count,
-    FromTenantList,
-    LocalPath,
-    OpenToTenants,
-    Seconds,
-    Text,
-    Variable,
-    matching,
-    measured,
-    refers_to,
-    respelled,
-    scope_of,
-)
+from sledge.services.usrp import Carrier
+from sledge.testbed import Radio
+from sledge.testbed.fields import ANY_CASE, ANY_SEPARATOR, Count, OpenToTenants, Seconds, respelled
 from sledge.testbed.radio_models import Gains
+from sledge.testbed.subscriber_files import SubscriberList
 
 Stack = Literal["scope", "srslte", "srsran"]
 Scheduler = Literal["round_robin", "waterfilling", "proportional"]
-
-ResourceBlocks = Annotated[int, measured(quantities.RESOURCE_BLOCKS)]
-Gain = Annotated[float, Field(ge=0, le=90), measured(quantities.DECIBELS)]
-Program = Annotated[Text, matching(r"/.+|\w[^/]*", "an absolute path, or a name on root's PATH")]
-DeviceArgs = Annotated[
-    str,
-    matching(r"\w+=[\w.:/+-]+(,\w+=[\w.:/+-]+)*", "UHD's arguments, as key=value,key=value"),
-    respelled(lambda arguments: re.sub(r" ?([,=]) ?", r"\1", arguments).strip(" ,")),
-]
-_AUTO_AS_NONE = BeforeValidator(lambda typed: None if str(typed).lower() == "auto" else typed)
-"""In enb.conf, `auto` means no further arguments."""
 
 _LEAST_TX_GAIN = 0.001  # both stacks take 0 to mean "not set", and transmit at rx_gain instead
 _PRBS_BY_WIDTH = {f"{each.megahertz:g}mhz": str(prb) for prb, each in BANDWIDTHS.items()}
 _WIDTH_AS_PRBS = respelled(lambda prb: _PRBS_BY_WIDTH.get(prb.replace(" ", "").lower(), prb))
 
 
-class LteSection(Section):
+class LteSection(CellSection, SubscriberList):
     """The `lte` section of a testbed file."""
 
     key = "lte"
@@ -72,14 +45,9 @@ class LteSection(Section):
     use_low_rbs: bool = True
     """Whether slices may get the lowest three RB groups, which carry less data than the others."""
     earfcn: Count | None = None
-    mcc: Annotated[str, matching(r"[0-9]{3}", "3 digits")] = "001"
-    mnc: Annotated[str, matching(r"[0-9]{2,3}", "2 or 3 digits")] = "01"
-    apn: Annotated[str, matching(r"[A-Za-z0-9][A-Za-z0-9.-]{0,62}", "an APN")] = "internet"
     tx_gain: Gain = 20
     rx_gain: Gain = 20
     """A gain that the file leaves out is the default of the radio's model: see `gains`."""
-    device_args: Annotated[DeviceArgs | None, _AUTO_AS_NONE] = None
-    """More arguments for UHD, after those that select the radio."""
     idle_timer: Annotated[Seconds, Field(ge=1, le=86_400)] | None = None
     """How long the eNB keeps an idle UE connected. Left out, the stack's own default applies."""
     options: EnbOptions = {}
@@ -88,17 +56,7 @@ class LteSection(Section):
     accept_unenforced_shares: bool = False
     srsenb: Program = "srsenb"
     srsepc: Program = "srsepc"
-    srsue: Program = "srsue"
-    environment: Mapping[Variable, Text] = {}
-
     network: IPv4Network = IPv4Network("10.192.0.0/10")
-    """Each cell takes a /23 of it."""
-    nat: bool = False
-    dns: IPv4Address | None = None
-
-    subscribers_file: LocalPath | None = None
-    subscribers: Mapping[SubscriberName, Subscriber] = Field(default={}, validate_default=True)
-    """After validation, this includes the SIMs of `subscribers_file`."""
 
     @property
     def enforced(self) -> bool:
@@ -129,6 +87,39 @@ class LteSection(Section):
             sections.setdefault(section, {})[key] = value
         return sections
 
+    def carriers(self) -> Iterator[tuple[str, Carrier]]:
+        if (earfcn := self.earfcn) is None:
+            return
+        options, width = self.options, 1e6 * BANDWIDTHS[self.prb].megahertz
+
+        def downlink(origin: str, centre: float) -> Carrier:
+            return Carrier(f"the downlink of {origin}", "TX", centre, width)
+
+        def uplink(origin: str, centre: float) -> Carrier:
+            return Carrier(f"the uplink of {origin}", "RX", centre, width)
+
+        # SCOPE always obeys dl_freq, and ul_freq in Colosseum mode. The other stacks obey only the
+        # two together. Where an option may be ignored, the EARFCN's carrier counts too.
+        if self.enforced:
+            moved = DL_FREQUENCY in options, UL_FREQUENCY in options and self.colosseum
+        else:
+            moved = (options.keys() >= {DL_FREQUENCY, UL_FREQUENCY},) * 2
+        links = downlink, uplink
+        for link, centre, is_moved in zip(links, carrier_centres(earfcn), moved, strict=True):
+            if not is_moved:
+                yield "earfcn", link(f"EARFCN {earfcn}", centre)
+        for link, name in zip(links, (DL_FREQUENCY, UL_FREQUENCY), strict=True):
+            if name in options:
+                yield "options", link(name, float(options[name]))
+        if forced := self.forced_uplink:
+            yield "options", uplink(UL_EARFCN, forced)
+
+    @property
+    def forced_uplink(self) -> float | None:
+        """The centre in Hz that `rf.ul_earfcn` gives. None if it is unset, or in no known band."""
+        typed = self.options.get(UL_EARFCN, "")
+        return uplink_centre(int(typed)) if typed.isdecimal() else None
+
     @field_validator("prb")
     @classmethod
     def _is_a_bandwidth(cls, prb: int) -> int:
@@ -143,34 +134,13 @@ class LteSection(Section):
             check_carrier(earfcn, info.data["prb"])
         return earfcn
 
-    @field_validator("network")
-    @classmethod
-    def _has_room(cls, network: IPv4Network) -> IPv4Network:
-        if not 8 <= network.prefixlen <= 20:
-            raise ValueError("should have a prefix from /8 to /20")
-        return network
 
-    @field_validator("subscribers")
-    @classmethod
-    def _add_the_file(
-        cls, own: Mapping[str, Subscriber], info: ValidationInfo
-    ) -> Mapping[str, Subscriber]:
-        path = info.data.get("subscribers_file")
-        filed = read_subscribers(Path(path), scope_of(info)) if path else {}
-        if repeated := sorted(own.keys() & filed.keys()):
-            raise ValueError(f"has {', '.join(repeated)}, and so has {path}")
-        return {**filed, **own}
+LteCell = Cell[LteSection]
 
 
-class LteSlice(Slice):
+class LteSlice(CellSlice):
     """A request for LTE resource blocks, and the subscribers who may use them."""
 
-    demand: Mapping[Cluster, ResourceBlocks]
-    subscribers: Annotated[
-        tuple[Annotated[str, refers_to("subscriber")], ...],
-        COMMA_SEPARATED,
-        FromTenantList("subscribers", "subscriber"),
-    ] = ()
     traffic: Annotated[Literal["none", "download"], ANY_CASE, OpenToTenants()] = "none"
     """With `download`, the node serves an endless file, and each virtual UE fetches it."""
     scheduler: Annotated[Scheduler, ANY_SEPARATOR, OpenToTenants()] = "round_robin"

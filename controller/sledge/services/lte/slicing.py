@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 from sledge.hosts import Files, Observed, Process, Share, Unit, UnitId
+from sledge.services.cellular.cell import RadioId
 from sledge.services.lte.carrier import BANDWIDTHS
-from sledge.services.lte.cell import Cell, RadioId
 from sledge.services.lte.masks import (
     ELSEWHERE,
     POLICIES,
@@ -18,7 +18,7 @@ from sledge.services.lte.masks import (
     read_table,
     slicing_files,
 )
-from sledge.services.lte.settings import LteSection
+from sledge.services.lte.settings import LteCell, LteSection
 
 TENANT_NUMBERS = SLICE_NUMBERS[1:]
 """The numbers that slices may have. SCOPE puts every unlisted IMSI in 0, so that gets no RBs."""
@@ -175,7 +175,7 @@ def usable_groups(settings: LteSection) -> dict[int, int]:
     return dict(list(enumerate(BANDWIDTHS[settings.prb].groups))[first:])
 
 
-def divide(cell: Cell, grants: Mapping[str, CellGrant], before: Slicing | None) -> Slicing:
+def divide(cell: LteCell, grants: Mapping[str, CellGrant], before: Slicing | None) -> Slicing:
     """Give each slice a number and its groups, changing as little as possible."""
     settings = cell.settings
     former = [*before.vacated, *before.slices] if before else []

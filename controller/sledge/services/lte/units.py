@@ -3,33 +3,35 @@
 An eNB learns an IMSI only by watching the attach, and an EPC that outlived it would not ask again.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 
-from sledge.hosts import Command, Process, UnitId
-from sledge.services.host_programs import program_files, python, render
+from sledge.hosts import Command, Process, Share, UnitId
+from sledge.services.cellular.cell import LINE_BUFFERED
+from sledge.services.cellular.clock import CLOCK
+from sledge.services.cellular.network import core_network, ue_network
+from sledge.services.cellular.virtual import VirtualCell, ue_ports
+from sledge.services.host_programs import program_files, render
 from sledge.services.lte import health, reports
 from sledge.services.lte.carrier import BANDWIDTHS
-from sledge.services.lte.cell import Cell
-from sledge.services.lte.network import epc_network
+from sledge.services.lte.costs import MEMORY
+from sledge.services.lte.settings import LteCell, LteSlice
 from sledge.services.lte.slicing import Slicing
-from sledge.services.lte.subscribers import Subscriber
 from sledge.services.lte.usrp import usrp_use
-from sledge.services.service import usable_cpus
 from sledge.services.usrp import device_args
+from sledge.testbed.subscribers import Subscriber
 
 SCOPE_SETTINGS = "scope/scope_cfg.txt"
 
-LINE_BUFFERED = ("stdbuf", "-oL")  # some lines would otherwise wait in a buffer until the exit
-
+_BATCH_SECONDS = 0.003  # srsenb transmits 4 ms ahead of what it has received
 _SIM_LIST = "subscribers.csv"
 _FIXED_ADDRESSES = 253  # of a /24 whose first address is the EPC's
 _TEMPLATES = Path(__file__).with_name("templates")
 
 
 def epc_and_enb(
-    cell: Cell, slicing: Slicing, working: Mapping[UnitId, Process]
+    cell: LteCell, slicing: Slicing, working: Mapping[UnitId, Process]
 ) -> tuple[Process, Process]:
     """A cell's EPC and eNB. `working` has the processes that run and are healthy.
 
@@ -52,39 +54,39 @@ def epc_and_enb(
     return epc, enb
 
 
-def _epc_argv(cell: Cell) -> tuple[str, ...]:
-    return (*epc_network(cell).wrapper, *LINE_BUFFERED, cell.settings.srsepc, "epc.conf")
+def _epc_argv(cell: LteCell) -> tuple[str, ...]:
+    return (*core_network(cell, "epc").wrapper, *LINE_BUFFERED, cell.settings.srsepc, "epc.conf")
 
 
-def _epc(cell: Cell) -> Process:
-    network, argv = epc_network(cell), _epc_argv(cell)
+def _epc(cell: LteCell) -> Process:
+    network, argv = core_network(cell, "epc"), _epc_argv(cell)
     turn, turns = cell.turn
     if turns > 1:
-        argv = host_program(cell, "take_turn", str(turn), str(turns), *argv)
+        argv = cell.host_program("take_turn", str(turn), str(turns), *argv)
     return replace(
-        process(cell, "epc", *argv),
+        cell.process("epc", "srsepc", *argv),
         stage=1,
         note={"address": str(cell.node_address)},
         files=rendered(cell, "epc.conf")
         | {_SIM_LIST: _sim_list(cell)}
         | program_files(__package__, "carry_sqns", "probe", "take_turn"),
-        setup=(Command(host_program(cell, "carry_sqns", "restore")), *network.setup),
-        teardown=(Command(host_program(cell, "carry_sqns", "save")), *network.teardown),
+        setup=(Command(cell.host_program("carry_sqns", "restore")), *network.setup),
+        teardown=(Command(cell.host_program("carry_sqns", "save")), *network.teardown),
         kept=True,
         claims=(f"subnet {cell.subnet}",),
         restarts_with=(cell.unit("enb"),),
         health=health.epc(cell),
         watch=("log",),
-        secrets=tuple(key for each in cell.settings.subscribers.values() for key in each.secrets),
+        secrets=tuple(key for each in cell.subscribers.values() for key in each.secrets),
     )
 
 
-def _sim_list(cell: Cell) -> str:
+def _sim_list(cell: LteCell) -> str:
     """The EPC's user_db.csv. It lists every SIM, since srsepc reads it only as it starts.
 
     srsepc never takes back a dynamic address, so each SIM has a fixed one if there are enough.
     """
-    sims = sorted(cell.settings.subscribers.items())
+    sims = sorted(cell.subscribers.items())
     subnet, fixed = cell.subscriber_subnet, len(sims) <= _FIXED_ADDRESSES
     return "".join(
         f"{name},{_card(sim)},{subnet[host] if fixed else 'dynamic'}\n"
@@ -92,10 +94,10 @@ def _sim_list(cell: Cell) -> str:
     )
 
 
-def unknown_sims(cell: Cell, slicing: Slicing, epc: Process) -> list[str]:
+def unknown_sims(cell: LteCell, slicing: Slicing, epc: Process) -> list[str]:
     """The subscribers that a cell must serve, and that are new or changed since `epc` started."""
     known = {",".join(line.split(",")[1:-1]) for line in epc.files[_SIM_LIST].splitlines()}
-    sims = {n: cell.settings.subscribers[n] for part in slicing.slices for n in part.subscribers}
+    sims = {n: cell.subscribers[n] for part in slicing.slices for n in part.subscribers}
     return sorted(
         name
         for name, sim in sims.items()
@@ -110,19 +112,20 @@ def _card(sim: Subscriber) -> str:
     return ",".join([sim.algorithm, sim.imsi, key, operator, sim.amf, sim.sqn, sim.qci])
 
 
-def _enb(cell: Cell) -> Process:
+def _enb(cell: LteCell) -> Process:
     masks = cell.unit("masks").name
     argv: tuple[str, ...] = (*LINE_BUFFERED, cell.settings.srsenb, "enb.conf")
-    texts = rendered(cell, "enb.conf", period=reports.PERIOD_SECONDS, device_args=device_args)
+    period, ports = reports.PERIOD_SECONDS, _enb_ports(cell)
+    texts = rendered(cell, "enb.conf", period=period, device_args=device_args, ports=ports)
     texts |= rendered(cell, "sib.conf", "rr.conf", "bearers.conf")
     texts |= program_files(__package__, "probe")
     brokers = [cell.unit("broker")] if cell.radio.virtual else []
     if cell.settings.enforced:
-        argv = host_program(cell, "redirect_scope", f"../{masks}", *argv)
+        argv = cell.host_program("redirect_scope", f"../{masks}", *argv)
         texts |= rendered(cell, SCOPE_SETTINGS) | program_files(__package__, "redirect_scope")
         texts |= dict.fromkeys(["scope/config/", "scope/metrics/csv/", "scope/metrics/log/"], "")
     enb = replace(
-        process(cell, "enb", *argv),
+        cell.process("enb", "srsenb", *argv),
         stage=2,
         note={"masks": masks, "epc": cell.unit("epc").name, "prb": cell.settings.prb},
         files=texts,
@@ -131,7 +134,7 @@ def _enb(cell: Cell) -> Process:
         # A ZeroMQ radio would wait for ever for the answer of a broker that has gone.
         restarts_with=(cell.unit("epc"), *brokers),
         health=health.enb(cell),
-        watch=(*reports.WATCHED, *(reports.CLOCK.format(each.name) for each in brokers)),
+        watch=(*reports.WATCHED, *(CLOCK.format(each.name) for each in brokers)),
         trim=("scope/metrics/csv/*", "scope/metrics/log/*"),
     )
     if cell.radio.virtual:
@@ -139,23 +142,31 @@ def _enb(cell: Cell) -> Process:
     return usrp_use(cell.machine, cell.radio, cell.settings).checked(enb)
 
 
-def host_program(cell: Cell, name: str, *arguments: str) -> tuple[str, ...]:
-    return python(cell.machine.python, "-m", f"programs.{name}", *arguments)
+def virtual_units(
+    cell: LteCell,
+    enb: Process,
+    slicing: Slicing,
+    requests: Mapping[str, LteSlice],
+    running: Mapping[UnitId, Process],
+) -> Iterator[Process]:
+    """A virtual cell's broker, a UE for each of its subscribers, and their downloads."""
+    virtual = VirtualCell(cell, enb, enb.stage)
+    rate = BANDWIDTHS[cell.settings.prb].sample_rate
+    yield virtual.broker(_enb_ports(cell), rate, _BATCH_SECONDS)
+    ues = []
+    for name, part in sorted(slicing.phones.items()):
+        sim, namespace = cell.subscribers[name], ue_network(cell, name).namespace
+        context = {"subscriber": sim, "namespace": namespace, "ports": ue_ports(cell, sim.imsi)}
+        conf = rendered(cell, "ue.conf", **context)["ue.conf"]
+        ues.append(virtual.ue(name, Share(part.slice, 0), part.number, conf, health.UE, MEMORY.ue))
+    yield from virtual.with_traffic(ues, requests, running)
 
 
-def process(cell: Cell, part: str, *argv: str) -> Process:
-    """What the units of srsepc, srsenb and srsue have in common."""
-    return Process(
-        node=cell.node,
-        name=cell.unit(part).name,
-        service="lte",
-        group=cell.group,
-        program=f"srs{part}",
-        command=Command(argv, env=dict(cell.settings.environment), root=True),
-        cpus=usable_cpus(cell.machine),
-    )
+def _enb_ports(cell: LteCell) -> tuple[str, str]:
+    """The ZeroMQ tx_port and rx_port of a virtual cell's eNB."""
+    return f"ipc://@{cell.label('sledge-enb')}", f"ipc://@{cell.label('sledge-ue')}"
 
 
-def rendered(cell: Cell, *paths: str, **context: object) -> dict[str, str]:
+def rendered(cell: LteCell, *paths: str, **context: object) -> dict[str, str]:
     context |= {"cell": cell, "lte": cell.settings, "bandwidth": BANDWIDTHS[cell.settings.prb]}
     return {path: render(_TEMPLATES / f"{path.rpartition('/')[2]}.j2", **context) for path in paths}

@@ -5,8 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, SecretStr, model_validator
 
-from sledge.testbed import Model
-from sledge.testbed.fields import ANY_CASE, Name, Text, declares, matching, respelled
+from sledge.testbed.fields import ANY_CASE, Model, Name, Text, declares, matching, respelled
 
 
 def _check_key(key: SecretStr) -> SecretStr:

@@ -8,9 +8,13 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 
+from pydantic import Field, ValidationError, ValidationInfo, field_validator
+
 from sledge.errors import InputError, Mistake
-from sledge.services.lte.subscribers import Subscriber, SubscriberName, plain_digits
-from sledge.testbed import Model, Reader, Scope, read_document, read_text
+from sledge.testbed.document import read_document, read_text
+from sledge.testbed.fields import LocalPath, Model, Scope, scope_of
+from sledge.testbed.mistakes import mistakes_in
+from sledge.testbed.subscribers import Subscriber, SubscriberName, plain_digits
 
 _USER_DB = (
     "name",
@@ -35,6 +39,25 @@ _HEADINGS |= {"k": "key", "ki": "key", "auth": "algorithm", "algo": "algorithm"}
 
 Row = dict[str, str]
 """The cells of a row that are not empty, by column."""
+
+
+class SubscriberList(Model):
+    """The keys that list SIMs: at the top of a testbed file, or in a service's section."""
+
+    subscribers_file: LocalPath | None = None
+    subscribers: Mapping[SubscriberName, Subscriber] = Field(default={}, validate_default=True)
+    """After validation, this includes the SIMs of `subscribers_file`."""
+
+    @field_validator("subscribers")
+    @classmethod
+    def _add_the_file(
+        cls, own: Mapping[str, Subscriber], info: ValidationInfo
+    ) -> Mapping[str, Subscriber]:
+        path = info.data.get("subscribers_file")
+        filed = read_subscribers(Path(path), scope_of(info)) if path else {}
+        if repeated := sorted(own.keys() & filed.keys()):
+            raise ValueError(f"has {', '.join(repeated)}, and so has {path}")
+        return {**filed, **own}
 
 
 class _Listing(Model):
@@ -165,7 +188,8 @@ def _read_row(name: str, row: Row, scope: Scope) -> tuple[Mapping[str, Subscribe
 
 
 def _validate(data: object, scope: Scope) -> tuple[Mapping[str, Subscriber], list[Mistake]]:
-    reader = Reader(scope, kinds={})
-    listing = reader.read(_Listing, {"subscribers": data}, ())
-    mistakes = [replace(each, path=each.path[1:]) for each in reader.mistakes]
-    return (listing.subscribers if listing else {}), mistakes
+    try:
+        listing = _Listing.model_validate({"subscribers": data}, context=scope)
+    except ValidationError as error:
+        return {}, [replace(each, path=each.path[1:]) for each in mistakes_in(error, (), scope)]
+    return listing.subscribers, []

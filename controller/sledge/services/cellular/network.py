@@ -1,19 +1,19 @@
 """The commands that create and remove a cell's network namespaces, links and routes.
 
-srsepc binds the abstract sockets @mme_s11 and @spgw_s11, whose names are compiled in, so a network
-namespace can hold only one EPC. Each gets its own, with a veth pair to the node.
+Each core has a namespace of its own, with a veth pair to the node, since its programs bind fixed
+addresses. srsepc, for one, has the names of its abstract sockets compiled in.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from sledge.hosts import Command
-from sledge.services.lte.cell import Cell
+from sledge.services.cellular.cell import Cell
 
 _MTU = 1600  # a subscriber's full packet, with the headers of GTP-U around it
 # srsue makes its device only once it has attached, and each new address clears the routes.
 _KEEP_DEFAULT_ROUTE = """
 ip -n "$0" -oneline monitor address | while read -r _; do
-    ip -n "$0" route replace default dev lte 2> /dev/null
+    ip -n "$0" route replace default dev {device} 2> /dev/null
 done &
 exec "$@"
 """
@@ -29,36 +29,36 @@ class NetworkSetup(NamedTuple):
     teardown: tuple[Command, ...]
 
 
-def epc_network(cell: Cell) -> NetworkSetup:
-    namespace, link = cell.label("sledge-epc"), cell.label("lte")
-    setup = _as_root(
+def core_network(cell: Cell[Any], core: str) -> NetworkSetup:
+    namespace, link = cell.label(f"sledge-{core}"), cell.label(cell.service)
+    setup = as_root(
         f"ip netns add {namespace}",
         f"ip link add {link} mtu {_MTU} type veth peer name node mtu {_MTU} netns {namespace}",
         f"ip address add {cell.node_address}/30 dev {link}",
         f"ip link set {link} up",
-        f"ip -n {namespace} address add {cell.epc_address}/30 dev node",
+        f"ip -n {namespace} address add {cell.core_address}/30 dev node",
         f"ip -n {namespace} link set node up",
         f"ip -n {namespace} route add default via {cell.node_address}",
         f"ip netns exec {namespace} sysctl -qw net.ipv4.ip_forward=1",
-        f"ip route add {cell.subscriber_subnet} via {cell.epc_address}",
+        f"ip route add {cell.subscriber_subnet} via {cell.core_address}",
         *_nat_rules(cell, link, "-I"),
     )
     # Deleting the namespace also deletes the link, but too late for a restart to reuse its name.
-    teardown = _as_root(
+    teardown = as_root(
         *_nat_rules(cell, link, "-D"), f"ip link delete {link}", f"ip netns delete {namespace}"
     )
     return NetworkSetup(namespace, ("ip", "netns", "exec", namespace), setup, teardown)
 
 
-def ue_network(cell: Cell, subscriber: str) -> NetworkSetup:
+def ue_network(cell: Cell[Any], subscriber: str) -> NetworkSetup:
     """Give a software UE its own namespace. In the node's, its traffic would bypass the radio."""
     namespace = f"{cell.label('sledge-ue')}-{subscriber}"
-    setup = _as_root(f"ip netns add {namespace}", f"ip -n {namespace} link set lo up")
-    wrapper = ("sh", "-c", _KEEP_DEFAULT_ROUTE, namespace)
-    return NetworkSetup(namespace, wrapper, setup, _as_root(f"ip netns delete {namespace}"))
+    setup = as_root(f"ip netns add {namespace}", f"ip -n {namespace} link set lo up")
+    wrapper = ("sh", "-c", _KEEP_DEFAULT_ROUTE.format(device=cell.service), namespace)
+    return NetworkSetup(namespace, wrapper, setup, as_root(f"ip netns delete {namespace}"))
 
 
-def _nat_rules(cell: Cell, link: str, action: str) -> list[str]:
+def _nat_rules(cell: Cell[Any], link: str, action: str) -> list[str]:
     if not cell.settings.nat:
         return []
     subscribers = cell.subscriber_subnet
@@ -71,5 +71,5 @@ def _nat_rules(cell: Cell, link: str, action: str) -> list[str]:
     return [f"iptables -w {rule}" for rule in rules]
 
 
-def _as_root(*lines: str) -> tuple[Command, ...]:
+def as_root(*lines: str) -> tuple[Command, ...]:
     return tuple(Command(tuple(line.split()), root=True) for line in lines)
