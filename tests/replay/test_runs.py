@@ -140,8 +140,9 @@ def test_a_folder_that_cannot_be_made_is_refused_before_anything_starts(play, mo
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("at_top", [False, True])
 @pytest.mark.parametrize("kept_in", ["the testbed", "sims.yaml", "user_db.csv"])
-def test_the_folder_has_no_secret_and_is_enough_to_repeat_the_run(kept_in, mock, tmp_path):
+def test_the_folder_has_no_secret_and_is_enough_to_repeat_the_run(kept_in, at_top, mock, tmp_path):
     source = tmp_path / "source"
     source.mkdir()
     (source / "sims.yaml").write_text(yaml.safe_dump({"ue1": SIM}))
@@ -150,9 +151,8 @@ def test_the_folder_has_no_secret_and_is_enough_to_repeat_the_run(kept_in, mock,
     sims = {"subscribers": {"ue1": SIM | {"key": KEY.upper()}}}
     sims = sims if kept_in == "the testbed" else {"subscribers_file": kept_in}
     spare = "5eed" + "9" * 28
-    testbed = write_lab(
-        source, lte={"earfcn": 3400, **sims}, ssh={"config": "ssh_config"}, **{"x-spare": spare}
-    )
+    keys = {"lte": {"earfcn": 3400}, **sims} if at_top else {"lte": {"earfcn": 3400, **sims}}
+    testbed = write_lab(source, ssh={"config": "ssh_config"}, **keys, **{"x-spare": spare})
     testbed.path.write_text(f"# the spare SIM: {spare}\n{testbed.path.read_text()}")
     camera = job(1, input="rtsp://admin:hunter2@camera.example/live")
     scenario = load_scenario(write_scenario(source, [submit(0, ls1=cell(24), tc1=camera)]))

@@ -41,6 +41,10 @@ class Inputs:
         read |= {key: section for (key, node), section in testbed.sections.items() if not node}
         typed = dict(read_document(testbed.path).data)
         typed.pop("slices", None)
+        own = {n: s for n, s in testbed.subscribers.items() if len(testbed.subscriber_path(n)) == 2}
+        read["subscribers"] = own
+        if typed.pop("subscribers_file", None):
+            typed["subscribers"] = {n: sim.model_dump(exclude_none=True) for n, sim in own.items()}
         portable = _portable(typed, read, testbed.scope.folder)
         return cls({**scenario, "testbed": TESTBED}, portable, frozenset(_secrets(read)))
 
