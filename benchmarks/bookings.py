@@ -41,9 +41,10 @@ class Call(NamedTuple):
 
 
 def bookable_arena(folder: Path) -> Path:
-    """Arena, with limits that hold no tenant back."""
+    """Arena, with limits that hold no tenant back, and only keys that the last release knows."""
     limits = {"max_advance": "365d", "max_slices": 10_000, "max_rate": 10_000}
-    return write_testbed(folder / "arena.yaml", **open_arena() | {"tenants": {"*": limits}})
+    keys = {key: value for key, value in open_arena().items() if key != "keep_results"}
+    return write_testbed(folder / "arena.yaml", **keys | {"tenants": {"*": limits}})
 
 
 def booking(seed: int, held: int) -> dict[str, Any]:
