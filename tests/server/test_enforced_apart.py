@@ -5,9 +5,11 @@ from datetime import UTC, datetime
 
 import pytest
 
+from sledge.server.tenancy.requests import ConflictError
 from tests.rigs.labs import asking, lab, node, tasks
 from tests.rigs.waiting import eventually
 from tests.server.crowded_lab import KEYS, NODES, RecordingLab
+from tests.server.stepped import owner
 
 HOUR = 3600
 
@@ -126,3 +128,22 @@ def test_a_job_that_finishes_as_another_start_fails_is_not_said_to_have_moved(se
 
     served.step()
     assert served.story("job") == ["admitted", "done"]
+
+
+def test_a_request_that_comes_as_a_decision_begins_gets_that_decisions_answer(served, monkeypatch):
+    served.put("ending", container())
+    poll, late = served.loop.reloader.poll, []
+
+    def poll_while_requests_come(moment):
+        if not late:
+            huge = asking("transcode", 99, start=served.at(HOUR), duration="1h")
+            late.append(served.requests.put(owner("alpha"), "huge", huge))
+            late.append(served.requests.withdraw(owner("alpha"), "ending"))
+        return poll(moment)
+
+    monkeypatch.setattr(served.loop.reloader, "poll", poll_while_requests_come)
+    served.put("first", container())
+
+    with pytest.raises(ConflictError, match="cannot be promised"):
+        served.requests.answer(owner("alpha"), late[0])
+    assert served.requests.answer(owner("alpha"), late[1])["ending"].state == "withdrawn"

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Generator, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from datetime import timedelta
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any, Self, TypeVar
 from urllib.parse import quote
@@ -31,6 +31,7 @@ from sledge.loading.tenant_keys import without_times
 from sledge.server.api import schemas
 from sledge.server.api.output_schemas import Cursor, NewLogs, Units
 from sledge.server.storage.models import Event, SliceStatus
+from sledge.server.usage.totals import UsageReport
 
 Answer = TypeVar("Answer", bound=BaseModel)
 Keys = Mapping[str, Any]
@@ -108,6 +109,13 @@ class Client:
     def capacity(self) -> Capacity:
         """What is used, and the largest requests that would be admitted now."""
         return Capacity.from_dict(self.call("GET", "capacity"))
+
+    def usage(
+        self, start: datetime | None = None, end: datetime | None = None, *, slices: bool = False
+    ) -> UsageReport:
+        """What was granted and used, by tenant and service. Only operators see other tenants'."""
+        times = {"from": start and start.isoformat(), "to": end and end.isoformat()}
+        return self._ask(UsageReport, "GET", "usage", None, slices=slices, **times)
 
     def slices(self) -> dict[str, SliceStatus]:
         return self._ask(schemas.Slices, "GET", "slices").slices

@@ -236,6 +236,13 @@ class Service(ABC):
         """Its own metrics, labelled at least by slice and node."""
         yield from ()
 
+    def in_use(self, observed: Sequence[Observed]) -> Mapping[str, float]:
+        """For the record of usage: how much of its grant each slice uses now, if that is known.
+
+        A service that sells cores need not define it, since CPU time is always recorded.
+        """
+        return {}
+
     def remarks(self, testbed: Testbed, name: str, units: Sequence[Unit]) -> Mapping[str, str]:
         """Facts that `plan`, `status` and the API show with a slice, such as its address."""
         return {}

@@ -19,6 +19,7 @@ from sledge.testbed.fields import (
 )
 
 _Service = Annotated[str, refers_to("service"), ANY_CASE]
+_Period = Annotated[Seconds, Field(ge=60)]
 
 
 class Tenant(Model):
@@ -33,6 +34,8 @@ class Tenant(Model):
     max_demand: Mapping[str, float] = {}
     """The most that it may ask of each service, summed over its requests and all clusters."""
     max_duration: Annotated[Seconds, Field(gt=0)] | None = None
+    budget: Mapping[str, float] = {}
+    """The most hours of each service in any `period`, such as core-hours or GB-hours."""
     max_advance: Seconds = 0
     """How far ahead it may book. With 0, it cannot."""
     max_rate: Annotated[Number, Field(gt=0)] = 25
@@ -54,12 +57,17 @@ def tenant_model(kinds: Mapping[str, type[Model]]) -> type[Tenant]:
         for grant in _grants(kinds)
     }
     demand = create_model("Demand", __base__=Model, **amounts)
-    as_mapping = field_validator("max_demand")(lambda caps: caps.model_dump(exclude_none=True))
+    hours: dict[str, Any] = dict.fromkeys(kinds, (Annotated[Number, Field(ge=0)], None))
+    budget = create_model("Budget", __base__=Model, period=(_Period, ...), **hours)
+    as_mapping = field_validator("max_demand", "budget")(
+        lambda limits: limits.model_dump(exclude_none=True)
+    )
     return create_model(
         "Tenant",
         __base__=Tenant,
         __validators__={"as_mapping": as_mapping},
         max_demand=(demand, {}),
+        budget=(budget, {}),
         **grants,
     )
 

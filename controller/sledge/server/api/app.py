@@ -19,6 +19,7 @@ from sledge.server.api import auth, routes
 from sledge.server.api.auth import App, AppState
 from sledge.server.api.schemas import Liveness, ServerStatus
 from sledge.server.storage.sqlite import StorageError
+from sledge.server.tenancy.budgets import OverBudgetError
 from sledge.server.tenancy.requests import ConflictError, UnknownSliceError
 from sledge.server.tenancy.tokens import TokenOwner
 from sledge.telemetry import registry_of
@@ -81,7 +82,7 @@ async def _refusal(_: Request, error: Exception) -> Response:
         error = InputError(*(Mistake(each["loc"][1:], each["msg"]) for each in error.errors()))
     if isinstance(error, InputError):
         code = next(code for kind, code in _CODES.items() if isinstance(error, kind))
-        extra = error.extra if isinstance(error, ConflictError) else {}
+        extra = error.extra if isinstance(error, ConflictError | OverBudgetError) else {}
         return JSONResponse({"detail": str(error), **extra}, code)
     log.warning("%s", error)
     return JSONResponse({"detail": "the server cannot use its records. Nothing was changed"}, 503)

@@ -53,6 +53,15 @@ class ServiceInfo(BaseModel):
     results: bool = Field(description="Whether its slices can leave results to download.")
 
 
+class BudgetInfo(BaseModel):
+    """The most that you may have of a service in any period."""
+
+    hours: float
+    unit: str
+    period: float = Field(description="In seconds.")
+    left: float = Field(description="Of the period that ends now. Bookings are not yet taken off.")
+
+
 class TenantInfo(ApiResponse):
     """The caller's identity and limits."""
 
@@ -67,6 +76,7 @@ class TenantInfo(ApiResponse):
     priority: int
     non_preemptible: bool
     services: dict[str, ServiceInfo] = Field(description="Those that you may ask for.")
+    budgets: dict[str, BudgetInfo] = Field(default={}, description="By service.")
 
 
 class ResourceInfo(BaseModel):

@@ -28,7 +28,9 @@ from sledge.server.reconcile.decision import (
 from sledge.server.reconcile.machines import MachineView
 from sledge.server.storage.models import Event, Reason, SliceRequest, SliceStatus
 from sledge.server.storage.store import Changes, ServerStore
+from sledge.server.tenancy.budgets import Budgets, end_notice
 from sledge.server.tenancy.limits import TenantLimits
+from sledge.server.usage.meter import Meter
 from sledge.testbed import Testbed
 
 _ADOPTED = "the server had no record of it, and has taken it over from its hosts"
@@ -41,7 +43,7 @@ class Ledger:
 
     def __init__(self, store: ServerStore, limits: TenantLimits, simulated: bool) -> None:
         """Go on from the store, as it was left by an earlier run or by a decision that failed."""
-        self._store, self._simulated = store, simulated
+        self._store, self._limits, self._simulated = store, limits, simulated
         self.changes = Changes()
         self.last: Plan | None = None
         """The last decision's plan. Without it, the next decision goes over every request."""
@@ -59,6 +61,7 @@ class Ledger:
         """The bookings that have lost their room, or that the file no longer allows."""
         self._over_quota: set[str] = set()
         """The tenants that have a request which the file no longer allows."""
+        self.meter = Meter(store.open_usage())
         statuses = store.statuses
         for name, request in store.requests.items():
             if (
@@ -138,7 +141,7 @@ class Ledger:
         self.running = self._admitted | self.running
         self._restarts = {name: why for name, why in self._restarts.items() if name in self._due}
         self._note_repairs(facts, outcome)
-        self.last = plan
+        self.last, self._limits = plan, facts.limits
 
     def note_start(self, change: Change, slices: Collection[str]) -> None:
         """Note why a unit is being started, for the events of those of its slices that ran."""
@@ -190,10 +193,23 @@ class Ledger:
         for name, new in sorted(after.items()):
             old, restart = new.earlier_in(before), self._restarts.pop(name, None)
             changes.events += events.between(old, new, restart, lost, at)
+            has_new_end = new.expires_at != (old and old.expires_at)
+            if has_new_end and (notice := end_notice(new, self._limits.of(new.tenant))):
+                changes.events.append(Event(at=at, event="budget", why=notice, slice=new))
             if new != old:
                 changes.statuses[name] = new
             if name in settled:
                 self.answers.setdefault(name, new)
+        if self.last:
+            held = (changes.statuses.get(name, before.get(name)) for name in self.running)
+            changes.metered = self.meter.take(filter(None, held), self.last, view, at.timestamp())
+
+    def follow_budgets(self, limits: TenantLimits, at: datetime) -> None:
+        """Move the ends of the rentals that last as long as their tenants' budgets."""
+        stored = self._store.requests if limits.has_budgets else {}
+        decided = [each for name, each in stored.items() if self.decided.get(name) is each]
+        if moved := Budgets(limits, self._store, at).moved_ends(decided):
+            self._store.commit(Changes(requests={**moved}))
 
     def adopt(self, view: MachineView, testbed: Testbed, at: datetime) -> None:
         """Take over the tenants' slices that hosts run, and that the store has lost."""

@@ -211,11 +211,7 @@ class ControlLoop:
     def _take_in_news(self) -> bool:
         """Add the causes of a decision that have come up, and tell whether anything has changed."""
         with self._lock:
-            arrived, self._arrived = self._arrived, []
-        starting = {n for job in self._enforcer.jobs if job.is_start for n in job.slices}
-        self._callers += (replace(c, was_starting=c.request.name in starting) for c in arrived)
-        self._failed.forget([caller.request.name for caller in arrived])
-
+            arrived = self._take_in_callers()
         old, moment, now = self.view, self._clock(), self.controller.now()
         has_ended = any(task.done() for task in self._enforcer.tasks)
         failures = self._enforcer.collect()
@@ -224,7 +220,8 @@ class ControlLoop:
             if not (survey.absent or self.view.docker_errors):
                 running = (rental for unit in self.view.units for rental in unit.rentals.values())
                 self.store.forget_ended(but=[str(rental.get("id")) for rental in running])
-        is_sampled = self._monitor.add_samples(self.sampler.snapshot())
+        snapshot = self.sampler.snapshot()
+        is_sampled, self._ledger.meter.samples = self._monitor.add_samples(snapshot), snapshot.live
         new = self._monitor.update(moment)
         for failure in failures:
             self._take_in_failure(failure)
@@ -243,6 +240,14 @@ class ControlLoop:
         }
         self._causes.update(cause for cause, holds in causes.items() if holds)
         return bool(self._causes or has_ended or is_sampled)
+
+    def _take_in_callers(self) -> list[_Caller]:
+        """Move the callers that have arrived to those that wait. This needs the lock."""
+        arrived, self._arrived = self._arrived, []
+        starting = {n for job in self._enforcer.jobs if job.is_start for n in job.slices}
+        self._callers += (replace(c, was_starting=c.request.name in starting) for c in arrived)
+        self._failed.forget([caller.request.name for caller in arrived])
+        return arrived
 
     def _has_drifted(self) -> bool:
         """Whether a host needs a change that is neither under way nor held up."""
@@ -327,10 +332,16 @@ class ControlLoop:
         if limits is not self._limits or "nodes" in self._causes:
             ledger.last = None
         ledger.adopt(self.view, limits.testbed, at)
+        if not is_edit:  # which may yet be refused
+            ledger.follow_budgets(limits, at)
+        with self._lock:  # so that no request is decided on before its caller is known
+            if self._take_in_callers():
+                self._causes.add("request")
+            agenda = ledger.agenda(limits, at, retry="timer" in self._causes)
         facts = Facts(
             limits,
             "edit" if is_edit else None if self.outcome else "first",
-            ledger.agenda(limits, at, retry="timer" in self._causes),
+            agenda,
             ledger.decided,
             self.store.statuses,
             self.store.promises,

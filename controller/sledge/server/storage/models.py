@@ -20,7 +20,7 @@ RequestState = (
 )
 EventKind = (
     Literal["admitted", "started", "moved", "changed", "restarted", "recovered"]
-    | Literal["refused", "preemption"]
+    | Literal["refused", "preemption", "budget", "maintenance"]
     | RequestState
 )
 
@@ -115,6 +115,9 @@ class SliceStatus(BaseModel):
     starts_at: datetime | None = Field(default=None, description="Only bookings have it.")
     expires_at: datetime | None = None
     preempted_at: datetime | None = Field(default=None, description="When a booking takes over.")
+    maintenance_at: datetime | None = Field(
+        default=None, description="When a node that it runs on goes out of service."
+    )
     simulated: bool
 
     @classmethod

@@ -1,4 +1,4 @@
-"""Store requests, promises, slice statuses, tenants' limits and history in SQLite.
+"""Store requests, promises, slice statuses, tenants' limits, usage and history in SQLite.
 
 A damaged row affects only what it describes. Its content is never logged.
 """
@@ -19,6 +19,7 @@ from pydantic import AwareDatetime, BaseModel, Json, TypeAdapter, ValidationErro
 
 from sledge.control.planning.commitments import Promise
 from sledge.errors import LockedError
+from sledge.server.storage import usage
 from sledge.server.storage.models import DecisionRecord, Event, SliceRequest, SliceStatus
 from sledge.server.storage.sqlite import Database, StorageError
 from sledge.testbed import Tenant
@@ -78,6 +79,7 @@ class Changes:
     statuses: dict[str, SliceStatus | None] = field(default_factory=dict)
     events: list[Event] = field(default_factory=list)
     decision: DecisionRecord | None = None
+    metered: usage.Usage | None = None
 
 
 class ServerStore:
@@ -98,7 +100,8 @@ class ServerStore:
             except OSError as error:
                 raise StorageError(f"{folder}: {error.strerror}") from None
             # Only with the lock: an older `serve` that still runs could not use a migrated file.
-            self._database = Database(folder / "requests.db", _SCHEMA, _MIGRATIONS)
+            self.path = folder / "requests.db"
+            self._database = Database(self.path, f"{_SCHEMA};{usage.SCHEMA}", _MIGRATIONS)
             opened.callback(self._database.close)
             self.statuses: Mapping[str, SliceStatus] = self._read(
                 "standings", SliceStatus, "status"
@@ -184,9 +187,21 @@ class ServerStore:
                 _write_events(connection, changes.events)
                 if changes.decision:
                     _write_decision(connection, changes.decision)
+                if changes.metered:
+                    usage.write(connection, changes.metered)
             self.promises = _updated(self.promises, changes.promises)
             self.statuses = _updated(self.statuses, changes.statuses)
             self.requests = _updated(current, replaced)
+
+    def open_usage(self) -> usage.Usage:
+        with self._database.transaction() as connection:
+            return usage.read_open(connection)
+
+    def rented_spans(
+        self, tenant: str, service: str, since: float, now: float
+    ) -> list[tuple[float, float, float]]:
+        with self._database.transaction() as connection:
+            return usage.rented_spans(connection, tenant, service, since, now)
 
     def has_ended(self, id: str) -> bool:
         """Whether a request has ended here, although a host that was out of reach may run it."""

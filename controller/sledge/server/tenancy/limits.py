@@ -55,6 +55,12 @@ class TenantLimits:
         return self._check(request).record
 
     @cached_property
+    def has_budgets(self) -> bool:
+        return any(
+            e.budget for e in (self._unlisted, *self.listed.values(), *self._removed.values())
+        )
+
+    @cached_property
     def sites(self) -> dict[str, Site]:
         return sites(self.testbed)
 

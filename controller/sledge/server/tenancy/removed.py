@@ -10,6 +10,8 @@ def tightened(unlisted: Tenant, former: Mapping[str, Any]) -> Tenant:
     """The limits of unlisted tenants, each lowered to the `former` one where that was stricter."""
     former = {**dict(Tenant()), **former}  # a limit that is newer than the record had its default
     limits = {key: _stricter(value, former.get(key)) for key, value in unlisted}
+    if unlisted.budget and former["budget"]:  # the same hours in a longer period are fewer
+        limits["budget"]["period"] = max(unlisted.budget["period"], former["budget"]["period"])
     return unlisted.model_copy(update=limits)
 
 

@@ -1,7 +1,7 @@
 """List, submit and withdraw slice requests on behalf of a token's owner."""
 
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from concurrent.futures import Future
 from dataclasses import replace
 from datetime import datetime
@@ -12,6 +12,7 @@ from sledge.loading.tenant_keys import ForbiddenError
 from sledge.server.reconcile.loop import Answer, ControlLoop
 from sledge.server.storage.models import Event, Reason, SliceRequest, SliceStatus
 from sledge.server.tenancy.alternatives import alternatives, lacks
+from sledge.server.tenancy.budgets import Budgets, end_notice
 from sledge.server.tenancy.rental_times import read_times, with_booked_times
 from sledge.server.tenancy.tokens import TokenOwner
 from sledge.services import SERVICES
@@ -63,8 +64,7 @@ class SliceRequests:
         with self._lock:
             held = self._held(caller, now := self._loop.now())
             request = self._version(caller, name, body, held.get(name), now)
-            self._loop.reloader.latest.check([request], held.values(), self._store.statuses)
-            return self._submit(request)
+            return self._submit(*self._allowed([request], held.values(), now))
 
     def put_group(self, caller: TokenOwner, group: str, bodies: Mapping[str, Any]) -> Submitted:
         """Add or change members of a group, as one. Members that are not named stay."""
@@ -78,8 +78,7 @@ class SliceRequests:
                 members.append(
                     self._version(caller, name, body | {"group": group}, held.get(name), now)
                 )
-            self._loop.reloader.latest.check(members, held.values(), self._store.statuses)
-            return self._submit(*members)
+            return self._submit(*self._allowed(members, held.values(), now))
 
     def withdraw(self, caller: TokenOwner, name: str) -> Submitted:
         with self._lock:
@@ -118,6 +117,8 @@ class SliceRequests:
         for request, answer in answers.items():
             status = answer.status or self._status(request, self._store.statuses.get(request.name))
             warnings = [*_doubts(request)]
+            if not request.withdrawn and (notice := end_notice(status, limits.of(request.tenant))):
+                warnings.append(f"{request.name}: {notice}")
             if status.state == "booked" and loop.outcome:
                 warnings += lacks(loop.outcome, limits, request, loop.view)
             statuses[request.name] = _shown(
@@ -151,6 +152,14 @@ class SliceRequests:
         request = SliceRequest(name, caller.tenant, keys, end, False, start, bool(condition))
         self._check_name(request)
         return replace(request, id=old.id) if old else request
+
+    def _allowed(
+        self, new: list[SliceRequest], held: Collection[SliceRequest], now: datetime
+    ) -> list[SliceRequest]:
+        """Check new requests against their tenant's limits. A budget may give them an end."""
+        limits = self._loop.reloader.latest
+        limits.check(new, held, self._store.statuses)
+        return Budgets(limits, self._store, now).within(new, held)
 
     def _submit(self, *requests: SliceRequest) -> Submitted:
         return dict(zip(requests, self._loop.submit(*requests), strict=True))

@@ -1,5 +1,6 @@
 """The Prometheus metrics of a cache, and its chart."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from sledge.hosts import Observed
@@ -34,3 +35,11 @@ def samples(observed: Sequence[Observed]) -> Iterator[Sample]:
             yield STORED(stats.stored_bytes, **labels)
             yield HITS(stats.hits, **labels)
             yield MISSES(stats.misses, **labels)
+
+
+def megabytes_stored(observed: Sequence[Observed]) -> dict[str, float]:
+    stored: defaultdict[str, float] = defaultdict(float)
+    for each in observed:
+        if stats := latest_stats(each):
+            stored[each.unit.note["slice"]] += stats.stored_bytes / 1e6
+    return stored

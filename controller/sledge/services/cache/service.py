@@ -26,6 +26,7 @@ class Cache(Service):
     units = staticmethod(units.units)
     findings = staticmethod(health.findings)
     samples = staticmethod(metrics.samples)
+    in_use = staticmethod(metrics.megabytes_stored)
 
     def offer(self, testbed: Testbed, node: str) -> Offer | None:
         return Offer(storage=1) if testbed.nodes[node].storage else None

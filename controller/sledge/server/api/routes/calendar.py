@@ -11,7 +11,7 @@ from sledge.control.capacity.free_time import blocking
 from sledge.control.planning.calendar import Reservation
 from sledge.errors import InputError, Mistake
 from sledge.server.api.auth import App, Caller
-from sledge.server.api.routes.common import NO_PLAN, SEARCHES, Router, latest_plan
+from sledge.server.api.routes.common import NO_PLAN, SEARCHES, Router, latest_plan, query_time
 from sledge.server.api.schemas import Amount, ApiResponse, ByCluster
 from sledge.server.tenancy.tokens import TokenOwner
 from sledge.testbed import times
@@ -67,8 +67,10 @@ async def calendar(
     """What is booked when, and the largest booking that you could be promised at each time."""
     plan, limits, now = latest_plan(app), app.loop.reloader.in_force, app.loop.now()
     tenant = limits.of(caller.tenant)
-    start = max(now, _time("from", first) or now)
-    end = _time("to", last) or start + timedelta(seconds=min(max(_WEEK, tenant.max_advance), _YEAR))
+    start = max(now, query_time("from", first) or now)
+    end = query_time("to", last) or start + timedelta(
+        seconds=min(max(_WEEK, tenant.max_advance), _YEAR)
+    )
     if end <= start:
         raise InputError(Mistake(("to",), f"should be after {times.show(start)}"))
     periods = await app.answers.free_time(plan, start.timestamp(), end.timestamp(), tenant.priority)
@@ -84,14 +86,6 @@ async def calendar(
     return CalendarRange(
         simulated=plan.simulated, start=free[0].start, end=free[-1].end, entries=entries, free=free
     )
-
-
-def _time(key: str, typed: str | None) -> datetime | None:
-    try:
-        return None if typed is None else times.parse(typed)
-    except ValueError as error:
-        advice = ". In a URL, write a plus sign as %2B" if " " in str(typed) else ""
-        raise InputError(Mistake((key,), f"{error}{advice}")) from None
 
 
 def _moment(time: float) -> datetime:

@@ -1,13 +1,16 @@
 """What the routes share: their router, their error responses and their paging."""
 
 from collections.abc import Callable
+from datetime import datetime
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Depends, HTTPException, Query
 
 from sledge.control import Plan
+from sledge.errors import InputError, Mistake
 from sledge.server.api.auth import AppState, at_most
 from sledge.server.api.schemas import ErrorBody
+from sledge.testbed import times
 
 PAGE_SIZE = 200
 Limit = Annotated[int, Query(ge=1, le=1000)]
@@ -37,3 +40,11 @@ def latest_plan(app: AppState) -> Plan:
         advice = "nothing has been decided since the server started. Try again later"
         raise HTTPException(503, advice, {"Retry-After": "5"})
     return plan
+
+
+def query_time(key: str, typed: str | None) -> datetime | None:
+    try:
+        return None if typed is None else times.parse(typed)
+    except ValueError as error:
+        advice = ". In a URL, write a plus sign as %2B" if " " in str(typed) else ""
+        raise InputError(Mistake((key,), f"{error}{advice}")) from None

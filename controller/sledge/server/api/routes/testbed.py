@@ -12,7 +12,9 @@ from sledge.server.api import catalog
 from sledge.server.api.auth import App, Caller
 from sledge.server.api.output_schemas import MachineHealth, Units
 from sledge.server.api.routes.common import NO_PLAN, Router, latest_plan
-from sledge.server.api.schemas import Nodes, TenantInfo
+from sledge.server.api.schemas import BudgetInfo, Nodes, TenantInfo
+from sledge.server.tenancy.budgets import Budgets
+from sledge.server.usage.totals import hours_of
 from sledge.services import SERVICES
 
 router = Router()
@@ -23,7 +25,18 @@ def me(app: App, caller: Caller) -> TenantInfo:
     """Your limits, and the keys that you may set for each service."""
     limits = app.loop.reloader.latest
     own = limits.of(caller.tenant)
+    budgets = Budgets(limits, app.loop.store, app.loop.now())
     return TenantInfo(
+        budgets={
+            service: BudgetInfo(
+                hours=hours,
+                unit=hours_of(service)[0],
+                period=own.budget["period"],
+                left=budgets.hours_left(caller.tenant, service),
+            )
+            for service, hours in own.budget.items()
+            if service in SERVICES
+        },
         simulated=app.loop.controller.simulated,
         testbed=limits.testbed.name,
         tenant=caller.tenant,
