@@ -202,6 +202,8 @@ class Slice(Model):
     """A tenant's slices of the same group are admitted, booked and evicted together."""
     beside: Name | None = None
     """Another slice of the tenant. This one is admitted only with it, and only on its nodes."""
+    within: Name | None = None
+    """A booking or booked group of the tenant. This slice has a part of its room, and no other."""
 
     @classmethod
     def doubts(cls, typed: Mapping[str, Any]) -> Iterator[Mistake]:

@@ -1,10 +1,23 @@
-"""Check the keys that tie slices to each other: `group` and `beside`."""
+"""Check the keys that tie slices to each other: `group`, `beside` and `within`."""
 
 from collections.abc import Collection, Iterator, Mapping
 
 from sledge.errors import Mistake, suggest
 from sledge.testbed import times
 from sledge.testbed.model import Slice
+
+
+def lenders_of(slices: Mapping[str, Slice], name: str) -> tuple[str, ...]:
+    """The bookings whose room a slice is `within`. One of a group stands for the whole group."""
+    asked = slices[name]
+    if not asked.within:
+        return ()
+    booked = {n: each for n, each in slices.items() if each.start and each.tenant == asked.tenant}
+    named = booked.get(asked.within)
+    if named and not named.group:
+        return (asked.within,)
+    group = named.group if named else asked.within
+    return tuple(sorted(other for other, each in booked.items() if each.group == group))
 
 
 def tie_mistakes(slices: Mapping[str, Slice], absent: Collection[str] = ()) -> Iterator[Mistake]:
@@ -20,6 +33,8 @@ def tie_mistakes(slices: Mapping[str, Slice], absent: Collection[str] = ()) -> I
             for key, value in _differences(asked, slices[first]):
                 cause = f'should be {value}, as in {first}, since both are in group "{asked.group}"'
                 yield Mistake((name, key), cause)
+        if asked.within and (refusal := _why_not_within(name, slices, absent)):
+            yield Mistake((name, "within"), refusal)
         if asked.beside and asked.beside in slices:
             if refusal := _why_not_beside(name, asked.beside, slices):
                 yield Mistake((name, "beside"), refusal)
@@ -33,6 +48,8 @@ def _differences(member: Slice, first: Slice) -> Iterator[tuple[str, str]]:
     """The keys in which `member` must match `first` and does not, with the value that would."""
     if member.priority != first.priority:
         yield "priority", str(first.priority)
+    if member.within != first.within:
+        yield "within", first.within or "left out"
     if member.preemptible != first.preemptible:
         yield "preemptible", str(first.preemptible).lower()
     if member.start != first.start:
@@ -46,12 +63,25 @@ def _differences(member: Slice, first: Slice) -> Iterator[tuple[str, str]]:
             yield "end", times.show(first.end)
 
 
+def _why_not_within(name: str, slices: Mapping[str, Slice], absent: Collection[str]) -> str | None:
+    asked = slices[name]
+    if asked.start:
+        return "is not for a slice that has a start of its own. Leave one of them out"
+    if lenders_of(slices, name) or asked.within in absent:
+        return None
+    booked = {n: each for n, each in slices.items() if each.start and each.tenant == asked.tenant}
+    hint = suggest(asked.within or "", {each.group or other for other, each in booked.items()})
+    return f'there is no booking or booked group "{asked.within}".{hint}'
+
+
 def _why_not_beside(name: str, leader: str, slices: Mapping[str, Slice]) -> str | None:
     asked, followed = slices[name], slices[leader]
     if leader == name:
         return f"{name} cannot be beside itself. Name another slice, or leave it out"
     if followed.tenant != asked.tenant:
         return f"{leader} is another tenant's slice. Name one of tenant {asked.tenant}"
+    if asked.within and asked.within != followed.within:
+        return f"{name} is within {asked.within}, and {leader} is not. Put both there"
     if apart := ", ".join(sorted(asked.demand.keys() - followed.demand.keys())):
         cause = f"{name} asks in {apart}, and {leader} does not. Add that to {leader}, or drop it"
         circle = _circle(name, slices)

@@ -20,6 +20,9 @@ from sledge.testbed import Slice, Testbed
 _ENDED = "it has ended"
 _FIRST_COME = "bookings are promised in the order in which they come, whatever their values"
 _BREAKS_BOOKING = "it is not preemptible, and would hold room that is booked"
+_IN_A_BOOKING = (
+    "it can have only its booking's room, and competes with the other slices within that"
+)
 _VALUES_IGNORED = "admission maximises the number of slices, and ignores their values"
 _TOO_LARGE = "it would not fit even if it were the only slice"
 _OUTRANKED = "what it needs is held by slices that have a higher priority or are not preemptible"
@@ -56,8 +59,11 @@ def explain_slice(
     )
     if result.expired or result.done:
         return replace(explanation, obstacle=_ENDED)
-    if result.starts_at and (result.booked or explanation.admitted):
+    is_guest = name in plan.decision.guests
+    if (result.starts_at or is_guest) and (result.booked or explanation.admitted):
         return replace(explanation, value_to_beat=0)
+    if is_guest:
+        return replace(explanation, obstacle=_IN_A_BOOKING)
     if result.starts_at or name not in plan.problem.request:
         return replace(explanation, obstacle=_FIRST_COME if result.starts_at else _BREAKS_BOOKING)
     asked, budget = situation_of(plan).testbed.slices[name], budget_of(policy.time_limit)

@@ -6,12 +6,14 @@ from dataclasses import replace
 from sledge import esp
 from sledge.control.planning.admission import Admission, Policy, admit
 from sledge.control.planning.calendar import Reservation
+from sledge.control.planning.lending import lend
 from sledge.control.planning.placement import sparing
 from sledge.control.planning.promises import Promises
 from sledge.control.planning.rejections import Rejection
 from sledge.esp.occupancy import Occupancy
 from sledge.esp.verifier import request_faults
 from sledge.services import Situation
+from sledge.testbed.ties import lenders_of
 
 _RESULTS_IN_THE_WAY = "its results would outlast it, and take storage that is booked"
 
@@ -28,6 +30,10 @@ class Competition:
         """The only grants with which a new non-preemptible slice would break no promise."""
         self._short_of_storage: dict[str, frozenset[str]] = {}
         """The nodes on which a slice's results would take storage that is booked."""
+        self.guests = frozenset(n for n, each in situation.testbed.slices.items() if each.within)
+        """The slices that are `within` a booking."""
+        self.lenders: frozenset[str] = frozenset()
+        """The bookings whose room has gone to the slices within them."""
 
     def run(self) -> tuple[Situation, Admission]:
         """Admit until the winners break no promise. The situation has the slices that competed."""
@@ -37,21 +43,38 @@ class Competition:
             if not (owed.held or set(promises.running[name]) == set(placed.grants)):
                 promises.calendar = sparing(promises.calendar, placed, owed.avoid)
         while True:
+            guests = [r for r in self._entrants() if r.name in self.guests] if self.guests else []
             problem = replace(self._problem, requests=tuple(self.requests()))
-            situation, before = self._with(problem.request), promises.calendar
-            admission = admit(situation, problem, self._policy)
+            loans = lend(self._situation.testbed, problem, guests, promises, self._admit)
+            problem, before = self._with_guests(loans.problem), promises.calendar
+            admission, self.lenders = self._admit(problem), loans.lenders
             if self._adopt(admission.solution.grants):
                 break
             promises.calendar = before
-        reasons = dict(admission.reasons)
+        reasons = {n: why for n, why in loans.reasons.items() if n not in problem.request}
+        reasons |= admission.reasons
         for name in self._short_of_storage.keys() & reasons.keys():
             reasons[name] = Rejection(_RESULTS_IN_THE_WAY)
         for name, member in self._without_their_groups().items():
             reasons[name] = Rejection(f"it is tied to {member}, which cannot run")
-        return situation, replace(admission, reasons=reasons)
+        return self._with(problem.request), replace(admission, reasons=reasons)
 
     def requests(self) -> list[esp.Request]:
         """The requests that compete for room now. Promises come first, with their own grants."""
+        return self._without_clashes([r for r in self._entrants() if r.name not in self.guests])
+
+    def _admit(self, problem: esp.Problem) -> Admission:
+        return admit(self._with(problem.request), problem, self._policy)
+
+    def _with_guests(self, problem: esp.Problem) -> esp.Problem:
+        """Add the guests that are held, which stay whatever has become of their bookings."""
+        if not self.guests:
+            return problem
+        held = [r for r in self._entrants() if r.name in self.guests and self._owed[r.name].held]
+        requests = {r.name: r for r in (*problem.requests, *held)}
+        return replace(problem, requests=tuple(self._without_clashes([*requests.values()])))
+
+    def _entrants(self) -> list[esp.Request]:
         calendar, requests, incomplete = self._promises.calendar, [], self._without_their_groups()
         for request in self._problem.requests:
             name, owed = request.name, self._owed[request.name]
@@ -73,7 +96,7 @@ class Competition:
             if not owed.held and (is_early or owed.takes == "free room"):
                 request = self._last(request)
             requests.append(request)
-        return self._without_clashes(requests)
+        return requests
 
     def _is_absent(self, name: str) -> bool:
         owed, is_early = self._owed[name], self._wanted[name].is_booking and not self.is_due(name)
@@ -94,8 +117,12 @@ class Competition:
         """Put last each promise that a held slice or a shrunken pool leaves no room for now."""
         taken, last = Occupancy(self._problem), set()
         promised = [r for r in requests if r.fixed and r.pinned and not self._problem.displaced(r)]
-        runs = self._promises.running
-        for each in sorted(promised, key=lambda r: (not self._owed[r.name].held, not runs[r.name])):
+
+        def rank(request: esp.Request) -> tuple[bool, ...]:
+            name = request.name
+            return not self._owed[name].held, name in self.guests, not self._promises.running[name]
+
+        for each in sorted(promised, key=rank):
             if taken.accepts(each, each.running):
                 taken.add(each, each.running)
             else:
@@ -141,7 +168,10 @@ class Competition:
 
     def _keeps_results_clear(self, wanted: Reservation, grants: tuple[esp.Grant, ...]) -> bool:
         """Tell whether a slice's results will leave the bookings their storage."""
-        name, calendar = wanted.name, self._promises.calendar
+        name, slices = wanted.name, self._situation.testbed.slices
+        calendar = self._promises.calendar
+        if name in self.guests:
+            calendar = calendar.without(lenders_of(slices, name))
         had = {grant.node for grant in self._promises.running[name]}
         if self._owed[name].standing == "granted" and had.issuperset(g.node for g in grants):
             return True
@@ -155,9 +185,12 @@ class Competition:
         return False
 
     def note_running(self, grants: Mapping[str, tuple[esp.Grant, ...]]) -> None:
-        """Enter the preemptible slices that have these grants in the calendar."""
+        """Enter the preemptible slices that have these grants in the calendar.
+
+        Guests are left out, since their bookings stand for them there.
+        """
         calendar = self._promises.calendar
-        wanted = (self._wanted[name] for name in grants)
+        wanted = (self._wanted[name] for name in grants if name not in self.guests)
         preemptible = [
             calendar.placed(each, grants[each.name]) for each in wanted if not each.is_promise
         ]

@@ -12,6 +12,7 @@ from sledge.hosts import Files, Unit
 from sledge.hosts.units import served
 from sledge.services import SERVICES
 from sledge.testbed import Testbed
+from sledge.testbed.ties import lenders_of
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,8 @@ class Deadlines:
     """The rentals whose end was a `destroy`."""
     leaders: Mapping[str, str] = field(default_factory=dict)
     """The slice that each follower is beside."""
+    lenders: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    """The bookings that each slice is within."""
 
     @classmethod
     def of(cls, observation: Observation, until: Until | None) -> "Deadlines":
@@ -37,7 +40,8 @@ class Deadlines:
             if (at := observation.destroyed.get(rental["id"])) is not None
         }
         leaders = {name: its for name in ends if (its := leader_of(testbed, name)) and its in ends}
-        return cls(whole, ends | destroyed, frozenset(destroyed), leaders)
+        lenders = {name: lenders_of(testbed.slices, name) for name in ends}
+        return cls(whole, ends | destroyed, frozenset(destroyed), leaders, lenders)
 
     def without_expired(self, testbed: Testbed, now: float) -> Testbed:
         slices = {name: each for name, each in testbed.slices.items() if self.slices[name] > now}
@@ -52,11 +56,11 @@ class Deadlines:
         )
 
     def _stop(self, name: str) -> float:
-        """When the hosts stop a slice: at its own end, or at that of a slice that it follows."""
+        """When the hosts stop a slice: at its own end, or at that of its leader or booking."""
         chain = [name]
         while (leader := self.leaders.get(chain[-1])) and leader not in chain:
             chain.append(leader)
-        return min(self.slices[each] for each in chain)
+        return min(self.slices[each] for each in (*chain, *self.lenders.get(name, ())))
 
 
 def with_ends(unit: Unit, ends: Mapping[str, float], latest: float = math.inf) -> Unit:

@@ -28,6 +28,7 @@ from sledge.errors import InputError, Mistake
 from sledge.esp.time_budget import TimeBudget
 from sledge.services import SERVICES, Situation
 from sledge.testbed import Slice, Testbed
+from sledge.testbed.ties import lenders_of
 
 _EARLIEST_START_SECONDS = 1
 
@@ -45,11 +46,16 @@ class Decision:
     """The slices that had grants before this decision."""
     preemptions: Mapping[str, float]
     """The time at which each admitted slice will lose its room to a booking, if it will."""
+    guests: frozenset[str] = frozenset()
+    """The slices that are `within` a booking."""
+    lenders: frozenset[str] = frozenset()
+    """The bookings that run nothing of their own, since their room has gone to guests."""
 
     def is_booked(self, name: str) -> bool:
-        """Whether a slice is promised for later."""
+        """Whether a slice is promised for later, or has lent its room."""
         placed = self.calendar.promised.get(name)
-        return bool(placed and placed.start > self.calendar.now and name not in self.refusals)
+        is_early = placed and placed.start > self.calendar.now and name not in self.refusals
+        return bool(is_early) or name in self.lenders
 
     def earliest_start(self, name: str, after: float = -math.inf) -> float | None:
         """When a refused booking of the same length could be promised, if ever."""
@@ -148,6 +154,13 @@ def decide(
 
     wanted = {name: reservation(testbed, whole.request[name]) for name in testbed.slices}
     running = {request.name: request.running for request in problem.requests}
+    # A booking's promise must not move from under the guests that run on it.
+    for lender in {
+        n for guest in running if running[guest] for n in lenders_of(testbed.slices, guest)
+    }:
+        owed = commitments[lender]
+        if owed.promise and _is_at_hand(problem, problem.request[lender], owed):
+            running[lender] = owed.promise.grants
     time_limit = SEARCH_SECONDS if policy.time_limit is None else policy.time_limit
     calendar = replace(calendar, results=idle_results(situation))
     promises = Promises(calendar, wanted, running, commitments, time_limit)
@@ -202,6 +215,7 @@ def reservation(testbed: Testbed, request: esp.Request, asked: Slice | None = No
             running=(),
             group=group_of(asked),
             beside=leader,
+            pinned=request.pinned and not asked.within,  # its booking is its promise
         ),
         asked.tenant,
         asked.start.timestamp() if asked.start else -math.inf,
@@ -255,8 +269,20 @@ def _decide(
         for member in promises.group_of(r.name)
     }
     ran = frozenset(name for name, grants in promises.running.items() if grants)
+    cut |= {
+        guest: cut[lender]
+        for guest in competition.guests & admission.solution.grants.keys()
+        for lender in cut.keys() & lenders_of(situation.testbed.slices, guest)
+    }
     return Decision(
-        competed, admission, calendar, promises.refusals, ran, preemptions(calendar) | cut
+        competed,
+        admission,
+        calendar,
+        promises.refusals,
+        ran,
+        preemptions(calendar) | cut,
+        competition.guests,
+        competition.lenders,
     )
 
 

@@ -321,11 +321,12 @@ def _refuse(facts: Facts, outcome: Outcome) -> bool:
     ]
     refusals = {r.name: refusal for r in new if (refusal := _refusal_of(facts, outcome, r))}
     groups = {name: outcome.group_of(name) for name in refusals}
+    guests = refusals.keys() & outcome.plan.decision.guests  # their bookings may run again
     for name, refusal in [*refusals.items()]:
         refusals = {r.name: refusal for r in new if r.name in groups[name]} | refusals
     for name, refusal in refusals.items():
         _revert(facts, outcome, name, refusal)
-    return any(facts.earlier(name) or len(group) > 1 for name, group in groups.items())
+    return bool(guests) or any(facts.earlier(n) or len(group) > 1 for n, group in groups.items())
 
 
 def _refusal_of(facts: Facts, outcome: Outcome, request: SliceRequest) -> Refusal | None:
