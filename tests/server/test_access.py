@@ -22,6 +22,7 @@ FOR_ANOTHER_TENANT = {
     ("GET", "/api/v1/nodes"): 200,
     ("GET", "/api/v1/capacity"): 200,
     ("GET", "/api/v1/units"): 200,
+    ("GET", "/api/v1/rates"): 200,
     ("GET", "/api/v1/calendar"): 200,
     ("GET", "/api/v1/usage"): 200,
     ("GET", "/api/v1/slices"): 200,
@@ -53,7 +54,8 @@ def limited(**limits):
     return LAB | {"tenants": {"alpha": limits}}
 
 
-def test_every_route_but_healthz_needs_a_valid_token(server, mock):
+def test_every_route_but_healthz_needs_a_valid_token(server, mock, monkeypatch):
+    monkeypatch.setattr("sledge.server.api.auth._REFUSED_RATE", 1000)  # each route is tried twice
     lab = server.start(listener=Listener(private_metrics=True))
     lab.alpha.put("job", cores(1))
     before = identities(mock)

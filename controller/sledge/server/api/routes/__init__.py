@@ -2,12 +2,21 @@
 
 from fastapi import APIRouter
 
-from sledge.server.api.routes import calendar, events, operators, outputs, slices, testbed, usage
+from sledge.server.api.routes import (
+    calendar,
+    events,
+    operators,
+    outputs,
+    rates,
+    slices,
+    testbed,
+    usage,
+)
 from sledge.server.api.routes.common import errors
 
 router = APIRouter(
     prefix="/api/v1",
     responses=errors(_401="No valid token", _429="Too many calls: see Retry-After"),
 )
-for subject in (testbed, calendar, slices, outputs, events, usage, operators):
+for subject in (testbed, calendar, slices, outputs, rates, events, usage, operators):
     router.include_router(subject.router)
