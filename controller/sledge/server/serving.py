@@ -23,6 +23,7 @@ from sledge.server.reconcile.surveys import ServingController
 from sledge.server.storage.store import ServerStore
 from sledge.server.tenancy.requests import SliceRequests
 from sledge.server.tenancy.tokens import Tokens
+from sledge.server.tls import RenewableCertificate
 
 _SHUTDOWN_TIMEOUT = 10
 """Seconds for the calls in progress to be answered, once the server is told to stop."""
@@ -80,16 +81,7 @@ def _tls(listener: Listener) -> ssl.SSLContext | None:
         if not is_loopback(listener.host):
             log.warning("tokens will cross the network in the clear. Give --tls-cert and --tls-key")
         return None
-    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-    try:
-        # The empty password turns a prompt, which no one would answer, into an error.
-        context.load_cert_chain(listener.certificate, listener.key, password="")
-    except OSError as error:
-        raise InputError(
-            f"{listener.certificate}: cannot be used for TLS: {error.strerror}. "
-            "Give a PEM certificate and its key, without a passphrase"
-        ) from None
-    return context
+    return RenewableCertificate(listener.certificate, listener.key).context
 
 
 @contextmanager
