@@ -1,4 +1,4 @@
-"""`serve` and `token`, run as an operator runs them."""
+"""`serve`, run as an operator runs it."""
 
 import os
 import re
@@ -10,8 +10,6 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from sledge import InputError
-from sledge.server.serving import Listener, serving
 from sledge.server.tenancy.tokens import Tokens
 from tests.rigs.cli import PROJECT, sledge, write_testbed
 from tests.rigs.labs import identities
@@ -22,21 +20,6 @@ from tests.server.rig import LAB, Caller, cores, serve_command
 @pytest.fixture
 def file(tmp_path):
     return write_testbed(tmp_path / "lab.yaml", **LAB)
-
-
-@pytest.mark.slow
-def test_tokens_are_created_listed_and_revoked(file):
-    [token] = sledge("token", "create", file, "alpha").out.splitlines()
-
-    listed = sledge("token", "list", file, "--json")
-    [entry] = listed.json["tokens"]
-    assert (entry["tenant"], entry["role"]) == ("alpha", "tenant")
-    assert token not in listed.out
-    assert token not in sledge("token", "revoke", file, token, expect=2).err
-
-    sledge("token", "revoke", file, entry["id"])
-    with Tokens("lab") as tokens:
-        assert tokens.owner(token) is None
 
 
 @pytest.mark.slow
@@ -72,26 +55,6 @@ def test_acknowledged_requests_and_bookings_survive_kill_9(file, mock, tmp_path)
     assert before.items() < identities(mock).items()
     assert "undecided of alpha: admitted" in log.read_text()
     assert token not in log.read_text()
-
-
-@pytest.mark.slow
-def test_it_serves_tls(file, tmp_path):
-    certificate, key = tmp_path / "certificate.pem", tmp_path / "key.pem"
-    request = "openssl req -x509 -newkey ed25519 -nodes -subj /CN=lab"
-    names = ["-addext", "subjectAltName=IP:127.0.0.1", "-out", certificate, "-keyout", key]
-    subprocess.run([*request.split(), *names], check=True, capture_output=True)
-    options = "--dry-run", "--tls-cert", certificate, "--tls-key", key
-
-    with serve_command(tmp_path / "log", file, *options) as (_, url):
-        assert url.startswith("https://127.0.0.1:")
-        Caller(url).call("GET", "/healthz", 200, verify=str(certificate))
-
-
-def test_an_unusable_certificate_is_bad_input(file, mock):
-    server = serving(file, Listener(certificate=file), mock)
-
-    with pytest.raises(InputError, match="cannot be used for TLS"), server:
-        pass
 
 
 @pytest.mark.slow

@@ -56,11 +56,15 @@ def anyone(request: Request, app: App) -> None:
 
 
 def _caller(request: Request, app: App, credentials: Credentials) -> TokenOwner:
-    if not (caller := credentials and app.tokens.owner(credentials.credentials)):
+    caller = app.tokens.owner(credentials.credentials) if credentials else None
+    if not caller or caller.expired:
         # Counted apart, so that bad tokens behind a shared address lock no one else out.
         _count(app, ("refused", _address(request)), _REFUSED_RATE)
         advice = "send `Authorization: Bearer TOKEN`, with a token that has not been revoked"
+        if caller:
+            advice = "this token has expired. Ask the operator for a new one"
         raise HTTPException(401, advice, {"WWW-Authenticate": "Bearer"})
+    app.tokens.note_use(caller)
     rate = app.loop.reloader.latest.of(caller.tenant).max_rate
     _count(app, ("tenant", caller.tenant, caller.operator), rate)
     return caller
@@ -102,12 +106,14 @@ def _is_local(request: Request) -> bool:
     """Whether a program on this machine made the call.
 
     A loopback address is not enough: a proxy has one, and so has a browser that a foreign web page
-    sends here. So the Host header and the forwarding headers are checked too.
+    sends here. So the Host header and the forwarding headers are checked too. A bare `proxy_pass`
+    in nginx adds no such header, but in many versions it shows itself by speaking HTTP/1.0.
     """
     named = request.url.hostname or ""
     return (
         is_loopback(_address(request))
         and is_loopback(named)
+        and request.scope["http_version"] != "1.0"
         and not any(header in request.headers for header in _PROXIED)
     )
 

@@ -51,12 +51,13 @@ async def stream(
     credentials: auth.Credentials,
     last: Annotated[int, Depends(_stream_start)],
 ) -> AsyncIterator[ServerSentEvent]:
-    """The same events as they happen, as server-sent events. It ends if the token is revoked."""
+    """The same events as they happen, as server-sent events, while the token is valid."""
     assert credentials
 
     def news() -> list[models.Event] | None:
         found = app.requests.events(caller, last, PAGE_SIZE)
-        return found if app.tokens.owner(credentials.credentials) else None
+        owner = app.tokens.owner(credentials.credentials)
+        return found if owner and not owner.expired else None
 
     while not app.closing and (found := await run_in_threadpool(news)) is not None:
         for event in found:
