@@ -75,6 +75,8 @@ def test_a_tenant_requests_a_slice_and_follows_it(lab, page, mock, width):
     expect(page.get_by_text("Simulated hardware")).to_be_visible()
     assert [*identities(mock)] == [("edge3", "ffmpeg-news")]
     assert page.locator("html").evaluate("root => root.scrollWidth") == width
+    assert page.locator("html").evaluate("root => root.scrollHeight") < 2 * 800
+    expect(page.locator("#cpu-key")).to_be_hidden()
 
     lab.beta.put("dear", cores(3, value=9))
     expect(row).to_contain_text("evicted")
@@ -88,11 +90,12 @@ def test_a_tenant_requests_a_slice_and_follows_it(lab, page, mock, width):
 
 def test_a_slice_is_changed_and_ended_and_a_refusal_is_shown(lab, page, mock):
     body = {"service": "lte", "demand": {"d1": 12}, "subscribers": ["ue-alpha"]}
-    lab.alpha.put("cell", body)
+    end = lab.alpha.put("cell", body | {"duration": "6975s"})["expires_at"]
     sign_in(page, lab.alpha)
     row = page.locator('[data-slice="cell"]')
 
     page.get_by_role("button", name="Change cell").click()
+    expect(page.get_by_label("Duration")).to_have_value(re.compile(r"^1 h 5\d min$"))
     page.get_by_label("Demand in d1").fill("a lot")
     page.get_by_role("button", name="Change slice").click()
     expect(page.locator("#outcome")).to_contain_text('"a lot" is not an amount')
@@ -104,7 +107,9 @@ def test_a_slice_is_changed_and_ended_and_a_refusal_is_shown(lab, page, mock):
     expect(row).to_contain_text("50 RB on edge1")
     cpu = page.locator('[data-node="edge1"] .cpu')
     expect(cpu).to_have_text(re.compile(r"^collateral 0\.\d+idle 0\.\d+$"))
-    assert lab.alpha.slice("cell")["request"]["subscribers"] == ["ue-alpha"]
+    expect(page.locator("#cpu-key")).to_be_visible()
+    changed = lab.alpha.slice("cell")
+    assert (changed["request"]["subscribers"], changed["expires_at"]) == (["ue-alpha"], end)
 
     page.once("dialog", lambda dialog: dialog.accept())
     page.get_by_role("button", name="End cell").click()
@@ -193,6 +198,8 @@ def test_free_time_is_picked_by_keyboard_and_a_refusal_offers_the_earliest(
     def cell(hour):
         return page.get_by_role("gridcell", name=re.compile(f"^{noon:%A}.* {hour}:00 E[SD]T"))
 
+    if width == 360:
+        page.get_by_role("heading", name="Calendar").click()
     page.get_by_label("Free time for").select_option("transcode")
     page.get_by_label("In cluster").select_option("d2")
     for hour, free in [(11, "5"), (12, "2"), (13, "2"), (14, "5")]:

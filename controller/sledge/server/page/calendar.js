@@ -3,7 +3,7 @@
 import { byId, draw, el } from "./dom.js";
 import { lackedGrant } from "./keys.js";
 import { Schedule } from "./schedule.js";
-import { clustersWith, offered } from "./testbed.js";
+import { clustersWith, given, offered } from "./testbed.js";
 import { MINUTE, moment, period, span, zone } from "./times.js";
 import { atMost, byCluster, roundedDown, scaled } from "./words.js";
 
@@ -35,7 +35,7 @@ export class Calendar {
 
   show(view) {
     this.#view = view;
-    const services = offered(view).filter((name) => view.me.operator || !lackedGrant(view.me.services[name].keys));
+    const services = view.me.operator ? given(view) : offered(view).filter((name) => !lackedGrant(view.me.services[name].keys));
     byId("calendar-section").hidden = !((view.me.max_advance || view.me.operator) && services.length);
     if (byId("calendar-section").hidden) return;
     fill("calendar-service", services);
@@ -153,8 +153,9 @@ export class Calendar {
     const { me, units } = this.#view;
     const { service, cluster } = this.#choice;
     const free = this.#picked && this.#free(this.#picked.start, this.#picked.end);
-    let [text, bookable] = [me.max_advance ? "To book, pick the first hour and then the last." : "You may not book ahead.", false];
-    if (me.max_advance && free !== undefined) {
+    const mayBook = me.max_advance && service in me.services;
+    let [text, bookable] = [mayBook ? "To book, pick the first hour and then the last." : "You may not book ahead.", false];
+    if (mayBook && free !== undefined) {
       const { start, end } = this.#span;
       const obstacle =
         start > this.#latestStart ? `you may book up to ${period(me.max_advance)} ahead`

@@ -117,6 +117,11 @@ byId("earlier").addEventListener("submit", (event) => {
   event.preventDefault();
   (event.submitter === byId("delete-results") ? deleteResults : saveResults)(byId("earlier-name").value.trim());
 });
+// In one column, the long sections start folded, or a phone would have several screens to scroll.
+for (const fold of document.querySelectorAll(".fold")) {
+  fold.open = !matchMedia("(max-width: 56rem)").matches;
+  fold.addEventListener("toggle", () => refresh());
+}
 addEventListener("resize", () => refresh());
 document.addEventListener("visibilitychange", () => refresh());
 

@@ -20,24 +20,28 @@ export function clustersOf(nodes) {
 export const clustersWith = (service, nodes) =>
   clustersOf(nodes).filter(({ members }) => members.some((node) => node.services.includes(service)));
 
-/** The services that the tenant may ask for and that some node gives. */
-export const offered = ({ me, nodes }) => Object.keys(me.services).filter((name) => clustersWith(name, nodes).length);
+/** The services that some node gives. */
+export const given = ({ nodes, units }) => Object.keys(units).filter((name) => clustersWith(name, nodes).length);
+
+/** Those of them that the tenant may ask for. */
+export const offered = (view) => given(view).filter((name) => name in view.me.services);
 
 export function showTestbed({ me, nodes, clusters: largest, units }, onPick) {
   const clusters = clustersOf(nodes);
   const services = Object.keys(me.operator ? units : me.services);
   draw("clusters", [clusters, largest, services], () =>
     clusters.map((each) => clusterCard(each, services.map((name) => [name, largest[each.name][name]]), units)));
+  byId("cpu-key").hidden = !Object.values(nodes).some(({ cpu }) => cpu?.collateral > 0 || cpu?.idle > 0);
   const width = byId("map").clientWidth;
   draw("map", [clusters, width], () => map(clusters, width, onPick));
 }
 
 function clusterCard({ name, members, hue }, largest, units) {
-  const given = largest.filter(([service]) => members.some((node) => node.services.includes(service)));
+  const here = largest.filter(([service]) => members.some((node) => node.services.includes(service)));
   return el("article", { class: `card cluster ${hue}`, "data-cluster": name },
     el("h3", {}, name),
     el("p", { class: "muted" }, "Largest request that fits now"),
-    el("div", { class: "line" }, given.map(([service, most]) =>
+    el("div", { class: "line" }, here.map(([service, most]) =>
       el("span", { class: most ? "chip" : "chip muted" }, `${service} `, el("b", {}, most ? atMost(most, units[service]) : "none")))),
     members.map(nodeRow));
 }
@@ -77,7 +81,7 @@ function map(clusters, width, onPick) {
   const placed = clusters
     .map((cluster) => ({ ...cluster, members: cluster.members.filter((node) => node.position) }))
     .filter((cluster) => cluster.members.length);
-  if (!placed.length) return null;
+  if (placed.flatMap(({ members }) => members).length < 2) return null;
   const { height, project } = projection(placed.flatMap((c) => c.members.map((n) => n.position)), width);
   return el("figure", { class: "card" },
     svg("svg", { viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": "Map of the nodes" },

@@ -2,16 +2,19 @@
 
 import { soonest } from "./calendar.js";
 import { byId } from "./dom.js";
-import { HOUR, clockChange, localText, period, zone } from "./times.js";
+import { HOUR, clockChange, localText, period, until, zone } from "./times.js";
 
 const ENDS = ["start", "end"];
 
 export class WhenFields {
   /** The moments that were filled in, as numbers or as the API's text. A field keeps no seconds and no offset. */
   #exact = {};
+  /** The name and end of the slice that is being changed, until its duration is edited. */
+  #loaded = {};
 
   constructor(onChange) {
     for (const id of ["now", "ahead", ...ENDS]) byId(id).addEventListener("change", onChange);
+    byId("duration").addEventListener("input", () => { this.#loaded = {}; });
   }
 
   show({ max_advance, max_duration }) {
@@ -34,10 +37,11 @@ export class WhenFields {
     for (const id of ENDS) byId(id).value = span[id] ? localText(span[id]) : "";
   }
 
-  load({ starts_at, expires_at }) {
+  load({ name, starts_at, expires_at }) {
     if (starts_at) return this.book({ start: starts_at, end: expires_at });
     byId("now").checked = true;
-    byId("duration").value = expires_at ? `${Math.max(1, Math.floor((new Date(expires_at) - Date.now()) / 1000))} s` : "";
+    this.#loaded = { name, end: expires_at };
+    byId("duration").value = expires_at ? until(expires_at) : "";
   }
 
   /** The booking's start and end in milliseconds, or nothing for a request that begins now. */
@@ -47,8 +51,10 @@ export class WhenFields {
   }
 
   get keys() {
-    if (!this.span) return { duration: byId("duration").value.trim() || undefined };
-    return Object.fromEntries(ENDS.map((id) => [id, this.#moment(id)]));
+    if (this.span) return Object.fromEntries(ENDS.map((id) => [id, this.#moment(id)]));
+    const duration = byId("duration").value.trim() || undefined;
+    // The time left is shown rounded, so a slice whose duration is not edited keeps its exact end.
+    return duration && byId("name").value === this.#loaded.name ? { end: this.#loaded.end } : { duration };
   }
 
   /** The API's own text goes back unchanged, since a Date would drop its microseconds. */
