@@ -1,8 +1,13 @@
 """The limits of tenants that the file does not list, or no longer lists."""
 
+import re
+
 import pytest
+import yaml
 
 from sledge.loading.tenant_keys import ForbiddenError
+from sledge.loading.testbed_file import write_starter
+from tests.rigs.labs import asking
 from tests.server.rig import cores
 
 STRICT = {"max_value": 2, "max_demand": {"transcode": 1}, "max_duration": "1h"}
@@ -45,6 +50,19 @@ def test_a_removed_tenant_gets_the_stricter_of_each_limit_until_it_is_listed_aga
 
     lab.edit(tenants={"alpha": star})
     assert lab.put("job", cores(1, input="clip-beta", preemptible=False)).state == "running"
+
+
+def test_the_tenant_in_the_starter_file_gets_each_of_its_services_at_once(stepped, tmp_path):
+    write_starter(file := tmp_path / "starter.yaml")
+    text = re.sub(r"imsi: (\d+)", r"imsi: '\1'", file.read_text())  # or YAML reads it as octal
+    keys = yaml.safe_load(text)
+    lab, own = stepped.start(**keys, cache={}, transcode={}), keys["tenants"]["alpha"]
+
+    lab.put("cell", asking("lte", 12, subscribers=own["subscribers"]))
+    lab.put("radio", asking("wifi", 1, client=own["clients"][0]))
+    lab.put("job", asking("transcode", 0.5))
+
+    assert {n: each.reason for n, each in lab.slices().items() if each.state != "running"} == {}
 
 
 def test_a_duration_without_a_unit_draws_a_warning(lab):

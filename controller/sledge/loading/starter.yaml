@@ -14,11 +14,12 @@ nodes:
   edge1:
     cluster: d1
     host: server1.example  # an ssh alias, [user@]name[:port], or local
-    cores: 6               # one of them is kept for the operating system
+    cores: 10              # one of them is kept for the operating system
     storage: 100 GB
     radios:
       - {model: x310, address: 192.0.2.10}  # serves lte
-      - {model: n210, address: 192.0.2.11}  # serves wifi
+      - {model: n210, address: 192.0.2.11}  # serves one wifi link
+      - {model: n210, address: 192.0.2.13}  # and another
 
 lte:
   earfcn: 3400  # licensed spectrum: use what your licence allows
@@ -28,6 +29,10 @@ lte:
       imsi: 001010000000001
       key: 5eed0001aaaabbbbccccddddeeeeffff
       opc: 0c0c0c0c1111222233334444555566aa
+    ue2:
+      imsi: 001010000000002
+      key: 5eed0002aaaabbbbccccddddeeeeffff
+      opc: 0c0c0c0c1111222233334444555566bb
 
 wifi:
   channels: [1, 6, 11]
@@ -36,6 +41,9 @@ wifi:
     viewer1:
       host: server2.example
       radio: {model: n210, address: 192.0.2.12}
+    viewer2:
+      host: server3.example
+      radio: {model: n210, address: 192.0.2.14}
 
 tenants:  # what the holders of tokens may rent through `serve`
   "*":                     # all who are not listed
@@ -47,8 +55,8 @@ tenants:  # what the holders of tokens may rent through `serve`
     priority: -1
     max_duration: 8h
     max_advance: 14d
-    subscribers: [ue1]
-    clients: [viewer1]
+    subscribers: [ue2]     # a SIM or a client serves one slice at a time
+    clients: [viewer2]
 
 slices:
   phones: {service: lte, value: 10, demand: {d1: 24 RB}, subscribers: [ue1]}
