@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, NullFormatter
 from numpy.typing import NDArray
@@ -57,7 +58,8 @@ def admissions(run: Run, end: float, title: str = "Admission") -> str:
                 )
                 room = (WIDTH - left) * (stop - start) / end / _INCHES_PER_LETTER
                 if text := next((text for text in bar.texts if len(text) < room), None):
-                    axes.text((start + stop) / 2, row, text, ha="center", va="center", size=8)
+                    middle, ink = (start + stop) / 2, _ink(styles[bar.kind]["facecolor"])
+                    axes.text(middle, row, text, ha="center", va="center", size=8, color=ink)
     axes.set_yticks(range(len(lanes)), [*lanes])
     axes.set(xlim=(0, end), ylim=(max(len(lanes), 1) - 0.4, -0.6), xlabel="seconds")
     kinds = {bar.kind for bars in lanes.values() for bar in bars if bar}
@@ -152,6 +154,12 @@ def _steps(times: Sequence[float], low: Floats, high: Floats, held: bool) -> Flo
     starts = np.flatnonzero(np.diff(band, prepend=np.nan).any(axis=0))
     edges = np.array(times)[[*starts, -1]].repeat(2)[1:-1]
     return np.array([edges, *band[:, starts].repeat(2, axis=1)])
+
+
+def _ink(background: str) -> str:
+    """Black or white, whichever has the greater contrast with a colour, by WCAG's measure."""
+    luminance = np.dot(np.array(to_rgb(background)) ** 2.2, (0.2126, 0.7152, 0.0722))
+    return "black" if luminance > 0.179 else "white"
 
 
 def _colour(key: str, palette: Sequence[str]) -> str:
