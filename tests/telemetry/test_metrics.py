@@ -84,6 +84,15 @@ def test_admitted_slices_are_up_and_a_rejected_one_is_only_listed(watch):
     assert watch.by("slice", "slice_granted") == {"ls1": 24, "vs1": 1, "tc1": 2}
 
 
+def test_cpu_and_memory_can_be_summed_by_tenant(watch, control):
+    slices = {name: asking("transcode", 1, "d2", tenant=name.upper()) for name in ("a", "b")}
+    watch.testbed = with_slices(watch.testbed, slices)
+    control.apply(watch.testbed)
+    watch.scrape()
+    for metric in ("cpu_seconds_total", "cpu_quota_cores", "memory_bytes"):
+        assert watch.by("tenant", f"slice_{metric}").keys() == {"A", "B"}
+
+
 def test_a_removed_slices_series_vanish(watch, control):
     watch.testbed = with_slices(watch.testbed, {"ls1": SLICES["ls1"]})
     control.apply(watch.testbed)

@@ -54,8 +54,9 @@ class Sampler:
         """Return the latest readings, without waiting for any host."""
         testbed = self._testbed()
         readings = {name: self._reading(name) for name in machines(testbed)}
-        applied = apply_stats.read(self._controller.state_dir, testbed)
-        return Snapshot(testbed, readings, self._controller.simulated, applied)
+        controller = self._controller
+        applied = apply_stats.read(controller.state_dir, testbed)
+        return Snapshot(testbed, readings, controller.simulated, applied, controller.now())
 
     def refresh(self, timeout: float | None = None) -> None:
         """Sample each machine that is not still busy with its last sample."""

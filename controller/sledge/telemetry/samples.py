@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import prometheus_client
 from prometheus_client.registry import Collector, CollectorRegistry
@@ -18,12 +19,24 @@ APPLIES = Metric("sledge_applies_total", "Applies, whether or not they succeeded
 APPLYING = Metric("sledge_apply_seconds_total", "Time spent in applies.", "counter")
 LAST_APPLY = Metric("sledge_last_apply_seconds", "How long the latest apply took.")
 FAILURES = Metric("sledge_apply_failures_total", "Applies that failed.", "counter")
+_BY_TENANT = ("sledge_slice_cpu_", "sledge_slice_memory_")
+"""The metrics that begin so get the label `tenant`, whichever service gives them."""
 
 log = logging.getLogger(__name__)
 
 
 def samples(snapshot: Snapshot) -> Iterator[Sample]:
     """The samples of the controller, the nodes, the slices and the services."""
+    tenants = snapshot.tenants
+    for sample in _all_samples(snapshot):
+        if sample.metric.name.startswith(_BY_TENANT):
+            tenant = tenants.get(sample.labels.get("slice", ""))
+            yield replace(sample, labels={**sample.labels, "tenant": tenant}) if tenant else sample
+        else:
+            yield sample
+
+
+def _all_samples(snapshot: Snapshot) -> Iterator[Sample]:
     yield SIMULATED(snapshot.simulated)
     solves, applies = snapshot.tally.solves, snapshot.tally.applies
     yield from (SOLVES(solves.count), SOLVING(solves.total), LAST_SOLVE(solves.last))

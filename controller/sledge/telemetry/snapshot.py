@@ -1,9 +1,11 @@
 """What is known of a testbed's machines at one moment."""
 
+import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from sledge.control import assessed, sites
+from sledge.control.discovery.rentals import rentals_of
 from sledge.control.summaries.apply_stats import ApplyStats
 from sledge.hosts import Container, Observed, Report
 from sledge.services import SERVICES
@@ -74,6 +76,14 @@ class Snapshot:
     readings: Mapping[str, Reading]
     simulated: bool
     tally: ApplyStats
+    now: float = field(default_factory=time.time)
+    """Unix time, which on the mock may be virtual."""
+
+    @property
+    def tenants(self) -> dict[str, str]:
+        """Each slice's tenant, including the rentals that only the hosts know of."""
+        rentals = rentals_of(seen.unit for seen in self.live)
+        return {name: each.tenant for name, each in (rentals | {**self.testbed.slices}).items()}
 
     @property
     def live(self) -> list[Observed]:
