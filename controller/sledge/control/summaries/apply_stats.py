@@ -56,7 +56,7 @@ class Attempt:
 def read(state_dir: Path, testbed: Testbed) -> ApplyStats:
     """Counters that cannot be read start again from 0, which Prometheus handles."""
     try:
-        return ApplyStats.model_validate_json(_file(state_dir, testbed).read_bytes())
+        return ApplyStats.model_validate_json(stats_file(state_dir, testbed).read_bytes())
     except (OSError, ValidationError):
         return ApplyStats()
 
@@ -86,7 +86,7 @@ def add(
     state_dir: Path, testbed: Testbed, solve_seconds: float | None, seconds: float, failed: bool
 ) -> None:
     """Count one apply, or one decision of `serve`."""
-    path = _file(state_dir, testbed)
+    path = stats_file(state_dir, testbed)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         # An apply that is refused the hosts' lock is counted too, so that lock is not enough.
@@ -107,5 +107,5 @@ def _failure_file(state_dir: Path, testbed: Testbed) -> Path:
     return state_dir / "failures" / roster.local_file(state_dir, testbed).with_suffix(".txt").name
 
 
-def _file(state_dir: Path, testbed: Testbed) -> Path:
+def stats_file(state_dir: Path, testbed: Testbed) -> Path:
     return state_dir / "tallies" / roster.local_file(state_dir, testbed).name

@@ -34,6 +34,26 @@ class Reason(NamedTuple):
     """For operators."""
 
 
+class Actor(BaseModel):
+    """Who made a call, and with which token."""
+
+    model_config = ConfigDict(frozen=True)
+
+    name: str
+    role: Literal["tenant", "operator"]
+    token: str | None = Field(default=None, description="Its ID, as `token list` shows it.")
+    label: str | None = None
+
+    def __str__(self) -> str:
+        who = f"the operator {self.name}" if self.role == "operator" else self.name
+        return f"{who} ({', '.join(filter(None, [f'token {self.token}', self.label]))})"
+
+    def for_tenant(self) -> Self:
+        """Without the token, if that is an operator's."""
+        hidden = {"token": None, "label": None} if self.role == "operator" else {}
+        return self.model_copy(update=hidden)
+
+
 @dataclass(frozen=True, eq=False)
 class SliceRequest:
     """One version of what a tenant asks for. Another PUT or a DELETE makes another."""
@@ -49,6 +69,8 @@ class SliceRequest:
     """Whether this version is to be refused, rather than wait, if it is not admitted."""
     id: str = field(default_factory=lambda: secrets.token_hex(8))
     """The same for all versions, until the request ends and its name is free."""
+    by: Actor | None = None
+    """Who sent or withdrew this version. None if the server made it."""
 
     @property
     def service(self) -> str:
@@ -210,10 +232,12 @@ class Event(BaseModel):
     event: EventKind
     why: str | None = None
     detail: str | None = Field(default=None, description="Only operators get it.")
+    by: Actor | None = Field(default=None, description="Whose call this answers, if anyone's.")
     slice: SliceStatus
 
     def for_tenant(self) -> Self:
-        return self.model_copy(update={"detail": None, "slice": self.slice.for_tenant()})
+        by = self.by and self.by.for_tenant()
+        return self.model_copy(update={"detail": None, "by": by, "slice": self.slice.for_tenant()})
 
 
 class DecisionRecord(BaseModel):

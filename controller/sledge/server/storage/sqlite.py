@@ -3,7 +3,7 @@
 import sqlite3
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,7 @@ class Database:
         """`schema` makes version 1, and each of the `migrations` the next version."""
         self.path = path
         self._lock = threading.Lock()
-        with self._translating_errors():
+        with _translating_errors(path):
             path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
             if not path.exists():
                 path.touch(mode=0o600)  # SQLite gives its journal the same mode
@@ -58,17 +58,46 @@ class Database:
 
     @contextmanager
     def transaction(self) -> Iterator[sqlite3.Connection]:
-        with self._lock, self._translating_errors(), self._connection:
+        with self._lock, _translating_errors(self.path), self._connection:
             yield self._connection
 
     def rows(self, query: str, *parameters: object) -> list[Any]:
         with self.transaction() as connection:
             return connection.execute(query, parameters).fetchall()
 
-    @contextmanager
-    def _translating_errors(self) -> Iterator[None]:
-        try:
-            yield
-        except (sqlite3.Error, OSError) as error:
-            cause = getattr(error, "strerror", None) or error
-            raise StorageError(f"{self.path}: {cause}") from None
+
+def snapshot(path: Path, copy: Path) -> None:
+    """Copy a database as it is at one moment, while others may write to it, and check the copy."""
+    copy.touch(mode=0o600)
+    with (
+        _translating_errors(path),
+        closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True)) as source,
+        closing(sqlite3.connect(copy)) as target,
+    ):
+        source.backup(target)
+        _check_integrity(target)
+
+
+def check(path: Path) -> None:
+    """Raise StorageError if a database is damaged."""
+    with _translating_errors(path), closing(sqlite3.connect(path)) as connection:
+        _check_integrity(connection)
+
+
+def companions(path: Path) -> list[Path]:
+    """The files that SQLite may keep beside a database. The first holds its latest commits."""
+    return [path.with_name(path.name + suffix) for suffix in ("-wal", "-shm")]
+
+
+def _check_integrity(connection: sqlite3.Connection) -> None:
+    if connection.execute("PRAGMA integrity_check(1)").fetchone() != ("ok",):
+        raise sqlite3.DatabaseError("the database is damaged")
+
+
+@contextmanager
+def _translating_errors(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (sqlite3.Error, OSError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise StorageError(f"{path}: {cause}") from None

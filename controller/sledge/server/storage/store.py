@@ -8,8 +8,9 @@ import json
 import logging
 import sqlite3
 import threading
+import time
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
@@ -20,7 +21,7 @@ from pydantic import AwareDatetime, BaseModel, Json, TypeAdapter, ValidationErro
 from sledge.control.planning.commitments import Promise
 from sledge.errors import LockedError
 from sledge.server.storage import usage
-from sledge.server.storage.models import DecisionRecord, Event, SliceRequest, SliceStatus
+from sledge.server.storage.models import Actor, DecisionRecord, Event, SliceRequest, SliceStatus
 from sledge.server.storage.sqlite import Database, StorageError
 from sledge.testbed import Tenant
 
@@ -44,7 +45,8 @@ CREATE TABLE IF NOT EXISTS events (
 );
 CREATE INDEX IF NOT EXISTS events_by_tenant ON events (tenant, id);
 CREATE TABLE IF NOT EXISTS decisions (id INTEGER PRIMARY KEY AUTOINCREMENT, decision TEXT NOT NULL);
-CREATE TABLE IF NOT EXISTS tenants (name TEXT PRIMARY KEY, limits TEXT NOT NULL)
+CREATE TABLE IF NOT EXISTS tenants (name TEXT PRIMARY KEY, limits TEXT NOT NULL);
+CREATE TABLE IF NOT EXISTS restored (name TEXT PRIMARY KEY)
 """
 _MIGRATIONS = [
     """
@@ -55,11 +57,15 @@ _MIGRATIONS = [
     """,
     """
     CREATE TABLE IF NOT EXISTS promises (name TEXT PRIMARY KEY, promise TEXT NOT NULL);
-    CREATE TABLE IF NOT EXISTS ended (id TEXT PRIMARY KEY)
+    CREATE TABLE IF NOT EXISTS ended (id TEXT PRIMARY KEY);
+    ALTER TABLE requests ADD COLUMN actor TEXT
     """,
 ]
 _Time = AwareDatetime | None
-_REQUEST_ROW = TypeAdapter(tuple[str, str, Json[dict[str, Any]], _Time, bool, _Time, bool, str])
+_Keys = Json[dict[str, Any]]
+_REQUEST_ROW = TypeAdapter(
+    tuple[str, str, _Keys, _Time, bool, _Time, bool, str, Json[Actor] | None]
+)
 _LIMITS = TypeAdapter(dict[str, bool | int | float | list[str] | dict[str, float] | None])
 
 Value = TypeVar("Value")
@@ -82,6 +88,21 @@ class Changes:
     metered: usage.Usage | None = None
 
 
+@contextmanager
+def serve_lock(folder: Path) -> Iterator[None]:
+    """Hold the folder of a requests.db, so that only one process writes to that file."""
+    with ExitStack() as opened:
+        try:
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            guard = opened.enter_context((folder / "serve.lock").open("a"))
+            fcntl.flock(guard, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise LockedError(f"{folder} is held by another `serve`. Stop that first") from None
+        except OSError as error:
+            raise StorageError(f"{folder}: {error.strerror}") from None
+        yield
+
+
 class ServerStore:
     """The contents of requests.db, with all but the history also in memory.
 
@@ -91,14 +112,7 @@ class ServerStore:
     def __init__(self, folder: Path) -> None:
         self._lock = threading.Lock()
         with ExitStack() as opened:
-            try:
-                folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-                guard = opened.enter_context((folder / "serve.lock").open("a"))
-                fcntl.flock(guard, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise LockedError(f"{folder} is held by another `serve`. Stop that first") from None
-            except OSError as error:
-                raise StorageError(f"{folder}: {error.strerror}") from None
+            opened.enter_context(serve_lock(folder))
             # Only with the lock: an older `serve` that still runs could not use a migrated file.
             self.path = folder / "requests.db"
             self._database = Database(self.path, f"{_SCHEMA};{usage.SCHEMA}", _MIGRATIONS)
@@ -111,6 +125,8 @@ class ServerStore:
             """Oldest first."""
             self.tenants: Mapping[str, Mapping[str, Any]] = dict(self._read_tenants())
             """The last limits of every tenant that the file has ever listed."""
+            self.restored = {name for [name] in self._database.rows("SELECT name FROM restored")}
+            """The requests from a backup that are yet to be compared with the hosts."""
             self._opened = opened.pop_all()
 
     def __enter__(self) -> Self:
@@ -136,7 +152,7 @@ class ServerStore:
             except ValidationError:
                 if status and status.source == "api":
                     self._warn(f"the request {name}", "Its last decided version is used")
-                    yield name, status.as_request(str(row[-1]))
+                    yield name, status.as_request(str(row[-2]))
                 else:
                     self._warn(f"the request {name}", "It is ignored until it is sent again")
 
@@ -163,7 +179,9 @@ class ServerStore:
             with self._database.transaction() as connection:
                 for request in requests:
                     _write(connection, request)
+                    connection.execute("DELETE FROM restored WHERE name = ?", [request.name])
             self.requests = {**self.requests, **{request.name: request for request in requests}}
+            self.restored = self.restored - {request.name for request in requests}
 
     def commit(self, changes: Changes) -> None:
         with self._lock:
@@ -203,6 +221,22 @@ class ServerStore:
         with self._database.transaction() as connection:
             return usage.rented_spans(connection, tenant, service, since, now)
 
+    def mark_restored(self) -> None:
+        """Note that the hosts may know better than these records, which are from a backup."""
+        with self._database.transaction() as connection:
+            connection.execute("INSERT OR IGNORE INTO restored SELECT name FROM requests")
+            # Callers that follow the events have seen later IDs, and ask only for those after them.
+            connection.execute("DELETE FROM sqlite_sequence WHERE name = 'events'")
+            connection.execute(
+                "INSERT INTO sqlite_sequence VALUES ('events', ?)", [time.time_ns() // 1_000_000]
+            )
+
+    def note_compared(self, names: Collection[str]) -> None:
+        query = "DELETE FROM restored WHERE name IN (SELECT value FROM json_each(?))"
+        with self._lock:
+            self._database.rows(query, json.dumps([*names]))
+            self.restored = self.restored.difference(names)
+
     def has_ended(self, id: str) -> bool:
         """Whether a request has ended here, although a host that was out of reach may run it."""
         return bool(self._database.rows("SELECT 1 FROM ended WHERE id = ?", id))
@@ -240,14 +274,14 @@ def _readable(kind: type[Logged], rows: Iterable[tuple[int, str]]) -> Iterator[L
 
 
 def _write(connection: sqlite3.Connection, request: SliceRequest) -> None:
-    start, end = (time and time.isoformat() for time in (request.starts_at, request.expires_at))
+    start, end = (each and each.isoformat() for each in (request.starts_at, request.expires_at))
     row = request.name, request.tenant, json.dumps(request.keys), end, request.withdrawn
     # An update keeps the row's number, which is the request's seniority.
     connection.execute(
-        "INSERT INTO requests VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8) ON CONFLICT (name) DO UPDATE "
-        "SET tenant = ?2, keys = ?3, expires_at = ?4, withdrawn = ?5, starts_at = ?6, "
-        "if_it_fits = ?7, id = ?8",
-        (*row, start, request.if_it_fits, request.id),
+        "INSERT INTO requests VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9) ON CONFLICT (name) "
+        "DO UPDATE SET tenant = ?2, keys = ?3, expires_at = ?4, withdrawn = ?5, starts_at = ?6, "
+        "if_it_fits = ?7, id = ?8, actor = ?9",
+        (*row, start, request.if_it_fits, request.id, request.by and request.by.model_dump_json()),
     )
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -105,6 +105,23 @@ class TenantLimits:
         ]:
             raise InputError(*mistakes)
 
+    def demand_left(
+        self,
+        tenant: str,
+        spans: Iterable[tuple[float, float]],
+        requests: Iterable[SliceRequest],
+        statuses: Statuses,
+    ) -> Iterator[dict[str, float]]:
+        """For each span of time, what `max_demand` leaves of each service beside these requests."""
+        caps, held = self.of(tenant).max_demand, []
+        for request in requests if caps else ():
+            with suppress(InputError):
+                if request.tenant == tenant and not request.withdrawn:
+                    held.append(self._counted(request, statuses))
+        for start, end in spans:
+            present = [each for each in held if each.start < end and start < each.end]
+            yield {name: round(max(0, cap - _most(name, present)), 6) for name, cap in caps.items()}
+
     def _counted(self, request: SliceRequest, statuses: Statuses) -> _Checked:
         """A request as it counts against its tenant's totals. A finished job holds no demand."""
         checked, status = self._check(request), statuses.get(request.name)
@@ -152,3 +169,8 @@ class TenantLimits:
             when = f" at {show_time(time)}" if time > 0 else ""
             cause = f"brings your {service} to {show(total)}{when}, over your limit of {show(cap)}"
             raise ForbiddenError(Mistake((request.name, "demand"), cause))
+
+
+def _most(service: str, requests: Iterable[_Checked]) -> float:
+    """The most of a service that these requests ask for at any one time."""
+    return peak((r.start, r.end, r.amount) for r in requests if r.slice.service == service)[0]

@@ -86,7 +86,7 @@ class SliceRequests:
             if not (request and caller.sees(request.tenant)):
                 self.slice(caller, name)
                 raise ForbiddenError(f"{name} is in the testbed file, and only an edit ends it")
-            return self._submit(replace(request, withdrawn=True))
+            return self._submit(replace(request, withdrawn=True, by=caller.actor))
 
     def withdraw_group(
         self, caller: TokenOwner, group: str, tenant: str | None = None
@@ -99,7 +99,8 @@ class SliceRequests:
             ]
             if not members or tenant not in (None, owner):
                 raise UnknownSliceError("group")
-            return self._submit(*(replace(each, withdrawn=True) for each in members))
+            ended = (replace(each, withdrawn=True, by=caller.actor) for each in members)
+            return self._submit(*ended)
 
     def answer(self, caller: TokenOwner, submitted: Submitted) -> dict[str, SliceStatus]:
         """Each request's status, which is `pending` until enforced. Raises if one is refused."""
@@ -151,7 +152,7 @@ class SliceRequests:
         start, end = read_times(name, keys, limits, now, old.starts_at if old else None)
         request = SliceRequest(name, caller.tenant, keys, end, False, start, bool(condition))
         self._check_name(request)
-        return replace(request, id=old.id) if old else request
+        return replace(request, id=(old or request).id, by=caller.actor)
 
     def _allowed(
         self, new: list[SliceRequest], held: Collection[SliceRequest], now: datetime

@@ -6,10 +6,11 @@ import time
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import Literal, Self
 
 from sledge.errors import InputError, suggest
 from sledge.hosts.transport.backend import state_dir
+from sledge.server.storage.models import Actor
 from sledge.server.storage.sqlite import Database, StorageError
 
 _SCHEMA = """
@@ -60,6 +61,11 @@ class TokenOwner:
     @property
     def expired(self) -> bool:
         return self.expires_at is not None and self.expires_at <= time.time()
+
+    @property
+    def actor(self) -> Actor:
+        role: Literal["operator", "tenant"] = "operator" if self.operator else "tenant"
+        return Actor(name=self.tenant, role=role, token=self.id, label=self.label)
 
     def sees(self, tenant: str) -> bool:
         return self.operator or tenant == self.tenant

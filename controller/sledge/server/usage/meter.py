@@ -58,6 +58,11 @@ class Meter:
         lasting = (each for each in closed if each.end > each.start)
         return Usage([*lasting, *map(replace, held.values())], dict(self._counters))
 
+    def cut_short(self, names: Iterable[str]) -> None:
+        """End these slices' periods where they were last stored, since no later end is known."""
+        for period in filter(None, map(self._open.get, names)):
+            period.deadline = period.end
+
     def _new_periods(
         self, statuses: Iterable[SliceStatus], plan: Plan, now: float
     ) -> Iterator[Period]:
