@@ -16,6 +16,8 @@ nodes:
     radios:
       - {model: virtual, address: cell, roles: [lte]}
       - {model: virtual, address: link, roles: [wifi]}
+    collateral:
+      wifi: {idle_cores: 0.33, cores: 0}  # for both ends of a link. `calibrate` measures yours
 
 lte:
   earfcn: 3400  # nothing is radiated

@@ -3,6 +3,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import yaml
 
 from sledge.errors import InputError
 from sledge.services import SERVICES
@@ -122,6 +123,17 @@ def test_a_usrp_can_be_budgeted_for_decoding_its_own_frames(tmp_path, counted, c
     wifi, testbed = SERVICES["wifi"], arena(tmp_path, count_own_frames=counted)
     assert wifi.offer(testbed, "edge1").cores == cores
     assert len([*wifi.warnings(testbed)]) == warnings
+
+
+def test_a_virtual_links_default_budget_is_warned_of_until_its_advice_is_taken(tmp_path):
+    def warnings(**keys):
+        nodes = {"edge1": {"radios": [VIRTUAL], **keys}}
+        clients = {"viewer1": {"host": "e1.example", "radio": VIRTUAL}}
+        return [*SERVICES["wifi"].warnings(arena(tmp_path, size=1, nodes=nodes, clients=clients))]
+
+    [warning] = warnings()
+    assert warning.path == ("nodes", "edge1")
+    assert warnings(**yaml.safe_load(warning.cause.split("`")[1])) == []
 
 
 @pytest.mark.slow

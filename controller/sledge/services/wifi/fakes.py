@@ -6,7 +6,13 @@ from functools import lru_cache
 from itertools import pairwise
 
 from sledge.hosts import Imitation, Process, Scene
-from sledge.services.wifi.phy import BITS_PER_SYMBOL, FULL_FRAME, listening_cores, traffic_cores
+from sledge.services.wifi.phy import (
+    BITS_PER_SYMBOL,
+    FULL_FRAME,
+    VIRTUAL_TRAFFIC_FACTOR,
+    listening_cores,
+    traffic_cores,
+)
 from sledge.services.wifi.programs.playback import BUFFER_SEGMENTS, choose
 from sledge.services.wifi.programs.records import MTU, Interface, Phy, Traffic, Usrp, Viewing
 from sledge.services.wifi.units import TRANSCEIVER
@@ -58,8 +64,10 @@ class _Transceiver(Imitation):
 
     def load(self, scene: Scene) -> float:
         unit = _process(scene)
-        idle = listening_cores(_settings(unit)[1].sample_rate, Usrp.FILE not in unit.files)
-        return idle + traffic_cores(*_sent_and_received(scene))
+        virtual = Usrp.FILE not in unit.files
+        idle = listening_cores(_settings(unit)[1].sample_rate, virtual)
+        factor = VIRTUAL_TRAFFIC_FACTOR if virtual else 1
+        return idle + factor * traffic_cores(*_sent_and_received(scene))
 
     def outputs(self, scene: Scene) -> Mapping[str, str]:
         rate = _sent_and_received(scene)[1] / 8

@@ -34,6 +34,11 @@ _PER_SAMPLE = 0.7 / 10e6
 _PER_BIT_SENT = 0.4 / 1e6
 _PER_BIT_RECEIVED = 0.75 / 1e6
 
+VIRTUAL_LINK_CORES = 0.33
+"""A budget for both ends of a default virtual link: the 0.26 that was measured, and a margin."""
+VIRTUAL_TRAFFIC_FACTOR = 0.45
+"""The part of `traffic_cores` that a virtual link really takes, since its frames are short."""
+
 
 def overlap(channel: int, other: int, width: float) -> bool:
     return abs(FREQUENCIES[channel] - FREQUENCIES[other]) < width

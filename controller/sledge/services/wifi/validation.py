@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from sledge.errors import KeyPath, Mistake, suggest
 from sledge.services.transcode.settings import TranscodeSlice
-from sledge.services.wifi.phy import FREQUENCIES, overlap
+from sledge.services.wifi.phy import FREQUENCIES, VIRTUAL_LINK_CORES, overlap
 from sledge.services.wifi.settings import SERVICE, WifiSection, WifiSlice, radios_on, settings_on
 from sledge.testbed import Collateral, Radio, Slice, Testbed
 from sledge.testbed.spectrum import breach
@@ -72,14 +72,26 @@ def warnings(testbed: Testbed) -> Iterator[Mistake]:
             hint = suggest(asked.source, testbed.slices)
             cause = f'there is no slice "{asked.source}", so this one waits.{hint}'
             yield Mistake(("slices", name, "source"), cause)
-    underbudgeted = [
-        name
-        for name, node in testbed.nodes.items()
-        if any(radio.usrp for radio in radios_on(testbed, name))
-        and settings_on(testbed, name).count_own_frames is None
-        and (stated := node.collateral.get(SERVICE, Collateral())).cores is None
-        and not stated.cores_curve
-    ]
+    yield from _poor_default_budgets(testbed)
+
+
+def _poor_default_budgets(testbed: Testbed) -> Iterator[Mistake]:
+    """Warn of the default CPU budget: too low for a USRP, and too high for a virtual link."""
+    underbudgeted = []
+    for name, node in testbed.nodes.items():
+        stated, radios = node.collateral.get(SERVICE, Collateral()), radios_on(testbed, name)
+        if stated.cores is not None or stated.cores_curve or not radios:
+            continue
+        settings = settings_on(testbed, name)
+        if radios[0].usrp and settings.count_own_frames is None:
+            underbudgeted.append(name)
+        elif radios[0].virtual and not (settings.rate or settings.encoding):
+            cause = (
+                "budgets a virtual WiFi link at over twice the CPU that it takes. Give it "
+                f"`collateral: {{wifi: {{idle_cores: {VIRTUAL_LINK_CORES}, cores: 0}}}}`, "
+                "or what `calibrate` measures"
+            )
+            yield Mistake(("nodes", name), cause)
     if underbudgeted:
         cause = (
             f"is not set, so the CPU of {', '.join(underbudgeted)} is probably budgeted too low: "
