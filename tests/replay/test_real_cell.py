@@ -13,7 +13,7 @@ from tests.lte.lab import VIRTUAL
 from tests.lte.real import PATIENCE, real_host
 from tests.rigs import docker
 from tests.rigs.cli import PROJECT, sledge, write_testbed
-from tests.rigs.waiting import eventually
+from tests.rigs.engine import engine_in
 
 pytestmark = [
     pytest.mark.radio,
@@ -25,22 +25,8 @@ pytestmark = [
 @pytest.fixture
 def engine(tmp_path, netns):
     """The address of a Docker engine that publishes its ports in the node's own namespace."""
-    (tmp_path / "daemon.json").write_text('{"storage-driver": "vfs"}')
-    address = f"unix://{tmp_path}/docker.sock"
-    # With /run hidden, it starts a containerd of its own and shares nothing with the machine's.
-    apart = ["nsenter", f"--net=/run/netns/{netns}", "unshare", "--mount", "sh", "-c"]
-    apart += ['mount -t tmpfs tmpfs /run && exec "$@"', "sh"]
-    folders = [f"--config-file={tmp_path}/daemon.json", f"--data-root={tmp_path}/docker"]
-    with (
-        (tmp_path / "dockerd.log").open("w") as log,
-        subprocess.Popen([*apart, "dockerd", "-H", address, *folders], stderr=log) as daemon,
-    ):
-        try:
-            ping = ["docker", "-H", address, "version"]
-            eventually(lambda: not subprocess.run(ping, capture_output=True).returncode)
-            yield address
-        finally:
-            daemon.terminate()
+    with engine_in(netns, tmp_path, **{"storage-driver": "vfs"}) as address:
+        yield address
 
 
 def test_response_times_show_the_loss_of_rbs_and_then_of_cpu(engine, tmp_path, name, netns, cache):

@@ -54,17 +54,21 @@ def busybox_image(*changes):
     """The name of an image with a shell and the usual tools. `changes` are Dockerfile lines."""
     tag = f"{zlib.crc32(repr(changes).encode()):08x}"
     if not engine().images.list(f"sledge-test-busybox:{tag}"):
-        archive = io.BytesIO()
-        with tarfile.open(fileobj=archive, mode="w", dereference=True) as tar:
-            tar.add(BUSYBOX, "bin/busybox")
-            for tool in set(subprocess.check_output([BUSYBOX, "--list"], text=True).split()):
-                if tool != "busybox":
-                    link = tarfile.TarInfo(f"bin/{tool}")
-                    link.type, link.linkname = tarfile.SYMTYPE, "busybox"
-                    tar.addfile(link)
-        data = archive.getvalue()
+        data = busybox_archive()
         engine().api.import_image_from_data(data, "sledge-test-busybox", tag, list(changes))
     return f"sledge-test-busybox:{tag}"
+
+
+def busybox_archive():
+    archive = io.BytesIO()
+    with tarfile.open(fileobj=archive, mode="w", dereference=True) as tar:
+        tar.add(BUSYBOX, "bin/busybox")
+        for tool in sorted(set(subprocess.check_output([BUSYBOX, "--list"], text=True).split())):
+            if tool != "busybox":
+                link = tarfile.TarInfo(f"bin/{tool}")
+                link.type, link.linkname = tarfile.SYMTYPE, "busybox"
+                tar.addfile(link)
+    return archive.getvalue()
 
 
 def containers(testbed):

@@ -116,11 +116,11 @@ class Served:
 
     def __init__(self, file, mock):
         self.file, self.mock = file, mock
-        self._keys = {}
+        self.keys = {}
         self._running = ExitStack()
 
     def start(self, keys=LAB, listener=None, **timing):
-        self._keys = keys
+        self.keys = keys
         self.edit()
         server = serving(self.file, listener, self.mock, timing=replace(BRISK, **timing))
         self.url = self._running.enter_context(server)
@@ -132,11 +132,11 @@ class Served:
         self._running.close()
 
     def edit(self, **keys):
-        self._keys = self._keys | keys
-        write_testbed(self.file.with_suffix(".new"), **self._keys).replace(self.file)
+        self.keys = self.keys | keys
+        write_testbed(self.file.with_suffix(".new"), **self.keys).replace(self.file)
 
     def caller(self, tenant, **options):
-        with Tokens(self._keys.get("name", "lab")) as tokens:
+        with Tokens(self.keys.get("name", "lab")) as tokens:
             return Caller(self.url, tokens.create(tenant, **options))
 
 

@@ -10,8 +10,9 @@ from sledge.control.discovery.observation import Observation
 from sledge.control.parallel import in_parallel
 from sledge.control.planning.admission import uses_docker
 from sledge.control.planning.diff import Change
-from sledge.hosts import Command, Need, Site
+from sledge.hosts import Command, Host, Need, Report, Site
 from sledge.services import SERVICES
+from sledge.testbed import Testbed
 
 _CORES = """
 import os, sys
@@ -116,6 +117,15 @@ def preflight(observation: Observation, changes: Sequence[Change]) -> dict[Chang
     results, failures = in_parallel(check, coming)
     blocked = {c: lacks for found in results.values() for c, lacks in found.items() if lacks}
     return blocked | {c: [str(error)] for site, error in failures.items() for c in coming[site]}
+
+
+def with_lacks(testbed: Testbed, host: Host, report: Report) -> Report:
+    """A node's report, with those of its `placement_needs` that it does not meet."""
+    node = host.site.node
+    if node not in testbed.nodes or report.unseen:  # a Docker that is down keeps slices off anyway
+        return report
+    needs = [need for each in SERVICES.values() for need in each.placement_needs(testbed, node)]
+    return replace(report, lacks=host.check(needs)[0]) if needs else report
 
 
 def needs_of(observation: Observation, site: Site, services: Iterable[str]) -> list[Need]:

@@ -12,7 +12,7 @@ from sledge.errors import InputError, Mistake
 from sledge.loading.testbed_file import read_slices
 from sledge.services import SERVICES
 from sledge.testbed import Slice, Tenant, Testbed
-from sledge.testbed.fields import FromTenantList, OpenToTenants
+from sledge.testbed.fields import FromTenantList, OpenToTenants, OwnProgram
 
 log = logging.getLogger(__name__)
 
@@ -26,16 +26,57 @@ class OpenKey(BaseModel):
 
     model_config = ConfigDict(frozen=True)
 
-    type: Literal["boolean", "choice", "choices"]
+    type: Literal["boolean", "choice", "choices", "text", "words", "variables"]
     choices: tuple[str, ...] = ()
     default: bool | str | None = None
     grant: str | None = Field(default=None, description="The list that `choices` come from.")
     required: bool = False
+    patterns: tuple[str, ...] | None = Field(default=None, description="It must match one.")
+    instead_of: str | None = Field(default=None, description="A request has this key or that.")
+    only_with: str | None = Field(default=None, description="A key that must be set too.")
 
 
 def open_keys(service: str, tenant: Tenant) -> dict[str, OpenKey]:
     fields = SERVICES[service].slice_kind.model_fields
-    return {name: key for name, field in fields.items() if (key := _key(field, tenant))}
+    keys = {name: key for name, field in fields.items() if (key := _key(field, tenant))}
+    for name, mark in _own_programs(service):
+        if patterns := tenant.granted(mark.key):
+            keys[mark.instead_of] = keys[mark.instead_of].model_copy(update={"required": False})
+            keys[name] = OpenKey(
+                type="text", grant=mark.key, patterns=patterns, instead_of=mark.instead_of
+            )
+            keys |= {each: _free_key(fields[each], name) for each in mark.opens if each in fields}
+    return keys
+
+
+def every_open_key(service: str) -> dict[str, OpenKey]:
+    """The keys that are open to a tenant that may bring any program."""
+    patterns = {mark.key: ("*",) for _, mark in _own_programs(service)}
+    return open_keys(service, Tenant().model_copy(update=patterns))
+
+
+def may_bring_programs(tenant: Tenant) -> bool:
+    return any(tenant.granted(mark.key) for each in SERVICES for _, mark in _own_programs(each))
+
+
+def brings_own_program(keys: Mapping[str, Any]) -> bool:
+    """Whether a valid request runs a program of the tenant's own, not one of the operator's."""
+    return any(keys.get(name) is not None for name, _ in _own_programs(service_of(keys)))
+
+
+def _own_programs(service: str) -> Iterator[tuple[str, OwnProgram]]:
+    fields = SERVICES[service].slice_kind.model_fields if service in SERVICES else {}
+    for name, field in fields.items():
+        yield from ((name, mark) for mark in field.metadata if isinstance(mark, OwnProgram))
+
+
+def _free_key(field: FieldInfo, only_with: str) -> OpenKey:
+    """A key that may have any value that is valid in a testbed file."""
+    if field.annotation is bool:
+        return OpenKey(type="boolean", default=field.default, only_with=only_with)
+    kind = get_origin(field.annotation)
+    type = "words" if kind is tuple else "variables" if kind is Mapping else "text"
+    return OpenKey(type=type, only_with=only_with)
 
 
 def _key(field: FieldInfo, tenant: Tenant) -> OpenKey | None:
@@ -74,6 +115,8 @@ def read_request(
     if closed := [Mistake((name, key), why) for key, why in _closed_keys(keys, tenant, limits)]:
         raise ForbiddenError(*closed)
     own = {**keys, "tenant": tenant, "priority": limits.priority}
+    for key, mark in _own_programs(service_of(keys)):
+        own |= dict.fromkeys(mark.switches_on if keys.get(key) is not None else (), True)
     try:
         asked = read_slices(testbed, {name: own})[name]
     except InputError:
@@ -117,19 +160,30 @@ def _closed_keys(
     for name in sorted((own & given.keys()) - keys.keys()):
         yield name, "is for the operator alone"
     for name, key in keys.items():
-        if not (_is_allowed(key, given[name]) if name in given else not key.required):
+        if key.instead_of and (name in given) == (key.instead_of in given):
+            yield name, f"or else {key.instead_of} must be set, and only one of them"
+        elif name in given and key.only_with and key.only_with not in given:
+            yield name, f"can be set only for your own {key.only_with}"
+        elif not (_is_allowed(service, key, given[name]) if name in given else not key.required):
             yield name, _advice(key)
 
 
-def _is_allowed(key: OpenKey, value: Any) -> bool:
-    if key.type == "boolean":
+def _is_allowed(service: str, key: OpenKey, value: Any) -> bool:
+    if key.type == "boolean" or key.only_with:
         return True
+    if key.patterns:
+        [matches] = [mark.matches for _, mark in _own_programs(service) if mark.key == key.grant]
+        return isinstance(value, str) and any(matches(value, each) for each in key.patterns)
     if not key.grant:
         return str(value).strip().lower() in key.choices
     return all(each in key.choices for each in (value if isinstance(value, list) else [value]))
 
 
 def _advice(key: OpenKey) -> str:
+    if key.patterns:
+        return (
+            f"must be a valid name that matches one of your {key.grant}: {', '.join(key.patterns)}"
+        )
     listed = ", ".join(key.choices)
     if not key.grant:
         return f"should be one of {listed}"

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from ipaddress import IPv4Network
 from typing import Any, ClassVar, Literal
 
 from sledge.errors import Mistake
@@ -22,6 +23,7 @@ from sledge.hosts import (
     UnitId,
 )
 from sledge.hosts.helper.kept_results import folder_name
+from sledge.hosts.units import ImageSource
 from sledge.services.charts import Chart
 from sledge.testbed import Machine, Measure, Node, Radio, Section, Slice, Testbed
 
@@ -212,6 +214,22 @@ class Service(ABC):
     def own_needs(self, unit: Unit) -> Iterator[Need]:
         """What one unit needs besides `needs`. If that is missing, other units still start."""
         yield from ()
+
+    def placement_needs(self, testbed: Testbed, node: str) -> Iterator[Need]:
+        """Needs that are checked before admission. Those not met are in the report's `lacks`."""
+        yield from ()
+
+    def unfit_nodes(self, situation: Situation, name: str) -> Mapping[str, str]:
+        """The nodes that a slice may not be placed on, each with what it cannot do, as a verb."""
+        return {}
+
+    def image_source(self, testbed: Testbed, name: str, node: str) -> ImageSource | None:
+        """The image that a node is to get ahead of a slice's booking, if any."""
+        return None
+
+    def private_networks(self, testbed: Testbed) -> Iterable[IPv4Network]:
+        """The networks of its control ports, which no isolated container may ever connect to."""
+        return ()
 
     def inventory(self, testbed: Testbed, machines: Sequence[str]) -> Mapping[str, Any]:
         """The service's Ansible variables for one host. They must hold no secret.

@@ -11,14 +11,18 @@ from sledge.testbed.fields import (
     ONE_OR_MANY,
     Count,
     FromTenantList,
+    Megabytes,
     Model,
     Number,
+    OwnProgram,
     Priority,
     Seconds,
+    matching,
     refers_to,
 )
 
 _Service = Annotated[str, refers_to("service"), ANY_CASE]
+_Pattern = Annotated[str, matching(r"[\w.:/@*?-]+", "a name, in which * stands for any text")]
 _Period = Annotated[Seconds, Field(ge=60)]
 
 
@@ -33,6 +37,10 @@ class Tenant(Model):
     max_slices: Count = 250
     max_demand: Mapping[str, float] = {}
     """The most that it may ask of each service, summed over its requests and all clusters."""
+    max_memory: Megabytes | None = None
+    """The most that its slices may reserve together."""
+    max_storage: Megabytes | None = None
+    """The most that its slices may reserve together, with the results that it keeps."""
     max_duration: Annotated[Seconds, Field(gt=0)] | None = None
     budget: Mapping[str, float] = {}
     """The most hours of each service in any `period`, such as core-hours or GB-hours."""
@@ -53,7 +61,7 @@ def tenant_model(kinds: Mapping[str, type[Model]]) -> type[Tenant]:
         for service, kind in kinds.items()
     }
     grants: dict[str, Any] = {
-        grant.key: (Annotated[tuple[_declared(grant.kind), ...], ONE_OR_MANY], ())  # type: ignore[misc]
+        grant.key: (Annotated[tuple[_entry(grant), ...], ONE_OR_MANY], ())  # type: ignore[misc]
         for grant in _grants(kinds)
     }
     demand = create_model("Demand", __base__=Model, **amounts)
@@ -72,11 +80,11 @@ def tenant_model(kinds: Mapping[str, type[Model]]) -> type[Tenant]:
     )
 
 
-def _declared(kind: str) -> Any:
-    return Annotated[str, refers_to(kind)]
+def _entry(grant: FromTenantList | OwnProgram) -> Any:
+    return _Pattern if isinstance(grant, OwnProgram) else Annotated[str, refers_to(grant.kind)]
 
 
-def _grants(kinds: Mapping[str, type[Model]]) -> Iterator[FromTenantList]:
+def _grants(kinds: Mapping[str, type[Model]]) -> Iterator[FromTenantList | OwnProgram]:
     for kind in kinds.values():
         for field in kind.model_fields.values():
-            yield from (mark for mark in field.metadata if isinstance(mark, FromTenantList))
+            yield from (m for m in field.metadata if isinstance(m, FromTenantList | OwnProgram))

@@ -106,7 +106,8 @@ def admit(situation: Situation, problem: esp.Problem, policy: Policy) -> Admissi
     lacks_if_emptied = esp.explain_all(emptied, solution) if any(results.values()) else lacks
     for name, lack in lacks.items():
         member = problem.request[(lack and lack.member) or name]
-        why = reason(lack, solution.algorithm, results, fixed=member.fixed)
+        unfit = _unfit(situation, member, lack) if lack and member.excluded_nodes else None
+        why = unfit or reason(lack, solution.algorithm, results, fixed=member.fixed)
         if lack and lack.name != "storage" and not lacks_if_emptied[name]:
             why = for_full_storage(lack, why)
         reasons[name] = tied_reason(situation.testbed, name, why, lack, finished) if lack else why
@@ -170,7 +171,19 @@ def build_request(situation: Situation, name: str) -> esp.Request:
         priority=asked.priority,
         whole=service.whole(testbed, name),
         reserves=reserves,
+        excluded_nodes=frozenset(service.unfit_nodes(situation, name)),
     )
+
+
+def _unfit(situation: Situation, member: esp.Request, lack: esp.Shortfall) -> Rejection | None:
+    """The reason of a slice that finds no node in a cluster, if that is for what they lack."""
+    nodes = situation.testbed.nodes
+    unfit = SERVICES[member.type].unfit_nodes(seen_by(member.type, situation), member.name)
+    for node, ability in unfit.items() if lack.kind == "absent" else ():
+        if node in nodes and nodes[node].cluster == lack.cluster:
+            cause = f"no node in service in {lack.cluster} can {ability}"
+            return Rejection(cause, "`doctor` says what they lack")
+    return None
 
 
 def _down(situation: Situation, node: str) -> set[str]:

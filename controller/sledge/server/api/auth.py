@@ -13,6 +13,7 @@ from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 from sledge.server.api.answers import AnswerCache
 from sledge.server.api.rate_limit import RateLimiter
 from sledge.server.reconcile.loop import ControlLoop
+from sledge.server.tenancy.commands import TenantCommand
 from sledge.server.tenancy.requests import SliceRequests
 from sledge.server.tenancy.tokens import TokenOwner, Tokens
 
@@ -32,6 +33,8 @@ class AppState:
     rate_limiter: RateLimiter = field(default_factory=RateLimiter)
     open_calls: Counter[tuple[str, str]] = field(default_factory=Counter)
     """How many streams, downloads and the like are open, by kind and tenant."""
+    commands: dict[tuple[str, str, str], TenantCommand] = field(default_factory=dict)
+    """The running commands that take input, by tenant, slice and id."""
     closing: bool = False
     answers: AnswerCache = field(init=False)
 

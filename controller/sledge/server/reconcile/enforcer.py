@@ -2,7 +2,7 @@
 
 Slices that share units, or of which one is beside another, are a cohort, and are changed in the
 same order as under `apply`. Between cohorts there is one rule: a unit waits for the units whose
-room it takes, and those wait for its checks.
+room it takes, and those wait for its checks. They do not wait for its image to be pulled.
 """
 
 import logging
@@ -37,6 +37,7 @@ from sledge.hosts import (
 )
 from sledge.server.reconcile.decision import Outcome
 from sledge.server.reconcile.machines import MachineMonitor
+from sledge.server.reconcile.pulls import BookedImages, Pull
 from sledge.server.reconcile.surveys import ServingController
 
 _MOST_TASKS = 64
@@ -78,6 +79,8 @@ class Failure:
     job: Job
     error: str
     in_check: bool = False
+    cause: str | None = None
+    """What of the error its slices' tenants may read."""
 
 
 class Enforcer:
@@ -93,6 +96,9 @@ class Enforcer:
         self._busy: set[Job] = set()
         self._checked: dict[tuple[Site, str, str], bool] = {}
         """Whether the host's checks for a start have passed, or are still running."""
+        self._pulls: dict[tuple[Site, str, str], Pull] = {}
+        """For each start that has passed its checks, the getting of its image if it needs that."""
+        self.booked_images = BookedImages(wake)
         self._begun: set[str] = set()
         """The slices that are halfway between two decisions."""
         self._untidy: set[Site] = set()
@@ -104,6 +110,10 @@ class Enforcer:
     @property
     def jobs(self) -> list[Job]:
         return [*self._busy, *self._todo]
+
+    def pulls(self) -> list[Pull]:
+        """Those for bookings, and then those for starts. Any thread may ask."""
+        return [*self.booked_images.pulls(), *self._pulls.values()]
 
     def under_way(self) -> list[Change]:
         """The rest of the changes that have begun. A new decision takes those as made."""
@@ -141,6 +151,8 @@ class Enforcer:
         self._todo = [*(job for job in waits if job.key not in replaced | unstarted), *jobs]
         targets = {job.target for job in jobs if job.step.kind == "start"}
         self._checked = {each: passed for each, passed in self._checked.items() if each in targets}
+        for target in self._pulls.keys() - targets:
+            self._pulls.pop(target).abandon()
 
         self._cohorts = _cohorts(
             outcome.plan, [*before.values(), *after.values(), *(j.slices for j in self.jobs)]
@@ -162,9 +174,22 @@ class Enforcer:
 
     def launch(self) -> list[Job]:
         """Begin every step that waits for nothing, and return those."""
+        self.booked_images.launch()
+        starts = [job for job in self._todo if job.step.kind == "start"]
+        for job in starts:
+            if (
+                job.change.source
+                and self._checked.get(job.target)
+                and job.target not in self._pulls
+            ):
+                self._pull(job)
+        pulls = {job: self._pulls[job.target] for job in starts if job.target in self._pulls}
         checking = [
-            j for j in self._todo if j.step.kind == "start" and not self._checked.get(j.target)
+            job
+            for job in starts
+            if not self._checked.get(job.target) or (job in pulls and pulls[job].is_in_doubt)
         ]
+        pulling = {job.key for job, pull in pulls.items() if not pull.progress.ready}
         unchecked = defaultdict(list)
         for job in (job for job in checking if job.target not in self._checked):
             unchecked[job.change.site].append(job)
@@ -173,7 +198,7 @@ class Enforcer:
 
         now = time.monotonic()
         room = _MOST_TASKS - sum(now - began < 1 for began, _ in self.tasks.values())
-        ready = [*self._ready(checking)][: max(0, room)]
+        ready = [*self._ready(checking, pulling)][: max(0, room)]
         for job in ready:
             self._take(job)
         changing = {job.change.site for job in self.jobs if job.step.kind != "await"}
@@ -184,7 +209,9 @@ class Enforcer:
             self._untidy -= idle
         return ready
 
-    def _ready(self, checking: Collection[Job]) -> Iterator[Job]:
+    def _ready(
+        self, checking: Collection[Job], pulling: Collection[tuple[Site, str]]
+    ) -> Iterator[Job]:
         first: dict[Hashable, tuple[int, ...]] = {self._cohort_of(job): () for job in checking}
         for job in self.jobs:
             cohort, order = self._cohort_of(job), job.step.order
@@ -198,7 +225,9 @@ class Enforcer:
         for job in self._todo:
             kind, change = job.step.kind, job.change
             is_next = job.step.order == first[self._cohort_of(job)]
-            if job.key in in_hand:
+            # The old version runs on during a pull, unless others may be waiting for its room.
+            makes_room = kind == "stop" and change.site in self._tight
+            if job.key in in_hand or (job.key in pulling and not makes_room):
                 continue
             if kind == "await":
                 is_ready = job.key not in unstarted
@@ -258,6 +287,19 @@ class Enforcer:
         self._checked |= dict.fromkeys((job.target for job in jobs), False)
         self._start(check, at_end)
 
+    def _pull(self, job: Job) -> None:
+        site, source, hosts = job.change.site, job.change.source, self._outcome.observation.hosts
+        assert source
+        pull = Pull(site, self.booked_images.fixed(source), job.slices)
+
+        def at_end(task: Future[None]) -> Iterator[Failure]:
+            if (error := _error_of(task)) and self._pulls.get(job.target) is pull:
+                del self._pulls[job.target], self._checked[job.target]
+                yield Failure(job, error, in_check=True, cause=pull.error)
+
+        self._pulls[job.target] = pull
+        self._start(lambda: pull.run(hosts.get(site)), at_end)
+
     def _take(self, job: Job) -> None:
         hosts, changes = self._outcome.observation.hosts, self._outcome.plan.changes
         site, before = job.change.site, self._monitor.unit(*job.key)
@@ -291,6 +333,8 @@ class Enforcer:
             elif report := task.result():
                 self._monitor.add_results(site, report.results)
 
+        if job.step.kind == "start":
+            self._pulls.pop(job.target, None)
         self._todo.remove(job)
         self._busy.add(job)
         self._begun |= job.slices

@@ -14,11 +14,13 @@ from sledge.control.planning.calendar import peak
 from sledge.control.planning.rejections import show_time
 from sledge.errors import InputError, Mistake
 from sledge.hosts import Site
+from sledge.hosts.helper.kept_results import folder_name
 from sledge.loading.tenant_keys import ForbiddenError, read_request
 from sledge.server.storage.models import SliceRequest, SliceStatus
 from sledge.server.tenancy.removed import tightened
+from sledge.server.tenancy.reserves import reserved
 from sledge.services import SERVICES
-from sledge.testbed import Slice, Tenant, Testbed
+from sledge.testbed import Slice, Tenant, Testbed, quantities
 from sledge.testbed.ties import tie_mistakes
 
 Statuses = Mapping[str, SliceStatus]
@@ -30,6 +32,8 @@ class _Checked(NamedTuple):
     start: float
     end: float
     amount: float
+    reserves: Mapping[str, float]
+    """The megabytes of memory and storage, if its tenant has a limit on either."""
 
 
 class TenantLimits:
@@ -79,9 +83,16 @@ class TenantLimits:
         return barred
 
     def check(
-        self, new: Sequence[SliceRequest], others: Iterable[SliceRequest], statuses: Statuses
+        self,
+        new: Sequence[SliceRequest],
+        others: Iterable[SliceRequest],
+        statuses: Statuses,
+        stored: Mapping[str, float] = {},
     ) -> None:
-        """Raise InputError unless these requests are allowed on top of their tenant's others."""
+        """Raise InputError unless these requests are allowed on top of their tenant's others.
+
+        `stored` has the megabytes in each of the tenant's folders of results.
+        """
         valid: dict[str, _Checked] = {}
         for other in others:
             with suppress(InputError):
@@ -91,7 +102,11 @@ class TenantLimits:
             valid.pop(request.name, None)
         for request in new:
             checked = self._counted(request, statuses)
-            self._check_totals(request, checked, [*valid.values()])
+            # What a slice has written so far lies within the storage that it reserves.
+            live = [n for n, each in (valid | {request.name: checked}).items() if each.reserves]
+            own = {folder_name(name, request.tenant) for name in (*live, *self.testbed.slices)}
+            kept = sum(size for folder, size in stored.items() if folder not in own)
+            self._check_totals(request, checked, [*valid.values()], kept)
             valid[request.name] = checked
 
         # A tie that could not be met before, as to a leader that has ended, is no new mistake.
@@ -123,10 +138,10 @@ class TenantLimits:
             yield {name: round(max(0, cap - _most(name, present)), 6) for name, cap in caps.items()}
 
     def _counted(self, request: SliceRequest, statuses: Statuses) -> _Checked:
-        """A request as it counts against its tenant's totals. A finished job holds no demand."""
+        """A request as it counts against its tenant's totals. A finished job reserves nothing."""
         checked, status = self._check(request), statuses.get(request.name)
         is_over = status and status.has_done(SliceStatus.of(request, "pending", status.simulated))
-        return checked._replace(amount=0) if is_over else checked
+        return checked._replace(amount=0, reserves={}) if is_over else checked
 
     def _check(self, request: SliceRequest) -> _Checked:
         if not (checked := self._checked.get(request)):
@@ -143,32 +158,53 @@ class TenantLimits:
                 end=end,
                 priority=asked.priority,
             )
+            is_limited = (limits.max_memory, limits.max_storage) != (None, None)
             checked = self._checked[request] = _Checked(
                 asked,
                 rental.model_dump(mode="json"),
                 start.timestamp() if start else -math.inf,
                 end.timestamp() if end else math.inf,
                 sum(asked.demand.values()),
+                reserved(self.testbed, request.name, asked) if is_limited else {},
             )
         return checked
 
     def _check_totals(
-        self, request: SliceRequest, new: _Checked, earlier: Sequence[_Checked]
+        self, request: SliceRequest, new: _Checked, earlier: Sequence[_Checked], kept: float = 0
     ) -> None:
+        """`kept` is the megabytes of the tenant's results that none of these requests reserves."""
         limits, service = self.of(request.tenant), new.slice.service
         if len(earlier) >= limits.max_slices:
             cause = f"is over your limit of {limits.max_slices} requests. Withdraw another"
             raise ForbiddenError(Mistake((request.name,), cause))
-        if (cap := limits.max_demand.get(service)) is None:
+        if (cap := limits.max_demand.get(service)) is None and not new.reserves:
             return
         overlapping = [e for e in earlier if e.start < new.end and new.start < e.end]
+        _check_reserves(request.name, "memory", limits.max_memory, [new, *overlapping], 0)
+        _check_reserves(request.name, "storage", limits.max_storage, [new, *overlapping], kept)
         same = [new, *(each for each in overlapping if each.slice.service == service)]
         total, time = peak((each.start, each.end, each.amount) for each in same)
-        if round(total, 6) > cap:
+        if cap is not None and round(total, 6) > cap:
             show, time = SERVICES[service].measure.show, max(time, new.start)
             when = f" at {show_time(time)}" if time > 0 else ""
             cause = f"brings your {service} to {show(total)}{when}, over your limit of {show(cap)}"
             raise ForbiddenError(Mistake((request.name, "demand"), cause))
+
+
+def _check_reserves(
+    name: str, resource: str, cap: float | None, together: Sequence[_Checked], kept: float
+) -> None:
+    """Refuse the first of these requests, if it needs the resource and they need too much."""
+    if cap is None or not together[0].reserves.get(resource):
+        return
+    total = kept + peak((r.start, r.end, r.reserves.get(resource, 0)) for r in together)[0]
+    if round(total, 6) > cap:
+        total_shown, cap_shown, kept_shown = map(
+            quantities.MEGABYTES.show, (round(total, 3), cap, round(kept, 3))
+        )
+        cause = f"brings your {resource} to {total_shown}, over your limit of {cap_shown}"
+        advice = f". Results that you can delete take {kept_shown} of that" if kept else ""
+        raise ForbiddenError(Mistake((name,), cause + advice))
 
 
 def _most(service: str, requests: Iterable[_Checked]) -> float:

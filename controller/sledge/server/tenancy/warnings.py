@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from sledge.loading.tenant_keys import may_bring_programs
 from sledge.services import SERVICES
 from sledge.testbed import Tenant, Testbed
 
@@ -23,6 +24,10 @@ def tenant_warnings(testbed: Testbed, tenant: str) -> Iterator[str]:
         for radio in radios
     ):
         yield f"{who} can start a radio. List what it may ask for in {where}.services"
+    unlimited = [key for key in ("max_memory", "max_storage") if getattr(limits, key) is None]
+    if unlimited and may_bring_programs(limits):
+        settings = " and ".join(f"{where}.{key}" for key in unlimited)
+        yield f"{who} can choose how much its own programs take of a node. Set {settings}"
     exposed = [
         name
         for name, each in testbed.slices.items()

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from ipaddress import IPv4Network
 from typing import ClassVar, cast
 
 from sledge.hosts import Files, Process, Unit
@@ -34,6 +35,9 @@ class CellService(Service):
     def claims(self, situation: Situation, name: str) -> Mapping[str, int]:
         asked = cast(CellSlice, situation.testbed.slices[name])
         return {f"subscriber {each}": 1 for each in asked.subscribers}
+
+    def private_networks(self, testbed: Testbed) -> list[IPv4Network]:
+        return [testbed.settings(self.section).network]
 
     def is_private(self, unit: Unit) -> bool:
         return unit.group is None

@@ -64,6 +64,7 @@ def _always_closed(testbed: Testbed) -> Iterator[IPv4Network]:
 
     radios = [radio for node in testbed.nodes.values() for radio in node.radios]
     for service in SERVICES.values():
+        yield from service.private_networks(testbed)
         radios += (r for m in service.machines(testbed) for r in service.machine_radios(testbed, m))
     for radio in radios:
         with suppress(ValueError):  # it goes by a serial or a name
