@@ -36,6 +36,8 @@ FOR_ANOTHER_TENANT = {
     ("DELETE", "/api/v1/slices/{name}"): 404,
     ("PUT", "/api/v1/groups/{name}"): 422,
     ("DELETE", "/api/v1/groups/{name}"): 404,
+    ("POST", "/api/v1/check"): 422,
+    ("GET", "/api/v1/samples"): 200,
     ("GET", "/api/v1/events"): 200,
     ("GET", "/api/v1/events/stream"): 200,
     ("GET", "/api/v1/status"): 403,

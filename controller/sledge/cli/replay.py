@@ -1,14 +1,16 @@
 """The commands that record and study a run: `replay`, `report` and `calibrate`."""
 
 import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from sledge.cli import output, sweeps
 from sledge.cli.apply import Algorithm, Epsilon
-from sledge.cli.options import DryRun, Json, MockState, hardware
+from sledge.cli.options import DryRun, Json, MockState, client, hardware
 from sledge.cli.sweeps import Repeat, Set, Swept
 from sledge.errors import InputError
 
@@ -26,6 +28,15 @@ def replay(
     testbed: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Use this testbed, not the scenario's.")
     ] = None,
+    server: Annotated[
+        str | None, typer.Option(metavar="URL", help="Play it through this server, as a tenant.")
+    ] = None,
+    within: Annotated[
+        str | None,
+        typer.Option(
+            "--in", metavar="SLICE", help="With --server: in this booking or booked group."
+        ),
+    ] = None,
     assignments: Set = None,
     swept: Swept = None,
     repeat: Repeat = None,
@@ -37,36 +48,41 @@ def replay(
 ) -> None:
     """Play a scenario's timed events, and record and report them."""
     from sledge import replay as replaying
-    from sledge.replay.recording.recorder import describe_error
 
     parameters, values = sweeps.assigned("--set", assignments), sweeps.swept_values(swept)
-    try:
+    if within is not None and not (within and server):
+        raise InputError("--in needs the name of a booking, and --server")
+    with _interruptible(), ExitStack() as stack:
+        where: dict[str, Any] = {"algorithm": algorithm, "epsilon": epsilon, "within": within}
+        if server is not None:
+            for_files = {"testbed": testbed, "dry_run": dry_run, "mock_state": mock_state}
+            where["server"] = stack.enter_context(client(server, **for_files))
         if values or repeat:
-            with hardware(dry_run, mock_state) as mock, sweeps.progress_bar() as (on_run, progress):
-                played = replaying.sweep(
-                    file,
-                    out,
-                    values,
-                    mock,
-                    repeat=repeat or 1,
-                    parameters=parameters,
-                    testbed=testbed,
-                    progress=progress,
-                    on_run=on_run,
-                    algorithm=algorithm,
-                    epsilon=epsilon,
-                )
+            with hardware(dry_run, mock_state) as mock, sweeps.progress_bar() as shown:
+                where |= {"parameters": parameters, "testbed": testbed, "repeat": repeat or 1}
+                played = replaying.sweep(file, out, values, mock, **where, **shown._asdict())
             sweeps.print_sweep(played, as_json)
-            raise typer.Exit(len(played.completed) < played.planned)
-        scenario = replaying.load_scenario(file, testbed, parameters=parameters)
+            raise typer.Exit(int(len(played.completed) < played.planned))
+        scenario = (
+            replaying.load_script(file, parameters=parameters)
+            if server
+            else replaying.load_scenario(file, testbed, parameters=parameters)
+        )
         with hardware(dry_run, mock_state) as mock, output.progress() as progress:
-            run = replaying.replay(
-                scenario, out, mock, progress=progress, algorithm=algorithm, epsilon=epsilon
-            )
+            run = replaying.replay(scenario, out, mock, progress=progress, **where)
+    _print(run, as_json)
+
+
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """After Ctrl-C, say what became of the run."""
+    from sledge.replay.recording.recorder import describe_error
+
+    try:
+        yield
     except KeyboardInterrupt as interrupt:
         output.say(describe_error(interrupt))
         raise
-    _print(run, as_json)
 
 
 def report(

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import typer
 
@@ -62,13 +62,18 @@ def swept_values(assignments: Sequence[str] | None) -> dict[str, list[str]]:
     return values
 
 
+class Callbacks(NamedTuple):
+    """What a sweep calls as each run begins, and at each step of a run."""
+
+    on_run: Callable[["SweepProgress"], None]
+    progress: Callable[[str], None]
+
+
 @contextmanager
-def progress_bar() -> Iterator[
-    tuple[Callable[["SweepProgress"], None], Callable[[str], None] | None]
-]:
-    """Yield a callback for each run, and one for its steps. Without a terminal, runs are logged."""
+def progress_bar() -> Iterator[Callbacks]:
+    """Show a sweep's progress: as a bar on a terminal, or else as a log."""
     if not sys.stderr.isatty():
-        yield _log_run, None
+        yield Callbacks(_log_run, lambda step: output.say(f"  {step}"))
         return
 
     from rich import progress
@@ -95,7 +100,7 @@ def progress_bar() -> Iterator[
         *columns, console=Console(stderr=True), transient=True, expand=True
     ) as bar:
         task = bar.add_task("checking", total=None, ends=None, step="every value")
-        yield on_run, lambda step: bar.update(task, step=step)
+        yield Callbacks(on_run, lambda step: bar.update(task, step=step))
 
 
 def _log_run(now: "SweepProgress") -> None:

@@ -1,15 +1,15 @@
 """Play a scenario's steps on time through a driver, and record what happens."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from sledge.control import Policy
 from sledge.control.executor import Progress
 from sledge.control.mock_lab import MockLab
-from sledge.errors import SledgeError
+from sledge.errors import InputError, SledgeError
 from sledge.esp import Algorithm
 from sledge.replay import clocks
 from sledge.replay.commands import Commands
@@ -21,9 +21,14 @@ from sledge.replay.report.page import write_report
 from sledge.replay.scenario import Scenario
 from sledge.replay.script import Script
 
+if TYPE_CHECKING:
+    from sledge.client import Client
+
+_POLL_SECONDS = 1
+
 
 def replay(
-    scenario: Scenario,
+    scenario: Scenario | Script,
     out: str | Path,
     mock: MockLab | None = None,
     *,
@@ -31,10 +36,41 @@ def replay(
     progress: Progress | None = None,
     algorithm: Algorithm = "o-esp",
     epsilon: float = 0.1,
+    server: "Client | None" = None,
+    within: str | None = None,
 ) -> Run:
-    """Play, record, clean up and report. An error or an interrupt is raised after all of those."""
-    driver = HostDriver(scenario, mock, Policy(algorithm, epsilon), progress)
+    """Play, record, clean up and report. An error or an interrupt is raised after all of those.
+
+    With `server`, it plays what `load_script` gives as that client's tenant, and with `within`,
+    inside one of the tenant's bookings.
+    """
+    driver = new_driver(scenario, mock, Policy(algorithm, epsilon), server, within, progress)
     return play(scenario, driver, Path(out), report, progress)
+
+
+def new_driver(
+    scenario: Scenario | Script,
+    mock: MockLab | None,
+    policy: Policy,
+    server: "Client | None",
+    within: str | None,
+    progress: Progress | None,
+) -> Driver:
+    if server is None:
+        if within:
+            raise InputError("only a replay through a server can be played in a booking")
+        if not isinstance(scenario, Scenario):
+            raise InputError("a replay without a server needs what `load_scenario` gives")
+        return HostDriver(scenario, mock, policy, progress)
+    if mock or policy != Policy():
+        raise InputError(
+            "a server has its own hosts and algorithm, and a replay cannot choose them"
+        )
+    if not isinstance(scenario, Script):
+        raise InputError("a replay through a server needs what `load_script` gives")
+    from sledge.replay.drivers.server import ServerDriver  # the client is slow to import
+
+    return ServerDriver(scenario, server, within, progress)
 
 
 def play(
@@ -98,12 +134,12 @@ class _ScenarioPlayer:
             time.sleep(0 if mock else warm_up)
         with clocks.start(mock, self._sample, interval, [step.at for step in steps]) as clock:
             for index, step in enumerate(steps):
-                clock.wait_until(step.at)
+                self._wait_until(step.at, clock)
                 if warm_up is None or index > 0:
                     self._enforce(index, clock.now)
                 self.commands.start(index, step, self._plan["slices"], clock.now)
             self._tell(f"recording until {self._scenario.duration:g} s")
-            clock.wait_until(self._scenario.duration)
+            self._wait_until(self._scenario.duration, clock)
             self.commands.await_latest(clock.now())
 
     def clean_up(self) -> None:
@@ -129,13 +165,33 @@ class _ScenarioPlayer:
             plan = self._driver.enforce(index) if step.decides else self._plan | {"changes": ()}
         except SledgeError as error:
             raise SledgeError(f"The event at {step.at:g} s failed:\n{error}") from error
+        self._record(plan, step.at, began, now(), step.events, step.without)
+
+    def _wait_until(self, moment: float, clock: clocks.Clock) -> None:
+        """Wait, and meanwhile record what others do to the run's slices, such as outbid them."""
+        while (soon := clock.now() + _POLL_SECONDS) < moment and not self._driver.mock:
+            clock.wait_until(soon)
+            if plan := self._driver.poll():
+                at = round(soon, 3)
+                self._record(plan, at, at, at, ("changed by the server",))
+        clock.wait_until(moment)
+
+    def _record(
+        self,
+        plan: dict[str, Any],
+        at: float,
+        began: float,
+        ended: float,
+        events: tuple[str, ...],
+        without: Collection[str] = (),
+    ) -> None:
         self._plan = plan
         entry = TimelineEntry(
-            at=int(step.at) if step.at.is_integer() else step.at,
-            late=round(now() - step.at, 3),
-            queued=round(began - step.at, 3),
-            events=step.events,
-            out_of_service=tuple(sorted(step.without)),
+            at=int(at) if at.is_integer() else at,
+            late=round(ended - at, 3),
+            queued=round(began - at, 3),
+            events=events,
+            out_of_service=tuple(sorted(without)),
             **{key: plan[key] for key in ("simulated", "value", "slices", "changes")},
         )
         self._recorder.add_entry(entry)

@@ -48,7 +48,7 @@ class Sampler:
     def __exit__(self, *_: object) -> None:
         self._stopped.set()
         self._thread.join()
-        self._await_answers(self._interval)
+        self.await_answers(self._interval)
 
     def snapshot(self) -> Snapshot:
         """Return the latest readings, without waiting for any host."""
@@ -65,9 +65,10 @@ class Sampler:
             if name not in self._polls or self._polls[name].answer.done():
                 answer = in_background(lambda name: self._read(testbed, name), name)
                 self._polls[name] = _Poll(time.monotonic(), answer)
-        self._await_answers(timeout)
+        self.await_answers(timeout)
 
-    def _await_answers(self, timeout: float | None) -> None:
+    def await_answers(self, timeout: float | None) -> None:
+        """Wait for the samples that are under way."""
         wait([poll.answer for poll in self._polls.values()], timeout)
 
     def _repeat(self) -> None:

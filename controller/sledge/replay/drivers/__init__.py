@@ -22,7 +22,7 @@ class Round(NamedTuple):
 
     samples: Sequence[Sample]
     age: float = 0
-    """How many seconds before it was asked for it was taken."""
+    """How many seconds earlier than the call for it the round began."""
 
 
 class Driver(Protocol):
@@ -46,6 +46,9 @@ class Driver(Protocol):
 
     def enforce(self, index: int) -> dict[str, Any]:
         """Put a step in force. Returns its `simulated`, `value`, `slices` and `changes`."""
+
+    def poll(self) -> dict[str, Any] | None:
+        """What `enforce` would return, if an allocation has changed by itself since."""
 
     def sample(self, timeout: float | None) -> Round | None:
         """The latest samples, or None if there are no new ones."""

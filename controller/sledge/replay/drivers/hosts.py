@@ -90,6 +90,9 @@ class HostDriver:
                 self._with_results[change.new.shares[0].slice] = step.testbed
         return plan.to_dict()
 
+    def poll(self) -> None:
+        """Nobody else can change an allocation while the run holds the lock."""
+
     def sample(self, timeout: float | None) -> Round:
         self._sampler.refresh(timeout)
         return Round([*samples(self._sampler.snapshot())])

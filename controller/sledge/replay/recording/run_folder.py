@@ -75,6 +75,11 @@ class Manifest(BaseModel):
     """The testbed's radios that ZeroMQ stood in for, or None if that is not known."""
     parameters: Mapping[str, str] = {}
     """The value that each of the scenario's parameters had."""
+    server: str | None = None
+    """The URL through which a tenant played it."""
+    tenant: str | None = None
+    within: str | None = None
+    """The booking that it was played in."""
 
 
 class CommandRecord(BaseModel):

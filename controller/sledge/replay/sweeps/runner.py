@@ -8,10 +8,11 @@ import os
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from itertools import count, product
 from math import prod
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from sledge.control import Policy
 from sledge.control.executor import Progress
@@ -19,17 +20,19 @@ from sledge.control.mock_lab import MockLab
 from sledge.errors import InputError, Mistake, SledgeError
 from sledge.esp import Algorithm
 from sledge.replay.drivers import Driver
-from sledge.replay.drivers.hosts import HostDriver
 from sledge.replay.recording.recorder import describe_error, replace_file
 from sledge.replay.recording.run_folder import MANIFEST, PLOTS, REPORT
-from sledge.replay.runner import play
+from sledge.replay.runner import new_driver, play
 from sledge.replay.scenario import Scenario, load_scenario
-from sledge.replay.script import Script
+from sledge.replay.script import Script, load_script
 from sledge.replay.sweeps import folder
 from sledge.replay.sweeps.folder import Slot, Sweep, SweepManifest, read_slot, read_sweep
 from sledge.replay.sweeps.report import write_sweep_report
 from sledge.replay.sweeps.summary import OWN_COLUMNS, write_tables
 from sledge.testbed import document
+
+if TYPE_CHECKING:
+    from sledge.client import Client
 
 _MOST_RUNS = 10_000
 _CONTENTS = (MANIFEST, REPORT, PLOTS, folder.SUMMARY, folder.MEANS, folder.RUNS, folder.ATTEMPTS)
@@ -73,6 +76,8 @@ def sweep(
     on_run: Callable[[SweepProgress], None] | None = None,
     algorithm: Algorithm = "o-esp",
     epsilon: float = 0.1,
+    server: "Client | None" = None,
+    within: str | None = None,
 ) -> Sweep:
     """Replay a scenario file `repeat` times for each combination of its parameters' `values`.
 
@@ -81,10 +86,18 @@ def sweep(
     """
 
     def load(chosen: Mapping[str, object]) -> _Setting:
-        scenario = load_scenario(path, testbed, parameters=chosen)
+        scenario = (
+            load_script(path, parameters=chosen)
+            if server
+            else load_scenario(path, testbed, parameters=chosen)
+        )
         policy = Policy(algorithm, epsilon)
-        return _Setting(scenario, lambda: HostDriver(scenario, mock, policy, progress))
+        return _Setting(
+            scenario, partial(new_driver, scenario, mock, policy, server, within, progress)
+        )
 
+    if server and testbed:
+        raise InputError("a server has its own testbed, and a sweep cannot choose another")
     fixed = parameters or {}
     with _each_warning_once():
         settings = [_checked(load, fixed, each) for each in _combinations(values, fixed, repeat)]

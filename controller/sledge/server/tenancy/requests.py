@@ -16,6 +16,7 @@ from sledge.server.tenancy.budgets import Budgets, end_notice
 from sledge.server.tenancy.rental_times import read_times, with_booked_times
 from sledge.server.tenancy.tokens import TokenOwner
 from sledge.services import SERVICES
+from sledge.testbed import Slice
 
 Submitted = Mapping[SliceRequest, Future[Answer]]
 """Requests that are stored, each with what will come of it."""
@@ -79,6 +80,24 @@ class SliceRequests:
                     self._version(caller, name, body | {"group": group}, held.get(name), now)
                 )
             return self._submit(*self._allowed(members, held.values(), now))
+
+    def check(
+        self,
+        caller: TokenOwner,
+        bodies: Mapping[str, Mapping[str, Any]],
+        assuming: Mapping[str, Mapping[str, Any] | None],
+    ) -> dict[str, Slice]:
+        """Check requests as `put` would after those in `assuming`, where None ends one."""
+        limits, now = self._loop.reloader.latest, self._loop.now()
+        held = {
+            name: each for name, each in self._held(caller, now).items() if name not in assuming
+        }
+        for name, body in assuming.items():
+            if body is not None:
+                held[name] = self._version(caller, name, body, None, now)
+        new = [self._version(caller, name, b, held.get(name), now) for name, b in bodies.items()]
+        allowed = self._allowed(new, held.values(), now) if new else []
+        return {request.name: limits.slice(request) for request in allowed}
 
     def withdraw(self, caller: TokenOwner, name: str) -> Submitted:
         with self._lock:

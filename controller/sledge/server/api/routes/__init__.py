@@ -5,6 +5,7 @@ from fastapi import APIRouter
 from sledge.server.api.routes import (
     calendar,
     events,
+    experiments,
     operators,
     outputs,
     rates,
@@ -18,5 +19,5 @@ router = APIRouter(
     prefix="/api/v1",
     responses=errors(_401="No valid token", _429="Too many calls: see Retry-After"),
 )
-for subject in (testbed, calendar, slices, outputs, rates, events, usage, operators):
+for subject in (testbed, calendar, slices, outputs, rates, events, experiments, usage, operators):
     router.include_router(subject.router)
