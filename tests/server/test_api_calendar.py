@@ -136,3 +136,17 @@ def test_the_range_has_defaults_and_its_mistakes_are_named(server):
         f"from={hour(2)}&to={hour(1)}": "to: should be after",
     }.items():
         assert complaint in lab.alpha.get(f"calendar?{query}", 422)["detail"]
+
+
+def test_a_tenant_is_offered_only_what_its_limit_leaves(server):
+    limits = {"max_advance": "3d", "max_demand": {"transcode": 2}}
+    lab = server.start(LAB | {"tenants": {"alpha": limits, "*": limits}})
+    lab.alpha.put("booked", cores(0.5, "d1", **hours(2, 5)))
+    lab.alpha.put("preemptible", cores(1, "d1", end=hour(3)))
+
+    offered = free_cores(calendar(lab.alpha))
+
+    assert offered == [(hour(n), free) for n, free in [(0, 1), (2, 0.5), (3, 1.5), (5, 2)]]
+    lab.alpha.put("more", cores(1.51, **hours(3, 5)), 403)
+    lab.alpha.put("more", cores(1.5, **hours(3, 5)))
+    assert free_cores(calendar(lab.operator))[0] == (hour(0), 5)

@@ -5,10 +5,12 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 from sledge.control import sites
+from sledge.control.capacity.free_time import FreePeriod
 from sledge.control.discovery.rentals import Rental
 from sledge.control.planning.calendar import peak
 from sledge.control.planning.rejections import show_time
@@ -120,22 +122,31 @@ class TenantLimits:
         ]:
             raise InputError(*mistakes)
 
-    def demand_left(
+    def within_quota(
         self,
         tenant: str,
-        spans: Iterable[tuple[float, float]],
+        periods: Iterable[FreePeriod],
         requests: Iterable[SliceRequest],
         statuses: Statuses,
-    ) -> Iterator[dict[str, float]]:
-        """For each span of time, what `max_demand` leaves of each service beside these requests."""
+    ) -> Iterator[FreePeriod]:
+        """Lower free amounts to what `max_demand` leaves. Periods are cut where that changes."""
         caps, held = self.of(tenant).max_demand, []
-        for request in requests if caps else ():
+        for request in (r for r in requests if caps and r.tenant == tenant and not r.withdrawn):
             with suppress(InputError):
-                if request.tenant == tenant and not request.withdrawn:
-                    held.append(self._counted(request, statuses))
-        for start, end in spans:
-            present = [each for each in held if each.start < end and start < each.end]
-            yield {name: round(max(0, cap - _most(name, present)), 6) for name, cap in caps.items()}
+                held.append(self._counted(request, statuses))
+        times = sorted({time for e in held if e.slice.service in caps for time in (e.start, e.end)})
+        for period in periods:
+            cuts = [period.start, *(t for t in times if period.start < t < period.end), period.end]
+            for start, end in pairwise(cuts):
+                left = dict(caps)
+                for each in held:
+                    if each.start <= start < each.end and (service := each.slice.service) in left:
+                        left[service] = round(max(0, left[service] - each.amount), 6)
+                clusters = {
+                    cluster: {name: min(most, left.get(name, most)) for name, most in free.items()}
+                    for cluster, free in period.clusters.items()
+                }
+                yield FreePeriod(start, end, clusters)
 
     def _counted(self, request: SliceRequest, statuses: Statuses) -> _Checked:
         """A request as it counts against its tenant's totals. A finished job reserves nothing."""
@@ -205,8 +216,3 @@ def _check_reserves(
         cause = f"brings your {resource} to {total_shown}, over your limit of {cap_shown}"
         advice = f". Results that you can delete take {kept_shown} of that" if kept else ""
         raise ForbiddenError(Mistake((name,), cause + advice))
-
-
-def _most(service: str, requests: Iterable[_Checked]) -> float:
-    """The most of a service that these requests ask for at any one time."""
-    return peak((r.start, r.end, r.amount) for r in requests if r.slice.service == service)[0]

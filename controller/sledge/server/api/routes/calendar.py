@@ -74,6 +74,9 @@ async def calendar(
     if end <= start:
         raise InputError(Mistake(("to",), f"should be after {times.show(start)}"))
     periods = await app.answers.free_time(plan, start.timestamp(), end.timestamp(), tenant.priority)
+    if not caller.operator:
+        requests, statuses = app.loop.store.requests.values(), app.loop.store.statuses
+        periods = [*limits.within_quota(caller.tenant, periods, requests, statuses)]
     held = blocking(plan.decision.calendar, periods[0].start, periods[-1].end, tenant.priority)
     deadline = plan.expires_at.timestamp() if plan.expires_at else math.inf
     free = [
