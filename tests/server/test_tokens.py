@@ -1,4 +1,4 @@
-"""Tokens: their labels, expiry and last use."""
+"""Tokens: their labels, expiry and last use, and the events that name them."""
 
 import time
 from datetime import datetime
@@ -9,6 +9,7 @@ from sledge.server.storage.sqlite import Database, StorageError
 from sledge.server.tenancy.tokens import Tokens
 from tests.rigs.cli import sledge, write_testbed
 from tests.server.rig import LAB, cores
+from tests.server.stepped import OPERATOR, owner
 
 
 @pytest.fixture
@@ -102,3 +103,37 @@ def test_a_token_works_while_its_last_use_cannot_be_stored(lab, monkeypatch):
 
     assert lab.alpha.get("me")["tenant"] == "alpha"
     assert stored(lab.alpha).last_used_at is None
+
+
+def test_events_say_whose_call_they_answer(lab, caplog):
+    caplog.set_level("INFO", "sledge.server")
+    bo, cy = (lab.caller("alpha", label=label) for label in ("Bo", "Cy"))
+    ana = lab.caller("ana", operator=True, label="on call")
+    bo.put("job", cores(1))
+    cy.put("job", cores(2))
+    bo.put("job", cores(9, if_it_fits=True), 409)
+    lab.beta.put("dear", cores(5, value=9))
+    lab.alpha.sees("job", "evicted")
+    ana.delete("job")
+
+    events = lab.operator.events("job")
+    assert [(each["event"], each.get("by", {}).get("label")) for each in events] == [
+        ("admitted", "Bo"),
+        ("changed", "Cy"),
+        ("refused", "Bo"),
+        ("evicted", None),
+        ("withdrawn", "on call"),
+    ]
+    sender = {"name": "alpha", "role": "tenant", "token": stored(bo).id, "label": "Bo"}
+    first, *_, last = lab.alpha.events("job")
+    assert (first["by"], last["by"]) == (sender, {"name": "ana", "role": "operator"})
+    assert f"the operator ana (token {stored(ana).id}, on call)" in caplog.text
+
+
+def test_who_sent_a_request_is_known_after_a_restart(stepped):
+    lab = stepped.start()
+    lab.requests.put(owner("alpha"), "job", cores(1))
+
+    [event] = lab.start().requests.events(OPERATOR, None, 9)
+
+    assert (event.event, event.by.name) == ("admitted", "alpha")

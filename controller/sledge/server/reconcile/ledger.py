@@ -6,6 +6,7 @@ events, follow when the hosts have done their part for that slice.
 
 import logging
 from collections.abc import Collection
+from dataclasses import replace
 from datetime import datetime
 from itertools import chain
 
@@ -14,7 +15,7 @@ from sledge.control.discovery.observation import drained
 from sledge.control.discovery.rentals import rentals_of
 from sledge.control.planning.commitments import Promise
 from sledge.control.summaries.models import by_node
-from sledge.server.reconcile import events, slice_status
+from sledge.server.reconcile import events, restored, slice_status
 from sledge.server.reconcile.agenda import Agenda, agenda_of
 from sledge.server.reconcile.decision import (
     Facts,
@@ -26,7 +27,7 @@ from sledge.server.reconcile.decision import (
     version_of,
 )
 from sledge.server.reconcile.machines import MachineView
-from sledge.server.storage.models import Event, Reason, SliceRequest, SliceStatus
+from sledge.server.storage.models import Actor, Event, Reason, SliceRequest, SliceStatus
 from sledge.server.storage.store import Changes, ServerStore
 from sledge.server.tenancy.budgets import Budgets, end_notice
 from sledge.server.tenancy.limits import TenantLimits
@@ -34,6 +35,7 @@ from sledge.server.usage.meter import Meter
 from sledge.testbed import Testbed
 
 _ADOPTED = "the server had no record of it, and has taken it over from its hosts"
+_ENDED_MEANWHILE = "the server was restored from a backup, and its hosts no longer run it"
 
 log = logging.getLogger(__name__)
 
@@ -156,7 +158,7 @@ class Ledger:
         status = (earlier and self._store.statuses.get(request.name)) or rejected
         why, detail = refusal.why
         self.changes.events.append(
-            Event(at=at, event="refused", why=why, detail=detail, slice=status)
+            Event(at=at, event="refused", why=why, detail=detail, by=request.by, slice=status)
         )
         if not earlier and request.name in self._store.statuses:
             self.changes.statuses[request.name] = None
@@ -175,7 +177,10 @@ class Ledger:
             # A plan can find a rental expired a moment before its request is ended.
             if not ((old := status.earlier_in(before)) and old.state == status.state):
                 why = status.reason if request else "it has left the testbed file"
-                changes.events.append(Event(at=at, event=status.state, why=why, slice=status))
+                by = request.by if request and request.withdrawn else None
+                changes.events.append(
+                    Event(at=at, event=status.state, why=why, by=by, slice=status)
+                )
 
         settled = {name: self._due.pop(name) for name in self._due.keys() - busy}
         for name in settled:
@@ -192,7 +197,10 @@ class Ledger:
         lost = drained(testbed).union(view.faults)
         for name, new in sorted(after.items()):
             old, restart = new.earlier_in(before), self._restarts.pop(name, None)
-            changes.events += events.between(old, new, restart, lost, at)
+            news = [*events.between(old, new, restart, lost, at)]
+            if news and (by := self._sender(old, new)):
+                news[0] = news[0].model_copy(update={"by": by})
+            changes.events += news
             has_new_end = new.expires_at != (old and old.expires_at)
             if has_new_end and (notice := end_notice(new, self._limits.of(new.tenant))):
                 changes.events.append(Event(at=at, event="budget", why=notice, slice=new))
@@ -209,17 +217,18 @@ class Ledger:
         stored = self._store.requests if limits.has_budgets else {}
         decided = [each for name, each in stored.items() if self.decided.get(name) is each]
         if moved := Budgets(limits, self._store, at).moved_ends(decided):
-            self._store.commit(Changes(requests={**moved}))
+            self._store.commit(Changes({old: replace(new, by=None) for old, new in moved.items()}))
 
     def adopt(self, view: MachineView, testbed: Testbed, at: datetime) -> None:
         """Take over the tenants' slices that hosts run, and that the store has lost."""
-        known = self._store.requests.keys() | testbed.slices.keys()
+        review = restored.review(self._store, view, at)
+        for name in sorted(review.ended):
+            self._drop_outdated(self._store.requests[name], at)
+        known = (self._store.requests.keys() - review.changed) | testbed.slices.keys()
         strays = [unit for unit in view.units if not unit.rentals.keys() <= known]
         adopted = []
         for name, rental in rentals_of(strays).items():
-            request = SliceRequest(
-                name, rental.tenant, rental.keys, rental.end, starts_at=rental.start, id=rental.id
-            )
+            request = restored.as_request(name, rental)
             if name in known or request.ending(at) or self._store.has_ended(rental.id):
                 continue
             held = by_node((u.node, s.amount) for u in strays for s in u.shares if s.slice == name)
@@ -232,7 +241,10 @@ class Ledger:
             event = Event(at=at, event="recovered", why=_ADOPTED, slice=status)
             self._store.commit(Changes(statuses={name: status}, events=[event]))
             self.decided[name] = request
+            self.running.pop(name, None)
             adopted.append(name)
+        if review.checked:
+            self._store.note_compared(review.checked)
         if adopted:
             self.last = None
             log.warning(
@@ -250,9 +262,25 @@ class Ledger:
         if changes != Changes():
             self._store.commit(changes)
         for event in changes.events:
-            what = filter(None, [event.event, event.detail or event.why])
-            log.info("%s of %s: %s", event.slice.name, event.slice.tenant, ": ".join(what))
+            _log_event(event)
         return answers
+
+    def _sender(self, old: SliceStatus | None, new: SliceStatus) -> Actor | None:
+        """Who sent the request, if `new` is the first status to answer that version of it."""
+        request = self.decided.get(new.name)
+        is_first = request and new.answers(request) and not (old and old.answers(request))
+        return request.by if request and is_first else None
+
+    def _drop_outdated(self, request: SliceRequest, at: datetime) -> None:
+        """End a request from a backup that had ended by the time of the restore."""
+        name, status = request.name, self._blank(request).with_state("withdrawn")
+        event = Event(at=at, event="withdrawn", why=_ENDED_MEANWHILE, slice=status)
+        self._store.commit(Changes({request: None}, {name: None}, {name: None}, [event]))
+        _log_event(event)
+        self.meter.cut_short([name])
+        for records in (self.decided, self.running, self._due, self._ended):
+            records.pop(name, None)
+        self.last = None
 
     def _enter_promises(self, facts: Facts, outcome: Outcome) -> None:
         old = facts.last.decision.calendar.promised if facts.last else {}
@@ -277,3 +305,9 @@ class Ledger:
 
     def _blank(self, request: SliceRequest) -> SliceStatus:
         return SliceStatus.of(request, "pending", self._simulated)
+
+
+def _log_event(event: Event) -> None:
+    what = ": ".join(filter(None, [event.event, event.detail or event.why]))
+    who = f", at the request of {event.by}" if event.by else ""
+    log.info("%s of %s: %s%s", event.slice.name, event.slice.tenant, what, who)
