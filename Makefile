@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 unexport PYTHONDONTWRITEBYTECODE
 
 # The real programs that the tests run. Docker is used where an engine answers.
-PACKAGES := busybox-static chromium coinor-cbc curl ffmpeg git iproute2 iputils-ping iptables \
+PACKAGES := busybox-static chromium coinor-cbc curl ffmpeg git iproute2 iputils-ping iptables iperf3 \
 	nginx-light openssh-client openssh-server openssl procps prometheus python3-psutil sudo tcsh zsh
 # For isolated containers and their images.
 PACKAGES += docker-registry nftables

@@ -15,6 +15,14 @@ class HostError(SledgeError):
     """A host could not be reached, lacks something, or failed a step."""
 
 
+class ExitedError(HostError):
+    """A program has ended before it was ready."""
+
+    def __init__(self, message: str, exit_code: int) -> None:
+        super().__init__(message)
+        self.exit_code = exit_code
+
+
 class LockedError(HostError):
     """Another controller holds the testbed."""
 

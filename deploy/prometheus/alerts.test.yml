@@ -91,6 +91,20 @@ tests:
             exp_annotations:
               summary: "crashed is admitted but not working. `sledge-ctl status` says why."
 
+  - name: a tenant's own bug is not critical
+    interval: 15s
+    input_series:
+      - {series: 'sledge_slice_up{slice="buggy"}', values: 0x20}
+      - {series: 'sledge_slice_program_failed{slice="buggy"}', values: 1x20}
+    alert_rule_test:
+      - {eval_time: 4m, alertname: SledgeSliceDown, exp_alerts: []}
+      - eval_time: 4m
+        alertname: SledgeProgramFailed
+        exp_alerts:
+          - exp_labels: {severity: info, slice: buggy}
+            exp_annotations:
+              summary: "The program of buggy has failed. `sledge-ctl logs` shows its output."
+
   - name: programs that together burn more than the plan, and not those that burn all of it
     interval: 15s
     input_series:

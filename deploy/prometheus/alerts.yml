@@ -23,16 +23,22 @@ groups:
           summary: "Docker on {{ $labels.node }} is dead or hangs. `sledge-ctl status` says which."
 
       - alert: SledgeSliceDown
-        expr: sledge_slice_up == 0
+        expr: sledge_slice_up == 0 unless sledge_slice_program_failed
         for: 2m  # a cell may take a minute to start
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.slice }} is admitted but not working. `sledge-ctl status` says why."
 
+      - alert: SledgeProgramFailed
+        expr: sledge_slice_program_failed == 1
+        labels: {severity: info}
+        annotations:
+          summary: "The program of {{ $labels.slice }} has failed. `sledge-ctl logs` shows its output."
+
       - alert: SledgeResultsNearLimit
         expr: >-
           sledge_slice_results_bytes > 0.9 * sledge_slice_results_limit_bytes
-          unless sledge_slice_done == 1
+          unless sledge_slice_done == 1 unless ignoring (node) sledge_slice_program_failed
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.slice }} has used 90% of its storage, beyond which it is stopped."

@@ -3,70 +3,17 @@
 import re
 import socket
 import subprocess
-import sys
-from pathlib import Path
 
 import psutil
 import pytest
 
-from sledge import Controller, load_testbed
+from sledge import Controller
 from sledge.control import ApplyError
+from tests.container.rig import IDLE, SECRET, shell
 from tests.rigs import docker
-from tests.rigs.cli import write_testbed
-from tests.rigs.labs import asking
-from tests.rigs.sshd import GUEST, Sshd, unavailable
 from tests.rigs.waiting import eventually
 
 pytestmark = pytest.mark.slow
-
-SECRET = "hunter2hunter2"
-IDLE = "trap exit TERM; sleep 600 & wait"
-
-
-class Bench:
-    """One node, whose login may use Docker and nothing else of root's."""
-
-    def __init__(self, sshd, name, control):
-        self.sshd, self.name, self.control = sshd, name, control
-        self.workdir = sshd.home / "état, à moi"
-        self.results = self.workdir / name / "a" / "results"
-
-    def testbed(self, **slices):
-        node = {"cluster": "d1", "host": "lab", "cores": 2, "reserved_cores": 0}
-        file = write_testbed(
-            self.sshd.folder / "lab.yaml",
-            name=self.name,
-            ssh={"config": self.sshd.config},
-            nodes={"a": node | {"python": sys.executable, "workdir": self.workdir}},
-            slices=slices,
-        )
-        return load_testbed(file)
-
-    def container(self, name):
-        [found] = (c for c in docker.containers(self.name) if c.labels["sledge.slice"] == name)
-        return found
-
-    def findings(self, testbed):
-        return " ".join(f for unit in self.control.status(testbed).units for f in unit.findings)
-
-
-@pytest.fixture
-def bench(tmp_path, name):
-    if reason := docker.unavailable() or unavailable(root=True):
-        pytest.skip(reason)
-    sshd = Sshd(tmp_path / "sshd", login="plain")
-    with (sshd.folder / "group").open("a") as groups:
-        groups.write(f"sledge-engine:*:{Path('/var/run/docker.sock').stat().st_gid}:{GUEST}\n")
-    with sshd, Controller() as control:
-        bench = Bench(sshd, name, control)
-        yield bench
-        control.destroy(bench.testbed(), purge=True)
-    assert (docker.containers(name), list(bench.workdir.glob("*"))) == ([], [])
-
-
-def shell(script, cores=0.3, **keys):
-    keys = {"image": docker.busybox_image(), "command": ["sh", "-c", script], **keys}
-    return asking("container", cores, **keys)
 
 
 def fetch(address, *prefix):
@@ -145,7 +92,8 @@ def test_a_job_with_its_images_own_user_and_entry_point_runs_once(bench):
         ({"image": "sledge-test-none"}, "image sledge-test-none: .*No such image"),
         ({"command": ["sh", "-c", "echo $KEY; exit 3"]}, r"exit code 3\.\n.*\n    …"),
         ({"command": ["tail", "/dev/zero"], "memory": "20 MB"}, "lack of memory. Its limit is 20"),
-        ({"command": ["nonesuch"]}, '"nonesuch": executable file not found'),
+        ({"command": ["nonesuch"]}, r"exit code 127\.\n.*\n.*nonesuch failed: No such file"),
+        ({"command": ["nonesuch"], "init": False}, '"nonesuch": executable file not found'),
     ],
 )
 def test_a_start_that_fails_says_why_and_leaves_nothing(bench, keys, error, monkeypatch):

@@ -5,23 +5,13 @@ import re
 
 import pytest
 
-from sledge import InputError, MockLab, Policy, load_testbed
+from sledge import InputError, Policy, load_testbed
 from sledge.control import ApplyError
 from sledge.hosts.helper.kept_results import folder_name
 from sledge.services.container.settings import ContainerSection
+from tests.container.rig import HOST, SECRET, Timed, actions, job, results
 from tests.rigs.cli import write_testbed
 from tests.rigs.labs import asking, identities, node, tasks
-
-HOST = "server1.example"
-SECRET = "hunter2hunter2"
-
-
-class Timed(MockLab):
-    """A mock whose clock is set by the test."""
-
-    def __init__(self, folder):
-        self.seconds = 0
-        super().__init__(folder, clock=lambda: 1_800_000_000 + self.seconds)
 
 
 @pytest.fixture
@@ -30,29 +20,8 @@ def mock(tmp_path):
         yield mock
 
 
-@pytest.fixture
-def lab(tmp_path):
-    def load(nodes=None, top=None, **slices):
-        keys = {"nodes": nodes or {"a": node(1)}, "slices": slices, **(top or {})}
-        return load_testbed(write_testbed(tmp_path / "lab.yaml", **keys))
-
-    return load
-
-
-def job(cores=1, **keys):
-    return asking("container", cores, **{"image": "lab/job:1", **keys})
-
-
-def actions(plan):
-    return {change.unit.name: change.action for change in plan.changes}
-
-
 def findings(control, testbed):
     return " ".join(text for unit in control.status(testbed).units for text in unit.findings)
-
-
-def results(mock):
-    return sorted("/".join(file.parts[-2:]) for file in mock.folder.glob("a/*/results/*/*"))
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import pytest
 
 from sledge.loading.tenant_keys import ForbiddenError
+from sledge.telemetry.slices import samples as slice_samples
 from tests.rigs.labs import asking, node, tasks
 from tests.server.stepped import GRACE, Stepped
 
@@ -66,6 +67,39 @@ def test_a_done_job_hands_on_its_cpu_and_outlasts_its_nodes_loss_and_a_restart(l
     assert lab.state("ml") == "done"
     lab.start()
     assert (lab.state("ml"), tasks(mock)) == ("done", [])
+
+
+def alerting(lab):
+    """The slices' series from which an alert is fired, and their values."""
+    names = ("sledge_slice_up", "sledge_slice_program_failed")
+    samples = slice_samples(lab.loop.sampler.snapshot())
+    return {each.metric.name: each.value for each in samples if each.metric.name in names}
+
+
+def test_a_tenants_bug_crashes_its_job_and_is_no_fault_of_the_testbed(lab, mock):
+    lab.edit(container={"presets": PRESETS | {"job": PRESETS["job"] | {"retries": 2}}})
+    [home] = lab.put("ml", asking("container", 0.01, preset="job")).allocation
+    for _ in range(2):
+        mock.crash(home, code=3)
+        lab.step(0.1)
+    assert (lab.state("ml"), lab.slices()["ml"].exit_code) == ("down", 3)
+    assert alerting(lab) == {"sledge_slice_up": 0, "sledge_slice_program_failed": 1}
+    assert lab.status().status == "ok"
+
+    lab.step(10)
+    mock.crash(home, code=4)
+    for step in (lambda: lab.step(600), lab.start):
+        step()
+        told = lab.slices()["ml"].for_tenant()
+        assert (told.state, told.exit_code, told.allocation) == ("crashed", 4, {home: 0})
+        assert (lab.status().status, tasks(mock)) == ("ok", [])
+    assert lab.story("ml").count("crashed") == 1
+    assert alerting(lab) == {"sledge_slice_program_failed": 1}
+
+    mock.disconnect(f"server{'ab'.index(home) + 1}.example")
+    for _ in range(3):
+        lab.step(GRACE)
+    assert (lab.state("ml"), tasks(mock)) == ("crashed", [])
 
 
 def test_a_finished_job_no_longer_counts_against_its_tenants_demand(lab):

@@ -41,7 +41,7 @@ def test_dockers_spellings_mean_what_they_do_there(read, theirs, ours):
         ({"cpus": 0.5}, "Write demand"),
         ({"expose": [80]}, "Write ports"),
         ({"cmd": "run"}, "It goes in command"),
-        ({"restart": "always"}, "write once: true"),
+        ({"restart": "always"}, "once: true, and retries"),
         ({"shm_size": "1g"}, "as large as memory"),
         ({"ports": "81-80"}, "Give a rising range"),
         ({"ports": ["1-60", "61-120"]}, "at most 100 ports"),

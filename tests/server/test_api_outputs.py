@@ -31,7 +31,7 @@ def members(caller, name):
 def send_as_results(monkeypatch, chunks):
     """Make every archive the `chunks` of the tenant that asks."""
 
-    def found(sessions, testbed, name, tenant):
+    def found(sessions, testbed, name, tenant, run):
         return SimpleNamespace(size=0, unasked=[], archive=lambda: chunks(tenant))
 
     monkeypatch.setattr("sledge.server.api.routes.outputs.Results", found)

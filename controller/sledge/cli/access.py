@@ -20,6 +20,7 @@ class _OnHosts:
     def __init__(self, control: "Controller", testbed: "Testbed") -> None:
         self.logs = partial(control.logs, testbed)
         self.follow_logs = partial(control.follow_logs, testbed)
+        self.runs = partial(control.runs, testbed)
         self.results = partial(control.results, testbed)
         self.delete_results = partial(control.delete_results, testbed)
 

@@ -17,7 +17,7 @@ from sledge.errors import InputError, SledgeError
 
 COMMANDS = (
     *("init", "examples", "validate", "schema", "plan", "apply", "destroy", "status"),
-    *("capacity", "explain", "logs", "results", "exec", "doctor", "inventory", "metrics"),
+    *("capacity", "explain", "logs", "runs", "results", "exec", "doctor", "inventory", "metrics"),
     *("serve", "token", "login", "request", "end"),
     *("replay", "report", "calibrate", "solve", "experiment"),
 )

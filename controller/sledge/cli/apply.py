@@ -192,8 +192,8 @@ def _print(result: "Plan", as_json: bool, *, applied: bool) -> None:
 
 
 def _state(result: "SliceResult", applied: bool) -> str:
-    if result.booked or result.done:
-        return "booked" if result.booked else "done"
+    if result.booked or result.done or result.crashed:
+        return "booked" if result.booked else "done" if result.done else "crashed"
     if result.admitted:
         return "running" if applied else "admitted"
     return "expired" if result.expired else "evicted" if result.evicted else "rejected"

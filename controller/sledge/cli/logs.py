@@ -9,6 +9,7 @@ import typer
 from sledge.cli import output
 from sledge.cli.access import slice_access
 from sledge.cli.options import DryRun, FileOrUrl, Json, MockState
+from sledge.errors import InputError
 
 if TYPE_CHECKING:
     from sledge.control import LogLine
@@ -21,16 +22,21 @@ def logs(
     follow: Annotated[
         bool, typer.Option("--follow", "-f", help="Go on printing new lines, until Ctrl-C.")
     ] = False,
+    run: Annotated[
+        str | None, typer.Option(metavar="ID", help="Show the log of this run. See `runs`.")
+    ] = None,
     dry_run: DryRun = False,
     mock_state: MockState = None,
     as_json: Json = False,
 ) -> None:
     """Show the output of the programs that serve a slice."""
+    if follow and run:
+        raise InputError("--follow shows the run that goes on now, so it takes no --run")
     with slice_access(file, dry_run, mock_state, quiet=follow) as (access, simulated):
         if follow:
             _print_as_they_come(access.follow_logs(name, lines), simulated, as_json)
             return
-        found = access.logs(name, lines)
+        found = access.logs(name, lines, run=run)
     if as_json:
         listed = [{"node": node, "unit": unit, "log": text} for (node, unit), text in found.items()]
         output.print_json({"version": 1, "simulated": simulated, "logs": listed})

@@ -19,7 +19,7 @@ _CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _COLOURS = {
     **dict.fromkeys(("running", "admitted", "ok"), "green"),
     **dict.fromkeys(("rejected", "evicted", "degraded", "pending", "withdrawn"), "yellow"),
-    **dict.fromkeys(("down", "unknown", "FAILED"), "red"),
+    **dict.fromkeys(("down", "unknown", "crashed", "FAILED"), "red"),
 }
 
 

@@ -22,8 +22,11 @@ def results(
         Path | None, typer.Option(metavar="DIR", help="Gets a folder for each node.")
     ] = None,
     delete: Annotated[
-        bool, typer.Option("--delete", help="Delete an ended slice's results from the nodes.")
+        bool, typer.Option("--delete", help="Delete an ended slice's results and logs.")
     ] = False,
+    run: Annotated[
+        str | None, typer.Option(metavar="ID", help="Copy or delete only this run's. See `runs`.")
+    ] = None,
     dry_run: DryRun = False,
     mock_state: MockState = None,
     as_json: Json = False,
@@ -36,7 +39,7 @@ def results(
     opened = slice_access(file, dry_run, mock_state)
     if out is None:
         with opened as (access, simulated):
-            deleted = access.delete_results(name)
+            deleted = access.delete_results(name, run=run)
         if as_json:
             output.print_json(
                 {"version": 1, "simulated": simulated, "slice": name, "deleted": deleted}
@@ -46,7 +49,7 @@ def results(
             output.print_summary(summary, simulated=simulated)
         return
     with opened as (access, simulated), _progress_bar(name) as progress:
-        copies = access.results(name, out, progress=progress)
+        copies = access.results(name, out, progress=progress, run=run)
     if as_json:
         nodes = {node: asdict(each) | {"folder": str(each.folder)} for node, each in copies.items()}
         output.print_json({"version": 1, "simulated": simulated, "slice": name, "nodes": nodes})

@@ -24,6 +24,7 @@ def _allocation(result: SliceResult) -> str:
     show = service.measure.show if service else str
     shares = ", ".join(f"{node} {show(amount)}" for node, amount in result.allocation.items())
     notes = [f"{key}: {value}" for key, value in result.remarks.items()]
+    notes += [f"exit code {result.exit_code}"] if result.exit_code else []
     group = [f"group: {result.group}"] if result.group else []
     remarks = "; ".join([*group, *_time_notes(result), *notes])
     period = ""

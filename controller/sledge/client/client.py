@@ -21,7 +21,7 @@ from sledge.client.connection import Connection
 from sledge.client.download import unpack
 from sledge.client.errors import ConflictError, ForbiddenError, NotFoundError, TokenError, WaitError
 from sledge.client.statuses import ENDED, Goal, as_status, has_reached, is_hopeless, sentence
-from sledge.control import CopiedResults, LogLine, Status
+from sledge.control import CopiedResults, LogLine, Run, Status
 from sledge.control.access.logs import Cursors, NewLines, follow
 from sledge.control.access.results import CopyProgress
 from sledge.control.capacity import Capacity, Explanation
@@ -29,7 +29,7 @@ from sledge.errors import InputError, SledgeError
 from sledge.hosts import UnitId
 from sledge.loading.tenant_keys import without_times
 from sledge.server.api import schemas
-from sledge.server.api.output_schemas import Cursor, NewLogs, Units
+from sledge.server.api.output_schemas import Cursor, NewLogs, Runs, Units
 from sledge.server.storage.models import Event, SliceStatus
 from sledge.server.usage.totals import UsageReport
 
@@ -239,9 +239,17 @@ class Client:
             raise type(refusals[0])(*(mistake for each in refusals for mistake in each.mistakes))
         return ended
 
-    def logs(self, name: str, lines: int = 100) -> dict[UnitId, str]:
-        """The last lines, up to 1,000, of each program that runs for this slice alone."""
-        found = self._ask(schemas.Logs, "GET", _path(name, "logs"), lines=min(lines, _MOST_LISTED))
+    def runs(self, name: str | None = None) -> list[Run]:
+        """The tenant's runs that the nodes keep, of all slices or of one, oldest first."""
+        found = self._ask(Runs, "GET", "runs", slice=name)
+        for node in found.unasked:
+            log.warning("%s does not answer, so any runs there are left out", node)
+        return found.runs
+
+    def logs(self, name: str, lines: int = 100, *, run: str | None = None) -> dict[UnitId, str]:
+        """The last lines, up to 1,000, of each program of this slice alone, or of one `run`."""
+        path, lines = _path(name, "logs"), min(lines, _MOST_LISTED)
+        found = self._ask(schemas.Logs, "GET", path, lines=lines, run=run)
         return {UnitId(each.node, each.unit): each.text for each in found.logs}
 
     def follow_logs(self, name: str, lines: int = 100) -> Generator[LogLine, None, None]:
@@ -260,15 +268,22 @@ class Client:
         return follow(name, read, lines, _POLL_SECONDS)
 
     def results(
-        self, name: str, out: str | Path, *, progress: CopyProgress | None = None
+        self,
+        name: str,
+        out: str | Path,
+        *,
+        progress: CopyProgress | None = None,
+        run: str | None = None,
     ) -> Mapping[str, CopiedResults]:
         """Copy a slice's results from each node to `out/<node>/`, even after it has ended."""
         path = _path(name, "results")
-        return self._connection.call("GET", path, lambda r: unpack(r, Path(out), progress))
+        return self._connection.call(
+            "GET", path, lambda r: unpack(r, Path(out), progress), query={"run": run}
+        )
 
-    def delete_results(self, name: str) -> list[str]:
-        """Delete the results of a slice that has ended or is done. Returns the nodes with any."""
-        return self._ask(schemas.DeletedResults, "DELETE", _path(name, "results")).nodes
+    def delete_results(self, name: str, *, run: str | None = None) -> list[str]:
+        """Delete a slice's ended runs, or one `run`, with their results. Returns their nodes."""
+        return self._ask(schemas.DeletedResults, "DELETE", _path(name, "results"), run=run).nodes
 
     def _ask(
         self, kind: type[Answer], method: str, path: str, body: object = None, **query: object

@@ -49,6 +49,8 @@ def _as_result(status: SliceStatus) -> SliceResult:
         booked=status.state == "booked",
         preempted_at=status.preempted_at,
         done=status.state == "done",
+        crashed=status.state == "crashed",
+        exit_code=status.exit_code,
         group=extra.pop("group", None) or status.request.get("group"),
         remarks=extra,
     )

@@ -3,6 +3,7 @@
 from sledge.control.access.commands import CommandResult
 from sledge.control.access.logs import LogLine
 from sledge.control.access.results import CopiedResults, NoResultsError, ResultsInUseError
+from sledge.control.access.runs import Run
 from sledge.control.controller import Controller
 from sledge.control.discovery.observation import UnavailableError, machines, sites
 from sledge.control.doctor import services_of
@@ -38,6 +39,7 @@ __all__ = [
     "Plan",
     "Policy",
     "ResultsInUseError",
+    "Run",
     "SliceResult",
     "Status",
     "UnavailableError",

@@ -1,6 +1,7 @@
 """The `Controller`: the Python API for all that the command line does to hosts."""
 
 import getpass
+import logging
 import os
 import threading
 import time
@@ -13,6 +14,7 @@ from typing import Self
 from sledge.control.access.commands import CommandResult, Readable, Writable, run_command
 from sledge.control.access.logs import LogLine, follow_logs, read_logs
 from sledge.control.access.results import CopiedResults, CopyProgress, Results
+from sledge.control.access.runs import Run, RunHistory
 from sledge.control.access.sessions import AccessSessions
 from sledge.control.capacity import Capacity, Explanation, capacity_of, explain_slice
 from sledge.control.destroy import Destroyer
@@ -33,6 +35,8 @@ from sledge.control.summaries.status import status
 from sledge.errors import HostError, InputError, suggest
 from sledge.hosts import Cpus, Lab, RealLab, Report, Unit, UnitId
 from sledge.testbed import Testbed
+
+log = logging.getLogger(__name__)
 
 
 class Controller:
@@ -158,9 +162,20 @@ class Controller:
         return checks
 
     def logs(
-        self, testbed: Testbed, name: str, lines: int = 100, *, tenant: str | None = None
+        self,
+        testbed: Testbed,
+        name: str,
+        lines: int = 100,
+        *,
+        tenant: str | None = None,
+        run: str | None = None,
     ) -> dict[UnitId, str]:
-        """The end of the log of each unit that serves a slice, or of those a `tenant` may read."""
+        """The end of the log of each unit that serves a slice, or of those a `tenant` may read.
+
+        If those have none, it is the log of the slice's latest run. `run` chooses another.
+        """
+        if run:
+            return RunHistory(self._access, testbed, name, tenant).logs(run, lines)
         return read_logs(self._access, testbed, name, lines, tenant)
 
     def follow_logs(
@@ -169,11 +184,24 @@ class Controller:
         """The last lines of a slice's logs, and then each new one, without end."""
         return follow_logs(self._access, testbed, name, lines)
 
+    def runs(self, testbed: Testbed, name: str | None = None) -> list[Run]:
+        """The runs that the nodes keep, of all slices or of one, oldest first."""
+        history = RunHistory(self._access, testbed, name, None)
+        for error in history.failures.values():
+            log.warning("%s\n  Any runs there are left out.", error)
+        return history.runs
+
     def results(
-        self, testbed: Testbed, name: str, out: str | Path, *, progress: CopyProgress | None = None
+        self,
+        testbed: Testbed,
+        name: str,
+        out: str | Path,
+        *,
+        progress: CopyProgress | None = None,
+        run: str | None = None,
     ) -> Mapping[str, CopiedResults]:
         """Copy a slice's results from each node to `out/<node>/`, even after it has ended."""
-        return Results(self._access, testbed, name).copy(Path(out), progress)
+        return Results(self._access, testbed, name, run=run).copy(Path(out), progress)
 
     def results_archive(
         self, testbed: Testbed, name: str, *, tenant: str | None = None
@@ -182,10 +210,10 @@ class Controller:
         return Results(self._access, testbed, name, tenant).archive()
 
     def delete_results(
-        self, testbed: Testbed, name: str, *, tenant: str | None = None
+        self, testbed: Testbed, name: str, *, tenant: str | None = None, run: str | None = None
     ) -> list[str]:
-        """Delete an ended slice's results, or only a `tenant`'s. Returns the nodes with any."""
-        return Results(self._access, testbed, name, tenant).delete()
+        """Delete a slice's ended runs, or one `run`, with their results. Returns their nodes."""
+        return RunHistory(self._access, testbed, name, tenant).delete(run)
 
     def exec(
         self,

@@ -14,8 +14,7 @@ from sledge.control.parallel import in_parallel
 from sledge.control.preflight import Check
 from sledge.errors import InputError
 from sledge.hosts import Command, Container, Files, Need, Observed, Process, Site, Unit
-from sledge.hosts.helper.containers import SHORTEST_SECRET
-from sledge.hosts.helper.redaction import redact
+from sledge.hosts.helper.redaction import SHORTEST_SECRET, redact, secrets_among
 from sledge.services import SERVICES
 from sledge.services.usrp import PROBE_FILE
 
@@ -121,7 +120,7 @@ def _without_secrets(text: str, observation: Observation) -> str:
 
 def _secrets(unit: Unit) -> Iterator[str]:
     if isinstance(unit, Container):
-        yield from unit.env.values()
+        yield from secrets_among(unit.env)
     elif isinstance(unit, Process):
         yield from unit.secrets
         variables = unit.command.env.items()

@@ -65,19 +65,26 @@ class HostAccess(Host):
         asked = {"name": unit.name, "container": container, "cursor": cursor, "lines": lines}
         return LogPart(**self._ask("log_since", **asked))
 
-    def results_size(self, name: str, tenant: str | None) -> ResultsSize | None:
-        found = self._ask("results_size", _NO_LIMIT, name=name, tenant=tenant)
+    def runs(self, name: str | None, tenant: str | None) -> list[dict[str, Any]]:
+        """The records that `helper.runs` describes, of one slice and one tenant if given."""
+        return list(self._ask("runs_list", _NO_LIMIT, name=name, tenant=tenant))
+
+    def run_log(self, owner: str, id: str, lines: int) -> str:
+        return str(self._ask("run_log", owner=owner, id=id, lines=lines))
+
+    def delete_runs(self, owner: str, ids: Sequence[str]) -> None:
+        self._ask("run_delete", _NO_LIMIT, owner=owner, ids=ids)
+
+    def results_size(self, name: str, tenant: str | None, run: str | None) -> ResultsSize | None:
+        found = self._ask("results_size", _NO_LIMIT, name=name, tenant=tenant, run=run)
         return ResultsSize(**found) if found else None
 
-    def delete_results(self, name: str, tenant: str | None) -> None:
-        self._ask("results_delete", _NO_LIMIT, name=name, tenant=tenant)
-
     def result_records(
-        self, name: str, tenant: str | None, denied: bool
+        self, name: str, tenant: str | None, run: str | None, denied: bool
     ) -> Iterator[tuple[list[Any], memoryview]]:
         """The records that `helper.result_reader` describes, each with its bytes."""
         self._must_finish = denied
-        self._ask("results_open", name=name, tenant=tenant, denied=denied)
+        self._ask("results_open", name=name, tenant=tenant, run=run, denied=denied)
         for batch in self._batches():
             data = memoryview(batch["data"])
             for record in batch["records"]:

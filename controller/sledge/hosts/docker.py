@@ -7,9 +7,12 @@ user's SSH settings.
 import contextlib
 import io
 import json
+import math
+import posixpath
 import re
 import tarfile
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from http import HTTPStatus
 from typing import Any, NamedTuple
 
@@ -26,6 +29,12 @@ from sledge.hosts.units import CPU_PERIOD, RESULTS, Container
 Exchange = Callable[[str, str, str], tuple[int, str]]
 """Sends Docker an HTTP method, path and body, and returns the status and the answer."""
 _SMALLEST_QUOTA = 1000
+_STOP_SECONDS = 2
+"""Between SIGTERM and SIGKILL, for a container with no `stop_timeout`."""
+_INITS = {"init", "systemd", "s6-svscan", "tini", "dumb-init", "catatonit"}
+"""Programs that collect orphans themselves. Some refuse to run unless they are process 1."""
+_NO_INIT = re.compile(r"docker-init|init binary|catatonit")
+"""How Docker and Podman say that their init is not installed."""
 _DROPPED = {
     "cpuset": "cpuset",
     "CPU quota": "cpu",
@@ -97,6 +106,32 @@ def start(
     may_start: Callable[[], bool],
 ) -> None:
     """Create a container, and start it if `may_start` agrees."""
+    with _client(exchange) as client:
+        init = unit.init and not _has_own_init(client, prepared.image, unit)
+        try:
+            _start(client, name, replace(unit, init=init), labels, prepared, may_start)
+        except APIError as error:
+            if not (init and _NO_INIT.search(str(error.explanation))):
+                raise
+            with contextlib.suppress(NotFound):
+                client.remove_container(name, v=True, force=True)
+            _start(client, name, replace(unit, init=False), labels, prepared, may_start)
+
+
+def _has_own_init(client: docker.APIClient, image: str, unit: Container) -> bool:
+    config = client.inspect_image(image).get("Config") or {}  # type: ignore[no-untyped-call]
+    argv = unit.argv or config.get("Entrypoint") or unit.command or config.get("Cmd") or [""]
+    return posixpath.basename(argv[0]) in _INITS
+
+
+def _start(
+    client: docker.APIClient,
+    name: str,
+    unit: Container,
+    labels: Mapping[str, str],
+    prepared: Prepared,
+    may_start: Callable[[], bool],
+) -> None:
     image, results, network = prepared
     mounts = [Mount(to, path, "bind", read_only=True) for path, to in unit.mounts.items()]
     files = {FILES_VARIABLE: json.dumps(dict(unit.files))} if unit.files else {}
@@ -106,40 +141,41 @@ def start(
     }
     if isolation := unit.isolation:
         labels = dict.fromkeys(_READ_LABELS, "") | {**labels}
-    with _client(exchange) as client:
-        config = client.create_host_config(
-            mounts=[*mounts, Mount(RESULTS, results, "bind")] if results else mounts,
-            network_mode=network,
-            port_bindings={port: tuple(to) for port, to in unit.ports.items()} or None,
-            cap_drop=["ALL"],
-            cap_add=["DAC_OVERRIDE", *unit.capabilities],  # to read an input, whoever owns it
-            security_opt=["no-new-privileges"],
-            log_config=LogConfig(type="json-file", config={"max-size": "1m", "max-file": "2"}),
-        )
-        config.update(_limits(unit))
-        endpoints: Any = None
-        if isolation:
-            config["Runtime"] = isolation.runtime or ""
-            config["Dns"] = [] if isolation.resolves_names else [_NO_RESOLVER]
-            endpoint = client.create_endpoint_config(aliases=[unit.shares[0].slice])
-            endpoints = {"EndpointsConfig": {network: endpoint}}
-        created = client.create_container(
-            image,
-            entrypoint=list(unit.argv) or None,
-            command=list(unit.command) or None,
-            name=name,
-            labels={**labels, **{key: text for key, text in listed.items() if text}},
-            environment={**unit.env, **files} or None,
-            ports=[tuple(port.split("/")) for port in unit.ports] or None,
-            host_config=config,
-            networking_config=endpoints,
-            use_config_proxy=False,
-        )
-        _require_limits(created)
-        if unit.files:
-            client.put_archive(created["Id"], "/", _archive(unit.files))
-        if may_start():
-            client.start(created["Id"])
+    config = client.create_host_config(
+        mounts=[*mounts, Mount(RESULTS, results, "bind")] if results else mounts,
+        network_mode=network,
+        port_bindings={port: tuple(to) for port, to in unit.ports.items()} or None,
+        cap_drop=["ALL"],
+        cap_add=["DAC_OVERRIDE", *unit.capabilities],  # to read an input, whoever owns it
+        security_opt=["no-new-privileges"],
+        init=unit.init or None,
+        shm_size=unit.memory,  # what is put there counts against its memory
+        log_config=LogConfig(type="json-file", config={"max-size": "1m", "max-file": "2"}),
+    )
+    config.update(_limits(unit))
+    endpoints: Any = None
+    if isolation:
+        config["Runtime"] = isolation.runtime or ""
+        config["Dns"] = [] if isolation.resolves_names else [_NO_RESOLVER]
+        endpoint = client.create_endpoint_config(aliases=[unit.shares[0].slice])
+        endpoints = {"EndpointsConfig": {network: endpoint}}
+    created = client.create_container(
+        image,
+        entrypoint=list(unit.argv) or None,
+        command=list(unit.command) or None,
+        name=name,
+        labels={**labels, **{key: text for key, text in listed.items() if text}},
+        environment={**unit.env, **files} or None,
+        ports=[tuple(port.split("/")) for port in unit.ports] or None,
+        host_config=config,
+        networking_config=endpoints,
+        use_config_proxy=False,
+    )
+    _require_limits(created)
+    if unit.files:
+        client.put_archive(created["Id"], "/", _archive(unit.files))
+    if may_start():
+        client.start(created["Id"])
 
 
 def update(exchange: Exchange, name: str, unit: Container) -> None:
@@ -150,11 +186,21 @@ def update(exchange: Exchange, name: str, unit: Container) -> None:
     _require_limits(json.loads(answer))
 
 
-def remove(exchange: Exchange, name: str, testbed: str) -> None:
+def remove(
+    exchange: Exchange,
+    name: str,
+    testbed: str,
+    stop_timeout: float | None,
+    on_stop: Callable[[bool], None] | None,
+) -> None:
+    """Stop a container and remove it. In between, `on_stop` is told whether it had been running."""
     with _client(exchange) as client, contextlib.suppress(NotFound):
         found = client.inspect_container(name)
         if (found["Config"]["Labels"] or {}).get("sledge.testbed") == testbed:
-            client.stop(found["Id"], timeout=2)
+            timeout = _STOP_SECONDS if stop_timeout is None else math.ceil(stop_timeout)
+            client.stop(found["Id"], timeout=timeout)
+            if on_stop:
+                on_stop(found["State"]["Status"] != "exited")
             try:
                 client.remove_container(found["Id"], v=True, force=True)
             except APIError as error:

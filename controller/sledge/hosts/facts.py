@@ -15,6 +15,8 @@ class Finding:
     fatal: bool = False
     slice: str = ""
     """The one slice that it concerns, if any. That slice's tenant may then read the message."""
+    notice: bool = False
+    """Whether it only informs, so that the slice does not count as degraded."""
 
 
 @dataclass(frozen=True)
@@ -57,10 +59,18 @@ class Observed:
     """It has a deadline or a storage limit, and the process that keeps those does not answer."""
     results_bytes: int = 0
     """The size of a container's results, with all else that it has written if it is isolated."""
+    exit_code: int | None = None
+    """Of a container whose program has ended by itself."""
+    ended_ago: float | None = None
+    """Seconds since a container has stopped."""
+    ending: bool = False
+    """It has been sent SIGTERM ahead of its deadline, so it needs no restart once it has ended."""
+    stale: bool = False
+    """Its image's name now stands for another version than the one that it was made from."""
 
     @property
     def done(self) -> bool:
-        """Whether it was to run once, and has exited 0."""
+        """Whether it was to run once, and has exited 0 or has failed for good."""
         return isinstance(self.unit, Container) and self.unit.done
 
     @property
@@ -71,7 +81,15 @@ class Observed:
 
     @property
     def healthy(self) -> bool:
-        return (self.running or self.done) and not any(each.fatal for each in self.findings)
+        is_as_asked = self.running or self.done or self.ending
+        return is_as_asked and not any(each.fatal for each in self.findings)
+
+    @property
+    def has_failed_by_itself(self) -> bool:
+        """Whether a job or a tenant's program has failed, through no fault of the testbed."""
+        is_users = isinstance(self.unit, Container) and bool(self.unit.once or self.unit.run)
+        has_failed = self.exit_code is not None and not (self.done and self.exit_code == 0)
+        return is_users and (has_failed or self.outgrown)
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,10 @@ from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any
 
-from sledge.errors import HostError
+from sledge.errors import ExitedError, HostError
 from sledge.hosts import records
 from sledge.hosts.facts import Answer, Claimant, PullProgress, Report
+from sledge.hosts.helper import runs
 from sledge.hosts.report_parser import parse_report
 from sledge.hosts.transport.endpoint import Endpoint
 from sledge.hosts.transport.session import Session
@@ -119,6 +120,7 @@ class Host:
                     "sledge.slice": unit.shares[0].slice,
                     "sledge.digest": unit.digest,
                     "sledge.unit": records.encode(unit),
+                    **self._begin_run(unit),
                 }
                 results = unit.results and self._ask("container_results", results=unit.results)
                 prepared = docker.Prepared(self._image(unit), results, self._network(unit))
@@ -147,11 +149,14 @@ class Host:
             self._ask("ready", unit.health.timeout, name=unit.name)
         elif isinstance(unit, Container) and not unit.done:
             timeout = unit.timeout or round(30 + 2 / unit.cores)
-            keys = ("program", "sign", "settle", "ports", "once", "results", "storage")
+            keys = ("program", "sign", "settle", "ports", "results", "storage")
             awaited = {key: getattr(unit, key) for key in keys} | {"timeout": timeout}
             awaited["ports"] = unit.ports if unit.shows_ports else {}
             name, container = unit.name, self._container(unit)
-            self._ask("container_ready", timeout, name=name, container=container, awaited=awaited)
+            asked = {"name": name, "container": container, "awaited": awaited}
+            if failure := self._ask("container_ready", timeout, **asked):
+                message, code = f"{self.site}: {failure['problem']}", failure["exit"]
+                raise HostError(message) if code is None else ExitedError(message, code)
 
     def update(self, unit: Unit) -> None:
         """Change a set of files, a container's limits or a process's record, with no restart."""
@@ -170,8 +175,15 @@ class Host:
         if isinstance(unit, Container):
             from sledge.hosts import docker
 
+            name = self._container(unit)
+
+            def keep_run(interrupted: bool) -> None:
+                with suppress(HostError):  # it must be removed all the same
+                    self._call("run_end", container=name, interrupted=interrupted)
+
             with self._docker(unit) as exchange:
-                docker.remove(exchange, self._container(unit), self.site.testbed)
+                on_stop = keep_run if unit.run else None
+                docker.remove(exchange, name, self.site.testbed, unit.stop_timeout, on_stop)
         else:
             self._ask("stop", getattr(unit, "grace", 0), name=unit.name)
 
@@ -216,12 +228,20 @@ class Host:
         """Store the settings that can change and that Docker lacks. True if the unit may start."""
         keys = ("end", "slice_ends", "rentals", "results", "storage", "done", "address")
         live, name = {key: getattr(unit, key) for key in keys}, self._container(unit)
+        live |= {"retries": unit.retries, "stop_timeout": unit.stop_timeout}
         if unit.isolation and unit.firewall:
             live["isolated_for"], live["ports"] = unit.isolation.tenant, unit.ports
             live["firewall"] = asdict(unit.firewall)
         return bool(
             self._call("container_settings", container=name, settings=live, now=self._clock())
         )
+
+    def _begin_run(self, unit: Container) -> dict[str, str]:
+        """The labels that tie a container to its run. They are always set, or its image's show."""
+        if unit.done or not (unit.run and unit.results):
+            return dict.fromkeys((runs.ID_LABEL, runs.FAILURES_LABEL), "")
+        asked = {"owner": unit.results, "key": unit.run, "resume": unit.resume}
+        return dict(self._ask("run_begin", **asked, now=self._clock()))
 
     def _image(self, unit: Container) -> str:
         if not unit.pin:

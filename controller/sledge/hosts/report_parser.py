@@ -11,8 +11,8 @@ from typing import Any
 
 from sledge.hosts import records
 from sledge.hosts.facts import Finding, Load, Observed, Report, Tail, Usage
-from sledge.hosts.helper import written
-from sledge.hosts.helper.containers import why_stopped
+from sledge.hosts.helper import runs, written
+from sledge.hosts.helper.containers import closed_ports, why_stopped
 from sledge.hosts.helper.health import suspended
 from sledge.hosts.helper.records import MALFORMED, RECORD, VERSION, version_of
 from sledge.hosts.units import Container, Cpus, Files, Firewall, Share, Unit
@@ -94,16 +94,20 @@ def _container(node: str, seen: Json, results: Mapping[str, int]) -> Observed:
 
     unit = records.completed(unit, seen["argv"], seen["command"], seen["env"])
     # A label cannot change, so limits come from Docker, and live settings from the node's folder.
-    live = seen["deadline"] if seen["deadline"].get("id") == seen["id"] else {}
+    live = seen["deadline"]
+    outcome = runs.outcome(seen, live)
     unit = replace(
         unit,
-        end=live["end"] if isinstance(live.get("end"), int | float) else None,
+        end=_number(live.get("end")),
         slice_ends=_entries(live.get("slice_ends"), int | float),
         rentals=_entries(live.get("rentals"), dict),
         storage=live["storage"] if isinstance(live.get("storage"), int) else None,
         address=str(live.get("address", unit.address)),
         firewall=_firewall(live.get("firewall")),
-        done=unit.done or (unit.once and seen["exit"] == 0),
+        done=unit.done or outcome in ("done", "crashed"),
+        exit_code=seen["exit"] if outcome == "crashed" else unit.exit_code,
+        retries=_number(live.get("retries", unit.retries)),
+        stop_timeout=_number(live.get("stop_timeout", unit.stop_timeout)),
     )
     asked = {"memory limit": (unit.memory, "memory"), "limit on processes": (unit.pids, "pids")}
     dropped = [name for name, (limit, key) in asked.items() if limit and not seen[key]]
@@ -114,8 +118,20 @@ def _container(node: str, seen: Json, results: Mapping[str, int]) -> Observed:
     cores = 0 if unit.done else seen["cores"] if cpuset else unit.cores
     unit = replace(unit, shares=(replace(unit.shares[0], amount=cores),))
     size = results.get(str(unit.results), 0) + written.total(seen["written"])
-    observed = replace(_observed(unit, seen, []), results_bytes=size)
+    observed = replace(
+        _observed(unit, seen, []),
+        results_bytes=size,
+        exit_code=unit.exit_code if unit.done else seen["exit"] if outcome == "failed" else None,
+        ended_ago=seen["ended_ago"],
+        ending=unit.end is not None and live.get("interrupted_for") == unit.end,
+        stale=seen["stale"],
+    )
     findings = [*_troubles(unit, observed, seen)]
+    if unit.exit_code:  # nothing is left to repair
+        findings = [replace(each, fatal=False, notice=True) for each in findings]
+    if observed.stale:
+        message = f"It was started from an older version of the image {unit.image}."
+        findings.append(Finding(message, slice=unit.shares[0].slice, notice=True))
     if not cpuset:
         dropped.append("CPU quota or cpuset")
     if not unit.done:
@@ -139,10 +155,15 @@ def _troubles(unit: Container, observed: Observed, seen: Json) -> Iterator[Findi
             f"{unit.storage / 1e6:.12g} MB. It stays stopped until they fit.",
             fatal=True,
         )
+    elif unit.exit_code:
+        why = why_stopped(unit.program, {**seen, "exit": unit.exit_code, "rebooted": False})
+        yield finding(f"{why} It has no retries left.")
+    elif observed.ending:
+        yield finding("It has been told to stop, since its deadline is near.", notice=True)
     elif not (seen["running"] or unit.done):
         yield finding(why_stopped(unit.program, seen), fatal=True)
     elif (listening := seen.get("listening")) is not None and unit.shows_ports:
-        for port in sorted(unit.ports.keys() - set(listening)):
+        for port in closed_ports(unit.ports, listening):
             yield finding(f"Nothing listens on its port {port}. Listen on 0.0.0.0, not localhost.")
 
 
@@ -162,6 +183,10 @@ def _firewall(stored: Any) -> Firewall | None:
     with suppress(*MALFORMED):
         return Firewall(stored["subnets"], tuple((bool(a), str(n)) for a, n in stored["egress"]))
     return None
+
+
+def _number(stored: object) -> Any:
+    return stored if isinstance(stored, int | float) else None
 
 
 def _entries(stored: object, kind: type | UnionType) -> Json:

@@ -327,7 +327,7 @@ class Container(_Unit):
     command: tuple[str, ...] = field(default=(), repr=False)
     """What replaces the image's command, which follows its entry point."""
     env: Mapping[str, str] = field(default_factory=dict, repr=False)
-    """Variables, whose values are kept out of its label and blanked out of its log."""
+    """Variables. Their values are kept out of its label, and secret ones out of its log."""
     capabilities: tuple[str, ...] = ()
     """The Linux capabilities that it has besides DAC_OVERRIDE."""
     ports: Mapping[str, tuple[str, int]] = field(default_factory=dict)
@@ -344,6 +344,18 @@ class Container(_Unit):
     """Whether it is done once it exits 0."""
     done: bool = False
     """Whether its job has finished. Its share is then 0, and it is created but never started."""
+    exit_code: int = 0
+    """Of a job that is `done`. Any other than 0 means that it has failed for good."""
+    retries: int | None = None
+    """How often a job is tried again after a failure. None is for ever."""
+    stop_timeout: float | None = None
+    """Seconds between SIGTERM and SIGKILL. If set, SIGTERM comes that long before its deadline."""
+    init: bool = False
+    """Whether Docker's init is its first process, to collect the orphans of commands run in it."""
+    run: str = ""
+    """If set, its host keeps a record of its run. Containers with equal values are tries of one."""
+    resume: bool = True
+    """Whether a new run starts with the results of the one before, rather than with none."""
     isolation: Isolation | None = None
     firewall: Firewall | None = None
     """Set together with `isolation`. A host reports None if the rules have gone."""
@@ -354,6 +366,7 @@ class Container(_Unit):
     _LIVE = frozenset(
         {"shares", "cpus", "memory", "pids", "sign", "timeout", "stage"}
         | {"address", "settle", "storage", "done", "firewall", "pull", "pin"}
+        | {"exit_code", "retries", "stop_timeout", "init", "run", "resume"}
     )
     _ONLY_IF_SET = frozenset(
         {"command", "env", "capabilities", "ports", "results", "once", "isolation"}
@@ -391,6 +404,8 @@ class Container(_Unit):
             self.memory,
             self.pids,
             self.firewall,
+            self.retries,
+            self.stop_timeout,
             live,
         )
 

@@ -72,7 +72,7 @@ def _own_programs(service: str) -> Iterator[tuple[str, OwnProgram]]:
 
 def _free_key(field: FieldInfo, only_with: str) -> OpenKey:
     """A key that may have any value that is valid in a testbed file."""
-    if field.annotation is bool:
+    if field.annotation in (bool, bool | None):
         return OpenKey(type="boolean", default=field.default, only_with=only_with)
     kind = get_origin(field.annotation)
     type = "words" if kind is tuple else "variables" if kind is Mapping else "text"

@@ -10,6 +10,9 @@ from sledge.telemetry.snapshot import Snapshot
 
 ADMITTED = Metric("sledge_slice_admitted", "1 if the hosts have units for the slice.")
 UP = Metric("sledge_slice_up", "1 if all of an admitted slice is seen to work, or to be done.")
+FAILED = Metric(
+    "sledge_slice_program_failed", "1 if a job or a tenant's container has failed by itself."
+)
 DEADLINE = Metric("sledge_slice_deadline_timestamp_seconds", "When its hosts will stop the slice.")
 GRANTED = Metric("sledge_slice_granted", "What the slice holds on a node.")
 CPU = Metric("sledge_slice_cpu_seconds_total", "CPU time used by the slice.", "counter")
@@ -30,7 +33,10 @@ def samples(snapshot: Snapshot) -> Iterator[Sample]:
     }
     states = slice_states(snapshot.testbed, snapshot.assessed, silent)
     for name in sorted(carried):
-        yield UP(states[name].state in ("running", "degraded", "done"), slice=name)
+        if states[name].state != "crashed":  # such a job is no longer meant to run
+            yield UP(states[name].state in ("running", "degraded", "done"), slice=name)
+        if states[name].is_own_fault:
+            yield FAILED(1, slice=name)
     for (name, node, service), amount in _holdings(snapshot).items():
         measure = SERVICES[service].measure.unit
         yield GRANTED(amount, slice=name, node=node, service=service, measure=measure)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from sledge.control.access.runs import RunHistory
 from sledge.control.access.sessions import AccessSessions
 from sledge.control.discovery.observation import Observation
 from sledge.control.parallel import in_parallel
@@ -49,17 +50,21 @@ class NewLines:
 def read_logs(
     sessions: AccessSessions, testbed: Testbed, name: str, lines: int, tenant: str | None
 ) -> dict[UnitId, str]:
+    """The logs of a slice's programs. If those have none, the logs kept of its latest run."""
     observation = sessions.observe(testbed)
-    if tenant is None:
-        _require_known(observation, name)
     own = _programs(observation, name, tenant)
-    if not own and tenant is None:
-        observation.require()
     texts, failures = in_parallel(
         lambda key: observation.hosts[key[0]].log(own[key], lines), own, site=lambda key: key[0]
     )
     if failures:
         raise HostError("\n".join(map(str, failures.values())))
+    if not any(texts.values()) and (
+        kept := RunHistory(sessions, testbed, name, tenant).logs(None, lines)
+    ):
+        return kept
+    if not own and tenant is None:
+        _require_known(observation, name)
+        observation.require()
     return {unit: text for (_, unit), text in texts.items()}
 
 

@@ -1,4 +1,4 @@
-"""Find a slice's results on the nodes, and copy them to a folder or an archive, or delete them."""
+"""Find a slice's results on the nodes, and copy them to a folder or an archive."""
 
 import logging
 import time
@@ -6,16 +6,15 @@ from collections.abc import Callable, Generator, Mapping
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from sledge.control.access.entries import Entry, Notes, Records, entries
 from sledge.control.access.folder_copy import require_folders, write_folder
 from sledge.control.access.sessions import AccessSessions
 from sledge.control.parallel import in_parallel
 from sledge.errors import HostError, InputError, SledgeError, suggest
-from sledge.hosts import Container, Site
+from sledge.hosts import Site
 from sledge.hosts.access import ResultsSize
-from sledge.hosts.helper.kept_results import folder_name
 from sledge.hosts.helper.records import MALFORMED
 from sledge.testbed import Testbed
 
@@ -27,6 +26,13 @@ log = logging.getLogger(__name__)
 
 class NoResultsError(InputError):
     """No node has results of a slice, or none that are the tenant's."""
+
+    @classmethod
+    def of(cls, testbed: Testbed, name: str, tenant: str | None, run: str | None) -> Self:
+        if run:
+            return cls(f'no node has anything of a run "{run}" of {name}. `runs` lists them')
+        hint = "" if name in testbed.slices or tenant else suggest(name, testbed.slices)
+        return cls(f'no node has results of a slice "{name}".{hint}')
 
 
 class ResultsInUseError(SledgeError):
@@ -50,18 +56,23 @@ class _Source(NamedTuple):
 
 
 class Results:
-    """One slice's results, as found on the nodes. Raises NoResultsError if there are none."""
+    """The results of a slice's latest run, or of another. Raises NoResultsError if it has none."""
 
     def __init__(
-        self, sessions: AccessSessions, testbed: Testbed, name: str, tenant: str | None = None
+        self,
+        sessions: AccessSessions,
+        testbed: Testbed,
+        name: str,
+        tenant: str | None = None,
+        run: str | None = None,
     ) -> None:
         self._sessions = sessions
         self._testbed = testbed
-        self._asked = name, tenant
+        self._asked = name, tenant, run
         self._copied = 0
         observation = sessions.observe(testbed, docker=False)
         sizes, failures = in_parallel(
-            lambda site: sessions.shared(site).results_size(name, tenant), observation.reports
+            lambda site: sessions.shared(site).results_size(*self._asked), observation.reports
         )
         down = {s: error for s, error in observation.failures.items() if s.node in testbed.nodes}
         self._failures: dict[Site, HostError] = down | failures
@@ -73,8 +84,7 @@ class Results:
                 self._sources[label] = _Source(site, size)
         if not self._sources:
             self._raise_failures(f"No other node has results of {name}.")
-            hint = "" if name in testbed.slices or tenant else suggest(name, testbed.slices)
-            raise NoResultsError(f'no node has results of a slice "{name}".{hint}')
+            raise NoResultsError.of(testbed, name, tenant, run)
         for site in down:
             if testbed.nodes[site.node].out_of_service:  # so it may well be switched off
                 log.warning("%s\n  Any results there are left out.", self._failures.pop(site))
@@ -106,30 +116,6 @@ class Results:
         remarks = [line for each in copies.values() for line in each.notes]
         self._raise_failures("\n".join([" ".join(["Results may be missing.", *done]), *remarks]))
         return copies
-
-    def delete(self) -> list[str]:
-        """Delete them on every node that answers, and then raise if any did not.
-
-        Returns those nodes. Nothing is deleted while a container of the slice runs.
-        """
-        name, tenant = self._asked
-        observed = self._sessions.observe(self._testbed).observed.values()
-        for unit in (seen.unit for units in observed for seen in units if seen.running):
-            folder = (isinstance(unit, Container) and unit.results) or ""
-            if folder == folder_name(name, tenant) if tenant else folder.startswith(f"{name}@"):
-                raise ResultsInUseError(
-                    f"{name} still runs on {unit.node}, so nothing was deleted. End the slice first"
-                )
-        sites = {source.site: node for node, source in self._sources.items()}
-        done, failures = in_parallel(
-            lambda site: self._sessions.shared(site).delete_results(name, tenant), sites
-        )
-        self._failures |= failures
-        nodes = [sites[site] for site in done]
-        self._raise_failures(
-            f"Results may remain. They were deleted on {', '.join(nodes) or 'no node'}."
-        )
-        return nodes
 
     def archive(self) -> Generator[bytes, None, None]:
         from sledge.control.access.archive import tar_stream  # tarfile is slow to import

@@ -44,7 +44,7 @@ def explain_slice(
     explanation = Explanation(
         slice=name,
         service=result.service,
-        admitted=name in plan.solution.grants and not result.done,
+        admitted=name in plan.solution.grants and not (result.done or result.crashed),
         booked=result.booked,
         value=None,
         reason=result.reason,
@@ -57,7 +57,7 @@ def explain_slice(
         exact=True,
         simulated=plan.simulated,
     )
-    if result.expired or result.done:
+    if result.expired or result.done or result.crashed:
         return replace(explanation, obstacle=_ENDED)
     is_guest = name in plan.decision.guests
     if (result.starts_at or is_guest) and (result.booked or explanation.admitted):

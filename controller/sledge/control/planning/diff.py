@@ -119,6 +119,8 @@ def _change(site: Site, seen: Observed | None, unit: Unit, repair: bool) -> Chan
         return Change(site, "restart", old, unit, f"Its settings have changed: {changed}.")
     if repair and not seen.healthy and _restart_helps(seen, unit):
         return Change(site, "restart", old, unit, faults)
+    if seen.done and seen.exit_code and isinstance(unit, Container) and not unit.done:
+        return Change(site, "restart", old, unit, "It gets another chance.")
     if seen.timer_lost and (unit.end or getattr(unit, "storage", None)):
         limit = "deadline" if unit.end else "storage limit"
         return Change(site, "update", old, unit, f"Its {limit} has no timer.")

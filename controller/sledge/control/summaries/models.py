@@ -14,7 +14,7 @@ from sledge.hosts import Unit
 from sledge.services import Situation
 
 State = (
-    Literal["running", "degraded", "down", "unknown", "done"]
+    Literal["running", "degraded", "down", "unknown", "done", "crashed"]
     | Literal["pending", "booked", "rejected", "withdrawn", "expired"]
 )
 
@@ -45,6 +45,10 @@ class SliceResult:
     done: bool = False
     """Whether its job has run to its end. It stays `admitted`, with no CPU."""
     group: str | None = None
+    exit_code: int | None = None
+    """Of its program, if that has ended by itself."""
+    crashed: bool = False
+    """Whether its job has failed for good. Like one that is `done`, it holds no CPU."""
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -61,6 +65,8 @@ class SliceResult:
             **({"booked": True} if self.booked else {}),
             **({"preempted_at": _iso(self.preempted_at)} if self.preempted_at else {}),
             **({"done": True} if self.done else {}),
+            **({"crashed": True} if self.crashed else {}),
+            **({} if self.exit_code is None else {"exit_code": self.exit_code}),
             **self.remarks,
         }
 

@@ -19,11 +19,19 @@ MISSING = "It is missing from its host."
 class SliceState(NamedTuple):
     """One slice's state. If it is `down` or `unknown`, `machine` is where the fault lies."""
 
-    state: Literal["running", "degraded", "down", "unknown", "done", "absent"]
+    state: Literal["running", "degraded", "down", "unknown", "done", "crashed", "absent"]
     machine: str = ""
     broken: Sequence[Observed] = ()
     missing: Sequence[UnitId] = ()
     """The units that it depends on, and that their machines do not have."""
+    exit_code: int | None = None
+    """Of the program whose end has put it in this state."""
+
+    @property
+    def is_own_fault(self) -> bool:
+        """Whether a job or a tenant's program has failed, with nothing wrong in the testbed."""
+        is_program = self.broken and all(each.has_failed_by_itself for each in self.broken)
+        return self.state == "crashed" or bool(is_program and not self.missing)
 
 
 def state_of(result: SliceResult, seen: SliceState | None = None) -> State:
@@ -32,7 +40,7 @@ def state_of(result: SliceResult, seen: SliceState | None = None) -> State:
     Without `seen`, the machines are taken to carry what was decided.
     """
     decided = SliceState("done" if result.done else "running" if result.admitted else "absent")
-    health = (seen or decided).state
+    health = seen.state if seen else "crashed" if result.crashed else decided.state
     if result.booked and health in ("absent", "running"):
         return "booked"
     if health != "absent":
@@ -69,7 +77,8 @@ def slice_states(
         broken = [each for each in present if not each.healthy]
         missing = [unit for unit in others if unit not in by_id and unit.node not in unreported]
         if faulty := [*(each.unit.id for each in broken), *missing]:
-            return SliceState("down", faulty[0].node, broken, missing)
+            code = broken[0].exit_code if broken else None
+            return SliceState("down", faulty[0].node, broken, missing, code)
         hiding = (
             _unreplaced(units, own_unseen[name])
             or _short(testbed, name, units, silent)
@@ -80,8 +89,10 @@ def slice_states(
         if not own:
             return SliceState("absent")
         if all(each.done for each in own):
-            return SliceState("done")
-        concerns_it = (found.slice in ("", name) for each in own for found in each.findings)
+            code = max(each.exit_code or 0 for each in own)
+            return SliceState("crashed" if code else "done", exit_code=code)
+        faults = (found for each in own for found in each.findings if not found.notice)
+        concerns_it = (found.slice in ("", name) for found in faults)
         return SliceState("degraded" if any(concerns_it) else "running")
 
     return {name: health_of(name) for name in [*testbed.slices, *own_seen, *own_unseen]}

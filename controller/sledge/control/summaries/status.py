@@ -47,6 +47,8 @@ def status(observation: Observation, mock: bool) -> Status:
         name: state_of(result, current[name]) if name in testbed.slices else "withdrawn"
         for name, result in slices.items()
     }
+    for name in (name for name, each in current.items() if each.state == "down"):
+        slices[name] = replace(slices[name], exit_code=current[name].exit_code)
     for name, rental in rentals_of(seen.unit for seen in observed).items():
         if name not in testbed.slices:
             slices[name] = replace(slices[name], tenant=rental.tenant)

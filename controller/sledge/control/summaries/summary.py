@@ -93,7 +93,7 @@ def _nodes(testbed: Testbed, problem: esp.Problem, solution: esp.Solution) -> di
         budgets = {
             resource: Budget(capacity, loads[node.name][resource])
             for resource, capacity in zip(problem.resources, node.capacity, strict=True)
-            if capacity
+            if capacity or resource == "compute"
         }
         if storage := testbed.nodes[node.name].storage:
             kept = round(storage - node.capacity[problem.resources.index("storage")], 6)
@@ -124,6 +124,8 @@ def slice_results(testbed: Testbed, units: Sequence[Unit]) -> dict[str, SliceRes
         asked = testbed.slices.get(name)
         service = own[0].service if own else testbed.slices[name].service
         known = asked is not None and asked.service == service
+        ends = [unit.exit_code for unit in own if isinstance(unit, Container) and unit.done]
+        exit_code = max(ends) if own and len(ends) == len(own) else None
         slices[name] = SliceResult(
             service,
             asked.tenant if asked else "",
@@ -132,7 +134,9 @@ def slice_results(testbed: Testbed, units: Sequence[Unit]) -> dict[str, SliceRes
                 (u.node, s.amount) for u in own for s in u.shares if s.slice == name
             ),
             expires_at=_expiry(name, own),
-            done=bool(own) and all(isinstance(unit, Container) and unit.done for unit in own),
+            done=exit_code == 0,
+            crashed=bool(exit_code),
+            exit_code=exit_code,
             remarks=SERVICES[service].remarks(testbed, name, own) if known else {},
             group=asked.group if asked else None,
         )

@@ -9,15 +9,29 @@ from sledge.hosts.helper.system import Json
 def usage(pid: int) -> Json | None:
     """The CPU and memory use of a process's cgroup. None if the cgroup cannot be seen."""
     try:
-        folders = {
-            controller: f"/sys/fs/cgroup/{controller}{path}"
-            for line in (disk.text(f"/proc/{pid}/cgroup") or "").splitlines()
-            for _, controllers, path in [line.split(":", 2)]
-            for controller in controllers.split(",")
-        }
+        folders = _folders(pid)
         return _version_1(folders) if "cpuacct" in folders else _version_2(folders[""])
     except (OSError, KeyError, ValueError):
         return None
+
+
+def members(pid: int) -> list[int]:
+    """The processes in a process's cgroup. Empty if the cgroup cannot be seen."""
+    try:
+        folders = _folders(pid)
+        folder = folders.get("cpuacct") or folders[""]
+        return [*map(int, (disk.text(f"{folder}/cgroup.procs") or "").split())]
+    except (OSError, KeyError, ValueError):
+        return []
+
+
+def _folders(pid: int) -> dict[str, str]:
+    return {
+        controller: f"/sys/fs/cgroup/{controller}{path}"
+        for line in (disk.text(f"/proc/{pid}/cgroup") or "").splitlines()
+        for _, controllers, path in [line.split(":", 2)]
+        for controller in controllers.split(",")
+    }
 
 
 def _version_1(folders: dict[str, str]) -> Json:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import json
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from datetime import datetime, timezone
 from ipaddress import ip_network
 from typing import Any
@@ -13,8 +13,8 @@ from urllib.parse import quote
 
 from sledge.hosts.helper import records
 from sledge.hosts.helper.health import stopped, with_log
-from sledge.hosts.helper.redaction import redact
-from sledge.hosts.helper.system import Json, RefusedError, System
+from sledge.hosts.helper.redaction import redact, secrets_among
+from sledge.hosts.helper.system import Json, System
 
 _REPORT_LINES = 14
 """The lines of one of ffmpeg's progress reports, and a few to spare."""
@@ -24,8 +24,6 @@ _EARLIER_LINES = 1200
 """The lines to read for that look. ffmpeg writes 24 lines of progress a second."""
 _EARLIER_REFRESH = 10
 """Seconds for which the earlier output is cached, since samples come every second."""
-SHORTEST_SECRET = 4
-"""Shorter values stay in a log: blanking out each "1" would only make it unreadable."""
 _LISTEN_SECONDS = 10
 _KILLED = 137
 """The exit code of a container that got SIGKILL."""
@@ -96,11 +94,18 @@ class Containers:
         details: Json | None = self._json(f"/containers/{container}/json")
         return details
 
+    def image_id(self, image: str) -> str | None:
+        """The version that an image's name stands for now. None if there is no such image."""
+        with contextlib.suppress(ConnectionError):  # one odd image must not hide every container
+            return (self._json(f"/images/{image}/json") or {}).get("Id")
+        return None
+
     def describe(self, container: str, *, output: bool = False, usage: bool = False) -> Json | None:
         if (details := self._json(f"/containers/{container}/json")) is None:
             return None
         system, state, limits = self._system, details["State"], details["HostConfig"]
         running, started = state["Status"] == "running", _unix_time(state["StartedAt"])
+        has_exited, ended = state["Status"] == "exited", _unix_time(state["FinishedAt"])
         threads = system.thread_states(state["Pid"]) if running else ""
         described = {
             "id": details["Id"],
@@ -112,7 +117,10 @@ class Containers:
             "running": running,
             "uptime": max(0, system.now() - started) if running else 0,
             "started": state["Status"] != "created",
-            "exit": state["ExitCode"] if state["Status"] == "exited" else None,
+            "exit": state["ExitCode"] if has_exited else None,
+            "ended_ago": max(0, system.now() - ended) if has_exited else None,
+            "image": details["Config"]["Image"],
+            "image_id": details["Image"],
             "out_of_memory": state.get("OOMKilled", False),
             "rebooted": not running and 0 < started <= system.booted_at(),
             "suspended": state["Status"] == "paused" or "T" in threads,
@@ -143,10 +151,16 @@ class Containers:
         reports = self._output(container, "stdout=1&tail=12").splitlines() if progress else []
         return "\n".join([*messages, *reports][-lines:])
 
-    def await_ready(self, container: str, awaited: Json, outgrown: Callable[[], bool]) -> None:
-        """Wait until it is ready, or raise. A finished job or full storage is not a failure."""
+    def await_ready(
+        self, container: str, awaited: Json, may_end: Callable[[Json], bool]
+    ) -> Json | None:
+        """Wait until it is ready. If it fails, return the `problem` and its `exit` code, if any.
+
+        `may_end` tells from the description of a stopped container whether that is no failure.
+        """
         system, program, timeout = self._system, awaited["program"], awaited["timeout"]
         problem = f"{program} was not ready after {timeout:g} s."
+        code = None
         for _ in system.attempts(timeout):
             try:
                 seen = re.search(awaited["sign"], self._output(container, "stdout=1&tail=50"))
@@ -156,13 +170,14 @@ class Containers:
             except TimeoutError:  # Docker can be slow while it starts other containers
                 continue
             if not (state and state["running"]):
-                if state and ((awaited["once"] and state["exit"] == 0) or outgrown()):
-                    return
-                problem = why_stopped(program, state)
+                if state and may_end(state):
+                    return None
+                problem, code = why_stopped(program, state), state and state["exit"]
                 break
             if seen:
-                return
-        raise RefusedError(with_log(problem, self.log_end(container, 15, progress=False)))
+                return None
+        log = self.log_end(container, 15, progress=False)
+        return {"problem": with_log(problem, log), "exit": code}
 
     def _settle(self, container: str, awaited: Json) -> None:
         """Wait out its settling time, and then briefly for its ports to open.
@@ -174,7 +189,7 @@ class Containers:
                 return
         for _ in self._system.attempts(_LISTEN_SECONDS) if awaited["ports"] else ():
             listening = (self.describe(container) or {}).get("listening")
-            if listening is None or set(awaited["ports"]) <= set(listening):
+            if listening is None or not closed_ports(awaited["ports"], listening):
                 return
 
     def _tails(self, container: str, uptime: float, sign: str) -> Json:
@@ -248,12 +263,17 @@ def unframed(frames: bytes) -> str:
 
 
 def secrets(details: Json) -> list[str]:
-    """What to blank out of a container's log: each line of the variables that it was given."""
+    """What to blank out of a container's log: the secrets among the variables that it was given."""
     names = details["Config"]["Labels"].get("sledge.env", "").split()
     variables = (each.partition("=") for each in details["Config"].get("Env") or [])
-    lines = [line for name, _, value in variables if name in names for line in value.splitlines()]
-    # The longest first, since one may be a part of another.
-    return sorted((each for each in lines if len(each) >= SHORTEST_SECRET), key=len, reverse=True)
+    return secrets_among({name: value for name, _, value in variables if name in names})
+
+
+def closed_ports(ports: Collection[str], listening: Collection[str]) -> list[str]:
+    """The ports that nothing listens on. A server may open UDP only once asked over TCP."""
+    return sorted(
+        port for port in ports if {port, port.replace("udp", "tcp")}.isdisjoint(listening)
+    )
 
 
 def _sign_of_progress(details: Json) -> str:

@@ -24,7 +24,10 @@ They are not kept in a label, because they can change while the container runs a
 
 
 class Deadline(NamedTuple):
-    """When one unit ends. `path` is a unit's folder, or a container's file."""
+    """When one unit ends. `path` is a unit's folder, or a container's file.
+
+    A container with a `stop_timeout` also has one of the kind "notice", at which it gets SIGTERM.
+    """
 
     end: float
     kind: str
@@ -48,12 +51,27 @@ def end_of(settings: Json) -> float:
     return number(settings, "end")
 
 
+def of_container(home: Path, described: Json) -> Json:
+    """A container's live settings. Empty if the file is of an earlier one with the same name."""
+    settings = read_json(home / CONTAINERS / described["name"])
+    return settings if settings.get("id") == described["id"] else {}
+
+
+def notice_of(settings: Json) -> float:
+    """When a container is to get SIGTERM ahead of its deadline, or infinity."""
+    timeout = number(settings, "stop_timeout")
+    is_owed = timeout < math.inf and "interrupted_for" not in settings
+    return end_of(settings) - timeout if is_owed else math.inf
+
+
 def listed(home: Path) -> list[Deadline]:
     units = {path: records.settings(records.read(path)) for path in disk.children(home / "units")}
     found = [Deadline(end_of(unit), str(unit.get("kind")), path) for path, unit in units.items()]
     for path in disk.children(home / CONTAINERS):
         if not path.name.startswith("."):  # a file that is still being written
-            found.append(Deadline(end_of(read_json(path)), "container", path))
+            settings = read_json(path)
+            found.append(Deadline(notice_of(settings), "notice", path))
+            found.append(Deadline(end_of(settings), "container", path))
     return [each for each in found if each.end < math.inf]
 
 

@@ -10,7 +10,8 @@ from typing import IO
 
 _QUICK_SECONDS = 8
 """The timeout for observing. It is below the 10 s after which a sample counts as missed."""
-_PATIENT_SECONDS = 60
+_PATIENT_SECONDS = 75
+"""The timeout for changes. A container may take 60 s to stop."""
 
 
 def _address() -> str:

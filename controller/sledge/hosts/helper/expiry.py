@@ -2,17 +2,25 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
+import math
 import os
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 from sledge.hosts.helper import deadlines, disk, records, unit_folder
+from sledge.hosts.helper.containers import Containers
+from sledge.hosts.helper.runs import Runs
 from sledge.hosts.helper.system import Json, RefusedError, System
 
 _GRACE = 2
 """Seconds between SIGTERM and SIGKILL, so that everything is off within 5 s."""
+_DUTIES = 2
+"""Raised whenever the timer gains a duty, so that one of an earlier release is replaced."""
+_NOT_RUNNING = 304
+"""Docker's answer to a request to stop a container that has stopped already."""
 
 
 def refuse_if_past(name: str, settings: Json, now: float) -> None:
@@ -41,7 +49,8 @@ class Expiry:
             # On an overloaded host, a timer that was started while we waited may not answer yet.
             # Every waiting step would then replace it in turn, and add to the load.
             is_new = asked < deadlines.number(clock, "started") <= self._system.since_boot()
-            if not (is_new or self.has_timer()):
+            if clock.get("duties") != _DUTIES or not (is_new or self.has_timer()):
+                clock["duties"] = _DUTIES
                 clock["timer"] = f"timer {os.urandom(8).hex()}"
                 disk.write(file, json.dumps(clock))
                 self._system.start_timer(clock["timer"], self._home)
@@ -59,7 +68,9 @@ class Expiry:
         due = [each for each in deadlines.listed(self._home) if each.end <= now]
         steps: dict[object, Callable[[], None]] = {}
         for end, kind, path in due:
-            if kind == "container":
+            if kind == "notice":
+                steps[path, "notice"] = partial(self._give_notice, path)
+            elif kind == "container":
                 steps[path] = partial(self._remove_container, path)
                 if now > end + _GRACE:  # Docker may be down, or hang
                     steps[path, "kill"] = partial(self._kill_container, path)
@@ -78,11 +89,30 @@ class Expiry:
             else:
                 unit_folder.stop(self._system, folder, _GRACE)
 
+    def _give_notice(self, file: Path) -> None:
+        """Send a container SIGTERM, and have Docker kill it at its deadline.
+
+        Its file says so from then on. So it is not restarted for the time that is left, and a job
+        that saves its state and exits 0 does not count as done.
+        """
+        with unit_folder.locked(self._system, file):
+            settings = deadlines.read_json(file)
+            container, left = str(settings.get("id")), deadlines.end_of(settings) - self.now()
+            if left <= 0 or deadlines.notice_of(settings) > self.now():
+                return  # it is being removed, or an apply has just extended it
+            if Containers(self._system).status(container) != "running":
+                return
+            with contextlib.suppress(OSError):  # on a full disk, it must be warned all the same
+                disk.write(file, json.dumps({**settings, "interrupted_for": settings["end"]}))
+        path = f"/containers/{container}/stop?t={math.ceil(left)}"
+        self._system.docker("POST", path, "", patient=True)
+
     def _remove_container(self, file: Path) -> None:
         with unit_folder.locked(self._system, file):
             if container := self._due_container(file):
                 docker, path = self._system.docker, f"/containers/{container}"
-                docker("POST", f"{path}/stop?t={_GRACE}", "", patient=True)
+                status, _ = docker("POST", f"{path}/stop?t={_GRACE}", "", patient=True)
+                Runs(self._system, self._home).end(container, interrupted=status != _NOT_RUNNING)
                 if docker("DELETE", f"{path}?v=1&force=1", "", patient=True)[0] in (204, 404):
                     file.unlink()
 

@@ -60,8 +60,10 @@ def nodes(system: System, site: Json) -> list[str]:
 
 
 def remove_if_empty(folder: Path) -> None:
-    kept = [*disk.children(folder / "kept"), *disk.children(folder / kept_results.FOLDER)]
-    for each in [*kept, *disk.children(folder)]:
+    # An empty folder of results stays while it has runs, since `keep_results` goes by it.
+    results = disk.children(folder / kept_results.FOLDER)
+    unused = [each for each in results if not (folder / kept_results.RUNS / each.name).exists()]
+    for each in [*disk.children(folder / "kept"), *unused, *disk.children(folder)]:
         disk.prune(each)
     if not (folder / kept_results.FOLDER).exists():
         for name in kept_results.NOTES:

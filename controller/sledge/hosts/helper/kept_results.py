@@ -22,6 +22,10 @@ from sledge.hosts.helper import as_root, deadlines, disk, records
 from sledge.hosts.helper.system import Json, RefusedError, System
 
 FOLDER = "results"
+RUNS = "runs"
+"""The folder beside it with the record and the log of each run."""
+ASIDE = "~"
+"""Parts a folder's name from the id of an earlier run, whose results it holds."""
 SIZES_FILE = "result_sizes.json"
 UNUSED_FILE = "results_unused.json"
 NOTES = (SIZES_FILE, UNUSED_FILE)
@@ -45,14 +49,16 @@ def folder_name(slice_name: str, tenant: str) -> str:
     return f"{slice_name}@{tenant}"
 
 
+def belongs(name: str, slice_name: str | None, tenant: str | None) -> bool:
+    """Whether this is the `folder_name` of a slice and a tenant. None stands for any."""
+    own_slice = name.partition("@")[0]
+    is_tenants = ASIDE not in name if tenant is None else name == folder_name(own_slice, tenant)
+    return is_tenants and slice_name in (None, own_slice)
+
+
 def find(home: Path, slice_name: str, tenant: str | None) -> Path | None:
     """A slice's folder, if it has one. With no `tenant`, the one that was last used."""
-    found = [
-        each
-        for each in disk.children(home / FOLDER)
-        if each.name.startswith(f"{slice_name}@")
-        if tenant is None or each.name == folder_name(slice_name, tenant)
-    ]
+    found = [f for f in disk.children(home / FOLDER) if belongs(f.name, slice_name, tenant)]
     return max(found, key=lambda each: each.lstat().st_ctime_ns, default=None)
 
 
@@ -99,13 +105,14 @@ def remove(system: System, home: Path, name: str) -> None:
 
 
 def purge(system: System, home: Path) -> None:
-    """Remove all of a node's results."""
+    """Remove all of a node's results, and the records of its runs."""
     if (home / FOLDER).exists():
         with contextlib.suppress(OSError):
             as_root.remove_containers(system, home / FOLDER)
     for folder in disk.children(home / FOLDER):
         remove(system, home, folder.name)
     system.remove(home / FOLDER)
+    system.remove(home / RUNS)
 
 
 def _forget(home: Path, name: str) -> None:
@@ -146,7 +153,7 @@ class Sizes:
         stored, now = deadlines.read_json(home / SIZES_FILE), self._system.now()
         sizes, notes = {}, {}
         for folder in disk.children(home / FOLDER):
-            name, changed = folder.name, _changed_at(folder)
+            name, changed = folder.name, changed_at(folder)
             has_ended = in_use is not None and name not in in_use
             if has_ended and _is_current(note := stored.get(name), changed, now):
                 sizes[name], notes[name] = stored[name]["size"], note
@@ -181,7 +188,7 @@ def disk_free(folder: Path) -> int:
     return 0
 
 
-def _changed_at(folder: Path) -> int:
+def changed_at(folder: Path) -> int:
     with contextlib.suppress(OSError):
         return folder.lstat().st_ctime_ns
     return 0

@@ -272,7 +272,7 @@ class Linux:
         return [f"{address(row[1])}/{address(row[7])}" for row in rows if int(row[7], 16)]
 
     def thread_states(self, pid: int) -> str:
-        return processes.thread_states(pid)
+        return processes.thread_states(processes.program_of(pid))
 
     def container_usage(self, pid: int) -> Json | None:
         return cgroups.usage(pid)

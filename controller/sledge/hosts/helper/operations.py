@@ -7,6 +7,7 @@ A node's folder holds:
     units/<name>/          .unit.json (its settings), .run.json (its PIDs), .ready, log, its files
     cache/<name>/, kept/   what outlives a unit
     results/<name>/        what a slice's container wrote
+    runs/<name>/           how each of its runs ended, and their logs
     result_sizes.json      the sizes of ended results that are slow to measure
     results_unused.json    since when each folder of results has had no slice
     clock.json, deadlines/ the controller's time, and containers' live settings
@@ -22,7 +23,6 @@ import re
 import shlex
 import threading
 from collections.abc import Generator
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +34,7 @@ from sledge.hosts.helper import (
     health,
     kept_results,
     records,
+    runs,
     unit_folder,
     written,
 )
@@ -86,11 +87,14 @@ class Helper:
         held_by = self.lock(site, holder) if holder else None
         home = folders.find(system, site)
         listed: dict[str, str] = {}
+        versions: dict[str, str | None] = {}
         described, unseen, unseen_cores = [], None, 0.0
         ports, bridge = (system.listening(None) or []) if probe else [], ""
         try:
             listed = self._containers.listed(site["testbed"]) if docker else {}
             described = self._describe(site, listed, output=True, usage=bool(cpus))
+            images = {each["image"] for each in described} if probe or cpus else ()
+            versions = {image: self._containers.image_id(image) for image in images}
             if docker:
                 ports += self._containers.ports_of_others(site) if probe else []
                 bridge = self._containers.bridge_address()
@@ -100,12 +104,13 @@ class Helper:
                 with contextlib.suppress(ValueError):
                     unseen_cores = float(cores)
         for each in described:
-            each["deadline"] = deadlines.read_json(home / deadlines.CONTAINERS / each["name"])
+            each["deadline"] = deadlines.of_container(home, each)
+            each["stale"] = versions.get(each["image"]) not in (None, each["image_id"])
             each["written"] = written.noted(home, each["name"], each["id"])
         # Measuring can be slow, so it is skipped for `destroy`, which neither probes nor samples.
         results: dict[str, int] = {}
         if probe or cpus:
-            in_use = _results_in_use(described) if docker and not unseen else None
+            in_use = _results_in_use(home, described) if docker and not unseen else None
             results = self._sizes.of_node(home, in_use, afresh=probe)
         units = filter(records.is_unit, disk.children(home / "units"))
         return {
@@ -299,30 +304,34 @@ class Helper:
         """Make a folder of results unless it exists, and return its path."""
         return str(kept_results.make(folders.make(self._system, site), results))
 
+    def run_begin(self, site: Json, **asked: Any) -> dict[str, str]:
+        """Record a try of a run before its container is made, and return that one's labels."""
+        return runs.Runs(self._system, folders.make(self._system, site)).begin(**asked)
+
+    def run_end(self, site: Json, container: str, interrupted: bool) -> None:
+        runs.Runs(self._system, folders.find(self._system, site)).end(container, interrupted)
+
     def results_expire(self, site: Json, in_use: list[str], keep: float | None, now: float) -> None:
         """Remove the results that have not been `in_use` for `keep` seconds, if that is given."""
         home = folders.find(self._system, site)
         for name in kept_results.note_unused(home, in_use, keep, now):
             with contextlib.suppress(RefusedError, OSError):  # it is still due at the next sweep
                 self._remove_results(site, home, name)
+                runs.Runs(self._system, home).forget_results(name)
 
-    def results_delete(self, site: Json, name: str, tenant: str | None) -> None:
-        """Remove the folder that `results` would copy for this slice."""
-        home = folders.find(self._system, site)
-        if folder := kept_results.find(home, name, tenant):
-            self._remove_results(site, home, folder.name)
+    def _own_containers(self, site: Json, home: Path) -> list[Json]:
+        if not (home / _DOCKER_FILE).exists():
+            return []
+        try:
+            return self._describe(site, self._containers.listed(site["testbed"]))
+        except OSError as error:
+            raise RefusedError(containers.outage(error)) from None
 
     def _remove_results(self, site: Json, home: Path, name: str) -> None:
         """Remove a folder of results, unless a container may be writing to it."""
-        if (home / _DOCKER_FILE).exists():
-            try:
-                described = self._describe(site, self._containers.listed(site["testbed"]))
-            except OSError as error:
-                raise RefusedError(containers.outage(error)) from None
-            for each in described:
-                settings = deadlines.read_json(home / deadlines.CONTAINERS / each["name"])
-                if each["running"] and settings.get("results") == name:
-                    raise RefusedError(f"the results {name} are in use by a running container")
+        for each in self._own_containers(site, home):
+            if each["running"] and deadlines.of_container(home, each).get("results") == name:
+                raise RefusedError(f"the results {name} are in use by a running container")
         kept_results.remove(self._system, home, name)
 
     def container_settings(self, site: Json, container: str, settings: Json, now: float) -> bool:
@@ -335,7 +344,10 @@ class Helper:
             elif described := self._containers.describe(container):
                 if not described["running"]:
                     refuse_if_past(container, settings, now)
-                disk.write(file, json.dumps({"version": 1, "id": described["id"], **settings}))
+                old = deadlines.of_container(home, described) if described["started"] else {}
+                kept = {key: old[key] for key in old.keys() & {"interrupted_for"}}
+                stored = {"version": 1, "id": described["id"], **settings, **kept}
+                disk.write(file, json.dumps(stored))
                 self._system.flush(file)
             else:
                 raise _gone(container)
@@ -344,10 +356,18 @@ class Helper:
         self._arm(home, settings, now + self._system.since_boot() - asked)
         return not (settings["done"] or self._outgrown(home, container, settings))
 
-    def container_ready(self, site: Json, name: str, container: str, awaited: Json) -> None:
+    def container_ready(self, site: Json, name: str, container: str, awaited: Json) -> Any:
+        """Wait for a container's start, and return how it has failed, if it has."""
         home = folders.find(self._system, site)
-        outgrown = partial(self._outgrown, home, container, awaited)
-        self._containers.await_ready(container, awaited, outgrown)
+
+        def may_end(described: Json) -> bool:
+            live = deadlines.of_container(home, described)
+            if described["exit"] is not None and live.get("retries") is not None:
+                return True  # its job has used a try, and that is no fault of this node
+            is_over = "interrupted_for" in live or runs.outcome(described, live) == "done"
+            return is_over or self._outgrown(home, container, awaited)
+
+        return self._containers.await_ready(container, awaited, may_end)
 
     def _outgrown(self, home: Path, container: str, settings: Json) -> bool:
         if not settings["storage"]:
@@ -400,7 +420,7 @@ class Helper:
                 networks = TenantNetworks(self._system, site, home)
                 networks.sweep({each["network"] for each in described})
                 if described or networks.exist():
-                    cores = sum(each["cores"] for each in described if each["exit"] != 0)
+                    cores = sum(each["cores"] for each in described if not _is_over(home, each))
                     disk.write(file, str(cores))
                 else:
                     file.unlink()
@@ -410,9 +430,15 @@ class Helper:
             Expiry(self._system, home).arm(now)
 
 
-def _results_in_use(described: list[Json]) -> set[str]:
+def _is_over(home: Path, described: Json) -> bool:
+    """Whether a container's job has finished."""
+    live = deadlines.of_container(home, described)
+    return bool(live.get("done")) or runs.outcome(described, live) in ("done", "crashed")
+
+
+def _results_in_use(home: Path, described: list[Json]) -> set[str]:
     """The folders of results of these containers, apart from those whose jobs have finished."""
-    unfinished = (c for c in described if c["exit"] != 0 and not c["deadline"].get("done"))
+    unfinished = (each for each in described if not _is_over(home, each))
     return {str(each["deadline"].get("results")) for each in unfinished}
 
 

@@ -8,13 +8,14 @@ from __future__ import annotations
 
 import contextlib
 import json
+import math
 import os
 import signal
 import subprocess
 import time
 from pathlib import Path
 
-from sledge.hosts.helper import disk, records
+from sledge.hosts.helper import cgroups, disk, records
 from sledge.hosts.helper.system import RUN_FILE, Json, RefusedError
 
 BOOT = (disk.text("/proc/sys/kernel/random/boot_id") or "").strip()
@@ -39,6 +40,15 @@ def birth(pid: int) -> int | None:
 
 def is_suspended(pid: int) -> bool:
     return _stat(pid)[:1] == ["T"]
+
+
+def program_of(first: int) -> int:
+    """A container's program: its `first` process, or the oldest child of that if it is an init."""
+    with contextlib.suppress(OSError):
+        if (disk.text(f"/proc/{first}/comm") or "").strip() in ("docker-init", "podman-init"):
+            children = [pid for pid in cgroups.members(first) if _stat(pid)[1:2] == [str(first)]]
+            return min(children, key=lambda pid: (birth(pid) or math.inf, pid), default=first)
+    return first
 
 
 def thread_states(pid: int) -> str:

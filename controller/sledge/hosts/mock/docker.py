@@ -80,9 +80,10 @@ class MockDocker:
             case "POST", ["containers", name, "update"]:
                 return self._limit(containers[name], body) or (200, self._warnings())
             case "POST", ["containers", name, "stop" | "kill" as how]:
-                if containers[name].running:
-                    containers[name].running = False
-                    containers[name].exit = 255 if how == "stop" else 137
+                if not (task := containers[name]).running:
+                    return 304, b""
+                task.running, task.ended = False, self._simulation.now
+                task.exit = 255 if how == "stop" else 137
                 return 204, b""
             case "DELETE", ["containers", name]:
                 del containers[name]
@@ -125,6 +126,7 @@ class MockDocker:
             id=self._simulation.state.new_id(),
             record=body["Labels"]["sledge.unit"],
             labels=body["Labels"],
+            image=body["Image"],
             argv=body.get("Entrypoint") or [],
             command=body.get("Cmd") or [],
             ports={port: int(each["HostPort"]) for port, [each] in bindings.items()},
@@ -212,14 +214,17 @@ def _inspect(name: str, task: Task) -> dict[str, Any]:
     return {
         "Id": name,
         "Name": f"/{name}",
+        "Image": task.image,
         "State": {
             "Status": status,
             "ExitCode": task.exit or 0,
             "OOMKilled": task.out_of_memory,
             "Pid": task.id,
             "StartedAt": _stamp(task.started),
+            "FinishedAt": _stamp(task.ended or task.started),
         },
         "Config": {
+            "Image": task.image,
             "Labels": task.labels,
             "Entrypoint": task.argv,
             "Cmd": task.command,

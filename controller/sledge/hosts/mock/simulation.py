@@ -97,6 +97,7 @@ class Simulation:
                 machine.busy[cpu] = machine.busy.get(cpu, 0) + burnt / len(task.cpus)
             if burnt == work[task.id]:
                 task.running, task.exit = False, 0
+                task.ended = self.now - elapsed + (burnt / cores if cores else 0)
 
     def _stated_loads(self, machine: MockMachine) -> dict[int, float]:
         """The cores that `costs` give each process, in the proportions of the fakes' loads."""
@@ -119,7 +120,7 @@ class Simulation:
         return stated
 
     def crash(self, path: str, task: Task, output: str, code: int = 1) -> None:
-        task.running, task.exit = False, code
+        task.running, task.exit, task.ended = False, code, self.now
         if task.record:
             task.log += f"{output}\n"
         else:

@@ -29,11 +29,13 @@ class Task(BaseModel):
     started: float
     running: bool = True
     exit: int | None = None
+    ended: float | None = None
     cpu_seconds: float = 0
     throttled_seconds: float = 0
     owner: dict[str, Any] = {}
     claims: list[str] = []
     labels: dict[str, str] = {}
+    image: str = "unknown"
     quota: int = 0
     log: str = ""
     argv: list[str] = []

@@ -6,6 +6,7 @@ from typing import Self
 from pydantic import BaseModel, ConfigDict, Field
 
 from sledge.control.access.logs import NewLines
+from sledge.control.access.runs import Run
 from sledge.control.summaries.models import UnitStatus
 from sledge.hosts import UnitId
 from sledge.server.api.schemas import ApiResponse
@@ -28,6 +29,13 @@ class Units(ApiResponse):
 
     units: list[UnitStatus]
     nodes: dict[str, MachineHealth]
+
+
+class Runs(ApiResponse):
+    """The caller's runs, oldest first."""
+
+    runs: list[Run]
+    unasked: list[str] = Field(description="Nodes that did not answer, and may have further runs.")
 
 
 class Cursor(BaseModel):

@@ -206,6 +206,7 @@ class ServerStatus(Liveness):
         interrupted = any(
             each.state in ("down", "unknown") or (each.state == "failed" and each.evicted)
             for each in statuses.values()
+            if each.exit_code is None or (each.source == "file" and not each.job)
         )
         # The operator may well switch off a node that it has drained.
         expected = drained(loop.reloader.in_force.testbed)

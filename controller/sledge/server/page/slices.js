@@ -7,7 +7,7 @@ import { allocation, tone } from "./words.js";
 const OWN_KEYS = new Set([
   "name", "service", "tenant", "state", "admitted", "allocation", "reason", "detail", "evicted",
   "source", "request", "starts_at", "expires_at", "preempted_at", "priority", "simulated", "findings",
-  "group", "degraded",
+  "group", "degraded", "job", "exit_code",
 ]);
 const WAITING = ["rejected", "evicted"];
 
@@ -71,7 +71,7 @@ function buttons(slice, me, { explain, logs, results, change, end, endGroup }) {
   const hasRun = slice.admitted || slice.evicted || ["done", "failed"].includes(slice.state);
   return [
     WAITING.includes(slice.state) && !slice.starts_at && button("Explain", explain),
-    (slice.admitted || slice.state === "done") && button("Logs", logs, "Logs of"),
+    hasRun && button("Logs", logs, "Logs of"),
     hasRun && me.services[slice.service]?.results && button("Results", results, "Results of"),
     rented && slice.tenant === me.tenant && slice.service in me.services && button("Change", change),
     rented && button("End", end),

@@ -5,7 +5,7 @@ const TONES = {
   good: ["running", "admitted", "started", "recovered", "done", "up"],
   ahead: ["booked"],
   wait: ["pending", "rejected", "evicted", "preemption", "unknown", "silent", "refused", "degraded"],
-  bad: ["down", "failed", "invalid", "lost"],
+  bad: ["down", "failed", "crashed", "invalid", "lost"],
 };
 
 /** Free amounts are rounded down, so that a request for what is shown fits. */

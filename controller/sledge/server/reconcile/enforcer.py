@@ -23,7 +23,7 @@ from sledge.control.enforce import is_untidy, tidy
 from sledge.control.executor import Step, peer_logs, steps_of
 from sledge.control.planning.ties import leader_of
 from sledge.control.preflight import preflight
-from sledge.errors import HostError
+from sledge.errors import ExitedError, HostError
 from sledge.hosts import (
     Container,
     Cpus,
@@ -79,6 +79,8 @@ class Failure:
     job: Job
     error: str
     in_check: bool = False
+    exit_code: int | None = None
+    """Of a program that has ended at its start."""
     cause: str | None = None
     """What of the error its slices' tenants may read."""
 
@@ -309,6 +311,8 @@ class Enforcer:
                 raise HostError(f"{site}: the connection was lost")
             try:
                 job.step.take(hosts[site], self._controller.now)
+            except ExitedError:  # only containers raise it, and they have no peers
+                raise
             except HostError as error:
                 raise HostError(
                     "\n".join([str(error), *peer_logs(hosts, [job.change], changes)])
@@ -329,7 +333,7 @@ class Enforcer:
                 self._todo = [each for each in self._todo if each.key != job.key]
             self._note(job, before if error and not job.is_start else seen)
             if error:
-                yield Failure(job, error)
+                yield Failure(job, error, exit_code=getattr(task.exception(), "exit_code", None))
             elif report := task.result():
                 self._monitor.add_results(site, report.results)
 

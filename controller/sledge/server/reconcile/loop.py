@@ -271,6 +271,8 @@ class ControlLoop:
         change, error, moment = failure.job.change, failure.error, self._clock()
         cause = cause_of(failure, self.outcome, self.store.statuses, self._edited)
         what = f"could not be started on {change.node}"
+        if failure.exit_code is not None:
+            what += f", where its program ended with exit code {failure.exit_code}"
         self._errors.append(error)
         if cause.kind == "edit":
             self.reloader.refuse(error)
@@ -282,6 +284,7 @@ class ControlLoop:
                 Reason(f"it {what}, and will be tried again", error),
                 frozenset({change.node} & self._limits.testbed.nodes.keys()),
                 runs_on=cause.kind == "move",
+                exit_code=failure.exit_code,
             )
             self._failed.add(name, failed, moment)
             if cause.kind == "change":

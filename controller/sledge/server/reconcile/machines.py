@@ -87,8 +87,11 @@ class MachineView:
 
     @property
     def broken(self) -> set[UnitId]:
-        """The units that a restart may mend."""
-        return {each.unit.id for each in self.seen if not (each.healthy or each.outgrown)}
+        """The units that a restart may mend, apart from users' programs that have failed."""
+        unhealthy = (each for each in self.seen if not each.healthy)
+        return {
+            each.unit.id for each in unhealthy if not (each.outgrown or each.has_failed_by_itself)
+        }
 
     def hides(self, unit: Unit) -> bool:
         is_container = isinstance(unit, Container)

@@ -65,6 +65,8 @@ class FailedStart:
     """Whether it was only to move, and still runs where it was."""
     is_bug: bool = False
     """Whether the server cannot even plan it."""
+    exit_code: int | None = None
+    """Of its program, if that has ended at its start."""
 
 
 class FailedStarts:
@@ -110,7 +112,7 @@ class FailedStarts:
             elif name in admitted or each.takes == "nothing":
                 continue
             elif each.avoid:
-                self._failed[name] = FailedStart(each.version, each.why)
+                self._failed[name] = FailedStart(each.version, each.why, exit_code=each.exit_code)
                 is_due |= name not in self.backoff.waiting(now)
             elif each.takes == "its due":  # it has lost to other slices, as any may
                 self.forget([name])

@@ -18,6 +18,7 @@ _OF_STARTED: dict[str, RequestState] = {
     "running": "running",
     "degraded": "running",
     "done": "done",
+    "crashed": "crashed",
     "unknown": "unknown",
     "down": "down",
     "absent": "down",
@@ -53,7 +54,7 @@ def decided(outcome: Outcome, before: Statuses, view: MachineView) -> dict[str, 
             and (failed.avoid or failed.takes != "its due")
         ):
             return status.with_state("failed", failed.why).model_copy(
-                update={"evicted": has_run or None}
+                update={"evicted": has_run or None, "exit_code": failed.exit_code}
             )
         assert result
         if result.booked:
@@ -83,7 +84,8 @@ def decided(outcome: Outcome, before: Statuses, view: MachineView) -> dict[str, 
 
 def _placed(status: SliceStatus, result: SliceResult) -> SliceStatus:
     """The status of a slice that is admitted, or promised for later."""
-    planned = {k: v for k, v in result.to_dict().items() if k not in ("booked", "done")}
+    flags = ("booked", "done", "crashed")
+    planned = {k: v for k, v in result.to_dict().items() if k not in flags}
     own = ("name", "source", "request", "priority", "starts_at", "expires_at", "simulated")
     identity = {key: getattr(status, key) for key in own}
     if status.source == "file":
@@ -109,11 +111,12 @@ def with_health(statuses: Statuses, running: Testbed, view: MachineView) -> dict
 
     def updated(status: SliceStatus) -> SliceStatus:
         seen = states.get(status.name, SliceState("absent"))
-        if status.state == "done" and seen.state in ("absent", "unknown"):
-            return status  # a job stays done when its node goes
+        if status.state in ("done", "crashed") and seen.state in ("absent", "unknown"):
+            return status  # a job stays finished when its node goes
         extra = {
             "degraded": seen.state == "degraded" or None,
             "job": status.name in jobs or (status.job if seen.state != "running" else None),
+            "exit_code": seen.exit_code,
             "findings": sorted(findings[status.name]) or None,
         }
         return status.with_state(_OF_STARTED[seen.state], _why(seen, view)).model_copy(update=extra)
@@ -131,6 +134,8 @@ def _why(seen: SliceState, view: MachineView) -> Reason | None:
     if seen.state == "unknown":
         who = machine if machine in view.errors else f"Docker on {machine}"
         return Reason(f"{who} does not answer", view.faults[machine])
+    if seen.state == "crashed":
+        return Reason(f"its program ended with exit code {seen.exit_code}, and has no retries left")
     if seen.state != "down":
         return None
     reason = f"it has stopped working on {machine}, and waits to be restarted"

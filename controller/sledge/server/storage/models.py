@@ -14,7 +14,7 @@ from sledge.testbed import Slice
 
 Ending = Literal["withdrawn", "expired", "superseded"]
 RequestState = (
-    Literal["pending", "booked", "running", "down", "unknown", "done"]
+    Literal["pending", "booked", "running", "down", "unknown", "done", "crashed"]
     | Literal["rejected", "evicted", "failed", "invalid"]
     | Ending
 )
@@ -126,6 +126,7 @@ class SliceStatus(BaseModel):
     )
     job: bool | None = Field(default=None, description="It runs once, and will then be `done`.")
     findings: list[str] | None = Field(default=None, description="Such as a phone with no service.")
+    exit_code: int | None = Field(default=None, description="If its program has ended by itself.")
     warnings: list[str] | None = Field(default=None, description="Only in the answer to a PUT.")
     images: dict[str, ImageStatus] | None = Field(
         default=None, description="By node, while it waits for its image or is booked."
@@ -200,7 +201,7 @@ class SliceStatus(BaseModel):
         """Whether this is a finished job, and `asked` is the same job, perhaps for another time."""
         is_same = (self.source, self.tenant) == (asked.source, asked.tenant)
         return (
-            self.state == "done"
+            self.state in ("done", "crashed")
             and is_same
             and without_times(self.request) == without_times(asked.request)
         )

@@ -39,4 +39,4 @@ def samples(observed: Sequence[Observed]) -> Iterator[Sample]:
             yield RESULTS(each.results_bytes, **labels)
             yield RESULTS_LIMIT(unit.storage, **labels)
         if unit.once:
-            yield DONE(unit.done, **labels)
+            yield DONE(unit.done and not unit.exit_code, **labels)

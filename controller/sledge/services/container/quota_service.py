@@ -35,6 +35,14 @@ class QuotaService(Service):
         A finished job runs again when they change.
         """
 
+    @abstractmethod
+    def retries(self, testbed: Testbed, name: str) -> int | None:
+        """How often a job is tried again after a failure. None is for ever."""
+
+    def resumes(self, testbed: Testbed, name: str) -> bool:
+        """Whether a new run starts with the last one's results. A tenant's job starts with none."""
+        return name not in (testbed.rentals or ()) or self.single_job(testbed, name) is None
+
     def offer(self, testbed: Testbed, node: str) -> Offer:
         return Offer(cores=1)
 
@@ -88,6 +96,16 @@ class QuotaService(Service):
                     f"outgrown its storage. Raise that to {math.ceil(taken / 1e6)} MB or more, or "
                     "remove some of them"
                 )
+        stale = {
+            seen.unit.id: seen.unit for seen in situation.observed if seen.stale and seen.healthy
+        }
+        for new in (each for each in units if each.id in stale):
+            if isinstance(old := stale[new.id], Container) and old.digest == new.digest:
+                name = old.shares[0].slice
+                yield (
+                    f"{name} on {old.node} was started from an older version of the image "
+                    f"{old.image}. `apply --restart {name}` starts it from the new one"
+                )
 
     def is_private(self, unit: Unit) -> bool:
         return True
@@ -96,7 +114,7 @@ class QuotaService(Service):
         """A slice's container with its limits and its results folder, but no image or command."""
         reserved = self.reserves(testbed, name, grant.node)
         memory, storage = reserved.get("memory"), reserved.get("storage")
-        job = self._job_digest(testbed, name)
+        job, rental = self._job_digest(testbed, name), (testbed.rentals or {}).get(name, {})
         return Container(
             node=grant.node,
             name=name,
@@ -110,6 +128,9 @@ class QuotaService(Service):
             results=folder_name(name, testbed.slices[name].tenant) if storage else None,
             storage=round(storage * 1e6) if storage else None,
             once=bool(job),
+            retries=self.retries(testbed, name) if job else None,
+            run=" ".join(filter(None, [job, rental.get("id")])) if storage else "",
+            resume=self.resumes(testbed, name),
         )
 
     def _done(self, situation: Situation, name: str) -> Iterator[Container]:
@@ -123,8 +144,16 @@ class QuotaService(Service):
                 testbed.nodes[unit.node].cluster in asked.demand
                 and unit.note.get("job") == self._job_digest(testbed, name)
                 and (seen.healthy or seen.outgrown)  # unless a restart was asked for
+                and not (unit.exit_code and self._has_another_chance(testbed, name, unit))
             ):
                 yield _with_storage(seen, unit, self.reserves(testbed, name, unit.node))
+
+    def _has_another_chance(self, testbed: Testbed, name: str, crashed: Container) -> bool:
+        """Whether a job that has failed for good now has more retries, memory or storage."""
+        retries, reserved = self.retries(testbed, name), self.reserves(testbed, name, crashed.node)
+        had = {"memory": crashed.memory, "storage": crashed.storage}
+        has_grown = any(round(mb * 1e6) > (had[key] or math.inf) for key, mb in reserved.items())
+        return has_grown or retries is None or retries > (crashed.retries or 0)
 
     def _job_digest(self, testbed: Testbed, name: str) -> str | None:
         if (job := self.single_job(testbed, name)) is None:

@@ -4,14 +4,24 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from sledge.errors import KeyPath, Mistake
 from sledge.hosts import Container, Need, Unit
 from sledge.services.container import isolation, metrics, units
 from sledge.services.container.fakes import FakeImage
 from sledge.services.container.quota_service import QuotaService
 from sledge.services.container.requirements import image_need, images
-from sledge.services.container.settings import SERVICE, ContainerSection, ContainerSlice, job_of
+from sledge.services.container.settings import (
+    SERVICE,
+    ContainerSection,
+    ContainerSlice,
+    Job,
+    job_of,
+)
 from sledge.services.service import Situation
 from sledge.testbed import Testbed
+
+_OWN_IMAGE_RETRIES = 2
+"""For a tenant's job that is not from a preset, and sets no `retries`."""
 
 
 class AnyContainer(QuotaService):
@@ -37,6 +47,29 @@ class AnyContainer(QuotaService):
     def single_job(self, testbed: Testbed, name: str) -> object:
         job = job_of(testbed, name)
         return [job.image, job.entrypoint, job.command, dict(job.env)] if job.once else None
+
+    def retries(self, testbed: Testbed, name: str) -> int | None:
+        job = job_of(testbed, name)
+        is_tenants_own = name in (testbed.rentals or ()) and isinstance(job, ContainerSlice)
+        return _OWN_IMAGE_RETRIES if job.retries is None and is_tenants_own else job.retries
+
+    def resumes(self, testbed: Testbed, name: str) -> bool:
+        asked = job_of(testbed, name).resume
+        return super().resumes(testbed, name) if asked is None else asked
+
+    def warnings(self, testbed: Testbed) -> Iterator[Mistake]:
+        presets = testbed.settings(ContainerSection).presets
+        jobs: dict[KeyPath, Job] = {(SERVICE, "presets", n): each for n, each in presets.items()}
+        for name, each in testbed.slices_of(ContainerSlice).items():
+            if each.model_fields_set & {"once", "retries"}:
+                jobs["slices", name] = job_of(testbed, name)
+        for path, job in jobs.items():
+            if job.once and job.retries is None:
+                cause = "has no retries, so if it fails it is run again for ever. Set retries: 2"
+                yield Mistake(path, cause)
+            elif job.retries is not None and not job.once:
+                cause = "is only for jobs. Without once: true, it is restarted whenever it stops"
+                yield Mistake((*path, "retries"), cause)
 
     def needs(self, testbed: Testbed, machine: str) -> Iterator[Need]:
         yield from super().needs(testbed, machine)
@@ -77,11 +110,11 @@ class AnyContainer(QuotaService):
         return {"sledge_container_images": sorted(used), **isolates}
 
     def remarks(self, testbed: Testbed, name: str, units: Sequence[Unit]) -> Mapping[str, str]:
-        published = {
-            f"{unit.address}:{number}": port.removesuffix("/tcp")
+        published = [
+            (f"{unit.address}:{number}", port.removesuffix("/tcp"))
             for unit in sorted(units, key=lambda unit: unit.node)
             if isinstance(unit, Container) and not unit.done
             for port, (_, number) in unit.ports.items()
-        }
-        columns = {"address": [*published], "port": [*published.values()]}
-        return {key: ", ".join(values) for key, values in columns.items() if values}
+        ]
+        columns = zip(("address", "port"), zip(*published, strict=True), strict=False)
+        return {key: ", ".join(values) for key, values in columns}

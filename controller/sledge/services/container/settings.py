@@ -23,6 +23,7 @@ from sledge.testbed.fields import (
     Megabytes,
     Name,
     OwnProgram,
+    Seconds,
     Word,
     Words,
     declares,
@@ -38,7 +39,7 @@ _MOST_PORTS = 100
 """In a list with ranges. Docker starts a process on the node for each published port."""
 _OF_OWN_IMAGES = (
     *("command", "entrypoint", "env", "ports", "memory", "storage"),
-    *("once", "retries", "resume", "stop_timeout", "init", "raw_sockets"),
+    *("once", "retries", "resume", "stop_timeout", "init"),
 )
 """The keys that a tenant may set for an image of its own."""
 _DOCKER_KEYS = {
@@ -51,7 +52,8 @@ _DOCKER_KEYS = {
     "deploy resources": "Write the CPU in demand, and the memory in memory.",
     "pids_limit": "The operator sets container.pids.",
     "expose publish": "Write ports, as in ports: [80]. The node's port is chosen for you.",
-    "restart": "A container is restarted whenever it stops. For a job that ends, write once: true.",
+    "restart": "A container is restarted whenever it stops. A job has once: true, and retries.",
+    "stop_grace_period": "It is called stop_timeout.",
     "time": "Write duration, or end.",
     "volumes tmpfs": "A container sees none of the node's files. It can write to /results.",
     "build": "Build the image on the node, and give its name as image.",
@@ -59,7 +61,7 @@ _DOCKER_KEYS = {
     "depends_on": "To run it only with another slice, write beside or group.",
     "user working_dir": "Set USER and WORKDIR in the image.",
     "network_mode networks": "Its network is chosen for you. Publish what it serves in ports.",
-    "privileged cap_add devices gpus": "A container gets no devices and no further privileges.",
+    "privileged cap_add devices gpus": "It gets no devices. For ping, write raw_sockets: true.",
 }
 """Keys of Compose, `docker run` and Slurm, and what to write instead."""
 
@@ -122,6 +124,7 @@ def _has_subnets(network: IPv4Network) -> IPv4Network:
 Image = Annotated[str, matching(r"\w[\w.:/@-]*", "the name of an image")]
 Memory = Annotated[Megabytes, Field(ge=16, le=1e9)]
 Storage = Annotated[Megabytes, Field(ge=0.1, le=1e9)]
+Retries = Annotated[Count, Field(le=1000)]
 Pids = Annotated[Count, Field(ge=16, le=4_194_304)]
 _Ports = Annotated[
     tuple[Annotated[str, BeforeValidator(_port, json_schema_input_type=int | str)], ...],
@@ -148,6 +151,16 @@ class Job(Model):
     memory: Memory | None = None
     storage: Storage | None = None
     once: bool = False
+    retries: Retries | None = None
+    """How often a job is tried again before it has `crashed`."""
+    resume: bool | None = None
+    """Whether a new run starts with the results of the one before."""
+    stop_timeout: Annotated[Seconds, Field(ge=1, le=60)] | None = None
+    """The time between SIGTERM and SIGKILL."""
+    init: bool = True
+    """Run it under Docker's init, which collects the processes that commands leave behind."""
+    raw_sockets: bool = False
+    """Let it open raw sockets, as `ping` does. An isolated container always may."""
     isolate: bool = False
     """Give it its tenant's own network, and count all that it writes against its storage."""
 

@@ -1,7 +1,7 @@
 """A container slice's unit on a node: one container, with its ports published on the node."""
 
 import hashlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -30,7 +30,7 @@ def containers(situation: Situation, placed: Sequence[Container]) -> Iterator[Co
     """Give each container its slice's program and ports."""
     testbed = situation.testbed
     jobs = {unit.name: job_of(testbed, unit.name) for unit in placed}
-    wanted = (PortId(unit.name, unit.node, p) for unit in placed for p in jobs[unit.name].ports)
+    wanted = {PortId(unit.name, unit.node, p) for unit in placed for p in jobs[unit.name].ports}
     numbers = _node_ports(situation, wanted)
     for unit in placed:
         job = jobs[unit.name]
@@ -43,7 +43,9 @@ def containers(situation: Situation, placed: Sequence[Container]) -> Iterator[Co
             argv=job.entrypoint,
             command=job.command,
             env=job.env,
-            capabilities=_CAPABILITIES,
+            capabilities=(*_CAPABILITIES, *(["NET_RAW"] if job.raw_sockets or job.isolate else [])),
+            init=job.init,
+            stop_timeout=job.stop_timeout,
             network=True,
             ports={p: (listen, numbers[PortId(unit.name, unit.node, p)]) for p in job.ports},
             address=host if job.ports else "",
@@ -64,10 +66,11 @@ def image_source(testbed: Testbed, name: str, node: str) -> ImageSource:
     return ImageSource(image, testbed.settings(ContainerSection, node).pull, pin)
 
 
-def _node_ports(situation: Situation, wanted: Iterable[PortId]) -> dict[PortId, int]:
+def _node_ports(situation: Situation, wanted: Collection[PortId]) -> dict[PortId, int]:
     """Choose the node's port that leads to each port of a container.
 
-    A container keeps its ports, unless another program took one while the container was down.
+    A number gets the same port for TCP and UDP, as `iperf3 -u` needs. A container keeps its ports,
+    unless another program took one while the container was down.
     """
     first = situation.testbed.settings(ContainerSection).first_port
 
@@ -75,15 +78,25 @@ def _node_ports(situation: Situation, wanted: Iterable[PortId]) -> dict[PortId, 
         report = situation.reports.get(port.node)
         return report is not None and first + slot in report.ports
 
+    def leader(port: PortId) -> PortId:
+        over_tcp = port._replace(port=port.port.replace("udp", "tcp"))
+        return over_tcp if over_tcp in wanted else port
+
+    working = {seen.unit.id for seen in situation.observed if seen.healthy}
     stopped = {seen.unit.id for seen in situation.observed if not seen.running}
     held = {}
     for unit in (unit for unit in situation.running if isinstance(unit, Container)):
         for port, (_, number) in unit.ports.items():
             each = PortId(unit.shares[0].slice, unit.node, port)
-            if not (unit.id in stopped and is_busy(each, number - first)):
+            # An earlier release gave UDP a port of its own, which stays until the next restart.
+            is_apart = leader(each) != each and unit.id in working
+            if (leader(each) == each or is_apart) and not (
+                unit.id in stopped and is_busy(each, number - first)
+            ):
                 held[each] = number - first
-    slots = addresses.slots(situation.testbed.name, wanted, held, is_busy)
-    return {port: first + slot for port, slot in slots.items()}
+    leaders = {port: port if port in held else leader(port) for port in wanted}
+    slots = addresses.slots(situation.testbed.name, {*leaders.values()}, held, is_busy)
+    return {port: first + slots[leaders[port]] for port in wanted}
 
 
 def _listening_at(situation: Situation, node: str) -> tuple[str, str]:

@@ -44,6 +44,9 @@ class Transcode(QuotaService):
         source = testbed.settings(TranscodeSection).media.get(job.input or "", job.input)
         return [source, job.codec, job.size, job.output, job.bitrate]
 
+    def retries(self, testbed: Testbed, name: str) -> int | None:
+        return _job(testbed, name).retries
+
     def needs(self, testbed: Testbed, machine: str) -> Iterator[Need]:
         yield from super().needs(testbed, machine)
         if machine in testbed.nodes:

@@ -6,7 +6,7 @@ from typing import Annotated, Literal, get_args
 
 from pydantic import BeforeValidator, Field
 
-from sledge.services.container.settings import Image, Memory, Pids, QuotaSlice, Storage
+from sledge.services.container.settings import Image, Memory, Pids, QuotaSlice, Retries, Storage
 from sledge.testbed import Section
 from sledge.testbed.fields import (
     ANY_CASE,
@@ -109,6 +109,8 @@ class TranscodeSlice(QuotaSlice):
     bitrate: Annotated[BitRate, Field(ge=10e3, le=1e9)] | None = None
     """The video's bitrate. Without one, it is encoded at constant quality."""
     once: Annotated[bool, OpenToTenants()] = False
+    retries: Annotated[Retries | None, OpenToTenants(among=("0", "1", "2"))] = None
+    """How often a slice with `once` and an `output` is tried again before it has `crashed`."""
     storage: Storage | None = None
     memory: Memory | None = None
     """Its memory limit. Admission reserves this, but not the section's `memory`."""

@@ -24,6 +24,9 @@ def mistakes(testbed: Testbed) -> Iterator[Mistake]:
         if job.storage and not job.output:
             cause = "is for its output, and it keeps none. Add `output: mp4`, or leave this out"
             yield Mistake(("slices", name, "storage"), cause)
+        if job.retries is not None and not (job.once and job.output):
+            cause = "is for a job that keeps a result. Add `once: true` and an `output`"
+            yield Mistake(("slices", name, "retries"), cause)
 
 
 def warnings(testbed: Testbed) -> Iterator[Mistake]:

@@ -1,4 +1,4 @@
-"""The routes that give a tenant its slices' logs and results, and delete results."""
+"""The routes that give a tenant its slices' runs, logs and results, and delete those."""
 
 import logging
 from collections.abc import Iterator
@@ -12,6 +12,7 @@ from fastapi.responses import StreamingResponse
 from sledge.control import NoResultsError, ResultsInUseError
 from sledge.control.access.logs import NewLines, read_new_lines
 from sledge.control.access.results import Results
+from sledge.control.access.runs import RunHistory
 from sledge.errors import HostError, InputError
 from sledge.hosts import UnitId
 from sledge.server.api import auth
@@ -21,10 +22,12 @@ from sledge.server.api.output_schemas import (
     UNASKED_NODES,
     LogPosition,
     NewLogs,
+    Runs,
     UnitLines,
 )
 from sledge.server.api.routes.common import UNKNOWN_SLICE, Router, errors
 from sledge.server.api.schemas import DeletedResults, Logs, UnitLog
+from sledge.server.tenancy.requests import UnknownSliceError
 from sledge.server.tenancy.tokens import TokenOwner
 
 MAX_READS = 2
@@ -33,9 +36,19 @@ MAX_READS = 2
 _TAR = "application/x-tar"
 _NO_RESULTS = errors(_404="You have no results under that name")
 _UNREADABLE = errors(_502="A node could not be read")
+_RunId = Annotated[str | None, Query(description="A run's `id`, in place of the latest run.")]
 
 log = logging.getLogger(__name__)
 router = Router()
+
+
+@router.get("/runs", dependencies=[Depends(auth.at_most(MAX_READS, "requests for runs"))])
+def runs(app: App, caller: Caller, slice: str | None = None) -> Runs:
+    """The runs of your jobs and containers that the nodes keep, also of slices that have ended."""
+    controller, testbed = app.loop.controller, app.loop.reloader.in_force.testbed
+    history = RunHistory(controller.sessions, testbed, slice, _only(caller))
+    unasked = sorted(site.node for site in history.failures)
+    return Runs(simulated=controller.simulated, runs=history.runs, unasked=unasked)
 
 
 @router.get(
@@ -44,16 +57,22 @@ router = Router()
     responses=UNKNOWN_SLICE | _UNREADABLE,
 )
 def logs(
-    app: App, caller: Caller, name: str, lines: Annotated[int, Query(ge=1, le=1000)] = 200
+    app: App,
+    caller: Caller,
+    name: str,
+    lines: Annotated[int, Query(ge=1, le=1000)] = 200,
+    run: _RunId = None,
 ) -> Logs:
-    """The last lines of each program that runs for this slice alone."""
-    status = app.requests.slice(caller, name)
+    """The last lines of each program that runs for this slice alone, or else of its latest run."""
     controller, testbed = app.loop.controller, app.loop.reloader.in_force.testbed
     texts: dict[UnitId, str] = {}
     with _reading(caller, f"the logs of {name}"):
         with suppress(InputError):  # a request that has no units is unknown to the hosts
-            texts = controller.logs(testbed, name, lines, tenant=_only(caller))
-        if not texts and status.state == "unknown":  # its programs were not seen
+            texts = controller.logs(testbed, name, lines, tenant=_only(caller), run=run)
+        if run and not texts:
+            raise UnknownSliceError("run")
+        # A slice that has ended is known only by the logs that its nodes keep.
+        if not texts and (status := app.requests.slice(caller, name)).state == "unknown":
             raise HostError(status.detail or status.reason)
     found = [UnitLog(node=id.node, unit=id.name, text=text) for id, text in sorted(texts.items())]
     return Logs(simulated=controller.simulated, slice=name, logs=found)
@@ -81,11 +100,13 @@ def next_logs(app: App, caller: Caller, name: str, position: LogPosition) -> New
     return NewLogs(simulated=controller.simulated, slice=name, logs=listed)
 
 
-def _archive(app: App, caller: Caller, name: str) -> Iterator[StreamingResponse]:
+def _archive(
+    app: App, caller: Caller, name: str, run: _RunId = None
+) -> Iterator[StreamingResponse]:
     """A dependency, so that the session to the node is closed however the download ends."""
     controller, testbed = app.loop.controller, app.loop.reloader.in_force.testbed
     with _reading(caller, f"the results of {name}"):
-        found = Results(controller.sessions, testbed, name, _only(caller))
+        found = Results(controller.sessions, testbed, name, _only(caller), run)
     headers = {
         "Content-Disposition": f'attachment; filename="{quote(name)}.tar"',
         RESULTS_BYTES: str(found.size),
@@ -111,12 +132,17 @@ def results(archive: Annotated[StreamingResponse, Depends(_archive)]) -> Streami
     dependencies=[Depends(auth.at_most(MAX_READS, "deletions"))],
     responses=_NO_RESULTS | errors(_409="The slice still runs") | _UNREADABLE,
 )
-def delete_results(app: App, caller: Caller, name: str) -> DeletedResults:
-    """Delete the results of a slice that has ended or is done, which frees their storage."""
+def delete_results(
+    app: App,
+    caller: Caller,
+    name: str,
+    run: Annotated[str | None, Query(description="A run's `id`, in place of all runs.")] = None,
+) -> DeletedResults:
+    """Delete the results, logs and records of a slice's ended runs, which frees their storage."""
     controller, testbed = app.loop.controller, app.loop.reloader.in_force.testbed
     try:
         with _reading(caller, f"the results of {name}"):
-            nodes = controller.delete_results(testbed, name, tenant=_only(caller))
+            nodes = controller.delete_results(testbed, name, tenant=_only(caller), run=run)
     except ResultsInUseError as error:
         raise HTTPException(409, str(error)) from None
     finally:
