@@ -202,10 +202,15 @@ class Files(_Unit):
     files: Mapping[str, str] = field(repr=False)
     settle: float = 0
     """Seconds after a change by which the reader has noticed it."""
+    acknowledgement: Command | None = None
+    """Run in their folder after each change. It waits until the reader has put the change in
+    force, and if it fails, so does the change."""
     successor: "Files | None" = field(default=None, repr=False)
     """The files that replace these at `end`, if some of their slices run on after it."""
 
-    _LIVE = frozenset({"files", "settle", "successor", "shares", "note", "stage", "group"})
+    _LIVE = frozenset(
+        {"files", "settle", "acknowledgement", "successor", "shares", "note", "stage", "group"}
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

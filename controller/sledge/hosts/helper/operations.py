@@ -196,6 +196,10 @@ class Helper:
             unit_folder.replace_files(home / "units" / name, record)
         self._arm(home, records.settings(record), now)
         self._system.flush(home / "units" / name / records.RECORD)
+        if command := records.settings(record).get("acknowledgement"):
+            code, output = self._system.run(command, home / "units" / name)
+            if code:
+                raise RefusedError(f"{name} was written, but has not come into force: {output}")
 
     def rewrite(self, site: Json, name: str, record: str, now: float) -> None:
         """Replace the record and programs of a running process, and none of its other files."""
