@@ -1,5 +1,6 @@
 import threading
 import time
+from datetime import UTC, datetime
 
 import pytest
 from prometheus_client import generate_latest
@@ -82,6 +83,17 @@ def test_admitted_slices_are_up_and_a_rejected_one_is_only_listed(watch):
     assert watch.by("slice", "slice_admitted") == {"ls1": 1, "vs1": 1, "tc1": 1, "tc9": 0}
     assert watch.by("slice", "slice_up") == {"ls1": 1, "vs1": 1, "tc1": 1}
     assert watch.by("slice", "slice_granted") == {"ls1": 24, "vs1": 1, "tc1": 2}
+
+
+def test_only_a_slice_whose_time_has_come_counts_as_waiting(watch):
+    start, end = (datetime.fromtimestamp(watch.now + hours * 3600, UTC) for hours in (1, 2))
+    later = asking("transcode", 1, start=start, end=end)
+    watch.testbed = with_slices(watch.testbed, SLICES | {"later": later})
+
+    for waiting in ({"tc9"}, {"tc9", "later"}, {"tc9"}):
+        watch.scrape()
+        assert {name for name, it in watch.by("slice", "slice_waiting").items() if it} == waiting
+        watch.now += 3600
 
 
 def test_cpu_and_memory_can_be_summed_by_tenant(watch, control):

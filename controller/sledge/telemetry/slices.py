@@ -9,6 +9,7 @@ from sledge.services import SERVICES, Metric, Sample
 from sledge.telemetry.snapshot import Snapshot
 
 ADMITTED = Metric("sledge_slice_admitted", "1 if the hosts have units for the slice.")
+WAITING = Metric("sledge_slice_waiting", "1 if its time has come, and the hosts do not carry it.")
 UP = Metric("sledge_slice_up", "1 if all of an admitted slice is seen to work, or to be done.")
 FAILED = Metric(
     "sledge_slice_program_failed", "1 if a job or a tenant's container has failed by itself."
@@ -23,7 +24,11 @@ def samples(snapshot: Snapshot) -> Iterator[Sample]:
     known = served([seen.unit for seen in (*snapshot.live, *snapshot.silent)])
     carried = {name for names in known.values() for name in names}
     for name, each in snapshot.testbed.slices.items():
-        yield ADMITTED(name in carried, slice=name, tenant=each.tenant, service=each.service)
+        labels = {"slice": name, "tenant": each.tenant, "service": each.service}
+        yield ADMITTED(name in carried, **labels)
+        is_early = each.start and snapshot.now < each.start.timestamp()
+        is_over = each.end and each.end.timestamp() <= snapshot.now
+        yield WAITING(not (name in carried or is_early or is_over), **labels)
 
     readings = snapshot.readings.items()
     silent = {
