@@ -18,8 +18,10 @@ const plain = (value) => (typeof value === "object" ? JSON.stringify(value) : va
 export function showSlices({ slices, me, units }, actions) {
   const requestsFirst = Object.values(slices).sort((a, b) => a.source.localeCompare(b.source));
   const countdowns = requestsFirst.map((slice) => [timing(slice), preemption(slice)]);
+  // A priority means something only beside a different one.
+  const ranked = new Set(requestsFirst.map(({ priority }) => priority ?? 0)).size > 1;
   draw("slices", [slices, me, countdowns], () =>
-    requestsFirst.length ? requestsFirst.map((slice) => sliceRow(slice, me, units, actions)) : empty("No slices yet."));
+    requestsFirst.length ? requestsFirst.map((slice) => sliceRow(slice, { me, units, ranked }, actions)) : empty("No slices yet."));
 }
 
 /** The countdown to a slice's start or end, and the times themselves. */
@@ -33,12 +35,12 @@ function preemption({ preempted_at: time }) {
   return time && `A booking takes its room ${until(time) ? `in ${until(time)}, ` : ""}at ${moment(time)}.`;
 }
 
-function sliceRow(slice, me, units, actions) {
+function sliceRow(slice, { me, units, ranked }, actions) {
   const facts = [
     me.operator && slice.tenant,
     slice.service,
     `value ${slice.request.value ?? 1}`,
-    slice.priority && `priority ${slice.priority}`,
+    ranked && slice.priority && `priority ${slice.priority}`,
     slice.request.preemptible === false && "not preemptible",
     slice.request.group && `group ${slice.request.group}`,
     slice.request.beside && `beside ${slice.request.beside}`,
@@ -84,8 +86,9 @@ export function showActivity({ events, units }) {
     events.length ? events.toReversed().map((event) => eventRow(event, units)) : empty("Nothing has happened yet."));
 }
 
-function eventRow({ at, event, why, slice }, units) {
-  const story = [allocation(slice, units).join(", "), why].filter(Boolean).join(" · ");
+function eventRow({ at, event, why, by, slice }, units) {
+  const who = by && ["by", by.role === "operator" && "the operator", by.name, by.label && `(${by.label})`].filter(Boolean).join(" ");
+  const story = [allocation(slice, units).join(", "), why, who].filter(Boolean).join(" · ");
   return el("li", {},
     el("div", { class: "line" },
       el("strong", {}, slice.name),
