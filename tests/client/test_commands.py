@@ -124,10 +124,11 @@ slices:
   follower: {service: transcode, demand: {d1: 0.5}, beside: cell, if_it_fits: true}
   cell: {service: lte, demand: {d1: 12 RB}, group: pair, duration: 1h}
   video: {service: transcode, demand: {d2: 1 core}, group: pair, duration: 1h}
-  large: {service: transcode, demand: {d2: 9}}
+  large: {service: transcode, demand: {d2: 9}, realtime: No}
 """)
     slices = json.loads(run("request", url, file, "--json").stdout)["slices"]
     assert [each["state"] for each in slices.values()] == ["running"] * 3 + ["rejected"]
+    assert lab.alpha.slice("large")["request"]["realtime"] is False
 
     late = run("request", url, file, "--wait", "--timeout", "0.1s", expect=1)
     assert "large is rejected: d2 has" in late.stderr

@@ -1,14 +1,19 @@
 """Read a file of slices, and ask a server for them."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from pydantic import TypeAdapter, ValidationError
+
 from sledge.client.client import Client
 from sledge.client.errors import RequestError
 from sledge.errors import Mistake
+from sledge.loading.tenant_keys import service_of
 from sledge.server.storage.models import SliceStatus
-from sledge.testbed import Document, read_document
+from sledge.services import SERVICES
+from sledge.testbed import Document, Slice, read_document
 
 Batch = dict[str, dict[str, Any]]
 """The requests of one call, by name: a group, or a single slice."""
@@ -64,11 +69,19 @@ def read_requests(path: Path) -> RequestFile:
     batches: dict[tuple[str, str], Batch] = {}
     for name, keys in slices.items():
         tie = ("group", str(keys["group"])) if keys.get("group") else ("slice", name)
-        batches.setdefault(tie, {})[name] = keys
-        # A file's values are all text, and the API takes this one only as JSON's true or false.
-        if (condition := str(keys.get("if_it_fits")).lower()) in ("true", "false"):
-            keys["if_it_fits"] = condition == "true"
+        batches.setdefault(tie, {})[name] = _with_booleans(keys)
     return RequestFile(document, _leaders_first([*batches.values()]))
+
+
+def _with_booleans(keys: dict[str, Any]) -> dict[str, Any]:
+    """A file's values are all text, and the API's other users expect JSON's true and false."""
+    service = SERVICES.get(service_of(keys))
+    fields = (service.slice_kind if service else Slice).model_fields
+    typed = dict(keys)
+    for key in keys.keys() & {"if_it_fits", *(n for n in fields if fields[n].annotation is bool)}:
+        with suppress(ValidationError):  # the server says what is wrong with it
+            typed[key] = TypeAdapter(bool).validate_python(keys[key])
+    return typed
 
 
 def _leaders_first(batches: list[Batch]) -> list[Batch]:
