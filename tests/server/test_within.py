@@ -12,6 +12,7 @@ from tests.rigs.cli import write_testbed
 from tests.rigs.labs import asking, assert_safe, node
 from tests.server.rig import LAB, cores
 from tests.server.stepped import GRACE
+from tests.server.test_usage import near, transcoding
 
 HOUR = 3600
 MAY_BOOK = {"max_advance": "7d", "non_preemptible": True, "presets": ["job"]}
@@ -96,6 +97,7 @@ def test_a_guest_waits_for_its_booking_and_ends_with_it_on_the_hosts(lab):
     lab.put("squatter", cores(5, value=100), "beta")
     waiting = lab.put("guest", cores(3, within="slot", duration="5h"))
     assert waiting.reason.startswith("slot only starts at")
+    assert waiting.expires_at == lab.slices()["slot"].expires_at
 
     lab.step_to(60)
     assert states(lab) == {"slot": "booked", "guest": "running", "squatter": "evicted"}
@@ -177,6 +179,32 @@ def test_guests_follow_a_booking_that_has_lost_its_node(stepped, mock):
     lab.step(GRACE + 1)
 
     assert lab.slices()["guest"].allocation == {({"a", "b"} - {home}).pop(): 2}
+
+
+def test_guests_do_not_count_against_the_quota_a_second_time(lab):
+    limits = KEYS["tenants"]["alpha"] | {"max_demand": {"transcode": 3}}
+    lab.edit(tenants={"alpha": limits})
+    lab.step_to(60)
+    assert lab.put("guest", cores(3, within="slot")).state == "running"
+    with pytest.raises(InputError, match="over your limit"):
+        lab.put("outside", cores(1))
+
+
+def test_a_booking_and_its_guests_are_counted_once_in_usage_and_budget(stepped):
+    budget = {"budget": {"period": "1d", "transcode": 5}, "max_advance": "1d"}
+    lab = stepped.start(tenants={"alpha": budget})
+    lab.put("slot", cores(5, **during(lab, 0, HOUR)))
+
+    assert lab.put("too-large", cores(6, within="slot")).state == "rejected"
+    lab.step_to(HOUR / 2)
+    assert lab.put("guest", cores(2, within="slot", duration="1h")).state == "running"
+    lab.step_to(2 * HOUR)
+
+    slices = transcoding(lab, by_slice=True).slices
+    assert {name: each.granted for name, each in slices.items()} == {
+        "slot": near(4),
+        "guest": near(1),
+    }
 
 
 def test_mistakes_in_within_are_named(lab):

@@ -82,10 +82,12 @@ class SliceRequest:
 
     @cached_property
     def ties(self) -> frozenset[tuple[str, ...]]:
-        """Its group and its leader, if it has them. A leader is named as `("slice", NAME)`."""
-        leader = self.keys.get("beside")
-        group = [] if self.group is None else [("group", self.tenant, self.group)]
-        return frozenset(group if leader is None else [*group, ("slice", str(leader))])
+        """Its group, its leader and its booking. A slice is named as `("slice", NAME)`."""
+        leader, booking = self.keys.get("beside"), self.keys.get("within")
+        groups = (("group", self.tenant, str(n)) for n in (self.group, booking) if n is not None)
+        return frozenset(
+            [*groups, *(("slice", str(n)) for n in (leader, booking) if n is not None)]
+        )
 
     @property
     def version(self) -> object:

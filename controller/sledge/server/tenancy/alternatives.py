@@ -38,7 +38,8 @@ def alternatives(
         start = _earliest_start(refusal.plan, limits, asked, own, statuses, now)
         advice = f". The earliest start with room is {times.show(start)}" if start else ""
         return advice, {"earliest_start": start and start.isoformat()}
-    if refusal.plan and refusal.kind == "does not fit" and request.if_it_fits and not request.group:
+    is_tied = request.group or request.keys.get("within")
+    if refusal.plan and refusal.kind == "does not fit" and request.if_it_fits and not is_tied:
         wanted, policy = limits.slice(request), Policy(time_limit=1)
         return "", {"largest_demand": largest_demand(refusal.plan, request.name, wanted, policy)}
     return "", {}

@@ -117,7 +117,8 @@ class Budgets:
         others, allowed = {each.name: each for each in held}, []
         before = {each.name: others.pop(each.name, None) for each in new}
         for request in sorted(new, key=_has_own_end, reverse=True):
-            if request.service in self._limits.of(request.tenant).budget:
+            is_limited = request.service in self._limits.of(request.tenant).budget
+            if is_limited and not request.keys.get("within"):
                 endless = [r for r in new if r.service == request.service and not _has_own_end(r)]
                 request = self._checked(request, before[request.name], others.values(), endless)
             if _has_own_end(request):
@@ -198,17 +199,22 @@ class Budgets:
         if request.service not in limits.budget or limits.max_duration or _has_own_end(request):
             return False
         with suppress(InputError):
-            return not request.starts_at and self._limits.slice(request).preemptible
+            asked = self._limits.slice(request)
+            return asked.preemptible and not (asked.start or asked.within)
         return False
 
     def _span(self, request: SliceRequest) -> Span:
-        """What a request has yet to be granted. That is nothing if it is done or invalid."""
+        """What a request has yet to be granted. That is nothing if it is done or invalid.
+
+        Nor is a slice `within` a booking granted more than the booking is counted for already.
+        """
         start = max(self._now, request.starts_at.timestamp() if request.starts_at else 0)
         end = request.expires_at.timestamp() if request.expires_at else math.inf
         status = self._store.statuses.get(request.name)
         with suppress(InputError):
-            if not (status and status.answers(request) and status.state == "done"):
-                return Span(start, end, sum(self._limits.slice(request).demand.values()))
+            is_done = status and status.answers(request) and status.state == "done"
+            if not (is_done or (asked := self._limits.slice(request)).within):
+                return Span(start, end, sum(asked.demand.values()))
         return Span(start, end, 0)
 
 

@@ -190,7 +190,11 @@ class TenantLimits:
             raise ForbiddenError(Mistake((request.name,), cause))
         if (cap := limits.max_demand.get(service)) is None and not new.reserves:
             return
-        overlapping = [e for e in earlier if e.start < new.end and new.start < e.end]
+        # Bookings and the slices within them have the same room, so only one side counts.
+        counted = (
+            e for e in earlier if not (e.slice.start if new.slice.within else e.slice.within)
+        )
+        overlapping = [e for e in counted if e.start < new.end and new.start < e.end]
         _check_reserves(request.name, "memory", limits.max_memory, [new, *overlapping], 0)
         _check_reserves(request.name, "storage", limits.max_storage, [new, *overlapping], kept)
         same = [new, *(each for each in overlapping if each.slice.service == service)]

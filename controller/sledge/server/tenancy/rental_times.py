@@ -1,12 +1,13 @@
 """Read when a rental starts and ends, from the `start`, `duration` and `end` of its request."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from typing import Any, TypeVar
 
 from sledge.errors import InputError, Mistake
 from sledge.loading.tenant_keys import ForbiddenError
+from sledge.server.storage.models import SliceRequest
 from sledge.testbed import Tenant, quantities, times
 
 _LONGEST_RENTAL = 10 * 365 * 86_400
@@ -56,6 +57,12 @@ def read_times(
     if start and end <= now:
         raise InputError(Mistake((name, key), f"makes it end at {times.show(end)}, in the past"))
     return start, end
+
+
+def end_within(booking: str, held: Iterable[SliceRequest], end: datetime | None) -> datetime | None:
+    """The earlier of a slice's own end, and that of the booking or booked group of this name."""
+    booked = (r.expires_at for r in held if r.starts_at and booking in (r.name, r.group))
+    return min(filter(None, [end, *booked]), default=None)
 
 
 def with_booked_times(

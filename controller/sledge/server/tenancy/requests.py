@@ -13,7 +13,7 @@ from sledge.server.reconcile.loop import Answer, ControlLoop
 from sledge.server.storage.models import Event, Reason, SliceRequest, SliceStatus
 from sledge.server.tenancy.alternatives import alternatives, lacks
 from sledge.server.tenancy.budgets import Budgets, end_notice
-from sledge.server.tenancy.rental_times import read_times, with_booked_times
+from sledge.server.tenancy.rental_times import end_within, read_times, with_booked_times
 from sledge.server.tenancy.tokens import TokenOwner
 from sledge.services import SERVICES
 from sledge.testbed import Slice
@@ -169,6 +169,8 @@ class SliceRequests:
             keys.setdefault("preemptible", old.keys["preemptible"])
         limits = self._loop.reloader.latest.of(caller.tenant)
         start, end = read_times(name, keys, limits, now, old.starts_at if old else None)
+        if keys.get("within") is not None:
+            end = end_within(str(keys["within"]), self._held(caller, now).values(), end)
         request = SliceRequest(name, caller.tenant, keys, end, False, start, bool(condition))
         self._check_name(request)
         return replace(request, id=(old or request).id, by=caller.actor)

@@ -11,6 +11,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from sledge.control import Plan, served
+from sledge.esp.occupancy import total_amount
 from sledge.hosts import Observed
 from sledge.server.reconcile.machines import MachineView
 from sledge.server.storage.models import SliceStatus
@@ -70,6 +71,7 @@ class Meter:
         for node in plan.nodes.values():
             for name, taken in node.budgets["compute"].taken.items():
                 cores[name] += taken
+        guests: defaultdict[tuple[str, str], float] = defaultdict(float)  # by tenant and service
         for status in statuses:
             name, amount = status.name, sum(status.allocation.values())
             deadline = min(_unix(status), _unix(plan), _ended(plan, name))
@@ -83,7 +85,10 @@ class Meter:
                 collateral = self._open[name].holding.collateral if name in self._open else 0
             rented = status.source == "api"
             holding = Holding(name, status.tenant, status.service, rented, amount, collateral)
+            if name in plan.decision.guests:
+                guests[status.tenant, status.service] += amount
             yield Period(holding, now, now, deadline)
+        yield from _unused_room(plan, guests, now)
 
     def _extend(self, plan: Plan, view: MachineView, now: float) -> None:
         """Let each open period last until now, or until the hosts ended its slice."""
@@ -126,6 +131,18 @@ class Meter:
             if unit[0] not in view.faults:
                 del self._counters[unit]
         return burnt
+
+
+def _unused_room(plan: Plan, guests: dict[tuple[str, str], float], now: float) -> Iterator[Period]:
+    """Grant a booking that lends its room all that its service's `guests` leave of that."""
+    rentals = plan.decision.situation.testbed.rentals or ()
+    for name in sorted(plan.decision.lenders):
+        booked = plan.decision.calendar.promised[name]
+        whose, amount = (booked.tenant, booked.request.type), total_amount(booked.grants)
+        lent = min(amount, guests.get(whose, 0))
+        guests[whose] = guests.get(whose, 0) - lent
+        if (unused := round(amount - lent, 6)) and now < (deadline := min(booked.end, _unix(plan))):
+            yield Period(Holding(name, *whose, name in rentals, unused, 0), now, now, deadline)
 
 
 def _levels(view: MachineView) -> Mapping[str, float]:
