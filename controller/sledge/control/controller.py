@@ -27,13 +27,13 @@ from sledge.control.executor import Progress, StopHook
 from sledge.control.planning.admission import Policy
 from sledge.control.planning.diff import Change, compare
 from sledge.control.planning.planner import make_plan, until_after
-from sledge.control.preflight import Check
+from sledge.control.preflight import Check, with_lacks
 from sledge.control.summaries import apply_stats
 from sledge.control.summaries.models import Plan, Status
 from sledge.control.summaries.slice_times import with_expired
 from sledge.control.summaries.status import status
 from sledge.errors import HostError, InputError, suggest
-from sledge.hosts import Cpus, Lab, RealLab, Report, Unit, UnitId
+from sledge.hosts import Cpus, Host, Lab, RealLab, Report, Unit, UnitId
 from sledge.testbed import Testbed
 
 log = logging.getLogger(__name__)
@@ -264,9 +264,14 @@ class Controller:
             raise InputError(f'there is no node "{name}".{suggest(name, known)}')
         self._progress("asking hosts what runs")
         holder = self._holder if lock else None
+
+        def ask(host: Host) -> Report:
+            report = host.observe(holder=holder, probe=probe)
+            return with_lacks(testbed, host, report) if probe else report
+
         observation = self._hosts.observe(
             testbed,
-            ask=lambda host: host.observe(holder=holder, probe=probe),
+            ask=ask,
             holder=holder,
             optional=policy.without | drained(testbed),
             skipped=skipped,

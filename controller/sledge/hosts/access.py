@@ -113,7 +113,9 @@ class HostAccess(Host):
         self._must_finish = True
         container = self._container(inside) if inside else None
         variables = [f"{name}={value}" for name, value in env.items()]
-        self._ask("command_start", argv=argv, env=variables, root=root, container=container)
+        digest = inside.digest if inside and inside.isolation else None
+        asked = {"argv": argv, "env": variables, "root": root, "container": container}
+        self._ask("command_start", digest=digest, **asked)
 
     def write_input(self, data: bytes) -> bool:
         """Write to the command's input, or close it if `data` is empty. False once it is closed."""

@@ -1,5 +1,6 @@
 """Field types and validators for the models of a testbed file, here and in each service."""
 
+import json
 import os
 import re
 import shlex
@@ -171,6 +172,11 @@ def _local_path(path: str, info: ValidationInfo) -> str:
     return str((scope_of(info).folder / os.path.expanduser(path)).absolute())
 
 
+def _spelled(typed: object) -> object:
+    """A number or boolean of a JSON request, as the text that it would be in a file."""
+    return json.dumps(typed) if isinstance(typed, int | float) else typed
+
+
 def _words(typed: object) -> object:
     """Split a line of text into words as a shell would, with nothing expanded."""
     try:
@@ -237,7 +243,11 @@ Hertz = Annotated[float, measured(quantities.HERTZ)]
 Cluster = Annotated[str, refers_to("cluster")]
 Version = Annotated[Count, AfterValidator(_known_version)]
 Variable = Annotated[str, matching(r"[A-Za-z_][A-Za-z0-9_]*", "the name of a variable")]
-Word = Annotated[str, matching(r"[^\x00\ud800-\udfff]*", "text with no null character")]
+Word = Annotated[
+    str,
+    BeforeValidator(_spelled),
+    matching(r"[^\x00\ud800-\udfff]*", "text with no null character"),
+]
 Words = Annotated[
     tuple[Word, ...], BeforeValidator(_words, json_schema_input_type=list[str | float] | str)
 ]

@@ -57,7 +57,10 @@ class Meter:
 
     def _renew(self, name: str, container: str, old: Json) -> Json:
         if container not in self._places:
-            if not (details := Containers(self._system).details(container)):
+            details = Containers(self._system).details(container)
+            if (
+                not details or details["State"]["Status"] == "created"
+            ):  # its files come at its start
                 return old
             self._places[container] = written.places(details)
         began, free = self._system.since_boot(), self._free()

@@ -8,11 +8,10 @@ from pydantic import BaseModel, Field
 
 from sledge.control import served
 from sledge.control.discovery.observation import drained
-from sledge.loading.tenant_keys import OpenKey, open_keys
+from sledge.loading.tenant_keys import OpenKey, every_open_key
 from sledge.server.reconcile.loop import ControlLoop
 from sledge.server.storage.models import DecisionRecord, Event, SliceStatus
 from sledge.services import SERVICES
-from sledge.testbed import Tenant
 
 ServerHealth = Literal["ok", "degraded", "stalled"]
 Amount = int | float
@@ -242,7 +241,7 @@ def group_body() -> dict[str, Any]:
 
 
 def _slice_schema(service: str) -> dict[str, Any]:
-    keys = open_keys(service, Tenant())
+    keys = every_open_key(service)
     amount = {"type": ["number", "string"], "description": SERVICES[service].measure.example}
     return {
         "title": service,
@@ -267,6 +266,12 @@ def _slice_schema(service: str) -> dict[str, Any]:
 def _key_schema(key: OpenKey) -> dict[str, Any]:
     if key.type == "boolean":
         return {"type": "boolean", "default": key.default}
+    if key.patterns:
+        return {"type": "string", "description": f"It must match one of your {key.grant}."}
+    if key.only_with:
+        types = {"words": ["array", "string"], "variables": ["object", "array"]}
+        about = f"Only with {key.only_with}. As in a testbed file."
+        return {"type": types.get(key.type, ["string", "number"]), "description": about}
     if not key.grant:
         return {"enum": key.choices, "default": key.default}
     name = {"type": "string", "description": f"One of your {key.grant}."}

@@ -26,9 +26,16 @@ from sledge.server.reconcile.enforcer import Enforcer, Failure, Job
 from sledge.server.reconcile.failures import cause_of
 from sledge.server.reconcile.ledger import Ledger
 from sledge.server.reconcile.machines import MachineMonitor, MachineView
+from sledge.server.reconcile.pulls import booked_images
 from sledge.server.reconcile.retries import Backoff, FailedStart, FailedStarts
 from sledge.server.reconcile.surveys import ServingController, Surveys
-from sledge.server.storage.models import DecisionRecord, Reason, SliceRequest, SliceStatus
+from sledge.server.storage.models import (
+    DecisionRecord,
+    ImageStatus,
+    Reason,
+    SliceRequest,
+    SliceStatus,
+)
 from sledge.server.storage.store import ServerStore
 from sledge.server.tenancy.limits import TenantLimits
 from sledge.telemetry import Sampler
@@ -158,6 +165,11 @@ class ControlLoop:
         """The work in other threads that a later step is yet to take in."""
         return [*self._enforcer.tasks, *filter(None, [self._surveys.task])]
 
+    def images(self, name: str) -> dict[str, ImageStatus]:
+        """How far each node has come in getting a slice's image."""
+        pulls = (pull for pull in self._enforcer.pulls() if name in pull.slices)
+        return {pull.site.node: pull.status() for pull in pulls}
+
     def submit(self, *requests: SliceRequest) -> list[Future[Answer]]:
         """Keep requests on disk as one. All that arrive during one decision share the next."""
         callers = [_Caller(request, Future()) for request in requests]
@@ -271,6 +283,7 @@ class ControlLoop:
         change, error, moment = failure.job.change, failure.error, self._clock()
         cause = cause_of(failure, self.outcome, self.store.statuses, self._edited)
         what = f"could not be started on {change.node}"
+        what += f" ({failure.cause})" if failure.cause else ""
         if failure.exit_code is not None:
             what += f", where its program ended with exit code {failure.exit_code}"
         self._errors.append(error)
@@ -396,6 +409,8 @@ class ControlLoop:
         slices |= {name: each.asked for name, each in outcome.versions.items()}
         self._asked = replace(facts.limits.testbed, slices=slices)
         self._enforcer.pursue(outcome, _results_in_use(self._asked, outcome))
+        booked = booked_images(self._asked, self.store.requests, outcome)
+        self._enforcer.booked_images.pursue(*booked, outcome.observation.hosts)
 
         if self._failed.note_decision(outcome.failed, plan.solution.grants, began):
             self._causes.add("timer")

@@ -4,6 +4,7 @@ from fastapi import APIRouter
 
 from sledge.server.api.routes import (
     calendar,
+    commands,
     events,
     experiments,
     operators,
@@ -19,5 +20,16 @@ router = APIRouter(
     prefix="/api/v1",
     responses=errors(_401="No valid token", _429="Too many calls: see Retry-After"),
 )
-for subject in (testbed, calendar, slices, outputs, rates, events, experiments, usage, operators):
+for subject in (
+    testbed,
+    calendar,
+    slices,
+    outputs,
+    commands,
+    rates,
+    events,
+    experiments,
+    usage,
+    operators,
+):
     router.include_router(subject.router)
