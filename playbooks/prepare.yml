@@ -17,11 +17,11 @@
 
     - name: Give the login sudo, for radios and for isolating containers
       ansible.builtin.import_tasks: tasks/sudo.yml
-      when: sledge_cells + sledge_stations != [] or sledge_isolation | default(false)
+      when: sledge_all_cells + sledge_stations != [] or sledge_isolation | default(false)
 
     - name: Prepare for radios
       ansible.builtin.import_tasks: tasks/radios.yml
-      when: sledge_cells + sledge_stations != []
+      when: sledge_all_cells + sledge_stations != []
 
     - name: Prepare for LTE
       ansible.builtin.include_tasks: tasks/lte.yml
@@ -29,6 +29,13 @@
       loop_control:
         loop_var: sledge_cell
         label: "{{ sledge_cell.stack }}"
+
+    - name: Prepare for NR
+      ansible.builtin.include_tasks: tasks/nr.yml
+      loop: "{{ sledge_nr_cells | default([]) | unique }}"
+      loop_control:
+        loop_var: sledge_cell
+        label: "{{ sledge_cell.programs[0].path }}"
 
     - name: Prepare for WiFi
       ansible.builtin.include_tasks: tasks/wifi.yml

@@ -3,6 +3,9 @@
 sledge_scope_build: ""
 sledge_srslte_build: ""
 sledge_srsran_build: ""
+sledge_ocudu_build: ""
+sledge_open5gs_build: ""
+sledge_mongodb_build: ""
 sledge_wifi_build: ""
 
 sledge_extra_packages: []
@@ -18,6 +21,7 @@ sledge_socket_buffers:
   x300: {net.core.rmem_max: 33554432, net.core.wmem_max: 33554432}
   x310: {net.core.rmem_max: 33554432, net.core.wmem_max: 33554432}
 
+sledge_all_cells: "{{ sledge_cells + sledge_nr_cells | default([]) }}"
 sledge_has_systemd: "{{ ansible_facts.service_mgr == 'systemd' }}"
 sledge_owns_kernel: "{{ 'container' not in ansible_facts.virtualization_tech_guest }}"
 

@@ -1,7 +1,7 @@
 ---
 - name: Choose the modules
   ansible.builtin.set_fact:
-    sledge_modules: "{{ ['tun', 'sctp'] if sledge_cells else ['tun'] }}"
+    sledge_modules: "{{ ['tun', 'sctp'] if sledge_all_cells else ['tun'] }}"
 
 - name: Make the folder of modules to load at boot
   ansible.builtin.file:

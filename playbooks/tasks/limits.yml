@@ -4,7 +4,7 @@
     sledge_floors: >-
       {{ sledge_usrps | map('extract', sledge_socket_buffers) | map('dict2items') | flatten
          + ([{'key': 'net.ipv4.ip_forward', 'value': 1}]
-            if sledge_cells | selectattr('nat') is any else []) }}
+            if sledge_all_cells | selectattr('nat') is any else []) }}
   ansible.builtin.command: cat /proc/sys/{{ item.0 | replace('.', '/') }}
   loop: "{{ sledge_floors | groupby('key') | map('list') }}"
   loop_control:

@@ -23,47 +23,12 @@
     install_recommends: false
   when: sledge_cell.nat
 
-- name: Copy your build of {{ sledge_cell.stack }}
+- name: Install the programs of {{ sledge_cell.stack }}
+  ansible.builtin.include_tasks: programs.yml
   vars:
-    sledge_build: "{{ lookup('vars', 'sledge_' ~ sledge_cell.stack ~ '_build') }}"
+    sledge_software: "{{ sledge_cell.stack }}"
+    sledge_programs: "{{ sledge_cell.programs }}"
     sledge_libraries: [libsrslte_*.so*, libsrsran_*.so*]
-    sledge_required: "{{ sledge_cell.programs | map(attribute='name') }}"
-  when: sledge_build != ''
-  block:
-    - name: Copy its libraries
-      ansible.builtin.include_tasks: build.yml
-
-    - name: Make the folders of its programs
-      ansible.builtin.command:
-        argv: [install, -d, "{{ item }}"]
-        creates: "{{ item }}"
-      loop: "{{ sledge_cell.programs | map(attribute='path') | map('dirname') | select | unique }}"
-
-    - name: Copy its programs
-      ansible.builtin.copy:
-        src: "{{ sledge_built[item.name] }}"
-        dest: "{{ ['/usr/local/bin', item.path] | path_join }}"
-        mode: "0755"
-      loop: "{{ sledge_cell.programs }}"
-
-- name: Check that the programs are there, with their libraries
-  ansible.builtin.command:
-    argv:
-      - sh
-      - -c
-      - |
-        path=$(command -v -- "$1") && [ -x "$path" ] ||
-          { echo "There is no $1. Set $2 to the folder of your build."; exit 1; }
-        if ldd "$path" 2> /dev/null | grep 'not found'; then
-          echo "Build $1 on this host's release, or add these to sledge_extra_packages."; exit 1
-        fi
-      - sh
-      - "{{ item.path }}"
-      - sledge_{{ sledge_cell.stack }}_build
-    expand_argument_vars: false
-  environment: "{{ sledge_cell.environment }}"
-  loop: "{{ sledge_cell.programs }}"
-  changed_when: false
 
 # srsRAN skips a plug-in that it cannot load, and then finds no radio. SCOPE has no plug-ins.
 - name: Check that srsenb can load the plug-ins of its radios

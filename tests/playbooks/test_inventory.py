@@ -63,6 +63,7 @@ def test_each_machine_is_prepared_once_and_for_what_it_can_serve():
     enbs, access_points = {f"enb{n}" for n in range(1, 5)}, {f"ap{n}" for n in range(1, 6)}
     assert members == {
         "sledge_lte": enbs,
+        "sledge_nr": set(),
         "sledge_wifi": access_points | {"viewer1+viewer2", "viewer3+viewer4", "viewer5"},
         "sledge_cache": enbs | access_points,
         "sledge_container": enbs | access_points,

@@ -14,6 +14,7 @@ from sledge.errors import InputError, Mistake
 from sledge.services.cache.service import Cache
 from sledge.services.container.service import AnyContainer
 from sledge.services.lte.service import Lte
+from sledge.services.nr.service import Nr
 from sledge.services.service import Service
 from sledge.services.transcode.service import Transcode
 from sledge.services.wifi.service import Wifi
@@ -109,4 +110,5 @@ def _is_subclass(value: object, base: type) -> bool:
     return isinstance(value, type) and issubclass(value, base)
 
 
-SERVICES = Registry({s.name: s for s in (Cache(), AnyContainer(), Lte(), Transcode(), Wifi())})
+_BUILT_IN = Cache(), AnyContainer(), Lte(), Nr(), Transcode(), Wifi()
+SERVICES = Registry({service.name: service for service in _BUILT_IN})

@@ -32,13 +32,15 @@ class UsrpModel:
     highest_gains: Gains
     """The highest gains that the model has. UHD silently lowers a higher one to these."""
     lte_gains: Gains
-    """The eNB's gains if the file sets none."""
+    """An eNB's or gNB's gains if the file sets none."""
     lte_prbs: tuple[int, ...] = (6, 15, 25, 50, 75, 100)
     """The cell widths whose sample rate divides the master clock."""
     standard_lte_rates: bool = False
     """Whether the clock needs LTE's standard sample rates, rather than srsLTE's lower ones."""
     calibrated_timing: bool = True
     """Whether the LTE stacks know the delay between its transmit and receive paths."""
+    nr_sample_rates: Mapping[int, float] = field(default_factory=dict)
+    """For each NR cell width in MHz, a rate in MHz that suits the master clock which OCUDU sets."""
     wifi_sample_rates: tuple[float, ...] = (5e6, 10e6, 20e6)
     """The channel widths that divide the master clock."""
 
@@ -50,6 +52,7 @@ _B200 = UsrpModel(
     megahertz=(50, 6000),
     highest_gains=Gains(89.8, 76),
     lte_gains=Gains(80, 40),
+    nr_sample_rates={10: 11.52, 20: 23.04, 40: 46.08},
 )
 _X300 = UsrpModel(
     uhd_type="x300",
@@ -57,6 +60,7 @@ _X300 = UsrpModel(
     antenna_ports=2,
     highest_gains=Gains(31.5, 37.5),
     lte_gains=Gains(20, 20),
+    nr_sample_rates={10: 15.36, 20: 30.72, 40: 46.08},
 )
 _N210 = UsrpModel(
     uhd_type="usrp2",
@@ -77,6 +81,7 @@ _N310 = UsrpModel(
     lte_prbs=(6, 15, 25, 50, 100),
     standard_lte_rates=True,
     calibrated_timing=False,
+    nr_sample_rates={10: 15.36, 20: 30.72, 40: 61.44},
     wifi_sample_rates=(5e6,),
 )
 

@@ -1,21 +1,18 @@
 """Fakes, for the mock, of the programs that LTE and NR cells share."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import cast
 
 from sledge.hosts import Imitation, Process, Scene
 
+_ATTACHED = {"lte": "Network attach successful.", "nr": "PDU Session Establishment successful."}
 
-@dataclass(frozen=True)
+
 class Ue(Imitation):
     """A fake srsue."""
 
-    attached: str
-    """What it prints once it has attached."""
-
     def start(self, scene: Scene) -> bool:
-        scene.say(f"Attaching UE...\nRRC Connected\n{self.attached}\n")
+        scene.say(f"Attaching UE...\nRRC Connected\n{_ATTACHED[scene.unit.service]}\n")
         return True
 
     def outputs(self, scene: Scene) -> Mapping[str, str]:
@@ -42,6 +39,7 @@ class Traffic(Imitation):
 
 
 IMITATIONS = {
+    "srsue": Ue(),
     "sample broker": SampleBroker(),
     **dict.fromkeys(["file server", "download", "upload"], Traffic()),
 }

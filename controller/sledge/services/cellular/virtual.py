@@ -35,6 +35,8 @@ class VirtualCell:
     """The eNB or gNB."""
     ready_stage: int
     """The stage after which UEs can attach."""
+    ue_wrapper: tuple[str, ...] = ()
+    """What goes before srsue on its command line."""
 
     def broker(self, ports: tuple[str, str], rate: str, batch: float) -> Process:
         """The sample broker. programs/broker.py describes the arguments."""
@@ -71,7 +73,7 @@ class VirtualCell:
         cell = self.cell
         subscriber, network = cell.subscribers[name], ue_network(cell, name)
         peer = " ".join([subscriber.imsi, *ue_ports(cell, subscriber.imsi)])
-        argv = (*network.wrapper, *LINE_BUFFERED, cell.settings.srsue, "ue.conf")
+        argv = (*network.wrapper, *self.ue_wrapper, *LINE_BUFFERED, cell.settings.srsue, "ue.conf")
         ue = cell.process("ue", "srsue", *argv)
         # srsue gets a $HOME of its own. Each program saves its FFT plans there as it stops, and the
         # eNB, which stops last, would overwrite the plans that took srsue a minute to make.

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from sledge.esp import Grant
 from sledge.hosts import Files, Finding, Observed, Process, Unit, UnitId
 from sledge.services.cellular.cell import number_cells, unit_id
-from sledge.services.cellular.fakes import IMITATIONS, Ue
+from sledge.services.cellular.fakes import IMITATIONS
 from sledge.services.cellular.service import CellService
 from sledge.services.cellular.virtual import file_server
 from sledge.services.lte import costs, fakes, metrics, requirements, validation
@@ -37,7 +37,6 @@ class Lte(CellService):
     imitations = {
         "srsepc": fakes.Epc(),
         "srsenb": fakes.Enb(),
-        "srsue": Ue("Network attach successful."),
         **IMITATIONS,
     }
     charts = (metrics.CHART,)
