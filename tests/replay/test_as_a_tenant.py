@@ -163,6 +163,20 @@ def test_the_steps_together_must_fit_the_budget(play, lab):
         play(events[:1], duration="2h")
 
 
+def test_in_a_booked_group_the_slices_share_its_room_and_nobody_outbids_them(play, lab, alpha):
+    times = booking(3)
+    alpha.request_group("slot", {"one": cores(2, **times), "two": cores(1, **times)})
+    lab.beta.put("rival", cores(5, value=100))
+    run = play([submit(0, a=cores(2.5, value=2)), submit(0.1, b=cores(1))], within="slot")
+
+    start = datetime.fromisoformat(times["start"]).replace(microsecond=0)
+    assert datetime.fromisoformat(run.manifest.started) >= start
+    assert allocations(run, "a") == {0: {"edge3": 2.5}, 0.1: {"edge3": 2.5}}
+    assert allocations(run, "b")[0.1] == {}  # the node has room for it, but the booking has none
+    assert run.manifest.within == "slot"
+    assert [*alpha.slices()] == ["one", "two"]
+
+
 @pytest.mark.parametrize(
     ("name", "duration", "error"),
     [("slt", 1, 'no booking "slt". Did you mean "slot"'), ("slot", "11m", "too soon for a run")],
@@ -221,8 +235,14 @@ def test_a_sweep_goes_through_the_server_and_on_after_a_kill(lab, alpha, write, 
         sweep(file, out, {"n": [1, 5]}, server=alpha)
     sweep(file, out, {"n": [1, 4]}, server=alpha, report=False)
     killed = out / "runs/02-01/run.json"
-    killed.write_text(killed.read_text().replace("completed", "unfinished"))
+    manifest = json.loads(killed.read_text()) | {"outcome": "unfinished"}
     alpha.request("a", cores(4))
+    # Long after the kill, a slice of that name cannot be the run's.
+    killed.write_text(json.dumps(manifest | {"started": "2020-01-01T00:00:00+00:00"}))
+    with pytest.raises(SledgeError, match="you already have a"):
+        sweep(file, out, {"n": [1, 4]}, server=alpha, report=False)
+    (out / "attempts/02-01.1").rename(killed.parent)
+    killed.write_text(json.dumps(manifest | {"started": booking(60)["start"]}))
 
     sweep(file, out, {"n": [1, 4]}, server=alpha, repeat=2, report=False)
     table = pandas.read_csv(out / "summary.csv")

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
+from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
@@ -38,8 +39,8 @@ class Driver(Protocol):
     def check(self) -> None:
         """Raise an InputError if the scenario is not allowed. Changes nothing."""
 
-    def end_leftovers(self) -> None:
-        """End the slices that a killed run of this scenario has left, and no others."""
+    def end_leftovers(self, started: datetime) -> None:
+        """End the slices that are left of this scenario's run from then, which was killed."""
 
     def opened(self, keep_log: KeepLog) -> AbstractContextManager[Mapping[str, Any]]:
         """Get ready to play, or refuse. Gives what run.json says about the testbed."""

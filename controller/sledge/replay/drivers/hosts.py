@@ -1,9 +1,11 @@
 """Play a scenario on a testbed's own hosts, with the same admission and enforcement as `apply`."""
 
+import logging
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from datetime import datetime
 from functools import partial
 from typing import Any
 
@@ -19,6 +21,8 @@ from sledge.replay.scenario import Scenario, Step
 from sledge.replay.script import StepCommand
 from sledge.telemetry import Sampler, samples
 from sledge.testbed import Testbed
+
+log = logging.getLogger(__name__)
 
 
 class HostDriver:
@@ -46,11 +50,12 @@ class HostDriver:
     def check(self) -> None:
         """Does nothing, since `load_scenario` has checked everything."""
 
-    def end_leftovers(self) -> None:
+    def end_leftovers(self, started: datetime) -> None:
         own = {name for step in self._scenario.steps for name in step.testbed.slices}
         with Controller(self.mock, progress=self._progress, hold="replay") as control:
             units = self._claim(control)
             if units and own.issuperset(_slices_of(units)):
+                log.warning("ending %s, left by a killed run", ", ".join(_slices_of(units)))
                 control.destroy(self._scenario.testbed)
 
     @contextmanager

@@ -47,6 +47,11 @@ class ScenarioRequests:
     def names(self) -> set[str]:
         return {each.name for each in self._script.submissions}
 
+    @property
+    def longest(self) -> float:
+        """The seconds after a run's start by which all of its slices have ended by themselves."""
+        return self._seconds(0, self._script.duration) + sum(self.spares(0))
+
     def check(self) -> None:
         """Raise an InputError, with lines of the file, unless the tenant may play every step."""
         self._script.document.refuse(self._own_mistakes())

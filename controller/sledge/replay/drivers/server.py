@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future, wait
 from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -67,8 +68,13 @@ class ServerDriver:
         self._booking_wait()
         self._requests.check()
 
-    def end_leftovers(self) -> None:
-        self._at_once(self._withdraw, self._requests.names.intersection(self._rented()))
+    def end_leftovers(self, started: datetime) -> None:
+        # Once those have expired, a slice with one of their names is a new one.
+        age = (datetime.now(UTC) - started).total_seconds()
+        names = sorted(self._requests.names.intersection(self._rented()))
+        if names and age < self._requests.longest:
+            log.warning("ending %s, left by a killed run", ", ".join(names))
+            self._at_once(self._withdraw, names)
 
     @contextmanager
     def opened(self, keep_log: KeepLog) -> Iterator[Mapping[str, Any]]:

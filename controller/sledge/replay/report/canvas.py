@@ -3,7 +3,7 @@
 import io
 import math
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -57,12 +57,15 @@ def new_grid(
     left: float = 0.55,
     right: float = 0,
     below: float = 0,
+    keys: Collection[str] = (),
 ) -> tuple[Figure, list[Axes]]:
     """Make a grid of axes, placed by hand because matplotlib's own layouts are slow.
 
     Sizes are in inches. `below` is room between rows, for grids in which each has its own x axis.
+    `keys` are the legend's labels, if they may need several lines.
     """
-    height = 0.4 + (row + below) * math.ceil(cells / columns) - below + 0.8
+    legend = 0.2 * max(1, math.ceil(len(keys) / _legend_columns(keys)))
+    height = 0.4 + (row + below) * math.ceil(cells / columns) - below + 0.6 + legend
     figure = Figure((WIDTH, height))
     figure.text(0.005, 1 - 0.25 / height, title, size=12, weight="bold")
     column = (WIDTH - 0.2) / columns
@@ -77,9 +80,15 @@ def new_grid(
     return figure, [figure.add_axes((*corner, *size)) for corner in corners]
 
 
+def _legend_columns(keys: Collection[str]) -> int:
+    """As many as fit the page side by side."""
+    width = 0.6 + 0.075 * max(map(len, keys), default=0)
+    return max(1, min(len(keys), 7, int(WIDTH / width)))
+
+
 def as_svg(figure: Figure, keys: Mapping[str, Artist]) -> str:
     if keys:
-        figure.legend(keys.values(), keys, loc="lower center", ncols=min(len(keys), 7))
+        figure.legend(keys.values(), keys, loc="lower center", ncols=_legend_columns(keys))
     text = io.StringIO()
     figure.savefig(
         text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type"))

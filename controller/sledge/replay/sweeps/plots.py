@@ -33,7 +33,7 @@ class _Axis:
             zip(values, numbers if self.is_numeric else range(len(values)), strict=True)
         )
         unit = units.pop() if self.is_numeric else ""
-        self._label = f"{name} ({unit})" if unit else name or ""
+        self._label = f"{name} ({unit})" if unit and unit != name else name or ""
 
     def draw(self, axes: Axes) -> None:
         places = sorted(self.places.values())
@@ -76,7 +76,7 @@ def against(sweep: Sweep, name: str | None, points: Sequence[Mean]) -> str:
 
     runs = (each.run for each in sweep.completed if each.run)
     title = titled(f"Means against {name}" if name else "Means", runs)
-    figure, grid = new_grid(title, len(panels), min(len(panels), 3), 2.3, below=0.45)
+    figure, grid = new_grid(title, len(panels), min(len(panels), 3), 2.3, below=0.45, keys=lines)
     keys: dict[str, Artist] = {}
     for axes, (measurement, curves) in zip(grid, panels.items(), strict=True):
         for label, curve in curves.items():

@@ -8,6 +8,7 @@ import os
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from datetime import datetime
 from functools import partial
 from itertools import count, product
 from math import prod
@@ -232,8 +233,10 @@ class _SweepPlayer:
     def play(self, on_run: Callable[[SweepProgress], None]) -> None:
         completed = {each.slot for each in self.sweep.completed}
         due = [slot for slot in self._manifest.slots() if slot not in completed]
-        for killed in (each for each in self._runs.values() if each.outcome == "unfinished"):
-            self._setting(killed.slot).new_driver().end_leftovers()
+        for each in self._runs.values():
+            if each.run and each.outcome == "unfinished":
+                started = datetime.fromisoformat(each.run.manifest.started)
+                self._setting(each.slot).new_driver().end_leftovers(started)
         # What a run takes beyond its scenario's own time, which is all that it takes on the mock.
         is_virtual = self._settings[0].new_driver().mock is not None
         own = {slot: 0 if is_virtual else self._setting(slot).seconds for slot in due}
