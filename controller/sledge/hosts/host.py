@@ -140,9 +140,9 @@ class Host:
                 self._ask("image_abandon", key=key)
             raise
 
-    def unpin(self, keep: Collection[str]) -> None:
-        """Drop the pins of images, but for those to `keep`."""
-        self._ask("image_unpin", keep=sorted(keep))
+    def untag(self, keep: Collection[str]) -> None:
+        """Remove the booking tags of images, but for those to `keep`."""
+        self._ask("image_untag", keep=sorted(keep))
 
     def await_ready(self, unit: Unit) -> None:
         if isinstance(unit, Process):
@@ -244,9 +244,9 @@ class Host:
         return dict(self._ask("run_begin", **asked, now=self._clock()))
 
     def _image(self, unit: Container) -> str:
-        if not unit.pin:
+        if not unit.booking_tag:
             return unit.image
-        return str(self._ask("image_to_run", image=unit.image, pin=unit.pin))
+        return str(self._ask("image_to_run", image=unit.image, booking_tag=unit.booking_tag))
 
     def _network(self, unit: Container) -> str:
         """Docker's name for a container's network. A tenant's own is created if need be."""

@@ -282,8 +282,8 @@ class ImageSource:
 
     image: str
     pull: Pull
-    pin: str | None = None
-    """A name under which the node keeps the version that it gets first, and then always uses."""
+    booking_tag: str | None = None
+    """A tag under which the node keeps the version that it gets first, and then always uses."""
 
 
 @dataclass(frozen=True)
@@ -365,12 +365,12 @@ class Container(_Unit):
     firewall: Firewall | None = None
     """Set together with `isolation`. A host reports None if the rules have gone."""
     pull: Pull | None = None
-    """If set, the node first gets the image as an `ImageSource` with this and `pin`."""
-    pin: str | None = None
+    """If set, the node first gets the image as an `ImageSource` with this and `booking_tag`."""
+    booking_tag: str | None = None
 
     _LIVE = frozenset(
         {"shares", "cpus", "memory", "pids", "sign", "timeout", "stage"}
-        | {"address", "settle", "storage", "done", "firewall", "pull", "pin"}
+        | {"address", "settle", "storage", "done", "firewall", "pull", "booking_tag"}
         | {"exit_code", "retries", "stop_timeout", "init", "run", "resume"}
     )
     _ONLY_IF_SET = frozenset(
@@ -397,7 +397,7 @@ class Container(_Unit):
 
     @property
     def source(self) -> ImageSource | None:
-        return ImageSource(self.image, self.pull, self.pin) if self.pull else None
+        return ImageSource(self.image, self.pull, self.booking_tag) if self.pull else None
 
     @property
     def limits(self) -> tuple[object, ...]:

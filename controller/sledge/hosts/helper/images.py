@@ -1,7 +1,7 @@
-"""Pull images from their registries with the login's credentials, and pin those of bookings.
+"""Pull images from their registries with the login's credentials, and keep those of bookings.
 
-A *pin* is a further tag on the node. It keeps one version of an image, wherever the image's own tag
-moves to, and `docker image prune` spares it.
+A *booking tag* is a further tag on the node. It keeps one version of an image wherever the image's
+own tag moves to, and `docker image prune` spares it.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from urllib.parse import quote, urlencode
 from sledge.hosts.helper import containers, deadlines, docker_socket, records
 from sledge.hosts.helper.system import Json, RefusedError, System
 
-PINS = "sledge-pinned"
+BOOKED_REPOSITORY = "sledge-booked"
 _DOCKER_HUB = "https://index.docker.io/v1/"
 _REPORT_SECONDS = 0.5
 _STALL_SECONDS = 600
@@ -43,16 +43,16 @@ class NodeImages:
     def __init__(self, system: System, site: Json) -> None:
         self._system = system
         node = hashlib.sha256(f"{site['testbed']} {site['node']}".encode()).hexdigest()[:12]
-        self._pins = f"{PINS}/{node}"
+        self._repository = f"{BOOKED_REPOSITORY}/{node}"
 
-    def to_run(self, image: str, pin: str | None) -> str:
+    def to_run(self, image: str, booking_tag: str | None) -> str:
         """The name under which Docker has the version of an image that is to run."""
-        pinned = f"{self._pins}:{pin}"
-        return pinned if pin and self._inspect(pinned) else image
+        kept = f"{self._repository}:{booking_tag}"
+        return kept if booking_tag and self._inspect(kept) else image
 
-    def fetch(self, image: str, pull: str, pin: str | None) -> Generator[Json, None, None]:
+    def fetch(self, image: str, pull: str, booking_tag: str | None) -> Generator[Json, None, None]:
         """Get an image as the policy `pull` says. Yields the progress, and last the `digest`."""
-        name = self.to_run(image, pin)
+        name = self.to_run(image, booking_tag)
         can_move = name == image and "@" not in image
         if (pull == "always" and can_move) or not self._inspect(name):
             if pull == "never":
@@ -60,21 +60,21 @@ class NodeImages:
             yield from _progress(self._system, image)
         if not (found := self._inspect(name)):
             raise RefusedError(f"the image {image} was removed as soon as it had been pulled")
-        if pin and name == image:
-            tag = urlencode({"repo": self._pins, "tag": pin})
+        if booking_tag and name == image:
+            tag = urlencode({"repo": self._repository, "tag": booking_tag})
             self._ask("POST", f"/images/{found['Id']}/tag?{tag}")
         digests = (each.partition("@") for each in found.get("RepoDigests") or ())
         own = [digest for repository, _, digest in digests if repository == split(image)[0]]
         yield {"ready": True, "digest": own[0] if own else None}
 
-    def unpin(self, keep: Collection[str]) -> None:
-        """Remove the node's other pins. One that a container still needs goes at a later call."""
-        filters = quote(json.dumps({"reference": [self._pins]}))
+    def untag(self, keep: Collection[str]) -> None:
+        """Remove the node's other booking tags. One that is still in use goes at a later call."""
+        filters = quote(json.dumps({"reference": [self._repository]}))
         for image in self._ask("GET", f"/images/json?filters={filters}") or ():
-            for repository, pin in map(split, image["RepoTags"] or ()):
-                if repository == self._pins and pin not in keep:
+            for repository, tag in map(split, image["RepoTags"] or ()):
+                if repository == self._repository and tag not in keep:
                     with contextlib.suppress(RefusedError):
-                        self._ask("DELETE", f"/images/{repository}:{pin}")
+                        self._ask("DELETE", f"/images/{repository}:{tag}")
 
     def _inspect(self, image: str) -> Any:
         return self._ask("GET", f"/images/{image}/json")

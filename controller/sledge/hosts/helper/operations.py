@@ -292,11 +292,11 @@ class Helper:
         if steps := self._fetches.pop(key, None):
             steps.close()
 
-    def image_to_run(self, site: Json, image: str, pin: str) -> str:
-        return NodeImages(self._system, site).to_run(image, pin)
+    def image_to_run(self, site: Json, image: str, booking_tag: str) -> str:
+        return NodeImages(self._system, site).to_run(image, booking_tag)
 
-    def image_unpin(self, site: Json, keep: list[str]) -> None:
-        NodeImages(self._system, site).unpin(keep)
+    def image_untag(self, site: Json, keep: list[str]) -> None:
+        NodeImages(self._system, site).untag(keep)
 
     def container_network(self, site: Json, tenant: str, subnets: str) -> str:
         """Make a tenant's own network unless it exists, and return its name."""
@@ -400,7 +400,7 @@ class Helper:
         if purge:
             kept_results.purge(self._system, home)
             with contextlib.suppress(RefusedError):  # the host may have no Docker
-                self.image_unpin(site, [])
+                self.image_untag(site, [])
         self._note_containers(site, home)
         if not ((home / _DOCKER_FILE).exists() or disk.children(home / "units")):
             (home / deadlines.CLOCK_FILE).unlink(missing_ok=True)

@@ -10,7 +10,7 @@ from urllib.parse import parse_qs, urlsplit
 
 from sledge.hosts.fakes import Scene
 from sledge.hosts.helper import disk
-from sledge.hosts.helper.images import PINS
+from sledge.hosts.helper.images import BOOKED_REPOSITORY
 from sledge.hosts.mock.simulation import Simulation
 from sledge.hosts.mock.state import MockMachine, Task
 from sledge.hosts.units import CPU_PERIOD, RESULTS
@@ -103,11 +103,13 @@ class MockDocker:
         return 200, networks.pop(name) if method == "DELETE" else networks[name]
 
     def _images(self, method: str, path: list[str], query: dict[str, str]) -> Answer:
-        """A machine has every image that it was not told to lack, and the pins made on it."""
+        """A machine has every image that it was not told to lack, and the tags made on it."""
         tags, name = self._machine.tags, "/".join(path if method == "DELETE" else path[:-1])
         if not name:
             return 200, [{"RepoTags": sorted(tags)}]
-        if f"image {name}" in self._machine.lacks or (name.startswith(PINS) and name not in tags):
+        if f"image {name}" in self._machine.lacks or (
+            name.startswith(BOOKED_REPOSITORY) and name not in tags
+        ):
             return 404, f"No such image: {name}"
         if method == "POST":
             tags.add(f"{query['repo']}:{query['tag']}")

@@ -95,23 +95,23 @@ class BookedImage(NamedTuple):
 def booked_images(
     asked: Testbed, requests: Mapping[str, SliceRequest], outcome: Outcome
 ) -> tuple[list[BookedImage], set[str]]:
-    """The images that bookings need on their promised nodes, and the pins of all bookings."""
+    """The images that bookings need on their promised nodes, and the tags of all bookings."""
     bookings = {name: each for name, each in asked.slices.items() if each.start}
     rentals = {name: {"id": requests[name].id} for name in bookings.keys() & requests.keys()}
     testbed, sites = replace(asked, rentals=rentals), outcome.observation.current
-    promised, wanted, pins = outcome.plan.decision.calendar.promised, [], set()
+    promised, wanted, tags = outcome.plan.decision.calendar.promised, [], set()
     for name, each in bookings.items():
         nodes = [grant.node for grant in promised[name].grants] if name in promised else []
-        for node in nodes or list(asked.nodes)[:1]:  # the pin is the same on every node
+        for node in nodes or list(asked.nodes)[:1]:  # the tag is the same on every node
             if source := SERVICES[each.service].image_source(testbed, name, node):
-                pins.add(source.pin or "")
+                tags.add(source.booking_tag or "")
                 if each.start and nodes and node in sites:
                     wanted.append(BookedImage(each.start, name, each.tenant, sites[node], source))
-    return wanted, pins
+    return wanted, tags
 
 
 class BookedImages:
-    """Has nodes pin the images of their bookings, and drop the pins of those that have ended.
+    """Has nodes tag the images of their bookings, and drop the tags of those that have ended.
 
     Each tenant has one pull at a time on a node, earliest booking first. Only the loop may call it.
     """
@@ -121,54 +121,57 @@ class BookedImages:
         self._wanted: list[BookedImage] = []
         self._hosts: Mapping[Site, Host] = {}
         self._pulls: dict[BookedImage, Pull] = {}
-        self._pinned: dict[Site, set[str]] = {}
+        self._tagged: dict[Site, set[str]] = {}
         self._digests: dict[str, str] = {}
-        """By pin: the version that the first node got."""
+        """By tag: the version that the first node got."""
 
     def pulls(self) -> list[Pull]:
         return [*self._pulls.values()]
 
     def fixed(self, source: ImageSource) -> ImageSource:
         """A source that names a booking's own version, so that all of its nodes get the same."""
-        digest = self._digests.get(source.pin or "")
+        digest = self._digests.get(source.booking_tag or "")
         if not digest or source.pull == "never":
             return source
         return replace(source, image=f"{split(source.image)[0]}@{digest}")
 
     def pursue(
-        self, wanted: Collection[BookedImage], pins: Collection[str], hosts: Mapping[Site, Host]
+        self, wanted: Collection[BookedImage], tags: Collection[str], hosts: Mapping[Site, Host]
     ) -> None:
-        """`pins` are those of all bookings, including any that has no place at the moment."""
+        """`tags` are those of all bookings, including any that has no place at the moment."""
         self._wanted, self._hosts = sorted(wanted, key=lambda each: each.start), hosts
         for key in self._pulls.keys() - set(wanted):
             self._pulls.pop(key).abandon()
-        self._digests = {pin: digest for pin, digest in self._digests.items() if pin in pins}
-        for site, pinned in self._pinned.items():
-            if site in hosts and not pinned.issubset(pins):
-                pinned.intersection_update(pins)
-                in_background(lambda host: _unpin(host, pins), hosts[site])
+        self._digests = {tag: digest for tag, digest in self._digests.items() if tag in tags}
+        for site, tagged in self._tagged.items():
+            if site in hosts and not tagged.issubset(tags):
+                tagged.intersection_update(tags)
+                in_background(lambda host: _untag(host, tags), hosts[site])
 
     def launch(self) -> None:
         for key, pull in self._pulls.items():
-            if key.source.pin and pull.progress.digest:
-                self._digests.setdefault(key.source.pin, pull.progress.digest)
+            if key.source.booking_tag and pull.progress.digest:
+                self._digests.setdefault(key.source.booking_tag, pull.progress.digest)
         for key in self._due():
             pull = self._pulls[key] = Pull(key.site, self.fixed(key.source), [key.slice])
-            self._pinned.setdefault(key.site, set()).add(key.source.pin or "")
+            self._tagged.setdefault(key.site, set()).add(key.source.booking_tag or "")
             task = in_background(pull.run, self._hosts.get(key.site))
             task.add_done_callback(lambda _, pull=pull: self._note_end(pull))  # type: ignore[misc]
 
     def _due(self) -> Iterator[BookedImage]:
         running = [key for key, pull in self._pulls.items() if not pull.has_ended]
-        queues, pins = {(k.site, k.tenant) for k in running}, {k.source.pin for k in running}
+        queues, tags = (
+            {(k.site, k.tenant) for k in running},
+            {k.source.booking_tag for k in running},
+        )
         for key in self._wanted:
-            last, pin = self._pulls.get(key), key.source.pin
+            last, tag = self._pulls.get(key), key.source.booking_tag
             if last and last.age < (_RETRY_SECONDS if last.error else _RECHECK_SECONDS):
                 continue
             # A booking's other nodes wait for the digest that its first one gets.
-            if (key.site, key.tenant) not in queues and (pin not in pins or pin in self._digests):
+            if (key.site, key.tenant) not in queues and (tag not in tags or tag in self._digests):
                 queues.add((key.site, key.tenant))
-                pins.add(pin)
+                tags.add(tag)
                 yield key
 
     def _note_end(self, pull: Pull) -> None:
@@ -177,6 +180,6 @@ class BookedImages:
         self._wake()
 
 
-def _unpin(host: Host, keep: Collection[str]) -> None:
+def _untag(host: Host, keep: Collection[str]) -> None:
     with suppress(HostError):  # the next booking to end there removes them too
-        host.unpin(keep)
+        host.untag(keep)

@@ -14,6 +14,7 @@ from sledge.server.storage.models import Event, Reason, SliceRequest, SliceStatu
 from sledge.server.tenancy.alternatives import alternatives, lacks
 from sledge.server.tenancy.budgets import Budgets, end_notice
 from sledge.server.tenancy.rental_times import end_within, read_times, with_booked_times
+from sledge.server.tenancy.reserves import stored
 from sledge.server.tenancy.tokens import TokenOwner
 from sledge.services import SERVICES
 from sledge.testbed import Slice
@@ -180,7 +181,7 @@ class SliceRequests:
     ) -> list[SliceRequest]:
         """Check new requests against their tenant's limits. A budget may give them an end."""
         limits = self._loop.reloader.latest
-        limits.check(new, held, self._store.statuses)
+        limits.check(new, held, self._store.statuses, stored(self._loop.view, new[0].tenant))
         return Budgets(limits, self._store, now).within(new, held)
 
     def _submit(self, *requests: SliceRequest) -> Submitted:
@@ -190,7 +191,11 @@ class SliceRequests:
         request, status = self._store.requests.get(name), self._store.statuses.get(name)
         if request and caller.sees(request.tenant):
             status = self._status(request, status)
-        return _shown(caller, status) if status and caller.sees(status.tenant) else None
+        if not (status and caller.sees(status.tenant)):
+            return None
+        if status.state == "booked" and (images := self._loop.images(name)):
+            status = status.model_copy(update={"images": images})
+        return _shown(caller, status)
 
     def _check_name(self, request: SliceRequest) -> None:
         """Refuse a name in use. It stays in use until its units stop, so no one inherits them."""
@@ -213,7 +218,10 @@ class SliceRequests:
             status = status.model_copy(update=held)
         outcome = self._loop.outcome
         delay = self._loop.stall or (outcome and outcome.deferred.get(request.name))
-        reason, detail = delay or Reason("the hosts are being changed")
+        images = self._loop.images(request.name)
+        pulls = [f"{node} is {i.summary}" for node, i in images.items() if i.state == "pulling"]
+        status = status.model_copy(update={"images": images or None})
+        reason, detail = delay or Reason("; ".join(pulls) or "the hosts are being changed")
         if ending := request.ending(self._loop.now()):
             reason = f"it is {ending}, and yet to be stopped: {reason}"
         return status.with_state("pending", Reason(reason, detail))

@@ -53,17 +53,17 @@ def containers(situation: Situation, placed: Sequence[Container]) -> Iterator[Co
             pids=testbed.settings(ContainerSection, unit.node).pids,
             # The node's own answer tells a tenant that its image is missing, as `doctor` cannot.
             pull=source.pull if job.isolate or source.pull != "never" else None,
-            pin=source.pin,
+            booking_tag=source.booking_tag,
         )
         yield isolated(testbed, container) if job.isolate else container
 
 
 def image_source(testbed: Testbed, name: str, node: str) -> ImageSource:
-    """A slice's image. That of a booking is pinned, under a name that no other booking has."""
+    """A slice's image. That of a booking is kept under a tag that no other booking has."""
     image, start = str(job_of(testbed, name).image), testbed.slices[name].start
     booking = (testbed.rentals or {}).get(name, {}).get("id") or (start and start.timestamp())
-    pin = hashlib.sha256(f"{name} {booking} {image}".encode()).hexdigest()[:24] if start else None
-    return ImageSource(image, testbed.settings(ContainerSection, node).pull, pin)
+    tag = hashlib.sha256(f"{name} {booking} {image}".encode()).hexdigest()[:24] if start else None
+    return ImageSource(image, testbed.settings(ContainerSection, node).pull, tag)
 
 
 def _node_ports(situation: Situation, wanted: Collection[PortId]) -> dict[PortId, int]:
