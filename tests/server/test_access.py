@@ -25,6 +25,7 @@ FOR_ANOTHER_TENANT = {
     ("GET", "/api/v1/rates"): 200,
     ("GET", "/api/v1/calendar"): 200,
     ("GET", "/api/v1/usage"): 200,
+    ("GET", "/api/v1/runs"): 200,
     ("GET", "/api/v1/slices"): 200,
     ("GET", "/api/v1/slices/{name}/explain"): 404,
     ("GET", "/api/v1/slices/{name}/logs"): 404,
