@@ -88,6 +88,31 @@ def test_a_tenant_requests_a_slice_and_follows_it(lab, page, mock, width):
     expect(page.locator("body")).not_to_contain_text("dear")
 
 
+def test_a_running_slice_has_a_plot_of_its_throughput_or_else_its_cpu(lab, page):
+    lab.alpha.put("video", cores(0.5))
+    lab.alpha.put("waiting", cores(9))
+    phone = {"subscribers": ["ue-alpha"], "traffic": "download"}
+    lab.alpha.put("cell", {"service": "lte", "demand": {"d1": 12}, **phone})
+    sign_in(page, lab.alpha)
+    video, cell = (page.locator(f'[data-slice="{name}"] .plot') for name in ("video", "cell"))
+
+    expect(video).to_contain_text(re.compile(r"CPU 0\.\d+ coresquota 0\.5 cores"))
+    expect(cell).to_contain_text(re.compile(r"downlink [1-9][\d.]* Mbit/s"))
+    expect(video.locator("path.first")).to_have_attribute("d", re.compile("^M.*L"))
+    expect(page.locator(".plot")).to_have_count(2)
+
+    lab.alpha.put("video", cores(1))
+    expect(video).to_contain_text("quota 1 core")
+    first, *_, last = re.findall(r",([\d.]+)", video.locator("path.limit").get_attribute("d"))
+    assert float(first) > float(last), "the line has risen, and kept its past through the redraw"
+
+    page.set_viewport_size({"width": 360, "height": 800})
+    expect(video).to_be_hidden()
+    page.get_by_role("button", name="Plot video").click()
+    expect(video).to_be_visible()
+    assert page.locator("html").evaluate("root => root.scrollWidth") == 360
+
+
 def test_a_slice_is_changed_and_ended_and_a_refusal_is_shown(lab, page, mock):
     body = {"service": "lte", "demand": {"d1": 12}, "subscribers": ["ue-alpha"]}
     end = lab.alpha.put("cell", body | {"duration": "6975s"})["expires_at"]

@@ -5,6 +5,7 @@ import { Calendar } from "./calendar.js";
 import { deleteResults, saveResults, showExplanation, showLogs } from "./details.js";
 import { byId, draw, el } from "./dom.js";
 import { RequestForm } from "./form.js";
+import { keepPlotting } from "./plot.js";
 import { showActivity, showSlices } from "./slices.js";
 import { showTestbed } from "./testbed.js";
 
@@ -103,6 +104,7 @@ function start() {
   byId("sign-in").hidden = true;
   keepFresh();
   keepFollowing();
+  keepPlotting();
 }
 
 byId("sign-out").addEventListener("click", () => signOut());

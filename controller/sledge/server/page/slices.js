@@ -1,6 +1,7 @@
 // The list of slices, and what has happened to them.
 
 import { draw, el, quietButton } from "./dom.js";
+import { plotButton, plotOf } from "./plot.js";
 import { moment, span, until } from "./times.js";
 import { allocation, tone } from "./words.js";
 
@@ -12,6 +13,7 @@ const OWN_KEYS = new Set([
 const WAITING = ["rejected", "evicted"];
 
 const badge = (state) => el("span", { class: `badge ${tone(state)}` }, state);
+const runs = ({ admitted, state }) => admitted && !["done", "crashed", "booked"].includes(state);
 const empty = (text) => el("li", { class: "empty muted" }, text);
 const plain = (value) => (typeof value === "object" ? JSON.stringify(value) : value);
 
@@ -44,6 +46,7 @@ function sliceRow(slice, { me, units, ranked }, actions) {
     slice.request.preemptible === false && "not preemptible",
     slice.request.group && `group ${slice.request.group}`,
     slice.request.beside && `beside ${slice.request.beside}`,
+    slice.request.within && `within ${slice.request.within}`,
     slice.source === "file" && "set by the operator",
   ];
   const remarks = Object.entries(slice).filter(([key]) => !OWN_KEYS.has(key));
@@ -62,6 +65,7 @@ function sliceRow(slice, { me, units, ranked }, actions) {
       countdown && el("span", { class: "countdown" }, countdown),
       times && el("span", { class: "muted" }, times),
       remarks.map(([key, value]) => el("span", { class: "muted" }, `${key} ${plain(value)}`))),
+    runs(slice) && plotOf(slice.name),
     slice.preempted_at && el("p", { class: "note wait" }, preemption(slice)),
     (slice.findings ?? []).map((text) => el("p", { class: "reason" }, text)),
     slice.reason && el("p", { class: "reason" }, slice.detail ?? slice.reason));
@@ -73,6 +77,7 @@ function buttons(slice, me, { explain, logs, results, change, end, endGroup }) {
   const hasRun = slice.admitted || slice.evicted || ["done", "failed"].includes(slice.state);
   return [
     WAITING.includes(slice.state) && !slice.starts_at && button("Explain", explain),
+    runs(slice) && plotButton(slice.name),
     hasRun && button("Logs", logs, "Logs of"),
     hasRun && me.services[slice.service]?.results && button("Results", results, "Results of"),
     rented && slice.tenant === me.tenant && slice.service in me.services && button("Change", change),
