@@ -1,10 +1,13 @@
 """The record of what slices were granted and what they used. The hardware is simulated."""
 
+import csv
+import io
 from datetime import UTC, datetime
 
 import pytest
 
 from sledge.server.usage.totals import report
+from tests.rigs.cli import sledge
 from tests.rigs.labs import asking
 from tests.server.rig import LAB, cores
 
@@ -129,7 +132,7 @@ def test_a_cache_counts_in_gigabyte_hours(lab):
 
 
 @pytest.mark.slow
-def test_tenants_see_their_own_and_names_stay_text_in_a_spreadsheet(server):
+def test_tenants_see_their_own_and_names_stay_text_in_a_spreadsheet(server, mock, monkeypatch):
     lab, formula = server.start(LAB), '=HYPERLINK("x")'
     lab.alpha.put("2024", cores(1))
     lab.caller(formula).put("theirs", cores(2))
@@ -138,3 +141,15 @@ def test_tenants_see_their_own_and_names_stay_text_in_a_spreadsheet(server):
     assert lab.operator.get("usage?slices=true")["tenants"].keys() == {"alpha", formula}
     for query in ("from=soon", "step=1d", "from=2020-01-01T00:00Z&step=1d", "step=x"):
         lab.alpha.get(f"usage?{query}", 422)
+
+    command = "usage", lab.file, "--dry-run", "--mock-state", mock.folder, "--from", "7d"
+    rows = [*csv.DictReader(io.StringIO(sledge(*command, "--csv", "--slices").out))]
+    assert [(row["tenant"], row["slice"]) for row in rows] == [
+        (f"'{formula}", "theirs"),
+        ("alpha", "'2024"),
+    ]
+    assert "core-hours" in sledge(*command).out
+    monkeypatch.setenv("SLEDGE_TOKEN", lab.alpha.token)
+    remote = sledge("usage", lab.url, "--json").json
+    assert remote["tenants"]["alpha"]["transcode"]["unit"] == "core-hours"
+    assert {"to", "simulated"} <= remote.keys()

@@ -18,7 +18,7 @@ from sledge.errors import InputError, SledgeError
 COMMANDS = (
     *("init", "examples", "validate", "schema", "plan", "apply", "destroy", "status"),
     *("capacity", "explain", "logs", "runs", "results", "exec", "doctor", "inventory", "metrics"),
-    *("serve", "token", "backup", "restore", "login", "request", "end"),
+    *("serve", "token", "usage", "backup", "restore", "login", "request", "end"),
     *("replay", "report", "calibrate", "solve", "experiment"),
 )
 """The commands. Each is defined in the module of its name, or in the one listed below."""

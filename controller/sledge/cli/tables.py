@@ -37,6 +37,8 @@ def _allocation(result: SliceResult) -> str:
 def _time_notes(result: SliceResult) -> Iterator[str]:
     if result.preempted_at:
         yield f"until {times.show(result.preempted_at)}, when a booking takes its room"
+    if result.maintenance_at:
+        yield f"there until {times.show(result.maintenance_at)}, when maintenance begins"
     if result.admitted and result.expires_at and not result.booked:
         yield f"{times.show_span(result.expires_at.timestamp() - time.time())} left"
 

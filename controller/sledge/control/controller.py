@@ -273,7 +273,7 @@ class Controller:
             testbed,
             ask=ask,
             holder=holder,
-            optional=policy.without | drained(testbed),
+            optional=policy.without | drained(testbed, self.now()),
             skipped=skipped,
         )
         observation.read_rentals(self.state_dir, waiting=waiting)

@@ -1,6 +1,7 @@
 """Remove all of a testbed's units, from each host as soon as that host answers."""
 
 import threading
+import time
 from collections.abc import Hashable, Iterable
 
 from sledge.control.discovery.connections import HostPool
@@ -36,7 +37,7 @@ class Destroyer:
         """Return what was removed, or raise a HostError that names what may be left."""
         self._progress("asking hosts what runs")
         observation = self._pool.observe(
-            testbed, holder=self._holder, ask=self._clear, optional=drained(testbed)
+            testbed, holder=self._holder, ask=self._clear, optional=drained(testbed, time.time())
         )
         left: dict[Site, list[Unit]] = {}
         for change in self._failures:

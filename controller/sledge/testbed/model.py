@@ -38,6 +38,7 @@ from sledge.testbed.fields import (
     respelled,
     scope_of,
 )
+from sledge.testbed.maintenance import Window
 from sledge.testbed.quantities import CORES, SECONDS, lacks_unit
 from sledge.testbed.radio import Radio
 from sledge.testbed.spectrum import Spectrum
@@ -129,6 +130,8 @@ class Node(Machine):
     """Whether the node knowingly shares its cores with another node on the same machine."""
     out_of_service: bool = False
     """Whether the node is drained: its slices move to other nodes, or wait."""
+    maintenance: tuple[Window, ...] = ()
+    """The times at which it is out of service. No booking is promised into them."""
     storage: Megabytes | None = None
     memory: Megabytes | None = None
     radios: tuple[Radio, ...] = ()
@@ -168,6 +171,10 @@ class Node(Machine):
     def usable_cores(self) -> range:
         """The CPUs for slices. The reserved ones come before them, as the kernel favours CPU 0."""
         return range(self.first_core + self.reserved_cores, self.first_core + self.cores)
+
+    def is_drained(self, now: float) -> bool:
+        """Whether the file takes it out of service at this Unix time."""
+        return self.out_of_service or any(each.meets(now, now) for each in self.maintenance)
 
     def radio(self, address: str | None) -> Radio:
         return next(radio for radio in self.radios if radio.address == address)

@@ -86,7 +86,7 @@ class Results:
             self._raise_failures(f"No other node has results of {name}.")
             raise NoResultsError.of(testbed, name, tenant, run)
         for site in down:
-            if testbed.nodes[site.node].out_of_service:  # so it may well be switched off
+            if testbed.nodes[site.node].is_drained(time.time()):  # so it may well be off
                 log.warning("%s\n  Any results there are left out.", self._failures.pop(site))
 
     @property

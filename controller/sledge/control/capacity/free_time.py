@@ -47,6 +47,8 @@ def free_periods(plan: Plan, start: float, end: float, priority: int) -> list[Fr
     deadline = plan.expires_at.timestamp() if plan.expires_at else math.inf
     held = blocking(plan.decision.calendar, start, end, priority)
     changes = {deadline, *(time for each in held for time in (each.start, each.end))}
+    for _, window in plan.decision.calendar.maintenance:
+        changes |= {window.start.timestamp(), window.end.timestamp()}
     cuts = [start, *sorted(t for t in changes if start < t < end), end][: MOST_PERIODS + 1]
     sizer = _Sizer(plan, priority, searching=len(cuts) <= SEARCHED_PERIODS + 1)
     periods = []
@@ -73,19 +75,20 @@ class _Sizer:
             n: each for n, each in plan.decision.calendar.promised.items() if each.results_last
         }
         self._trial = cache(self._new_trial)
-        self._last: dict[str, tuple[list[Reservation], dict[str, float]]] = {}
+        self._last: dict[str, tuple[object, dict[str, float]]] = {}
 
     def largest(
         self, cluster: str, start: float, end: float, present: Sequence[Reservation]
     ) -> dict[str, float]:
         here = [each for each in present if cluster in each.request.demand or each.request.claims]
+        closed = [node for node, each in self._calendar.maintenance if each.meets(start, end)]
         last, found = self._last.get(cluster, (None, {}))
-        if last != here or self._keepers or not self._budget.spent:
+        if last != (here, closed) or self._keepers or not self._budget.spent:
             # Only these can matter unless bookings are moved, and they are far quicker to go over.
             near = {each.name: each for each in here if each.name in self._calendar.promised}
             calendar = replace(self._calendar, promised=self._keepers | near)
             found = {name: self._largest(calendar, name, cluster, start, end) for name in SERVICES}
-            self._last[cluster] = here, found
+            self._last[cluster] = (here, closed), found
         return found
 
     def _largest(
@@ -99,9 +102,7 @@ class _Sizer:
                 self._trial(service, cluster, multiple(steps, step)), start=start, end=end
             )
 
-        request = replace(
-            (smallest := booking(1)).request, excluded_nodes=near.closed_to(smallest.request)
-        )
+        request = replace((smallest := booking(1)).request, excluded_nodes=near.closed_to(smallest))
         if not problem.servers(cluster, service, request.excluded_nodes):
             return 0
 

@@ -51,9 +51,9 @@ def virtual_radios(testbed: Testbed) -> tuple[str, ...]:
     )
 
 
-def drained(testbed: Testbed) -> frozenset[str]:
-    """The nodes that the file takes out of service."""
-    return frozenset(name for name, node in testbed.nodes.items() if node.out_of_service)
+def drained(testbed: Testbed, now: float) -> frozenset[str]:
+    """The nodes that the file takes out of service, for good or for maintenance."""
+    return frozenset(name for name, node in testbed.nodes.items() if node.is_drained(now))
 
 
 def sites(testbed: Testbed) -> dict[str, Site]:
@@ -166,7 +166,9 @@ class Observation:
         return Situation(
             self.testbed,
             running=[seen.unit for seen in observed],
-            lost=drained(self.testbed).union(without, self.current.keys() - reports.keys()),
+            lost=drained(self.testbed, self.now).union(
+                without, self.current.keys() - reports.keys()
+            ),
             occupied=frozenset(occupied),
             addresses={name: report.address for name, report in reports.items()},
             observed=observed,
@@ -187,7 +189,7 @@ class Observation:
     @property
     def relevant_troubles(self) -> dict[Site, str]:
         """`troubles`, less those of drained nodes that are silent and known to carry nothing."""
-        idle = drained(self.testbed) - {entry.site.node for entry in self.absent}
+        idle = drained(self.testbed, self.now) - {entry.site.node for entry in self.absent}
         spared = {site for site in self.failures if site.node in idle}
         return {site: why for site, why in self.troubles.items() if site not in spared}
 
@@ -216,7 +218,7 @@ class Observation:
                 )
             if report.newer_format:
                 errors[site] = f"{site}: a newer sledge-ctl has made units here. Upgrade this one"
-        without = drained(self.testbed).union(without)
+        without = drained(self.testbed, self.now).union(without)
         needed = (site for site in self.current.values() if site.node not in without)
         if fatal := {site.node: errors[site] for site in needed if site in errors}:
             raise UnavailableError(fatal)

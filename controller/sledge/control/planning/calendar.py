@@ -11,6 +11,7 @@ from typing import Any, Self
 from sledge import esp
 from sledge.esp.occupancy import NodeLoads, Occupancy
 from sledge.services import SERVICES
+from sledge.testbed.maintenance import Window
 
 RESULTS = "results and other slices"
 """The name of the reservation that stands for all other use of storage. No slice can have it."""
@@ -83,7 +84,7 @@ class Calendar:
     problem: esp.Problem
     """All of the testbed's nodes, with no requests."""
     in_service: esp.Problem
-    """The nodes and pools that can be used now. Nothing is placed anew on any others."""
+    """The nodes and pools that can be used now, or after the maintenance that they are in."""
     now: float
     promised: Mapping[str, Reservation] = field(default_factory=dict)
     """The bookings, and the non-preemptible slices that have been admitted, by name."""
@@ -91,6 +92,8 @@ class Calendar:
     """The other slices that run. A promise takes their room when it needs it."""
     results: Mapping[str, float] = field(default_factory=dict)
     """By node, the megabytes of the results of slices that no longer run."""
+    maintenance: Sequence[tuple[str, Window]] = ()
+    """The windows that have not ended, each with its node."""
 
     def plus(self, *placed: Reservation) -> Self:
         return replace(self, promised={**self.promised, **{each.name: each for each in placed}})
@@ -116,10 +119,21 @@ class Calendar:
         load = {grant.node: tuple(alone.load(grant.node)) for grant in grants}
         return replace(wanted, request=request, grants=grants, load=load)
 
-    def closed_to(self, request: esp.Request) -> frozenset[str]:
-        """The nodes that a request excludes, that cannot serve it now, or that lack its leader."""
+    def windows(self, wanted: Reservation) -> list[tuple[str, Window]]:
+        """The maintenance in a reservation's clusters now, or for a booking during its time."""
+        start = max(self.now, wanted.start)
+        return [
+            (node, window)
+            for node, window in self.maintenance
+            if window.meets(start, wanted.end if wanted.is_booking else start)
+            if self.problem.node[node].cluster in wanted.request.demand
+        ]
+
+    def closed_to(self, wanted: Reservation) -> frozenset[str]:
+        """The nodes that are excluded or in maintenance, cannot serve it, or lack its leader."""
+        request = wanted.request
         usable, leader = self.in_service.node, self.promised.get(request.beside or "")
-        return request.excluded_nodes.union(
+        return request.excluded_nodes.union(node for node, _ in self.windows(wanted)).union(
             node.name
             for cluster in request.demand
             for node in self.problem.clusters[cluster]
@@ -129,10 +143,15 @@ class Calendar:
         )
 
     def is_usable(self, placed: Reservation) -> bool:
-        """Whether all the nodes and pools of a reservation are in service."""
+        """Whether all the nodes and pools of a reservation are in service.
+
+        One that has started stays where it is until maintenance really begins.
+        """
+        if self.maintenance and placed.start <= self.now:
+            placed = replace(placed, end=self.now)
         request, pools = placed.request, self.in_service.pools
         has_pools = all(count <= pools.get(pool, 0) for pool, count in request.claims.items())
-        return has_pools and self.closed_to(request).isdisjoint(placed.load)
+        return has_pools and self.closed_to(placed).isdisjoint(placed.load)
 
     def rivals(
         self, wanted: Reservation, beside: Iterable[Reservation] = ()

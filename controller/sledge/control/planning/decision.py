@@ -148,7 +148,7 @@ def decide(
             for r in problem.requests
         )
         problem = replace(problem, requests=tuple(requests))
-    calendar = Calendar(replace(whole, requests=()), replace(problem, requests=()), now)
+    calendar = _empty_calendar(situation, whole, problem, now)
     if earlier and earlier.problem == calendar.problem:
         calendar = replace(calendar, promised=earlier.promised).without(expired)
 
@@ -165,6 +165,23 @@ def decide(
     calendar = replace(calendar, results=idle_results(situation))
     promises = Promises(calendar, wanted, running, commitments, time_limit)
     return _decide(situation, problem, policy, deadlines.testbed, promises)
+
+
+def _empty_calendar(
+    situation: Situation, whole: esp.Problem, usable: esp.Problem, now: float
+) -> Calendar:
+    """A node in maintenance may well be switched off, and is still expected back afterwards."""
+    nodes = situation.testbed.nodes
+    windows = [(name, each) for name, node in nodes.items() for each in node.maintenance]
+    windows = [(name, each) for name, each in windows if now < each.end.timestamp()]
+    if back := {n for n, each in windows if each.meets(now, now) and not nodes[n].out_of_service}:
+        without_docker = {
+            n: cores for n, cores in situation.without_docker.items() if n not in back
+        }
+        later = replace(situation, lost=situation.lost - back, without_docker=without_docker)
+        usable = build_problem(later)
+    whole, usable = replace(whole, requests=()), replace(usable, requests=())
+    return Calendar(whole, usable, now, maintenance=windows)
 
 
 def _is_at_hand(problem: esp.Problem, request: esp.Request, owed: Commitment) -> bool:

@@ -46,7 +46,7 @@ def fit(calendar: Calendar, wanted: Reservation, beside: Beside = ()) -> Reserva
 
     The `running` grants of its request are tried first, and are the only choice if it is `fixed`.
     """
-    request = replace(wanted.request, excluded_nodes=calendar.closed_to(wanted.request))
+    request = replace(wanted.request, excluded_nodes=calendar.closed_to(wanted))
     room = FreeRoom(calendar, wanted, beside)
     for grants in _candidates(room, request):
         if not any(request_faults(calendar.problem, request, grants)) and all(
@@ -170,9 +170,7 @@ def _search(
         if each.overlaps(span) and each.begins > calendar.now and each.name not in tied
         if calendar.is_usable(each)
     ]
-    free = {
-        r.name: r.asking(excluded_nodes=calendar.closed_to(r.request)) for r in (*bundle, *movable)
-    }
+    free = {r.name: r.asking(excluded_nodes=calendar.closed_to(r)) for r in (*bundle, *movable)}
     met = filter(_span([*free.values()]).overlaps, here)
     promised = [*free.values(), *(staying(each) for each in met if each.name not in free)]
     running = [staying(r) for r in beside if cluster in r.request.demand and r.overlaps(span)]
@@ -204,7 +202,7 @@ def obstacle(calendar: Calendar, bundle: Bundle, beside: Beside) -> tuple[str, R
         if not (placed := fit(calendar, wanted, beside)):
             break
         calendar = calendar.plus(placed)
-    request = replace(wanted.request, excluded_nodes=calendar.closed_to(wanted.request))
+    request = replace(wanted.request, excluded_nodes=calendar.closed_to(wanted))
     for present in _moments(calendar, wanted, beside):
         requests = (
             replace(r, group=None, beside=None) for r in (*(r.request for r in present), request)
@@ -220,9 +218,16 @@ def obstacle(calendar: Calendar, bundle: Bundle, beside: Beside) -> tuple[str, R
                 why = replace(why, cause=f"results outlast their slices, and with them {why.cause}")
             elif present and time > calendar.now:
                 why = replace(why, cause=f"at {show_time(time)}, {why.cause}")
-            return wanted.name, why
+            return wanted.name, replace(why, cause=why.cause + in_maintenance(calendar, wanted))
     return wanted.name, Rejection(
         "there is room at each moment, but on no nodes for all of its time"
+    )
+
+
+def in_maintenance(calendar: Calendar, wanted: Reservation) -> str:
+    """Words to add to a reason, on the maintenance that is in a reservation's way."""
+    return "".join(
+        f", and {node} is in maintenance {each}" for node, each in calendar.windows(wanted)
     )
 
 
@@ -236,7 +241,7 @@ def earliest_start(
             return place(calendar, bundle, beside, budget) is not None
         return False
 
-    if not has_room(replace(calendar, promised={}, preemptible=()), ()):
+    if not has_room(replace(calendar, promised={}, preemptible=(), maintenance=()), ()):
         return None
     while not has_room(calendar, beside):
         # Any start before the first of these ends would meet all of them again.
@@ -246,6 +251,7 @@ def earliest_start(
         ends = [r.end for r in rivals] or [
             r.end + r.results_last for r in calendar.promised.values()
         ]
+        ends += (window.end.timestamp() for each in bundle for _, window in calendar.windows(each))
         freed = min((end for end in ends if end > bundle[0].start), default=math.inf)
         if freed == math.inf:
             return None

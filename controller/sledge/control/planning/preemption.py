@@ -32,13 +32,18 @@ def preemptions(calendar: Calendar) -> dict[str, float]:
         left = [each for each in running.values() if each.end > time]
         calendar = replace(calendar, preemptible=left)
         present = [each for each in calendar.promised.values() if each.start <= time < each.end]
-        if _all_fit(calendar, present):
+        closed = frozenset(node for node, each in calendar.maintenance if each.meets(time, time))
+        if _all_fit(calendar, present, closed):
             continue
         # A booking that starts goes to other nodes if that spares the slices that run.
         for booking in (each for each in present if each.start == time):
             calendar = sparing(calendar, calendar.promised[booking.name])
         present = [calendar.promised[each.name] for each in present]
-        for name in () if _all_fit(calendar, present) else _evicted(calendar, present, budget):
+        for name in (
+            ()
+            if _all_fit(calendar, present, closed)
+            else _evicted(calendar, present, closed, budget)
+        ):
             evictions[name] = time
             del running[name]
     return evictions
@@ -88,11 +93,11 @@ def _displaced(taken: Occupancy, running: Iterable[Reservation]) -> list[Reserva
     return displaced
 
 
-def _all_fit(calendar: Calendar, present: Collection[Reservation]) -> bool:
+def _all_fit(calendar: Calendar, present: Collection[Reservation], closed: frozenset[str]) -> bool:
     """Whether every preemptible slice keeps its grants beside these, or finds others."""
     taken = calendar.occupancy(present)
     for each in _displaced(taken, calendar.preemptible):
-        request = replace(each.request, excluded_nodes=calendar.closed_to(each.request))
+        request = replace(each.request, excluded_nodes=calendar.closed_to(each) | closed)
         is_tied = any(
             r.request.beside and each.name in (r.name, r.request.beside)
             for r in calendar.preemptible
@@ -103,9 +108,14 @@ def _all_fit(calendar: Calendar, present: Collection[Reservation]) -> bool:
     return True
 
 
-def _evicted(calendar: Calendar, present: Collection[Reservation], budget: TimeBudget) -> list[str]:
+def _evicted(
+    calendar: Calendar, present: Collection[Reservation], closed: frozenset[str], budget: TimeBudget
+) -> list[str]:
     requests = [replace(staying(r).request, pinned=True) for r in present if calendar.is_usable(r)]
-    requests += (staying(r, fixed=False).asking(steady=True).request for r in calendar.preemptible)
+    for each in calendar.preemptible:
+        requests.append(
+            staying(each, fixed=False).asking(steady=True, excluded_nodes=closed).request
+        )
     problem = problem_of(calendar.in_service, sorted(requests, key=lambda r: r.name))
     admitted = esp.solve(problem, time_limit=budget.left).grants
     return [each.name for each in calendar.preemptible if each.name not in admitted]

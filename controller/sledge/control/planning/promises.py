@@ -9,7 +9,16 @@ from typing import Literal
 from sledge import esp
 from sledge.control.planning.calendar import Calendar, Reservation
 from sledge.control.planning.commitments import Commitment
-from sledge.control.planning.placement import Beside, Bundle, fit, obstacle, place, staying, tied_to
+from sledge.control.planning.placement import (
+    Beside,
+    Bundle,
+    fit,
+    in_maintenance,
+    obstacle,
+    place,
+    staying,
+    tied_to,
+)
 from sledge.control.planning.rejections import Rejection
 from sledge.esp.ties import Ties
 from sledge.esp.time_budget import TimeBudget
@@ -211,8 +220,9 @@ class Promises:
         self.calendar, everywhere = before, replace(before, in_service=before.problem)
         if name not in before.promised and (placed := fit(everywhere, wanted)):
             self.calendar = before.plus(placed)
-        gone = sorted(before.closed_to(wanted.request))
+        gone = sorted(before.closed_to(wanted) - dict(before.windows(wanted)).keys())
         without = f" without {', '.join(gone)}" if gone else ""
+        without += in_maintenance(before, wanted)
         why = (
             f"the testbed no longer has room for its booking{without}. It is promised again as "
             "soon as there is room"

@@ -49,6 +49,8 @@ class SliceResult:
     """Of its program, if that has ended by itself."""
     crashed: bool = False
     """Whether its job has failed for good. Like one that is `done`, it holds no CPU."""
+    maintenance_at: datetime | None = None
+    """When one of the nodes that it runs on goes into maintenance, if that is before its end."""
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -64,6 +66,7 @@ class SliceResult:
             **({"starts_at": _iso(self.starts_at)} if self.starts_at else {}),
             **({"booked": True} if self.booked else {}),
             **({"preempted_at": _iso(self.preempted_at)} if self.preempted_at else {}),
+            **({"maintenance_at": _iso(self.maintenance_at)} if self.maintenance_at else {}),
             **({"done": True} if self.done else {}),
             **({"crashed": True} if self.crashed else {}),
             **({} if self.exit_code is None else {"exit_code": self.exit_code}),

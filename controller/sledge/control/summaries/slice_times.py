@@ -24,6 +24,13 @@ def with_times(
             return result
         if decision and (asked.start or name in decision.refusals or name in decision.preemptions):
             result = _scheduled(replace(result, starts_at=asked.start), name, decision)
+        if result.admitted:
+            nodes = (
+                testbed.nodes.get(node) for node, amount in result.allocation.items() if amount
+            )
+            windows = (each for node in nodes if node for each in node.maintenance)
+            starts = (each.start for each in windows if each.meets(now, deadlines.slices[name]))
+            result = replace(result, maintenance_at=min(starts, default=None))
         # For a slice that runs, only the deadline that its hosts have counts.
         if result.admitted or (end := as_datetime(deadlines.slices[name])) is None:
             return result

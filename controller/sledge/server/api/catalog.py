@@ -18,6 +18,7 @@ def nodes(
     planned: Mapping[str, NodeResult],
     capacity: Capacity | None,
     view: MachineView,
+    now: float,
     *,
     operator: bool,
 ) -> dict[str, NodeInfo]:
@@ -30,7 +31,7 @@ def nodes(
             cluster=node.cluster,
             position=node.position,
             state=state,
-            out_of_service=node.out_of_service or None,
+            out_of_service=node.is_drained(now) or None,
             services=list(result.services),
             resources={
                 kind: ResourceInfo(

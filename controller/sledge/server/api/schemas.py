@@ -208,7 +208,7 @@ class ServerStatus(Liveness):
             if each.exit_code is None or (each.source == "file" and not each.job)
         )
         # The operator may well switch off a node that it has drained.
-        expected = drained(loop.reloader.in_force.testbed)
+        expected = drained(loop.reloader.in_force.testbed, loop.controller.now())
         machines = {name: error for name, error in view.faults.items() if name not in expected}
         stuck = loop.outcome.holds.units if loop.outcome else {}
         unstoppable = {f"{unit.node} {unit.name}": why.detail or "" for unit, why in stuck.items()}

@@ -26,7 +26,7 @@ class Agenda:
     barred: dict[str, tuple[SliceRequest, InputError]]
     """Those that the file no longer allows."""
     next_start: float
-    """The next Unix time at which a booking needs a decision, or infinity."""
+    """The next Unix time at which a booking or maintenance needs a decision, or infinity."""
     next_end: float
 
 
@@ -70,6 +70,8 @@ def agenda_of(
     )
     ends = [*(r.expires_at for r in due.values()), *(s.end for s in filed.values())]
     begins = [start - lead for start in starts for lead in {timedelta(), *lead_times}]
+    windows = (each for node in limits.testbed.nodes.values() for each in node.maintenance)
+    begins += (time for each in windows for time in (each.start, each.end))
     return Agenda(allowed, ended, barred, _next(begins, now), _next(ends, now))
 
 

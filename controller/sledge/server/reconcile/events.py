@@ -29,6 +29,12 @@ def between(
         yield Event(at=at, event=kind, why=why, detail=detail, slice=new)
     if new.admitted and new.preempted_at != (old and old.preempted_at):
         yield Event(at=at, event="preemption", why=_notice(new.preempted_at), slice=new)
+    if new.maintenance_at and new.maintenance_at != (old and old.maintenance_at):
+        why = (
+            f"its node goes into maintenance at {times.show(new.maintenance_at)}. It is then "
+            "restarted on another node if one has room, and otherwise waits"
+        )
+        yield Event(at=at, event="maintenance", why=why, slice=new)
 
 
 def _notice(time: datetime | None) -> str:

@@ -194,7 +194,7 @@ class Ledger:
             if n in before
         }
         after = slice_status.with_health(others | settled, as_testbed(testbed, self.running), view)
-        lost = drained(testbed).union(view.faults)
+        lost = drained(testbed, at.timestamp()).union(view.faults)
         for name, new in sorted(after.items()):
             old, restart = new.earlier_in(before), self._restarts.pop(name, None)
             news = [*events.between(old, new, restart, lost, at)]

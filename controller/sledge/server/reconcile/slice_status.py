@@ -34,7 +34,7 @@ def decided(outcome: Outcome, before: Statuses, view: MachineView) -> dict[str, 
         for node, why in {**outcome.holds.engines, **outcome.holds.machines}.items()
         if node in testbed.nodes
     }
-    lost = drained(testbed).union(view.faults)
+    lost = drained(testbed, outcome.observation.now).union(view.faults)
 
     def of(status: SliceStatus, demand: Collection[str]) -> SliceStatus:
         name, old = status.name, status.earlier_in(before)

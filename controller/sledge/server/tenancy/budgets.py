@@ -28,6 +28,8 @@ _SLACK = 1e-3
 
 
 class Span(NamedTuple):
+    """An amount that is held from `start` up to `end`."""
+
     start: float
     end: float
     amount: float

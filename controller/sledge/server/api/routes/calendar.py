@@ -44,6 +44,15 @@ class CalendarPeriod(BaseModel):
     clusters: ByCluster
 
 
+class CalendarWindow(BaseModel):
+    """A time at which a node is in maintenance."""
+
+    node: str
+    cluster: str
+    start: datetime = Field(serialization_alias="from")
+    end: datetime = Field(serialization_alias="to")
+
+
 class CalendarRange(ApiResponse):
     """What is held and what is free, over a range of time."""
 
@@ -52,6 +61,7 @@ class CalendarRange(ApiResponse):
         serialization_alias="to", description="Earlier than you asked, if the range is crowded."
     )
     entries: list[CalendarEntry]
+    maintenance: list[CalendarWindow]
     free: list[CalendarPeriod] = Field(description="Consecutive periods that cover the range.")
 
 
@@ -86,8 +96,19 @@ async def calendar(
     entries = [_shown(each, caller, deadline) for each in held if each.start < deadline]
     # Sorted by what is shown, since the calendar's own order would hint at names.
     entries.sort(key=lambda each: (each.start or now, each.model_dump_json()))
+    nodes = plan.decision.calendar.problem.node
+    maintenance = [
+        CalendarWindow(node=node, cluster=nodes[node].cluster, start=each.start, end=each.end)
+        for node, each in plan.decision.calendar.maintenance
+        if each.meets(periods[0].start, periods[-1].end)
+    ]
     return CalendarRange(
-        simulated=plan.simulated, start=free[0].start, end=free[-1].end, entries=entries, free=free
+        simulated=plan.simulated,
+        start=free[0].start,
+        end=free[-1].end,
+        entries=entries,
+        maintenance=maintenance,
+        free=free,
     )
 
 

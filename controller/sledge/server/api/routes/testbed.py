@@ -54,7 +54,12 @@ async def nodes(app: App, caller: Caller) -> Nodes:
     silent, priority = frozenset(view.errors), loop.reloader.in_force.of(caller.tenant).priority
     capacity = await app.answers.capacity(plan, silent, priority) if plan else None
     listed = catalog.nodes(
-        testbed, plan.nodes if plan else {}, capacity, view, operator=caller.operator
+        testbed,
+        plan.nodes if plan else {},
+        capacity,
+        view,
+        loop.controller.now(),
+        operator=caller.operator,
     )
     nothing = {node.cluster: dict.fromkeys(SERVICES, 0) for node in testbed.nodes.values()}
     return Nodes(
@@ -78,7 +83,8 @@ def units(app: App, caller: Caller) -> Units:
     """The health of each program that serves your slices, and whether each machine answers."""
     view, testbed = app.loop.view, app.loop.reloader.in_force.testbed
     listed = unit_statuses(view.seen, view.states(testbed))
-    faults = {name: why for name, why in view.faults.items() if name not in drained(testbed)}
+    expected = drained(testbed, app.loop.controller.now())
+    faults = {name: why for name, why in view.faults.items() if name not in expected}
     known = [*machines(testbed)]
     if not caller.operator:
         # Other findings may quote a log or name a host, and other machines are tenants' clients.
