@@ -118,6 +118,7 @@ class Nodes(ApiResponse):
         description="The largest request of each service that is admitted with nothing evicted."
     )
     units: dict[str, str] = Field(description="The unit of each service's amounts.")
+    with_results: list[str] = Field(default=[], description="The services that can leave results.")
 
 
 class Slices(ApiResponse):

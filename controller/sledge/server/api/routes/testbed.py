@@ -67,6 +67,7 @@ async def nodes(app: App, caller: Caller) -> Nodes:
         nodes=listed,
         clusters={**nothing, **(capacity.clusters if capacity else {})},
         units={name: service.measure.unit for name, service in SERVICES.items()},
+        with_results=[name for name, service in SERVICES.items() if service.keeps_results],
     )
 
 
