@@ -1,15 +1,19 @@
 """A virtual NR cell of the real programs, driven by the command line, and ways to measure it."""
 
+import os
 import re
 import sys
 import time
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+from sledge import Controller
 from tests.lte.host import Host
 from tests.lte.real import PATIENCE, await_radio_time, radio_seconds
 from tests.nr.lab import VIRTUAL, ask, lab, node
 from tests.rigs.cli import sledge
+from tests.rigs.sshd import Sshd
 
 UES = {"a": "ue1", "b": "ue2", "c": "ue3", "d": "ue4"}
 
@@ -28,6 +32,22 @@ class NrHost(Host):
 
     def pid(self, part):
         return next((pid for unit, pid in self.pids().items() if unit.startswith(part)), None)
+
+
+@contextmanager
+def real_host(programs, home, folder, name, netns):
+    """`home` keeps srsue's FFT plans from one run to the next."""
+    environment = {"HOME": home, "PRETEND_CPUS": "16"}
+    if preload := os.environ.get("SLEDGE_TEST_PRELOAD"):
+        environment["LD_PRELOAD"] = preload
+    nr = {key: Path(programs).absolute() / key for key in ("gnb", "mongod", "srsue")}
+    nr |= {"open5gs": Path(programs).absolute(), "environment": environment}
+    with Sshd(folder / "sshd", netns=netns) as sshd, Controller() as control:
+        host = NrHost(control, sshd, netns, name, folder, {}, nr)
+        try:
+            yield host
+        finally:
+            control.destroy(host.testbed(), purge=True)
 
 
 def request(name, blocks, traffic="download", **keys):

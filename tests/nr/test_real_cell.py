@@ -9,20 +9,17 @@ import sys
 import time
 from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
-from pathlib import Path
 
 import pytest
 import yaml
 
-from sledge import Controller
 from sledge.replay import read_run
 from tests.lte.lab import SUBSCRIBERS
 from tests.lte.real import PATIENCE
 from tests.lte.test_real_tenants import FLOOD, fractions
-from tests.nr.real import UES, NrHost, apply, attaches, goodput, request
+from tests.nr.real import UES, apply, attaches, goodput, real_host, request
 from tests.release.server import serving
 from tests.rigs.cli import PROJECT, sledge
-from tests.rigs.sshd import Sshd
 from tests.rigs.waiting import eventually
 
 pytestmark = [pytest.mark.radio, pytest.mark.timeout(3600)]
@@ -34,18 +31,8 @@ SHARES = {"a": 26, "b": 13, "c": 5}
 def host(tmp_path, name, netns, cache):
     if not (programs := os.environ.get("SLEDGE_TEST_NR")):
         pytest.skip("SLEDGE_TEST_NR does not name a folder with the real programs")
-    folder = Path(programs).absolute()
-    environment = {"HOME": cache.mkdir("fft-plans"), "PRETEND_CPUS": "16"}
-    if preload := os.environ.get("SLEDGE_TEST_PRELOAD"):
-        environment["LD_PRELOAD"] = preload
-    nr = {key: folder / key for key in ("gnb", "mongod", "srsue")}
-    nr |= {"open5gs": folder, "environment": environment}
-    with Sshd(tmp_path / "sshd", netns=netns) as sshd, Controller() as control:
-        host = NrHost(control, sshd, netns, name, tmp_path, {}, nr)
-        try:
-            yield host
-        finally:
-            control.destroy(host.testbed(), purge=True)
+    with real_host(programs, cache.mkdir("fft-plans"), tmp_path, name, netns) as host:
+        yield host
 
 
 def address_of(host, name):
