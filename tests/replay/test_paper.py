@@ -102,3 +102,18 @@ def test_arenas_report_has_the_papers_figures_each_marked_as_simulated(arena):
 def test_the_neighbours_of_fig_1_are_all_admitted(name, tmp_path):
     crowded = play(name, tmp_path).timeline[1]
     assert admitted(crowded) == ["live", "greedy1", "greedy2"]
+
+
+def test_two_cores_carry_fig_14s_three_virtual_links(tmp_path):
+    run = play("shared-channels", tmp_path)
+    turns = [" ".join(admitted(entry)) for entry in run.timeline]
+    assert turns == ["vs1 vs2 vs3", "vs1 vs2 vs4", "vs2 vs4 vs5"]
+    assert "WiFi channels: 0 free" in run.timeline[0].slices["vs4"]["reason"]
+
+
+def test_transcoders_get_the_cpu_that_virtual_links_leave_and_no_more(tmp_path):
+    run = play("shared-cpu", tmp_path)
+    jobs = [[name for name in admitted(entry) if name.startswith("tc")] for entry in run.timeline]
+    assert [*map(len, jobs)] == [0, 2, 4, 5]
+    metric = "sledge_node_service_cpu_used_cores"
+    assert 0.7 < max(run.samples({metric}).total(metric, node="desk").values()) <= 1

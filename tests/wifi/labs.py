@@ -10,6 +10,7 @@ from sledge.control import load_testbed, machines
 from sledge.services import SERVICES
 from tests.rigs.cli import write_testbed
 
+INTERPRETER = "/usr/bin/python3"
 CAPTURED = Path(__file__).parent / "captured"
 
 _FLOOD = """

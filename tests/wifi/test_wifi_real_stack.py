@@ -1,6 +1,5 @@
 """The real GNU Radio, gr-ieee802-11 and UHD, with no radio. `-s` shows the measured figures."""
 
-import os
 import re
 import statistics
 import subprocess
@@ -12,13 +11,11 @@ import pytest
 from sledge import Controller
 from sledge.control import ApplyError
 from sledge.services import wifi
-from sledge.services.host_programs import source
 from tests.rigs.sshd import Sshd
-from tests.wifi.labs import behind, figures, flood, link, n210, ping
+from tests.wifi.labs import INTERPRETER, behind, figures, flood, link, n210, ping
 
 pytestmark = pytest.mark.radio
 
-INTERPRETER = "/usr/bin/python3"
 VIRTUAL = [{"model": "virtual", "roles": ["wifi"]}]
 BOTH_CORES = {"reserved_cores": 0}
 
@@ -47,25 +44,6 @@ for side, made in zip(real, (uhd.usrp_source, uhd.usrp_sink)):
         given = [type(arg).__name__ for arg in args]
         print(side, name, "fits" if given in taken else f"gives {given} but takes {taken}")
 """
-
-
-@pytest.fixture(scope="module")
-def environment():
-    found = {}
-    if prefix := os.environ.get("SLEDGE_TEST_GNURADIO"):
-        places = {"PYTHONPATH": "ieee802_11", "LD_LIBRARY_PATH": "libgnuradio-ieee802_11.so"}
-        for variable, name in places.items():
-            paths = [path.parent for path in Path(prefix).glob(f"lib*/**/{name}")]
-            found[variable] = os.pathsep.join(map(str, paths)) or prefix
-    modules = ["gnuradio.zeromq", "gnuradio.uhd", "foo", "ieee802_11", "wifi_phy_hier"]
-    if not os.path.exists(INTERPRETER):
-        pytest.skip(f"there is no {INTERPRETER}")
-    command = [INTERPRETER, "-B", "-c", source(wifi.__name__, "stack"), "", *modules]
-    done = subprocess.run(command, env=os.environ | found, capture_output=True, text=True)
-    if done.returncode:
-        cause = done.stderr.splitlines()[-1]
-        pytest.skip(f"{cause}. Set SLEDGE_TEST_GNURADIO to the prefix of gr-ieee802-11 and gr-foo")
-    return found
 
 
 @pytest.fixture

@@ -35,7 +35,7 @@ _PER_BIT_SENT = 0.4 / 1e6
 _PER_BIT_RECEIVED = 0.75 / 1e6
 
 VIRTUAL_LINK_CORES = 0.33
-"""A budget for both ends of a default virtual link: the 0.26 that was measured, and a margin."""
+"""A budget for both ends of a default virtual link: the 0.28 that was measured, and a margin."""
 VIRTUAL_TRAFFIC_FACTOR = 0.45
 """The part of `traffic_cores` that a virtual link really takes, since its frames are short."""
 
