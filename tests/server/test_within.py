@@ -66,7 +66,7 @@ def test_no_other_tenant_gets_the_room_whether_it_is_used_or_not(lab):
     assert lab.put("modest", cores(2, value=100), "beta").state == "running"
     with pytest.raises(ConflictError):
         lab.put("later", cores(3, **during(lab, 600, 700)), "beta")
-    assert lab.put("guest", cores(3, within="slot")).allocation == {"edge3": 3}
+    assert lab.put("guest", cores(3)).allocation == {"edge3": 3}
 
     assert lab.programs("guest") == programs
     assert (lab.story("guest"), lab.story("modest")) == (["admitted", "changed"], ["admitted"])

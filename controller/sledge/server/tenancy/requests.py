@@ -166,8 +166,10 @@ class SliceRequests:
         keys = {key: value for key, value in body.items() if key != "if_it_fits"}
         if old and old.starts_at:
             keys = with_booked_times(keys, old.starts_at, old.expires_at, now)
-        if old and "preemptible" in old.keys:
-            keys.setdefault("preemptible", old.keys["preemptible"])
+        if old:
+            keys = {
+                key: old.keys[key] for key in ("preemptible", "within") if key in old.keys
+            } | keys
         limits = self._loop.reloader.latest.of(caller.tenant)
         start, end = read_times(name, keys, limits, now, old.starts_at if old else None)
         if keys.get("within") is not None:
