@@ -33,6 +33,8 @@ def answering():
                 self.end_headers()
                 self.wfile.write(body)
 
+        do_POST = do_GET  # noqa: N815
+
         def log_message(self, *_):
             pass
 
@@ -106,6 +108,15 @@ def test_other_failures_are_raised_at_once_without_the_token(answering, answer, 
     with pytest.raises(ServerError, match=message):
         client.slices()
     assert len(calls) == 1
+
+
+def test_a_command_whose_connection_breaks_is_not_run_again(answering):
+    running = {"name": "box", "service": "container", "tenant": "alpha", "state": "running"}
+    status = 200, {}, running | {"source": "api", "request": {}, "simulated": False}
+    client, calls = answering(status, (200, {"Content-Length": 999}, b'{"id": "1"}\n'))
+    with pytest.raises(ServerError):
+        client.exec("box", ["true"])
+    assert len(calls) == 2
 
 
 def test_a_netrc_does_not_replace_the_token(answering, tmp_path, monkeypatch):

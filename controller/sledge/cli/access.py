@@ -19,6 +19,7 @@ class _OnHosts:
 
     def __init__(self, control: "Controller", testbed: "Testbed") -> None:
         self.logs = partial(control.logs, testbed)
+        self.exec = partial(control.exec, testbed)
         self.follow_logs = partial(control.follow_logs, testbed)
         self.runs = partial(control.runs, testbed)
         self.results = partial(control.results, testbed)

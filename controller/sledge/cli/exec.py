@@ -9,11 +9,12 @@ from typing import Annotated
 import typer
 
 from sledge.cli import output
-from sledge.cli.options import DryRun, File, MockState, controller, seconds
+from sledge.cli.access import slice_access
+from sledge.cli.options import DryRun, FileOrUrl, MockState, seconds
 
 
 def exec(
-    file: File,
+    file: FileOrUrl,
     target: Annotated[
         str,
         typer.Argument(
@@ -31,14 +32,10 @@ def exec(
     mock_state: MockState = None,
 ) -> None:
     """Run a command on a node, client, UE or container. It exits as the command does."""
-    from sledge.control import load_testbed
-
     limit = seconds("--timeout", timeout)
-    testbed = load_testbed(file)
     try:
-        with controller(dry_run, mock_state, quiet=True) as control:
-            result = control.exec(
-                testbed,
+        with slice_access(file, dry_run, mock_state) as (access, _):
+            result = access.exec(
                 target,
                 command,
                 stdin=_Descriptor(0) if _may_read_input() else b"",

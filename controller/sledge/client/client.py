@@ -3,8 +3,9 @@
 import logging
 import math
 import os
+import threading
 import time
-from collections.abc import Callable, Generator, Iterable, Mapping
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime, timedelta
@@ -17,11 +18,13 @@ from prometheus_client.parser import text_string_to_metric_families
 from pydantic import BaseModel
 
 from sledge.client import logins
+from sledge.client.commands import run_command
 from sledge.client.connection import Connection
 from sledge.client.download import unpack
 from sledge.client.errors import ConflictError, ForbiddenError, NotFoundError, TokenError, WaitError
 from sledge.client.statuses import ENDED, Goal, as_status, has_reached, is_hopeless, sentence
 from sledge.control import CopiedResults, LogLine, Run, Status
+from sledge.control.access.commands import CommandResult, Readable, Writable, check_command
 from sledge.control.access.logs import Cursors, NewLines, follow
 from sledge.control.access.results import CopyProgress
 from sledge.control.capacity import Capacity, Explanation
@@ -284,6 +287,31 @@ class Client:
     def delete_results(self, name: str, *, run: str | None = None) -> list[str]:
         """Delete a slice's ended runs, or one `run`, with their results. Returns their nodes."""
         return self._ask(schemas.DeletedResults, "DELETE", _path(name, "results"), run=run).nodes
+
+    def exec(
+        self,
+        target: str,
+        command: Sequence[str],
+        *,
+        stdin: bytes | Readable = b"",
+        stdout: Writable | None = None,
+        stderr: Writable | None = None,
+        timeout: float | None = None,
+        stop: threading.Event | None = None,
+        env: Mapping[str, str] | None = None,
+    ) -> CommandResult:
+        """Run a command in a slice of the tenant's own image, or in `SLICE@NODE`, until it ends.
+
+        Output that is given no file is returned. `timeout`, `stop` or an interrupt ends it early.
+        """
+        check_command(command, env or {})
+        if timeout is not None and not timeout > 0:
+            raise InputError("a command's timeout must be above 0 s")
+        name, _, node = target.partition("@")
+        self.slice(name)  # this call waits for a server that is away, and the next cannot
+        body = {"command": list(command), "node": node or None, "env": env or {}}
+        streams = stdin, stdout, stderr
+        return run_command(self._connection, _path(name, "exec"), body, *streams, timeout, stop)
 
     def _ask(
         self, kind: type[Answer], method: str, path: str, body: object = None, **query: object

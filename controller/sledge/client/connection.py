@@ -68,14 +68,14 @@ class Connection:
         """Make a call and `read` its answer. A path with no leading slash is under /api/v1.
 
         While the server is away, the call is repeated for `patience` seconds. One that is not
-        `repeatable` is repeated only if the server has said that it did nothing.
+        `repeatable` is repeated only after a 429. A `body` of bytes is a command's input, which
+        may take any time to be read. Any other is sent as JSON.
         """
         url = self.url + (path if path.startswith("/") else f"/api/v1/{path}")
-        data = None if body is None else _as_json(body)
         pause, give_up = _FIRST_PAUSE, math.inf
         while True:
             try:
-                return self._try(method, url, read, data, query)
+                return self._try(method, url, read, body, query)
             except _BusyError as busy:
                 give_up = math.inf
                 sleep(max(pause, busy.retry_after))
@@ -94,17 +94,18 @@ class Connection:
         method: str,
         url: str,
         read: Callable[[requests.Response], Result],
-        data: bytes | None,
+        body: object,
         query: Mapping[str, Any] | None,
     ) -> Result:
+        is_raw = isinstance(body, bytes)
         try:
             with self._session.request(
                 method,
                 url,
                 params=query,
-                data=data,
-                headers={"Content-Type": "application/json"} if data else {},
-                timeout=_TIMEOUTS,
+                data=body if body is None or isinstance(body, bytes) else _as_json(body),
+                headers={"Content-Type": f"application/{'octet-stream' if is_raw else 'json'}"},
+                timeout=None if is_raw else _TIMEOUTS,
                 verify=self._verify,
                 allow_redirects=False,
                 stream=True,
