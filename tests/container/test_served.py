@@ -102,6 +102,27 @@ def test_a_tenants_bug_crashes_its_job_and_is_no_fault_of_the_testbed(lab, mock)
     assert (lab.state("ml"), tasks(mock)) == ("crashed", [])
 
 
+def test_a_job_gets_its_own_results_back_but_a_new_run_needs_room_beside_them(lab, mock):
+    presets = PRESETS | {"job": PRESETS["job"] | {"storage": "1 GB"}}
+    lab.edit(nodes={"a": node(1, storage="1.5 GB")}, container={"presets": presets})
+    ml = asking("container", 0.01, preset="job")
+    lab.put("ml", ml)
+    mock.fill("a", megabytes=600)
+    lab.put("web", asking("container", 5, preset="web", value=9))
+    assert lab.state("ml") == "evicted"
+    lab.delete("web")
+    lab.step()
+    assert lab.state("ml") == "running"
+
+    lab.delete("ml")
+    assert lab.put("ml", ml).state == "rejected"
+    assert "results of ended slices take 600" in lab.slices()["ml"].detail
+    lab.delete("ml")
+    lab.edit(tenants={"alpha": {"presets": "job", "max_storage": "1.5 GB"}})
+    with pytest.raises(ForbiddenError, match="storage"):
+        lab.put("ml", ml)
+
+
 def test_a_finished_job_no_longer_counts_against_its_tenants_demand(lab):
     lab.edit(tenants={"alpha": {"presets": ["job", "web"], "max_demand": {"container": 2}}})
     lab.put("ml", asking("container", 2, preset="job"))

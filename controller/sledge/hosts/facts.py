@@ -143,6 +143,8 @@ class Report:
     """When `keep_results` began to run for each unused folder, in the controller's time."""
     lacks: Mapping[str, str] = field(default_factory=dict)
     """The services' `placement_needs` that it does not meet, each with what the check said."""
+    unfinished_runs: Mapping[str, str] = field(default_factory=dict)
+    """By folder of results: the `Container.run` that may go on with it."""
 
 
 @dataclass(frozen=True)

@@ -50,6 +50,7 @@ def parse_report(node: str, answer: Json) -> Report:
         results=answer["results"],
         ports=frozenset(int(each.partition("/")[0]) for each in answer["ports"]),
         bridge=answer["bridge"],
+        unfinished_runs=answer["unfinished_runs"],
         results_unused_since=answer["results_unused_since"],
     )
 

@@ -194,6 +194,13 @@ class Service(ABC):
         """
         return {}
 
+    def inherits_results(self, situation: Situation, name: str, node: str) -> bool:
+        """Whether a slice would run with the results that a node has under its name.
+
+        If not, they are an earlier run's, and take storage besides what the slice reserves.
+        """
+        return True
+
     def overlap(self, old: Files, new: Files) -> Files:
         """Files that grant only what both versions grant. They are written before `new`."""
         return new

@@ -82,6 +82,10 @@ def admit(situation: Situation, problem: esp.Problem, policy: Policy) -> Admissi
     finished = finished_slices(situation)
     kept = _kept_results(situation, finished)
     written = _written_results(situation, problem, finished)
+    for name, sizes in written.items():
+        service = SERVICES[problem.request[name].type]
+        for node in [n for n in sizes if not service.inherits_results(situation, name, n)]:
+            kept[node] += sizes.pop(node)
     problem = with_ties(problem, situation.testbed, finished)
     solved = less_results(problem, kept, written, situation.running)
     solution = esp.solve(

@@ -131,6 +131,7 @@ class Helper:
             "unseen_cores": unseen_cores,
             "caches": [each.name for each in disk.children(home / "cache")],
             "results": results,
+            "unfinished_runs": runs.Runs(system, home).unfinished(results),
             "results_unused_since": kept_results.unused_since(home),
             "ports": ports,
             "bridge": bridge,

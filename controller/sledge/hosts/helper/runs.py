@@ -12,7 +12,7 @@ from __future__ import annotations
 import contextlib
 import hashlib
 import json
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from sledge.hosts.helper import deadlines, disk, kept_results, records
@@ -25,6 +25,8 @@ FAILURES_LABEL = "sledge.failures"
 UNRECORDED = "0"
 """The id under which results are listed that no record accounts for."""
 
+_UNFINISHED_FILE = "unfinished"
+"""In an owner's folder: the key of its latest run, while a further try would belong to that."""
 _SHUTDOWN_CODES = (137, 143, 255)
 """The exit codes that SIGKILL, SIGTERM and a power cut leave."""
 _ALL_LINES = 10**7
@@ -84,6 +86,7 @@ class Runs:
             run.update(number=number, key=key, started_at=now, tries=1)
         run.update(state="stopped", exit_code=None, ended_at=None, clock=now - self._system.now())
         self._store(owner, run)
+        disk.write(self._folder / owner / _UNFINISHED_FILE, key)
         return {ID_LABEL: run["id"], FAILURES_LABEL: str(run["failures"])}
 
     def end(self, container: str, interrupted: bool) -> None:
@@ -100,9 +103,16 @@ class Runs:
                     run.update({"state": "stopped"} if interrupted else {})
                     failed = run["state"] in ("failed", "crashed")
                     self._store(owner, {**run, "failures": earlier_failures(described) + failed})
+                    if run["state"] in ("done", "crashed"):
+                        (self._folder / owner / _UNFINISHED_FILE).unlink(missing_ok=True)
                     log = engine.log_end(container, _ALL_LINES)
                     disk.write(self._folder / owner / f"{run['id']}.log", log)
                     self._trim(owner.partition("@")[2])
+
+    def unfinished(self, owners: Iterable[str]) -> dict[str, str]:
+        """The key of each of these owners' latest run, unless that is known to have finished."""
+        keys = {owner: disk.text(self._folder / owner / _UNFINISHED_FILE) for owner in owners}
+        return {owner: key for owner, key in keys.items() if key}
 
     def owners(self, slice_name: str | None, tenant: str | None) -> list[str]:
         """Those that have records or results here, of one slice and one tenant if given.
@@ -153,6 +163,8 @@ class Runs:
         """Remove a run's record and log."""
         for suffix in (".log", ".json"):
             (self._folder / owner / f"{id}{suffix}").unlink(missing_ok=True)
+        if not (self._results / owner).exists():
+            (self._folder / owner / _UNFINISHED_FILE).unlink(missing_ok=True)
         disk.prune(self._folder / owner)
 
     def forget_results(self, name: str) -> None:

@@ -25,15 +25,17 @@ const call = async (path, options) => (await send(path, options)).json();
 const slicePath = (name) => `slices/${encodeURIComponent(name)}`;
 const groupPath = (name) => `groups/${encodeURIComponent(name)}`;
 
+const ofRun = (name, what, run) => `${slicePath(name)}/${what}${run ? `?${new URLSearchParams({ run })}` : ""}`;
+
 export const get = (path) => call(path);
 export const request = (name, keys) => call(slicePath(name), { method: "PUT", body: JSON.stringify(keys) });
 export const withdraw = (name) => call(slicePath(name), { method: "DELETE" });
 export const requestGroup = (name, slices) => call(groupPath(name), { method: "PUT", body: JSON.stringify({ slices }) });
 export const withdrawGroup = (name, tenant) => call(`${groupPath(name)}?${new URLSearchParams({ tenant })}`, { method: "DELETE" });
-export const deleteResults = (name) => send(`${slicePath(name)}/results`, { method: "DELETE" });
+export const deleteResults = (name, run) => send(ofRun(name, "results", run), { method: "DELETE" });
 export const explain = (name) => call(`${slicePath(name)}/explain`);
-export const logs = (name) => call(`${slicePath(name)}/logs`);
-export const results = async (name) => (await send(`${slicePath(name)}/results`)).blob();
+export const logs = (name, run) => call(ofRun(name, "logs", run));
+export const results = async (name, run) => (await send(ofRun(name, "results", run))).blob();
 
 /** Call `onNews` whenever the stream has any, until it ends. EventSource cannot send a token. */
 export async function follow(onNews) {

@@ -1,8 +1,9 @@
-// What the page fetches of one slice when asked: why it waits, its logs and its results.
+// What the page fetches of one slice when asked: why it waits, its runs, logs and results.
 
 import * as api from "./api.js";
-import { byId, el, tell } from "./dom.js";
-import { atMost, byCluster } from "./words.js";
+import { byId, el, quietButton, tell } from "./dom.js";
+import { moment } from "./times.js";
+import { amount, atMost, byCluster, tone } from "./words.js";
 
 const KEEP_DOWNLOAD_MS = 60_000;
 
@@ -41,9 +42,43 @@ export function showExplanation({ name, service, tenant }, { me, units }) {
   });
 }
 
-export function showLogs({ name }) {
+byId("list-runs").addEventListener("click", showRuns);
+
+function showRuns() {
+  openDialog("Runs that the nodes keep", async () => {
+    const { runs, unasked } = await api.get("runs");
+    return [
+      unasked.length > 0 && el("p", { class: "note wait" }, `Any runs on ${unasked.join(", ")} are left out: no answer came.`),
+      runs.length ? el("ul", { class: "rows" }, runs.toReversed().map(runRow)) : el("p", {}, "There are none."),
+    ];
+  });
+}
+
+function runRow({ id, slice: name, node, state, exit_code: code, tries, started_at: start, results_bytes: bytes }) {
+  const has = (value) => typeof value === "number";
+  const facts = [
+    `run ${id} on ${node}`,
+    start && moment(start),
+    has(code) && `exit code ${code}`,
+    tries > 1 && `${tries} tries`,
+    has(bytes) && amount(bytes / 1e6, "MB", (exact) => Math.ceil(exact * 100) / 100),
+  ];
+  const button = (text, action) => quietButton(text, action, `${text} run ${id}`);
+  const outside = (action) => () => { byId("details").close(); action(name, id); };
+  return el("li", {},
+    el("div", { class: "line" },
+      el("strong", {}, name),
+      el("span", { class: `badge ${tone(state)}` }, state),
+      el("span", { class: "muted" }, facts.filter(Boolean).join(" · "))),
+    el("div", { class: "line" },
+      button("Log", () => showLogs({ name }, id)),
+      has(bytes) && button("Download", outside(saveResults)),
+      state !== "running" && button("Delete", outside(deleteResults))));
+}
+
+export function showLogs({ name }, run) {
   openDialog(`Logs of ${name}`, async () => {
-    const { logs } = await api.logs(name);
+    const { logs } = await api.logs(name, run);
     if (!logs.length) return [el("p", {}, "It runs no program of its own. The log of a shared one is for the operator.")];
     return logs.flatMap(({ node, unit, text }) =>
       [el("h3", {}, `${unit} on ${node}`), el("pre", { tabindex: 0 }, text || "It has printed nothing.")]);
@@ -51,10 +86,10 @@ export function showLogs({ name }) {
 }
 
 /** A link cannot carry the token, so the archive is fetched first and then handed to the browser. */
-export async function saveResults(name) {
+export async function saveResults(name, run) {
   tell("download", "plain", `Fetching the results of ${name}…`);
   try {
-    const href = URL.createObjectURL(await api.results(name));
+    const href = URL.createObjectURL(await api.results(name, run));
     el("a", { href, download: `${name}.tar` }).click();
     setTimeout(() => URL.revokeObjectURL(href), KEEP_DOWNLOAD_MS);
     tell("download", "good", `The results of ${name} are in ${name}.tar.`);
@@ -63,9 +98,10 @@ export async function saveResults(name) {
   }
 }
 
-export async function deleteResults(name) {
-  if (!confirm(`Delete the results of ${name} for good?`)) return;
-  await api.deleteResults(name).then(
-    () => tell("download", "good", `The results of ${name} are deleted.`),
+export async function deleteResults(name, run) {
+  const whose = run ? `${name}'s run ${run}` : name;
+  if (!confirm(`Delete the results and logs of ${whose} for good?`)) return;
+  await api.deleteResults(name, run).then(
+    () => tell("download", "good", `The results of ${whose} are deleted.`),
     (error) => tell("download", "bad", error.message));
 }

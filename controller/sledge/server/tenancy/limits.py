@@ -20,7 +20,7 @@ from sledge.hosts.helper.kept_results import folder_name
 from sledge.loading.tenant_keys import ForbiddenError, read_request
 from sledge.server.storage.models import SliceRequest, SliceStatus
 from sledge.server.tenancy.removed import tightened
-from sledge.server.tenancy.reserves import reserved
+from sledge.server.tenancy.reserves import reserved, starts_afresh
 from sledge.services import SERVICES
 from sledge.testbed import Slice, Tenant, Testbed, quantities
 from sledge.testbed.ties import tie_mistakes
@@ -100,13 +100,19 @@ class TenantLimits:
             with suppress(InputError):
                 valid[other.name] = self._counted(other, statuses)
         old = {name: each.slice for name, each in valid.items()}
+        unfinished = {name for name, each in valid.items() if each.reserves}
+        afresh = set()
         for request in new:
             valid.pop(request.name, None)
         for request in new:
             checked = self._counted(request, statuses)
             # What a slice has written so far lies within the storage that it reserves.
             live = [n for n, each in (valid | {request.name: checked}).items() if each.reserves]
-            own = {folder_name(name, request.tenant) for name in (*live, *self.testbed.slices)}
+            if request.name not in unfinished and starts_afresh(
+                self.testbed, request.name, checked.slice
+            ):
+                afresh.add(request.name)
+            own = {folder_name(n, request.tenant) for n in {*live, *self.testbed.slices} - afresh}
             kept = sum(size for folder, size in stored.items() if folder not in own)
             self._check_totals(request, checked, [*valid.values()], kept)
             valid[request.name] = checked

@@ -6,7 +6,7 @@ from dataclasses import replace
 from sledge.hosts import Container
 from sledge.hosts.helper.kept_results import folder_name
 from sledge.server.reconcile.machines import MachineView
-from sledge.services import SERVICES
+from sledge.services import SERVICES, Situation
 from sledge.testbed import Slice, Testbed
 
 
@@ -24,6 +24,12 @@ def reserved(testbed: Testbed, name: str, asked: Slice) -> dict[str, float]:
     return totals
 
 
+def starts_afresh(testbed: Testbed, name: str, asked: Slice) -> bool:
+    """Whether a new request of a tenant leaves its name's results to the run that wrote them."""
+    alone = Situation(replace(testbed, slices={name: asked}, rentals={name: {}}))
+    return not SERVICES[asked.service].inherits_results(alone, name, node="")
+
+
 def stored(view: MachineView, tenant: str) -> dict[str, float]:
     """The megabytes that a tenant has on the nodes, by its folder of results."""
     owner, sizes = folder_name("", tenant), defaultdict[str, float](float)
@@ -33,7 +39,7 @@ def stored(view: MachineView, tenant: str) -> dict[str, float]:
             if isinstance(seen.unit, Container) and seen.unit.results:
                 on_node[seen.unit.results] = seen.results_bytes
         for folder, size in on_node.items():
-            # A slice's name has no @, and an earlier run's folder ends in ~ and its number.
+            # A slice's name has no @, and an earlier run's folder ends in ~ and its id.
             if folder.partition("~")[0].partition("@")[2] == owner[1:]:
                 sizes[folder] += size / 1e6
     return dict(sizes)

@@ -64,6 +64,16 @@ class QuotaService(Service):
         filled = {seen.unit.node: seen.results_bytes for seen in situation.done.get(name, ())}
         return {unit.node: filled[unit.node] / 1e6 for unit in self._done(situation, name)}
 
+    def inherits_results(self, situation: Situation, name: str, node: str) -> bool:
+        testbed, report = situation.testbed, situation.reports.get(node)
+        if self.resumes(testbed, name):
+            return True
+        folder, run = folder_name(name, testbed.slices[name].tenant), self._run(testbed, name)
+        for unit in situation.running:
+            if isinstance(unit, Container) and (unit.node, unit.results) == (node, folder):
+                return not unit.done and unit.run in (run, "")  # an earlier release set none
+        return report is not None and report.unfinished_runs.get(folder) == run
+
     def pools(self, situation: Situation) -> Mapping[str, int]:
         """An empty pool for each job that must wait, so that its claim cannot be met."""
         slices = situation.testbed.slices
@@ -114,7 +124,7 @@ class QuotaService(Service):
         """A slice's container with its limits and its results folder, but no image or command."""
         reserved = self.reserves(testbed, name, grant.node)
         memory, storage = reserved.get("memory"), reserved.get("storage")
-        job, rental = self._job_digest(testbed, name), (testbed.rentals or {}).get(name, {})
+        job = self._job_digest(testbed, name)
         return Container(
             node=grant.node,
             name=name,
@@ -129,7 +139,7 @@ class QuotaService(Service):
             storage=round(storage * 1e6) if storage else None,
             once=bool(job),
             retries=self.retries(testbed, name) if job else None,
-            run=" ".join(filter(None, [job, rental.get("id")])) if storage else "",
+            run=self._run(testbed, name) if storage else "",
             resume=self.resumes(testbed, name),
         )
 
@@ -154,6 +164,11 @@ class QuotaService(Service):
         had = {"memory": crashed.memory, "storage": crashed.storage}
         has_grown = any(round(mb * 1e6) > (had[key] or math.inf) for key, mb in reserved.items())
         return has_grown or retries is None or retries > (crashed.retries or 0)
+
+    def _run(self, testbed: Testbed, name: str) -> str:
+        """What tells one run from the next: its job, and its rental. Empty if it has neither."""
+        rental = (testbed.rentals or {}).get(name, {})
+        return " ".join(filter(None, [self._job_digest(testbed, name), rental.get("id")]))
 
     def _job_digest(self, testbed: Testbed, name: str) -> str | None:
         if (job := self.single_job(testbed, name)) is None:
