@@ -257,6 +257,7 @@ def _slice_schema(service: str) -> dict[str, Any]:
             "start": {"type": "string", "description": "A time in ISO 8601. It makes a booking."},
             "end": {"type": "string", "description": "A time in ISO 8601."},
             "group": {"type": "string", "description": "Its members stand or fall together."},
+            "within": {"type": "string", "description": "A booking whose room it draws on."},
             "beside": {"type": "string", "description": "A slice of yours whose nodes it uses."},
             "if_it_fits": {"type": "boolean", "default": False},
             **{name: _key_schema(key) for name, key in keys.items()},
