@@ -138,6 +138,10 @@ def test_a_step_is_sent_in_an_order_that_the_limits_and_the_ties_allow(play, lab
             {"at": 9, "run": {"look": {"target": "edge1", "command": "id"}}},
             "look.target: .* only the operator",
         ),
+        (
+            {"at": 9, "run": {"look": {"target": "a", "command": "id"}}},
+            "look.target: a takes no commands from a tenant",
+        ),
     ],
 )
 def test_the_whole_scenario_is_checked_before_its_first_request(play, lab, tmp_path, late, error):
@@ -218,6 +222,14 @@ def test_a_killed_run_records_being_outbid_and_has_given_each_slice_an_end(
     assert (last.events, last.admitted) == (("changed by the server",), 1)
     asked = {name: each.request["duration"] for name, each in alpha.slices().items()}
     assert asked == {"long": "1215.000s", "brief": "615.000s"}
+
+
+def test_a_command_goes_to_a_slice_of_the_tenants_own_image(play, lab):
+    lab.edit(tenants={"alpha": {"images": ["lab/*"]}})
+    eventually(lambda: lab.alpha.get("me")["max_value"] != LIMITS["max_value"])
+    own = {"service": "container", "demand": {"d1": 1}, "image": "lab/ml"}
+    run = play([submit(0, ml=own) | {"run": {"look": {"target": "ml@edge1", "command": "id"}}}])
+    assert [(each.name, each.outcome) for each in run.commands] == [("look", "simulated")]
 
 
 def test_a_slice_that_cannot_start_fails_the_run_and_the_others_are_ended(play, lab, tmp_path):

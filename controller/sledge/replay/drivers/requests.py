@@ -7,8 +7,8 @@ from typing import Any
 
 from sledge.client import Client
 from sledge.client.errors import RequestError, TokenError
-from sledge.errors import Mistake
-from sledge.loading.tenant_keys import service_of
+from sledge.errors import Mistake, suggest
+from sledge.loading.tenant_keys import brings_own_program, service_of
 from sledge.replay.script import Script, ScriptStep, Submission
 from sledge.server.api.experiment_schemas import Allowed, Checked
 from sledge.server.api.schemas import TenantInfo
@@ -170,7 +170,19 @@ class ScenarioRequests:
                     yield Mistake((*path, key), f"cannot be played through a server. {why}")
         for step in self._script.steps:
             for command in step.commands:
-                yield Mistake((*command.path, "target"), "takes commands from only the operator")
+                if refusal := _why_no_command(command.target.partition("@")[0], step):
+                    yield Mistake((*command.path, "target"), refusal)
+
+
+def _why_no_command(target: str, step: ScriptStep) -> str | None:
+    if not (asked := step.requests.get(target)):
+        return (
+            f'"{target}" is none of the scenario\'s slices at {step.at:g} s, and only the operator '
+            f"may run commands elsewhere.{suggest(target, step.requests)}"
+        )
+    if isinstance(asked.keys, dict) and not brings_own_program(asked.keys):
+        return f"{target} takes no commands from a tenant, since it does not run your own image"
+    return None
 
 
 def _follows(batch: Batch, unsent: list[Batch]) -> bool:

@@ -131,7 +131,15 @@ class ServerDriver:
         stderr: Writable,
         stop: threading.Event,
     ) -> CommandResult:
-        raise SledgeError("a tenant cannot run commands")
+        return self._client.exec(
+            command.target,
+            command.words,
+            stdout=stdout,
+            stderr=stderr,
+            timeout=command.timeout,
+            stop=stop,
+            env=env,
+        )
 
     def clean_up(self) -> None:
         try:

@@ -14,7 +14,7 @@ from sledge.testbed import times
 
 PAGE_SIZE = 200
 Limit = Annotated[int, Query(ge=1, le=1000)]
-SEARCHES = Depends(at_most(8, "requests for calendars and explanations"))
+SEARCHES = Depends(at_most(8, "requests for calendars, explanations and checks"))
 """Searches take turns, so this bounds how long one tenant can keep another waiting."""
 
 
