@@ -6,7 +6,8 @@ import shutil
 import socket
 import ssl
 import subprocess
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
+from http.client import HTTPSConnection
 
 import pytest
 import requests
@@ -112,6 +113,13 @@ def test_tenants_rent_through_the_shipped_proxy_and_read_only_their_own_metrics(
         assert "secret" not in alpha.call("GET", "/metrics", 200, **trust).text
         with pytest.raises(requests.exceptions.SSLError):
             nobody.call("GET", "/healthz")
+
+        # A command's input reaches the server as it comes, however much is announced.
+        trusting = ssl.create_default_context(cafile=certificate)
+        with closing(HTTPSConnection("127.0.0.1", port, timeout=60, context=trusting)) as upload:
+            headers = {"Authorization": f"Bearer {alpha.token}", "Content-Length": str(10**9)}
+            upload.request("POST", "/api/v1/slices/job/exec/1/stdin", b"first line", headers)
+            assert b"no such command" in upload.getresponse().read()
 
         with (
             alpha.call("GET", "events/stream", 200, stream=True, **trust) as stream,
