@@ -79,8 +79,13 @@ def compare(
     observed: Mapping[Site, Iterable[Observed]],
     wanted: Mapping[Site, Iterable[Unit]],
     unrepaired: Collection[UnitId] = (),
+    starting: Collection[UnitId] = (),
 ) -> list[Change]:
-    """List the changes. Broken units are restarted, except those in `unrepaired`."""
+    """List the changes. Broken units are restarted, except those in `unrepaired`.
+
+    `starting` are the units that earlier changes are about to start. Whatever goes with one of
+    them is among them too, or has just been started, and is not restarted for it again.
+    """
     old = {(site, seen.unit.name): seen for site, units in observed.items() for seen in units}
     new = {(site, unit.name): unit for site, units in wanted.items() for unit in units}
     changes = {
@@ -96,7 +101,8 @@ def compare(
     followers = {key: u for key, u in new.items() if isinstance(u, Process) and u.restarts_with}
     for cause, origin in spreading:
         for key, unit in followers.items():
-            if key not in fresh and cause in unit.restarts_with:
+            is_done = cause in starting and unit.id not in starting
+            if key not in fresh and cause in unit.restarts_with and not is_done:
                 why = f"It goes with {origin.unit.name}."
                 fresh[key] = Change(key[0], "restart", old[key].unit, unit, why)
                 spreading.append((unit.id, origin))

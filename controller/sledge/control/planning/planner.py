@@ -1,6 +1,6 @@
 """Make a `Plan` from what the hosts report: admit slices, then compare units."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from sledge.control.discovery.observation import Observation
@@ -18,7 +18,7 @@ from sledge.control.summaries import summary
 from sledge.control.summaries.models import Plan
 from sledge.control.summaries.slice_times import with_earliest_starts, with_times
 from sledge.errors import InputError, suggest
-from sledge.hosts import Files, Finding, Observed, Process, Site, Unit
+from sledge.hosts import Files, Finding, Observed, Process, Site, Unit, UnitId
 from sledge.hosts.units import served
 from sledge.testbed import times
 from sledge.testbed.shared_cores import shared_cores
@@ -55,6 +55,7 @@ def plan_for(
     deadlines: Deadlines,
     policy: Policy,
     simulated: bool,
+    starting: Collection[UnitId] = (),
 ) -> tuple[Plan, dict[Site, list[Unit]]]:
     """The plan that takes the `observed` units to a decision, and the units that it leads to."""
     testbed = observation.testbed
@@ -64,7 +65,7 @@ def plan_for(
     for unit in admission.units:
         wanted[observation.current[unit.node]].append(unit)
     wanted |= {site: observation.units[site] for site in observation.frozen}
-    changes = compare(observed, wanted, policy.unrepaired)
+    changes = compare(observed, wanted, policy.unrepaired, starting)
     changes = [change for change in changes if change.site not in observation.frozen]
 
     plan = summary.planned(testbed, admission, decision.ran, changes, simulated)

@@ -63,6 +63,7 @@ class Facts:
     """The slices that should have units, each as it was last enforced."""
     view: MachineView
     under_way: Sequence[Change]
+    starting: frozenset[UnitId]
     failed: Mapping[str, FailedStart]
     stuck: Mapping[UnitId, str]
     policy: Policy
@@ -240,7 +241,7 @@ def _plan(facts: Facts, outcome: Outcome, versions: Mapping[str, Version]) -> No
     calendar = facts.last.decision.calendar.without(gone - versions.keys()) if facts.last else None
     decision = planning.decide(situation, facts.policy, deadlines, facts.now, owed, calendar)
     plan, wanted = plan_for(
-        decision, observation, observed, deadlines, facts.policy, facts.simulated
+        decision, observation, observed, deadlines, facts.policy, facts.simulated, facts.starting
     )
     outcome.blocked = [change for change in plan.changes if holds.obstacle_to(change)]
     changes = [change for change in plan.changes if change not in outcome.blocked]

@@ -32,6 +32,7 @@ from sledge.hosts import (
     Report,
     Site,
     Unit,
+    UnitId,
     in_background,
     occupies,
 )
@@ -125,6 +126,10 @@ class Enforcer:
             for job in self._todo
             if self._cohort_of(job) in begun and job.step.kind != "await"
         ]
+
+    def starting(self) -> frozenset[UnitId]:
+        """The units whose start is yet to be made."""
+        return frozenset(job.change.unit.id for job in self.jobs if job.step.kind == "start")
 
     def pursue(self, outcome: Outcome, results: Collection[str]) -> None:
         """Drop the steps that have not begun, for those that lead to a new decision.

@@ -270,6 +270,7 @@ class ControlLoop:
             {site: self.view.observed[site] for site in sites},
             {site: outcome.wanted[site] for site in sites},
             self._restarts.waiting(self._clock()),
+            self._enforcer.starting(),
         )
         under_way = {job.key for job in self._enforcer.jobs}
         return any(
@@ -366,6 +367,7 @@ class ControlLoop:
             ledger.running,
             self.view,
             self._enforcer.under_way(),
+            self._enforcer.starting(),
             self._failed.at(began),
             self._stuck.waiting(began),
             replace(self.policy, unrepaired=frozenset(self._restarts.waiting(began))),
