@@ -7,6 +7,7 @@ stands for a phone, a core network, a radio, a server in the lab and the Interne
 import base64
 import json
 import shlex
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 import requests
@@ -158,17 +159,20 @@ WITHIN_LIMIT = (
 """Shared memory counts against memory, not storage."""
 
 
-def check_storage(lab, image):
+def check_storage(lab, image, at_once=None):
+    """`at_once` bounds how many containers start together, for a slow node."""
     scripts = {"modest": WITHIN_LIMIT} | {name: script for name, (script, _) in WRITERS.items()}
-    members = {
-        name: own(image, command=["sh", "-c", f"{script}; exec sleep 9999"], storage="0.8 MB")
-        for name, script in scripts.items()
-    }
-    lab.alpha.call("PUT", "groups/writers", json={"slices": members})
+
+    def ask(name):
+        script = f"{scripts[name]}; exec sleep 9999"
+        lab.alpha.put(name, own(image, command=["sh", "-c", script], storage="0.8 MB"), None)
+
+    with ThreadPoolExecutor(at_once or len(scripts)) as threads:
+        list(threads.map(ask, scripts))
 
     for name, (_, place) in WRITERS.items():
-        reason = lab.alpha.sees(name, "down", 600)["reason"]
-        assert "outgrown its storage" in reason, name
-        assert place in reason, name
-    assert lab.alpha.slice("modest")["state"] == "running"
+        eventually(lambda name=name: "outgrown" in lab.alpha.slice(name).get("reason", ""), 600)
+        stopped = lab.alpha.slice(name)
+        assert (stopped["state"], place in stopped["reason"]) == ("down", True), stopped
+    assert lab.alpha.sees("modest", "running", 600)
     assert all("restarted" not in lab.alpha.story(name) for name in scripts)

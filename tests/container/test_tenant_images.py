@@ -1,5 +1,7 @@
 """What a tenant may ask of its own images, and where they are placed, on the mock."""
 
+import re
+
 import pytest
 
 from sledge import load_testbed
@@ -137,6 +139,22 @@ def test_an_image_that_cannot_be_had_evicts_nothing_and_its_tenant_is_told(lab, 
     assert lab.programs("cheap") == before
     lab.edit(container=LAB["container"] | {"pull": "missing"})
     assert lab.state("dear") == "running"
+
+
+def test_a_finished_job_keeps_no_old_egress_open(lab, mock):
+    lab.edit(nodes={"a": node(1)}, container=LAB["container"] | {"egress": "192.0.2.7"})
+    lab.put("a-job", own(IMAGE, 5, once=True))
+    lab.step(5)
+    lab.put("web", own(IMAGE))
+    [rules] = mock.folder.glob("a/*/firewall.nft")
+    assert (lab.state("a-job"), "192.0.2.7/32 return" in rules.read_text()) == ("done", True)
+    before = lab.programs("web")
+
+    lab.edit(container=LAB["container"] | {"egress": "192.0.2.8"})
+    lab.put("a-job", own(IMAGE, 5, once=True, duration="1h"))
+
+    assert re.findall(r"daddr (\S+) return", rules.read_text()) == ["192.0.2.8/32"]
+    assert (lab.state("a-job"), lab.programs("web")) == ("done", before)
 
 
 def test_a_bookings_tag_goes_with_it(lab, mock):

@@ -169,6 +169,8 @@ def _start(
         ports=[tuple(port.split("/")) for port in unit.ports] or None,
         host_config=config,
         networking_config=endpoints,
+        # Docker would start an image's health checks as often as it asks, outside its quota.
+        healthcheck={"test": ["NONE"]} if isolation else None,
         use_config_proxy=False,
     )
     _require_limits(created)

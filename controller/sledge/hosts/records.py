@@ -48,7 +48,7 @@ def completed(
     """
     variables = dict(each.partition("=")[::2] for each in env)
     files = {}
-    if FILES_VARIABLE not in unit.env:
+    if not (unit.isolation or FILES_VARIABLE in unit.env):  # an isolated one is given no files
         with suppress(*MALFORMED):  # any image may set a variable of that name
             files = dict(json.loads(variables.get(FILES_VARIABLE, "{}")))
     return replace(

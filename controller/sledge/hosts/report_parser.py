@@ -65,7 +65,7 @@ def _without_timer(seen: Observed) -> Observed:
 
 
 def _without_firewall(seen: Observed) -> Observed:
-    if not (isinstance(unit := seen.unit, Container) and unit.isolation):
+    if not (isinstance(unit := seen.unit, Container) and unit.isolation and seen.running):
         return seen
     finding = Finding("The firewall rules that isolate it have gone. `apply` puts them back.")
     return replace(seen, unit=replace(unit, firewall=None), findings=(*seen.findings, finding))

@@ -145,7 +145,8 @@ class TenantNetworks:
                 self.load_firewall()
 
     def _wanted_rules(self) -> str:
-        stored = map(deadlines.read_json, disk.children(self._home / deadlines.CONTAINERS))
+        files = sorted(disk.children(self._home / deadlines.CONTAINERS), key=_modified)
+        stored = map(deadlines.read_json, files)
         return _rules(self._prefix, [each for each in stored if each.get("firewall")])
 
     def _create(self, name: str, subnets: IPv4Network) -> None:
@@ -175,6 +176,12 @@ class TenantNetworks:
         )
 
 
+def _modified(file: Path) -> int:
+    with contextlib.suppress(OSError):
+        return file.stat().st_mtime_ns
+    return 0
+
+
 def _mtu(networks: Iterable[Json]) -> Json:
     """The MTU that the operator has given Docker, which applies it to its default bridge alone."""
     options = next((each["Options"] for each in networks if each["Name"] == "bridge"), None) or {}
@@ -191,7 +198,7 @@ def _digest(text: str, length: int) -> str:
 
 
 def _rules(prefix: str, isolated: list[Json]) -> str:
-    """The node's table, for the live settings of its isolated containers."""
+    """The node's table, for the live settings of its isolated containers, the newest last."""
     within, published = [], []
     for settings in isolated:
         bridge = f'"{_network(prefix, settings["isolated_for"])}"'
@@ -199,7 +206,8 @@ def _rules(prefix: str, isolated: list[Json]) -> str:
         for port, (_, number) in settings["ports"].items():
             protocol = "udp" if port.endswith("udp") else "tcp"
             published.append(f"iifname {bridge} {protocol} dport {int(number)} accept")
-    egress = [*_egress(isolated[0]["firewall"])] if isolated else []  # the same for the whole node
+    # It is the same for the whole node, once a change has reached every container's settings.
+    egress = [*_egress(isolated[-1]["firewall"])] if isolated else []
     parts = {"within": within, "published": published, "egress": egress}
     lines = {key: "\n        ".join(dict.fromkeys(rules)) for key, rules in parts.items()}
     return _RULES.format(table=prefix, bridges=f'"{prefix}*"', **lines)

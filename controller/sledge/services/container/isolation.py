@@ -31,8 +31,13 @@ def isolated(testbed: Testbed, unit: Container) -> Container:
     return replace(
         unit,
         isolation=Isolation(tenant, settings.runtime, resolves_names=bool(settings.egress)),
-        firewall=Firewall(str(settings.network), tuple(_egress(testbed, settings))),
+        firewall=firewall(testbed, unit.node),
     )
+
+
+def firewall(testbed: Testbed, node: str) -> Firewall:
+    settings = testbed.settings(ContainerSection, node)
+    return Firewall(str(settings.network), tuple(_egress(testbed, settings)))
 
 
 def need(runtime: str | None) -> Need:

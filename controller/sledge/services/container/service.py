@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from sledge.errors import KeyPath, Mistake
+from sledge.esp import Grant
 from sledge.hosts import Container, Need, Unit
 from sledge.services.container import isolation, metrics, units
 from sledge.services.container.fakes import FakeImage
@@ -36,6 +37,14 @@ class AnyContainer(QuotaService):
     containers = staticmethod(units.containers)
     image_source = staticmethod(units.image_source)
     samples = staticmethod(metrics.samples)
+
+    def units(self, situation: Situation, grants: Mapping[str, Sequence[Grant]]) -> Iterator[Unit]:
+        for unit in super().units(situation, grants):
+            # A node makes its firewall from its containers' settings, finished ones included.
+            if isinstance(unit, Container) and unit.done and unit.isolation:
+                yield replace(unit, firewall=isolation.firewall(situation.testbed, unit.node))
+            else:
+                yield unit
 
     def whole(self, testbed: Testbed, name: str) -> bool:
         return True
