@@ -5,6 +5,7 @@ import random
 import pytest
 
 from sledge import InputError, Policy
+from sledge.control.planning import preemption
 from sledge.server.tenancy.requests import ConflictError
 from tests.rigs.labs import asking, assert_safe, node
 from tests.server.crowded_lab import KEYS, NODES
@@ -175,3 +176,16 @@ def test_an_edit_that_was_refused_for_a_booking_is_refused_at_the_next_start_too
 
     lab.start(slices={"own": own}).step_to(HOUR)
     assert lab.story("booked") == ["booked", "started"]
+
+
+def test_a_slice_learns_of_a_booking_once_that_is_among_the_next(stepped, monkeypatch):
+    monkeypatch.setattr(preemption, "FORESIGHT_BOOKINGS", 1)
+    lab = stepped.start(**KEYS)
+    lab.put("runs", cores(8, "d1"))
+    lab.put("elsewhere", cores(1, **during(lab, 2 * DAY, 2 * DAY + HOUR)), "beta")
+    lab.put("takes", cores(8, "d1", **during(lab, 5 * DAY, 6 * DAY)), "beta")
+    assert lab.slices()["runs"].preempted_at is None
+
+    lab.step_to(3 * DAY)
+
+    assert lab.slices()["runs"].preempted_at.isoformat() == lab.at(5 * DAY)

@@ -194,13 +194,12 @@ class Calendar:
         if not (wanted.is_booking or any(each.is_booking for each in self.promised.values())):
             return []
         z, end = self.problem.resources.index("storage"), wanted.end + wanted.results_last
+        holders = (*self.promised.values(), *(r for r in self.preemptible if r.results_last))
+        near = [r for r in holders if r.start < end and wanted.start < r.end + r.results_last]
         most = {}
         for node in (n.name for k in wanted.request.demand for n in self.problem.clusters[k]):
             others = [
-                each
-                for each in self._storing.get(node, ())
-                if each.start < end and wanted.start < each.end + each.results_last
-                if each.name != wanted.name
+                r for r in near if node in r.load and r.load[node][z] if r.name != wanted.name
             ]
             meeting = [wanted, *others]
             has_results = self.results.get(node) or any(each.results_last for each in meeting)
@@ -211,17 +210,6 @@ class Calendar:
         request = esp.Request(RESULTS, wanted.request.type, 0, {}, reserves=most)
         grants = tuple(esp.Grant(node, 0) for node in most)
         return [Reservation(request, "", -math.inf, math.inf, grants=grants)] if most else []
-
-    @cached_property
-    def _storing(self) -> Mapping[str, list[Reservation]]:
-        """By node, the reservations whose storage no booking can take."""
-        z = self.problem.resources.index("storage")
-        storing: dict[str, list[Reservation]] = {}
-        for each in (*self.promised.values(), *(r for r in self.preemptible if r.results_last)):
-            for node, load in each.load.items():
-                if load[z]:
-                    storing.setdefault(node, []).append(each)
-        return storing
 
 
 def problem_of(nodes: esp.Problem, requests: Collection[esp.Request]) -> esp.Problem:

@@ -4,7 +4,7 @@ import heapq
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import groupby
+from itertools import groupby, takewhile
 from operator import le
 
 from sledge import esp
@@ -14,10 +14,13 @@ from sledge.esp.occupancy import Occupancy
 from sledge.esp.time_budget import TimeBudget
 
 _SOLVER_SECONDS = 1
+FORESIGHT_SECONDS, FORESIGHT_BOOKINGS = 86_400, 50
+"""We look ahead as far as the larger of these, so that a full calendar slows no decision."""
 
 
 def preemptions(calendar: Calendar) -> dict[str, float]:
     """The time at which each preemptible slice is first evicted, if no request changes."""
+    horizon, calendar = _near_future(calendar)
     running = {each.name: each for each in calendar.preemptible}
     places = {p for each in running.values() for p in each.places if p[0] != "cluster"}
     promised = defaultdict(list)
@@ -28,7 +31,7 @@ def preemptions(calendar: Calendar) -> dict[str, float]:
 
     evictions: dict[str, float] = {}
     budget = TimeBudget.of(_SOLVER_SECONDS)
-    for time, _ in groupby(heapq.merge(*crowded)):
+    for time, _ in groupby(takewhile(lambda time: time <= horizon, heapq.merge(*crowded))):
         left = [each for each in running.values() if each.end > time]
         calendar = replace(calendar, preemptible=left)
         present = [each for each in calendar.promised.values() if each.start <= time < each.end]
@@ -47,6 +50,18 @@ def preemptions(calendar: Calendar) -> dict[str, float]:
             evictions[name] = time
             del running[name]
     return evictions
+
+
+def _near_future(calendar: Calendar) -> tuple[float, Calendar]:
+    """The last start to look at, and a calendar with all that meets the bookings up to that."""
+    promised = calendar.promised.values()
+    starts = heapq.nsmallest(
+        FORESIGHT_BOOKINGS, (r.start for r in promised if r.start > calendar.now)
+    )
+    horizon = max([calendar.now + FORESIGHT_SECONDS, *starts])
+    ends = (r.end + r.results_last for r in promised if r.is_booking and r.start <= horizon)
+    last = max(ends, default=horizon)
+    return horizon, replace(calendar, promised={r.name: r for r in promised if r.start <= last})
 
 
 def _crowded(

@@ -40,7 +40,7 @@ def between(
 def _notice(time: datetime | None) -> str:
     if time:
         return f"a booking takes its room at {times.show(time)}"
-    return "no booking needs its room any longer"
+    return "none of the next bookings needs its room any longer"
 
 
 def _change(
