@@ -3,7 +3,10 @@
 import json
 import re
 import shutil
+import sqlite3
 import tarfile
+from contextlib import closing
+from dataclasses import astuple
 from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
@@ -11,8 +14,10 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from sledge.control.capacity import free_time
+from sledge.control.discovery.rentals import database_of
+from sledge.server.storage.usage import Holding, Period
 from sledge.server.tenancy.tokens import Tokens
-from tests.rigs.labs import identities, node
+from tests.rigs.labs import identities, node, tasks
 from tests.server.rig import LAB, cores
 from tests.server.test_api_calendar import BOOKABLE
 from tests.server.test_api_outputs import WITH_PRESETS
@@ -183,6 +188,33 @@ def test_a_group_is_asked_for_changed_and_ended(lab, page, mock, width, tmp_path
     assert identities(mock) == {}
 
 
+def test_usage_the_budget_and_maintenance_are_shown(server, page):
+    now, hour = datetime.now(UTC), timedelta(hours=1)
+    window = {"from": (now + hour).isoformat(), "to": (now + 3 * hour).isoformat()}
+    nodes = {"edge": node(1, maintenance=[window])}
+    tenants = {"alpha": {"max_advance": "3d", "budget": {"period": "7d", "transcode": 40}}}
+    lab = server.start({"nodes": nodes, "tenants": tenants})
+    for days, tenant in enumerate(["alpha", "beta", "alpha"], 1):
+        start = (now - 24 * days * hour).timestamp()
+        past = Period(
+            Holding("old", tenant, "transcode", True, 4, 0), start, start + 3600, None, 7200
+        )
+        with closing(sqlite3.connect(database_of(lab.mock.state_dir, "lab"))) as database, database:
+            database.execute(
+                f"INSERT INTO usage VALUES ({','.join('?' * 12)})",
+                (*past.holding, *astuple(past)[1:]),
+            )
+    lab.alpha.put("job", cores(0.01, "d1", duration="2h"))
+    sign_in(page, lab.alpha)
+
+    chart = page.locator('[data-usage="transcode"]')
+    expect(chart).to_contain_text("8 core-hours granted, 4 used")
+    expect(chart).to_contain_text("32 of your 40 core-hours in any")
+    expect(chart.get_by_role("listitem")).to_have_count(14)
+    expect(page.locator('[data-slice="job"]')).to_contain_text("Its node goes into maintenance at")
+    expect(page.locator("#held")).to_contain_text("Maintenance of edge")
+
+
 def test_an_operator_sees_everything_placed_by_position_and_names_stay_text(server, page):
     markup = '<img src="x" id="injected">'
     nodes = {
@@ -327,3 +359,44 @@ def test_what_the_page_does_not_know_is_shown_as_text_and_time_runs_down(lab, pa
     logs.click()
     expect(page.get_by_role("dialog")).to_contain_text(markup)
     expect(page.locator("#injected")).to_have_count(0)
+
+
+def test_a_tenant_brings_its_own_image_and_changes_it(server, page, mock):
+    presets = {"presets": {"web": {"image": "lab/web"}}}
+    alpha = {"services": "container", "images": "own/*", "presets": "web"}
+    lab = server.start(LAB | {"container": presets, "tenants": {"alpha": alpha}})
+    sign_in(page, lab.alpha)
+
+    def field(name):
+        return page.locator(f'#keys [name="{name}"]')
+
+    page.get_by_label("Name", exact=True).fill("mine")
+    page.get_by_label("Demand in d2").fill("1")
+    expect(field("command")).to_be_hidden()
+    field("image").fill("own/app:1")
+    expect(field("preset")).to_be_hidden()
+    typed = {
+        "command": "say 'a b'",
+        "env": "SEED=7\nNOTE=x=y z",
+        "ports": "80 81",
+        "memory": "1 GB",
+    }
+    for name, text in typed.items():
+        field(name).fill(text)
+    page.get_by_role("button", name="Request slice").click()
+
+    expect(page.locator("#outcome")).to_contain_text("mine is admitted")
+    [(_, unit, task)] = tasks(mock)
+    assert (unit.image, task.command, task.memory) == ("own/app:1", ["say", "a b"], 10**9)
+    assert (task.env, [*task.ports]) == (["SEED=7", "NOTE=x=y z"], ["80/tcp", "81/tcp"])
+
+    request = {"command": ["say", "it's\ntwo lines"], "env": {"TEXT": "a\nb"}, "image": "own/app:1"}
+    lab.alpha.put("mine", {"service": "container", "demand": {"d2": 1}, **request})
+    page.reload()
+    page.get_by_role("button", name="Change mine").click()
+    field("command").fill(f"{field('command').input_value()} more")
+    page.get_by_role("button", name="Change slice").click()
+
+    expect(page.locator("#outcome")).to_contain_text("mine is admitted")
+    [(_, _, task)] = tasks(mock)
+    assert (task.command, task.env) == ([*request["command"], "more"], ["TEXT=a\nb"])

@@ -7,8 +7,10 @@ from datetime import UTC, datetime
 import pytest
 
 from sledge.server.usage.totals import report
+from sledge.services.container.fakes import FakeImage
 from tests.rigs.cli import sledge
 from tests.rigs.labs import asking
+from tests.server.crowded_lab import KEYS
 from tests.server.rig import LAB, cores
 
 HOUR = 3600
@@ -93,6 +95,18 @@ def test_a_slice_that_ends_while_the_server_is_down_counts_until_its_end(lab, co
 
     assert "job" not in lab.slices()
     assert (transcoding(lab).granted, transcoding(lab).unmeasured) == (near(2), near(1))
+
+
+def test_a_job_that_ends_while_the_server_is_down_counts_until_its_end(stepped):
+    lab = stepped.start(**KEYS)
+    lab.put("job", asking("container", 0.01, preset="job"))
+    lab.stop()
+    lab.now += 50 * HOUR
+
+    lab.start()
+
+    assert lab.state("job") == "done"
+    assert usage(lab).tenants["alpha"]["container"].granted == near(FakeImage.CPU_SECONDS / HOUR)
 
 
 def test_a_name_that_is_used_again_counts_for_each_of_its_tenants(lab):

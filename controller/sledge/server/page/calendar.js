@@ -122,8 +122,9 @@ export class Calendar {
     }
     if (hadFocus) byId(`hour-${this.#cursor}`).focus({ preventScroll: true });
     this.#showPicked();
-    byId("held-title").textContent = `What is held in ${cluster} this week (${held.length})`;
-    draw("held", [held, cluster], () => held.map((each) => heldRow(each, units)));
+    const windows = this.#schedule.maintenance.filter((each) => each.cluster === cluster);
+    byId("held-title").textContent = `What is held in ${cluster} this week (${windows.length + held.length})`;
+    draw("held", [windows, held, cluster], () => [...windows.map(windowRow), ...held.map((each) => heldRow(each, units))]);
   }
 
   #table(hours, most, unit) {
@@ -173,6 +174,8 @@ function fill(id, names) {
   const chosen = byId(id).value;
   draw(id, names, () => names.map((value) => el("option", { value, selected: value === chosen }, value)));
 }
+
+const windowRow = ({ node, from, to }) => el("li", {}, `Maintenance of ${node} `, el("span", { class: "muted" }, span(from, to)));
 
 function heldRow({ name, tenant, service, demand, start, end }, units) {
   const last = Number.isFinite(end) && end;

@@ -8,6 +8,7 @@ import { RequestForm } from "./form.js";
 import { keepPlotting } from "./plot.js";
 import { showActivity, showSlices } from "./slices.js";
 import { showTestbed } from "./testbed.js";
+import { showUsage } from "./usage.js";
 
 // Other tenants change what is free, and the stream says nothing of them.
 const REFRESH_MS = 3000;
@@ -43,6 +44,7 @@ function show(view) {
   });
   showTestbed(view, (cluster) => form.focusOn(cluster));
   showActivity(view);
+  showUsage(view);
   calendar.show(view);
   form.show(view);
 }

@@ -7,6 +7,8 @@ const FRESH_MS = 10_000;
 export class Schedule {
   /** What holds room in the range, as `GET /calendar` lists it, with times in milliseconds. */
   entries = [];
+  /** The nodes' windows of maintenance, as far as the range has loaded. */
+  maintenance = [];
   error;
   /** Consecutive periods, each with its end and its free amounts. */
   #free = [];
@@ -48,6 +50,8 @@ export class Schedule {
         if (attempt !== this.#loading) return;
         entries = [...entries, ...answer.entries.map(withTimes).filter(({ start }) => next === from || start >= next)];
         free = [...free, ...answer.free.map(({ to, clusters }) => ({ to: Date.parse(to), clusters }))];
+        const later = answer.maintenance.filter((each) => next === from || Date.parse(each.from) >= next);
+        this.maintenance = [...(next === from ? [] : this.maintenance), ...later];
         next = Date.parse(answer.to);
         if (next >= (this.#free.at(-1)?.to ?? 0)) [this.entries, this.#free, this.error] = [entries, free, undefined];
         if (next < to) this.#onChange();

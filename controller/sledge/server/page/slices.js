@@ -8,7 +8,7 @@ import { allocation, tone } from "./words.js";
 const OWN_KEYS = new Set([
   "name", "service", "tenant", "state", "admitted", "allocation", "reason", "detail", "evicted",
   "source", "request", "starts_at", "expires_at", "preempted_at", "priority", "simulated", "findings",
-  "group", "degraded", "images", "job", "exit_code",
+  "group", "degraded", "maintenance_at", "images", "job", "exit_code",
 ]);
 const WAITING = ["rejected", "evicted"];
 
@@ -67,6 +67,7 @@ function sliceRow(slice, { me, units, ranked }, actions) {
       remarks.map(([key, value]) => el("span", { class: "muted" }, `${key} ${plain(value)}`))),
     runs(slice) && plotOf(slice.name),
     slice.preempted_at && el("p", { class: "note wait" }, preemption(slice)),
+    slice.maintenance_at && el("p", { class: "note wait" }, `Its node goes into maintenance at ${moment(slice.maintenance_at)}. It then moves, or waits.`),
     slice.state === "booked" && Object.entries(slice.images ?? {}).map(([node, { summary, digest }]) =>
       el("p", { class: "reason" }, `${node}: ${summary}${digest ? ` (${digest.slice(0, 19)})` : ""}`)),
     (slice.findings ?? []).map((text) => el("p", { class: "reason" }, text)),

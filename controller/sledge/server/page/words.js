@@ -4,7 +4,7 @@ const STORAGE = [["TB", 1e6], ["GB", 1e3]];
 const TONES = {
   good: ["running", "admitted", "started", "recovered", "done", "up"],
   ahead: ["booked"],
-  wait: ["pending", "rejected", "evicted", "preemption", "unknown", "silent", "refused", "degraded"],
+  wait: ["pending", "rejected", "evicted", "preemption", "unknown", "silent", "refused", "degraded", "budget", "maintenance"],
   bad: ["down", "failed", "crashed", "invalid", "lost"],
 };
 

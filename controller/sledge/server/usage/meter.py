@@ -93,9 +93,10 @@ class Meter:
     def _extend(self, plan: Plan, view: MachineView, now: float) -> None:
         """Let each open period last until now, or until the hosts ended its slice."""
         cpu, levels = self._cpu_seconds(view, now), _levels(view)
+        finished = _finished(view, now)
         for name, period in self._open.items():
             assert period.deadline is not None
-            end = max(period.end, min(now, period.deadline, _ended(plan, name)))
+            end = max(period.end, min(finished.get(name, now), period.deadline, _ended(plan, name)))
             seconds, period.end = end - period.end, end
             service = SERVICES.get(period.holding.service)
             if service and service.resource == "cores":
@@ -143,6 +144,16 @@ def _unused_room(plan: Plan, guests: dict[tuple[str, str], float], now: float) -
         guests[whose] = guests.get(whose, 0) - lent
         if (unused := round(amount - lent, 6)) and now < (deadline := min(booked.end, _unix(plan))):
             yield Period(Holding(name, *whose, name in rentals, unused, 0), now, now, deadline)
+
+
+def _finished(view: MachineView, now: float) -> dict[str, float]:
+    """When each job ended, if it has ended on all of its nodes."""
+    ends: dict[str, float] = {}
+    for seen in view.seen:
+        end = now - (seen.ended_ago or 0) if seen.done else now
+        for share in seen.unit.shares:
+            ends[share.slice] = max(end, ends.get(share.slice, end))
+    return ends
 
 
 def _levels(view: MachineView) -> Mapping[str, float]:
