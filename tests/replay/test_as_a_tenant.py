@@ -9,6 +9,7 @@ import pandas
 import pytest
 
 from sledge import Client, InputError, SledgeError
+from sledge.hosts import in_background
 from sledge.replay import load_script, read_run, replay, sweep
 from tests.replay.scenarios import allocations, submit
 from tests.rigs.cli import COMMAND, sledge
@@ -32,6 +33,8 @@ def lab(tmp_path, mock):
 @pytest.fixture
 def alpha(lab, monkeypatch):
     monkeypatch.setenv("SLEDGE_TOKEN", lab.alpha.token)
+    # So that no slice expires in mid-run on a slow machine.
+    monkeypatch.setattr("sledge.replay.drivers.requests._GRACE_SECONDS", 900)
     with closing(Client(lab.url)) as client:
         yield client
 
@@ -161,7 +164,7 @@ def test_the_steps_together_must_fit_the_budget(play, lab):
     lab.edit(tenants={"alpha": {"budget": {"period": "7d", "transcode": 3}}})
     eventually(lambda: lab.alpha.get("me")["budgets"])
     events = [submit(0, a=cores(2)), {"at": "1h", "withdraw": "a", "submit": {"b": cores(2)}}]
-    with pytest.raises(InputError, match=r"events\[1\]: brings the run to 4.01 core-hours"):
+    with pytest.raises(InputError, match=r"events\[1\]: brings the run to 4.5 core-hours"):
         play(events, duration="2h")
     with pytest.raises(InputError, match=r"submit.a: is over your budget of 3 core-hours"):
         play(events[:1], duration="2h")
@@ -222,6 +225,20 @@ def test_a_killed_run_records_being_outbid_and_has_given_each_slice_an_end(
     assert (last.events, last.admitted) == (("changed by the server",), 1)
     asked = {name: each.request["duration"] for name, each in alpha.slices().items()}
     assert asked == {"long": "1215.000s", "brief": "615.000s"}
+
+
+def test_a_run_whose_slice_someone_ends_has_failed(play, lab, tmp_path):
+    timeline = tmp_path / "run/timeline.json"
+
+    def end_it(name):
+        eventually(lambda: timeline.exists() and name in timeline.read_text(), 120)
+        lab.operator.delete(name)
+
+    ending = in_background(end_it, "doomed")
+    with pytest.raises(SledgeError, match="the server no longer has doomed"):
+        play([submit(0, doomed=cores(1), other=cores(1))], duration="2m")
+    ending.result()
+    assert lab.alpha.get("slices")["slices"] == {}
 
 
 def test_a_command_goes_to_a_slice_of_the_tenants_own_image(play, lab):

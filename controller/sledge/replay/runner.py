@@ -172,7 +172,7 @@ class _ScenarioPlayer:
         while (soon := clock.now() + _POLL_SECONDS) < moment and not self._driver.mock:
             clock.wait_until(soon)
             if plan := self._driver.poll():
-                at = round(soon, 3)
+                at = min(round(clock.now(), 3), moment)
                 self._record(plan, at, at, at, ("changed by the server",))
         clock.wait_until(moment)
 

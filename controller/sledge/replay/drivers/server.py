@@ -19,7 +19,6 @@ from sledge.control.access.commands import CommandResult, Writable
 from sledge.control.executor import Progress
 from sledge.errors import SledgeError
 from sledge.hosts import in_background
-from sledge.loading.tenant_keys import service_of
 from sledge.replay.drivers import CopyResults, KeepLog, Round
 from sledge.replay.drivers.booking import seconds_until
 from sledge.replay.drivers.requests import Batch, ScenarioRequests
@@ -110,6 +109,12 @@ class ServerDriver:
 
     def poll(self) -> dict[str, Any] | None:
         decision = self._decision()
+        # Not in `enforce`: if a step is late, a slice that the next withdraws may have expired.
+        if lost := [name for name in self._standing if name not in self._slices]:
+            raise SledgeError(
+                f"the server no longer has {', '.join(lost)}. Someone has ended it, or it has "
+                "expired while the run was held up"
+            )
         return decision if decision["changes"] else None
 
     def sample(self, timeout: float | None) -> Round | None:
@@ -218,11 +223,8 @@ class ServerDriver:
         """What the run's slices hold now, as in a plan, with the changes since the last call."""
         me, before = self._requests.tenant, self._slices
         found = as_status(self._client.slices(), me.simulated).slices
-        self._slices = {
-            name: found.get(name) or _ended(asked, me.tenant)
-            for name, asked in self._standing.items()
-        }
-        admitted = (asked for name, asked in self._standing.items() if self._slices[name].admitted)
+        self._slices = {name: found[name] for name in self._standing if name in found}
+        admitted = (self._standing[name] for name, each in self._slices.items() if each.admitted)
         return {
             "simulated": me.simulated,
             "value": sum(self._requests.allowed[asked].value for asked in admitted),
@@ -253,11 +255,6 @@ class ServerDriver:
         """The tenant's own requests. An operator's token sees everyone's."""
         own = self._requests.tenant.tenant, "api"
         return {n: s for n, s in self._client.slices().items() if (s.tenant, s.source) == own}
-
-
-def _ended(asked: Submission, tenant: str) -> SliceResult:
-    reason = "it has expired, or someone has ended it"
-    return SliceResult(service_of(asked.keys), tenant, False, {}, reason)
 
 
 def _changes(
