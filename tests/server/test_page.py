@@ -326,6 +326,14 @@ def test_a_container_is_requested_and_its_logs_and_results_are_read(server, page
     page.get_by_text("Results of a slice that has ended").click()
     page.get_by_label("Slice that has ended").fill("ml")
     assert downloaded("Download") == results
+    [run] = (each["id"] for each in lab.alpha.get("runs?slice=ml")["runs"])
+    page.get_by_role("button", name="List runs").click()
+    page.get_by_role("button", name=f"Log run {run}").click()
+    expect(page.get_by_role("dialog")).to_contain_text(f"run {run} on edge3")
+    expect(page.get_by_role("dialog")).to_contain_text("the mock runs no image")
+    page.keyboard.press("Escape")
+    page.get_by_role("button", name="List runs").click()
+    assert downloaded(f"Download run {run}") == results
     page.once("dialog", lambda dialog: dialog.accept())
     page.get_by_role("button", name="Delete").click()
     expect(page.locator("#download")).to_have_text("The results of ml are deleted.")
