@@ -21,8 +21,8 @@ let refresh = () => {};
 
 async function load() {
   const paths = ["me", "nodes", "slices", "events?limit=10"];
-  const [me, { nodes, clusters, units }, { slices }, { events }] = await Promise.all(paths.map(api.get));
-  return { me, nodes, clusters, units, slices, events, status: me.operator ? await api.get("status") : null };
+  const [me, { nodes, clusters, units, with_results }, { slices }, { events }] = await Promise.all(paths.map(api.get));
+  return { me, nodes, clusters, units, with_results, slices, events, status: me.operator ? await api.get("status") : null };
 }
 
 function show(view) {

@@ -17,13 +17,13 @@ const runs = ({ admitted, state }) => admitted && !["done", "crashed", "booked"]
 const empty = (text) => el("li", { class: "empty muted" }, text);
 const plain = (value) => (typeof value === "object" ? JSON.stringify(value) : value);
 
-export function showSlices({ slices, me, units }, actions) {
+export function showSlices({ slices, me, with_results, units }, actions) {
   const requestsFirst = Object.values(slices).sort((a, b) => a.source.localeCompare(b.source));
   const countdowns = requestsFirst.map((slice) => [timing(slice), preemption(slice)]);
   // A priority means something only beside a different one.
   const ranked = new Set(requestsFirst.map(({ priority }) => priority ?? 0)).size > 1;
   draw("slices", [slices, me, countdowns], () =>
-    requestsFirst.length ? requestsFirst.map((slice) => sliceRow(slice, { me, units, ranked }, actions)) : empty("No slices yet."));
+    requestsFirst.length ? requestsFirst.map((slice) => sliceRow(slice, { me, units, ranked, with_results }, actions)) : empty("No slices yet."));
 }
 
 /** The countdown to a slice's start or end, and the times themselves. */
@@ -37,7 +37,7 @@ function preemption({ preempted_at: time }) {
   return time && `A booking takes its room ${until(time) ? `in ${until(time)}, ` : ""}at ${moment(time)}.`;
 }
 
-function sliceRow(slice, { me, units, ranked }, actions) {
+function sliceRow(slice, { me, units, ranked, with_results }, actions) {
   const facts = [
     me.operator && slice.tenant,
     slice.service,
@@ -58,7 +58,7 @@ function sliceRow(slice, { me, units, ranked }, actions) {
       el("strong", {}, slice.name),
       badge(slice.degraded ? "degraded" : slice.state),
       el("span", { class: "muted facts" }, facts.filter(Boolean).join(" · "))),
-    el("div", { class: "actions" }, buttons(slice, me, actions)),
+    el("div", { class: "actions" }, buttons(slice, { me, with_results }, actions)),
     el("div", { class: "line" },
       slice.admitted ? allocation(slice, units).map((text) => el("span", { class: "chip" }, text))
         : asked.map((text) => el("span", { class: "chip asked" }, text)),
@@ -74,7 +74,7 @@ function sliceRow(slice, { me, units, ranked }, actions) {
     slice.reason && el("p", { class: "reason" }, slice.detail ?? slice.reason));
 }
 
-function buttons(slice, me, { explain, logs, results, change, end, endGroup }) {
+function buttons(slice, { me, with_results }, { explain, logs, results, change, end, endGroup }) {
   const button = (text, action, label = text) => quietButton(text, () => action(slice), `${label} ${slice.name}`);
   const rented = slice.source === "api";
   const hasRun = slice.admitted || slice.evicted || ["done", "failed"].includes(slice.state);
@@ -82,7 +82,7 @@ function buttons(slice, me, { explain, logs, results, change, end, endGroup }) {
     WAITING.includes(slice.state) && !slice.starts_at && button("Explain", explain),
     runs(slice) && plotButton(slice.name),
     hasRun && button("Logs", logs, "Logs of"),
-    hasRun && me.services[slice.service]?.results && button("Results", results, "Results of"),
+    hasRun && with_results.includes(slice.service) && button("Results", results, "Results of"),
     rented && slice.tenant === me.tenant && slice.service in me.services && button("Change", change),
     rented && button("End", end),
     rented && slice.request.group && button("End group", endGroup, "End the group of"),
