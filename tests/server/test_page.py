@@ -285,6 +285,21 @@ def test_free_time_is_picked_by_keyboard_and_a_refusal_offers_the_earliest(
     assert page.locator("html").evaluate("root => root.scrollWidth") == width
 
 
+def test_an_operator_who_may_rent_nothing_has_the_calendar_and_results(server, page):
+    tenants = {"alpha": {"priority": -1}, "*": {"services": []}}
+    lab = server.start(LAB | {"tenants": tenants, "nodes": {"edge1": node(1, position=[0, 0])}})
+    lab.caller("alpha", label="Bo").put("job", cores(1, "d1"))
+
+    sign_in(page, lab.operator)
+
+    expect(page.get_by_role("button", name="Results of job")).to_be_visible()
+    page.get_by_label("Free time for").select_option("transcode")
+    expect(page.get_by_role("gridcell").last).to_have_text("5")
+    expect(page.locator("#activity")).to_contain_text("by alpha (Bo)")
+    expect(page.locator("#slices")).not_to_contain_text("priority")
+    expect(page.locator("#map")).to_be_empty()
+
+
 def test_a_time_that_a_clock_change_skips_or_repeats_is_not_sent(server, page):
     sign_in(page, server.start(BOOKABLE).alpha)
     page.get_by_label("Book ahead").check()
