@@ -1,13 +1,9 @@
 """Three tenants in a cell of the real SCOPE. docs/reference/lte.md says how to run these."""
 
 import os
-import re
 import signal
 import statistics
-import subprocess
-import sys
 import time
-from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
 
 import psutil
@@ -16,7 +12,7 @@ import yaml
 
 from sledge.replay import read_run
 from tests.lte.lab import VIRTUAL, downlink
-from tests.lte.real import PATIENCE, UES, apply, attaches, goodput, request
+from tests.lte.real import PATIENCE, UES, apply, attaches, flood, goodput, request
 from tests.release.server import serving
 from tests.rigs.cli import PROJECT, sledge, write_testbed
 from tests.rigs.leftovers import is_running
@@ -25,33 +21,12 @@ from tests.rigs.waiting import eventually
 pytestmark = [pytest.mark.radio, pytest.mark.timeout(3600)]
 
 SHARES = {"a": 24, "b": 12, "c": 12}
-FLOOD = """
-import socket, sys, time
-link = socket.socket(type=socket.SOCK_DGRAM)
-while True:  # 56 Mbit/s, which is more than the whole cell carries
-    for _ in range(50):
-        link.sendto(bytes(1400), (sys.argv[1], 9))
-    time.sleep(0.01)
-"""
 
 
 @pytest.fixture
 def host(real):
     with real("SLEDGE_TEST_SCOPE") as host:
         yield host
-
-
-@contextmanager
-def flood(host, name):
-    log = host.file(f"units/ue-{UES[name]}/log").read_text()
-    address = re.search(r"attach successful. IP: (\S+)", log)[1]
-    command = ["nsenter", f"--net=/run/netns/{host.netns}", sys.executable, "-c", FLOOD, address]
-    with subprocess.Popen(command) as process:
-        try:
-            yield
-            assert process.poll() is None
-        finally:
-            process.kill()
 
 
 def fractions(amounts):
@@ -72,7 +47,7 @@ def disturb_slice_a(host, resize):
         assert (now["b"], now["c"]) == pytest.approx((before["b"], before["c"]), rel=0.05)
         return now
 
-    with flood(host, "a"):
+    with flood(host, "ue1"):
         others_are_undisturbed(*UES)
     resize(12)
     assert others_are_undisturbed(*UES)["a"] == pytest.approx(before["a"] / 2, rel=0.1)
