@@ -306,6 +306,17 @@ def test_the_lowest_groups_go_to_the_largest_slice_which_is_told(tmp_path, contr
     assert low["b"] is low["c"] is None
 
 
+@pytest.mark.parametrize(("lte", "warned"), [({}, True), ({"use_low_rbs": True}, False)])
+def test_a_slice_that_is_left_with_the_lowest_groups_is_warned_of(tmp_path, control, lte, warned):
+    def warnings(**slices):
+        plan = control.apply(lab(tmp_path, slices, lte=lte))
+        return [each.partition(", ")[0] for each in plan.warnings if "lowest" in each]
+
+    assert warnings(a=ask(50)) == warnings(a=ask(41)) == []
+    expected = ["9 of the 9 RBs of b on edge1 are the cell's lowest"]
+    assert warnings(a=ask(41), b=ask(9)) == (expected if warned else [])
+
+
 def test_a_running_cell_can_stop_giving_out_its_lowest_groups(tmp_path, control):
     slices = {"a": ask(30, value=2), "b": ask(9, value=2), "c": ask(9)}
     assert "low_rbs" in control.apply(lab(tmp_path, slices)).slices["a"].remarks

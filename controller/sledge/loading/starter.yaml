@@ -23,7 +23,7 @@ nodes:
 
 lte:
   earfcn: 3400  # licensed spectrum: use what your licence allows
-  # use_low_rbs: false  # gives out only the 41 of 50 RBs that carry their full rate
+  use_low_rbs: false  # gives out only the 41 of 50 RBs that carry their full rate
   subscribers:  # or, to keep the keys apart: subscribers_file: user_db.csv
     ue1:
       imsi: 001010000000001

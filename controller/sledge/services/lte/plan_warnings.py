@@ -1,4 +1,4 @@
-"""Warnings about a plan: pending moves, restarts for a SIM, and cells that can strand a phone."""
+"""Warnings about a plan: pending moves, restarts for a SIM, stranded phones and weak RBs."""
 
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -23,6 +23,7 @@ def plan_warnings(situation: Situation, units: Sequence[Unit]) -> Iterator[str]:
     yield from _restarts_for_sims(situation, cells)
     yield from _pending_moves(situation, on_air, {unit.id: unit.digest for unit in units})
     yield from _stranded_phones(situation, on_air)
+    yield from _mostly_low_blocks(cells)
 
 
 def _restarts_for_sims(situation: Situation, cells: _Cells) -> Iterator[str]:
@@ -67,6 +68,21 @@ def _pending_moves(
                     f"The move of {names.get(ue.imsi, ue.imsi)} {move} on {enb.unit.node} is "
                     f"pending, and meanwhile it {meanwhile}. {RECONNECT} "
                     f"`apply --restart {new or old}` moves it now, but drops all of the cell's UEs."
+                )
+
+
+def _mostly_low_blocks(cells: _Cells) -> Iterator[str]:
+    """Warn of a slice that has most of its RBs in the groups that SCOPE skips in some subframes."""
+    for cell, slicing in cells:
+        if "use_low_rbs" in cell.settings.model_fields_set or not slicing.enforced:
+            continue
+        for part in slicing.slices:
+            low, held = slicing.low_blocks(part), sum(slicing.grains(part))
+            if 2 * low > held:
+                yield (
+                    f"{low} of the {held} RBs of {part.slice} on {cell.node} are the cell's "
+                    "lowest, which carry less data. Set lte.use_low_rbs to false to give those to "
+                    "no slice, or to true to keep this."
                 )
 
 
