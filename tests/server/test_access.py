@@ -30,6 +30,8 @@ FOR_ANOTHER_TENANT = {
     ("GET", "/api/v1/slices/{name}/explain"): 404,
     ("GET", "/api/v1/slices/{name}/logs"): 404,
     ("POST", "/api/v1/slices/{name}/logs/next"): 404,
+    ("POST", "/api/v1/slices/{name}/exec"): 404,
+    ("POST", "/api/v1/slices/{name}/exec/{id}/stdin"): 404,
     ("GET", "/api/v1/slices/{name}/results"): 404,
     ("DELETE", "/api/v1/slices/{name}/results"): 404,
     ("GET", "/api/v1/slices/{name}"): 404,
@@ -66,7 +68,7 @@ def test_every_route_but_healthz_needs_a_valid_token(server, mock, monkeypatch):
     for method, path in routes(lab):
         for caller in (lab.nobody, Caller(lab.url, lab.alpha.token[:-1])):
             code = 200 if path == "/healthz" else 401
-            caller.call(method, path.format(name="job"), code, json=cores(2))
+            caller.call(method, path.format(name="job", id="0"), code, json=cores(2))
 
     assert identities(mock) == before
     assert lab.alpha.story("job") == ["admitted"]
@@ -84,8 +86,9 @@ def test_no_route_shows_or_changes_what_is_another_tenants(lab, mock):
 
     assert {*routes(lab)} == FOR_ANOTHER_TENANT.keys()
     for (method, path), code in FOR_ANOTHER_TENANT.items():
-        url = path.format(name="alpha-job") + "?after=0"
-        with lab.beta.call(method, url, code, json=cores(1), stream=True) as response:
+        url = path.format(name="alpha-job", id="0") + "?after=0"
+        body = {"command": ["true"]} if path.endswith("/exec") else cores(1)
+        with lab.beta.call(method, url, code, json=body, stream=True) as response:
             text = next(response.iter_content(None)) if "stream" in path else response.content
         said.append(text.decode().removeprefix('{"detail":"alpha-job: that name is taken'))
 

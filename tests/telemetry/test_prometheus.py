@@ -87,7 +87,7 @@ class Scraped:
 
 @pytest.fixture(scope="module")
 def everything(tmp_path_factory):
-    """A mock with a slice of every service, a virtual cell, and an eNB that ignores masks."""
+    """A mock with a slice of every service, a virtual cell, a failed job and an unsliced eNB."""
     folder = tmp_path_factory.mktemp("everything")
     stock = {"stack": "srslte", "accept_unenforced_shares": True}
     nodes = {
@@ -102,12 +102,14 @@ def everything(tmp_path_factory):
         "vs1": asking("wifi", 1, video=True),
         "tc1": asking("transcode", 1, end="2999-01-01T00:00Z"),
         "ml1": asking("container", 0.01, image="lab/detector:1", once=True),
+        "bug": asking("container", 0.01, image="lab/buggy:1", once=True, retries=0),
         "cc1": asking("cache", "1 GB", origin="http://media.example"),
     }
     lte = {"earfcn": 3400, "subscribers": {"ue1": SIM, "ue2": SIM | {"imsi": "001010000000099"}}}
     testbed = lab(folder / "lab.yaml", nodes, slices, lte=lte)
     with MockLab(folder / "mock") as mock, Controller(mock) as control, ExitStack() as stack:
         control.apply(testbed)
+        mock.crash("a", "*-bug")
         yield Scraped(stack, folder, testbed.path, "--dry-run", "--mock-state", mock.folder)
 
 
