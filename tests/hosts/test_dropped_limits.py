@@ -86,4 +86,6 @@ def test_a_port_on_an_address_that_the_host_lacks_names_the_key():
 
     unit = replace(UNIT, network=True, ports={"80/tcp": ("10.88.0.1", 20000)})
     with pytest.raises(HostError, match=r"requested address\. Set container\.listen"):
-        docker.start(engine, "tc", unit, {}, None, lambda: True)
+        docker.start(
+            engine, "tc", unit, {}, docker.Prepared(unit.image, None, "bridge"), lambda: True
+        )

@@ -248,7 +248,10 @@ def _routes(openapi):
                 item = f"{route} {each['in']}={each['name']}"
                 description.add(item, each["required"] and REQUIRED)
                 describe_schema(description, item, each["schema"], openapi)
-            bodies = {"body": operation.get("requestBody"), "answer": operation["responses"]["200"]}
+            bodies = {
+                "body": operation.get("requestBody"),
+                "answer": operation["responses"].get("200"),
+            }
             for name, body in bodies.items():
                 if content := (body or {}).get("content", {}).get("application/json"):
                     item, given = f"{route} {name}", REQUIRED if name == "body" else "always"

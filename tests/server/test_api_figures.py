@@ -19,6 +19,7 @@ def test_me_has_the_tenants_services_priority_and_advance(server):
     assert (alpha["max_advance"], beta["max_advance"]) == (172_800, 0)
     assert {name for name, each in beta["services"].items() if not each["results"]} == {
         "lte",
+        "nr",
         "wifi",
         "cache",
     }

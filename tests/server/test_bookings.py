@@ -287,7 +287,7 @@ def test_a_database_of_version_1_is_migrated(lab):
     programs, before = lab.programs("one"), lab.slices()
     lab.stop()
     with closing(sqlite3.connect(lab.mock.state_dir / "serve/lab/requests.db")) as database:
-        for column in ("starts_at", "if_it_fits", "id"):
+        for column in ("starts_at", "if_it_fits", "id", "actor"):
             database.execute(f"ALTER TABLE requests DROP COLUMN {column}")
         database.execute("PRAGMA user_version = 1")
 

@@ -98,7 +98,8 @@ def test_a_slice_that_cannot_start_waits_aside_until_it_can(lab, mock, fault):
 
     failed = lab.alpha.put("job", cores(1))
     assert (failed["state"], failed["admitted"]) == ("failed", False)
-    assert failed["reason"] == "it could not be started on edge3, and will be tried again"
+    how = ", where its program ended with exit code 1" if fault == "ready" else ""
+    assert failed["reason"] == f"it could not be started on edge3{how}, and will be tried again"
     assert "server3.example" in lab.operator.slice("job")["detail"]
     assert lab.beta.put("other", cores(1, "d1"))["state"] == "running"
     assert lab.nobody.get("/healthz")["status"] == "ok"

@@ -49,10 +49,15 @@ class Use(BaseModel):
     unit: str
     unmeasured: float = Field(description="The part of `granted` for which use is not known.")
     collateral: CollateralUse
-    slices: dict[str, "Use"] | None = None
 
 
-ByTenant = dict[str, dict[str, Use]]
+class ServiceUse(Use):
+    """A tenant's use of one service, and if that was asked for, each of its slices' part."""
+
+    slices: dict[str, Use] | None = None
+
+
+ByTenant = dict[str, dict[str, ServiceUse]]
 
 
 class UsageRange(BaseModel):
@@ -114,7 +119,7 @@ def report(
                     if is_slice:
                         own[service].slices = (own[service].slices or {}) | {name: use}
                     else:
-                        own[service] = use
+                        own[service] = ServiceUse(**dict(use))
             return found
 
         steps = [
