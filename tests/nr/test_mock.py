@@ -154,6 +154,15 @@ def test_the_captured_refusals_are_read_and_a_good_attach_clears_them():
     assert not [*failed_attaches(Tail(attached, 1), ONE)]
 
 
+def test_a_subscriber_that_was_deregistered_is_not_reported_as_refused():
+    log = (
+        "[amf] INFO: Deregistration notify reason: imsi-001010000000002:REREGISTRATION_REQUIRED\n"
+        "[gmm] WARNING: [suci-0-001-01-0000-0-0-0000000002] Cannot find SUCI [404]\n"
+        "[gmm] WARNING: [imsi-001010000000002] Explicit De-registered\n"
+    )
+    assert not [*failed_attaches(Tail(log, 1), ONE)]
+
+
 def test_a_tenant_hears_of_its_share_but_not_of_another_tenants_imsi():
     status = Status(doubts=[(1, "it uses 40.0 RBs, and has 26")], strangers=[("00101999", 1)])
     doubt, stranger = agent_findings(status, 0, ONE)

@@ -2,8 +2,9 @@
 
 from sledge.services.cellular.memory import VirtualMemory
 
-IDLE_CORES = 0.55
-CORES_PER_BLOCK = 0.0147
+IDLE_CORES = 1.1
+CORES_PER_BLOCK = 0.043
+"""Both were measured by benchmarks/nr_cell.py, at 52 RBs and without UHD."""
 
 MEMORY = VirtualMemory("nr", cell=1500, ue=850)
 """Of the gNB with its core, database and broker, and of one srsue with its traffic."""

@@ -13,9 +13,11 @@ from sledge.services.nr.programs.files import STATUS, Status
 
 _RECENT_SECONDS = 600
 _IDENTITY = re.compile(r"\[(?:suci-0-(\d{3})-(\d{2,3})-\w+-0-0-(\d+)|imsi-(\d+))\]")
+_UNKNOWN = "its SIM is unknown to the cell"
 _CAUSES = {
     "Authentication reject": "authentication failed, so the testbed has its key or OPc wrong",
-    "Cannot find SUCI": "its SIM is unknown to the cell",
+    # Not "Cannot find SUCI", which the AMF also logs as it deregisters a deleted subscriber.
+    "Registration reject [7]": _UNKNOWN,
     "Cannot find Requested NSSAI": "it asks for another S-NSSAI. Let the phone take the default",
     "requested DNN": "it asks for another APN than the cell's",
 }
@@ -50,7 +52,7 @@ def failed_attaches(log: Tail, policy: Policy) -> Iterator[Finding]:
     for imsi, cause in _refusals(log.text).items():
         if imsi in listed:
             name, part = listed[imsi]
-            if cause == _CAUSES["Cannot find SUCI"]:
+            if cause == _UNKNOWN:
                 cause = "it was refused before its slice began. Switch the phone off and on"
             yield Finding(f"{name} cannot attach: {cause}.", slice=part.slice)
         elif log.age < _RECENT_SECONDS:
