@@ -106,8 +106,8 @@ def test_samples_are_the_callers_own_and_have_the_time_of_their_round(lab, alpha
         return [(answer["round"], s["value"]) for s in answer["samples"] if s["metric"] == CPU]
 
     [(first, before)] = eventually(cpu)
-    [(_, after)] = eventually(lambda: [each for each in cpu() if each[0] > first])
-    assert after > before
+    # A round may be under way, in which this node has yet to answer.
+    assert eventually(lambda: any(time > first and used > before for time, used in cpu()))
 
 
 def test_a_step_is_sent_in_an_order_that_the_limits_and_the_ties_allow(play, lab):
