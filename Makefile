@@ -25,7 +25,7 @@ quick: $(VENV)/.dev
 		--dist worksteal --durations 5 --durations-min 2
 
 test: tools
-	$(BIN)/pytest -m 'not (alone or radio)' --numprocesses 3 --dist worksteal
+	$(BIN)/pytest -m 'not (alone or radio)' --numprocesses 4 --dist worksteal
 	$(BIN)/pytest -m 'alone or radio'
 
 # PuLP 4 needs Python 3.12, so it gets a small environment of its own. pyenv reads the variable.

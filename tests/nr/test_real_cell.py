@@ -15,8 +15,8 @@ import yaml
 
 from sledge.replay import read_run
 from tests.lte.lab import SUBSCRIBERS
-from tests.lte.real import PATIENCE
-from tests.lte.test_real_tenants import FLOOD, fractions
+from tests.lte.real import FLOOD, PATIENCE
+from tests.lte.test_real_tenants import fractions
 from tests.nr.real import UES, apply, attaches, goodput, real_host, request
 from tests.release.server import serving
 from tests.rigs.cli import PROJECT, sledge
