@@ -243,6 +243,10 @@ def earliest_start(
 
     if not has_room(replace(calendar, promised={}, preemptible=(), maintenance=()), ()):
         return None
+    # The bookings of other clusters are left out, since each step below goes over all that remain.
+    places = frozenset().union(*(each.places for each in bundle))
+    rivals_only = {n: r for n, r in calendar.promised.items() if not places.isdisjoint(r.places)}
+    calendar = replace(calendar, promised=rivals_only)
     while not has_room(calendar, beside):
         # Any start before the first of these ends would meet all of them again.
         rivals = [
