@@ -5,6 +5,7 @@ from datetime import UTC, datetime
 
 import pytest
 
+from sledge.control.planning import decision as planning
 from sledge.server.tenancy.requests import ConflictError
 from tests.rigs.labs import asking, lab, node, tasks
 from tests.rigs.waiting import eventually
@@ -147,3 +148,20 @@ def test_a_request_that_comes_as_a_decision_begins_gets_that_decisions_answer(se
     with pytest.raises(ConflictError, match="cannot be promised"):
         served.requests.answer(owner("alpha"), late[0])
     assert served.requests.answer(owner("alpha"), late[1])["ending"].state == "withdrawn"
+
+
+def test_a_request_that_breaks_planning_only_beside_another_stalls_no_one(served, monkeypatch):
+    served.put("first", container())
+    decide = planning.decide
+
+    def faulty(situation, *rest):
+        if {"first", "second"} <= situation.testbed.slices.keys():
+            raise ZeroDivisionError
+        return decide(situation, *rest)
+
+    monkeypatch.setattr(planning, "decide", faulty)
+
+    assert served.put("second", container(), "beta").state == "failed"
+    assert served.put("third", container(), "high").state == "running"
+    served.step(10)
+    assert (served.state("first"), served.state("second")) == ("running", "failed")

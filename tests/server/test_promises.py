@@ -189,3 +189,11 @@ def test_a_slice_learns_of_a_booking_once_that_is_among_the_next(stepped, monkey
     lab.step_to(3 * DAY)
 
     assert lab.slices()["runs"].preempted_at.isoformat() == lab.at(5 * DAY)
+
+
+def test_a_booking_that_earlier_results_leave_no_room_for_is_refused(stepped):
+    lab = stepped.start(**KEYS | {"nodes": {"b": NODES["b"]}})
+    lab.put("job", container("job", **during(lab, HOUR, 2 * HOUR)))
+
+    with pytest.raises(ConflictError, match="results outlast their slices"):
+        lab.put("later", container("large", **during(lab, 3 * HOUR, 4 * HOUR)), "beta")

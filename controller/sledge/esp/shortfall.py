@@ -83,7 +83,7 @@ def _loads(problem: Problem, admitted: Grants) -> Loads:
             together = added_load(problem, node, type, total)
             for resource, load in zip(problem.resources, together, strict=True):
                 share = idle.get(resource, 0) / users[grant.node, grant.device]
-                if amount := load * grant.amount / total + share:
+                if amount := load * grant.amount / (total or 1) + share:
                     holders = taken[node.name][resource]
                     holders[name] = _clean(holders.get(name, 0) + amount)
     return taken

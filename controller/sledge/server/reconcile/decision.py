@@ -354,17 +354,37 @@ def _revert(facts: Facts, outcome: Outcome, name: str, refusal: Refusal) -> None
         del outcome.requests[name], outcome.versions[name]
 
 
-def _isolate(facts: Facts, outcome: Outcome, error: Exception) -> dict[str, FailedStart]:
-    """Find the slices that make planning raise, by planning each alone, and take them out."""
-    log.warning("a decision failed: %r", error, exc_info=error)
-    culprits = {}
-    for name, version in _in_play(facts, outcome).items():
-        if name in outcome.holds.slices:
-            continue
+def _culprits(facts: Facts, outcome: Outcome) -> dict[str, tuple[Version, str]]:
+    """The slices that raise when planned alone, or else when added to those that have room."""
+
+    def error_of(versions: Mapping[str, Version]) -> str | None:
         try:
-            _plan(facts, copy(outcome), {name: version})
-        except Exception as own:
-            culprits[name] = version, repr(own)
+            _plan(facts, copy(outcome), versions)
+        except Exception as error:
+            return repr(error)
+        return None
+
+    playing, held = _in_play(facts, outcome), outcome.holds.slices
+    alone = {
+        n: (v, error) for n, v in playing.items() if n not in held if (error := error_of({n: v}))
+    }
+    known = {status.name: status.version for status in facts.statuses.values() if status.has_room}
+    sound = {n: v for n, v in playing.items() if n in held or known.get(n) == v.status.version}
+    if alone or error_of(sound):
+        return alone
+    culprits = {}
+    for name, version in playing.items():
+        if name not in sound and (error := error_of(sound | {name: version})):
+            culprits[name] = version, error
+        else:
+            sound[name] = version
+    return culprits
+
+
+def _isolate(facts: Facts, outcome: Outcome, error: Exception) -> dict[str, FailedStart]:
+    """Find the slices that make planning raise, and take them out."""
+    log.warning("a decision failed: %r", error, exc_info=error)
+    culprits = _culprits(facts, outcome)
     if facts.trial == "edit" and (not culprits or culprits.keys() & facts.running.keys()):
         raise EditError(repr(error), may_wait=bool(facts.view.in_grace))
     if not culprits:
