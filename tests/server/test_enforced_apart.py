@@ -101,6 +101,17 @@ def test_withdrawals_repairs_and_bookings_wait_for_no_other_slices_start(
     assert (served.state("booked"), mock.starts["booked"]) == ("running", 1)
 
 
+def test_one_end_of_a_link_is_not_awaited_before_the_other_has_started(served, mock):
+    mock.delay("start", node="viewer-alpha", seconds=300)
+    assert served.put("link", asking("wifi", 1, "d2", client="viewer-alpha")).state == "pending"
+    [access_point] = served.programs("link").values()
+
+    served.step(300)
+
+    assert served.state("link") == "running"
+    assert access_point in served.programs("link").values()
+
+
 def test_a_slice_that_ends_while_an_apply_starts_it_has_simply_expired(mock, control, tmp_path):
     mock.clock = lambda: 1_800_000_000
     end = datetime.fromtimestamp(1_800_000_001, UTC)

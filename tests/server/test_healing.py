@@ -123,6 +123,7 @@ def test_a_slice_that_never_starts_stops_disturbing_those_that_it_would_evict(se
 
     lab.alpha.put("doomed", cores(4, value=9))
     eventually(lambda: len(failures(lab)) >= 3)
+    eventually(lambda: lab.beta.slice("cheap")["state"] == "running")
     settled = identities(mock)
     for _ in range(5):
         lab.beta.put("elsewhere", cores(1, "d1"))

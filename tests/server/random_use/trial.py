@@ -340,7 +340,7 @@ class Trial:
                 programs[name] = self.lab.programs(name)
         tenant = self._pick(PRIORITIES)
         own = {name: each.for_tenant() for name, each in statuses.items() if each.tenant == tenant}
-        assert self.lab.requests.slices(owner(tenant)) == own
+        assert _without_pulls(self.lab.requests.slices(owner(tenant))) == _without_pulls(own)
         server, delayed = self.lab.status(), self.mock.delayed
         return Moment(self.now, statuses, dict(programs), dict(quotas), server, delayed)
 
@@ -418,6 +418,11 @@ def _tenant(name):
 
 def _kind(name):
     return name.partition("-")[2][:-1]
+
+
+def _without_pulls(statuses):
+    """A booking's image is pulled in the background, so two looks can see it at two stages."""
+    return {name: each.model_dump(exclude={"images"}) for name, each in statuses.items()}
 
 
 def _drained(keys):

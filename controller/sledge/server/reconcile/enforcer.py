@@ -64,6 +64,11 @@ class Job:
         return self.change.site, self.change.unit.name
 
     @property
+    def group(self) -> Hashable:
+        unit = self.change.unit
+        return unit.service, unit.group or unit.id
+
+    @property
     def is_start(self) -> bool:
         return self.step.kind in ("start", "await")
 
@@ -224,7 +229,7 @@ class Enforcer:
             cohort, order = self._cohort_of(job), job.step.order
             first[cohort] = min(first.get(cohort, order), order)
         in_hand = {job.key for job in self._busy if job.step.kind != "await"}
-        unstarted = {job.key for job in self._todo if job.step.kind == "start"}
+        unstarted = {(j.group, j.change.unit.stage) for j in self.jobs if j.step.kind == "start"}
         leaving = (job for job in self.jobs if job.step.kind in ("shrink", "stop"))
         occupied = {room for job in leaving for room in self._room(job, job.change.old)}
         unproven = {room for job in checking for room in self._room(job, job.change.new)}
@@ -236,8 +241,8 @@ class Enforcer:
             makes_room = kind == "stop" and change.site in self._tight
             if job.key in in_hand or (job.key in pulling and not makes_room):
                 continue
-            if kind == "await":
-                is_ready = job.key not in unstarted
+            if kind == "await":  # one end of a link is not ready until the other answers
+                is_ready = (job.group, change.unit.stage) not in unstarted
             elif kind in ("shrink", "stop"):
                 has_ended = not any(
                     name in asked and not asked[name].expired for name in job.slices
@@ -263,10 +268,7 @@ class Enforcer:
 
     def _cohort_of(self, job: Job) -> Hashable:
         """The same for all jobs whose slices share units."""
-        unit = job.change.unit
-        return (
-            self._cohort(min(job.slices)) if job.slices else (unit.service, unit.group or unit.id)
-        )
+        return self._cohort(min(job.slices)) if job.slices else job.group
 
     def _start(
         self, work: Callable[[], object], at_end: Callable[[Future[Any]], Iterable[Failure]]
