@@ -87,7 +87,12 @@ class _Editor:
 
     def __init__(self, text: str) -> None:
         self._text = text
-        self._tokens = [token for token in yaml.scan(text) if isinstance(token, _CONTENT)]
+        self._spans = [
+            (token.start_mark.index, token.end_mark.index)
+            for token in yaml.scan(text)
+            if isinstance(token, _CONTENT) and token.start_mark and token.end_mark
+        ]
+        """Where each token begins and ends in the text."""
 
     def edit(self, present: Any, wanted: Any) -> str:
         """The text with the first difference between `present` and `wanted` mended."""
@@ -119,8 +124,8 @@ class _Editor:
     def _overwrite(self, mapping: yaml.MappingNode, entry: _Entry, key: str, value: Any) -> str:
         """Put a key and value in an entry's place. Comments inside it go on the lines above."""
         start, end = entry[0].start_mark.index, self._end_of(mapping, entry)
-        inside = [token for token in self._tokens if start <= token.start_mark.index < end]
-        between = (self._text[a.end_mark.index : b.start_mark.index] for a, b in pairwise(inside))
+        inside = [span for span in self._spans if start <= span[0] < end]
+        between = (self._text[left:right] for (_, left), (right, _) in pairwise(inside))
         comments = [comment for gap in between for comment in re.findall("#.*", gap)]
         lines = [*comments, f"{flow_style(key)}: {flow_style(value)}"]
         new = f"\n{' ' * entry[0].start_mark.column}".join(lines)
@@ -140,4 +145,4 @@ class _Editor:
         starts = [key.start_mark.index for key, _ in mapping.value]
         starts.append(mapping.end_mark.index - bool(mapping.flow_style))
         limit = next(start for start in starts if start > entry[0].start_mark.index)
-        return int(max(t.end_mark.index for t in self._tokens if t.end_mark.index <= limit))
+        return max(end for _, end in self._spans if end <= limit)

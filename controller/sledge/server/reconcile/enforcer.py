@@ -1,43 +1,35 @@
-"""Make the hosts carry the latest decision, with no slice waiting for another's start.
-
-Slices that share units, or of which one is beside another, are a cohort, and are changed in the
-same order as under `apply`. Between cohorts there is one rule: a unit waits for the units whose
-room it takes, and those wait for its checks. They do not wait for its image to be pulled.
-"""
+"""Make the hosts carry the latest decision: check, pull, take steps and tidy, each in a thread."""
 
 import logging
 import time
 from collections import defaultdict
-from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
 
-from sledge.control import Change, Plan, served
+from sledge.control import Change, served
 from sledge.control.discovery import roster
 from sledge.control.discovery.observation import Observation
 from sledge.control.discovery.roster import Roster
 from sledge.control.enforce import is_untidy, tidy
 from sledge.control.executor import Step, peer_logs, steps_of
-from sledge.control.planning.ties import leader_of
 from sledge.control.preflight import preflight
 from sledge.errors import ExitedError, HostError
 from sledge.hosts import (
-    Container,
     Cpus,
     Files,
     Observed,
     Report,
     Site,
-    Unit,
     UnitId,
     in_background,
-    occupies,
 )
 from sledge.server.reconcile.decision import Outcome
 from sledge.server.reconcile.machines import MachineMonitor
+from sledge.server.reconcile.ordering import Job, Ordering
 from sledge.server.reconcile.pulls import BookedImages, Pull
 from sledge.server.reconcile.surveys import ServingController
 
@@ -45,37 +37,6 @@ _MOST_TASKS = 64
 """At a time. A task that is older than a second does not count, so slow ones block no other."""
 
 log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True, eq=False)
-class Job:
-    """A step that is yet to end."""
-
-    step: Step
-    slices: frozenset[str]
-    """Those that its unit serves, before or after the change."""
-
-    @property
-    def change(self) -> Change:
-        return self.step.change
-
-    @property
-    def key(self) -> tuple[Site, str]:
-        return self.change.site, self.change.unit.name
-
-    @property
-    def group(self) -> Hashable:
-        unit = self.change.unit
-        return unit.service, unit.group or unit.id
-
-    @property
-    def is_start(self) -> bool:
-        return self.step.kind in ("start", "await")
-
-    @property
-    def target(self) -> tuple[Site, str, str]:
-        """The unit as it is to be started."""
-        return *self.key, self.change.unit.digest
 
 
 @dataclass(frozen=True)
@@ -112,8 +73,7 @@ class Enforcer:
         self._untidy: set[Site] = set()
         self._tidying: set[Site] = set()
         self._roster = Roster()
-        self._cohorts: dict[str, str] = {}
-        self._tight: set[Site] = set()
+        self._ordering: Ordering | None = None
 
     @property
     def jobs(self) -> list[Job]:
@@ -125,12 +85,8 @@ class Enforcer:
 
     def under_way(self) -> list[Change]:
         """The rest of the changes that have begun. A new decision takes those as made."""
-        begun = {self._cohort(name) for name in self._begun}
-        return [
-            job.change
-            for job in self._todo
-            if self._cohort_of(job) in begun and job.step.kind != "await"
-        ]
+        begun = self._ordering.sharing_units_with(self._begun, self._todo) if self._ordering else []
+        return [job.change for job in begun if job.step.kind != "await"]
 
     def starting(self) -> frozenset[UnitId]:
         """The units whose start is yet to be made."""
@@ -166,10 +122,7 @@ class Enforcer:
         for target in self._pulls.keys() - targets:
             self._pulls.pop(target).abandon()
 
-        self._cohorts = _cohorts(
-            outcome.plan, [*before.values(), *after.values(), *(j.slices for j in self.jobs)]
-        )
-        self._tight = _tight_sites(outcome.plan, self.jobs)
+        self._ordering = Ordering(outcome.plan, self.jobs, [*before.values(), *after.values()])
         self._record_roster()
         self._untidy.update(
             site
@@ -186,6 +139,8 @@ class Enforcer:
 
     def launch(self) -> list[Job]:
         """Begin every step that waits for nothing, and return those."""
+        if not self._ordering:
+            return []
         self.booked_images.launch()
         starts = [job for job in self._todo if job.step.kind == "start"]
         for job in starts:
@@ -210,7 +165,10 @@ class Enforcer:
 
         now = time.monotonic()
         room = _MOST_TASKS - sum(now - began < 1 for began, _ in self.tasks.values())
-        ready = [*self._ready(checking, pulling)][: max(0, room)]
+        unblocked = self._ordering.ready(
+            self._todo, busy=self._busy, checking=checking, pulling=pulling, tidying=self._tidying
+        )
+        ready = [*unblocked][: max(0, room)]
         for job in ready:
             self._take(job)
         changing = {job.change.site for job in self.jobs if job.step.kind != "await"}
@@ -220,55 +178,6 @@ class Enforcer:
                 self._tidy(site)
             self._untidy -= idle
         return ready
-
-    def _ready(
-        self, checking: Collection[Job], pulling: Collection[tuple[Site, str]]
-    ) -> Iterator[Job]:
-        first: dict[Hashable, tuple[int, ...]] = {self._cohort_of(job): () for job in checking}
-        for job in self.jobs:
-            cohort, order = self._cohort_of(job), job.step.order
-            first[cohort] = min(first.get(cohort, order), order)
-        in_hand = {job.key for job in self._busy if job.step.kind != "await"}
-        unstarted = {(j.group, j.change.unit.stage) for j in self.jobs if j.step.kind == "start"}
-        leaving = (job for job in self.jobs if job.step.kind in ("shrink", "stop"))
-        occupied = {room for job in leaving for room in self._room(job, job.change.old)}
-        unproven = {room for job in checking for room in self._room(job, job.change.new)}
-        asked = self._outcome.plan.slices
-        for job in self._todo:
-            kind, change = job.step.kind, job.change
-            is_next = job.step.order == first[self._cohort_of(job)]
-            # The old version runs on during a pull, unless others may be waiting for its room.
-            makes_room = kind == "stop" and change.site in self._tight
-            if job.key in in_hand or (job.key in pulling and not makes_room):
-                continue
-            if kind == "await":  # one end of a link is not ready until the other answers
-                is_ready = (job.group, change.unit.stage) not in unstarted
-            elif kind in ("shrink", "stop"):
-                has_ended = not any(
-                    name in asked and not asked[name].expired for name in job.slices
-                )
-                is_ready = is_next and (
-                    has_ended or unproven.isdisjoint(self._room(job, change.old))
-                )
-            elif kind == "update" and not change.shrunk and not _grows(change):
-                is_ready = True  # such as a renewal
-            else:
-                has_room = occupied.isdisjoint(self._room(job, change.new))
-                is_ready = is_next and has_room and change.site not in self._tidying
-            if is_ready:
-                yield job
-
-    def _room(self, job: Job, unit: Unit | None) -> list[Hashable]:
-        """What a unit needs that another may still have."""
-        site = [job.change.site] if job.change.site in self._tight else []
-        return [*site, *occupies(unit), *getattr(unit, "claims", ())]
-
-    def _cohort(self, name: str) -> str:
-        return self._cohorts.get(name, name)
-
-    def _cohort_of(self, job: Job) -> Hashable:
-        """The same for all jobs whose slices share units."""
-        return self._cohort(min(job.slices)) if job.slices else job.group
 
     def _start(
         self, work: Callable[[], object], at_end: Callable[[Future[Any]], Iterable[Failure]]
@@ -415,44 +324,3 @@ def _after(step: Step, before: Observed | None) -> Observed | None:
     if before and step.kind != "start" and not isinstance(unit, Files):
         return replace(before, unit=unit, timer_lost=False)
     return Observed(unit, running=True)
-
-
-def _grows(change: Change) -> bool:
-    """Whether an update may take more room than the unit had."""
-    old, new = change.old, change.unit
-    sizes = ("shares", "memory", "storage", "files") if isinstance(new, Container | Files) else ()
-    return any(getattr(old, each, None) != getattr(new, each, None) for each in sizes)
-
-
-def _cohorts(plan: Plan, together: Iterable[Collection[str]]) -> dict[str, str]:
-    """For each slice that shares units with others, or follows one, the first name of them all."""
-    assert plan.situation
-    testbed = plan.situation.testbed
-    followed = ((n, leader_of(testbed, n)) for n in testbed.slices)
-    members: dict[str, set[str]] = {}
-    for names in chain(together, ([name, other] for name, other in followed if other)):
-        if len(names) > 1:
-            joined = set(names).union(*(members.get(name, ()) for name in names))
-            members |= dict.fromkeys(joined, joined)
-    return {name: min(joined) for name, joined in members.items()}
-
-
-def _tight_sites(plan: Plan, jobs: Iterable[Job]) -> set[Site]:
-    """The sites that cannot carry what is leaving them beside all that the plan puts there."""
-    leaving = defaultdict(list)
-    for job in (job for job in jobs if job.step.kind in ("shrink", "stop")):
-        leaving[job.change.site].append(job.change.old)
-
-    def has_room(site: Site, units: list[Unit | None]) -> bool:
-        containers = [unit for unit in units if isinstance(unit, Container)]
-        if len(containers) < len(units) or site.node not in plan.nodes:
-            return False
-        taken = {
-            "compute": sum(unit.cores for unit in containers),
-            "memory": sum(unit.memory or 0 for unit in containers) / 1e6,
-            "storage": sum(unit.storage or 0 for unit in containers) / 1e6,
-        }
-        budgets = plan.nodes[site.node].budgets
-        return all(budgets[name].free >= taken[name] for name in taken.keys() & budgets.keys())
-
-    return {site for site, units in leaving.items() if not has_room(site, units)}

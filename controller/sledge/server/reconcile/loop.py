@@ -22,10 +22,11 @@ from sledge.hosts import UnitId
 from sledge.hosts.helper.kept_results import folder_name
 from sledge.server.reconcile.config_reload import ConfigReloader
 from sledge.server.reconcile.decision import KEPT, EditError, Facts, Outcome, Refusal, decide
-from sledge.server.reconcile.enforcer import Enforcer, Failure, Job
+from sledge.server.reconcile.enforcer import Enforcer, Failure
 from sledge.server.reconcile.failures import cause_of
 from sledge.server.reconcile.ledger import Ledger
 from sledge.server.reconcile.machines import MachineMonitor, MachineView
+from sledge.server.reconcile.ordering import Job
 from sledge.server.reconcile.pulls import booked_images
 from sledge.server.reconcile.retries import Backoff, FailedStart, FailedStarts
 from sledge.server.reconcile.surveys import ServingController, Surveys
