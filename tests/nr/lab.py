@@ -13,7 +13,7 @@ def node(*radios, **keys):
 
 
 def ask(blocks, *subscribers, **keys):
-    return {"service": "nr", "demand": {"d1": blocks}, "subscribers": subscribers, **keys}
+    return {"service": "nr", "demand": {"d1": blocks}, "subscribers": [*subscribers], **keys}
 
 
 def lab(folder, slices=None, *radios, nr=None, **keys):
