@@ -56,6 +56,7 @@ class Guest:
             *("qemu-system-x86_64", "-nodefaults", "-display", "none", "-monitor", "stdio"),
             # One CPU, since two spend their time waiting for each other on a busy machine.
             *("-accel", "tcg", "-smp", "1", "-m", "2560"),  # `doctor` wants 2,200 MB for a cell
+            *("-cpu", "max"),  # the radio programs and NumPy need more than qemu's default has
             *("-kernel", image / "vmlinuz", "-initrd", image / "initrd.img"),
             *("-append", " ".join(_KERNEL_OPTIONS)),
             *("-drive", f"file={image}/disk.img,format=raw,if=virtio,snapshot=on"),
@@ -99,6 +100,14 @@ class Guest:
 
     def write(self, path, text):
         self.run(f'mkdir -p "$(dirname {path})" && cat >{path}', stdin=text)
+
+    def copy(self, folder, to):
+        """Copy what a folder of this machine holds, following its links."""
+        with subprocess.Popen(["tar", "-chC", folder, "."], stdout=subprocess.PIPE) as archive:
+            script = f"mkdir -p {to} && tar -xC {to} --no-same-owner --no-overwrite-dir"
+            command = ["ssh", "-F", self.config, "guest-root", script]
+            subprocess.run(command, stdin=archive.stdout, check=True, timeout=PATIENCE)
+        assert archive.returncode == 0
 
     def _answers(self):
         assert self._qemu.poll() is None, "qemu has ended"

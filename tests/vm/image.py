@@ -30,7 +30,11 @@ LARGE = """
     libmbedtls-dev libzmq5
 """
 FOR_STAND_INS = "python3-zmq"
-LEFT_TO_THE_PLAYBOOK = "iputils-ping libsctp1 nginx python3-psutil"
+LEFT_TO_THE_PLAYBOOK = """
+    iputils-ping libcurl4-gnutls-dev libidn-dev libmicrohttpd-dev libmongoc-dev libsctp1 libtalloc2
+    libtins-dev libyaml-0-2 libyaml-cpp-dev nftables nginx python3-numpy python3-psutil
+    python3-pymongo python3-websocket
+"""
 
 INSTALL = f"""
     mount -t proc proc /proc
@@ -41,7 +45,8 @@ INSTALL = f"""
     rm /usr/sbin/policy-rc.d
 
     apt-get clean
-    apt-get install -qq --no-install-recommends --download-only {LEFT_TO_THE_PLAYBOOK}
+    apt-get install -qq --no-install-recommends --download-only \
+        {" ".join(LEFT_TO_THE_PLAYBOOK.split())}
     mkdir /srv/packages
     mv /var/cache/apt/archives/*.deb /srv/packages
     rm -r /var/lib/apt/lists/*

@@ -39,7 +39,7 @@ class Lab:
         self.file = folder / "testbed.yaml"
         self.declare({})
 
-    def declare(self, slices, **sections):
+    def declare(self, slices, radio=VIRTUAL, **sections):
         """Write the testbed file."""
         node = {
             "cluster": "d1",
@@ -47,14 +47,14 @@ class Lab:
             "cores": 1,
             "reserved_cores": 0,
             "storage": "1 GB",
-            "radios": [VIRTUAL],
+            "radios": [radio],
             "collateral": {"lte": {"cores": 0.001, "idle_cores": 0.1}},
         }
+        sections = {"lte": {"earfcn": 3400, "nat": True, "subscribers": SUBSCRIBERS}} | sections
         write_testbed(
             self.file,
             ssh={"config": self.guest.config, "timeout": 60},
             nodes={"edge1": node},
-            lte={"earfcn": 3400, "nat": True, "subscribers": SUBSCRIBERS},
             slices=slices,
             **sections,
         )
@@ -81,15 +81,16 @@ class Lab:
         assert all(len(values) == 1 for values in found), text
         return [float(value) for [value] in found]
 
-    def run_playbook(self):
+    def run_playbook(self, **variables):
         """Returns the names of the tasks that changed something."""
+        variables = {"sledge_scope_build": STAND_INS} | variables
         inventory = self.file.with_name("inventory.yml")
         inventory.write_text(self.sledge("inventory").out)
         done = subprocess.run(
             [
                 Path(sys.executable).with_name("ansible-playbook"),
                 *("-i", inventory, PROJECT / "playbooks/prepare.yml"),
-                *("-e", f"sledge_scope_build={STAND_INS}"),
+                *(f"--extra-vars={name}={value}" for name, value in variables.items()),
             ],
             stdin=subprocess.DEVNULL,
             capture_output=True,
@@ -105,7 +106,7 @@ class Lab:
         found = {}
         for line in self.guest.run("ps -eo pid=,stat=,args=").splitlines():
             pid, state, command = line.split(maxsplit=2)
-            program = re.match(r"(?:python3 \S*/)?(nginx(?=: master)|ffmpeg|srs\w+)", command)
+            program = re.match(r"(?:python3 )?(?:\S*/)?(nginx(?=: master)|ffmpeg|srs\w+)", command)
             if program and "Z" not in state:
                 found.setdefault(program[1], []).append(int(pid))
         return found

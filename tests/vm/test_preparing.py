@@ -1,5 +1,7 @@
 """The playbook and `doctor`, on a host with systemd and a kernel of its own."""
 
+from sledge.services.nr.core import FUNCTIONS
+from tests.nr.lab import VIRTUAL
 from tests.vm.lab import CELL, cache, transcoder
 
 
@@ -20,6 +22,20 @@ def test_the_playbook_takes_a_new_host_to_a_passing_doctor(lab, preparation):
 
 def test_a_second_run_of_the_playbook_changes_nothing(lab):
     assert lab.run_playbook() == []
+
+
+def test_the_playbook_prepares_for_nr(lab, tmp_path):
+    """The builds are empty scripts, which `doctor` takes for wrappers of the real programs."""
+    (build := tmp_path / "build").mkdir()
+    for name in ("gnb", "mongod", *(f"open5gs-{function}d" for function in FUNCTIONS)):
+        (build / name).write_text("#!/bin/sh\n")
+    lab.declare({}, VIRTUAL, lte=None, nr={"arfcn": 368500})
+    before = failed(lab.checks(expect=1))
+
+    lab.run_playbook(**{f"sledge_{each}_build": build for each in ("ocudu", "open5gs", "mongodb")})
+
+    assert {"Python's pymongo", "Python's websocket", "program mongod"} <= before
+    assert failed(lab.checks(expect=None)) == {"11 CPUs for a virtual gNB"}
 
 
 def test_doctor_says_that_it_loads_sctp(lab, guest):
