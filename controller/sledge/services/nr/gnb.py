@@ -102,7 +102,6 @@ def _settings(cell: NrCell) -> dict[str, Any]:
         "remote_control.bind_addr": node,
         "remote_control.port": CONTROL_PORT,
         "metrics.enable_log": True,
-        "metrics.layers.enable_mac": False,
         "metrics.periodicity.du_report_period": _REPORT_MILLISECONDS,
         "log.filename": "stdout",  # a file of its own would be buffered
         "log.all_level": "warning",
