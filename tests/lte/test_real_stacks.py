@@ -9,6 +9,7 @@ import pytest
 from sledge.errors import HostError
 from sledge.hosts.helper.processes import birth
 from tests.lte.lab import KEY, OPC, VIRTUAL, ask, findings
+from tests.lte.real import MEGABITS_PER_BLOCK, goodput, request
 from tests.rigs.waiting import eventually
 
 pytestmark = [pytest.mark.radio, pytest.mark.timeout(900)]
@@ -52,12 +53,13 @@ def test_two_real_epcs_share_a_machine(real):
         assert host.control.status(testbed).healthy
 
 
-def test_stock_srsran_is_refused_as_scope_and_starts_when_accepted_as_unenforced(real):
+def test_stock_srsran_is_refused_as_scope_and_serves_a_ue_when_accepted_as_unenforced(real):
     with real("SLEDGE_TEST_SRSRAN") as host:
         with pytest.raises(HostError, match=r"(?s)is srsran.*accept_unenforced_shares: true"):
             host.control.apply(host.testbed({"a": ask(24)}, VIRTUAL, subscribers={}))
 
-        stock = {"stack": "srsran", "accept_unenforced_shares": True, "subscribers": {}}
-        testbed = host.testbed({"a": ask(24)}, VIRTUAL, **stock)
+        stock = {"stack": "srsran", "accept_unenforced_shares": True}
+        testbed = host.testbed({"a": request("a", 24)}, VIRTUAL, **stock)
         assert host.control.apply(testbed).slices["a"].remarks["shares"] == "unenforced on edge1"
+        assert goodput(host, "a", seconds=2)["a"] > 1.2 * 24 * MEGABITS_PER_BLOCK
         assert host.control.status(testbed).healthy
