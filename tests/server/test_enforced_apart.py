@@ -112,6 +112,23 @@ def test_one_end_of_a_link_is_not_awaited_before_the_other_has_started(served, m
     assert access_point in served.programs("link").values()
 
 
+def test_a_stream_of_requests_puts_no_decision_between_the_steps_of_a_start(served):
+    def send(name):
+        return served.requests.put(owner("alpha"), name, asking("transcode", 0.5))
+
+    first = send("first")
+    served.loop.step()
+    decided = served.loop.outcome
+    send("second")
+
+    served.loop.carry_on(60)
+
+    assert served.requests.answer(owner("alpha"), first)["first"].state == "running"
+    assert served.loop.outcome is decided
+    served.step(0)
+    assert served.state("second") == "running"
+
+
 def test_a_slice_that_ends_while_an_apply_starts_it_has_simply_expired(mock, control, tmp_path):
     mock.clock = lambda: 1_800_000_000
     end = datetime.fromtimestamp(1_800_000_001, UTC)

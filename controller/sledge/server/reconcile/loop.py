@@ -1,6 +1,6 @@
 """The control loop: notice when a decision is due, make it, and have it enforced and recorded.
 
-It never waits for a host. Surveys, samples and changes all run in other threads, and wake it.
+Surveys, samples and changes all run in other threads, and wake it, so no slow host holds it up.
 """
 
 import logging
@@ -8,7 +8,7 @@ import math
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import Future, wait
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
@@ -46,6 +46,8 @@ _SAMPLE_TIMEOUT = 5
 """Seconds to wait for the first round of samples."""
 _SETTLE_TIMEOUT = 15
 """The most seconds for which starting or stopping the server waits for changes to the hosts."""
+_LONGEST_CARRY_ON = 1
+"""The most seconds for which the steps of one decision hold up the next decision."""
 
 log = logging.getLogger(__name__)
 
@@ -189,8 +191,22 @@ class ControlLoop:
 
     def step(self) -> Exception | None:
         """Take in all news, decide if anything calls for it, and return the error if that fails."""
+        return self._act_on(self._take_in_news)
+
+    def carry_on(self, seconds: float) -> None:
+        """Take the last decision's next steps for at most so long, while other news waits.
+
+        A start is several steps. On a busy server, a whole decision would come between each two.
+        """
+        deadline = time.monotonic() + seconds
+        while not self._causes and (left := deadline - time.monotonic()) > 0:
+            if not wait(self._enforcer.tasks, left, FIRST_COMPLETED).done:
+                return
+            self._act_on(self._take_in_steps)
+
+    def _act_on(self, take_in: Callable[[], bool]) -> Exception | None:
         try:
-            has_news = self._take_in_news()
+            has_news = take_in()
             while self._causes and self._decide_if_possible():
                 pass
             if has_news:
@@ -208,7 +224,9 @@ class ControlLoop:
     def _run(self) -> None:
         while not self._stopping:
             self._pause()
+            began = time.monotonic()
             self.step()
+            self.carry_on(min(time.monotonic() - began, _LONGEST_CARRY_ON))
         # Finish the changes that are under way, but leave a slow start to go on by itself.
         deadline = time.monotonic() + _SETTLE_TIMEOUT
         while not self.stall and time.monotonic() < deadline:
@@ -225,9 +243,7 @@ class ControlLoop:
         """Add the causes of a decision that have come up, and tell whether anything has changed."""
         with self._lock:
             arrived = self._take_in_callers()
-        old, moment, now = self.view, self._clock(), self.controller.now()
-        has_ended = any(task.done() for task in self._enforcer.tasks)
-        failures = self._enforcer.collect()
+        moment, now = self._clock(), self.controller.now()
         if survey := self._surveys.collect(moment):
             self._asked = replace(survey.testbed, slices=self._asked.slices)
             if not (survey.absent or self.view.docker_errors):
@@ -235,24 +251,33 @@ class ControlLoop:
                 self.store.forget_ended(but=[str(rental.get("id")) for rental in running])
         snapshot = self.sampler.snapshot()
         is_sampled, self._ledger.meter.samples = self._monitor.add_samples(snapshot), snapshot.live
-        new = self._monitor.update(moment)
-        for failure in failures:
-            self._take_in_failure(failure)
-        edited = self.reloader.poll(moment)
-        if edited or new.returned - old.returned:
+        has_ended = self._take_in_steps()
+        if edited := self.reloader.poll(moment):
             self._failed.keep_only(())
         causes = {
             "request": arrived,
             "file": edited,
             "expiry": now >= self._next_end,
             "booking": now >= self._next_start,
-            "nodes": _availability(old) != _availability(new),
-            "failure": failures,
             "drift": is_sampled and self._has_drifted(),
             "timer": survey or moment >= self._next_retry,
         }
         self._causes.update(cause for cause, holds in causes.items() if holds)
         return bool(self._causes or has_ended or is_sampled)
+
+    def _take_in_steps(self) -> bool:
+        """Collect the steps that have ended and renew the view. Tell whether there were any."""
+        has_ended = any(task.done() for task in self._enforcer.tasks)
+        failures = self._enforcer.collect()
+        old, new = self.view, self._monitor.update(self._clock())
+        for failure in failures:
+            self._take_in_failure(failure)
+            self._causes.add("failure")
+        if new.returned - old.returned:
+            self._failed.keep_only(())
+        if _availability(old) != _availability(new):
+            self._causes.add("nodes")
+        return has_ended
 
     def _take_in_callers(self) -> list[_Caller]:
         """Move the callers that have arrived to those that wait. This needs the lock."""
