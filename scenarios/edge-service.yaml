@@ -30,7 +30,7 @@ events:
             done
   - at: 40s
     submit:
-      phone: {<<: *phone, demand: {d1: 6 RB}}
+      phone: {<<: *phone, demand: {d1: 3 RB}}
   - at: 80s
     submit:
       web: {<<: *web, demand: {d1: 0.04 cores}}
